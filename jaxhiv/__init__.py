@@ -1,0 +1,1 @@
+"""A differentiable engine for estimating HIV epidemics."""

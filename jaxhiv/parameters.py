@@ -1,0 +1,148 @@
+"""Named, constrained parameters: what durations and models are made of."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxhiv.errors import InputError, suggestion
+
+Scalar = Float[Array, ""]
+
+
+@dataclasses.dataclass(frozen=True)
+class Constraint:
+    """Where a parameter may lie, and the free coordinates in which it is optimised.
+
+    An open limit is removed by a transform. A closed one, on which an estimate may come to rest,
+    stays as the bounds `lower` and `upper` of the free coordinates.
+    """
+
+    description: str
+    holds: Callable[[np.ndarray], Any]
+    to_free: Callable[[Array], Array] = lambda value: value
+    from_free: Callable[[Array], Array] = lambda free: free
+    lower: float = -math.inf
+    upper: float = math.inf
+
+
+def _log_ratios(shares: Float[Array, "... share"]) -> Float[Array, "... share-1"]:
+    return jnp.log(shares[..., 1:]) - jnp.log(shares[..., :1])
+
+
+def _shares(log_ratios: Float[Array, "... share-1"]) -> Float[Array, "... share"]:
+    first = jnp.zeros((*log_ratios.shape[:-1], 1))
+    return jax.nn.softmax(jnp.concatenate([first, log_ratios], axis=-1))
+
+
+REAL = Constraint("a finite number", np.isfinite)
+POSITIVE = Constraint("above 0", lambda value: value > 0, jnp.log, jnp.exp)
+NON_NEGATIVE = Constraint("0 or more", lambda value: value >= 0, lower=0.0)
+# For rates that may be given as 0 but are estimated on the log scale.
+RATE = Constraint("0 or more", lambda value: value >= 0, jnp.log, jnp.exp)
+PROBABILITY = Constraint(
+    "between 0 and 1", lambda value: (value >= 0) & (value <= 1), lower=0.0, upper=1.0
+)
+SIMPLEX = Constraint(
+    "shares of 0 or more that sum to 1",
+    lambda value: (value >= 0) & (np.abs(value.sum(axis=-1, keepdims=True) - 1) < 1e-6),
+    _log_ratios,
+    _shares,
+)
+
+
+def parameter(constraint: Constraint = REAL, *, axes: tuple[str, ...] = (), **options: Any) -> Any:
+    """Declare a field as a parameter. `axes` names its trailing dimensions; None means absent."""
+    metadata = {"constraint": constraint, "axes": axes}
+    return eqx.field(converter=_as_floats, metadata=metadata, **options)
+
+
+def _as_floats(value: Any) -> Array | None:
+    if value is None:
+        return None
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
+        return jnp.asarray(value, dtype=float)
+    # Going through NumPy avoids compiling a conversion for every new shape.
+    return jnp.asarray(np.asarray(value, dtype=jnp.result_type(float)))
+
+
+class Declaration(NamedTuple):
+    """One parameter as found in a module."""
+
+    value: Array
+    constraint: Constraint
+    axes: tuple[str, ...]
+    route: tuple[str | int, ...]
+
+
+class Parametrised(eqx.Module):
+    """A module whose parameters, and those of the modules inside it, have dotted names."""
+
+    def __check_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            if "constraint" in field.metadata:
+                name = f"{type(self).__name__}: {field.name}"
+                check_value(name, getattr(self, field.name), field.metadata["constraint"])
+
+    def declarations(self) -> dict[str, Declaration]:
+        """Every parameter with its constraint and axes, by name."""
+        return {".".join(map(str, found.route)): found for found in _declarations(self, ())}
+
+    def parameters(self) -> dict[str, Array]:
+        """Every parameter's value, by names such as "incubation.shape"."""
+        return {name: found.value for name, found in self.declarations().items()}
+
+    def replace(self, values: Mapping[str, ArrayLike]) -> Self:
+        """A copy with the named parameters changed; each value is broadcast to the old shape."""
+        declared = self.declarations()
+        replacements = []
+        for name, value in values.items():
+            if name not in declared:
+                raise InputError(f"There is no parameter '{name}'. {suggestion(name, declared)}")
+            new, shape = _as_floats(value), declared[name].value.shape
+            assert new is not None
+            try:
+                new = new if new.shape == shape else jnp.broadcast_to(new, shape)
+            except (ValueError, TypeError):
+                raise InputError(
+                    f"'{name}' has shape {shape}, not {new.shape}. Give a value of that shape."
+                ) from None
+            check_value(name, new, declared[name].constraint)
+            replacements.append(new)
+        routes = [declared[name].route for name in values]
+        return eqx.tree_at(lambda root: [_follow(root, r) for r in routes], self, replacements)
+
+
+def check_value(name: str, value: Array | None, constraint: Constraint) -> None:
+    """Refuse a value outside its constraint. Traced values cannot be inspected, and pass."""
+    if value is None or isinstance(value, jax.core.Tracer):
+        return
+    numbers = np.asarray(value)
+    wrong = ~(np.isfinite(numbers) & constraint.holds(numbers))
+    if wrong.any():
+        raise InputError(f"{name} must be {constraint.description}, not {numbers[wrong][0]:g}.")
+
+
+def _declarations(node: Any, route: tuple[str | int, ...]) -> Iterator[Declaration]:
+    if isinstance(node, Parametrised):
+        for field in dataclasses.fields(node):
+            value, here = getattr(node, field.name), (*route, field.name)
+            if "constraint" not in field.metadata:
+                yield from _declarations(value, here)
+            elif value is not None:
+                yield Declaration(value, field.metadata["constraint"], field.metadata["axes"], here)
+    elif isinstance(node, tuple | list | dict):
+        for key, item in node.items() if isinstance(node, dict) else enumerate(node):
+            yield from _declarations(item, (*route, key))
+
+
+def _follow(node: Any, route: tuple[str | int, ...]) -> Any:
+    for key in route:
+        node = getattr(node, str(key)) if isinstance(node, eqx.Module) else node[key]
+    return node

@@ -1,0 +1,1 @@
+"""Charts, terminal summaries and the HTML report."""

@@ -1,0 +1,1 @@
+"""Parameter sweeps: draws, sharded evaluation and the store."""
