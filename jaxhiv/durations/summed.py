@@ -1,0 +1,82 @@
+"""One waiting time followed by another, independent of it."""
+
+import math
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import ArrayLike, PRNGKeyArray
+
+from jaxhiv.durations.base import Duration
+from jaxhiv.durations.composites import Composite, Mixture, Shifted, check_parts, is_unbounded
+from jaxhiv.durations.convolved import Convolved
+from jaxhiv.durations.phase_type import MultiState, PhaseType
+from jaxhiv.numerics.special import Tails, Values
+from jaxhiv.parameters import Scalar
+
+
+class Summed(Composite):
+    """first + second: exact for phase-type parts, even shifted or mixed; else by quadrature."""
+
+    first: Duration
+    second: Duration
+
+    def __check_init__(self) -> None:
+        check_parts("Summed", self.first, self.second)
+
+    def rescaled(self, factor: ArrayLike) -> Self:
+        return type(self)(self.first.rescaled(factor), self.second.rescaled(factor))
+
+    def _start(self) -> Scalar | float:
+        if is_unbounded(self.first) or is_unbounded(self.second):
+            return -math.inf
+        return self.first._start() + self.second._start()
+
+    def _log_tails(self, t: Values) -> Tails:
+        return _add(self.first, self.second).log_tails(t)
+
+    def _log_density(self, t: Values) -> Values:
+        return _add(self.first, self.second).log_density(t)
+
+    def _moments(self) -> tuple[Scalar, Scalar]:
+        first, second = self.first._moments(), self.second._moments()
+        return first[0] + second[0], first[1] + second[1]
+
+    def _sample(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Values:
+        first, second = jax.random.split(key)
+        return self.first._sample(first, shape) + self.second._sample(second, shape)
+
+
+def _add(first: Duration, second: Duration) -> Duration:
+    """The sum, with shifts and mixtures moved outside so that quadrature meets no hidden edge."""
+    dtype = first._dtype()
+    for one, other in ((first, second), (second, first)):
+        if isinstance(one, Summed):
+            return _add(_add(one.first, one.second), other)
+        if isinstance(one, Shifted):
+            return _cast(Shifted(_add(one.base, other), one.shift), dtype)
+        if isinstance(one, Mixture):
+            return _cast(
+                Mixture([_add(part, other) for part in one.components], one.weights), dtype
+            )
+    if isinstance(first, PhaseType) and isinstance(second, PhaseType):
+        return _cast(_in_series(first, second), dtype)
+    return Convolved(first, second)
+
+
+def _cast(duration: Duration, dtype: jnp.dtype) -> Duration:
+    """Constructors widen parameters to the default precision; this undoes that."""
+    return jax.tree.map(lambda leaf: leaf.astype(dtype), duration)
+
+
+def _in_series(first: PhaseType, second: PhaseType) -> MultiState:
+    handover = jnp.outer(first.exit_rates(), second.initial_shares())
+    before, after = handover.shape
+    generator = jnp.block(
+        [[first.generator(), handover], [jnp.zeros_like(handover.T), second.generator()]]
+    )
+    return MultiState(
+        jnp.where(jnp.eye(before + after, dtype=bool), 0, generator),
+        jnp.pad(second.exit_rates(), (before, 0)),
+        jnp.pad(first.initial_shares(), (0, after)),
+    )
