@@ -1,0 +1,39 @@
+"""How a table was asked for, and what was found on the way to it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from jaxhiv.io.limits import MAX_FILE_MB, MAX_ROWS, MAX_UNPACKED_MB
+from jaxhiv.io.tables.cells import Rows
+from jaxhiv.io.tables.dates import DateOrder
+
+
+@dataclass(frozen=True)
+class Options:
+    """The options of `read_table`, checked and in one spelling."""
+
+    columns: Mapping[str, str] = field(default_factory=dict)
+    where: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    sheet: str | int | None = None
+    encoding: str | None = None
+    separator: str | None = None
+    header_row: int | None = None
+    decimal: str | None = None
+    date_order: DateOrder | None = None
+    max_file_mb: float = MAX_FILE_MB
+    max_unpacked_mb: float = MAX_UNPACKED_MB
+    max_rows: int = MAX_ROWS
+
+
+@dataclass
+class Origin:
+    """How the source was understood. `skipped` gives the numbers of unused rows, by reason."""
+
+    format: str
+    encoding: str | None = None
+    separator: str | None = None
+    sheet: str | None = None
+    header_row: int | None = None
+    title: str = ""
+    skipped: dict[str, Rows] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)

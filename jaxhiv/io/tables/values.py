@@ -1,0 +1,186 @@
+"""Typed values from a column of cells, with a stated policy for those that are missing."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from jaxhiv.errors import shortlist
+from jaxhiv.io.tables.cells import (
+    ABSENT,
+    BLANK,
+    SUPPRESSED,
+    CellError,
+    Cells,
+    Mask,
+    Rows,
+    Values,
+    matches,
+)
+from jaxhiv.io.tables.dates import MONTHS, DateOrder, Kind, Spans, parse_dates
+from jaxhiv.io.tables.headers import key
+from jaxhiv.io.tables.numbers import DecimalClues, parse_numbers
+
+Missing = Literal["refuse", "allow"] | float
+
+_YES = r"(?i)^(1([.,]0*)?|true|t|yes|y|ja|oui|wahr|waar|vrai)$"
+_NO = r"(?i)^(0([.,]0*)?|false|f|no|n|nein|nee|non|falsch|onwaar|faux)$"
+_EVENT = r"(?i)^(event|observed|dead|died|death|aids)$"
+_NO_EVENT = r"(?i)^(censored|alive)$"
+_SMALL_COUNT = r"^((<=?|\x{2264})\s*\d+|[01]\s*[-\x{2013}]\s*\d)$"
+_COMPACT_DATE = r"^(19|20)\d\d(0[1-9]|1[0-2])([0-3]\d)?$"
+
+
+@dataclass(frozen=True)
+class Reader:
+    """Reads one column. Raises CellError; `warn` takes the end of a sentence about the column."""
+
+    cells: Cells
+    clues: DecimalClues
+    date_order: DateOrder | None
+    warn: Callable[[str], None]
+    row_numbers: Rows | None = None
+
+    def numbers(self, missing: Missing, infinite: bool) -> Values:
+        values = parse_numbers(self.cells, self.clues)
+        self._account_for(np.isnan(values), "this is not a number", missing)
+        return self.fill(values, missing, infinite)
+
+    def counts(self, missing: Missing, whole: bool) -> Values:
+        cells = self.cells
+        if not cells.is_numeric:
+            unmarked = pc.replace_substring_regex(cells.text, r"(\d)\s*[*†‡§¶]+$", r"\1")
+            if not unmarked.equals(cells.text):
+                self.warn("footnote marks after counts were ignored")
+                cells = Cells(unmarked, cells.stored)
+        values = parse_numbers(cells, self.clues, counts=True)
+        absent = np.isnan(values)
+        if absent.any():
+            known = self.cells.matches(f"{BLANK}|{ABSENT}|{SUPPRESSED}|{_SMALL_COUNT}")
+            _refuse(absent & ~known, "this is not a count", "Correct it, or leave the cell empty.")
+        _refuse(values < 0, "a count cannot be negative", "Correct it, or leave the cell empty.")
+        if whole:
+            _refuse(~absent & (values != np.rint(values)), "the count is not whole", "Round it.")
+        values = self.fill(values, missing, infinite=False)
+        if absent.any():
+            meaning = "unobserved, not as 0" if missing == "allow" else f"{missing:g}"
+            self.warn(f"empty or suppressed counts were taken as {meaning}{self._where(absent)}")
+        return values
+
+    def flags(self, missing: Literal["refuse"] | bool, yes: str = _YES, no: str = _NO) -> Mask:
+        values = self.cells.matches(yes)
+        absent = ~values & ~self.cells.matches(no)
+        self._account_for(absent, "this is neither 1 (yes) nor 0 (no)", "refuse")
+        return self.fill(np.where(absent, np.nan, values), missing, infinite=False) > 0
+
+    def events(self, missing: Literal["refuse"] | bool, header: str, is_chosen: bool) -> Mask:
+        """Whether the event was seen, also from a column that says whether it was censored."""
+        if is_chosen or "cens" not in key(header):
+            return self.flags(missing, f"{_YES}|{_EVENT}", f"{_NO}|{_NO_EVENT}")
+        if not key(header).endswith("censored"):
+            raise CellError(
+                np.ones(len(self.cells), bool),
+                "under this header 1 may mean an event or a censored time",
+                f"If 1 is an event, give --column event={header}; else rename it to 'censored'.",
+            )
+        self.warn("1 or yes was read as censored, and 0 or no as an event")
+        return self.flags(missing, f"{_NO}|{_EVENT}", f"{_YES}|{_NO_EVENT}")
+
+    def categories(self, missing: str) -> tuple[Rows, tuple[str, ...]]:
+        codes, labels = self.cells.distinct()
+        blank = matches(labels, BLANK)
+        if missing == "refuse":
+            _refuse(blank[codes], "the label is missing", "Fill it in, or remove the row.")
+        labels = pc.if_else(blank, pa.scalar("", labels.type), pc.utf8_normalize(labels, "NFC"))
+        merged, labels = Cells(pc.replace_substring_regex(labels, r"[\s\x{a0}]+", " ")).distinct()
+        folded, _ = Cells(pc.utf8_lower(labels)).distinct()
+        if (alike := np.bincount(folded)[folded] > 1).any():
+            names = shortlist(map(repr, labels.filter(alike).to_pylist()))
+            self.warn(f"labels that differ only in letter case were kept apart: {names}")
+        return merged[codes], tuple(labels.to_pylist())
+
+    def spans(self, missing: Missing) -> Spans:
+        values = parse_numbers(self.cells, self.clues)
+        numeric = ~np.isnan(values)
+        finite = np.isfinite(values)
+        plain = Spans(values, values, np.where(numeric, Kind.NUMBER, Kind.NONE))
+        is_compact = (
+            finite.any()
+            and values[finite].min() > 190_000
+            and self.cells.matches(_COMPACT_DATE)[finite].all()
+        )
+        if not is_compact and (self.cells.is_numeric or numeric.all()):
+            return plain
+        rows = np.flatnonzero(~numeric | is_compact | (values == np.rint(values)) & (values > 1799))
+        if is_compact or matches(self.cells.text.filter(~numeric), r"\d").any():
+            return self._dated(plain, rows, missing)
+        self._account_for(~numeric, "this is neither a number nor a date", missing)
+        return plain
+
+    def fill(self, values: Values, missing: Missing, infinite: bool) -> Values:
+        """Apply the policy for missing and infinite values."""
+        if not infinite and (isinstance(missing, str) or np.isfinite(missing)):
+            _refuse(np.isinf(values), "the value is not finite", "Give a finite number.")
+        if missing == "refuse":
+            _refuse(np.isnan(values), "the value is missing", "Fill it in, or remove the row.")
+        elif missing != "allow":
+            values[np.isnan(values)] = float(missing)
+        return values
+
+    def _dated(self, plain: Spans, rows: Rows, missing: Missing) -> Spans:
+        try:
+            dates = parse_dates(self.cells.take(rows), self.date_order, self.warn)
+        except CellError as error:
+            mask = np.zeros(len(self.cells), bool)
+            mask[rows] = error.mask
+            raise CellError(mask, error.problem, error.remedy) from None
+        start, end, kind = plain.start.copy(), plain.end.copy(), plain.kind.copy()
+        dated = dates.kind != Kind.NONE
+        for whole, part in ((start, dates.start), (end, dates.end), (kind, dates.kind)):
+            whole[rows[dated]] = part[dated]
+        self._account_for(kind == Kind.NONE, "this is neither a number nor a date", missing)
+        _refuse(
+            (kind == Kind.NUMBER) & np.isfinite(start) & ((start < 1800) | (start > 2200)),
+            "this number stands among dates, but is no year",
+            "Write it as a date, such as 1985-03-04.",
+        )
+        return Spans(start, end, kind)
+
+    def _account_for(self, unread: Mask, problem: str, missing: Missing) -> None:
+        """Refuse unread cells unless they say that there is no value."""
+        if not unread.any() or (self.cells.is_numeric and "number" in problem):
+            return
+        worded = unread & ~self.cells.matches(BLANK)
+        _refuse(
+            worded & ~self.cells.matches(f"{ABSENT}|{SUPPRESSED}"), problem, "Correct the cell."
+        )
+        if worded.any() and missing != "refuse":
+            words = shortlist(map(repr, self.cells.text.filter(worded).unique().to_pylist()), 3)
+            self.warn(f"{words} was read as an empty cell{self._where(worded)}")
+
+    def _where(self, mask: Mask) -> str:
+        if self.row_numbers is None:
+            return ""
+        rows = self.row_numbers[mask]
+        return f" (row{'s' * (len(rows) > 1)} {shortlist(rows, 5)})"
+
+
+def within_year(cells: Cells, parts: int) -> Values:
+    """The quarter (4 parts) or month (12) that each cell names, counted from 1."""
+    words = {f"{prefix}{n}": n for n in range(1, parts + 1) for prefix in ("", "0", "q", "m", "m0")}
+    words |= MONTHS if parts == 12 else {}
+    codes, texts = cells.distinct()
+    keys = (key(text.removesuffix(".0")) for text in texts.to_pylist())
+    index = np.array([words.get(text, np.nan) for text in keys])[codes]
+    _refuse(
+        np.isnan(index), f"this is not one of the {parts} parts of a year", f"Use 1 to {parts}."
+    )
+    return index
+
+
+def _refuse(mask: Mask, problem: str, remedy: str) -> None:
+    if mask.any():
+        raise CellError(mask, problem, remedy)
