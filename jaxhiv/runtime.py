@@ -17,8 +17,9 @@ def configure(*, devices: int | None = None, cache: bool = True) -> None:
     import jax
 
     jax.config.update("jax_enable_x64", True)
+    settings = jax.config.values
     chosen_by_user = "xla_force_host_platform_device_count" in os.environ.get("XLA_FLAGS", "")
-    if devices is not None or (jax.config.jax_num_cpu_devices < 1 and not chosen_by_user):
+    if devices is not None or (settings["jax_num_cpu_devices"] < 1 and not chosen_by_user):
         try:
             jax.config.update("jax_num_cpu_devices", devices or usable_cores())
         except RuntimeError:
@@ -27,7 +28,7 @@ def configure(*, devices: int | None = None, cache: bool = True) -> None:
                 "jaxhiv.configure() before any other JAX code to use every core.",
                 stacklevel=2,
             )
-    if cache and not jax.config.jax_compilation_cache_dir and (folder := _cache_folder()):
+    if cache and not settings["jax_compilation_cache_dir"] and (folder := _cache_folder()):
         jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_compilation_cache_max_size", CACHE_BYTES)
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
@@ -37,7 +38,7 @@ def require_float64() -> None:
     """Refuse to fit in single precision, where optima and curvatures are noise."""
     import jax
 
-    if not jax.config.jax_enable_x64:
+    if jax.dtypes.canonicalize_dtype(float) != "float64":
         raise RuntimeError(
             "jaxhiv needs float64. Put jaxhiv.configure() at the top of your script, before any "
             "model is built."

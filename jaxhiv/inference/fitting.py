@@ -1,0 +1,210 @@
+"""One `fit` for every model."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any, Generic
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from jaxhiv.errors import shortlist
+from jaxhiv.inference.newton import Mask, Matrix, Status, minimise
+from jaxhiv.inference.objective import Objective, value_and_jacobian
+from jaxhiv.inference.space import AnyModel, FreeSpace, Position
+from jaxhiv.parameters import Scalar
+from jaxhiv.runtime import require_float64
+
+# Eigenvalues of the information, scaled to a unit diagonal, below which a direction is flat.
+_FLAT = 1e-9
+# Finite, so that steps can be measured from it, yet its exponential is exactly 0.
+_LOG_OF_ZERO = -1e3
+
+_REASONS = {
+    Status.STEP_LIMIT: (
+        "The optimiser was still climbing after {steps} steps. Allow more steps, or fit fewer "
+        "parameters."
+    ),
+    Status.NOT_FINITE: (
+        "The likelihood or its derivatives are not finite after {steps} steps. Check that the "
+        "model can produce these data, or start from other values."
+    ),
+    Status.NO_FINITE_MAXIMUM: (
+        "The likelihood has no finite maximum: it keeps rising as {runaway} runs off to the end "
+        "of its range. These data cannot support an estimate; fix that parameter or add data."
+    ),
+    Status.STALLED: (
+        "The optimiser stalled after {steps} steps at a point that is not a smooth maximum. Start "
+        "from other values, or fit fewer parameters."
+    ),
+}
+
+
+class Fit(eqx.Module, Generic[AnyModel]):
+    """A fitted model. Under `vmap` every array, the status too, gains a replicate axis.
+
+    `information` is the curvature of the negative log posterior in the coordinates of `space`.
+    `held` marks the elements that were fixed, and `on_bound` those that came to rest on a bound.
+    """
+
+    model: AnyModel
+    data: Any
+    space: FreeSpace
+    position: Position
+    log_likelihood: Scalar
+    log_posterior: Scalar
+    information: Matrix
+    held: Mask
+    on_bound: Mask
+    runaway: Mask
+    status: Int[Array, ""]
+    steps: Int[Array, ""]
+
+    @property
+    def converged(self) -> Bool[Array, ""]:
+        return self.status == int(Status.CONVERGED)
+
+    @property
+    def reason(self) -> str | None:
+        """Why a single fit has no trustworthy optimum, or None if it has one."""
+        status = Status(int(self.status))
+        if status is Status.CONVERGED:
+            return None
+        runaway = shortlist(self.labels(self.runaway))
+        return _REASONS[status].format(steps=int(self.steps), runaway=runaway)
+
+    def labels(self, mask: ArrayLike) -> list[str]:
+        """The names of the marked coordinates."""
+        labels = self.space.labels(self.model)
+        return [labels[index] for index in np.flatnonzero(np.asarray(mask))]
+
+    @eqx.filter_jit
+    def spread(self) -> "Spread":
+        """The normal approximation at the optimum."""
+        still = self.held | self.on_bound
+        diagonal = jnp.diag(self.information)
+        scale = jnp.where(still | (diagonal <= 0), 1.0, jax.lax.rsqrt(diagonal))
+        scaled = self.information * scale * scale[:, None]
+        scaled = jnp.where(still | still[:, None], jnp.eye(still.size), scaled)
+        eigenvalues, directions = jnp.linalg.eigh(scaled)
+        flat = eigenvalues < _FLAT
+        directions *= jnp.where(still, 0.0, scale)[:, None]
+        root = jnp.where(flat, 0.0, directions * jax.lax.rsqrt(jnp.where(flat, 1.0, eigenvalues)))
+        return Spread(root, jnp.where(flat, directions, 0.0))
+
+    @eqx.filter_jit
+    def standard_errors(self) -> dict[str, Array]:
+        """By the delta method: infinite where not identified, NaN on a bound or unconverged."""
+        _, slopes = value_and_jacobian(self.space.values, self.position)
+        spread = self.spread()
+
+        def error(slope: Float[Array, "free ..."]) -> Array:
+            bound = jnp.tensordot(self.on_bound * 1.0, jnp.abs(slope), 1) > 0
+            return jnp.where(bound | ~self.converged, jnp.nan, spread.standard_error(slope))
+
+        return {name: error(slope) for name, slope in slopes.items()}
+
+
+class Spread(eqx.Module):
+    """Covariance `root @ root.T`, and infinite variance along the columns of `flat`."""
+
+    root: Matrix
+    flat: Matrix
+
+    def standard_error(self, slope: Float[Array, "free *shape"]) -> Float[Array, "*shape"]:
+        """The standard error of quantities with these derivatives."""
+        finite = jnp.linalg.norm(jnp.tensordot(self.root.T, slope, 1), axis=0)
+        exposure = jnp.linalg.norm(jnp.tensordot(self.flat.T, slope, 1), axis=0)
+        return jnp.where(exposure > 1e-4 * finite, jnp.inf, finite)
+
+
+def fit(
+    model: AnyModel,
+    data: Any,
+    *,
+    free: Iterable[str] | None = None,
+    fixed: Mapping[str, ArrayLike] | None = None,
+    start_from_data: bool = True,
+    max_steps: int = 500,
+) -> Fit[AnyModel]:
+    """Maximise the model's log-likelihood plus its log prior. Works under `jit` and `vmap`.
+
+    `free` names the parameters to estimate, by default the model's own choice. `fixed` holds
+    parameters at the given values; in an array, NaN leaves that element free. With
+    `start_from_data` false the search starts at the model's present values.
+    """
+    require_float64()
+    names = list(model.free_parameters() if free is None else free)
+    whole: dict[str, ArrayLike] = {}
+    partial: dict[str, Array] = {}
+    for name, value in (fixed or {}).items():
+        if isinstance(value, jax.core.Tracer) and value.ndim == 0:
+            whole[name] = value
+        elif isinstance(value, jax.core.Tracer):
+            partial[name] = jnp.asarray(value)
+        elif np.isnan(value).any():
+            partial[name] = jnp.asarray(np.asarray(value, dtype=float))
+        else:
+            whole[name] = value
+    model = model.replace(whole)
+    space = FreeSpace(model, [name for name in [*names, *partial] if name not in whole])
+    return _fit(model, data, space, partial, start_from_data, np.asarray(max_steps))
+
+
+def refit(fitted: Fit[AnyModel], model: AnyModel, data: Any, max_steps: int = 500) -> Fit[AnyModel]:
+    """Fit a changed model or new data from an earlier optimum, holding what it held."""
+    space = fitted.space
+    masked = space.values(jnp.where(fitted.held, fitted.position, jnp.nan))
+    model = space.place(model, fitted.position)
+    return _fit(model, data, space, masked, False, np.asarray(max_steps))
+
+
+@eqx.filter_jit
+def _fit(
+    model: AnyModel,
+    data: Any,
+    space: FreeSpace,
+    partial: dict[str, Array],
+    start_from_data: bool,
+    max_steps: Int[np.ndarray, ""],
+) -> Fit[AnyModel]:
+    if start_from_data:
+        starts = model.starting_values(data)
+        model = model.replace({name: starts[name] for name in space.names if name in starts})
+    pins = jnp.full(space.size, jnp.nan)
+    for (name, where), rule in zip(space.slices().items(), space.constraints, strict=True):
+        if name in partial:
+            shape = model.parameters()[name].shape
+            pins = pins.at[where].set(rule.to_free(jnp.broadcast_to(partial[name], shape)).ravel())
+    start = space.position(model)
+    # A rate of exactly 0 has no logarithm to move, and stays 0.
+    pins = jnp.where(jnp.isnan(pins) & (start == -jnp.inf), start, pins)
+    held = ~jnp.isnan(pins)
+    pins = jnp.where(pins == -jnp.inf, _LOG_OF_ZERO, pins)
+    lower, upper = space.bounds()
+    objective = Objective(model, data, space)
+    found = minimise(
+        objective,
+        objective.expand,
+        start,
+        jnp.where(held, pins, lower),
+        jnp.where(held, pins, upper),
+        bounded=bool(np.isfinite([lower, upper]).any()),
+        max_steps=jnp.asarray(max_steps),
+    )
+    fitted = space.place(model, found.position)
+    return Fit(
+        model=fitted,
+        data=data,
+        space=space,
+        position=found.position,
+        log_likelihood=-found.value - fitted.log_prior(),
+        log_posterior=-found.value,
+        information=found.curvature,
+        held=held,
+        on_bound=found.on_bound & ~held,
+        runaway=found.runaway,
+        status=found.status,
+        steps=found.steps,
+    )

@@ -1,0 +1,167 @@
+"""Damped Newton minimisation within bounds, with a status in place of exceptions.
+
+Optimistix has no bounds and cannot tell an optimum from an asymptote; both matter here.
+"""
+
+import enum
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxhiv.parameters import Scalar
+
+Vector = Float[Array, "free"]
+Matrix = Float[Array, "free free"]
+Mask = Bool[Array, "free"]
+
+
+class Status(enum.IntEnum):
+    """How a fit ended. Under `vmap` each replicate has its own."""
+
+    CONVERGED = 0
+    STEP_LIMIT = 1
+    NOT_FINITE = 2
+    NO_FINITE_MAXIMUM = 3
+    STALLED = 4
+
+
+_RUNNING = -1
+_ENDINGS = (Status.NOT_FINITE, Status.NO_FINITE_MAXIMUM, Status.CONVERGED, Status.STEP_LIMIT)
+# Both are in units of log-likelihood: what a full Newton step would still gain, and the
+# most that may be left when rounding error prevents any further step.
+_TOLERANCE = 1e-9
+_ROUNDING_TOLERANCE = 1e-5
+_NEGLIGIBLE_GAIN = 1e-7
+
+
+class Minimum(NamedTuple):
+    """Where the search ended. `runaway` marks coordinates that were heading for infinity."""
+
+    position: Vector
+    value: Scalar
+    curvature: Matrix
+    on_bound: Mask
+    runaway: Mask
+    status: Int[Array, ""]
+    steps: Int[Array, ""]
+
+
+class _Search(NamedTuple):
+    best: Minimum
+    damping: Scalar
+    peak_curvature: Vector
+    last_gain: Scalar
+
+
+class _Trial(NamedTuple):
+    position: Vector
+    gain: Scalar
+    promised: Scalar
+    damping: Scalar
+
+
+def minimise(
+    objective: Callable[[Vector], Scalar],
+    expand: Callable[[Vector], tuple[Scalar, Vector, Matrix]],
+    start: Vector,
+    lower: Vector,
+    upper: Vector,
+    *,
+    bounded: bool,
+    max_steps: int | Int[Array, ""],
+) -> Minimum:
+    """Minimise `objective`, whose value, gradient and curvature `expand` gives.
+
+    The damping is Levenberg and Marquardt's, scaled by the largest curvature that each coordinate
+    has shown, so that the units of the parameters do not matter.
+    """
+
+    def iterate(search: _Search) -> _Search:
+        here = search.best.position
+        value, gradient, curvature = expand(here)
+        pinned = ((here <= lower) & (gradient >= 0)) | ((here >= upper) & (gradient <= 0))
+        pinned |= lower == upper
+        gradient = jnp.where(lower == upper, 0.0, gradient)
+        curvature = jnp.where((lower == upper) | (lower == upper)[:, None], 0.0, curvature)
+        finite = jnp.isfinite(value + gradient.sum() + curvature.sum())
+        diagonal = jnp.abs(jnp.diag(curvature))
+        peak = jnp.maximum(search.peak_curvature, diagonal)
+        scale = jnp.where(peak > 0, peak, 1.0)
+
+        ridge = 1e-10 * diagonal + 1e-14 * scale
+        remaining = -gradient @ _solve(curvature, gradient, ridge, pinned, 0 * here) / 2
+        settled = (remaining < _TOLERANCE) & (search.last_gain < _NEGLIGIBLE_GAIN)
+        out_of_steps = search.best.steps >= max_steps
+        searching = finite & ~settled & ~out_of_steps
+
+        def attempt(trial: _Trial) -> _Trial:
+            damping = 4 * trial.damping
+            held, step = pinned, _solve(curvature, gradient, damping * scale, pinned, 0 * here)
+            # Coordinates that cross a bound stop on it, and the others make up for them.
+            for _ in range(2 if bounded else 0):
+                inside = jnp.clip(step, lower - here, upper - here)
+                held |= inside != step
+                step = _solve(curvature, gradient, damping * scale, held, inside)
+            there = jnp.where(step <= lower - here, lower, here + step)
+            there = jnp.where(step >= upper - here, upper, there)
+            step = there - here
+            promised = -step @ (gradient + curvature @ step / 2)
+            return _Trial(there, value - objective(there), promised, damping)
+
+        def accepted(trial: _Trial) -> Bool[Array, ""]:
+            enough = (trial.promised > 0) & (trial.gain > 1e-3 * trial.promised)
+            return enough & jnp.isfinite(trial.gain)
+
+        def try_again(trial: _Trial) -> Bool[Array, ""]:
+            below_rounding = jnp.abs(trial.promised) <= 1e-13 + 1e-16 * jnp.abs(value)
+            return searching & ~accepted(trial) & ~below_rounding & (trial.damping < 1e20)
+
+        untried = _Trial(here, jnp.zeros(()), jnp.ones(()), search.damping / 4)
+        trial = jax.lax.while_loop(try_again, attempt, untried)
+        moved = accepted(trial)
+        step = jnp.where(moved, trial.position - here, 0.0)
+
+        # Long steps that gain nothing, where the curvature has collapsed, follow an asymptote.
+        collapsed = step @ curvature @ step < 1e-6 * (step**2 @ scale)
+        unbounded = jnp.where(step > 0, upper == jnp.inf, lower == -jnp.inf)
+        long = jnp.abs(step) > 3e-3 * (1 + jnp.abs(here))
+        runaway = search.best.runaway & ~(moved & (trial.gain > _ROUNDING_TOLERANCE))
+        runaway |= (trial.gain < _NEGLIGIBLE_GAIN) & collapsed & unbounded & long
+
+        optimal = settled | (searching & (remaining < _ROUNDING_TOLERANCE))
+        status = jnp.select(
+            [moved, ~finite, runaway.any(), optimal, out_of_steps],
+            [_RUNNING, *map(int, _ENDINGS)],
+            int(Status.STALLED),
+        )
+        agreement = trial.gain / trial.promised
+        easing = jnp.select([agreement > 0.75, agreement > 0.25], [0.2, 1.0], 2.0)
+        position = jnp.where(moved, trial.position, here)
+        steps = search.best.steps + moved
+        best = Minimum(position, value, curvature, pinned, runaway, status, steps)
+        return _Search(best, jnp.maximum(trial.damping * easing, 1e-16), peak, trial.gain)
+
+    size, zero = start.size, jnp.zeros(())
+    nowhere = jnp.zeros(size, bool)
+    first = Minimum(
+        jnp.clip(start, lower, upper),
+        zero,
+        jnp.zeros((size, size)),
+        nowhere,
+        nowhere,
+        jnp.asarray(_RUNNING),
+        jnp.asarray(0),
+    )
+    search = _Search(first, jnp.asarray(1e-3), jnp.zeros(size), zero)
+    return jax.lax.while_loop(lambda now: now.best.status == _RUNNING, iterate, search).best
+
+
+def _solve(curvature: Matrix, gradient: Vector, ridge: Vector, held: Mask, given: Vector) -> Vector:
+    """The damped Newton step, equal to `given` where `held`. NaN if the system is indefinite."""
+    given = jnp.where(held, given, 0.0)
+    system = jnp.where(held | held[:, None], jnp.eye(held.size), curvature + jnp.diag(ridge))
+    target = jnp.where(held, given, -gradient - curvature @ given)
+    return jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(system), True), target)

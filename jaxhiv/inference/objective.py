@@ -1,0 +1,80 @@
+"""The negative log posterior of any model, with its gradient and curvature."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxhiv.inference.newton import Matrix
+from jaxhiv.inference.space import FreeSpace, Position
+from jaxhiv.models.base import Model
+from jaxhiv.models.counts import CountModel
+from jaxhiv.parameters import Scalar
+
+# Derivatives are pushed forward this many at a time, which bounds memory in large models.
+_TANGENTS_AT_ONCE = 256
+
+
+class Objective(eqx.Module):
+    """What `fit` minimises, as a function of the free coordinates."""
+
+    model: Model
+    data: Any
+    space: FreeSpace
+
+    def __call__(self, position: Position) -> Scalar:
+        model = self.space.place(self.model, position)
+        return -model.log_likelihood(self.data) - model.log_prior()
+
+    def expand(self, position: Position) -> tuple[Scalar, Position, Matrix]:
+        """Value, gradient and curvature: Fisher information for counts, else the Hessian."""
+        if isinstance(self.model, CountModel):
+            return self._fisher_expansion(self.model, position)
+        return _newton_expansion(self, position)
+
+    def _fisher_expansion(
+        self, start: CountModel, position: Position
+    ) -> tuple[Scalar, Position, Matrix]:
+        def given(expected: Array, position: Position) -> Scalar:
+            model = self.space.place(start, position)
+            return -model.log_likelihood_given(expected, self.data) - model.log_prior()
+
+        expected, jacobian = value_and_jacobian(
+            lambda at: self.space.place(start, at).predict(self.data), position
+        )
+        jacobian = jacobian.reshape(position.size, -1)
+        # The prior and the dispersion act on the objective directly, not through the prediction.
+        value, gradient, curvature = _newton_expansion(lambda at: given(expected, at), position)
+        score = jax.grad(given)(expected, position).ravel()
+        weights = self.space.place(start, position).fisher_weights(expected, self.data).ravel()
+        return value, gradient + jacobian @ score, curvature + (jacobian * weights) @ jacobian.T
+
+
+def value_and_jacobian(function: Callable[[Position], Any], position: Position) -> tuple[Any, Any]:
+    """A pytree-valued function and its derivatives, with the coordinate on the leading axis."""
+
+    def push(tangents: Float[Array, "some free"]) -> tuple[Any, Any]:
+        return jax.vmap(
+            lambda tangent: jax.jvp(function, (position,), (tangent,)), out_axes=(None, 0)
+        )(tangents)
+
+    size = position.size
+    if size <= _TANGENTS_AT_ONCE:
+        return push(jnp.eye(size))
+    batches = -(-size // _TANGENTS_AT_ONCE)
+    basis = jnp.eye(batches * -(-size // batches), size).reshape(batches, -1, size)
+    values, slopes = jax.lax.map(push, basis)
+    return (
+        jax.tree.map(lambda leaf: leaf[0], values),
+        jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:size], slopes),
+    )
+
+
+def _newton_expansion(
+    function: Callable[[Position], Scalar], position: Position
+) -> tuple[Scalar, Position, Matrix]:
+    (value, gradient), (_, hessian) = value_and_jacobian(jax.value_and_grad(function), position)
+    return value, gradient, (hessian + hessian.T) / 2

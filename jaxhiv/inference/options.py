@@ -1,0 +1,88 @@
+"""How uncertainty is asked for, and how it comes back. Needs no JAX."""
+
+import dataclasses
+from typing import Literal, NamedTuple, get_args
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxhiv.errors import InputError, suggestion
+
+Method = Literal["none", "wald", "profile", "bootstrap", "nuts"]
+
+
+@dataclasses.dataclass(frozen=True)
+class Uncertainty:
+    """The method, the level of intervals, the number of replicates and their seed."""
+
+    method: str = "wald"
+    level: float = 0.95
+    draws: int = 1000
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        if self.method not in get_args(Method):
+            hint = suggestion(self.method, get_args(Method))
+            raise InputError(f"--uncertainty has no method '{self.method}'. {hint}")
+        if not 0 < self.level < 1:
+            raise InputError(f"--level is {self.level:g}. Give a share between 0 and 1, like 0.95.")
+        if self.draws < 1:
+            raise InputError(f"--draws is {self.draws}. Give a whole number of 1 or more.")
+        if not 0 <= self.seed < 2**32:
+            raise InputError(f"--seed is {self.seed}. Give a whole number from 0 to {2**32 - 1}.")
+
+    @property
+    def tails(self) -> tuple[float, float]:
+        """The probabilities of the lower and the upper limit."""
+        return (1 - self.level) / 2, (1 + self.level) / 2
+
+    def settings(self) -> dict[str, object]:
+        """These options under the names that the result document records."""
+        return {
+            "uncertainty": self.method,
+            "level": self.level,
+            "draws": self.draws,
+            "seed": self.seed,
+        }
+
+
+class Interval(NamedTuple):
+    """A quantity of any shape with its limits: infinite if unbounded, NaN if undefined."""
+
+    value: Float[np.ndarray, "*shape"]
+    se: Float[np.ndarray, "*shape"]
+    lower: Float[np.ndarray, "*shape"]
+    upper: Float[np.ndarray, "*shape"]
+
+    @classmethod
+    def bare(cls, value: np.ndarray) -> "Interval":
+        """A value with no uncertainty attached."""
+        missing = np.full(np.shape(value), np.nan)
+        return cls(np.asarray(value), missing, missing, missing)
+
+    @classmethod
+    def of_draws(
+        cls, value: np.ndarray, draws: Float[np.ndarray, "draw *shape"], options: Uncertainty
+    ) -> "Interval":
+        """A value with the standard deviation and percentiles of its draws."""
+        if len(draws) < 2:
+            return cls.bare(value)
+        with np.errstate(invalid="ignore", over="ignore"):
+            limits = np.quantile(draws, options.tails, axis=0)
+            if not np.isfinite(limits).all():
+                # Interpolating towards an infinite draw gives NaN, where the limit is infinite.
+                limits = np.quantile(draws, options.tails, axis=0, method="nearest")
+            return cls(np.asarray(value), draws.std(axis=0, ddof=1), limits[0], limits[1])
+
+
+@dataclasses.dataclass(frozen=True)
+class Intervals:
+    """Intervals by name, what the user must know about them, and any draws behind them."""
+
+    by_name: dict[str, Interval]
+    warnings: list[str] = dataclasses.field(default_factory=list)
+    draws: dict[str, Float[np.ndarray, "draw ..."]] = dataclasses.field(default_factory=dict)
+    failed_draws: int = 0
+
+    def __getitem__(self, name: str) -> Interval:
+        return self.by_name[name]

@@ -1,0 +1,21 @@
+"""The quantities that get intervals: a fit's free parameters and its model's derived ones."""
+
+import equinox as eqx
+from jaxtyping import Array
+
+from jaxhiv.inference.fitting import Fit
+from jaxhiv.inference.space import Position
+from jaxhiv.parameters import REAL, Constraint
+
+
+@eqx.filter_jit
+def quantities_at(fitted: Fit, position: Position) -> dict[str, Array]:
+    """Every quantity, with the free parameters at `position`."""
+    values = fitted.space.values(position)
+    return values | fitted.model.replace(values).derived(fitted.data)
+
+
+def constraint_of(fitted: Fit, name: str) -> Constraint:
+    """The range of a quantity."""
+    free = dict(zip(fitted.space.names, fitted.space.constraints, strict=True))
+    return (free | fitted.model.derived_constraints()).get(name, REAL)

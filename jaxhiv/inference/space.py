@@ -1,0 +1,99 @@
+"""The vector of free coordinates in which a model's parameters are optimised and sampled."""
+
+import itertools
+import math
+from collections.abc import Iterable
+from typing import TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxhiv.errors import InputError, suggestion
+from jaxhiv.models.base import Model
+from jaxhiv.parameters import Constraint
+
+Position = Float[Array, "free"]
+AnyModel = TypeVar("AnyModel", bound=Model)
+
+
+class FreeSpace(eqx.Module):
+    """Converts between the named parameters of a model and one vector."""
+
+    names: tuple[str, ...] = eqx.field(static=True)
+    shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True)
+    constraints: tuple[Constraint, ...] = eqx.field(static=True)
+
+    def __init__(self, model: Model, names: Iterable[str]) -> None:
+        declared = model.declarations()
+        self.names = tuple(dict.fromkeys(names))
+        for name in self.names:
+            if name not in declared:
+                raise InputError(f"There is no parameter '{name}'. {suggestion(name, declared)}")
+        if not self.names:
+            raise InputError("Every parameter is fixed, so there is nothing to fit. Free one.")
+        self.constraints = tuple(declared[name].constraint for name in self.names)
+        self.shapes = tuple(
+            jax.eval_shape(declared[name].constraint.to_free, declared[name].value).shape
+            for name in self.names
+        )
+
+    @property
+    def size(self) -> int:
+        return sum(map(math.prod, self.shapes))
+
+    def slices(self) -> dict[str, slice]:
+        """Where each parameter lies in the vector."""
+        ends = [0, *itertools.accumulate(map(math.prod, self.shapes))]
+        return dict(zip(self.names, map(slice, ends, ends[1:]), strict=True))
+
+    def position(self, model: Model) -> Position:
+        """The model's free coordinates."""
+        values = model.parameters()
+        pairs = zip(self.names, self.constraints, strict=True)
+        return jnp.concatenate([rule.to_free(values[name]).ravel() for name, rule in pairs])
+
+    def values(self, position: Position) -> dict[str, Array]:
+        """The free parameters at `position`, on their own scales."""
+        parts = zip(self.slices().items(), self.shapes, self.constraints, strict=True)
+        return {
+            name: rule.from_free(position[where].reshape(shape))
+            for (name, where), shape, rule in parts
+        }
+
+    def place(self, model: AnyModel, position: Position) -> AnyModel:
+        """The model with its free parameters moved to `position`."""
+        return model.replace(self.values(position))
+
+    def bounds(self) -> tuple[Float[np.ndarray, "free"], Float[np.ndarray, "free"]]:
+        """The lower and upper bound of each coordinate."""
+        sizes = [math.prod(shape) for shape in self.shapes]
+        return (
+            np.repeat([rule.lower for rule in self.constraints], sizes),
+            np.repeat([rule.upper for rule in self.constraints], sizes),
+        )
+
+    def labels(self, model: Model) -> list[str]:
+        """A readable name for each coordinate."""
+        return [
+            label
+            for name, shape in zip(self.names, self.shapes, strict=True)
+            for label in element_labels(model, name, model.declarations()[name].axes, shape)
+        ]
+
+
+def element_labels(
+    model: Model, name: str, axes: tuple[str, ...], shape: tuple[int, ...]
+) -> list[str]:
+    """Names such as "contact_rates[1987, HM]" for an array's elements, in C order."""
+    if not shape:
+        return [name]
+    known = model.axis_labels()
+    padded = (("",) * len(shape) + axes)[-len(shape) :]
+    ticks = [
+        known[axis] if len(known.get(axis, ())) == size else tuple(map(str, range(size)))
+        for axis, size in zip(padded, shape, strict=True)
+    ]
+    return [f"{name}[{', '.join(index)}]" for index in itertools.product(*ticks)]

@@ -1,0 +1,57 @@
+"""Intervals for any fit, by any method."""
+
+import dataclasses
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxhiv.errors import InputError, shortlist
+from jaxhiv.inference.bootstrap import bootstrap_intervals
+from jaxhiv.inference.fitting import Fit
+from jaxhiv.inference.newton import Mask
+from jaxhiv.inference.options import Interval, Intervals, Uncertainty
+from jaxhiv.inference.quantities import quantities_at
+from jaxhiv.inference.wald import wald_intervals
+
+
+def _no_intervals(fitted: Fit, options: Uncertainty) -> Intervals:
+    values = jax.device_get(quantities_at(fitted, fitted.position))
+    return Intervals({name: Interval.bare(value) for name, value in values.items()})
+
+
+_METHODS: dict[str, Callable[[Fit, Uncertainty], Intervals]] = {
+    "none": _no_intervals,
+    "wald": wald_intervals,
+    "bootstrap": bootstrap_intervals,
+}
+
+
+def intervals(fitted: Fit, options: Uncertainty) -> Intervals:
+    """Intervals for the free parameters and the derived quantities; none without an optimum."""
+    if options.method not in _METHODS:
+        raise InputError(
+            f"--uncertainty {options.method} is not available. Choose from: {shortlist(_METHODS)}."
+        )
+    if not fitted.converged:
+        return _no_intervals(fitted, options)
+    found = _METHODS[options.method](fitted, options)
+    return dataclasses.replace(found, warnings=identification_warnings(fitted) + found.warnings)
+
+
+def identification_warnings(fitted: Fit) -> list[str]:
+    """Name the parameters along which the likelihood is flat."""
+    names = fitted.labels(np.asarray(_unidentified(fitted)))
+    if not names:
+        return []
+    return [
+        f"The data do not identify {shortlist(names)}: other values fit equally well, so the "
+        "interval is unbounded. Fix such a parameter, or add data that bear on it."
+    ]
+
+
+@eqx.filter_jit
+def _unidentified(fitted: Fit) -> Mask:
+    return jnp.isinf(fitted.spread().standard_error(jnp.eye(fitted.space.size)))

@@ -1,0 +1,50 @@
+"""Wald intervals by the delta method, on a scale that respects each quantity's range."""
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array
+from scipy.special import expit, logit, ndtri
+
+from jaxhiv.errors import shortlist
+from jaxhiv.inference.fitting import Fit
+from jaxhiv.inference.objective import value_and_jacobian
+from jaxhiv.inference.options import Interval, Intervals, Uncertainty
+from jaxhiv.inference.quantities import constraint_of, quantities_at
+from jaxhiv.parameters import POSITIVE, PROBABILITY, RATE, SIMPLEX, Constraint
+
+
+def wald_intervals(fitted: Fit, options: Uncertainty) -> Intervals:
+    """Intervals from the curvature at the optimum."""
+    values, errors = jax.device_get(_values_and_errors(fitted))
+    reach = ndtri(options.tails[1])
+    by_name = {
+        name: _interval(values[name], errors[name], reach, constraint_of(fitted, name))
+        for name in values
+    }
+    warnings = []
+    if on_bound := fitted.labels(fitted.on_bound):
+        warnings.append(
+            f"{shortlist(on_bound)}: estimated on a bound, where a Wald interval is undefined. "
+            "The other intervals take that value as known; profile or bootstrap intervals do not."
+        )
+    return Intervals(by_name, warnings)
+
+
+@eqx.filter_jit
+def _values_and_errors(fitted: Fit) -> tuple[dict[str, Array], dict[str, Array]]:
+    values, slopes = value_and_jacobian(lambda at: quantities_at(fitted, at), fitted.position)
+    return values, jax.tree.map(fitted.spread().standard_error, slopes) | fitted.standard_errors()
+
+
+def _interval(value: np.ndarray, se: np.ndarray, reach: float, rule: Constraint) -> Interval:
+    offsets = np.multiply.outer([-reach, reach], se)
+    with np.errstate(all="ignore"):
+        if rule in (POSITIVE, RATE):
+            limits = np.where(value > 0, value * np.exp(offsets / value), (value + offsets).clip(0))
+        elif rule in (PROBABILITY, SIMPLEX):
+            inside = expit(logit(value) + offsets / (value * (1 - value)))
+            limits = np.where((value > 0) & (value < 1), inside, (value + offsets).clip(0, 1))
+        else:
+            limits = (value + offsets).clip(rule.lower, rule.upper)
+    return Interval(value, se, limits[0], limits[1])

@@ -1,0 +1,171 @@
+"""Models of counts, and the laws by which counts scatter about their expectation."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import gammaln, xlogy
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from jaxhiv.models.base import Model
+from jaxhiv.parameters import NON_NEGATIVE, POSITIVE, Parametrised, Scalar, parameter
+
+Cells = Float[Array, "*cell"]
+
+# Keeps logarithms and Fisher weights finite where a model expects nobody.
+_LEAST_EXPECTED = 1e-12
+
+
+class CountErrors(Parametrised):
+    """How observed counts scatter about expected ones. Counts may be fractional."""
+
+    @abc.abstractmethod
+    def log_probability(self, observed: Cells, expected: Cells) -> Cells:
+        """The log probability of each count."""
+
+    @abc.abstractmethod
+    def variance(self, observed: Cells, expected: Cells) -> Cells:
+        """The variance of each count; its inverse is the Fisher weight."""
+
+    @abc.abstractmethod
+    def sample(self, key: PRNGKeyArray, expected: Cells) -> Cells:
+        """Random counts."""
+
+
+class Poisson(CountErrors):
+    """Variance equal to the mean."""
+
+    def log_probability(self, observed: Cells, expected: Cells) -> Cells:
+        return observed * jnp.log(expected) - expected - gammaln(observed + 1)
+
+    def variance(self, observed: Cells, expected: Cells) -> Cells:
+        return expected
+
+    def sample(self, key: PRNGKeyArray, expected: Cells) -> Cells:
+        return jax.random.poisson(key, expected).astype(expected.dtype)
+
+
+class NegativeBinomial(CountErrors):
+    """Variance `mean + overdispersion * mean**2`. Overdispersion 0 is the Poisson law."""
+
+    overdispersion: Float[Array, "..."] = parameter(NON_NEGATIVE, default=0.01)
+
+    def log_probability(self, observed: Cells, expected: Cells) -> Cells:
+        excess = self.overdispersion * expected
+        return (
+            _log_rising_product(observed, self.overdispersion)
+            + observed * (jnp.log(expected) - jnp.log1p(excess))
+            - expected * _log1p_ratio(excess)
+            - gammaln(observed + 1)
+        )
+
+    def variance(self, observed: Cells, expected: Cells) -> Cells:
+        return expected * (1 + self.overdispersion * expected)
+
+    def sample(self, key: PRNGKeyArray, expected: Cells) -> Cells:
+        mixing_key, count_key = jax.random.split(key)
+        size = 1 / jnp.maximum(self.overdispersion, 1e-12)
+        frailty = jax.random.gamma(mixing_key, size, expected.shape) / size
+        return Poisson().sample(count_key, expected * frailty)
+
+
+class RelativeError(CountErrors):
+    """Least squares of (expected - observed) / observed, in units of `tolerance`.
+
+    The standard deviation never falls below one case, so that counts of 0 can be fitted.
+    """
+
+    tolerance: Scalar = parameter(POSITIVE, default=0.02)
+
+    def log_probability(self, observed: Cells, expected: Cells) -> Cells:
+        deviation = jnp.sqrt(self.variance(observed, expected))
+        return jax.scipy.stats.norm.logpdf(observed, expected, deviation)
+
+    def variance(self, observed: Cells, expected: Cells) -> Cells:
+        return jnp.maximum(self.tolerance * observed, 1.0) ** 2
+
+    def sample(self, key: PRNGKeyArray, expected: Cells) -> Cells:
+        deviation = jnp.sqrt(self.variance(expected, expected))
+        return jnp.maximum(expected + deviation * jax.random.normal(key, expected.shape), 0.0)
+
+
+class CountData(eqx.Module):
+    """Observed counts, with NaN where nothing was observed. Subclass it to add a design."""
+
+    counts: Cells
+
+    @property
+    def seen(self) -> Bool[Array, "*cell"]:
+        return ~jnp.isnan(self.counts)
+
+
+class CountModel(Model):
+    """A model whose `predict` gives expected counts. `fit` uses Fisher scoring on it."""
+
+    @abc.abstractmethod
+    def count_errors(self) -> CountErrors:
+        """The law of the counts about `predict`."""
+
+    def log_likelihood(self, data: Any) -> Scalar:
+        return self.log_likelihood_given(self.predict(data), data)
+
+    def log_likelihood_given(self, expected: Cells, data: CountData) -> Scalar:
+        """The log-likelihood when the expected counts are already at hand."""
+        terms = self.count_errors().log_probability(*_safe_pair(expected, data))
+        return jnp.sum(terms, where=data.seen)
+
+    def fisher_weights(self, expected: Cells, data: CountData) -> Cells:
+        """The inverse variance of each observed count, and 0 for the rest."""
+        return data.seen / self.count_errors().variance(*_safe_pair(expected, data))
+
+    def pearson_residuals(self, expected: Cells, data: CountData) -> Cells:
+        """(observed - expected) / standard deviation; NaN where nothing was observed."""
+        return (data.counts - expected) * jnp.sqrt(self.fisher_weights(expected, data))
+
+    def simulate_data(self, key: PRNGKeyArray, data: Any) -> Any:
+        counts = self.count_errors().sample(key, _safe_pair(self.predict(data), data)[1])
+        return eqx.tree_at(lambda old: old.counts, data, jnp.where(data.seen, counts, jnp.nan))
+
+
+def poisson_deviance(expected: Cells, data: CountData) -> Scalar:
+    """Twice the Poisson log-likelihood ratio against a perfect fit, over the observed counts."""
+    observed, expected = _safe_pair(expected, data)
+    terms = xlogy(observed, observed) - observed * jnp.log(expected) - observed + expected
+    return 2 * jnp.sum(terms, where=data.seen)
+
+
+def _safe_pair(expected: Cells, data: CountData) -> tuple[Cells, Cells]:
+    return (
+        jnp.where(data.seen, data.counts, 1.0),
+        jnp.where(data.seen, expected + _LEAST_EXPECTED, 1.0),
+    )
+
+
+def _log1p_ratio(x: Cells) -> Cells:
+    """log(1 + x) / x, smooth through 0."""
+    small = x < 1e-3
+    safe = jnp.where(small, 1.0, x)
+    series = 1 - x * (1 / 2 - x * (1 / 3 - x * (1 / 4 - x * (1 / 5 - x / 6))))
+    return jnp.where(small, series, jnp.log1p(safe) / safe)
+
+
+def _log_rising_product(count: Cells, step: Array) -> Cells:
+    """log of 1 (1 + step) ... (1 + (count - 1) step), by Stirling's series as step nears 0."""
+    small = step < 0.05
+    size, tiny = 1 / jnp.where(small, 1.0, step), jnp.where(small, step, 0.0)
+    direct = gammaln(count + size) - gammaln(size) - count * jnp.log(size)
+
+    def stirling_remainder(inverse: Array) -> Array:
+        square = inverse * inverse
+        return inverse * (1 / 12 - square * (1 / 360 - square * (1 / 1260 - square / 1680)))
+
+    growth = count * tiny
+    series = (
+        (count - 0.5) * jnp.log1p(growth)
+        + count * (_log1p_ratio(growth) - 1)
+        + stirling_remainder(tiny / (1 + growth))
+        - stirling_remainder(tiny)
+    )
+    return jnp.where(small, series, direct)

@@ -1,0 +1,44 @@
+"""Mapping a function over many items: in chunks that stay in cache, on every device."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.sharding import Mesh, PartitionSpec
+from jaxtyping import Array, PyTree
+
+
+@eqx.filter_jit
+def map_sharded(
+    function: Callable[[Any, Any], PyTree[Array]], shared: Any, items: PyTree[Array], *, chunk: int
+) -> PyTree[Array]:
+    """`function(shared, item)` for each item along the leading axis, `chunk` at a time per device.
+
+    Pass a module-level function, and everything else in `shared`, so that calls reuse the
+    compiled code.
+    """
+    devices = jax.local_devices()
+    count = jax.tree.leaves(items)[0].shape[0]
+    chunk = min(chunk, -(-count // len(devices)))
+    padding = -count % (chunk * len(devices))
+    arrays, static = eqx.partition(shared, eqx.is_array)
+
+    def in_chunks(leaf: Array) -> Array:
+        padded = jnp.concatenate([leaf, jnp.repeat(leaf[-1:], padding, axis=0)])
+        return padded.reshape(-1, chunk, *leaf.shape[1:])
+
+    def on_one_device(arrays: Any, chunks: PyTree[Array]) -> PyTree[Array]:
+        whole = eqx.combine(arrays, static)
+        return jax.lax.map(jax.vmap(lambda item: function(whole, item)), chunks)
+
+    split = PartitionSpec("device")
+    results = jax.shard_map(
+        on_one_device,
+        mesh=Mesh(devices, ("device",)),
+        in_specs=(PartitionSpec(), split),
+        out_specs=split,
+        check_vma=False,
+    )(arrays, jax.tree.map(in_chunks, items))
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], results)
