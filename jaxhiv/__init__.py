@@ -1,1 +1,40 @@
-"""A differentiable engine for estimating HIV epidemics."""
+"""A differentiable engine for estimating HIV epidemics.
+
+Names load on first use, so that importing the package is instant and changes no JAX setting.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from jaxhiv.datasets import example as example
+    from jaxhiv.errors import InputError as InputError
+    from jaxhiv.inference.fitting import fit as fit
+    from jaxhiv.io.tables import read_table as read_table
+    from jaxhiv.result import Result as Result
+    from jaxhiv.runtime import configure as configure
+
+_HOMES = {
+    "InputError": "errors",
+    "Result": "result",
+    "configure": "runtime",
+    "example": "datasets",
+    "fit": "inference.fitting",
+    "read_table": "io.tables",
+}
+
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("durations", "models"):
+        return importlib.import_module(f"jaxhiv.{name}")
+    if name == "__version__":
+        return importlib.import_module("importlib.metadata").version("jaxhiv")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'jaxhiv' has no attribute '{name}'")
+    return getattr(importlib.import_module(f"jaxhiv.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "durations", "models"]

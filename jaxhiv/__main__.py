@@ -1,0 +1,6 @@
+"""`python -m jaxhiv`."""
+
+from jaxhiv.cli.app import main
+
+if __name__ == "__main__":
+    main()

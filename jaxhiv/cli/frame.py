@@ -1,0 +1,156 @@
+"""What every command shares: its common options, its output and its exit code.
+
+A command is a function that returns a `Result`. A parameter whose type is a dataclass stands for
+that class's fields, so that groups of options are declared once.
+"""
+
+import dataclasses
+import functools
+import inspect
+import sys
+import typing
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from jaxhiv import progress
+from jaxhiv.errors import InputError
+from jaxhiv.report.wording import printable
+
+if TYPE_CHECKING:
+    from jaxhiv.result import Result
+
+BAD_INPUT, NO_OPTIMUM = 2, 3
+_PANEL = "Uncertainty"
+
+
+@dataclasses.dataclass(frozen=True)
+class Output:
+    """Where the result goes. Every command has these options, whether or not it asks for them."""
+
+    json: Annotated[
+        bool, typer.Option("--json", help="Print the result document in place of the summary.")
+    ] = False
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="Write result.json, tables, figures and report.html."),
+    ] = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Intervals:
+    """The options on uncertainty. Those not given take the defaults of the analysis."""
+
+    uncertainty: Annotated[
+        str | None,
+        typer.Option(
+            metavar="METHOD", help="none, wald, profile, bootstrap or nuts.", rich_help_panel=_PANEL
+        ),
+    ] = None
+    level: Annotated[float, typer.Option(help="Level of intervals.", rich_help_panel=_PANEL)] = 0.95
+    draws: Annotated[
+        int | None, typer.Option(help="Number of draws or replicates.", rich_help_panel=_PANEL)
+    ] = None
+    seed: Annotated[int, typer.Option(help="Seed of the draws.", rich_help_panel=_PANEL)] = 0
+
+    def given(self) -> dict[str, Any]:
+        """Keyword arguments for the analysis."""
+        return {name: value for name, value in vars(self).items() if value is not None}
+
+
+def framed(command: Callable[..., "Result | None"]) -> Callable[..., None]:
+    """The function that Typer runs for a command. One that returns None prints for itself."""
+    signature = inspect.signature(command)
+    groups: dict[str, Any] = {
+        name: found.annotation
+        for name, found in signature.parameters.items()
+        if dataclasses.is_dataclass(found.annotation)
+    }
+    if signature.return_annotation is not None:
+        groups = {"output": Output} | groups
+
+    @functools.wraps(command)
+    def run(**options: Any) -> None:
+        built = {
+            name: group(**{f.name: options.pop(f.name) for f in dataclasses.fields(group)})
+            for name, group in groups.items()
+        }
+        options |= {name: built[name] for name in built if name in signature.parameters}
+        output = built.get("output", Output())
+        try:
+            with _warnings_as_lines(), progress.shown_by(_progress_bar):
+                if output.out is not None:
+                    from jaxhiv.io.output import check_writable
+
+                    check_writable(output.out)
+                if (result := command(**options)) is not None:
+                    _deliver(result, output)
+        except InputError as error:
+            _tell(f"Error: {error}")
+            raise typer.Exit(BAD_INPUT) from None
+
+    parameters = [found for name, found in signature.parameters.items() if name not in groups]
+    for group in groups.values():
+        types = typing.get_type_hints(group, include_extras=True)
+        parameters += [
+            inspect.Parameter(
+                f.name, inspect.Parameter.KEYWORD_ONLY, default=f.default, annotation=types[f.name]
+            )
+            for f in dataclasses.fields(group)
+        ]
+    run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    run.__annotations__ = {found.name: found.annotation for found in parameters}
+    return run
+
+
+def _deliver(result: "Result", output: Output) -> None:
+    if output.json:
+        print(result.to_json())
+    else:
+        from rich.console import Console
+
+        from jaxhiv.report.terminal import summary
+
+        Console(width=None if sys.stdout.isatty() else 110).print(summary(result))
+    sys.stdout.flush()
+    for warning in result.warnings:
+        _tell(f"Warning: {warning}")
+    if output.out is not None:
+        with progress.task("Writing the report"):
+            folder = result.save(output.out)
+        _tell(f"Wrote {folder / 'report.html'}, with its tables and figures beside it.")
+    if not result.converged:
+        _tell(f"Error: {result.reason}")
+        raise typer.Exit(NO_OPTIMUM)
+
+
+def _tell(message: str) -> None:
+    print(printable(message), file=sys.stderr)
+
+
+@contextmanager
+def _warnings_as_lines() -> Iterator[None]:
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: _tell(f"Warning: {message}")
+        yield
+
+
+@contextmanager
+def _progress_bar(description: str, total: int | None) -> Iterator[progress.Advance]:
+    if not sys.stderr.isatty():
+        yield lambda done: None
+        return
+    from rich import progress as bars
+    from rich.console import Console
+
+    columns = [bars.SpinnerColumn(), bars.TextColumn("{task.description}", markup=False)]
+    if total is not None:
+        columns += [bars.BarColumn(), bars.MofNCompleteColumn(), bars.TimeRemainingColumn()]
+    console = Console(stderr=True)
+    with bars.Progress(*columns, bars.TimeElapsedColumn(), console=console, transient=True) as bar:
+        task = bar.add_task(description, total=total)
+        yield lambda done: bar.advance(task, done)

@@ -1,0 +1,170 @@
+"""The result that every analysis returns, and the document that stores it."""
+
+import dataclasses
+import importlib.metadata
+import json
+import math
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import pandas as pd
+
+from jaxhiv.errors import InputError, suggestion
+from jaxhiv.io.output import csv_bytes, plain, strict_json, write_folder
+from jaxhiv.report.charts import Chart
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+FORMAT = 1
+_DOCUMENT = "result.json"
+
+
+class Estimate(NamedTuple):
+    """A number with its standard error and limits: infinite if unbounded, NaN if undefined."""
+
+    value: float
+    se: float = math.nan
+    lower: float = math.nan
+    upper: float = math.nan
+
+    @classmethod
+    def of(cls, interval: tuple[Any, ...], index: Any = ()) -> "Estimate":
+        """One element of an interval of arrays."""
+        return cls(*(float(part[index]) for part in interval))
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Result:
+    """What an analysis found.
+
+    `findings` are sentences in plain words. `featured` gives the titles of the tables that the
+    summary shows. `details` are further top-level entries of the document, such as `deviance`.
+    `files` are further text files to save, such as a calibrated model. `fit` is the live fit,
+    where there is one; it alone is not stored.
+    """
+
+    model: str
+    title: str
+    converged: bool = True
+    reason: str | None = None
+    log_likelihood: float | None = None
+    findings: list[str] = dataclasses.field(default_factory=list)
+    estimates: dict[str, Estimate] = dataclasses.field(default_factory=dict)
+    tables: dict[str, pd.DataFrame] = dataclasses.field(default_factory=dict)
+    warnings: list[str] = dataclasses.field(default_factory=list)
+    settings: dict[str, Any] = dataclasses.field(default_factory=dict)
+    details: dict[str, Any] = dataclasses.field(default_factory=dict)
+    charts: list[Chart] = dataclasses.field(default_factory=list)
+    featured: dict[str, str] = dataclasses.field(default_factory=dict)
+    files: dict[str, str] = dataclasses.field(default_factory=dict)
+    input_hash: str | None = None
+    device: str | None = None
+    version: str = dataclasses.field(default_factory=lambda: importlib.metadata.version("jaxhiv"))
+    fit: Any = None
+
+    def document(self) -> dict[str, Any]:
+        """The result in JSON's own types, with None for numbers that are not finite."""
+        stored = {name: getattr(self, name) for name in _stored_fields()}
+        stored["estimates"] = {name: found._asdict() for name, found in self.estimates.items()}
+        stored["tables"] = {name: frame.to_dict("records") for name, frame in self.tables.items()}
+        stored["charts"] = [dataclasses.asdict(chart) for chart in self.charts]
+        return plain({"format": FORMAT, **stored, "seed": self.settings.get("seed")} | self.details)
+
+    def to_json(self) -> str:
+        """The document as strict JSON."""
+        return strict_json(self.document())
+
+    def save(self, folder: str | Path) -> Path:
+        """Write result.json, a CSV per table, the figures and report.html; return their folder.
+
+        A result that did not converge never replaces one that did: it goes to `folder`/failed.
+        """
+        from jaxhiv.report.page import page
+
+        folder = Path(folder)
+        if not self.converged and _holds_converged_result(folder):
+            folder /= "failed"
+        images = self._images()
+        files = {f"{name}.csv": csv_bytes(frame) for name, frame in self.tables.items()}
+        files |= {f"{name}.png": image for name, image in images.items()}
+        files |= {name: text.encode() for name, text in self.files.items()}
+        files |= {"report.html": page(self, images).encode(), _DOCUMENT: self.to_json().encode()}
+        write_folder(folder, files)
+        return folder
+
+    @classmethod
+    def load(cls, path: str | Path) -> "Result":
+        """Open a saved result, from its folder or its result.json."""
+        path = Path(path) / _DOCUMENT if Path(path).is_dir() else Path(path)
+        try:
+            document = json.loads(path.read_bytes())
+            if document["format"] > FORMAT:
+                raise InputError(
+                    f"{path} has format {document['format']}, and this jaxhiv reads up to "
+                    f"{FORMAT}. Upgrade jaxhiv."
+                )
+            return cls._from_document(document)
+        except InputError:
+            raise
+        except OSError as error:
+            raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
+        except (ValueError, KeyError, TypeError, AttributeError) as error:
+            raise InputError(
+                f"{path} is not a jaxhiv result. Name a result.json that --out wrote."
+            ) from error
+
+    def plot(self, name: str | None = None) -> "Figure":
+        """A chart as a Matplotlib figure: the named one, or else the first."""
+        from jaxhiv.report.plots import draw
+
+        charts = {chart.name: chart for chart in self.charts}
+        if not charts:
+            raise InputError("This result has no charts.")
+        if name is not None and name not in charts:
+            raise InputError(f"This result has no chart '{name}'. {suggestion(name, charts)}")
+        return draw(self.charts[0] if name is None else charts[name], self.tables)
+
+    def __repr__(self) -> str:
+        from jaxhiv.report.terminal import summary_text
+
+        return summary_text(self)
+
+    def _images(self) -> dict[str, bytes]:
+        if not self.charts:
+            return {}
+        from jaxhiv.report.plots import png
+
+        return {chart.name: png(chart, self.tables) for chart in self.charts}
+
+    @classmethod
+    def _from_document(cls, document: dict[str, Any]) -> "Result":
+        stored = {name: document[name] for name in _stored_fields() if name in document}
+        details = {
+            name: value
+            for name, value in document.items()
+            if name not in {*stored, "format", "seed"}
+        }
+        stored["estimates"] = {
+            name: Estimate(**{key: math.nan if v is None else v for key, v in entry.items()})
+            for name, entry in document["estimates"].items()
+        }
+        stored["tables"] = {name: _frame(rows) for name, rows in document["tables"].items()}
+        stored["charts"] = [Chart.from_document(entry) for entry in document.get("charts", [])]
+        return cls(**stored, details=details)
+
+
+def _stored_fields() -> list[str]:
+    return [f.name for f in dataclasses.fields(Result) if f.name not in ("details", "fit")]
+
+
+def _frame(rows: list[dict[str, Any]]) -> pd.DataFrame:
+    frame = pd.DataFrame(rows)
+    return frame.astype({name: float for name in frame if frame[name].isna().all()})
+
+
+def _holds_converged_result(folder: Path) -> bool:
+    try:
+        return Result.load(folder / _DOCUMENT).converged
+    except InputError:
+        return False
