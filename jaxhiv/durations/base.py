@@ -14,7 +14,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from jaxhiv.numerics.quadrature import tanh_sinh
 from jaxhiv.numerics.roots import increasing_root
 from jaxhiv.numerics.special import LOG_HALF, Tails, Values, bounded_exp, log_diff_exp
-from jaxhiv.parameters import Parametrised, Scalar
+from jaxhiv.parameters import POSITIVE, Parametrised, Scalar, check_value
 
 
 def compiled(method: Callable[..., Any]) -> Callable[..., Any]:
@@ -114,7 +114,7 @@ class Duration(Parametrised):
     @compiled
     def log_interval(self, lower: ArrayLike, upper: ArrayLike) -> Values:
         """log P(lower < T <= upper), and -inf where the interval is empty."""
-        below, above = self.log_tails(jnp.stack(jnp.broadcast_arrays(lower, upper), axis=0))
+        below, above = jax.vmap(self.log_tails)(jnp.stack(jnp.broadcast_arrays(lower, upper)))
         # Subtracting within the nearer tail avoids cancellation.
         early = below[1] < LOG_HALF
         larger, smaller = jnp.where(early, below[::-1], above)
@@ -144,7 +144,8 @@ class Duration(Parametrised):
 
     def discretise(self, step: ArrayLike, count: int) -> Float[Array, " count"]:
         """P(k step < T <= (k + 1) step) for k below `count`. The first holds any mass below 0."""
-        return self._between(step, np.arange(1, count + 1, dtype=np.int32).astype(self._dtype()))
+        check_value("The step", _array(step), POSITIVE)
+        return self._between(step, np.arange(1, count + 1, dtype=self._dtype()))
 
     @compiled
     def _between(self, step: Scalar, multiples: Values) -> Values:
