@@ -1,0 +1,1 @@
+"""Published figures beside those of jaxhiv. Each module has `sections()`."""
