@@ -21,6 +21,7 @@ _MARKS = {
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1257", "cp850", "mac_roman"]
 _CODE_PAGES += ["cp866", "koi8_r", "cp1255", "cp1256", "cp932", "gb18030", "cp949", "cp950"]
 _WESTERN = set("àáâãäåæçèéêëíîïñóôõöøùúûüßœÀÁÂÄÅÆÇÈÉÍÎÑÓÖØÚÜ\u2019\u2013\u2014\xa0")
+_STRAY = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
 
 
 def read_bytes(path: str | os.PathLike[str], max_file_mb: float = MAX_FILE_MB) -> bytes:
@@ -80,6 +81,13 @@ def decode(data: bytes, name: str, encoding: str | None = None) -> tuple[str, st
                 f"{name}, line {line}: the text is not valid {known}. "
                 "Save the file as UTF-8, or give the right --encoding."
             ) from None
+    # UTF-8 into which a few letters of a code page were pasted.
+    mixed = data.decode(errors="surrogateescape")
+    foreign = re.findall(r"[^\0-\x7f]", mixed[: 4 * MEGABYTE])
+    if 2 * sum(ord(letter) in _STRAY for letter in foreign) < len(foreign) and not re.search(
+        "[\udc80-\udcff]{2}", mixed
+    ):
+        return mixed.translate(_STRAY), "utf-8 mixed with cp1252", True
     guess = _code_page(data)
     return data.decode(guess, errors="replace"), guess, True
 
@@ -100,6 +108,12 @@ def _code_page(data: bytes) -> str:
     in_words = re.findall(r"(?<=[A-Za-z])[^\0-\x7f]|[^\0-\x7f](?=[A-Za-z])", western)
     if _WESTERN.issuperset(in_words) and not re.search(r"[^\0-\x7f]{3}|\ufffd", western):
         return "cp1252"
+    # Whole words of high bytes, capitalised as words are, come from an alphabet that is not Latin.
+    words = re.findall(r"[^\0-\x7f]+", sample.decode("cp1251", errors="replace"))
+    if not in_words and all(
+        re.fullmatch("[\u0410-\u042f]?[\u0430-\u0451]*", word) for word in words
+    ):
+        return "cp1251"
     from charset_normalizer import from_bytes
 
     best = from_bytes(sample, cp_isolation=_CODE_PAGES).best()

@@ -103,33 +103,14 @@ def _syntax_hint(text: str, error: Exception) -> str:
 
 
 def _describe(errors: list[ErrorDetails], mapping: Mapping[str, Any], schema: type) -> str:
-    """One message. A union reports on each alternative; the one that got furthest is meant."""
-    located = [(_keys(error, mapping), error) for error in errors]
-    located = [
-        (keys, error)
-        for keys, error in located
-        if not any(
-            len(other) > len(keys) and other[: len(keys)] == keys for other, _ in located[:200]
-        )
-    ]
-    # Of several tables that a union allows, the one with the fewest complaints is meant.
-    branches = [error["loc"][:-1] for _, error in located]
-    rivals = [keys[:-1] for keys, _ in located]
-    fewest = min(
-        (branch for branch, rival in zip(branches, rivals, strict=True) if rival == rivals[0]),
-        key=branches.count,
-    )
-    # A misspelt key is also a missing one, and the misspelling is the better thing to report.
-    keys, first = min(
-        (pair for pair in located if pair[1]["loc"][:-1] == fewest),
-        key=lambda pair: pair[1]["type"] != "extra_forbidden",
-    )
+    keys, errors = _meant(errors, mapping)
+    first = errors[0]
     dotted = "".join(f"[{key + 1}]" if isinstance(key, int) else f".{key}" for key in keys)[1:]
     if first["type"] == "extra_forbidden":
         return f"unknown key '{dotted}'. {suggestion(str(keys[-1]), _known(schema, keys[:-1]))}"
     if first["type"] == "missing":
         return f"the key '{dotted}' is missing. Add it."
-    problem = _problem([error for other, error in located if other == keys])
+    problem = _problem(errors)
     if not dotted:
         return problem
     shown = "" if isinstance(first["input"], Mapping) else f" = {_shown(first['input'])}"
@@ -151,17 +132,43 @@ def _problem(errors: list[ErrorDetails]) -> str:
     return message if message.endswith((".", "?")) else message + "."
 
 
-def _keys(error: ErrorDetails, node: Any) -> Keys:
-    """The error's place in the user's file, without the names that pydantic gives to unions."""
-    keys: list[str | int] = []
-    for depth, key in enumerate(error["loc"], 1):
-        is_item = isinstance(node, list | tuple) and isinstance(key, int) and key < len(node)
-        if is_item or (isinstance(node, Mapping) and key in node):
-            node = node[key]
-            keys.append(key)
-        elif error["type"] == "missing" and depth == len(error["loc"]):
-            keys.append(key)
-    return tuple(keys)
+def _meant(
+    errors: list[ErrorDetails], node: Any, depth: int = 0
+) -> tuple[Keys, list[ErrorDetails]]:
+    """One place in the user's file, and its errors.
+
+    Pydantic reports on every alternative of a union, under names that are not the user's keys.
+    """
+    branches: dict[str | int, list[ErrorDetails]] = {}
+    for error in errors:
+        if len(error["loc"]) > depth:
+            branches.setdefault(error["loc"][depth], []).append(error)
+    if not branches:
+        return (), errors
+
+    def count(key: str | int, length: int, *kinds: str) -> int:
+        return sum(len(each["loc"]) == length and each["type"] in kinds for each in branches[key])
+
+    # A misspelt key is also a missing one, and the misspelling is the better thing to report.
+    key = max(branches, key=lambda key: count(key, depth + 1, "extra_forbidden"))
+    if count(key, depth + 1, "missing"):
+        return (key,), branches[key]
+    is_item = isinstance(node, list | tuple) and isinstance(key, int)
+    if is_item or (isinstance(node, Mapping) and key in node):
+        keys, errors = _meant(branches[key], node[key], depth + 1)
+        return (key, *keys), errors
+    # Of the alternatives that have the right shape, the one whose keys fit best is meant.
+    entered = [key for key in branches if len(branches[key][0]["loc"]) > depth + 1]
+    if not entered:
+        return (), errors
+    key = min(
+        entered,
+        key=lambda key: (
+            count(key, depth + 2, "literal_error"),
+            count(key, depth + 2, "extra_forbidden", "missing"),
+        ),
+    )
+    return _meant(branches[key], node, depth + 1)
 
 
 def _known(schema: type, keys: Keys) -> list[str]:

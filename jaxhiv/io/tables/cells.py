@@ -17,7 +17,9 @@ PADDING = " \t\r\n\x0b\x0c\x1a\xa0\u2007\u2009\u200b\u200e\u200f\u202f\u2060\u30
 # they mean absent only where a number or a date belongs.
 BLANK = r"(?i)^(|na|n/a|#n/a|<na>|nan|nat|null|\\n|\.)$"
 ABSENT = (
-    r"(?i)^(none|unk|unknown|missing|\?+|[-\x{2013}\x{2014}]+|\.{2,3}|\x{2026}|:|n\.\s?[ad]\.?|nd|nr"
+    r"(?i)^(none|unk|unknown|missing|\?+|[-"
+    "\u2013\u2014"
+    r"]+|\.{2,3}|…|:|n\.\s?[ad]\.?|nd|nr"
     r"|no data|(data )?(not available|unavailable)|not (applicable|reported|known|recorded))$"
 )
 SUPPRESSED = r"(?i)^(.*suppress.*|withheld|redacted|confidential|\*+|[x~^]|\[[a-z]\])$"
@@ -37,7 +39,9 @@ class Cells:
     def __init__(self, content: pa.Array, stored: Values | None = None) -> None:
         self.content = content
         self.is_numeric = pa.types.is_integer(content.type) or pa.types.is_floating(content.type)
-        if self.is_numeric:
+        if not self.is_numeric:
+            self.content = pc.utf8_trim(content.cast(pa.large_string()).fill_null(""), PADDING)
+        elif stored is None:
             stored = to_numpy(content.cast(pa.float64(), safe=False))
         self.stored = stored
 
@@ -47,9 +51,7 @@ class Cells:
     @cached_property
     def text(self) -> pa.Array:
         """Each cell as the user sees it, trimmed; empty where there is nothing."""
-        text = self.content.cast(pa.large_string()).fill_null("")
-        trimmed = pc.utf8_trim(text, PADDING)
-        return text if trimmed.nbytes == text.nbytes else trimmed
+        return self.content.cast(pa.large_string()).fill_null("")
 
     def __getitem__(self, row: int) -> str:
         return str(self.take(np.array([row])).text[0].as_py())

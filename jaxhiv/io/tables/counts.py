@@ -1,15 +1,23 @@
 """Counts by period and group, from a long or a wide table."""
 
+import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxhiv.errors import InputError, shortlist
+from jaxhiv.io.limits import MAX_ROWS
+from jaxhiv.io.tables.cells import Rows, Values
+from jaxhiv.io.tables.count_layouts import CUMULATIVE, Entries, read_entries
 from jaxhiv.io.tables.periods import period_label
 from jaxhiv.io.tables.read import TableSource, read_table
+from jaxhiv.io.tables.table import Table
+from jaxhiv.io.tables.words import is_total, is_value
 
-DEFAULT_GROUP = "all"
+_ALL = re.compile(r"(all(?! other| remaining)|both sexes|overall)($|[ _])", re.I)
+_TOLERANCE = 1e-9
 
 
 @dataclass(frozen=True)
@@ -28,6 +36,7 @@ class Counts:
     extras: Mapping[str, Float[np.ndarray, "period group"]]
     row_numbers: Int[np.ndarray, "period group"]
     grouped: bool
+    layout: str = "one row per count"
 
     @property
     def labels(self) -> list[str]:
@@ -36,27 +45,170 @@ class Counts:
 
 
 def read_counts(source: TableSource, value: str = "cases", *, extras: Sequence[str] = ()) -> Counts:
-    """Read the column `value` by period and group. Warnings are added to the table's."""
+    """Read the column `value` by period and group. Warnings are added to the table's.
+
+    Periods come in order, with absent ones filled in as unobserved, and groups in order of
+    appearance. A total is not a group, and running totals become counts per period.
+    """
     table = read_table(source)
-    if table.has("start") and table.has("end"):
-        start, end = table.times("start", at="start"), table.times("end", at="end")
-    else:
-        start, end = table.periods("year")
-    grouped = table.has("group")
-    group, groups = table.categories("group") if grouped else (0 * table.row_numbers, ("all",))
-    spans, period = np.unique(np.stack([start, end], 1), axis=0, return_inverse=True)
+    entries = read_entries(table, value, extras)
+    starts, ends, period = _timeline(table, entries)
+    if len(starts) * len(entries.groups) > max(MAX_ROWS, len(period)):
+        raise InputError(
+            f"{table.name} has {len(starts):,} periods and {len(entries.groups):,} groups, more "
+            f"than the limit of {MAX_ROWS:,} counts. Check the columns, or select with --where."
+        )
+    _refuse_repeats(table, entries, period)
 
     def spread(column: np.ndarray, fill: float = np.nan) -> np.ndarray:
-        array = np.full((len(spans), len(groups)), fill)
-        array[period, group] = column
+        array = np.full((len(starts), len(entries.groups)), fill)
+        array[period, entries.group] = column
         return array
 
-    return Counts(
-        spans[:, 0],
-        spans[:, 1],
-        groups,
-        spread(table.counts(value, missing="allow")),
-        {name: spread(table.counts(name, missing="allow")) for name in extras if table.has(name)},
-        spread(table.row_numbers, 0),
-        grouped,
+    values, rows = spread(entries.values), spread(table.row_numbers[entries.row], 0)
+    keep = _real_groups(table, entries.groups, values)
+    counts = Counts(
+        starts,
+        ends,
+        tuple(entries.groups[place] for place in keep),
+        values[:, keep],
+        {name: spread(column)[:, keep] for name, column in entries.extras.items()},
+        rows[:, keep],
+        entries.grouped,
+        entries.layout,
     )
+    if np.isnan(counts.values).all():
+        raise InputError(f"{table.name}: every count is empty or suppressed. Check the columns.")
+    _warn_of_gaps(table, counts)
+    if any(CUMULATIVE.search(table.headers[place]) for place in np.unique(entries.column)):
+        return _differenced(table, counts)
+    in_title = "umulative" in table.origin.title.lower()
+    in_headers = any(map(CUMULATIVE.search, table.headers))
+    if in_title and not in_headers and not (np.diff(counts.values, axis=0) < 0).any():
+        raise InputError(
+            f"{table.name}: the title speaks of cumulative counts, and the counts never fall. If "
+            "they are running totals, put 'cumulative' in their header; if not, remove the title."
+        )
+    return counts
+
+
+def _timeline(table: Table, entries: Entries) -> tuple[Values, Values, Rows]:
+    """Consecutive periods that cover the entries, and each entry's place among them."""
+    # Complex numbers sort by start and then end, much faster than rows of a matrix do.
+    spans, first, place = np.unique(
+        entries.start + 1j * entries.end, return_index=True, return_inverse=True
+    )
+    starts, ends = spans.real, spans.imag
+    gaps, lengths = starts[1:] - ends[:-1], ends - starts
+
+    def refuse(at: int, problem: str, remedy: str) -> None:
+        rows = table.row_numbers[entries.row[first[at : at + 2]]]
+        one, other = (period_label(starts[n], ends[n]) for n in (at, at + 1))
+        raise InputError(
+            f"{table.name}, rows {rows[0]} and {rows[1]}: the periods {one} and {other} {problem}. "
+            + remedy
+        )
+
+    if (gaps < -_TOLERANCE).any():
+        refuse(
+            int(np.argmax(gaps < -_TOLERANCE)),
+            "overlap",
+            "Give all groups the same, separate periods.",
+        )
+    if (strange := gaps > max(5 * lengths.sum(), 20 * lengths.max())).any():
+        refuse(
+            int(np.argmax(strange)), "lie far apart, with none between", "Correct the mistyped one."
+        )
+    # A gap is cut into periods as long as the one after it, where they fit.
+    ratio = gaps / lengths[1:]
+    fits = np.abs(ratio - np.rint(ratio)) < 0.01 * ratio
+    pieces = np.where(gaps > _TOLERANCE, np.where(fits, np.rint(ratio), 1), 0)
+    if pieces.sum() > MAX_ROWS / 10:
+        refuse(int(np.argmax(pieces)), "leave a great many periods absent", "Use longer periods.")
+    sizes = np.append(pieces.astype(int), 0) + 1
+    before = np.cumsum(sizes) - sizes
+    owner = np.repeat(np.arange(len(sizes)), sizes)
+    step = np.arange(len(owner)) - before[owner]
+    piece = np.append(gaps / np.maximum(pieces, 1), 0)[owner]
+    edges = np.where(step == 0, starts[owner], ends[owner] + (step - 1) * piece)
+    return edges, np.append(edges[1:], ends[-1]), before[place]
+
+
+def _refuse_repeats(table: Table, entries: Entries, period: Rows) -> None:
+    cell = period * len(entries.groups) + entries.group
+    repeated = np.bincount(cell)[cell] > 1
+    if not repeated.any():
+        return
+    one, other = np.flatnonzero(cell == cell[np.argmax(repeated)])[:2]
+    rows = entries.row[[one, other]]
+    differing = [
+        header
+        for place, header in enumerate(table.headers)
+        if place not in entries.column
+        and len(set(texts := table.cells(place).take(rows).text.to_pylist())) > 1
+        and not all(map(is_value, texts))
+    ]
+    group = f" for the group '{entries.groups[entries.group[one]]}'" if entries.grouped else ""
+    remedy = (
+        f"They differ in {shortlist(map(repr, differing))}: select rows with --where COLUMN=VALUE, "
+        "or name the groups with --column group=HEADER."
+        if differing
+        else "Keep one, or add them up."
+    )
+    numbers = table.row_numbers[rows]
+    where = f"rows {numbers[0]} and {numbers[1]}" if rows[0] != rows[1] else "in the headers"
+    raise InputError(
+        f"{table.name}, {where}: {period_label(entries.start[one], entries.end[one])} is given "
+        f"twice{group}. {remedy}"
+    )
+
+
+def _real_groups(table: Table, groups: tuple[str, ...], values: np.ndarray) -> list[int]:
+    """The places of the groups that are not sums of the others."""
+    totals = [place for place, group in enumerate(groups) if is_total(group) or _ALL.match(group)]
+    if len(totals) == len(groups):
+        return totals
+    keep = sorted(set(range(len(groups))) - set(totals))
+    sums = values[:, keep].sum(axis=1)
+    for place in totals:
+        # Adjusted counts are rounded one by one.
+        differs = (np.abs(values[:, place] - sums) > len(keep) / 2).any()
+        table.warn(
+            f"'{groups[place]}' was left out, as a total and not a group."
+            + (" It is not the sum of the groups: check that none is missing." if differs else "")
+        )
+    for place in keep if len(keep) > 2 and len(values) > 2 and sums.any() else ():
+        if np.array_equal(2 * values[:, place], sums):
+            table.warn(f"the group '{groups[place]}' equals the sum of the others. Is it a total?")
+    return keep
+
+
+def _warn_of_gaps(table: Table, counts: Counts) -> None:
+    absent = counts.row_numbers == 0
+    if not absent.any():
+        return
+    labels, everywhere = counts.labels, absent.all(axis=1)
+    places = [labels[period] for period in np.flatnonzero(everywhere)]
+    some = np.argwhere(absent & ~everywhere[:, None])
+    places += [f"{labels[period]} ({counts.groups[group]})" for period, group in some[:1000]]
+    table.warn(f"there is no row for {shortlist(places)}; taken as unobserved, not as 0.")
+
+
+def _differenced(table: Table, counts: Counts) -> Counts:
+    falls = counts.values < np.fmax.accumulate(counts.values, axis=0)
+    table.reject(
+        np.isin(table.row_numbers, counts.row_numbers[falls]),
+        [place for place, header in enumerate(table.headers) if CUMULATIVE.search(header)],
+        "the header says cumulative, but the count falls",
+        "Correct it, or rename the column if it holds counts per period.",
+    )
+    values = np.diff(counts.values, axis=0, prepend=0)
+    # The first total includes everything before it, which shows when it exceeds the next rise.
+    has_backlog = values[0] > values[1] if len(values) > 1 else np.zeros(len(counts.groups), bool)
+    values[0, has_backlog] = np.nan
+    first = "is unobserved where it seems to include" if has_backlog.any() else "includes any"
+    table.warn(
+        "the counts are cumulative, so their differences were used; "
+        f"the first period {first} earlier cases."
+    )
+    return replace(counts, values=values)

@@ -88,7 +88,7 @@ _FORMS = [
         _YEAR,
     )
 ]
-_ANNOTATION = re.compile(_NOTE + "+$", re.I)
+_ANNOTATION = re.compile(_NOTE + "{1,2}$", re.I)
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*,? ", re.I)
 _CENTURY_PIVOT = 50
 _NOTHING = (np.nan, np.nan, Kind.NONE)
@@ -131,6 +131,21 @@ def read_time(text: str | float, *, at: Edge = "start") -> float:
     return float(value)
 
 
+def order_shown(cells: Cells) -> DateOrder | None:
+    """The order of day and month, if some of the dates prove one and none the other."""
+    orders: dict[DateOrder, str] = {
+        "day-first": r"^(1[3-9]|2\d|3[01])[-/.] ?\d\d?[-/.]",
+        "month-first": r"^\d\d?[-/.] ?(1[3-9]|2\d|3[01])[-/.]",
+    }
+    shown = [order for order, pattern in orders.items() if cells.matches(pattern).any()]
+    return shown[0] if len(shown) == 1 else None
+
+
+def without_note(text: str) -> str:
+    """The text without a closing remark or footnote mark: "2020 (provisional)" gives "2020"."""
+    return _ANNOTATION.sub("", text) if len(text) <= 100 else text
+
+
 def is_date(text: str) -> bool:
     """Whether the text names a year or a part of one, in either order of day and month."""
     fields = _fields(re.sub(_CLOCK, "", text[:100]))
@@ -140,7 +155,7 @@ def is_date(text: str) -> bool:
 def _fields(text: str) -> Fields:
     if len(text) > 100:
         return {}
-    text = _WEEKDAY.sub("", _ANNOTATION.sub("", text.lstrip("'")))
+    text = _WEEKDAY.sub("", without_note(text.lstrip("'")))
     for form in _FORMS:
         if match := form.fullmatch(text):
             fields = {name: value for name, value in match.groupdict().items() if value}

@@ -79,6 +79,9 @@ def _tidy(cells: Cells) -> pa.Array:
         return text
     # A leading apostrophe and ="..." are how spreadsheets keep a number as text.
     text = pc.replace_substring_regex(text, r"""^(?:'(.*)|="(.*)")$""", r"\1\2")
+    full_width = matches(text, r"^[\x{ff0c}-\x{ff19}.,]+$")
+    if full_width.any():
+        text = pc.if_else(full_width, pc.utf8_normalize(text, "NFKC"), text)
     text = pc.replace_substring_regex(text, r"^[\x{2212}\x{2013}]", "-")
     return pc.if_else(matches(text, _SPACED), pc.replace_substring_regex(text, _GAP, ""), text)
 

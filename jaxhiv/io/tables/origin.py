@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from jaxhiv.io.limits import MAX_FILE_MB, MAX_ROWS, MAX_UNPACKED_MB
 from jaxhiv.io.tables.cells import Rows
 from jaxhiv.io.tables.dates import DateOrder
+from jaxhiv.io.tables.headers import KNOWN, stem
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,20 @@ class Options:
     max_unpacked_mb: float = MAX_UNPACKED_MB
     max_rows: int = MAX_ROWS
 
+    @property
+    def known_headers(self) -> frozenset[str]:
+        """The keys of the words that mark a row as the header."""
+        return KNOWN.union(map(stem, [*self.columns.values(), *self.where]))
+
+    def selection(self) -> str:
+        """The options that can change what is read; empty if none is given."""
+        given = {
+            name: sorted(value.items()) if isinstance(value, Mapping) else value
+            for name, value in vars(self).items()
+            if value not in (None, {}) and not name.startswith("max_")
+        }
+        return repr(given) if given else ""
+
 
 @dataclass
 class Origin:
@@ -35,5 +50,6 @@ class Origin:
     sheet: str | None = None
     header_row: int | None = None
     title: str = ""
+    has_row_numbers: bool = False
     skipped: dict[str, Rows] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)

@@ -1,8 +1,8 @@
 """A table whose columns are found by name and read as the type that the caller needs."""
 
-import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import cache, cached_property
 from typing import Literal
 
 import numpy as np
@@ -13,14 +13,14 @@ from jaxtyping import Shaped
 from jaxhiv.errors import InputError, shortlist
 from jaxhiv.io.tables import headers as naming
 from jaxhiv.io.tables.cells import BLANK, CellError, Cells, Mask, Rows, Values, matches
-from jaxhiv.io.tables.dates import Edge, Kind, Spans
+from jaxhiv.io.tables.dates import Edge, Kind, Spans, order_shown
+from jaxhiv.io.tables.grid import Grid
+from jaxhiv.io.tables.lookup import Column, Lookup
 from jaxhiv.io.tables.numbers import DecimalClues, marks_shown
-from jaxhiv.io.tables.origin import Options, Origin
+from jaxhiv.io.tables.origin import Options
 from jaxhiv.io.tables.periods import to_periods
+from jaxhiv.io.tables.serial_dates import are_serial_dates
 from jaxhiv.io.tables.values import Missing, Reader, within_year
-
-# A name to look up, or the place of a column among the headers.
-Column = str | int
 
 
 class Table:
@@ -34,22 +34,20 @@ class Table:
         self,
         name: str,
         headers: Sequence[str],
-        cells: Sequence[Cells],
-        row_numbers: Rows,
-        origin: Origin,
+        grid: Grid,
         options: Options,
         digest: str = "",
+        keep: Mask | None = None,
     ) -> None:
-        self.name, self.headers, self.row_numbers = name, tuple(headers), row_numbers
-        self.origin, self.digest = origin, digest
-        self.warnings = [f"{name}: {warning}" for warning in origin.warnings]
-        self._cells, self._options = tuple(cells), options
-        self._chosen = {
-            naming.key(wanted): self._only(
-                wanted, naming.spelt(header, headers) or self._absent_header(wanted, header)
-            )
-            for wanted, header in options.columns.items()
-        }
+        # Rows that are not selected still show how the file writes its numbers and dates.
+        self._evidence = grid.columns
+        grid = grid if keep is None else grid.take(np.flatnonzero(keep))
+        self.name, self.headers, self.row_numbers = name, tuple(headers), grid.row_numbers
+        self.origin, self.digest = grid.origin, digest
+        self.date_order = options.date_order
+        self._cells, self._options = grid.columns, options
+        self._lookup = Lookup(name, headers, options.columns)
+        self.warnings = [f"{name}: {text}" for text in grid.origin.warnings + self._lookup.warnings]
 
     def __len__(self) -> int:
         return len(self.row_numbers)
@@ -59,12 +57,23 @@ class Table:
 
     def has(self, name: str) -> bool:
         """Whether a column goes by this name, through `--column`, its spelling or a synonym."""
-        places = self._candidates(name)
-        return bool(places) and self._only(name, places) >= 0
+        return self._lookup.has(name)
+
+    def candidates(self, name: str) -> list[int]:
+        """The places, among the headers, of all the columns that fit the name equally well."""
+        return self._lookup.candidates(name)
+
+    def is_chosen(self, name: str) -> bool:
+        """Whether the user said, with `--column`, which column this is."""
+        return self._lookup.is_chosen(name)
+
+    def cells(self, name: Column) -> Cells:
+        """The column before it is given a type."""
+        return self._cells[self._lookup.place(name)]
 
     def header(self, name: Column) -> str:
         """The user's own header of the column."""
-        return self.headers[self._place(name)]
+        return self.headers[self._lookup.place(name)]
 
     def numbers(
         self,
@@ -92,7 +101,7 @@ class Table:
         with self._reading(name) as reader:
             if name != "event":
                 return reader.flags(missing)
-            return reader.events(missing, self.header(name), "event" in self._chosen)
+            return reader.events(missing, self.is_chosen("event"))
 
     def categories(
         self, name: Column, *, missing: Literal["refuse", "allow"] = "refuse"
@@ -124,11 +133,25 @@ class Table:
         """
         self._check_unit(name, unit)
         with self._reading(name) as reader:
-            return reader.fill(reader.spans(missing).at(at), missing, infinite)
+            spans = reader.spans(missing)
+            if at == "middle" and (spans.kind == Kind.YEARS).any():
+                reader.warn("a year that stands among dates was read as the middle of that year")
+            if are_serial_dates(spans.start) and unit != "days":
+                problem = "the numbers look like a spreadsheet's serial dates, which count days"
+                remedy = "Put 'date' in the header, or format the cells as dates."
+                raise CellError(~np.isnan(spans.start), problem, remedy)
+            return reader.fill(spans.at(at), missing, infinite)
 
     def has_dates(self, name: Column) -> bool:
         """Whether `times` finds dates in the column, and so gives years."""
-        return bool((self._spans(name, "allow").kind > Kind.NUMBER).any())
+        return bool((self.spans(name, missing="allow").kind > Kind.NUMBER).any())
+
+    def spans(self, name: Column, *, missing: Literal["refuse", "allow"] = "refuse") -> Spans:
+        """The stretch of time that each cell names by itself, and its kind."""
+        with self._reading(name) as reader:
+            spans = reader.spans(missing)
+            reader.fill(spans.start.copy(), missing, infinite=missing == "allow")
+            return spans
 
     def periods(
         self, name: Column, *, missing: Literal["refuse", "allow"] = "refuse"
@@ -157,7 +180,9 @@ class Table:
         if not len(rows):
             return
         names = [columns] if isinstance(columns, str | int) else columns
-        places = [self._place(name) for name in names if isinstance(name, int) or self.has(name)]
+        places = [
+            self._lookup.place(name) for name in names if isinstance(name, int) or self.has(name)
+        ]
         values = ", ".join(
             f"{self.headers[place]} = {_quoted(self._cells[place][rows[0]])}" for place in places
         )
@@ -177,7 +202,7 @@ class Table:
         columns = {}
         for place, cells in enumerate(self._cells):
             try:
-                reader = Reader(cells, self._clues(), None, lambda _: None)
+                reader = Reader(cells, self._clues, lambda: None, lambda _: None)
                 columns[place] = reader.numbers("allow", infinite=True)
             except CellError:
                 columns[place] = pc.if_else(matches(cells.text, BLANK), None, cells.text).to_numpy(
@@ -186,20 +211,17 @@ class Table:
         frame = pd.DataFrame(columns, index=pd.Index(self.row_numbers, name="row"))
         return frame.set_axis(list(self.headers), axis="columns")
 
-    def _spans(self, name: Column, missing: Missing) -> Spans:
-        with self._reading(name) as reader:
-            return reader.spans(missing)
-
     @contextmanager
     def _reading(self, name: Column) -> Iterator[Reader]:
-        place = self._place(name)
+        place = self._lookup.place(name)
         try:
             yield Reader(
                 self._cells[place],
-                self._clues(),
-                self._options.date_order,
+                self._clues,
+                lambda: self.date_order or order_shown(self._evidence[place]),
                 lambda text: self.warn(f"in column '{self.headers[place]}', {text}."),
                 self.row_numbers,
+                self.headers[place],
             )
         except CellError as error:
             try:
@@ -207,11 +229,12 @@ class Table:
             except InputError as located:
                 raise located from None
 
+    @cached_property
     def _clues(self) -> DecimalClues:
         return DecimalClues(
             self._options.decimal,
             self.origin.separator,
-            lambda: set().union(*map(marks_shown, self._cells)),
+            cache(lambda: set().union(*map(marks_shown, self._evidence))),
         )
 
     def _check_unit(self, name: Column, unit: str | None) -> None:
@@ -224,45 +247,6 @@ class Table:
             )
         if stated not in (None, "years") and not unit and header != name:
             self.warn(f"the header '{header}' says {stated}; make sure that --unit agrees.")
-
-    def _candidates(self, name: str) -> list[int]:
-        if naming.key(name) in self._chosen:
-            return [self._chosen[naming.key(name)]]
-        places = naming.candidates(name, self.headers, list(self._chosen.values()))
-        if name == "event" and not places:
-            # Overlooking this column would turn every censored time into an event.
-            return [
-                place
-                for place, header in enumerate(self.headers)
-                if re.match("(is|right)?cens($|or)", naming.key(header))
-            ]
-        return places
-
-    def _place(self, name: Column) -> int:
-        if isinstance(name, int):
-            return name
-        if places := self._candidates(name):
-            return self._only(name, places)
-        raise InputError(
-            f"{self.name} has no column '{name}'. Its headers are: {shortlist(self.headers, 30)}. "
-            f"If one of them holds it, say so with --column {name}=HEADER."
-        )
-
-    def _only(self, name: str, places: list[int]) -> int:
-        if len(places) == 1:
-            return places[0]
-        found = [self.headers[place] for place in places]
-        remedy = f"Choose with --column {name}=HEADER."
-        raise InputError(
-            f"{self.name}: {len(found)} columns could be '{name}': {shortlist(map(repr, found))}. "
-            + (remedy if len(set(found)) > 1 else "Rename or remove all but one.")
-        )
-
-    def _absent_header(self, name: str, header: str) -> list[int]:
-        raise InputError(
-            f"{self.name} has no header '{header}' (from --column {name}={header}). "
-            f"Its headers are: {shortlist(self.headers, 30)}."
-        )
 
 
 def _quoted(text: str) -> str:

@@ -1,7 +1,8 @@
 """Typed values from a column of cells, with a stated policy for those that are missing."""
 
+import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -23,6 +24,7 @@ from jaxhiv.io.tables.cells import (
 from jaxhiv.io.tables.dates import MONTHS, DateOrder, Kind, Spans, parse_dates
 from jaxhiv.io.tables.headers import key
 from jaxhiv.io.tables.numbers import DecimalClues, parse_numbers
+from jaxhiv.io.tables.serial_dates import are_serial_dates, serial_dates
 
 Missing = Literal["refuse", "allow"] | float
 
@@ -40,9 +42,10 @@ class Reader:
 
     cells: Cells
     clues: DecimalClues
-    date_order: DateOrder | None
+    date_order: Callable[[], DateOrder | None]
     warn: Callable[[str], None]
     row_numbers: Rows | None = None
+    header: str = ""
 
     def numbers(self, missing: Missing, infinite: bool) -> Values:
         values = parse_numbers(self.cells, self.clues)
@@ -76,8 +79,9 @@ class Reader:
         self._account_for(absent, "this is neither 1 (yes) nor 0 (no)", "refuse")
         return self.fill(np.where(absent, np.nan, values), missing, infinite=False) > 0
 
-    def events(self, missing: Literal["refuse"] | bool, header: str, is_chosen: bool) -> Mask:
+    def events(self, missing: Literal["refuse"] | bool, is_chosen: bool) -> Mask:
         """Whether the event was seen, also from a column that says whether it was censored."""
+        header = self.header
         if is_chosen or "cens" not in key(header):
             return self.flags(missing, f"{_YES}|{_EVENT}", f"{_NO}|{_NO_EVENT}")
         if not key(header).endswith("censored"):
@@ -106,6 +110,10 @@ class Reader:
         values = parse_numbers(self.cells, self.clues)
         numeric = ~np.isnan(values)
         finite = np.isfinite(values)
+        if re.search("(?i)date|datum", self.header) and are_serial_dates(values):
+            self.warn("the numbers were read as a spreadsheet's serial dates")
+            dates = replace(self, cells=serial_dates(self.cells, values), header="")
+            return dates.spans(missing)
         plain = Spans(values, values, np.where(numeric, Kind.NUMBER, Kind.NONE))
         is_compact = (
             finite.any()
@@ -132,7 +140,7 @@ class Reader:
 
     def _dated(self, plain: Spans, rows: Rows, missing: Missing) -> Spans:
         try:
-            dates = parse_dates(self.cells.take(rows), self.date_order, self.warn)
+            dates = parse_dates(self.cells.take(rows), self.date_order(), self.warn)
         except CellError as error:
             mask = np.zeros(len(self.cells), bool)
             mask[rows] = error.mask
@@ -147,11 +155,17 @@ class Reader:
             "this number stands among dates, but is no year",
             "Write it as a date, such as 1985-03-04.",
         )
+        if (kind <= Kind.YEARS).all() and (
+            end[kind == Kind.YEARS] - start[kind == Kind.YEARS] == 1
+        ).all():
+            # A remark on one year does not change the meaning of the others.
+            return Spans(start, start, np.minimum(kind, Kind.NUMBER))
         return Spans(start, end, kind)
 
     def _account_for(self, unread: Mask, problem: str, missing: Missing) -> None:
         """Refuse unread cells unless they say that there is no value."""
-        if not unread.any() or (self.cells.is_numeric and "number" in problem):
+        unread = unread & self.cells.filled()
+        if not unread.any():
             return
         worded = unread & ~self.cells.matches(BLANK)
         _refuse(

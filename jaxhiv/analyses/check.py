@@ -1,0 +1,130 @@
+"""How a table is understood, shown without fitting anything."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxhiv.errors import InputError, shortlist
+from jaxhiv.io.tables import Table, TableSource, read_counts, read_table
+from jaxhiv.io.tables.dates import is_date
+from jaxhiv.io.tables.headers import NAMES
+from jaxhiv.io.tables.separators import SEPARATORS
+from jaxhiv.io.tables.words import holds_values
+from jaxhiv.result import Result
+
+_COUNTS = {"cases", "count", "population"}
+
+
+def check(source: TableSource) -> Result:
+    """Describe how a table is read: its encoding, header and columns, and every skipped row.
+
+    What would stop a command that needs a certain column is a warning here, since no command
+    needs every column.
+    """
+    table = read_table(source)
+    origin = table.origin
+    problems: list[str] = []
+    places = {name: table.candidates(name) for name in NAMES}
+    columns = [
+        _column(table, place, [name for name in NAMES if places[name] == [place]], problems)
+        for place in range(len(table.headers))
+    ]
+    skipped = pd.DataFrame(
+        [(reason, len(rows), _ranges(rows)) for reason, rows in origin.skipped.items()],
+        columns=["reason", "count", "rows"],
+    )
+    separator = {mark: word for word, mark in SEPARATORS.items()}.get(
+        origin.separator or "", origin.separator
+    )
+    details = {
+        "file_format": origin.format,
+        "encoding": origin.encoding,
+        "separator": separator,
+        "sheet": origin.sheet,
+        "header_row": origin.header_row,
+        "rows_used": len(table),
+        "rows_skipped": int(skipped["count"].sum()),
+    }
+    findings = [
+        f"{name.replace('_', ' ').capitalize()}: {value}."
+        for name, value in details.items()
+        if value is not None
+    ]
+    if origin.has_row_numbers:
+        findings.append("The first column only numbers the rows, and is not used.")
+    findings += _as_counts(table, problems)
+    featured = {"columns": "Columns"} | ({"skipped": "Rows skipped"} if len(skipped) else {})
+    return Result(
+        model="check",
+        title=f"How {table.name} is read",
+        findings=findings,
+        tables={"columns": pd.DataFrame(columns), "skipped": skipped},
+        featured=featured,
+        warnings=list(dict.fromkeys([*problems, *table.warnings])),
+        details=details,
+        input_hash=table.digest,
+    )
+
+
+def _column(table: Table, place: int, names: list[str], problems: list[str]) -> dict[str, Any]:
+    cells = table.cells(place)
+    row = {"header": table.headers[place], "read_as": ", ".join(names)}
+    sample = cells.take(np.flatnonzero(cells.filled())[:200]).text.to_pylist()
+    if holds_values(sample):
+        try:
+            return row | _values(table, place, bool(_COUNTS.intersection(names)))
+        except InputError as error:
+            problems.append(str(error))
+            return row | {"holds": "unreadable", "missing": None, "values": "see the warning"}
+    codes, labels = table.categories(place, missing="allow")
+    missing = int((codes == labels.index("")).sum()) if "" in labels else 0
+    shown = shortlist([label[:40] for label in labels if label], 4)
+    return row | {"holds": "text" if shown else "nothing", "missing": missing, "values": shown}
+
+
+def _values(table: Table, place: int, is_count: bool) -> dict[str, Any]:
+    # A column under a period's header, or with a cell such as "<5", holds counts too.
+    if is_count or is_date(table.headers[place]) or table.cells(place).matches(r"^<\s*\d").any():
+        holds, values = "counts", table.counts(place, missing="allow")
+    else:
+        holds = "dates" if table.has_dates(place) else "numbers"
+        values = table.spans(place, missing="allow").start
+    present = values[~np.isnan(values)]
+    shown = f"{present.min():.10g} to {present.max():.10g}" if len(present) else ""
+    if holds == "dates":
+        cells = table.cells(place)
+        first, last = int(np.nanargmin(values)), int(np.nanargmax(values))
+        shown = f"{cells[first]} ({values[first]:.3f}) to {cells[last]} ({values[last]:.3f})"
+    return {"holds": holds, "missing": len(values) - len(present), "values": shown}
+
+
+def _as_counts(table: Table, problems: list[str]) -> list[str]:
+    """How a command that takes counts by period would see the table, if it looks like such."""
+    has_periods = (
+        table.candidates("year")
+        or (table.candidates("start") and table.candidates("end"))
+        or sum(map(is_date, table.headers)) > 1
+    )
+    others = ("subject", "delay", "onset", "exposure", "event")
+    if not has_periods or any(map(table.candidates, others)):
+        return []
+    try:
+        counts = read_counts(table)
+    except InputError as error:
+        problems.append(str(error))
+        return ["It cannot be used as counts by period; see the warning."]
+    labels = counts.labels
+    groups = f", for {shortlist(counts.groups)}" if counts.grouped else ""
+    return [
+        f"As counts ({counts.layout}): {np.nansum(counts.values):,.10g} cases in "
+        f"{len(labels):,} periods from {labels[0]} to {labels[-1]}{groups}."
+    ]
+
+
+def _ranges(rows: np.ndarray) -> str:
+    breaks = np.flatnonzero(np.diff(rows) > 1)
+    firsts, lasts = rows[np.append(0, breaks + 1)], rows[np.append(breaks, -1)]
+    return shortlist(
+        (f"{a}-{b}" if b > a else a for a, b in zip(firsts, lasts, strict=True)), most=50
+    )

@@ -1,0 +1,126 @@
+"""The cells of delimited text. Lines may differ in length, as titles and notes do."""
+
+import csv
+import re
+from collections.abc import Iterator
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from jaxhiv.errors import InputError
+from jaxhiv.io.files import decode
+from jaxhiv.io.tables.cells import Cells, Mask, matches, to_numpy
+from jaxhiv.io.tables.grid import HEAD_ROWS, Grid, check_area, check_rows
+from jaxhiv.io.tables.origin import Options, Origin
+from jaxhiv.io.tables.separators import find_separator, split_line
+
+_DECLARATION = re.compile(r'"?sep=([^\w"])"?[,;\t ]*', re.I)
+_BINARY = re.compile(r"[\x00-\x08\x0e-\x19\x1c-\x1e\ufffd]")
+_OTHER_FORMATS = re.compile(r'\s*(<[!?]\w|<(html|table)|%PDF|\{\\rtf|\[?\s*\{\s*")', re.I)
+
+
+def read_delimited(data: bytes, name: str, options: Options) -> Grid:
+    # In UTF-16 other characters hold these bytes too, so there the lines are counted later.
+    if b"\0" not in data[:100]:
+        check_rows(max(data.count(b"\n"), data.count(b"\r")), name, options, spare=HEAD_ROWS)
+    origin = Origin("text")
+    lines = _lines(data, name, options, origin)
+    numbers = np.arange(1, len(lines) + 1)
+    separator = options.separator
+    if len(lines) and (declared := _DECLARATION.fullmatch(lines[0].as_py())):
+        separator = separator or declared[1]
+        origin.skipped["names the separator"] = numbers[:1]
+        lines, numbers = lines[1:], numbers[1:]
+    if separator is None:
+        head = np.flatnonzero(to_numpy(pc.binary_length(lines)))[:HEAD_ROWS]
+        separator = find_separator(lines.take(head).to_pylist(), options.known_headers)
+    origin.separator = separator
+
+    # A lone column is split at a character that it cannot hold.
+    mark = separator or "\x1f"
+    if mark == " ":
+        lines = pc.utf8_trim(pc.replace_substring_regex(lines, r"[ \t]+", " "), " ")
+    lines, continued = _unquoted(lines, numbers, mark, name)
+    if continued.any():
+        origin.skipped["continues a quoted cell"] = numbers[continued]
+        lines, numbers = lines.filter(~continued), numbers[~continued]
+    widths = to_numpy(pc.count_substring(lines, mark)) + 1
+    check_area(len(lines), int(widths.max(initial=0)), int(widths.sum()), name)
+    fields = pc.split_pattern(lines, mark).flatten()
+    del lines
+    if pc.any(pc.match_substring(fields, "\0")).as_py():
+        fields = pc.replace_substring(fields, "\0", mark)
+    firsts = np.cumsum(widths) - widths
+    columns = [
+        Cells(fields.take(pa.array(firsts + place, mask=widths <= place)))
+        for place in range(widths.max(initial=0))
+    ]
+    return Grid(columns, numbers, origin, widths)
+
+
+def _lines(data: bytes, name: str, options: Options, origin: Origin) -> pa.Array:
+    text, origin.encoding, is_guess = decode(data, name, options.encoding)
+    head = text[:10_000]
+    if len(_BINARY.findall(head)) > 2 + len(head) / 20 or _OTHER_FORMATS.match(head):
+        raise InputError(
+            f"{name} is not a table in a format that can be read. "
+            "Save it as CSV, xlsx, xls, ods or Parquet."
+        )
+    if is_guess:
+        origin.warnings.append(
+            f"the text is not UTF-8 and was read as {origin.encoding}. "
+            "If labels look wrong, give --encoding."
+        )
+    text = text.replace("\0", "").replace("\r\n", "\n").replace("\r", "\n")
+    check_rows(text.count("\n"), name, options, spare=HEAD_ROWS)
+    lines = pc.split_pattern(pa.array([text], pa.large_string()), "\n").flatten()
+    return lines[:-1] if text.endswith("\n") else lines
+
+
+def _unquoted(lines: pa.Array, numbers: np.ndarray, mark: str, name: str) -> tuple[pa.Array, Mask]:
+    """The lines without quotes, NUL standing for a quoted separator; and those that were joined.
+
+    Arrow does the lines whose quotes protect nothing, and the csv module the rest.
+    """
+    continued = np.zeros(len(lines), bool)
+    if not pc.any(pc.match_substring(lines, '"')).as_py():
+        return lines, continued
+    code = rf"\x{{{ord(mark):x}}}"
+    field = rf'(?: *"[^"{code}]*" *|[^"{code}]*)' if mark != " " else r'(?:"[^" ]*"|[^" ]*)'
+    awkward = ~matches(lines, rf"^{field}(?:{code}{field})*$")
+    records = []
+    for place, line in zip(np.flatnonzero(awkward), _each(lines.filter(awkward)), strict=True):
+        fields, length = ([], 1) if continued[place] else _record(line, lines, place, mark)
+        if fields is None:
+            raise InputError(
+                f'{name}, row {numbers[place]}: a quotation mark (") opens a cell and is not '
+                f"properly closed, in {line[:60]!r}. Close it or remove it."
+            )
+        continued[place + 1 : place + length] = True
+        records.append(mark.join([field.replace(mark, "\0") for field in fields]))
+    plain = pc.replace_substring(lines, '"', "")
+    return pc.replace_with_mask(plain, awkward, pa.array(records, lines.type)), continued
+
+
+def _each(lines: pa.Array) -> Iterator[str]:
+    for first in range(0, len(lines), 10_000):
+        yield from lines[first : first + 10_000].to_pylist()
+
+
+def _record(line: str, lines: pa.Array, place: int, mark: str) -> tuple[list[str] | None, int]:
+    """The fields of the record that starts at a line, and the number of lines that it takes."""
+    if line.count('"') % 2 == 0:
+        return split_line(line, mark), 1
+    following = (lines[later].as_py() + "\n" for later in range(place, len(lines)))
+    reader = csv.reader(following, delimiter=mark, skipinitialspace=True, strict=True)
+    try:
+        fields = next(reader)
+    except csv.Error:
+        return None, 1
+    taken = lines[place : place + reader.line_num].to_pylist()
+    # Two stray quotes, such as ditto marks, would silently swallow the rows between them.
+    swallows_rows = len(taken) > 1 and all(
+        each.count(mark) == len(fields) - 1 > 0 for each in taken
+    )
+    return (None if swallows_rows else fields), len(taken)

@@ -1,0 +1,58 @@
+"""From bytes or a Python object to headers and cells. A file's content tells its format."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxhiv.errors import InputError, shortlist
+from jaxhiv.io.archives import read_gzip, read_zip
+from jaxhiv.io.tables.body import data_rows
+from jaxhiv.io.tables.delimited import read_delimited
+from jaxhiv.io.tables.frames import cell_text, frame_cells, to_frame
+from jaxhiv.io.tables.grid import Grid, check_rows
+from jaxhiv.io.tables.header_row import split_header
+from jaxhiv.io.tables.origin import Options, Origin
+from jaxhiv.io.tables.workbooks import read_workbook, workbook_format
+
+_ZIP, _GZIP, _XLS, _PARQUET = b"PK\x03\x04", b"\x1f\x8b", b"\xd0\xcf\x11\xe0", b"PAR1\x15"
+
+
+def from_bytes(
+    data: bytes, name: str, options: Options, *, is_unpacked: bool = False
+) -> tuple[list[str], Grid]:
+    if data.startswith(_PARQUET):
+        from jaxhiv.io.tables.parquet import read_parquet  # slow to import
+
+        return from_object(read_parquet(data, name, options), name, options, kind="parquet")
+    if data.startswith(_GZIP) and not is_unpacked:
+        data = read_gzip(data, name, options.max_unpacked_mb)
+        return from_bytes(data, name, options, is_unpacked=True)
+    if data.startswith(_ZIP):
+        members = read_zip(data, name=name, max_unpacked_mb=options.max_unpacked_mb)
+        if kind := workbook_format(members):
+            grid = read_workbook(data, kind, members, name, options)
+        elif len(members) == 1 and not is_unpacked:
+            return from_bytes(members.popitem()[1], name, options, is_unpacked=True)
+        else:
+            raise InputError(
+                f"{name} is a zip of {shortlist(members)}, not one table. "
+                "Give one table, as CSV, xlsx, xls, ods or Parquet."
+            )
+    elif data.startswith(_XLS):
+        grid = read_workbook(data, "xls", {}, name, options)
+    else:
+        grid = read_delimited(data, name, options)
+    headers, width, grid = split_header(grid, name, options)
+    return data_rows(headers, width, grid, name, options)
+
+
+def from_object(
+    source: Any, name: str, options: Options, names: Sequence[str] = (), kind: str = "array"
+) -> tuple[list[str], Grid]:
+    frame = to_frame(source, name, names)
+    check_rows(len(frame), name, options)
+    if not frame.shape[1]:
+        raise InputError(f"{name} is empty. It needs named columns of data.")
+    grid = Grid(frame_cells(frame), np.arange(1, len(frame) + 1), Origin(kind))
+    return data_rows([cell_text(each).strip() for each in frame.columns], None, grid, name, options)

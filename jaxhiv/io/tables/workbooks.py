@@ -1,0 +1,147 @@
+"""The cells of xlsx, xls and ods workbooks."""
+
+import datetime
+import io
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from python_calamine import CalamineSheet, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
+
+from jaxhiv.errors import InputError, shortlist, suggestion
+from jaxhiv.io.tables.frames import mixed_cells
+from jaxhiv.io.tables.grid import HEAD_ROWS, Grid, check_area, check_rows
+from jaxhiv.io.tables.header_row import holds_table
+from jaxhiv.io.tables.headers import spelt
+from jaxhiv.io.tables.origin import Options, Origin
+
+_XLSX_CELL = re.compile(rb"""<(?:\w+:)?c\s[^<>]*?\br=["']([A-Za-z]+)(\d{1,18})["'][^<>]*(?<!/)>""")
+_XLSX_NO_VALUE = re.compile(rb'<c [^<>]*t="e"|</f>(<v ?/>|<v></v>)?</c>')
+_ODS_TAG = re.compile(rb"<table:(table|table-row|(?:covered-)?table-cell)(\s[^<>]*)?>")
+_ODS_REPEAT = re.compile(rb"""number-(?:rows|columns)-repeated=["'](\d{1,18})""")
+
+
+def workbook_format(members: dict[str, bytes]) -> str | None:
+    """Which kind of workbook a zip with these members is, if any."""
+    if any(path.endswith("workbook.xml") for path in members):
+        return "xlsx"
+    return "ods" if {"content.xml", "mimetype"} <= members.keys() else None
+
+
+def read_workbook(
+    data: bytes, kind: str, members: dict[str, bytes], name: str, options: Options
+) -> Grid:
+    """The chosen sheet, or else the only one with a table on it."""
+    # Calamine allocates the whole rectangle around a sheet's cells, so that is measured first.
+    for path, content in members.items():
+        if path.endswith(".xml"):
+            for rows, columns, cells in (_ods_extents if kind == "ods" else _xlsx_extents)(content):
+                check_rows(rows, name, options, spare=HEAD_ROWS)
+                check_area(rows, columns, cells, name)
+    with _guarded(name):
+        book = CalamineWorkbook.from_filelike(io.BytesIO(data))
+        sheets = [
+            book.get_sheet_by_name(title) for title in _sheet_names(book, name, options.sheet)
+        ]
+        sheets = [sheet for sheet in sheets if sheet.end is not None]
+        if not sheets:
+            raise InputError(f"{name} has no cells to read. Check the file and --sheet.")
+        sheet = sheets[0] if len(sheets) == 1 else _only_table(sheets, name, options)
+        check_rows(sheet.height, name, options, spare=HEAD_ROWS)
+        grid = _grid(sheet, kind)
+    if any(_XLSX_NO_VALUE.search(members[path]) for path in members if "worksheets/" in path):
+        grid.origin.warnings.append(
+            "some cells hold an error, or a formula that was never calculated, and were read as "
+            "empty. Check them, and save the workbook from a spreadsheet program."
+        )
+    return grid
+
+
+@contextmanager
+def _guarded(name: str) -> Iterator[None]:
+    try:
+        yield
+    except (InputError, KeyboardInterrupt, SystemExit, MemoryError):
+        raise
+    except BaseException as error:  # a panic in Rust is not an Exception
+        raise InputError(
+            f"{name} cannot be read as a workbook ({error}). Save it again, without a password."
+        ) from None
+
+
+def _sheet_names(book: CalamineWorkbook, name: str, wanted: str | int | None) -> list[str]:
+    titles = book.sheet_names
+    if wanted is None:
+        return [
+            sheet.name
+            for sheet in book.sheets_metadata
+            if sheet.typ == SheetTypeEnum.WorkSheet and sheet.visible == SheetVisibleEnum.Visible
+        ]
+    if isinstance(wanted, str) and (places := spelt(wanted, titles)):
+        return [titles[place] for place in places]
+    if str(wanted) in map(str, range(1, len(titles) + 1)):
+        return [titles[int(wanted) - 1]]
+    raise InputError(f"{name} has no sheet '{wanted}'. {suggestion(str(wanted), titles)}")
+
+
+def _only_table(sheets: list[CalamineSheet], name: str, options: Options) -> CalamineSheet:
+    tables = [sheet for sheet in sheets if holds_table(_grid(sheet, "", HEAD_ROWS), options)]
+    if len(tables) != 1:
+        titles = shortlist([repr(sheet.name) for sheet in tables or sheets], 20)
+        raise InputError(f"{name} has several sheets: {titles}. Choose one with --sheet NAME.")
+    return tables[0]
+
+
+def _grid(sheet: CalamineSheet, kind: str, most_rows: int | None = None) -> Grid:
+    top, left = sheet.start or (0, 0)
+    rows = sheet.to_python(skip_empty_area=True, nrows=most_rows)
+    for (first, column), (last, last_column) in sheet.merged_cell_ranges or ():
+        row, place = first - top, column - left
+        is_inside = 0 <= row < len(rows) and 0 <= place < len(rows[row])
+        if is_inside and column == last_column and _is_label(rows[row][place], place):
+            for below in rows[row + 1 : last - top + 1]:
+                below[place] = rows[row][place]
+    origin = Origin(kind, sheet=sheet.name)
+    if top:
+        origin.skipped["empty"] = np.arange(1, top + 1)
+    columns = [mixed_cells(column) for column in zip(*rows, strict=True)]
+    return Grid(columns, np.arange(len(rows)) + top + 1, origin)
+
+
+def _is_label(value: Any, place: int) -> bool:
+    """A label merged down several rows holds for each. A merged count does not."""
+    is_year = place < 2 and isinstance(value, int | float) and 1900 <= value <= 2100
+    return is_year or isinstance(value, str | datetime.date)
+
+
+def _xlsx_extents(xml: bytes) -> Iterator[tuple[int, int, int]]:
+    letters, rows, cells = set(), 0, 0
+    for cell in _XLSX_CELL.finditer(xml):
+        letters.add(cell[1])
+        rows, cells = max(rows, int(cell[2])), cells + 1
+    columns = 0
+    for letter in max(
+        (each.upper() for each in letters), key=lambda each: (len(each), each), default=b""
+    )[:9]:
+        columns = 26 * columns + letter - ord("A") + 1
+    yield rows, columns, cells
+
+
+def _ods_extents(xml: bytes) -> Iterator[tuple[int, int, int]]:
+    """Rows and columns up to the last value of each sheet, and the values that are written out."""
+    row = column = rows = columns = cells = 0
+    for tag in _ODS_TAG.finditer(xml):
+        attributes = tag[2] or b""
+        repeat = int(found[1]) if (found := _ODS_REPEAT.search(attributes)) else 1
+        if tag[1] == b"table":
+            yield rows, columns, cells
+            row = column = rows = columns = cells = 0
+        elif tag[1] == b"table-row":
+            row, column = row + repeat, 0
+        else:
+            column += repeat
+            if b"value" in attributes or not tag[0].endswith(b"/>"):
+                rows, columns, cells = row, max(columns, column), cells + 1
+    yield rows, columns, cells
