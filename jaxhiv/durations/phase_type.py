@@ -192,7 +192,7 @@ class MultiState(PhaseType):
                 f"The start and the target must be different states from 0 to {states[-1]}, "
                 f"not {start} and {target}."
             )
-        shares = np.eye(len(states))[start] if single else jnp.asarray(start)
+        shares = (states == start) * 1.0 if single else jnp.asarray(start)
         moves = jnp.where(np.eye(len(states), dtype=bool), 0, generator)[others]
         return cls(moves[:, others], moves[:, targets].sum(axis=1), shares[others])
 

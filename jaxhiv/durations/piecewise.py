@@ -24,7 +24,7 @@ class PiecewiseHazard(Duration):
     """
 
     hazards: Float[Array, " piece"] = parameter(RATE, axes=("piece",))
-    breaks: tuple[float, ...] = eqx.field(static=True)
+    breaks: tuple[float, ...] = eqx.field(static=True, default=())
 
     _holds_at_start: ClassVar[bool] = True
 

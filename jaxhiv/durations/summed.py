@@ -57,7 +57,7 @@ def _add(first: Duration, second: Duration) -> Duration:
             return _cast(Shifted(_add(one.base, other), one.shift), dtype)
         if isinstance(one, Mixture):
             return _cast(
-                Mixture([_add(part, other) for part in one.components], one.weights), dtype
+                Mixture(tuple(_add(part, other) for part in one.components), one.weights), dtype
             )
     if isinstance(first, PhaseType) and isinstance(second, PhaseType):
         return _cast(_in_series(first, second), dtype)

@@ -11,7 +11,7 @@ split into a remainder and whole strides, which are applied by repeated squaring
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox.internal as eqxi
 import jax
@@ -22,12 +22,21 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxhiv.numerics.special import Values, log_sum_exp, safe_log
 
 Matrix = Float[Array, "state state"]
+Product = Callable[[Values, Matrix], Values]
 
 # The expected jumps in a stride. The series covers two strides.
 _STRIDE = 5.0
 _TERMS = 48
 _BLOCK = 8
 _MOST_STRIDES = 2.0 ** (_BLOCK**2 - 1)
+
+
+class _Progress(NamedTuple):
+    """The probabilities so far, the matrix of one leap, and the leaps left for each time."""
+
+    shares: Float[Array, "... start state"]
+    leap: Matrix
+    left: Values
 
 
 @jax.jit
@@ -39,16 +48,22 @@ def transition_matrix(generator: Matrix, t: ArrayLike) -> Float[Array, "... stat
     """
     generator = generator.astype(jnp.result_type(generator, t, float))
     closed = with_exit_state(generator, -generator.sum(axis=1))
-    starts = jnp.eye(len(generator), len(closed), dtype=closed.dtype)
-    t = jnp.asarray(t, closed.dtype)
-    return _propagate(closed, starts, t, lambda shares: shares, _product)[..., :-1]
+    progress = _begin(closed, lambda matrices: matrices[..., :-1, :], jnp.asarray(t, closed.dtype))
+    return _finish(progress, _product)[..., :-1]
 
 
 def log_state_probabilities(
     generator: Matrix, initial: Float[Array, " state"], t: Values
 ) -> Float[Array, "... state"]:
     """log(initial @ exp(generator * t)) for rows that sum to 0, right where that underflows."""
-    return _propagate(generator, initial[None], t, safe_log, _log_product)[..., 0, :]
+    # Logs are slow, so the strides that cannot underflow are taken without them.
+    shares, leap, left = jax.lax.fori_loop(
+        0,
+        6 if t.dtype == jnp.float64 else 2,
+        lambda _, progress: _apply_digit(progress, _product),
+        _begin(generator, lambda matrices: (initial[:, None] * matrices).sum(-2, keepdims=True), t),
+    )
+    return _finish(_Progress(safe_log(shares), safe_log(leap), left), _log_product)[..., 0, :]
 
 
 def with_exit_state(generator: Matrix, exits: Float[Array, " state"]) -> Matrix:
@@ -56,13 +71,8 @@ def with_exit_state(generator: Matrix, exits: Float[Array, " state"]) -> Matrix:
     return jnp.pad(jnp.concatenate([generator, exits[:, None]], axis=1), ((0, 1), (0, 0)))
 
 
-def _propagate(
-    generator: Matrix,
-    starts: Float[Array, "start state"],
-    t: Values,
-    represent: Callable[[Values], Values],
-    product: Callable[[Values, Matrix], Values],
-) -> Float[Array, "... start state"]:
+def _begin(generator: Matrix, from_starts: Callable[[Values], Values], t: Values) -> _Progress:
+    """Sum the series for the remainders. `from_starts` takes the wanted rows from matrices."""
     fastest = jax.lax.stop_gradient(jnp.max(-jnp.diagonal(generator)))
     fastest = jnp.where(fastest > 0, fastest, 1)
     longest = _MOST_STRIDES * _STRIDE / fastest
@@ -72,28 +82,52 @@ def _propagate(
     remainder = strides - whole
     remainder += (whole > 0) & (remainder < 1)
 
-    powers = _powers(jnp.eye(len(generator), dtype=generator.dtype) + generator / fastest)
-    shares = jnp.tensordot(_poisson(remainder, len(powers)), starts @ powers, axes=1)
-    stride = jnp.tensordot(_poisson(jnp.ones((), t.dtype), len(powers)), powers, axes=1)
-
-    def apply_digit(state: tuple[Values, Matrix, Values]) -> tuple[Values, Matrix, Values]:
-        shares, leap, left = state
-        half = jnp.floor(left / 2)
-        # The leap rides along as extra rows, so that only one product is compiled.
-        both = product(jnp.concatenate([shares.reshape(-1, len(leap)), leap]), leap)
-        moved = both[: -len(leap)].reshape(shares.shape)
-        odd = (left > 2 * half)[..., None, None]
-        return jnp.where(odd, moved, shares), both[-len(leap) :], half
-
-    digits = jnp.max(jnp.frexp(whole)[1], initial=0)
-    return _repeat(apply_digit, (represent(shares), represent(stride), whole), digits)[0]
-
-
-def _powers(jump: Matrix) -> Float[Array, "power state state"]:
+    jump = jnp.eye(len(generator), dtype=generator.dtype) + generator / fastest
     # Reaching the farthest state takes up to one jump for each state.
     count = _BLOCK * math.ceil((_TERMS + len(jump)) / _BLOCK)
+    weights = _poisson(remainder.ravel(), count)
+    one_stride = _poisson(jnp.ones(1, t.dtype), count)
+    if t.size == 1:
+        matrices = _polynomials(jnp.concatenate([weights, one_stride]), jump)
+        shares, stride = from_starts(matrices[:-1]), matrices[-1]
+    else:
+        powers = _powers(jump, count)[1]
+        shares = jnp.tensordot(weights, from_starts(powers), 1, precision="highest")
+        stride = jnp.tensordot(one_stride[0], powers, 1, precision="highest")
+    return _Progress(shares.reshape(*t.shape, *shares.shape[1:]), stride, whole)
+
+
+def _apply_digit(progress: _Progress, product: Product) -> _Progress:
+    """Take one leap where an odd number is left, and double the leap."""
+    shares, leap, left = progress
+    half = jnp.floor(left / 2)
+    odd = (left > 2 * half)[..., None, None]
+    return _Progress(jnp.where(odd, product(shares, leap), shares), product(leap, leap), half)
+
+
+def _finish(progress: _Progress, product: Product) -> Float[Array, "... start state"]:
+    digits = jnp.max(jnp.frexp(progress.left)[1], initial=0)
+    return _repeat(lambda state: _apply_digit(state, product), progress, digits).shares
+
+
+def _powers(jump: Matrix, count: int) -> tuple[Matrix, Float[Array, "count state state"]]:
+    """jump**count, and all the lower powers."""
     identity = jnp.zeros_like(jump) + jnp.eye(len(jump), dtype=jump.dtype)
-    return jax.lax.scan(lambda power, _: (_times(power, jump), power), identity, length=count)[1]
+    return jax.lax.scan(lambda power, _: (_times(power, jump), power), identity, length=count)
+
+
+def _polynomials(
+    weights: Float[Array, "sum count"], jump: Matrix
+) -> Float[Array, "sum state state"]:
+    """Horner's rule in blocks: a quarter of the products, where no other times share them."""
+    block_power, powers = _powers(jump, _BLOCK)
+    by_block = weights.reshape(len(weights), -1, _BLOCK)
+    blocks = jnp.einsum("sbk,kij->bsij", by_block, powers, precision="highest")
+
+    def add(total: Values, block: Values) -> tuple[Values, None]:
+        return _times(total, block_power) + block, None
+
+    return jax.lax.scan(add, blocks[-1], blocks[:-1], reverse=True)[0]
 
 
 def _poisson(strides: Values, count: int) -> Float[Array, "... count"]:

@@ -4,6 +4,7 @@ import mpmath
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 from scipy.linalg import expm
 
 from jaxhiv.numerics.matrix_exponential import transition_matrix
@@ -56,3 +57,10 @@ def test_derivatives_in_a_batch_and_at_a_zero_rate():
             assert_allclose(slope[axis], change / 2e-5, atol=1e-8)
             change = derivatives(points + step)[1][row] - derivatives(points - step)[1][row]
             assert_allclose(curvature[axis], change / 2e-5, atol=1e-7)
+
+
+def test_fifty_states_in_a_row_count_poisson_events():
+    found = transition_matrix(np.eye(50, k=1) - np.eye(50), TIMES)[:, 0]
+    assert_allclose(
+        found, stats.poisson.pmf(np.arange(50), TIMES[:, None]), rtol=1e-11, atol=1e-300
+    )
