@@ -1,5 +1,6 @@
 """How a table is understood, shown without fitting anything."""
 
+import copy
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,9 @@ def check(source: TableSource) -> Result:
     What would stop a command that needs a certain column is a warning here, since no command
     needs every column.
     """
-    table = read_table(source)
+    # Every column is read here, and the caller's table should not keep the warnings of all.
+    table = copy.copy(read_table(source))
+    table.warnings = list(table.warnings)
     origin = table.origin
     problems: list[str] = []
     places = {name: table.candidates(name) for name in NAMES}

@@ -67,7 +67,7 @@ def _totals(grid: Grid, unused: Mask, valued: list[bool]) -> Mask:
     is_first_label = True
     for cells, is_valued in zip(grid.columns, valued, strict=False):
         if not cells.is_numeric and (is_valued or is_first_label):
-            found = cells.matches(TOTAL) & ~unused
+            found = cells.matches(TOTAL + "|^all$" * is_valued) & ~unused
             if is_valued or (found.sum() == 1 and found[last].all() and (~unused).sum() > 1):
                 totals |= found
             is_first_label &= is_valued or not (cells.filled() & ~unused).any()

@@ -54,6 +54,16 @@ def read_entries(table: Table, value: str, extras: Sequence[str]) -> Entries:
     running = [place for place, header in enumerate(table.headers) if _is_running(header, value)]
     if is_long or (len(running) == 1 and (table.has("group") or len(_countable(table, used)) < 3)):
         place = table.candidates(value)[0] if is_long else running[0]
+        rivals = [table.headers[other] for other in _countable(table, [*used, place])]
+        if (
+            len(rivals) > 1
+            and not table.is_chosen(value)
+            and stem(table.headers[place]) != key(value)
+        ):
+            table.warn(
+                f"the counts were read from '{table.headers[place]}', not from "
+                f"{shortlist(rivals)}. --column {value}=HEADER changes that."
+            )
         return _long(table, place, start, end, extras)
     if table.has("group"):
         table.header(value)  # raises: with a column of groups, the others are not groups

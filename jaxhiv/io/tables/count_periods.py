@@ -20,6 +20,8 @@ def row_periods(table: Table) -> tuple[Values, Values, list[int]]:
     is_index = re.fullmatch(r"column 1|Unnamed: 0", table.headers[0]) and not table.has("year")
     column = 0 if is_index else "year"
     start, end = table.periods(column)
+    if start.min() >= 70 and start.max() < 100:
+        table.warn("the periods were read as numbered. If they are years, write all four digits.")
     steps = np.diff(np.unique(start)) / DAY
     if (end - start < 1.5 * DAY).all() and len(steps) and steps.min() > 1.5:
         weeks = steps / 7

@@ -72,7 +72,9 @@ def _lines(data: bytes, name: str, options: Options, origin: Origin) -> pa.Array
             f"the text is not UTF-8 and was read as {origin.encoding}. "
             "If labels look wrong, give --encoding."
         )
-    text = text.replace("\0", "").replace("\r\n", "\n").replace("\r", "\n")
+    text = text.replace("\0", "")
+    if "\r" in text:
+        text = text.replace("\r\n", "\n").replace("\r", "\n")
     check_rows(text.count("\n"), name, options, spare=HEAD_ROWS)
     lines = pc.split_pattern(pa.array([text], pa.large_string()), "\n").flatten()
     return lines[:-1] if text.endswith("\n") else lines
@@ -91,7 +93,7 @@ def _unquoted(lines: pa.Array, numbers: np.ndarray, mark: str, name: str) -> tup
     awkward = ~matches(lines, rf"^{field}(?:{code}{field})*$")
     records = []
     for place, line in zip(np.flatnonzero(awkward), _each(lines.filter(awkward)), strict=True):
-        fields, length = ([], 1) if continued[place] else _record(line, lines, place, mark)
+        fields, length = ([], 1) if continued[place] else _record(line, lines, int(place), mark)
         if fields is None:
             raise InputError(
                 f'{name}, row {numbers[place]}: a quotation mark (") opens a cell and is not '

@@ -36,6 +36,8 @@ def to_frame(source: Any, name: str, names: Sequence[str]) -> pd.DataFrame:
         ) from None
     if isinstance(frame.columns, pd.MultiIndex):
         frame = frame.set_axis([" ".join(map(str, parts)) for parts in frame.columns], axis=1)
+    if frame.index.names == [None] and len(frame) and _is_data(frame.index):
+        frame = frame.rename_axis("")
     # A named index, as groupby and pivot leave, is data.
     levels = [level for level in frame.index.names if level is not None and level not in frame]
     return frame.reset_index(levels) if levels else frame
@@ -74,6 +76,11 @@ def cell_text(value: Any) -> str:
     return text if text.isascii() else text.encode(errors="replace").decode()
 
 
+def _is_data(index: pd.Index) -> bool:
+    """Whether an index without a name holds labels, dates or years, and not row numbers."""
+    return index.dtype.kind not in "iu" or (index.min() >= 1900 and index.max() <= 2100)
+
+
 def _is_number(value: Any) -> bool:
     return isinstance(value, float) or (
         isinstance(value, numbers.Number) and not isinstance(value, bool | complex)
@@ -83,7 +90,7 @@ def _is_number(value: Any) -> bool:
 def _host(column: Any) -> Any:
     is_foreign = hasattr(column, "__array__") and not isinstance(column, pd.Series | pd.Index)
     if isinstance(column, np.ma.MaskedArray):
-        return np.where(np.ma.getmaskarray(column), None, column.data)
+        return column.tolist()
     return np.asarray(column) if is_foreign else column
 
 

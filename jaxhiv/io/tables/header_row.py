@@ -1,20 +1,23 @@
 """Finding the header among titles, notes and export details."""
 
 import re
-from collections.abc import Collection
+from collections import Counter
+from collections.abc import Collection, Iterable
+from itertools import accumulate
 
 import numpy as np
 
 from jaxhiv.errors import InputError
 from jaxhiv.io.tables.dates import is_date
 from jaxhiv.io.tables.grid import HEAD_ROWS, Grid
-from jaxhiv.io.tables.headers import stem
+from jaxhiv.io.tables.headers import KNOWN, SYNONYMS, stem
 from jaxhiv.io.tables.origin import Options
 from jaxhiv.io.tables.words import is_no_value, is_rule, is_units_row, is_value
 
 Row = list[str]
 # Cells to the right of these add time but no evidence.
 _ENOUGH = 60
+_COUNT_WORDS = {"cases", "no", *SYNONYMS["cases"]}
 
 
 def split_header(grid: Grid, name: str, options: Options) -> tuple[Row, int | None, Grid]:
@@ -38,6 +41,8 @@ def split_header(grid: Grid, name: str, options: Options) -> tuple[Row, int | No
         )
     place = last = places[found]
     headers = _with_row_above(head, found)
+    if found and sum(map(bool, head[found - 1])) > 1:
+        headers = _told_apart(headers, head[found - 1])
     grid.origin.header_row = int(grid.row_numbers[place])
     grid.origin.title = " ".join(cell for row in head[:found] for cell in row if cell)
     index, filled = np.arange(len(grid)), grid.filled() > 0
@@ -110,12 +115,33 @@ def _are_periods(cells: Row) -> bool:
 def _with_row_above(head: list[Row], n: int) -> Row:
     """A header on two rows leaves its first cells to the upper one: "Year" beside "Cases"."""
     row = list(head[n])
-    if n and not any(map(is_value, head[n - 1])) and sum(map(bool, head[n - 1])) > 1:
+    if (
+        n
+        and not any(is_value(cell) and not is_date(cell) for cell in head[n - 1])
+        and sum(map(bool, head[n - 1])) > 1
+    ):
         for place, cell in enumerate(row):
             if cell:
                 break
-            row[place] = head[n - 1][place]
+            above = head[n - 1][place]
+            row[place] = above if stem(above) in KNOWN and not above.endswith(":") else ""
     return row
+
+
+def _told_apart(headers: Row, above: Row) -> Row:
+    """Repeated headers take the name that spans them: "Male" above "No." and "Rate"."""
+    repeated = {header for header, times in Counter(headers).items() if header and times > 1}
+    spanning: Iterable[str] = accumulate(above, _latest)
+    return [
+        (over if stem(header) in _COUNT_WORDS else f"{over} {header}")
+        if over and header in repeated
+        else header
+        for header, over in zip(headers, spanning, strict=True)
+    ]
+
+
+def _latest(earlier: str, cell: str) -> str:
+    return cell or earlier
 
 
 def _is_trimming(row: Row) -> bool:

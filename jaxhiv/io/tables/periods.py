@@ -38,7 +38,9 @@ def check_years(years: Values) -> None:
     strange = ~plausible & ~np.isnan(years)
     # Periods may also be numbered 1, 2, 3 and so on, through any range.
     is_numbering = strange.any() and np.nanmin(years) < low / 2 and 2 * plausible.sum() < len(years)
-    if strange.any() and not is_numbering:
+    if is_numbering:
+        strange = np.abs(years) > 1e9
+    if strange.any():
         raise CellError(
             strange,
             f"the year is not between {low} and {high}",

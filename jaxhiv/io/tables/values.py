@@ -33,6 +33,7 @@ _NO = r"(?i)^(0([.,]0*)?|false|f|no|n|nein|nee|non|falsch|onwaar|faux)$"
 _EVENT = r"(?i)^(event|observed|dead|died|death|aids)$"
 _NO_EVENT = r"(?i)^(censored|alive)$"
 _SMALL_COUNT = r"^((<=?|\x{2264})\s*\d+|[01]\s*[-\x{2013}]\s*\d)$"
+_OPEN_ENDED = r"(?i)^(<=?|\x{2264}|before|pre|through|up to|until)\W*\d{4}$"
 _COMPACT_DATE = r"^(19|20)\d\d(0[1-9]|1[0-2])([0-3]\d)?$"
 
 
@@ -149,6 +150,11 @@ class Reader:
         dated = dates.kind != Kind.NONE
         for whole, part in ((start, dates.start), (end, dates.end), (kind, dates.kind)):
             whole[rows[dated]] = part[dated]
+        _refuse(
+            (kind == Kind.NONE) & self.cells.matches(_OPEN_ENDED),
+            "this time has no beginning",
+            "Write it as a range, such as 1980-1984, or remove the row.",
+        )
         self._account_for(kind == Kind.NONE, "this is neither a number nor a date", missing)
         _refuse(
             (kind == Kind.NUMBER) & np.isfinite(start) & ((start < 1800) | (start > 2200)),

@@ -16,6 +16,7 @@ from jaxhiv.io.tables.grid import HEAD_ROWS, Grid, check_area, check_rows
 from jaxhiv.io.tables.header_row import holds_table
 from jaxhiv.io.tables.headers import spelt
 from jaxhiv.io.tables.origin import Options, Origin
+from jaxhiv.io.tables.workbook_trial import try_opening
 
 _XLSX_CELL = re.compile(rb"""<(?:\w+:)?c\s[^<>]*?\br=["']([A-Za-z]+)(\d{1,18})["'][^<>]*(?<!/)>""")
 _XLSX_NO_VALUE = re.compile(rb'<c [^<>]*t="e"|</f>(<v ?/>|<v></v>)?</c>')
@@ -40,6 +41,7 @@ def read_workbook(
             for rows, columns, cells in (_ods_extents if kind == "ods" else _xlsx_extents)(content):
                 check_rows(rows, name, options, spare=HEAD_ROWS)
                 check_area(rows, columns, cells, name)
+    try_opening(data, name, options.max_unpacked_mb)
     with _guarded(name):
         book = CalamineWorkbook.from_filelike(io.BytesIO(data))
         sheets = [

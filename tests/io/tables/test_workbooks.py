@@ -1,0 +1,98 @@
+import io
+import struct
+import zipfile
+
+import openpyxl
+import pandas as pd
+import pytest
+import xlwt
+
+from jaxhiv.errors import InputError
+from jaxhiv.io.tables import read_counts, read_table
+
+ROWS = [["year", "cases"], [1985, 1], [1986, 2]]
+
+
+def workbook(edit=lambda sheet: None, **sheets):
+    book = openpyxl.Workbook()
+    book.remove(book.active)
+    for title, rows in sheets.items():
+        sheet = book.create_sheet(title)
+        for row in rows:
+            sheet.append(row)
+    edit(sheet)
+    book.save(saved := io.BytesIO())
+    return saved.getvalue()
+
+
+def test_the_only_sheet_with_a_table_is_found_and_two_need_a_choice():
+    notes = [["Variable", "Meaning"], ["year", "Year of diagnosis"], ["cases", "AIDS cases"]]
+    assert read_table(workbook(Notes=notes, Empty=[], Data=ROWS)).origin.sheet == "Data"
+    two = workbook(Men=ROWS, Women=[*ROWS, [1987, 3]])
+    with pytest.raises(InputError, match=r"'Men', 'Women'.*--sheet"):
+        read_table(two)
+    assert [len(read_table(two, sheet=sheet)) for sheet in ("women", 2, "1")] == [3, 3, 2]
+    with pytest.raises(InputError, match="Did you mean 'Women'"):
+        read_table(two, sheet="Woman")
+
+
+def test_rows_are_numbered_as_on_the_sheet():
+    table = read_table(workbook(Data=[[], [], *([None, *row] for row in ROWS)]))
+    assert (table.origin.header_row, table.row_numbers.tolist()) == (3, [4, 5])
+
+
+def test_stored_numbers_ignore_the_decimal_mark_of_text():
+    data = workbook(Data=[["time"], [1.234], ["2,5"]])
+    assert read_table(data, decimal="comma").numbers("time").tolist() == [1.234, 2.5]
+
+
+def test_merged_labels_fill_down_but_merged_counts_do_not():
+    def merge(sheet):
+        sheet.merge_cells("A2:A3")
+        sheet.merge_cells("C2:C3")
+
+    data = workbook(merge, Data=[["group", "year", "cases"], ["A", 1985, 7], [None, 1986, None]])
+    counts = read_counts(data)
+    assert counts.groups == ("A",)
+    assert pd.isna(counts.values[:, 0]).tolist() == [False, True]
+
+
+@pytest.mark.parametrize("cell", ["=1+1", "#DIV/0!"])
+def test_errors_and_uncalculated_formulas_warn(cell):
+    assert "formula" in read_table(workbook(Data=[*ROWS, [1987, cell]])).warnings[0]
+
+
+def test_a_small_workbook_that_would_fill_the_memory_is_refused():
+    with pytest.raises(InputError, match="stray cells"):
+        read_table(workbook(lambda sheet: sheet.cell(1_000_000, 16_000, "x"), Data=ROWS))
+    with pytest.raises(InputError, match="--max-unpacked-mb"):
+        read_table(workbook(Data=[["x" * 30_000 + str(n)] for n in range(50)]), max_unpacked_mb=1)
+    with zipfile.ZipFile(saved := io.BytesIO(), "w") as ods:
+        ods.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
+        ods.writestr(
+            "content.xml",
+            '<table:table-row table:number-rows-repeated="900000"><table:table-cell '
+            'table:number-columns-repeated="9000" office:value="1"/></table:table-row>',
+        )
+    with pytest.raises(InputError, match="stray cells"):
+        read_table(saved.getvalue())
+
+
+def test_an_xls_that_states_a_huge_size_does_not_end_the_process():
+    book = xlwt.Workbook()
+    book.add_sheet("data").write(0, 0, "time")
+    book.save(saved := io.BytesIO())
+    honest, huge = (
+        struct.pack("<2H2L2H", 0x200, 14, 0, n, 0, m) for n, m in ((1, 1), (2**31, 200))
+    )
+    assert honest in saved.getvalue()
+    with pytest.raises(InputError, match="damaged"):
+        read_table(saved.getvalue().replace(honest, huge))
+
+
+def test_parquet_is_sized_before_it_is_unpacked():
+    data = pd.DataFrame({"x": pd.Categorical(["y" * 10_000] * 1000)}).to_parquet()
+    with pytest.raises(InputError, match="--max-file-mb"):
+        read_table(data, max_file_mb=1)
+    with pytest.raises(InputError, match="--max-rows"):
+        read_table(data, max_rows=999)
