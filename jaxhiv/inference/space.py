@@ -93,7 +93,7 @@ def element_labels(
     known = model.axis_labels()
     padded = (("",) * len(shape) + axes)[-len(shape) :]
     ticks = [
-        known[axis] if len(known.get(axis, ())) == size else tuple(map(str, range(size)))
+        known[axis][:size] if len(known.get(axis, ())) >= size else tuple(map(str, range(size)))
         for axis, size in zip(padded, shape, strict=True)
     ]
     return [f"{name}[{', '.join(index)}]" for index in itertools.product(*ticks)]

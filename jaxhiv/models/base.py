@@ -43,6 +43,10 @@ class Model(Parametrised):
         """The ranges of derived quantities, which Wald intervals respect."""
         return {}
 
+    def derived_axes(self, name: str) -> tuple[str, ...]:
+        """The names of a derived array's axes, which `axis_labels` may label."""
+        return ()
+
     def starting_values(self, data: Any) -> dict[str, Array]:
         """Where a fit starts, worked out from the data. Other parameters start as they are."""
         return {}

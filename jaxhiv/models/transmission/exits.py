@@ -1,0 +1,107 @@
+"""From a duration to the filter that turns a compartment's entrants into its exits.
+
+    kernel[k] = P(k h < T <= (k + 1) h) exp(-mortality (k + 1/2) h)
+
+The second factor keeps those who died of other causes from progressing as well.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxhiv.durations import Duration, Exponential, Mixture, PhaseType, PiecewiseHazard
+from jaxhiv.numerics import filters
+from jaxhiv.numerics.lanes import SHORT_AXIS
+from jaxhiv.numerics.matrix_exponential import transition_matrix, with_exit_state
+
+# One duration for everyone, or one for each group.
+Durations = Duration | tuple[Duration, ...]
+Mortality = Float[Array, "#group"]
+
+# Beyond this, a recursion over pairs of stages costs more than the convolution.
+_MOST_STAGES = 6
+
+
+def each(durations: Durations) -> tuple[Duration, ...]:
+    """The durations as a tuple, of length 1 if the groups share one."""
+    return durations if isinstance(durations, tuple) else (durations,)
+
+
+def convolution(kernel: Float[Array, "lag #group"], plain: bool) -> filters.Filter:
+    """The filter for a kernel of no particular form."""
+    return filters.PlainConvolution(kernel) if plain else filters.BlockedConvolution(kernel)
+
+
+def exit_filter(
+    durations: Durations, mortality: Mortality, clock: filters.Clock, plain: bool
+) -> filters.Filter:
+    """The quickest exact filter for these durations, or with `plain` the direct convolution."""
+    parts, step = each(durations), 1 / clock.steps
+    if not plain:
+        rates = [mortality] if len(parts) == 1 else jnp.broadcast_to(mortality, len(parts))[:, None]
+        found = [_recursion(part, rate, step) for part, rate in zip(parts, rates, strict=True)]
+        forms = {(jax.tree.structure(one), *map(jnp.shape, jax.tree.leaves(one))) for one in found}
+        if found[0] is not None and len(forms) == 1:
+            return jax.tree.map(lambda *leaves: jnp.concatenate(leaves, axis=-1), *found)
+    count = clock.blocks * clock.steps
+    shares = jnp.stack([part.discretise(step, count) for part in parts], axis=-1)
+    return convolution(shares * _spared(np.arange(count), mortality, step), plain)
+
+
+def _spared(lags: np.ndarray, mortality: Mortality, step: float) -> Float[Array, "lag #group"]:
+    return jnp.exp(-mortality * ((lags[:, None] + 0.5) * step).astype(mortality.dtype))
+
+
+def _recursion(duration: Duration, mortality: Mortality, step: float) -> filters.Filter | None:
+    if isinstance(duration, PiecewiseHazard):
+        return _windows(duration, mortality, step)
+    if isinstance(duration, Exponential):
+        return _geometric(duration.rate[None], jnp.ones_like(duration.rate)[None], mortality, step)
+    if isinstance(duration, Mixture) and len(duration.components) <= SHORT_AXIS:
+        rates = [part.rate for part in duration.components if isinstance(part, Exponential)]
+        if len(rates) == len(duration.components):
+            shares = duration.weights / duration.weights.sum()
+            return _geometric(jnp.stack(rates), shares, mortality, step)
+    if isinstance(duration, PhaseType) and len(duration.exit_rates()) <= _MOST_STAGES:
+        return _stages(duration, mortality, step)
+    return None
+
+
+def _geometric(
+    rates: Float[Array, " term"], shares: Float[Array, " term"], mortality: Mortality, step: float
+) -> filters.GeometricSum:
+    first = (-jnp.expm1(-rates * step) * shares)[:, None] * jnp.exp(-mortality * step / 2)
+    return filters.GeometricSum(first, jnp.exp(-(rates[:, None] + mortality) * step))
+
+
+def _windows(duration: PiecewiseHazard, mortality: Mortality, step: float) -> filters.Filter | None:
+    if not duration.breaks:
+        return _geometric(duration.hazards, jnp.ones_like(duration.hazards), mortality, step)
+    in_steps = np.divide(duration.breaks, step)
+    breaks = np.rint(in_steps).astype(int)
+    if not np.allclose(in_steps, breaks, rtol=1e-13, atol=0):
+        return None
+    width = math.gcd(*breaks)
+    if breaks[-1] // width >= SHORT_AXIS:
+        return None
+    lags = np.arange(0, breaks[-1] + 1, width)
+    hazards = duration.hazards[np.searchsorted(breaks, lags, side="right")]
+    earlier = np.tri(len(lags), k=-1, dtype=hazards.dtype)
+    waiting = jnp.exp(-width * step * jnp.matmul(earlier, hazards, precision="highest"))
+    terms = _geometric(hazards, waiting, mortality, step)
+    return filters.GeometricWindows.of(
+        terms.first * _spared(lags - 0.5, mortality, step), terms.ratio, width
+    )
+
+
+def _stages(duration: PhaseType, mortality: Mortality, step: float) -> filters.StagedRecursion:
+    closed = with_exit_state(duration.generator(), duration.exit_rates())
+    moves = transition_matrix(closed, step)[:-1, :, None]
+    return filters.StagedRecursion(
+        entry=duration.initial_shares()[:, None],
+        transition=moves[:, :-1] * jnp.exp(-mortality * step),
+        readout=moves[:, -1] * jnp.exp(-mortality * step / 2),
+    )
