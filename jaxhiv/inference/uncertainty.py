@@ -1,7 +1,7 @@
 """Intervals for any fit, by any method."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import equinox as eqx
 import jax
@@ -13,6 +13,7 @@ from jaxhiv.inference.bootstrap import bootstrap_intervals
 from jaxhiv.inference.fitting import Fit
 from jaxhiv.inference.newton import Mask
 from jaxhiv.inference.options import Interval, Intervals, Uncertainty
+from jaxhiv.inference.profile import profile_intervals
 from jaxhiv.inference.quantities import quantities_at
 from jaxhiv.inference.wald import wald_intervals
 
@@ -25,19 +26,29 @@ def _no_intervals(fitted: Fit, options: Uncertainty) -> Intervals:
 _METHODS: dict[str, Callable[[Fit, Uncertainty], Intervals]] = {
     "none": _no_intervals,
     "wald": wald_intervals,
+    "profile": profile_intervals,
     "bootstrap": bootstrap_intervals,
 }
 
 
-def intervals(fitted: Fit, options: Uncertainty) -> Intervals:
-    """Intervals for the free parameters and the derived quantities; none without an optimum."""
+def intervals(
+    fitted: Fit, options: Uncertainty, *, profiled: Iterable[str] | None = None
+) -> Intervals:
+    """Intervals for the free parameters and the derived quantities; none without an optimum.
+
+    `profiled` names the quantities that the profile method follows, by default all but the large
+    arrays. The rest get Wald intervals, which a caller who names them must tell the user.
+    """
     if options.method not in _METHODS:
         raise InputError(
             f"--uncertainty {options.method} is not available. Choose from: {shortlist(_METHODS)}."
         )
     if not fitted.converged:
         return _no_intervals(fitted, options)
-    found = _METHODS[options.method](fitted, options)
+    if options.method == "profile":
+        found = profile_intervals(fitted, options, profiled)
+    else:
+        found = _METHODS[options.method](fitted, options)
     return dataclasses.replace(found, warnings=identification_warnings(fitted) + found.warnings)
 
 

@@ -1,0 +1,55 @@
+"""Draws of a fitted duration's parameters, by which its uncertainty flows into other models."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxhiv.durations import Duration
+from jaxhiv.inference.fitting import Fit
+from jaxhiv.inference.options import Intervals, Uncertainty
+
+MOST_DRAWS = 200
+
+
+def duration_draws(
+    fitted: Fit, found: Intervals, options: Uncertainty, duration_of: Callable[[Any], Duration]
+) -> dict[str, list[Any]]:
+    """Up to 200 values of each parameter of `duration_of(model)`, by dotted name.
+
+    They are the bootstrap or posterior draws in `found` if it has any, and otherwise come from
+    the normal approximation in the fit's free coordinates. There are none without an optimum,
+    without uncertainty, or when a parameter is not identified.
+    """
+    if options.method == "none" or fitted.reason:
+        return {}
+    if found.draws:
+        values = {name: found.draws[name][:MOST_DRAWS] for name in fitted.space.names}
+        drawn = _from_values(fitted, values, duration_of)
+    else:
+        spread = jax.device_get(fitted.spread())
+        if spread.flat.any():
+            return {}
+        noise = np.random.default_rng(options.seed).normal(size=(MOST_DRAWS, fitted.space.size))
+        positions = np.asarray(fitted.position) + noise @ spread.root.T
+        drawn = _from_positions(fitted, positions.clip(*fitted.space.bounds()), duration_of)
+    arrays = {name: np.asarray(values) for name, values in drawn.items()}
+    finite = np.all([np.isfinite(v).all(axis=tuple(range(1, v.ndim))) for v in arrays.values()], 0)
+    return {name: v[finite].tolist() for name, v in arrays.items()} if finite.any() else {}
+
+
+@eqx.filter_jit
+def _from_values(
+    fitted: Fit, values: dict[str, Any], duration_of: Callable[[Any], Duration]
+) -> dict[str, Array]:
+    return jax.vmap(lambda one: duration_of(fitted.model.replace(one)).parameters())(values)
+
+
+@eqx.filter_jit
+def _from_positions(
+    fitted: Fit, positions: Float[np.ndarray, "draw free"], duration_of: Callable[[Any], Duration]
+) -> dict[str, Array]:
+    return _from_values(fitted, jax.vmap(fitted.space.values)(positions), duration_of)

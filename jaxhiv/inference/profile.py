@@ -1,0 +1,139 @@
+"""Profile-likelihood intervals for the parameters and derived quantities of any fit."""
+
+import itertools
+from collections.abc import Iterable
+
+import numpy as np
+from jaxtyping import Float
+from scipy.special import ndtri
+
+from jaxhiv import progress
+from jaxhiv.errors import InputError, shortlist, suggestion
+from jaxhiv.inference.fitting import Fit
+from jaxhiv.inference.options import Interval, Intervals, Uncertainty
+from jaxhiv.inference.profile_search import LimitSearch
+from jaxhiv.inference.profile_surface import Surface, scale_for
+from jaxhiv.inference.quantities import constraint_of
+from jaxhiv.inference.space import element_labels
+from jaxhiv.inference.wald import wald_intervals
+from jaxhiv.parameters import Constraint
+
+# Each element costs about ten evaluations of the curvature, so large arrays are left to Wald.
+_LARGEST_PARAMETER = 32
+_LARGEST_DERIVED = 8
+_SIDES = (-1, 1)
+
+Limits = Float[np.ndarray, "quantity side"]
+
+
+def profile_intervals(
+    fitted: Fit, options: Uncertainty, profiled: Iterable[str] | None = None
+) -> Intervals:
+    """The values at which the profile log-likelihood is within chi-square(1) / 2 of its maximum.
+
+    An estimate on a bound gets a one-sided interval. A limit that does not exist is the end of
+    the quantity's range. Quantities outside `profiled` get Wald intervals, as do all standard
+    errors; by default those are the large arrays, and a warning names them.
+    """
+    by_name = dict(wald_intervals(fitted, options).by_name)
+    names = _small(fitted, by_name) if profiled is None else tuple(profiled)
+    for name in names:
+        if name not in by_name:
+            raise InputError(f"There is no quantity '{name}'. {suggestion(name, by_name)}")
+    warnings = []
+    if profiled is None and (rest := [name for name in by_name if name not in names]):
+        warnings.append(
+            f"{shortlist(rest)}: too many values to profile, so these have Wald intervals. "
+            "--uncertainty bootstrap covers them all."
+        )
+    if not names:
+        return Intervals(by_name, warnings)
+
+    sizes = [by_name[name].value.size for name in names]
+    rules = [constraint_of(fitted, name) for name in names]
+    rules = [rule for rule, size in zip(rules, sizes, strict=True) for _ in range(size)]
+    surface = Surface(fitted, names, ndtri(options.tails[1]) ** 2 / 2)
+    limits = _limits(surface, rules)
+    for name, part in zip(names, np.split(limits, np.cumsum(sizes)[:-1]), strict=True):
+        lower, upper = part.T.reshape(2, *by_name[name].value.shape)
+        by_name[name] = by_name[name]._replace(lower=lower, upper=upper)
+    labels = [label for name in names for label in _labels(fitted, name, by_name[name])]
+    return Intervals(by_name, _warnings(surface, rules, limits, labels, options) + warnings)
+
+
+def _small(fitted: Fit, by_name: dict[str, Interval]) -> tuple[str, ...]:
+    return tuple(
+        name
+        for name, found in by_name.items()
+        if 0 < found.value.size
+        <= (_LARGEST_PARAMETER if name in fitted.space.names else _LARGEST_DERIVED)
+    )  # fmt: skip
+
+
+def _labels(fitted: Fit, name: str, found: Interval) -> list[str]:
+    declared = fitted.model.declarations()
+    axes = declared[name].axes if name in declared else fitted.model.derived_axes(name)
+    return element_labels(fitted.model, name, axes, found.value.shape)
+
+
+def _limits(surface: Surface, rules: list[Constraint]) -> Limits:
+    estimates = surface.optimum.quantities
+    limits = np.full((len(rules), 2), np.nan)
+    searches = {
+        (index, end): LimitSearch(surface, index, side, scale_for(rules[index], estimates[index]))
+        for index, (end, side) in itertools.product(range(len(rules)), enumerate(_SIDES))
+        if not np.isnan(estimates[index])
+    }
+    with progress.task("Profiling", len(searches)) as advance:
+        for where, search in searches.items():
+            limits[where] = search.limit_from(surface.optimum)
+            advance(1)
+    # One search may have passed through a point that lies beyond the limit found by another.
+    for (index, end), search in searches.items():
+        record, side = surface.extremes[index, search.side], search.side
+        seen, limit = record.quantities[index], limits[index, end]
+        if side * seen <= side * limit or record is surface.optimum:
+            continue
+        if not np.isclose(seen, limit, rtol=1e-5, atol=0):
+            again = LimitSearch(surface, index, side, scale_for(rules[index], seen))
+            limit = again.limit_from(record)
+        limits[index, end] = side * np.maximum(side * limit, side * seen)
+    ranges = np.array([(rule.lower, rule.upper) for rule in rules])
+    return limits.clip(ranges[:, :1], ranges[:, 1:])
+
+
+def _warnings(
+    surface: Surface,
+    rules: list[Constraint],
+    limits: Limits,
+    labels: list[str],
+    options: Uncertainty,
+) -> list[str]:
+    estimates, names, warnings = surface.optimum.quantities, np.array(labels), []
+    if surface.least_fall < -1e-3:
+        warnings.append(
+            f"Profiling found a log-likelihood higher by {-surface.least_fall:.3g} than the fit's, "
+            "so the fit is only a local maximum. Distrust the estimates and their intervals."
+        )
+    closed = np.array([(rule.lower, rule.upper) for rule in rules])
+    open_ended = np.isinf(limits) | (np.isin(limits, (0, 1)) & np.isinf(closed))
+    open_ended &= np.isfinite(estimates)[:, None] & (limits != estimates[:, None])
+    for end, (limit, way) in enumerate([("lower", "small"), ("upper", "large")]):
+        if open_ended[:, end].any():
+            warnings.append(
+                f"The data set no {limit} {100 * options.level:g}% limit on "
+                f"{shortlist(names[open_ended[:, end]])}: however {way} the value, the "
+                f"log-likelihood stays within {surface.allowed_fall:.2f} of its maximum. Quote "
+                "the other limit rather than the estimate."
+            )
+    resting = (closed == estimates[:, None]).any(axis=1) & (limits[:, 0] < limits[:, 1])
+    if resting.any():
+        warnings.append(
+            f"{shortlist(names[resting])}: estimated on a bound, so the interval is one-sided."
+        )
+    if (lost := np.isnan(limits).any(axis=1) & ~np.isnan(estimates)).any():
+        warnings.append(
+            f"The profile of {shortlist(names[lost])} could not be followed to its limit, which "
+            "is left empty. Try --uncertainty bootstrap."
+        )
+    return warnings
