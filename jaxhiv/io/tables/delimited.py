@@ -83,7 +83,7 @@ def _lines(data: bytes, name: str, options: Options, origin: Origin) -> pa.Array
 def _unquoted(lines: pa.Array, numbers: np.ndarray, mark: str, name: str) -> tuple[pa.Array, Mask]:
     """The lines without quotes, NUL standing for a quoted separator; and those that were joined.
 
-    Arrow does the lines whose quotes protect nothing, and the csv module the rest.
+    Arrow does the usual lines, and the csv module those with quotes or line breaks in a cell.
     """
     continued = np.zeros(len(lines), bool)
     if not pc.any(pc.match_substring(lines, '"')).as_py():
@@ -91,6 +91,9 @@ def _unquoted(lines: pa.Array, numbers: np.ndarray, mark: str, name: str) -> tup
     code = rf"\x{{{ord(mark):x}}}"
     field = rf'(?: *"[^"{code}]*" *|[^"{code}]*)' if mark != " " else r'(?:"[^" ]*"|[^" ]*)'
     awkward = ~matches(lines, rf"^{field}(?:{code}{field})*$")
+    field = rf'(?:"[^"]*"|[^"{code}]*)'
+    simple = awkward & matches(lines, rf"^{field}(?:{code}{field})*$")
+    awkward &= ~simple
     records = []
     for place, line in zip(np.flatnonzero(awkward), _each(lines.filter(awkward)), strict=True):
         fields, length = ([], 1) if continued[place] else _record(line, lines, int(place), mark)
@@ -102,7 +105,18 @@ def _unquoted(lines: pa.Array, numbers: np.ndarray, mark: str, name: str) -> tup
         continued[place + 1 : place + length] = True
         records.append(mark.join([field.replace(mark, "\0") for field in fields]))
     plain = pc.replace_substring(lines, '"', "")
+    if simple.any():
+        plain = pc.replace_with_mask(plain, simple, _protected(lines.filter(simple), mark))
     return pc.replace_with_mask(plain, awkward, pa.array(records, lines.type)), continued
+
+
+def _protected(lines: pa.Array, mark: str) -> pa.Array:
+    """Split at its quotes, a line that quotes only whole cells has them at the odd places."""
+    pieces = pc.split_pattern(lines, '"')
+    flat, offsets = pieces.flatten(), to_numpy(pieces.offsets)
+    is_quoted = (np.arange(len(flat)) - np.repeat(offsets[:-1], np.diff(offsets))) % 2 == 1
+    flat = pc.if_else(is_quoted, pc.replace_substring(flat, mark, "\0"), flat)
+    return pc.binary_join(pa.ListArray.from_arrays(offsets, flat), pa.scalar("", flat.type))
 
 
 def _each(lines: pa.Array) -> Iterator[str]:
