@@ -17,6 +17,7 @@ from jaxtyping import Array, Float, Int
 from jaxhiv.numerics.lanes import short_sum
 
 Signal = Float[Array, "row lane"]
+Block = Float[Array, "step row lane"]
 Index = Int[Array, ""]
 
 
@@ -28,21 +29,26 @@ class Clock(NamedTuple):
 
 
 class Filter(eqx.Module):
-    """The loop calls `start`, then for each block `open_block` and its `step`s."""
+    """A filter has a state, which every step changes, and a record of earlier blocks' inputs.
+
+    Keeping the record out of the steps is what makes derivatives cheap.
+    """
 
     @abc.abstractmethod
-    def start(self, nothing: Signal, clock: Clock) -> Any:
-        """The state before any input."""
+    def start(self, nothing: Signal, clock: Clock) -> tuple[Array, Array | None]:
+        """The state and the record before any input."""
 
-    def open_block(self, state: Any, block: Index, clock: Clock) -> Any:
-        """The state made ready for a block."""
-        return state
+    def open_block(self, record: Any, block: Index, clock: Clock) -> Any:
+        """What the block's steps need from the record, with the step on the leading axis."""
+        return None
 
     @abc.abstractmethod
-    def step(
-        self, state: Any, signal: Signal, block: Index, step: Index, clock: Clock
-    ) -> tuple[Any, Signal]:
+    def step(self, state: Array, signal: Signal, given: Any, record: Any) -> tuple[Array, Signal]:
         """The next state, and the output, which includes this input at lag 0."""
+
+    def close_block(self, record: Any, signals: Block, block: Index) -> Any:
+        """The record with the block's inputs added."""
+        return record
 
 
 class PlainConvolution(Filter):
@@ -50,12 +56,10 @@ class PlainConvolution(Filter):
 
     kernel: Float[Array, "lag row lane"]
 
-    def start(self, nothing: Signal, clock: Clock) -> Any:
-        return _copies(nothing, len(self.kernel))
+    def start(self, nothing: Signal, clock: Clock) -> tuple[Array, None]:
+        return _copies(nothing, len(self.kernel)), None
 
-    def step(
-        self, state: Any, signal: Signal, block: Index, step: Index, clock: Clock
-    ) -> tuple[Any, Signal]:
+    def step(self, state: Array, signal: Signal, given: Any, record: Any) -> tuple[Array, Signal]:
         history = jnp.concatenate([signal[None], state[:-1]])
         return history, (self.kernel * history).sum(axis=0)
 
@@ -65,97 +69,99 @@ class BlockedConvolution(Filter):
 
     kernel: Float[Array, "lag row lane"]
 
-    def start(self, nothing: Signal, clock: Clock) -> Any:
+    def start(self, nothing: Signal, clock: Clock) -> tuple[Array, Array]:
         block = _copies(nothing, clock.steps)
-        return _copies(block, clock.blocks), block, block
+        return block, _copies(block, clock.blocks)
 
-    def open_block(self, state: Any, block: Index, clock: Clock) -> Any:
-        history, latest, _ = state
-        history = _write(history, latest, jnp.maximum(block - 1, 0))
-        inherit = self._inherit_at_once if latest.shape[-1] == 1 else self._inherit_by_block
-        return history, jnp.zeros_like(latest), inherit(history, block, clock)
-
-    def step(
-        self, state: Any, signal: Signal, block: Index, step: Index, clock: Clock
-    ) -> tuple[Any, Signal]:
-        history, latest, inherited = state
-        latest = _write(latest, signal, step)
+    def open_block(self, record: Any, block: Index, clock: Clock) -> Any:
+        inherit = self._inherit_at_once if record.shape[-1] == 1 else self._inherit_by_block
         recent = self.kernel[: clock.steps]
-        weights = jnp.concatenate([recent[::-1], jnp.zeros_like(recent)])
-        weights = _window(weights, clock.steps - 1 - step, clock.steps)
-        output = _window(inherited, step, 1)[0] + short_sum(weights * latest)
-        return (history, latest, inherited), output
+        return inherit(record, block, clock), _toeplitz(recent, clock.steps), np.arange(clock.steps)
 
-    def _inherit_at_once(self, history: Array, block: Index, clock: Clock) -> Array:
+    def step(self, state: Array, signal: Signal, given: Any, record: Any) -> tuple[Array, Signal]:
+        # The later rows still hold the last block's inputs, and have weight 0.
+        inherited, weights, step = given
+        latest = _write(state, signal, step)
+        return latest, inherited + short_sum(weights * latest)
+
+    def close_block(self, record: Any, signals: Block, block: Index) -> Any:
+        return _write(record, signals, block)
+
+    def _inherit_at_once(self, record: Array, block: Index, clock: Clock) -> Block:
         """One matrix product, which differentiates well."""
         length = clock.blocks * clock.steps
-        padded = jnp.concatenate([self.kernel[::-1], jnp.zeros_like(self.kernel)])[..., 0]
-        lagged = _window(padded, length - (block + 1) * clock.steps, length + clock.steps - 1)
-        matrix = jnp.stack([lagged[shift : shift + length] for shift in range(clock.steps)][::-1])
-        past = history.reshape(length, -1)
+        oldest_first = record.reshape(length, -1)
+        aligned = _window(jnp.pad(oldest_first, ((length, 0), (0, 0))), block * clock.steps, length)
+        extended = jnp.pad(self.kernel[..., 0], ((0, clock.steps), (0, 0)))
+        matrix = jnp.stack([extended[step + length : step : -1] for step in range(clock.steps)])
         if matrix.shape[-1] == 1:
-            return jnp.matmul(matrix[..., 0], past, precision="highest")[..., None]
-        return jnp.einsum("slr,lr->sr", matrix, past, precision="highest")[..., None]
+            return jnp.matmul(matrix[..., 0], aligned, precision="highest")[..., None]
+        return jnp.einsum("slr,lr->sr", matrix, aligned, precision="highest")[..., None]
 
-    def _inherit_by_block(self, history: Array, block: Index, clock: Clock) -> Array:
+    def _inherit_by_block(self, record: Array, block: Index, clock: Clock) -> Block:
         """Elementwise across lanes, and over the blocks so far only."""
         steps = clock.steps
 
-        def add(age: Index, inherited: Array) -> Array:
-            inputs = _window(history, block - age, 1)[0]
+        def add(age: Index, inherited: Block) -> Block:
+            inputs = _window(record, block - age, 1)[0]
             lagged = _window(self.kernel, (age - 1) * steps + 1, 2 * steps - 1)
             for step in range(steps):
                 inherited += lagged[steps - 1 - step : 2 * steps - 1 - step] * inputs[step]
             return inherited
 
-        return jax.lax.fori_loop(1, block + 1, add, jnp.zeros_like(history[0]))
+        return jax.lax.fori_loop(1, block + 1, add, jnp.zeros_like(record[0]))
 
 
 class GeometricWindows(Filter):
-    """A kernel that is geometric within windows of `width` lags, the last of which never ends.
+    """A kernel that is geometric within each block of lags; the last window never ends.
 
-    Each window's total decays by `ratio`, gains what enters it and loses what leaves.
+    A window's total decays by `ratio`, gains what enters it and loses what leaves. Windows are
+    stored oldest first.
     """
 
+    newest: Float[Array, "window row lane"]
     entering: Float[Array, "window row lane"]
     leaving: Float[Array, "window row lane"]
     ratio: Float[Array, "window row lane"]
-    width: int = eqx.field(static=True)
 
     @classmethod
     def of(
-        cls, first: Float[Array, "window row"], ratio: Float[Array, "window row"], width: int
+        cls, first: Float[Array, "window row"], ratio: Float[Array, "window row"], clock: Clock
     ) -> "GeometricWindows":
-        """From the kernel at each window's first lag. Windows are stored oldest first."""
-        closed = np.arange(len(first))[:, None] < len(first) - 1
-        return cls(first[::-1], (first * ratio**width * closed)[::-1], ratio[::-1], width)
-
-    def start(self, nothing: Signal, clock: Clock) -> Any:
-        slots = len(self.ratio) - (-clock.blocks * clock.steps // self.width)
-        return _copies(nothing, len(self.ratio)), _copies(_copies(nothing, slots), self.width)
-
-    def step(
-        self, state: Any, signal: Signal, block: Index, step: Index, clock: Clock
-    ) -> tuple[Any, Signal]:
-        totals, history = state
-        count, zero = len(totals), jnp.zeros_like(step)
-        # Inputs that are whole windows apart lie side by side.
-        if self.width != clock.steps:
-            block, step = jnp.divmod(block * clock.steps + step, self.width)
-        history = jax.lax.dynamic_update_slice(
-            history,
-            signal[None, None],
-            (step, block + count, zero, zero),
-            allow_negative_indices=False,
+        """From the kernel at each window's first lag, newest window first."""
+        age = np.arange(len(first))[:, None]
+        leaving = first * ratio**clock.steps * (age < len(first) - 1)
+        return cls(
+            *(part[::-1] for part in (first * (age == 0), first * (age > 0), leaving, ratio))
         )
+
+    def start(self, nothing: Signal, clock: Clock) -> tuple[Array, Array]:
+        count = len(self.ratio)
+        return _copies(nothing, count), _copies(_copies(nothing, count + clock.blocks), clock.steps)
+
+    def open_block(self, record: Any, block: Index, clock: Clock) -> Any:
+        # Across lanes a whole block's inflow would not fit in the cache, so each step reads its own.
+        if record.shape[-1] > 1:
+            return jnp.arange(clock.steps), jnp.full(clock.steps, block)
+        return self._inflow(record, jnp.zeros_like(block), clock.steps, block)
+
+    def step(self, state: Array, signal: Signal, given: Any, record: Any) -> tuple[Array, Signal]:
+        inflow = self._inflow(record, given[0], 1, given[1])[0] if record.shape[-1] > 1 else given
+        totals = state * self.ratio + inflow + self.newest * signal
+        return totals, not_negative(short_sum(totals))
+
+    def _inflow(self, record: Array, first_step: Index, steps: int, block: Index) -> Array:
+        zero, size = jnp.zeros_like(block), (steps, len(self.ratio), *record.shape[2:])
         leavers, entrants = (
             jax.lax.dynamic_slice(
-                history, (step, slot, zero, zero), (1, *totals.shape), allow_negative_indices=False
-            )[0]
+                record, (first_step, slot, zero, zero), size, allow_negative_indices=False
+            )
             for slot in (block, block + 1)
         )
-        totals = totals * self.ratio + entrants * self.entering - leavers * self.leaving
-        return (totals, history), not_negative(short_sum(totals))
+        return entrants * self.entering - leavers * self.leaving
+
+    def close_block(self, record: Any, signals: Block, block: Index) -> Any:
+        return _write(record, signals, block + len(self.ratio), axis=1)
 
 
 class GeometricSum(Filter):
@@ -164,12 +170,10 @@ class GeometricSum(Filter):
     first: Float[Array, "term row lane"]
     ratio: Float[Array, "term row lane"]
 
-    def start(self, nothing: Signal, clock: Clock) -> Any:
-        return _copies(nothing, len(self.ratio))
+    def start(self, nothing: Signal, clock: Clock) -> tuple[Array, None]:
+        return _copies(nothing, len(self.ratio)), None
 
-    def step(
-        self, state: Any, signal: Signal, block: Index, step: Index, clock: Clock
-    ) -> tuple[Any, Signal]:
+    def step(self, state: Array, signal: Signal, given: Any, record: Any) -> tuple[Array, Signal]:
         terms = state * self.ratio + self.first * signal
         return terms, short_sum(terms)
 
@@ -181,12 +185,10 @@ class StagedRecursion(Filter):
     transition: Float[Array, "stage stage row lane"]
     readout: Float[Array, "stage row lane"]
 
-    def start(self, nothing: Signal, clock: Clock) -> Any:
-        return _copies(nothing, len(self.entry))
+    def start(self, nothing: Signal, clock: Clock) -> tuple[Array, None]:
+        return _copies(nothing, len(self.entry)), None
 
-    def step(
-        self, state: Any, signal: Signal, block: Index, step: Index, clock: Clock
-    ) -> tuple[Any, Signal]:
+    def step(self, state: Array, signal: Signal, given: Any, record: Any) -> tuple[Array, Signal]:
         stages = short_sum(self.transition * state[:, None]) + self.entry * signal
         return stages, short_sum(self.readout * stages)
 
@@ -204,5 +206,12 @@ def _window(array: Array, first: Index, count: int) -> Array:
     return jax.lax.dynamic_slice_in_dim(array, first, count, allow_negative_indices=False)
 
 
-def _write(array: Array, row: Array, index: Index) -> Array:
-    return jax.lax.dynamic_update_index_in_dim(array, row, index, 0, allow_negative_indices=False)
+def _write(array: Array, row: Array, index: Index, axis: int = 0) -> Array:
+    return jax.lax.dynamic_update_index_in_dim(
+        array, row, index, axis, allow_negative_indices=False
+    )
+
+
+def _toeplitz(kernel: Float[Array, "lag row lane"], size: int) -> Float[Array, "to from row lane"]:
+    padded = jnp.concatenate([kernel[::-1], jnp.zeros_like(kernel)])
+    return jnp.stack([padded[size - 1 - step : 2 * size - 1 - step] for step in range(size)])

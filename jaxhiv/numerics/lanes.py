@@ -53,7 +53,7 @@ def run_in_lanes(loop: Loop, inputs: PyTree[Array], *, rows: int, fuse: bool) ->
         return jax.tree.map(lambda result: result[..., 0], results)
 
     def batch_rule(size: int, batched: Any, leaves: list[Array]) -> tuple[Any, Any]:
-        results = _many_draws(across_lanes, batched[0], size, rows, fuse)(leaves)
+        results = _many_draws(across_lanes, leaves, batched[0], size, rows, fuse)
         return results, jax.tree.map(lambda _: True, results)
 
     batchable = custom_vmap(one_draw)
@@ -63,7 +63,9 @@ def run_in_lanes(loop: Loop, inputs: PyTree[Array], *, rows: int, fuse: bool) ->
     return differentiable(leaves)
 
 
-def _many_draws(loop: Loop, batched: list[bool], size: int, rows: int, fuse: bool) -> Loop:
+def _many_draws(
+    loop: Loop, leaves: list[Array], batched: list[bool], size: int, rows: int, fuse: bool
+) -> PyTree[Array]:
     """The loop over `size` draws, which lie on the leading axis of the `batched` inputs."""
     on_cpu = jax.default_backend() == "cpu"
     lanes = max(2, min(size, max(4, _NUMBERS_PER_STEP // rows // 4 * 4)) if on_cpu else size)
@@ -76,34 +78,11 @@ def _many_draws(loop: Loop, batched: list[bool], size: int, rows: int, fuse: boo
     def from_chunks(result: Array) -> Array:
         return jnp.moveaxis(result, -1, 1).reshape(-1, *result.shape[1:-1])[:size]
 
-    @custom_vmap
-    def run(leaves: list[Array]) -> PyTree[Array]:
-        pairs = list(zip(leaves, batched, strict=True))
-        shared = [None if varies else leaf[..., None] for leaf, varies in pairs]
-        chunks = [in_chunks(leaf) if varies else None for leaf, varies in pairs]
-        results = jax.lax.map(lambda chunk: kernel(eqx.combine(chunk, shared)), chunks)
-        return jax.tree.map(from_chunks, results)
-
-    @run.def_vmap
-    def merge_batches(outer: int, also: Any, leaves: list[Array]) -> tuple[Any, Any]:
-        def merged(leaf: Array, inside: bool, outside: bool) -> Array:
-            if not (inside or outside):
-                return leaf
-            leaf = leaf if outside else leaf[None]
-            leaf = leaf if inside else leaf[:, None]
-            return jnp.broadcast_to(leaf, (outer, size, *leaf.shape[2:])).reshape(
-                outer * size, *leaf.shape[2:]
-            )
-
-        either = list(map(operator.or_, batched, also[0]))
-        flat = list(map(merged, leaves, batched, also[0]))
-        results = _many_draws(loop, either, outer * size, rows, fuse)(flat)
-        return (
-            jax.tree.map(lambda result: result.reshape(outer, size, *result.shape[1:]), results),
-            jax.tree.map(lambda _: True, results),
-        )
-
-    return run
+    pairs = list(zip(leaves, batched, strict=True))
+    shared = [None if varies else leaf[..., None] for leaf, varies in pairs]
+    chunks = [in_chunks(leaf) if varies else None for leaf, varies in pairs]
+    results = jax.lax.map(lambda chunk: kernel(eqx.combine(chunk, shared)), chunks)
+    return jax.tree.map(from_chunks, results)
 
 
 def _as_one_kernel(loop: Loop) -> Loop:

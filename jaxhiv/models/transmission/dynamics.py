@@ -6,6 +6,7 @@ start and half at its end (the trapezoid rule), so that every cohort's age is a 
 steps. Every flow leaves one compartment for another, so people are conserved to rounding.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -17,7 +18,6 @@ from jaxhiv.numerics.filters import (
     BlockedConvolution,
     Clock,
     Filter,
-    Index,
     PlainConvolution,
     not_negative,
 )
@@ -49,14 +49,22 @@ class Trajectory(NamedTuple):
 
 
 class Infectiousness(eqx.Module):
-    """Infectivity that changes after infection: of earlier entrants, the newest, and the seeds.
-
-    The seeds all change at one moment, which extrapolation would smear, so theirs is given exactly.
-    """
+    """Infectivity that changes after infection: that of earlier entrants, and of the newest."""
 
     earlier: Filter
     newest: ByGroup
-    seeds: ByStep
+
+
+class Schedule(NamedTuple):
+    """What is given for each step, where the model has it.
+
+    Where infectivity changes after infection, the seeds all change at one moment. Extrapolation
+    would smear that, so their infectiousness is given.
+    """
+
+    contact_scale: ByStep | None
+    infectivity_scale: ByStep | None
+    infectious_seeds: ByStep | None
 
 
 class Plan(eqx.Module):
@@ -77,8 +85,7 @@ class Plan(eqx.Module):
     non_aids_death: Filter | None
     aids_death: Filter
     infectiousness: Infectiousness | None
-    contact_scale: ByStep | None
-    infectivity_scale: ByStep | None
+    schedule: Schedule
 
     def filters(self) -> dict[str, Filter]:
         """The filters in use, by name."""
@@ -100,9 +107,9 @@ class _State(NamedTuple):
     newly_diagnosed: ByGroup
     infectious_before: ByGroup
     partners_before: ByGroup
-    # Only where infectivity changes after infection: the weighted infected, seeds apart.
-    weighted_infected: ByGroup | None
-    memories: dict[str, Any]
+    # Where infectivity changes: `infected`, weighted by it, and `newly_infected`; both less seeds.
+    weighted: tuple[ByGroup, ByGroup] | None
+    filters: dict[str, Array]
 
 
 def run(plan: Plan) -> Trajectory:
@@ -118,22 +125,26 @@ def _loop(plan: Plan) -> Trajectory:
     nobody = jnp.zeros((len(plan.at_risk), lane_count(plan)), plan.at_risk.dtype)
     clock, filters = plan.clock, plan.filters()
 
-    def run_year(state: _State, year: Index) -> tuple[_State, Trajectory]:
-        contacts = _at(plan.contacts_per_step, year)
+    def run_year(carried: tuple[_State, Any], now: Any) -> tuple[Any, Trajectory]:
+        (state, records), (year, contacts, schedule) = carried, now
 
-        def run_step(carried: tuple[_State, Any], step: Index) -> tuple[Any, None]:
-            state, flows = _step(plan, carried[0], contacts, year, step)
-            return (state, jax.tree.map(jnp.add, carried[1], flows)), None
+        # A gradient recomputes each step, which costs less than storing its intermediates.
+        @functools.partial(jax.checkpoint, prevent_cse=False)
+        def run_step(carried: tuple[_State, Any], given: Any) -> tuple[Any, dict[str, ByGroup]]:
+            state, flows, entrants = _step(plan, carried[0], records, contacts, *given)
+            return (state, jax.tree.map(jnp.add, carried[1], flows)), entrants
 
-        memories = {
-            name: filters[name].open_block(memory, year, clock)
-            for name, memory in state.memories.items()
+        inherited = {name: filters[name].open_block(records[name], year, clock) for name in filters}
+        (state, flows), entrants = jax.lax.scan(
+            run_step, (state, (nobody,) * 6), (schedule, inherited), length=clock.steps
+        )
+        records = {
+            name: filters[name].close_block(records[name], entrants[name], year) for name in filters
         }
-        opening = state._replace(memories=memories), (nobody,) * 6
-        (state, flows), _ = jax.lax.scan(run_step, opening, jnp.arange(clock.steps))
-        return state, Trajectory(*flows, *state[:3])
+        return (state, records), Trajectory(*flows, *state[:3])
 
     seeds = plan.seeds + nobody
+    empty = {name: found.start(nobody, clock) for name, found in filters.items()}
     first = _State(
         susceptible=plan.at_risk + nobody,
         infected=seeds,
@@ -142,33 +153,41 @@ def _loop(plan: Plan) -> Trajectory:
         newly_diagnosed=nobody,
         infectious_before=seeds if plan.infectiousness is None else nobody,
         partners_before=_partners(plan, plan.at_risk + seeds),
-        weighted_infected=None if plan.infectiousness is None else nobody,
-        memories={name: found.start(nobody, clock) for name, found in filters.items()},
+        weighted=None if plan.infectiousness is None else (nobody, nobody),
+        filters={name: state for name, (state, _) in empty.items()},
     )
-    return jax.lax.scan(run_year, first, jnp.arange(clock.blocks))[1]
+    records = {name: record for name, (_, record) in empty.items()}
+    years = jnp.arange(clock.blocks), plan.contacts_per_step, plan.schedule
+    return jax.lax.scan(run_year, (first, records), years)[1]
 
 
 def _step(
-    plan: Plan, state: _State, contacts: ByGroup, year: Index, step: Index
-) -> tuple[_State, tuple[ByGroup, ...]]:
-    memories, survival, profile = dict(state.memories), plan.half_step_survival, plan.infectiousness
+    plan: Plan,
+    state: _State,
+    records: dict[str, Any],
+    contacts: ByGroup,
+    now: Schedule,
+    inherited: dict[str, Any],
+) -> tuple[_State, tuple[ByGroup, ...], dict[str, ByGroup]]:
+    survival, filters, entrants = plan.half_step_survival, {}, {}
 
-    def pass_through(name: str, entrants: ByGroup) -> ByGroup:
-        memories[name], exits = plan.filters()[name].step(
-            memories[name], entrants, year, step, plan.clock
+    def pass_through(name: str, entering: ByGroup) -> ByGroup:
+        entrants[name] = entering
+        filters[name], exits = plan.filters()[name].step(
+            state.filters[name], entering, inherited[name], records[name]
         )
         return exits
 
-    weighted = state.infected if state.weighted_infected is None else state.weighted_infected
-    infectious = weighted + plan.aids_infectivity * state.aids
+    infected = state.infected if state.weighted is None else state.weighted[0]
+    infectious = infected + plan.aids_infectivity * state.aids
     partners = _partners(plan, state.susceptible + state.infected + state.aids)
     sources = _half_a_step_on(infectious, state.infectious_before)
-    if profile is not None:
-        sources += _at(_at(profile.seeds, year), step)
-    if plan.infectivity_scale is not None:
-        sources *= _at(_at(plan.infectivity_scale, year), step)
-    if plan.contact_scale is not None:
-        contacts *= _at(_at(plan.contact_scale, year), step)
+    if now.infectious_seeds is not None:
+        sources += now.infectious_seeds
+    if now.infectivity_scale is not None:
+        sources *= now.infectivity_scale
+    if now.contact_scale is not None:
+        contacts *= now.contact_scale
     prevalence = sources * (1 / _half_a_step_on(partners, state.partners_before))
     force = contacts * _weighted_sum(plan.transmission, prevalence)
 
@@ -191,10 +210,10 @@ def _step(
         state.susceptible + escaped + state.infected + half + midway
     ) + 2 * (plan.half_step_entrants - plan.half_step_recruits)
 
-    weighted_infected = None
-    if profile is not None:
-        unseeded = jnp.where((year == 0) & (step == 0), half, cohort)
-        weighted_infected = pass_through("infectiousness", unseeded) + profile.newest * half
+    weighted = None
+    if plan.infectiousness is not None and state.weighted is not None:
+        earlier = pass_through("infectiousness", state.weighted[1] + half)
+        weighted = earlier + plan.infectiousness.newest * half, half
     following = _State(
         susceptible=escaped * survival + plan.half_step_recruits,
         infected=not_negative(midway) * survival + half,
@@ -203,10 +222,11 @@ def _step(
         newly_diagnosed=0.5 * aids_cases,
         infectious_before=infectious,
         partners_before=partners,
-        weighted_infected=weighted_infected,
-        memories=memories,
+        weighted=weighted,
+        filters=filters,
     )
-    return following, (infections, aids_cases, aids_deaths, non_aids_deaths, other_deaths, force)
+    flows = infections, aids_cases, aids_deaths, non_aids_deaths, other_deaths, force
+    return following, flows, entrants
 
 
 def _half_a_step_on(now: ByGroup, before: ByGroup) -> ByGroup:
@@ -223,7 +243,3 @@ def _weighted_sum(weights: Float[Array, "source group #lane"], values: ByGroup) 
     if len(values) > SHORT_AXIS and weights.shape[-1] == 1:
         return jnp.matmul(weights[..., 0].T, values, precision="highest")
     return short_sum(weights * values[:, None])
-
-
-def _at(array: Array, index: Index) -> Array:
-    return jax.lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)

@@ -5,8 +5,6 @@
 The second factor keeps those who died of other causes from progressing as well.
 """
 
-import math
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -42,22 +40,25 @@ def exit_filter(
     parts, step = each(durations), 1 / clock.steps
     if not plain:
         rates = [mortality] if len(parts) == 1 else jnp.broadcast_to(mortality, len(parts))[:, None]
-        found = [_recursion(part, rate, step) for part, rate in zip(parts, rates, strict=True)]
-        forms = {(jax.tree.structure(one), *map(jnp.shape, jax.tree.leaves(one))) for one in found}
+        found = [_recursion(part, rate, clock) for part, rate in zip(parts, rates, strict=True)]
+        forms = {(type(one), *map(jnp.shape, jax.tree.leaves(one))) for one in found}
         if found[0] is not None and len(forms) == 1:
             return jax.tree.map(lambda *leaves: jnp.concatenate(leaves, axis=-1), *found)
     count = clock.blocks * clock.steps
     shares = jnp.stack([part.discretise(step, count) for part in parts], axis=-1)
-    return convolution(shares * _spared(np.arange(count), mortality, step), plain)
+    return convolution(shares * _spared((np.arange(count) + 0.5) * step, mortality), plain)
 
 
-def _spared(lags: np.ndarray, mortality: Mortality, step: float) -> Float[Array, "lag #group"]:
-    return jnp.exp(-mortality * ((lags[:, None] + 0.5) * step).astype(mortality.dtype))
+def _spared(years: np.ndarray, mortality: Mortality) -> Float[Array, "lag #group"]:
+    return jnp.exp(-mortality * years[:, None].astype(mortality.dtype))
 
 
-def _recursion(duration: Duration, mortality: Mortality, step: float) -> filters.Filter | None:
+def _recursion(
+    duration: Duration, mortality: Mortality, clock: filters.Clock
+) -> filters.Filter | None:
+    step = 1 / clock.steps
     if isinstance(duration, PiecewiseHazard):
-        return _windows(duration, mortality, step)
+        return _windows(duration, mortality, clock)
     if isinstance(duration, Exponential):
         return _geometric(duration.rate[None], jnp.ones_like(duration.rate)[None], mortality, step)
     if isinstance(duration, Mixture) and len(duration.components) <= SHORT_AXIS:
@@ -77,24 +78,21 @@ def _geometric(
     return filters.GeometricSum(first, jnp.exp(-(rates[:, None] + mortality) * step))
 
 
-def _windows(duration: PiecewiseHazard, mortality: Mortality, step: float) -> filters.Filter | None:
+def _windows(
+    duration: PiecewiseHazard, mortality: Mortality, clock: filters.Clock
+) -> filters.Filter | None:
+    step = 1 / clock.steps
     if not duration.breaks:
         return _geometric(duration.hazards, jnp.ones_like(duration.hazards), mortality, step)
-    in_steps = np.divide(duration.breaks, step)
-    breaks = np.rint(in_steps).astype(int)
-    if not np.allclose(in_steps, breaks, rtol=1e-13, atol=0):
+    breaks = np.rint(duration.breaks).astype(int)
+    if not np.allclose(duration.breaks, breaks, rtol=1e-13, atol=0) or breaks[-1] >= SHORT_AXIS:
         return None
-    width = math.gcd(*breaks)
-    if breaks[-1] // width >= SHORT_AXIS:
-        return None
-    lags = np.arange(0, breaks[-1] + 1, width)
-    hazards = duration.hazards[np.searchsorted(breaks, lags, side="right")]
-    earlier = np.tri(len(lags), k=-1, dtype=hazards.dtype)
-    waiting = jnp.exp(-width * step * jnp.matmul(earlier, hazards, precision="highest"))
+    years = np.arange(breaks[-1] + 1)
+    hazards = duration.hazards[np.searchsorted(breaks, years, side="right")]
+    earlier = np.tri(len(years), k=-1, dtype=hazards.dtype)
+    waiting = jnp.exp(-jnp.matmul(earlier, hazards, precision="highest"))
     terms = _geometric(hazards, waiting, mortality, step)
-    return filters.GeometricWindows.of(
-        terms.first * _spared(lags - 0.5, mortality, step), terms.ratio, width
-    )
+    return filters.GeometricWindows.of(terms.first * _spared(years, mortality), terms.ratio, clock)
 
 
 def _stages(duration: PhaseType, mortality: Mortality, step: float) -> filters.StagedRecursion:

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxhiv.models.transmission import interventions
-from jaxhiv.models.transmission.dynamics import Infectiousness, Plan
+from jaxhiv.models.transmission.dynamics import Infectiousness, Plan, Schedule
 from jaxhiv.models.transmission.exits import Durations, convolution, each, exit_filter
 from jaxhiv.models.transmission.infectivity import InfectivityProfile
 from jaxhiv.numerics.filters import Clock
@@ -27,6 +27,9 @@ def plan(model: "Transmission", years: int, plain: bool) -> Plan:
         model.interventions.values(), model.groups, model.first_year, clock
     )
     profile, other_death = model.infectivity_profile, model.non_aids_death
+    infectiousness, seeds = (
+        _infectiousness(model, profile, clock, plain) if profile else (None, None)
+    )
     return Plan(
         clock=clock,
         homogeneous=model.mixing is None,
@@ -42,15 +45,15 @@ def plan(model: "Transmission", years: int, plain: bool) -> Plan:
         progression=exit_filter(model.incubation, mortality, clock, plain),
         non_aids_death=exit_filter(other_death, mortality, clock, plain) if other_death else None,
         aids_death=exit_filter(model.aids_survival, jnp.zeros_like(mortality[:1]), clock, plain),
-        infectiousness=profile and _infectiousness(model, profile, clock, plain),
-        contact_scale=contact_scale,
-        infectivity_scale=infectivity_scale,
+        infectiousness=infectiousness,
+        schedule=Schedule(contact_scale, infectivity_scale, seeds),
     )
 
 
 def _infectiousness(
     model: "Transmission", profile: InfectivityProfile, clock: Clock, plain: bool
-) -> Infectiousness:
+) -> tuple[Infectiousness, Float[Array, "year step group"]]:
+    """The infectiousness of those whom the model infects, and of its seeds in every step."""
     step = 1 / clock.steps
     # Whole steps serve the cohorts, and the halves between them the seeds.
     ages = np.arange(2 * clock.blocks * clock.steps + 1) * step / 2
@@ -63,8 +66,5 @@ def _infectiousness(
         share = model.aids_share
         weights = share * weights + (1 - share) * expected(model.non_aids_death)
     weights *= jnp.exp(-model.mortality * ages[:, None].astype(weights.dtype))
-    return Infectiousness(
-        earlier=convolution(weights[2::2], plain),
-        newest=weights[0],
-        seeds=(model.initial_infected * weights[1::2]).reshape(*clock, -1),
-    )
+    seeds = (model.initial_infected * weights[1::2]).reshape(*clock, -1)
+    return Infectiousness(convolution(weights[2::2], plain), weights[0]), seeds
