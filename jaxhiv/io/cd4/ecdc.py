@@ -1,0 +1,127 @@
+"""The ECDC HIV Modelling Tool's input: a CSV file for each series, and one XML file."""
+
+import hashlib
+from collections.abc import Iterable, Mapping
+from pathlib import Path, PurePosixPath
+
+import numpy as np
+
+from jaxhiv.errors import InputError, shortlist
+from jaxhiv.io.cd4.ecdc_xml import Translation, translate
+from jaxhiv.io.cd4.settings import EARLIEST_YEAR, LATEST_YEAR, Settings
+from jaxhiv.io.cd4.surveillance import CD4_SERIES, ECDC_NAMES, Read, Series, Surveillance
+from jaxhiv.io.files import read_bytes
+from jaxhiv.io.tables import Table
+from jaxhiv.io.toml import validate
+
+_SERIES_OF_FILE = {f"{name.lower()}.csv": series for series, name in ECDC_NAMES.items()}
+
+
+def holds_series(paths: Iterable[str]) -> bool:
+    """Whether any of these is one of the tool's CSV files."""
+    return any(PurePosixPath(path).name.lower() in _SERIES_OF_FILE for path in paths)
+
+
+def folder_members(folder: Path, max_file_mb: float) -> dict[str, bytes]:
+    """The tool's files in a folder or, if it has none, in the folders directly inside it."""
+    try:
+        paths = sorted(folder.iterdir())
+        if not holds_series(path.name for path in paths):
+            paths = sorted(folder.glob("*/*"))
+    except OSError as error:
+        raise InputError(f"{folder} cannot be read: {error.strerror}. Check the path.") from None
+    return {
+        path.relative_to(folder).as_posix(): read_bytes(path, max_file_mb)
+        for path in paths
+        if not path.name.startswith(".")
+        and (holds_series([path.name]) or path.suffix.lower() == ".xml")
+    }
+
+
+def read_ecdc(members: Mapping[str, bytes], name: str, read: Read) -> Surveillance:
+    """Read the files of a folder or zip, by their paths in it."""
+    paths, xml = _locate(members, name)
+    if xml is None:
+        found = Translation(warnings=[f"{name} has no XML file of the ECDC tool's settings."])
+    else:
+        found = translate(members[xml], f"{name}/{xml}")
+    tables = {key: read(members[path], name=f"{name}/{path}") for key, path in paths.items()}
+    rows = {key: _years(table) for key, table in tables.items()}
+    every_year = np.concatenate(list(rows.values()))
+    years = np.arange(every_year.min(), every_year.max() + 1)
+    populations = tuple(_populations(tables["diagnoses"]))
+    series = {}
+    for key, table in tables.items():
+        places = _populations(table)
+        # With one population there is nothing to confuse, whatever its header.
+        if len(places) == len(populations) == 1:
+            places = {populations[0]: places.popitem()[1]}
+        if set(places) != set(populations):
+            raise InputError(
+                f"{table.name} has the populations {shortlist(places)}, but {paths['diagnoses']} "
+                f"has {shortlist(populations)}. Give every file the same columns."
+            )
+        counts = np.zeros((len(years), len(populations)))
+        counts[rows[key] - years[0]] = np.column_stack(
+            [table.counts(places[population], missing="allow") for population in populations]
+        )
+        series[key] = Series(table.name, counts, np.isin(years, rows[key]))
+    digests = "".join(key + table.digest for key, table in tables.items())
+    return Surveillance(
+        name,
+        years,
+        populations,
+        series,
+        hashlib.sha256(digests.encode() + members.get(xml or "", b"")).hexdigest(),
+        found.warnings + [warning for table in tables.values() for warning in table.warnings],
+        validate(found.values, Settings, f"{name}/{xml}"),
+        found.origins,
+        found.replicates,
+    )
+
+
+def _locate(members: Mapping[str, bytes], name: str) -> tuple[dict[str, str], str | None]:
+    """The path of each series' file, and of the XML file."""
+    paths: dict[str, str] = {}
+    for key, file in ECDC_NAMES.items():
+        same = [
+            path for path in members if PurePosixPath(path.lower()).name == f"{file.lower()}.csv"
+        ]
+        if len(same) > 1:
+            raise InputError(
+                f"{name} holds several data sets: {shortlist(same)}. Give one of them."
+            )
+        if same:
+            paths[key] = same[0]
+    needed = ["diagnoses", "hiv_aids", *(CD4_SERIES if set(CD4_SERIES) & set(paths) else ())]
+    if missing := [f"{ECDC_NAMES[key]}.csv" for key in needed if key not in paths]:
+        raise InputError(
+            f"{name} has no {shortlist(missing)}. Add what is missing: a column of years, then a "
+            "column of counts for each population."
+        )
+    xml = [path for path in members if path.lower().endswith(".xml")]
+    if len(xml) > 1:
+        raise InputError(f"{name} holds {len(xml)} XML files: {shortlist(xml)}. Keep one.")
+    return paths, xml[0] if xml else None
+
+
+def _years(table: Table) -> np.ndarray:
+    start, end = table.periods(0)
+    is_year = (
+        (start % 1 == 0) & (end - start == 1) & (start >= EARLIEST_YEAR) & (end <= LATEST_YEAR)
+    )
+    table.reject(~is_year, 0, "this is not a calendar year", "Put years in the first column.")
+    repeated = np.ones(len(start), bool)
+    repeated[np.unique(start, return_index=True)[1]] = False
+    table.reject(repeated, 0, "this year is given twice", "Keep one row, or add them up.")
+    return start.astype(int)
+
+
+def _populations(table: Table) -> dict[str, int]:
+    places = {header: place for place, header in enumerate(table.headers) if place}
+    if not places or len(places) < len(table.headers) - 1:
+        raise InputError(
+            f"{table.name} has the headers {shortlist(table.headers)}. After the years, give a "
+            "column of counts for each population, each under a header of its own."
+        )
+    return places

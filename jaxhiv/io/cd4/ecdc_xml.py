@@ -1,0 +1,201 @@
+"""The ECDC HIV Modelling Tool's XML file, translated into settings."""
+
+import dataclasses
+import math
+import re
+from typing import Any
+from xml.etree.ElementTree import Element
+
+from defusedxml import DefusedXmlException, ElementTree
+
+from jaxhiv.errors import InputError, shortlist
+from jaxhiv.io.cd4.settings import EARLIEST_YEAR, LATEST_YEAR, MOST_KNOTS
+from jaxhiv.io.files import decode
+
+_WINDOWS = {"diagnoses": "Pos", "cd4": "CD4", "aids": "AIDS", "hiv_aids": "HIVAIDS"}
+_FLAGS = {"start_at_zero": "StartIncZero", "straight_end": "MaxIncCorr", "full_data": "FullData"}
+_INTERVAL_FLAGS = {"jump": "Jump", "change": "ChangingInInterval", "by_stage": "DifferentByCD4"}
+_ERRORS = {"poisson": "poisson", "negativebinomial": "two-step"}
+_DUTCH_REGISTER = 1996
+# Notes, paths and bookkeeping, which bear on no estimate.
+_HARMLESS = {"fileversion", "name", "author", "description", "inputdatapath", "outputresultspath"}
+_HARMLESS |= {"createdbydefault", "startiter"}
+
+
+@dataclasses.dataclass
+class Translation:
+    """Settings by key, the element that each came from, and what could not be honoured."""
+
+    values: dict[str, Any] = dataclasses.field(default_factory=dict)
+    origins: dict[str, str] = dataclasses.field(default_factory=dict)
+    warnings: list[str] = dataclasses.field(default_factory=list)
+    replicates: int = 0
+
+
+class _Document:
+    """Typed look-ups that remember what they have read, so that the rest can be named."""
+
+    def __init__(self, content: bytes, name: str) -> None:
+        self.name, self.used = name, set[Element]()
+        # The declaration may name another encoding than an editor saved the file in.
+        text = re.sub(r"^\s*<\?xml[^>\n]*\?>", "", decode(content, name)[0])
+        try:
+            self.root: Element = ElementTree.fromstring(text, forbid_dtd=True)
+        except ElementTree.ParseError as error:
+            raise InputError(
+                f"{name} is not well-formed XML: {error}. Mend it, or save the model again."
+            ) from None
+        except DefusedXmlException:
+            raise InputError(
+                f"{name} has a DOCTYPE or entities, which are not read. Remove them."
+            ) from None
+
+    def all(self, parent: Element | None, *path: str) -> list[Element]:
+        found = [] if parent is None else [parent]
+        for tag in path:
+            found = [child for each in found for child in each if _tag(child) == tag.lower()]
+            self.used.update(found)
+        return found
+
+    def one(self, parent: Element | None, *path: str) -> Element | None:
+        found = self.all(parent, *path)
+        if len(found) > 1:
+            raise InputError(f"{self.name}: {path[-1]} is given {len(found)} times. Keep one.")
+        return found[0] if found else None
+
+    def text(self, parent: Element | None, *path: str) -> str:
+        found = self.one(parent, *path)
+        return "" if found is None else (found.text or "").strip()
+
+    def flag(self, parent: Element | None, *path: str) -> bool | None:
+        text = self.text(parent, *path)
+        if text.lower() not in ("", "true", "false", "1", "0"):
+            raise self.refusal(path[-1], text, "true or false")
+        return text.lower() in ("true", "1") if text else None
+
+    def number(
+        self, parent: Element | None, tag: str, low: int, high: int, whole: bool = True
+    ) -> Any:
+        if not (text := self.text(parent, tag)):
+            return None
+        try:
+            value = float(text if whole else text.replace(",", "."))
+        except ValueError:
+            value = math.nan
+        if not low <= value <= high or (whole and value % 1):
+            raise self.refusal(tag, text, f"a {'whole ' * whole}number from {low} to {high}")
+        return int(value) if whole else value
+
+    def refusal(self, tag: str, text: str, wanted: str) -> InputError:
+        return InputError(f"{self.name}: {tag} is '{text[:60]}'. Give {wanted}.")
+
+    def unread(self) -> list[str]:
+        children = (child for parent in self.root.iter() if parent in self.used for child in parent)
+        tags = (c.tag for c in children if c not in self.used and _tag(c) not in _HARMLESS)
+        return list(dict.fromkeys(tags))
+
+
+def translate(content: bytes, name: str) -> Translation:
+    """The settings of an XML file. Every element is either honoured or named in a warning."""
+    xml, found = _Document(content, name), Translation()
+    xml.used.add(xml.root)
+    model = xml.root if _tag(xml.root) == "incidencemodel" else xml.one(xml.root, "IncidenceModel")
+    if model is None:
+        raise InputError(f"{name} has no IncidenceModel element. Give the ECDC tool's model file.")
+
+    def put(key: str, tag: str, value: Any) -> None:
+        if value is not None:
+            found.values[key], found.origins[key] = value, f"{name}: {tag}"
+
+    for key, tag in {"first_year": "MinYear", "last_year": "MaxYear"}.items():
+        put(key, tag, xml.number(model, tag, EARLIEST_YEAR, LATEST_YEAR))
+    for key, tag in _FLAGS.items():
+        put(key, tag, xml.flag(model, tag))
+    put("knots", "KnotsCount", xml.number(model, "KnotsCount", 0, MOST_KNOTS))
+    put("extra_stage_4_rate", "Delta4Fac", xml.number(model, "Delta4Fac", 0, 365, whole=False))
+    is_dutch = xml.text(model, "Country").upper() == "NL"
+    put("register_began", "Country NL", _DUTCH_REGISTER if is_dutch else None)
+    law = xml.text(model, "DistributionFit") or "Poisson"
+    if _letters(law) not in _ERRORS:
+        raise xml.refusal("DistributionFit", law, "Poisson or Negative binomial")
+    put("errors", "DistributionFit", _ERRORS[_letters(law)])
+    put("intervals", "DiagnosisRates", _intervals(xml, model) or None)
+    put("groups", "RiskGroups", _groups(xml, found) or None)
+    for key, suffix in _WINDOWS.items():
+        tags = (f"MinFit{suffix}", f"MaxFit{suffix}")
+        first, last = (xml.number(model, tag, 0, 9999) for tag in tags)
+        if (first is None) != (last is None) or (first is not None and first > last):
+            raise InputError(
+                f"{name}: {tags[0]} is {first} and {tags[1]} is {last}. Give both, the first no "
+                "later than the last."
+            )
+        if first is not None:
+            found.values.setdefault("fit", {})[key] = [first, last]
+            found.origins[f"fit.{key}"] = f"{name}: {' to '.join(tags)}"
+    found.replicates = xml.number(xml.one(model, "Bootstrap"), "IterCount", 0, 10**6) or 0
+    found.warnings += [f"{name}: {text}" for text in _unsupported(xml, model, found)]
+    return found
+
+
+def _intervals(xml: _Document, model: Element) -> list[dict[str, Any]]:
+    intervals: list[dict[str, Any]] = []
+    for element in xml.all(model, "DiagnosisRates", "Interval"):
+        earliest = intervals[-1]["start"] + 1 if intervals else EARLIEST_YEAR
+        start = xml.number(element, "StartYear", earliest, LATEST_YEAR)
+        if start is None:
+            raise InputError(f"{xml.name}: Interval {len(intervals) + 1} has no StartYear. Add it.")
+        flags = {key: bool(xml.flag(element, tag)) for key, tag in _INTERVAL_FLAGS.items()}
+        intervals.append({"start": start, **flags})
+    return intervals
+
+
+def _groups(xml: _Document, found: Translation) -> dict[str, list[str]]:
+    groups: dict[str, list[str]] = {}
+    for group in xml.all(xml.root, "Meta", "RiskGroups", "RiskGroup"):
+        label = xml.text(group, "Name")
+        categories = xml.all(group, "RiskCategories", "RiskCategory")
+        chosen = [xml.text(each, "Name") for each in categories if xml.flag(each, "IsSelected")]
+        if not label or label in groups:
+            raise xml.refusal("the Name of a RiskGroup", label, "each group a name of its own")
+        if chosen:
+            groups[label] = chosen
+        else:
+            found.warnings.append(f"{xml.name}: the RiskGroup '{label}' is empty and was left out.")
+        first = xml.number(group, "FitMinYear", 0, 9999)
+        if first is not None and first > found.values.get("first_year", first):
+            found.warnings.append(
+                f"{xml.name}: FitMinYear {first} of '{label}' is not supported; every group is "
+                "fitted over the same years."
+            )
+    return groups
+
+
+def _unsupported(xml: _Document, model: Element, found: Translation) -> list[str]:
+    notes = []
+    if xml.flag(model, "Run") is False:
+        notes.append("Run is false under IncidenceModel, but that model was fitted all the same.")
+    if _letters(spline := xml.text(model, "SplineType")) not in ("", "bspline", "bsplines"):
+        notes.append(f"SplineType '{spline}' is not supported; B-splines were used.")
+    if xml.text(model, "RDisp") and found.values["errors"] != "poisson":
+        notes.append("RDisp is not used; the dispersion is estimated from the data.")
+    for parent, tag, what in (
+        (model, "LHS", "Latin hypercube sampling"),
+        (xml.root, "LondonModel", "the London method"),
+    ):
+        section = xml.one(parent, tag)
+        if xml.flag(section, "Run"):
+            notes.append(f"{tag} ({what}) is not supported and was not run.")
+        xml.used.update(() if section is None else section.iter())
+    if unread := xml.unread():
+        notes.append(
+            f"these settings are not supported and were not used: {shortlist(unread, 30)}."
+        )
+    return notes
+
+
+def _tag(element: Element) -> str:
+    return element.tag.rpartition("}")[2].lower()
+
+
+def _letters(text: str) -> str:
+    return "".join(filter(str.isalpha, text.lower()))

@@ -1,0 +1,98 @@
+"""From any of the input forms, and any further settings, to one `Surveillance`."""
+
+import dataclasses
+import hashlib
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from jaxhiv.errors import InputError
+from jaxhiv.io.archives import read_zip
+from jaxhiv.io.cd4.cases import DIAGNOSIS, read_cases
+from jaxhiv.io.cd4.ecdc import folder_members, holds_series, read_ecdc
+from jaxhiv.io.cd4.settings import Settings
+from jaxhiv.io.cd4.surveillance import Read, Surveillance
+from jaxhiv.io.cd4.yearly import read_yearly
+from jaxhiv.io.files import read_bytes
+from jaxhiv.io.limits import MAX_FILE_MB, MAX_UNPACKED_MB
+from jaxhiv.io.tables import Table, TableSource, read_table
+from jaxhiv.io.toml import read_toml, validate
+
+SettingsSource = str | os.PathLike[str] | Mapping[str, Any]
+
+
+def read_surveillance(
+    source: TableSource | Surveillance,
+    settings: SettingsSource | None = None,
+    *,
+    read: Read = read_table,
+    max_file_mb: float = MAX_FILE_MB,
+    max_unpacked_mb: float = MAX_UNPACKED_MB,
+) -> Surveillance:
+    """Read an ECDC folder or zip, a table of either kind, or a TOML file that names one of these.
+
+    `settings`, a TOML file or a mapping, override those that come with the data.
+    """
+    layers = [] if settings is None else [_settings(settings)]
+    if isinstance(source, str | os.PathLike) and Path(source).suffix.lower() == ".toml":
+        layers.insert(0, _settings(source))
+        if (named := layers[0][0].data) is None:
+            raise InputError(f'{source} names no data. Add a line such as data = "diagnoses.csv".')
+        source = named
+    if not isinstance(source, Surveillance):
+        source = _read_data(source, read, max_file_mb, max_unpacked_mb)
+    for layer, name in layers:
+        source = _overridden(source, layer, name)
+    return source
+
+
+def with_options(data: Surveillance, **options: Any) -> Surveillance:
+    """The data with the settings that were given as options. Knots may be text, as "4,5,6"."""
+    given = {key: value for key, value in options.items() if value is not None}
+    if isinstance(knots := given.get("knots"), str):
+        given["knots"] = knots.split(",") if "," in knots else knots.lower()
+    return _overridden(data, validate(given, Settings, "options"), "options") if given else data
+
+
+def _overridden(data: Surveillance, settings: Settings, name: str) -> Surveillance:
+    """The data with those settings changed that were given in `settings`."""
+    given = settings.model_dump(exclude_unset=True, exclude={"data"})
+    merged, origins = data.settings.model_dump(exclude_unset=True), dict(data.origins)
+    for key, value in given.items():
+        is_section = key in ("fit", "progression")
+        merged[key] = merged.get(key, {}) | value if is_section else value
+        keys = [f"{key}.{inner}" for inner in value] if is_section else [key]
+        origins |= {each: f"{name}: {each}" for each in keys}
+    return dataclasses.replace(
+        data,
+        settings=validate(merged, Settings, name),
+        origins=origins,
+        digest=hashlib.sha256(f"{data.digest}{given}".encode()).hexdigest(),
+    )
+
+
+def _settings(source: SettingsSource) -> tuple[Settings, str]:
+    if isinstance(source, Mapping):
+        return validate(source, Settings, "settings"), "settings"
+    return read_toml(source, Settings), str(source)
+
+
+def _read_data(
+    source: TableSource, read: Read, max_file_mb: float, max_unpacked_mb: float
+) -> Surveillance:
+    name = None
+    if isinstance(source, str | os.PathLike):
+        name, path = "standard input" if str(source) == "-" else str(source), Path(source)
+        if os.path.isdir(path := path.expanduser()):  # noqa: PTH112 (it never raises)
+            return read_ecdc(folder_members(path, max_file_mb), name, read)
+        if path.suffix.lower() == ".xml":
+            raise InputError(f"{name} holds settings only. Give the folder or zip that it is in.")
+        source = read_bytes(source, max_file_mb)
+    if isinstance(source, bytes) and source.startswith(b"PK\x03\x04"):
+        members = read_zip(source, name=name, max_unpacked_mb=max_unpacked_mb)
+        if len(members) > 1 and holds_series(members):
+            return read_ecdc(members, name or "the zip", read)
+    table = source if isinstance(source, Table) else read(source, name=name)
+    is_cases = table.has(DIAGNOSIS) or (table.has("cd4_num") and not table.has("hiv_aids"))
+    return read_cases(table) if is_cases else read_yearly(table)

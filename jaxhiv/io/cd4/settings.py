@@ -1,0 +1,91 @@
+"""The settings of the CD4-stage model. One that is left out takes a default from the data."""
+
+import itertools
+from typing import Annotated, Literal
+
+from pydantic import AfterValidator, Field, NonNegativeFloat, PositiveFloat, field_validator
+
+from jaxhiv.io.toml import RelativePath, Section
+
+EARLIEST_YEAR, LATEST_YEAR = 1950, 2100
+MOST_KNOTS = 30
+
+Errors = Literal["poisson", "negative-binomial", "two-step"]
+Year = Annotated[int, Field(ge=EARLIEST_YEAR, le=LATEST_YEAR)]
+Knots = Annotated[int, Field(ge=0, le=MOST_KNOTS)]
+
+
+def _first_and_last(years: list[int]) -> list[int]:
+    if len(years) not in (0, 2) or years != sorted(years):
+        raise ValueError("give the first and the last year, as [1984, 2018], or [] for none")
+    return years
+
+
+Window = Annotated[list[int], AfterValidator(_first_and_last)]
+
+
+class Windows(Section):
+    """The first and last year in which each series is fitted."""
+
+    cd4: Window | None = None
+    hiv_aids: Window | None = None
+    aids: Window | None = None
+    diagnoses: Window | None = None
+
+
+class IntervalSettings(Section):
+    """How diagnosis rates change from the year `start` to the next interval."""
+
+    start: Year
+    jump: bool = False
+    change: bool = False
+    by_stage: bool = False
+
+
+class Progression(Section):
+    """Untreated infection. Giving a prior's standard deviation has those values fitted."""
+
+    rates: (
+        Annotated[list[Annotated[float, Field(gt=0, le=50)]], Field(min_length=5, max_length=5)]
+        | None
+    ) = None
+    shares: Annotated[list[NonNegativeFloat], Field(min_length=5, max_length=5)] | None = None
+    primary_rate: Annotated[float, Field(gt=0, le=365)] | None = None
+    aids_diagnosis_rate: Annotated[float, Field(gt=0, le=365)] | None = None
+    rates_prior_sd: PositiveFloat | None = None
+    shares_prior_sd: PositiveFloat | None = None
+
+    @field_validator("shares")
+    @classmethod
+    def _sum_to_one(cls, shares: list[float] | None) -> list[float] | None:
+        if shares is not None and abs(sum(shares) - 1) >= 1e-6:
+            raise ValueError(f"the shares sum to {sum(shares):g}. Make them sum to 1")
+        return shares
+
+
+class Settings(Section):
+    """A settings file. An ECDC XML file is translated into the same keys."""
+
+    data: RelativePath | None = None
+    first_year: Year | None = None
+    last_year: Year | None = None
+    full_data: bool | None = None
+    register_began: Year | None = None
+    knots: Knots | Annotated[list[Knots], Field(min_length=1)] | Literal["aic"] = "aic"
+    start_at_zero: bool = True
+    straight_end: bool = True
+    extra_stage_4_rate: Annotated[float, Field(ge=0, le=365)] = 0.0
+    errors: Errors = "negative-binomial"
+    by_group: bool | None = None
+    groups: dict[str, Annotated[list[str], Field(min_length=1)]] | None = None
+    fit: Windows = Windows()
+    intervals: list[IntervalSettings] | None = None
+    progression: Progression = Progression()
+
+    @field_validator("intervals")
+    @classmethod
+    def _in_order(cls, intervals: list[IntervalSettings] | None) -> list[IntervalSettings] | None:
+        for one, other in itertools.pairwise(intervals or ()):
+            if other.start <= one.start:
+                raise ValueError(f"{other.start} follows {one.start}. Give rising start years")
+        return intervals

@@ -1,0 +1,101 @@
+"""The time from infection to diagnosis, with each year's diagnosis rates held fixed.
+
+The general phase-type quantile bisects a matrix exponential, which is too slow to repeat for every
+year of every replicate.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+QUARTILES = (0.25, 0.5, 0.75)
+# Steps from an hour to 128 years, each twice the last, and the fastest rate that they resolve.
+_STEPS = 2.0 ** np.arange(-13, 8)
+_FASTEST = 1e3
+
+
+class Waiting(NamedTuple):
+    """`mean` is the ECDC tool's: those who die undiagnosed add only their primary infection."""
+
+    mean: Float[Array, " year"]
+    mean_if_diagnosed: Float[Array, " year"]
+    quartiles: Float[Array, "quartile year"]
+
+
+def time_to_diagnosis(
+    primary_rate: Float[Array, ""],
+    shares: Float[Array, " stage"],
+    progression: Float[Array, " stage"],
+    diagnosis: Float[Array, "stage year"],
+) -> Waiting:
+    """Means and quartiles. Quartiles are of everyone infected, and infinite if never reached."""
+    leaving = progression[:, None] + diagnosis
+
+    def pass_through(carried: tuple[Array, Array], stage: tuple[Array, ...]) -> tuple[tuple, tuple]:
+        share, onward, diagnosing, leaving = stage
+        reaching = carried[0] + share
+        years = carried[1] + reaching / leaving
+        moving, found = onward / leaving, diagnosing / leaving
+        return (reaching * moving, years * moving), (reaching * found, years * found)
+
+    nobody = jnp.zeros_like(leaving[0])
+    stages = (shares, progression, diagnosis, leaving)
+    found, years = (part.sum(0) for part in jax.lax.scan(pass_through, (nobody, nobody), stages)[1])
+
+    quartiles = _quartiles(_generator(primary_rate, shares, progression, diagnosis))
+    reached = np.array(QUARTILES)[:, None] < found
+    return Waiting(
+        1 / primary_rate + years,
+        1 / primary_rate + years / found,
+        jnp.where(reached, quartiles, jnp.inf),
+    )
+
+
+def _generator(
+    primary_rate: Float[Array, ""],
+    shares: Float[Array, " stage"],
+    progression: Float[Array, " stage"],
+    diagnosis: Float[Array, "stage year"],
+) -> Float[Array, "state state year"]:
+    """Rates between primary infection, the stages and, last, having been diagnosed."""
+    states = np.eye(len(shares) + 2, dtype=shares.dtype)
+    primary, stage, diagnosed = states[0], states[1:-1], states[-1]
+    next_stage = np.vstack([stage[1:], 0 * primary])
+    untreated = primary_rate * jnp.outer(primary, shares @ stage - primary)
+    untreated += (stage.T * progression) @ (next_stage - stage)
+    diagnosing = np.einsum("ki,kj->ijk", stage, diagnosed - stage)
+    return untreated[..., None] + diagnosing @ jnp.minimum(diagnosis, _FASTEST)
+
+
+def _quartiles(generator: Float[Array, "state state year"]) -> Float[Array, "quartile year"]:
+    """When the last state has filled to each quartile, found one binary digit at a time."""
+    steps = _STEPS.astype(generator.dtype)
+    identity = np.eye(len(generator), dtype=generator.dtype)[..., None]
+    small = generator * steps[0]
+    # Keeping the identity apart saves the digits of short steps.
+    _, changes = jax.lax.scan(
+        lambda change, _: (2 * change + _product(change, change), change),
+        small + _product(small, small) / 2,
+        length=len(steps),
+    )
+    targets = np.array(QUARTILES, generator.dtype)[:, None]
+
+    def advance(now: tuple[Array, Array], step: tuple[Array, Array]) -> tuple[tuple, None]:
+        (time, state), (length, change) = now, step
+        moved = state + _product(state, change)
+        short = moved[:, -1] < targets
+        return (time + short * length, jnp.where(short[:, None], moved, state)), None
+
+    state = jnp.broadcast_to(identity[0], (len(QUARTILES), *generator.shape[1:]))
+    start = (jnp.zeros_like(state[:, 0]), state)
+    (time, state), _ = jax.lax.scan(advance, start, (steps, changes), reverse=True)
+    # The last, linear step carries the derivatives.
+    density = _product(state, generator)[:, -1]
+    return time + (targets - state[:, -1]) / jnp.maximum(density, 1e-30)
+
+
+def _product(rows: Float[Array, "row state year"], matrix: Array) -> Float[Array, "row state year"]:
+    return sum((rows[:, k, None] * matrix[k] for k in range(len(matrix))), jnp.zeros(()))
