@@ -36,6 +36,20 @@ class Uncertainty:
         """The probabilities of the lower and the upper limit."""
         return (1 - self.level) / 2, (1 + self.level) / 2
 
+    def replicate_warnings(self, failed: int) -> list[str]:
+        """What to say when `failed` of the replicates were lost, or too few are left."""
+        warnings, usable = [], self.draws - failed
+        if failed:
+            warnings.append(
+                f"{failed} of {self.draws} bootstrap replicates found no optimum and were left "
+                "out, so the intervals may be too narrow."
+            )
+        if usable * self.tails[0] < 2:
+            warnings.append(
+                f"{usable} replicates are too few for {self.level:.0%} limits. Raise --draws."
+            )
+        return warnings
+
     def settings(self) -> dict[str, object]:
         """These options under the names that the result document records."""
         return {
