@@ -6,6 +6,8 @@ Names load on first use, so that importing the package is instant and changes no
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from jaxhiv import _lazy
+
 if TYPE_CHECKING:
     from jaxhiv.datasets import example as example
     from jaxhiv.errors import InputError as InputError
@@ -31,9 +33,7 @@ def __getattr__(name: str) -> Any:
         return importlib.import_module(f"jaxhiv.{name}")
     if name == "__version__":
         return importlib.import_module("importlib.metadata").version("jaxhiv")
-    if name not in _HOMES:
-        raise AttributeError(f"module 'jaxhiv' has no attribute '{name}'")
-    return getattr(importlib.import_module(f"jaxhiv.{_HOMES[name]}"), name)
+    return _lazy.load(__name__, _HOMES, name)
 
 
 def __dir__() -> list[str]:

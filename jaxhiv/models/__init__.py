@@ -1,1 +1,30 @@
-"""The models: pure, differentiable Equinox modules."""
+"""The models, as Equinox modules that can be compiled, differentiated, mapped and fitted."""
+
+from typing import TYPE_CHECKING, Any
+
+from jaxhiv import _lazy
+
+if TYPE_CHECKING:
+    from jaxhiv.models.base import Model as Model
+    from jaxhiv.models.counts import CountData as CountData
+    from jaxhiv.models.counts import CountModel as CountModel
+    from jaxhiv.models.counts import NegativeBinomial as NegativeBinomial
+    from jaxhiv.models.counts import Poisson as Poisson
+
+_HOMES = {
+    "CountData": "counts",
+    "CountModel": "counts",
+    "Model": "base",
+    "NegativeBinomial": "counts",
+    "Poisson": "counts",
+}
+
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    return _lazy.load(__name__, _HOMES, name)
+
+
+def __dir__() -> list[str]:
+    return __all__
