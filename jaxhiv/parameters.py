@@ -25,7 +25,7 @@ class Constraint:
     """
 
     description: str
-    holds: Callable[[np.ndarray], Any]
+    holds: Callable[[Any], Any]
     to_free: Callable[[Array], Array] = lambda value: value
     from_free: Callable[[Array], Array] = lambda free: free
     lower: float = -math.inf
@@ -41,7 +41,7 @@ def _shares(log_ratios: Float[Array, "... share-1"]) -> Float[Array, "... share"
     return jax.nn.softmax(jnp.concatenate([first, log_ratios], axis=-1))
 
 
-REAL = Constraint("a finite number", np.isfinite)
+REAL = Constraint("a finite number", lambda value: abs(value) < math.inf)
 POSITIVE = Constraint("above 0", lambda value: value > 0, jnp.log, jnp.exp)
 NON_NEGATIVE = Constraint("0 or more", lambda value: value >= 0, lower=0.0)
 # For rates that may be given as 0 but are estimated on the log scale.
@@ -51,7 +51,7 @@ PROBABILITY = Constraint(
 )
 SIMPLEX = Constraint(
     "shares of 0 or more that sum to 1",
-    lambda value: (value >= 0) & (np.abs(value.sum(axis=-1, keepdims=True) - 1) < 1e-6),
+    lambda value: (value >= 0) & (abs(value.sum(axis=-1, keepdims=True) - 1) < 1e-6),
     _log_ratios,
     _shares,
 )

@@ -40,8 +40,8 @@ class Result:
 
     `findings` are sentences in plain words. `featured` gives the titles of the tables that the
     summary shows. `details` are further top-level entries of the document, such as `deviance`.
-    `files` are further text files to save, such as a calibrated model. `fit` is the live fit,
-    where there is one; it alone is not stored.
+    `files` are further text files to save, such as a calibrated model. `fit`, the live fit,
+    and `draws`, the rows of a sweep that had no folder, are the only parts that are not stored.
     """
 
     model: str
@@ -62,6 +62,7 @@ class Result:
     device: str | None = None
     version: str = dataclasses.field(default_factory=lambda: importlib.metadata.version("jaxhiv"))
     fit: Any = None
+    draws: pd.DataFrame | None = None
 
     def document(self) -> dict[str, Any]:
         """The result in JSON's own types, with None for numbers that are not finite."""
@@ -155,7 +156,7 @@ class Result:
 
 
 def _stored_fields() -> list[str]:
-    return [f.name for f in dataclasses.fields(Result) if f.name not in ("details", "fit")]
+    return [f.name for f in dataclasses.fields(Result) if f.name not in ("details", "fit", "draws")]
 
 
 def _frame(rows: list[dict[str, Any]]) -> pd.DataFrame:

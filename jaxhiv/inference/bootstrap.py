@@ -1,5 +1,7 @@
 """The bootstrap, as batched refits sharded over the devices."""
 
+from typing import Any
+
 import jax
 import numpy as np
 from jaxtyping import Array, Int
@@ -8,26 +10,44 @@ from jaxhiv import progress
 from jaxhiv.inference.fitting import Fit, refit
 from jaxhiv.inference.newton import Status
 from jaxhiv.inference.options import Interval, Intervals, Uncertainty
-from jaxhiv.inference.quantities import quantities_at
+from jaxhiv.inference.quantities import constraint_of, quantities_at
+from jaxhiv.models.counts import CountModel
 from jaxhiv.numerics.sharding import map_sharded
+from jaxhiv.parameters import POSITIVE, RATE, SIMPLEX, Constraint
 
 # A chunk runs until its slowest replicate ends and holds a Jacobian for each, so large
 # problems go one at a time and tiny ones many at a time.
 _NUMBERS_PER_CHUNK = 2**15
 _CHUNKS_PER_CALL = 8
+_STEPS_AHEAD = 10
+
+Draws = dict[str, np.ndarray]
 
 
 def bootstrap_intervals(fitted: Fit, options: Uncertainty) -> Intervals:
     """Percentile intervals from refits to the model's `simulate_data`.
 
-    Replicate i depends only on the seed and i. Failed replicates are left out and counted.
+    Replicate i depends only on the seed and i. Failed replicates are left out and counted. One
+    with no finite maximum has not failed: what runs off in it counts as the end of its range in
+    the limits, and stands in `draws` at the extreme value where the search stopped.
     """
-    statuses, draws = _replicates(fitted, options)
-    usable = statuses == Status.CONVERGED
-    draws = {name: values[usable] for name, values in draws.items()}
+    statuses, draws, courses = _replicates(fitted, options)
+    endless = statuses == Status.NO_FINITE_MAXIMUM
+    usable = (statuses == Status.CONVERGED) | endless
     values = jax.device_get(quantities_at(fitted, fitted.position))
-    by_name = {name: Interval.of_draws(values[name], draws[name], options) for name in values}
+    by_name = {}
+    for name, value in values.items():
+        ends = _ends(value, draws[name], courses[name], constraint_of(fitted, name))[usable]
+        found = Interval.of_draws(value, ends, options)
+        by_name[name] = found._replace(se=np.where(np.isinf(ends).any(axis=0), np.inf, found.se))
+    draws = {name: values[usable] for name, values in draws.items()}
     failed, warnings = int((~usable).sum()), []
+    if endless.any():
+        warnings.append(
+            f"{endless.sum()} of {options.draws} bootstrap replicates have no finite maximum. "
+            "They count as extreme values, so a standard error is unbounded if any of them runs "
+            f"off, and a limit if more than {100 * options.tails[0]:.3g}% do."
+        )
     if failed:
         warnings.append(
             f"{failed} of {options.draws} bootstrap replicates found no optimum and were left "
@@ -40,9 +60,18 @@ def bootstrap_intervals(fitted: Fit, options: Uncertainty) -> Intervals:
     return Intervals(by_name, warnings, draws, failed)
 
 
-def _replicates(fitted: Fit, options: Uncertainty) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    rows = max((np.size(leaf) for leaf in jax.tree.leaves(fitted.data)), default=1)
-    chunk = int(np.clip(_NUMBERS_PER_CHUNK // (rows * fitted.space.size**2), 1, 64))
+def _ends(value: np.ndarray, draws: np.ndarray, later: np.ndarray, rule: Constraint) -> np.ndarray:
+    """The draws, with the end of the range for those that were still travelling."""
+    least = 0.0 if rule in (POSITIVE, RATE, SIMPLEX) else rule.lower
+    most = 1.0 if rule is SIMPLEX else rule.upper
+    with np.errstate(invalid="ignore"):
+        travelling = np.abs(later - draws) > 0.1 * np.abs(draws - value) + 1e-6 * np.abs(draws)
+        vanishing = (draws > 0) & (later < 0.1 * draws) & (least == 0)
+        return np.where(travelling | vanishing, np.where(later > draws, most, least), draws)
+
+
+def _replicates(fitted: Fit, options: Uncertainty) -> tuple[np.ndarray, Draws, Draws]:
+    chunk = int(np.clip(_NUMBERS_PER_CHUNK // (_largest(fitted) * fitted.space.size**2), 1, 64))
     per_call = chunk * jax.local_device_count() * _CHUNKS_PER_CALL
     calls = -(-options.draws // per_call)
     per_call = -(-options.draws // calls)
@@ -54,9 +83,21 @@ def _replicates(fitted: Fit, options: Uncertainty) -> tuple[np.ndarray, dict[str
     return jax.tree.map(lambda *leaves: np.concatenate(leaves)[: options.draws], *parts)
 
 
-def _replicate(shared: tuple[Fit, Array], number: Int[Array, ""]) -> tuple[Array, dict[str, Array]]:
+def _largest(fitted: Fit) -> int:
+    """The size of the largest array in the data or, as with quadrature, worked out from them."""
+    sizes = [np.size(leaf) for leaf in jax.tree.leaves(fitted.data)]
+    if not isinstance(fitted.model, CountModel):
+        steps = jax.make_jaxpr(lambda: fitted.model.log_likelihood(fitted.data))().eqns
+        sizes += [getattr(result.aval, "size", 1) for step in steps for result in step.outvars]
+    return max(sizes, default=1)
+
+
+def _replicate(shared: tuple[Fit, Array], number: Int[Array, ""]) -> tuple[Array, Any, Any]:
+    """The status, the quantities, and what they would be further along any asymptote."""
     fitted, seed = shared
     data_key, prior_key = jax.random.split(jax.random.fold_in(jax.random.key(seed), number))
     data = fitted.model.simulate_data(data_key, fitted.data)
     again = refit(fitted, fitted.model.perturb_prior(prior_key), data)
-    return again.status, quantities_at(fitted, again.position)
+    positions = again.position + np.array([[0.0], [_STEPS_AHEAD]]) * again.heading
+    both = jax.lax.map(lambda position: quantities_at(fitted, position), positions)
+    return again.status, *({name: both[name][index] for name in both} for index in (0, 1))

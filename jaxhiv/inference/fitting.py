@@ -9,17 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxhiv.errors import shortlist
+from jaxhiv.errors import InputError, shortlist, suggestion
 from jaxhiv.inference.newton import Mask, Matrix, Status, minimise
 from jaxhiv.inference.objective import Objective, value_and_jacobian
 from jaxhiv.inference.space import AnyModel, FreeSpace, Position
-from jaxhiv.parameters import Scalar
+from jaxhiv.parameters import POSITIVE, RATE, Scalar
 from jaxhiv.runtime import require_float64
 
 # Eigenvalues of the information, scaled to a unit diagonal, below which a direction is flat.
 _FLAT = 1e-9
 # Finite, so that steps can be measured from it, yet its exponential is exactly 0.
 _LOG_OF_ZERO = -1e3
+# No quantity in any unit is 1e65 or its inverse.
+_LOG_OF_HUGE = 150.0
 
 _REASONS = {
     Status.STEP_LIMIT: (
@@ -46,6 +48,7 @@ class Fit(eqx.Module, Generic[AnyModel]):
 
     `information` is the curvature of the negative log posterior in the coordinates of `space`.
     `held` marks the elements that were fixed, and `on_bound` those that came to rest on a bound.
+    Where there is no finite maximum, `heading` is a step further towards the supremum.
     """
 
     model: AnyModel
@@ -57,13 +60,18 @@ class Fit(eqx.Module, Generic[AnyModel]):
     information: Matrix
     held: Mask
     on_bound: Mask
-    runaway: Mask
+    heading: Position
     status: Int[Array, ""]
     steps: Int[Array, ""]
 
     @property
     def converged(self) -> Bool[Array, ""]:
         return self.status == int(Status.CONVERGED)
+
+    @property
+    def runaway(self) -> Mask:
+        """The coordinates that were heading for infinity."""
+        return self.heading != 0
 
     @property
     def reason(self) -> str | None:
@@ -149,34 +157,68 @@ def fit(
             whole[name] = value
     model = model.replace(whole)
     space = FreeSpace(model, [name for name in [*names, *partial] if name not in whole])
-    return _fit(model, data, space, partial, start_from_data, np.asarray(max_steps))
+    model, pins = _start(model, data, space, partial, start_from_data)
+    return _fit(model, data, space, pins, np.asarray(max_steps))
 
 
-def refit(fitted: Fit[AnyModel], model: AnyModel, data: Any, max_steps: int = 500) -> Fit[AnyModel]:
-    """Fit a changed model or new data from an earlier optimum, holding what it held."""
-    space = fitted.space
-    masked = space.values(jnp.where(fitted.held, fitted.position, jnp.nan))
-    model = space.place(model, fitted.position)
-    return _fit(model, data, space, masked, False, np.asarray(max_steps))
+def refit(
+    fitted: Fit[AnyModel],
+    model: AnyModel,
+    data: Any,
+    max_steps: int = 500,
+    *,
+    fixed: Mapping[str, ArrayLike] | None = None,
+) -> Fit[AnyModel]:
+    """Fit a changed model or new data from an earlier optimum, holding what it held.
+
+    `fixed` holds further free parameters, as in `fit`. It reuses the first fit's compiled code,
+    which makes it the quick way to a restricted fit.
+    """
+    pins = np.full(fitted.space.size, np.nan)
+    for name, value in (fixed or {}).items():
+        if name not in fitted.space.names:
+            raise InputError(f"'{name}' is not free. {suggestion(name, fitted.space.names)}")
+        rule = fitted.space.constraints[fitted.space.names.index(name)]
+        values = np.broadcast_to(np.asarray(value, float), model.parameters()[name].shape)
+        pins[fitted.space.slices()[name]] = np.ravel(rule.to_free(jnp.asarray(values)))
+    model, all_pins = _restart(model, fitted.space, fitted.position, fitted.held, pins)
+    return _fit(model, data, fitted.space, all_pins, np.asarray(max_steps))
+
+
+def beyond_reach(space: FreeSpace, position: Any) -> Any:
+    """Which coordinates are the logs of values that are infinite or 0 for every purpose."""
+    sizes = [where.stop - where.start for where in space.slices().values()]
+    is_log = np.repeat([rule in (POSITIVE, RATE) for rule in space.constraints], sizes)
+    return (abs(position) > _LOG_OF_HUGE) & is_log
 
 
 @eqx.filter_jit
-def _fit(
-    model: AnyModel,
-    data: Any,
-    space: FreeSpace,
-    partial: dict[str, Array],
-    start_from_data: bool,
-    max_steps: Int[np.ndarray, ""],
-) -> Fit[AnyModel]:
+def _restart(
+    model: AnyModel, space: FreeSpace, position: Position, held: Mask, pins: ArrayLike
+) -> tuple[AnyModel, Position]:
+    return space.place(model, position), jnp.where(held & jnp.isnan(pins), position, pins)
+
+
+@eqx.filter_jit
+def _start(
+    model: AnyModel, data: Any, space: FreeSpace, partial: dict[str, Array], start_from_data: bool
+) -> tuple[AnyModel, Position]:
+    """The model at its starting values, and the coordinates to hold, with NaN for the rest."""
     if start_from_data:
         starts = model.starting_values(data)
         model = model.replace({name: starts[name] for name in space.names if name in starts})
-    pins = jnp.full(space.size, jnp.nan)
+    pins = jnp.full(space.size, jnp.nan, float)
     for (name, where), rule in zip(space.slices().items(), space.constraints, strict=True):
         if name in partial:
             shape = model.parameters()[name].shape
             pins = pins.at[where].set(rule.to_free(jnp.broadcast_to(partial[name], shape)).ravel())
+    return model, pins
+
+
+@eqx.filter_jit
+def _fit(
+    model: AnyModel, data: Any, space: FreeSpace, pins: Position, max_steps: Int[np.ndarray, ""]
+) -> Fit[AnyModel]:
     start = space.position(model)
     # A rate of exactly 0 has no logarithm to move, and stays 0.
     pins = jnp.where(jnp.isnan(pins) & (start == -jnp.inf), start, pins)
@@ -193,6 +235,10 @@ def _fit(
         bounded=bool(np.isfinite([lower, upper]).any()),
         max_steps=jnp.asarray(max_steps),
     )
+    # A slow ridge may be followed until the numbers overflow, which can look like an optimum.
+    lost = beyond_reach(space, found.position) & ~held & (found.position != start)
+    journey = jnp.where(held, 0.0, found.position - start)
+    heading = jnp.where(lost.any(), journey / 10 * (abs(journey) > 1), found.heading)
     fitted = space.place(model, found.position)
     return Fit(
         model=fitted,
@@ -204,7 +250,7 @@ def _fit(
         information=found.curvature,
         held=held,
         on_bound=found.on_bound & ~held,
-        runaway=found.runaway,
-        status=found.status,
+        heading=heading,
+        status=jnp.where(lost.any(), int(Status.NO_FINITE_MAXIMUM), found.status),
         steps=found.steps,
     )

@@ -38,13 +38,13 @@ _NEGLIGIBLE_GAIN = 1e-7
 
 
 class Minimum(NamedTuple):
-    """Where the search ended. `runaway` marks coordinates that were heading for infinity."""
+    """Where the search ended. `heading` is 0 except in coordinates that ran towards infinity."""
 
     position: Vector
     value: Scalar
     curvature: Matrix
     on_bound: Mask
-    runaway: Mask
+    heading: Vector
     status: Int[Array, ""]
     steps: Int[Array, ""]
 
@@ -128,12 +128,13 @@ def minimise(
         collapsed = step @ curvature @ step < 1e-6 * (step**2 @ scale)
         unbounded = jnp.where(step > 0, upper == jnp.inf, lower == -jnp.inf)
         long = jnp.abs(step) > 3e-3 * (1 + jnp.abs(here))
-        runaway = search.best.runaway & ~(moved & (trial.gain > _ROUNDING_TOLERANCE))
-        runaway |= (trial.gain < _NEGLIGIBLE_GAIN) & collapsed & unbounded & long
+        heading = jnp.where(moved & (trial.gain > _ROUNDING_TOLERANCE), 0.0, search.best.heading)
+        runaway = (trial.gain < _NEGLIGIBLE_GAIN) & collapsed & unbounded & long
+        heading = jnp.where(runaway, step, heading)
 
         optimal = settled | (searching & (remaining < _ROUNDING_TOLERANCE))
         status = jnp.select(
-            [moved, ~finite, runaway.any(), optimal, out_of_steps],
+            [moved, ~finite, heading.any(), optimal, out_of_steps],
             [_RUNNING, *map(int, _ENDINGS)],
             int(Status.STALLED),
         )
@@ -141,17 +142,16 @@ def minimise(
         easing = jnp.select([agreement > 0.75, agreement > 0.25], [0.2, 1.0], 2.0)
         position = jnp.where(moved, trial.position, here)
         steps = search.best.steps + moved
-        best = Minimum(position, value, curvature, pinned, runaway, status, steps)
+        best = Minimum(position, value, curvature, pinned, heading, status, steps)
         return _Search(best, jnp.maximum(trial.damping * easing, 1e-16), peak, trial.gain)
 
     size, zero = start.size, jnp.zeros(())
-    nowhere = jnp.zeros(size, bool)
     first = Minimum(
         jnp.clip(start, lower, upper),
         zero,
         jnp.zeros((size, size)),
-        nowhere,
-        nowhere,
+        jnp.zeros(size, bool),
+        jnp.zeros(size),
         jnp.asarray(_RUNNING),
         jnp.asarray(0),
     )

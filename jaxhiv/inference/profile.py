@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Iterable
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from scipy.special import ndtri
 
 from jaxhiv import progress
@@ -58,7 +58,9 @@ def profile_intervals(
         lower, upper = part.T.reshape(2, *by_name[name].value.shape)
         by_name[name] = by_name[name]._replace(lower=lower, upper=upper)
     labels = [label for name in names for label in _labels(fitted, name, by_name[name])]
-    return Intervals(by_name, _warnings(surface, rules, limits, labels, options) + warnings)
+    # A curve's band shows for itself where it reaches the end of its range.
+    named = np.repeat([name in _small(fitted, by_name) for name in names], sizes)
+    return Intervals(by_name, _warnings(surface, rules, limits, labels, named, options) + warnings)
 
 
 def _small(fitted: Fit, by_name: dict[str, Interval]) -> tuple[str, ...]:
@@ -107,6 +109,7 @@ def _warnings(
     rules: list[Constraint],
     limits: Limits,
     labels: list[str],
+    named: Bool[np.ndarray, " quantity"],
     options: Uncertainty,
 ) -> list[str]:
     estimates, names, warnings = surface.optimum.quantities, np.array(labels), []
@@ -117,7 +120,7 @@ def _warnings(
         )
     closed = np.array([(rule.lower, rule.upper) for rule in rules])
     open_ended = np.isinf(limits) | (np.isin(limits, (0, 1)) & np.isinf(closed))
-    open_ended &= np.isfinite(estimates)[:, None] & (limits != estimates[:, None])
+    open_ended &= (named & np.isfinite(estimates))[:, None] & (limits != estimates[:, None])
     for end, (limit, way) in enumerate([("lower", "small"), ("upper", "large")]):
         if open_ended[:, end].any():
             warnings.append(
@@ -126,7 +129,7 @@ def _warnings(
                 f"log-likelihood stays within {surface.allowed_fall:.2f} of its maximum. Quote "
                 "the other limit rather than the estimate."
             )
-    resting = (closed == estimates[:, None]).any(axis=1) & (limits[:, 0] < limits[:, 1])
+    resting = named & (closed == estimates[:, None]).any(axis=1) & (limits[:, 0] < limits[:, 1])
     if resting.any():
         warnings.append(
             f"{shortlist(names[resting])}: estimated on a bound, so the interval is one-sided."

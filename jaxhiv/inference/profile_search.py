@@ -75,7 +75,8 @@ class LimitSearch:
                 inside = latest if gained > 0 else inside
                 journey = inside.place - origin
                 level = journey > 100 * first and gained > journey / 3 and abs(rise) < 1e-5
-                if level or journey > (_ENDLESS if self.scale.stretched else 1e8 * first):
+                far = journey > (_ENDLESS if self.scale.stretched else 1e8 * first)
+                if level or far or self.surface.is_at_infinity(inside.point):
                     return math.inf
                 step = max(2.5 * gained, step / 30)
             elif latest.settled:
@@ -98,12 +99,13 @@ class LimitSearch:
         return self.side * self.scale.forward(quantity), self.side * slopes
 
     def _first_step(self, start: Point) -> float:
-        """The Wald half-width, within reason."""
+        """The Wald half-width, in which the ridge keeps a flat direction from counting fully."""
         place, direction = self._place(start)
-        variance = direction @ _solve(start.curvature, direction, 0.0)
-        longest = _LONGEST_FIRST_STEP if self.scale.stretched else 100 * (abs(place) or 1.0)
+        variance = direction @ _solve(start.curvature, direction, 1e-4)
         step = math.sqrt(2 * self.surface.allowed_fall * variance)
-        return step if 0 < step < longest else longest
+        if self.scale.stretched:
+            return min(step, _LONGEST_FIRST_STEP)
+        return step if 0 < step < math.inf else max(abs(place), 1.0)
 
     def _pull(self, start: _Stop, target: float, step: float) -> _Stop:
         """Minimise the fall plus a spring that draws the quantity to `target`."""
@@ -123,6 +125,8 @@ class LimitSearch:
             curvature = point.curvature - math.copysign(expected, tension) * self.bend
             curvature = curvature + stiffness * np.outer(direction, direction)
             if not np.isfinite(gradient.sum() + curvature.sum()):
+                break
+            if point.fall < self.surface.allowed_fall and self.surface.is_at_infinity(point):
                 break
             move = self._move(point.position, gradient, curvature, 0.0)
             remaining = -gradient @ move / 2

@@ -1,7 +1,8 @@
 """The likelihood surface as a profile search sees it: in NumPy, through one compiled function."""
 
+import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.special import expit, logit
 
-from jaxhiv.inference.fitting import Fit
+from jaxhiv.inference.fitting import Fit, beyond_reach
 from jaxhiv.inference.objective import Objective, value_and_jacobian
 from jaxhiv.inference.quantities import quantities_at
 from jaxhiv.inference.space import Position
@@ -60,12 +61,19 @@ class Surface:
     """
 
     def __init__(self, fitted: Fit, names: tuple[str, ...], allowed_fall: float) -> None:
-        self._fitted, self._names, self.allowed_fall = jax.device_put(fitted), names, allowed_fall
+        # Flattening once keeps each of the many calls cheap.
+        arrays, static = eqx.partition(fitted, eqx.is_array)
+        leaves, structure = jax.tree.flatten(jax.device_put(arrays))
+        rest, outline = jax.tree.flatten(static)
+        self._arguments = (leaves, (structure, tuple(rest), outline), names)
+        self.allowed_fall = allowed_fall
         self._summit = float(fitted.log_posterior)
         self._start = np.asarray(fitted.position)
+        self._space = fitted.space
         self._moving = ~np.asarray(fitted.held)
         self.lower, self.upper = (bound[self._moving] for bound in fitted.space.bounds())
         self.extremes: dict[tuple[int, int], Point] = {}
+        self._records: Any = None
         self.least_fall = 0.0
         self.optimum = self.at(self._start[self._moving])
 
@@ -74,7 +82,7 @@ class Surface:
         whole, moving = self._start.copy(), self._moving
         whole[moving] = position
         value, gradient, curvature, quantities, slopes = map(
-            np.asarray, _expand(self._fitted, whole, self._names)
+            np.asarray, _expand(whole, *self._arguments)
         )
         fall, curvature = float(value) + self._summit, curvature[np.ix_(moving, moving)]
         point = Point(position, fall, gradient[moving], curvature, quantities, slopes[moving])
@@ -82,17 +90,29 @@ class Surface:
             self._remember(point)
         return point
 
+    def is_at_infinity(self, point: Point) -> bool:
+        """Whether a parameter has gone as far as floating-point numbers can follow."""
+        whole = np.zeros_like(self._start)
+        whole[self._moving] = point.position
+        return bool(beyond_reach(self._space, whole).any())
+
     def _remember(self, point: Point) -> None:
         self.least_fall = min(self.least_fall, point.fall)
-        for index, quantity in enumerate(point.quantities):
-            for side in (-1, 1):
-                record = self.extremes.setdefault((index, side), point)
-                if side * quantity > side * record.quantities[index]:
-                    self.extremes[index, side] = point
+        signed = np.stack([-point.quantities, point.quantities], axis=1)
+        first = self._records is None
+        beaten = np.full(signed.shape, True) if first else signed > self._records
+        self._records = signed if first else np.fmax(signed, self._records)
+        for index, end in np.argwhere(beaten).tolist():
+            self.extremes[index, 2 * end - 1] = point
 
 
-@eqx.filter_jit
-def _expand(fitted: Fit, position: Position, names: tuple[str, ...]) -> tuple[Array, ...]:
+@functools.partial(jax.jit, static_argnums=(2, 3))
+def _expand(
+    position: Position, leaves: list[Array], static: tuple[Any, ...], names: tuple[str, ...]
+) -> tuple[Array, ...]:
+    structure, rest, outline = static
+    fitted = eqx.combine(structure.unflatten(leaves), outline.unflatten(rest))
+
     def chosen(at: Position) -> Float[Array, " quantity"]:
         everything = quantities_at(fitted, at)
         return jnp.concatenate([jnp.ravel(everything[name]) for name in names])

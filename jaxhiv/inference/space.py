@@ -90,10 +90,20 @@ def element_labels(
     """Names such as "contact_rates[1987, HM]" for an array's elements, in C order."""
     if not shape:
         return [name]
+    indices = itertools.product(*axis_ticks(model, axes, shape).values())
+    return [f"{name}[{', '.join(index)}]" for index in indices]
+
+
+def axis_ticks(
+    model: Model, axes: tuple[str, ...], shape: tuple[int, ...]
+) -> dict[str, tuple[str, ...]]:
+    """The labels along each axis of an array: the model's own, or else numbers from 0."""
     known = model.axis_labels()
-    padded = (("",) * len(shape) + axes)[-len(shape) :]
-    ticks = [
-        known[axis][:size] if len(known.get(axis, ())) >= size else tuple(map(str, range(size)))
-        for axis, size in zip(padded, shape, strict=True)
-    ]
-    return [f"{name}[{', '.join(index)}]" for index in itertools.product(*ticks)]
+    unnamed = [f"axis_{place}" for place in range(len(shape) - len(axes))]
+    names = [*unnamed, *axes[max(len(axes) - len(shape), 0) :]]
+    if len(set(names)) < len(names):
+        names = [f"{name}_{place}" for place, name in enumerate(names)]
+    return {
+        axis: known[axis][:size] if len(known.get(axis, ())) >= size else tuple(map(str, range(size)))
+        for axis, size in zip(names, shape, strict=True)
+    }
