@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from jaxhiv.errors import InputError as InputError
     from jaxhiv.inference.fitting import fit as fit
     from jaxhiv.io.tables import read_table as read_table
+    from jaxhiv.io.transmission.building import load_model as load_model
     from jaxhiv.result import Result as Result
     from jaxhiv.runtime import configure as configure
 
@@ -22,6 +23,7 @@ _HOMES = {
     "configure": "runtime",
     "example": "datasets",
     "fit": "inference.fitting",
+    "load_model": "io.transmission.building",
     "read_table": "io.tables",
 }
 

@@ -228,7 +228,7 @@ def _fit(
     objective = Objective(model, data, space)
     found = minimise(
         objective,
-        objective.expand,
+        objective.expand_for_search,
         start,
         jnp.where(held, pins, lower),
         jnp.where(held, pins, upper),

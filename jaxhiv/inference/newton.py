@@ -35,6 +35,8 @@ _ENDINGS = (Status.NOT_FINITE, Status.NO_FINITE_MAXIMUM, Status.CONVERGED, Statu
 _TOLERANCE = 1e-9
 _ROUNDING_TOLERANCE = 1e-5
 _NEGLIGIBLE_GAIN = 1e-7
+_BENDS = 3
+_UNIFORM_SCALE = 1e5
 
 
 class Minimum(NamedTuple):
@@ -47,6 +49,19 @@ class Minimum(NamedTuple):
     heading: Vector
     status: Int[Array, ""]
     steps: Int[Array, ""]
+
+
+class Expansion(NamedTuple):
+    """The objective near a point.
+
+    `probe`, for objectives with curved valleys, gives the value at another point and the gradient
+    of the misfit that the linearisation left out on the way there.
+    """
+
+    value: Scalar
+    gradient: Vector
+    curvature: Matrix
+    probe: Callable[[Vector], tuple[Scalar, Vector]] | None = None
 
 
 class _Search(NamedTuple):
@@ -65,7 +80,7 @@ class _Trial(NamedTuple):
 
 def minimise(
     objective: Callable[[Vector], Scalar],
-    expand: Callable[[Vector], tuple[Scalar, Vector, Matrix]],
+    expand: Callable[[Vector], Expansion | tuple[Scalar, Vector, Matrix]],
     start: Vector,
     lower: Vector,
     upper: Vector,
@@ -76,12 +91,14 @@ def minimise(
     """Minimise `objective`, whose value, gradient and curvature `expand` gives.
 
     The damping is Levenberg and Marquardt's, scaled by the largest curvature that each coordinate
-    has shown, so that the units of the parameters do not matter.
+    has shown, so that the units of the parameters do not matter. With a `probe`, steps bend to
+    follow the valley, and the coordinates must share a scale, as logarithms do: scaled damping
+    would let those that the data barely see take wild steps.
     """
 
     def iterate(search: _Search) -> _Search:
         here = search.best.position
-        value, gradient, curvature = expand(here)
+        value, gradient, curvature, probe = Expansion(*expand(here))
         pinned = ((here <= lower) & (gradient >= 0)) | ((here >= upper) & (gradient <= 0))
         pinned |= lower == upper
         gradient = jnp.where(lower == upper, 0.0, gradient)
@@ -97,19 +114,32 @@ def minimise(
         out_of_steps = search.best.steps >= max_steps
         searching = finite & ~settled & ~out_of_steps
 
-        def attempt(trial: _Trial) -> _Trial:
-            damping = 4 * trial.damping
-            held, step = pinned, _solve(curvature, gradient, damping * scale, pinned, 0 * here)
+        def destination(slope: Vector, ridge: Vector) -> Vector:
+            held, step = pinned, _solve(curvature, slope, ridge, pinned, 0 * here)
             # Coordinates that cross a bound stop on it, and the others make up for them.
             for _ in range(2 if bounded else 0):
                 inside = jnp.clip(step, lower - here, upper - here)
                 held |= inside != step
-                step = _solve(curvature, gradient, damping * scale, held, inside)
+                step = _solve(curvature, slope, ridge, held, inside)
             there = jnp.where(step <= lower - here, lower, here + step)
-            there = jnp.where(step >= upper - here, upper, there)
+            return jnp.where(step >= upper - here, upper, there)
+
+        def attempt(trial: _Trial) -> _Trial:
+            damping = 4 * trial.damping
+            ridge = damping * (scale if probe is None else jnp.full_like(scale, _UNIFORM_SCALE))
+            there = destination(gradient, ridge)
             step = there - here
             promised = -step @ (gradient + curvature @ step / 2)
-            return _Trial(there, value - objective(there), promised, damping)
+            if probe is None:
+                return _Trial(there, value - objective(there), promised, damping)
+
+            def bend(aim: Vector, _: None) -> tuple[Vector, tuple[Vector, Scalar]]:
+                reached, left_out = probe(aim)
+                return destination(gradient + left_out, ridge), (aim, value - reached)
+
+            aims, gains = jax.lax.scan(bend, there, length=_BENDS + 1)[1]
+            best = jnp.argmax(jnp.nan_to_num(gains, nan=-jnp.inf))
+            return _Trial(aims[best], gains[best], promised, damping)
 
         def accepted(trial: _Trial) -> Bool[Array, ""]:
             enough = (trial.promised > 0) & (trial.gain > 1e-3 * trial.promised)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxhiv.inference.newton import Matrix
+from jaxhiv.inference.newton import Expansion, Matrix
 from jaxhiv.inference.space import FreeSpace, Position
 from jaxhiv.models.base import Model
 from jaxhiv.models.counts import CountModel
@@ -16,6 +16,7 @@ from jaxhiv.parameters import Scalar
 
 # Derivatives are pushed forward this many at a time, which bounds memory in large models.
 _TANGENTS_AT_ONCE = 256
+_FEW = 1e-9
 
 
 class Objective(eqx.Module):
@@ -32,12 +33,16 @@ class Objective(eqx.Module):
     def expand(self, position: Position) -> tuple[Scalar, Position, Matrix]:
         """Value, gradient and curvature: Fisher information for counts, else the Hessian."""
         if isinstance(self.model, CountModel):
-            return self._fisher_expansion(self.model, position)
+            return self._fisher_expansion(self.model, position)[:3]
         return _newton_expansion(self, position)
 
-    def _fisher_expansion(
-        self, start: CountModel, position: Position
-    ) -> tuple[Scalar, Position, Matrix]:
+    def expand_for_search(self, position: Position) -> Expansion:
+        """The same, with what lets a search follow the valleys of a `curved` model."""
+        if isinstance(self.model, CountModel) and self.model.curved:
+            return self._fisher_expansion(self.model, position)
+        return Expansion(*self.expand(position))
+
+    def _fisher_expansion(self, start: CountModel, position: Position) -> Expansion:
         def given(expected: Array, position: Position) -> Scalar:
             model = self.space.place(start, position)
             return -model.log_likelihood_given(expected, self.data) - model.log_prior()
@@ -50,7 +55,16 @@ class Objective(eqx.Module):
         value, gradient, curvature = _newton_expansion(lambda at: given(expected, at), position)
         score = jax.grad(given)(expected, position).ravel()
         weights = self.space.place(start, position).fisher_weights(expected, self.data).ravel()
-        return value, gradient + jacobian @ score, curvature + (jacobian * weights) @ jacobian.T
+
+        def probe(there: Position) -> tuple[Scalar, Position]:
+            reached = self.space.place(start, there).predict(self.data)
+            # Counts that grow exponentially are nearer to linear on the log scale.
+            moved = (expected + _FEW) * jnp.log((reached + _FEW) / (expected + _FEW))
+            left_out = moved.ravel() - (there - position) @ jacobian
+            return given(reached, there), jacobian @ (weights * left_out)
+
+        information = (jacobian * weights) @ jacobian.T
+        return Expansion(value, gradient + jacobian @ score, curvature + information, probe)
 
 
 def value_and_jacobian(function: Callable[[Position], Any], position: Position) -> tuple[Any, Any]:

@@ -104,6 +104,8 @@ def axis_ticks(
     if len(set(names)) < len(names):
         names = [f"{name}_{place}" for place, name in enumerate(names)]
     return {
-        axis: known[axis][:size] if len(known.get(axis, ())) >= size else tuple(map(str, range(size)))
+        axis: known[axis][:size]
+        if len(known.get(axis, ())) >= size
+        else tuple(map(str, range(size)))
         for axis, size in zip(names, shape, strict=True)
     }

@@ -10,6 +10,10 @@ if TYPE_CHECKING:
     from jaxhiv.models.counts import CountModel as CountModel
     from jaxhiv.models.counts import NegativeBinomial as NegativeBinomial
     from jaxhiv.models.counts import Poisson as Poisson
+    from jaxhiv.models.transmission import InfectivityByStage as InfectivityByStage
+    from jaxhiv.models.transmission import InfectivityByTime as InfectivityByTime
+    from jaxhiv.models.transmission import Intervention as Intervention
+    from jaxhiv.models.transmission import Transmission as Transmission
 
 _HOMES = {
     "CountData": "counts",
@@ -17,6 +21,10 @@ _HOMES = {
     "Model": "base",
     "NegativeBinomial": "counts",
     "Poisson": "counts",
+    "InfectivityByStage": "transmission",
+    "InfectivityByTime": "transmission",
+    "Intervention": "transmission",
+    "Transmission": "transmission",
 }
 
 __all__ = list(_HOMES)

@@ -1,7 +1,7 @@
 """Models of counts, and the laws by which counts scatter about their expectation."""
 
 import abc
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -103,6 +103,9 @@ class CountData(eqx.Module):
 
 class CountModel(Model):
     """A model whose `predict` gives expected counts. `fit` uses Fisher scoring on it."""
+
+    # Whether the parameters, all on the log scale, trade off along narrow, curved valleys.
+    curved: ClassVar[bool] = False
 
     @abc.abstractmethod
     def count_errors(self) -> CountErrors:

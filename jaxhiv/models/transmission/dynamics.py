@@ -9,93 +9,20 @@ steps. Every flow leaves one compartment for another, so people are conserved to
 import functools
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxhiv.models.transmission.plan import ByGroup, Plan, Run, Schedule, Trajectory
 from jaxhiv.numerics.filters import (
     BlockedConvolution,
-    Clock,
-    Filter,
     PlainConvolution,
     not_negative,
 )
 from jaxhiv.numerics.lanes import SHORT_AXIS, lane_count, run_in_lanes, short_sum
 
-ByGroup = Float[Array, "#group #lane"]
-ByStep = Float[Array, "year step #group #lane"]
-Yearly = Float[Array, "year group"]
-
 # People: keeps the extrapolation smooth where a group has no infection.
 _ALMOST_NOBODY = 1e-15
-
-
-class Trajectory(NamedTuple):
-    """Flows during each year, then compartment sizes at its end.
-
-    `force_of_infection` is the year's cumulative hazard of infection for a susceptible.
-    """
-
-    infections: Yearly
-    aids_cases: Yearly
-    aids_deaths: Yearly
-    non_aids_deaths: Yearly
-    other_deaths: Yearly
-    force_of_infection: Yearly
-    susceptible: Yearly
-    infected: Yearly
-    aids: Yearly
-
-
-class Infectiousness(eqx.Module):
-    """Infectivity that changes after infection: that of earlier entrants, and of the newest."""
-
-    earlier: Filter
-    newest: ByGroup
-
-
-class Schedule(NamedTuple):
-    """What is given for each step, where the model has it.
-
-    Where infectivity changes after infection, the seeds all change at one moment. Extrapolation
-    would smear that, so their infectiousness is given.
-    """
-
-    contact_scale: ByStep | None
-    infectivity_scale: ByStep | None
-    infectious_seeds: ByStep | None
-
-
-class Plan(eqx.Module):
-    """The parameters as the loop needs them. `run` adds the lane axis."""
-
-    clock: Clock = eqx.field(static=True)
-    homogeneous: bool = eqx.field(static=True)
-    at_risk: ByGroup
-    seeds: ByGroup
-    half_step_survival: ByGroup
-    half_step_recruits: ByGroup
-    half_step_entrants: ByGroup
-    contacts_per_step: Float[Array, "year group #lane"]
-    transmission: Float[Array, "source group #lane"]
-    aids_share: ByGroup
-    aids_infectivity: ByGroup
-    progression: Filter
-    non_aids_death: Filter | None
-    aids_death: Filter
-    infectiousness: Infectiousness | None
-    schedule: Schedule
-
-    def filters(self) -> dict[str, Filter]:
-        """The filters in use, by name."""
-        named = {
-            "progression": self.progression,
-            "non_aids_death": self.non_aids_death,
-            "aids_death": self.aids_death,
-            "infectiousness": self.infectiousness and self.infectiousness.earlier,
-        }
-        return {name: found for name, found in named.items() if found is not None}
 
 
 class _State(NamedTuple):
@@ -112,7 +39,7 @@ class _State(NamedTuple):
     filters: dict[str, Array]
 
 
-def run(plan: Plan) -> Trajectory:
+def run(plan: Plan) -> Run:
     """Simulate one plan, or under `vmap` many."""
     groups, kinds = len(plan.at_risk), set(map(type, plan.filters().values()))
     reduces = PlainConvolution in kinds or (
@@ -121,27 +48,32 @@ def run(plan: Plan) -> Trajectory:
     return run_in_lanes(_loop, plan, rows=groups, fuse=groups <= SHORT_AXIS and not reduces)
 
 
-def _loop(plan: Plan) -> Trajectory:
+def _loop(plan: Plan) -> Run:
     nobody = jnp.zeros((len(plan.at_risk), lane_count(plan)), plan.at_risk.dtype)
     clock, filters = plan.clock, plan.filters()
 
-    def run_year(carried: tuple[_State, Any], now: Any) -> tuple[Any, Trajectory]:
-        (state, records), (year, contacts, schedule) = carried, now
+    def run_year(carried: tuple[_State, Any, Any], now: Any) -> tuple[Any, Run]:
+        (state, records, last_contacts), (year, contacts, schedule) = carried, now
+        if last_contacts is not None:
+            contacts = jnp.where(year < plan.own_contact_years, contacts, last_contacts)
 
         # A gradient recomputes each step, which costs less than storing its intermediates.
         @functools.partial(jax.checkpoint, prevent_cse=False)
-        def run_step(carried: tuple[_State, Any], given: Any) -> tuple[Any, dict[str, ByGroup]]:
-            state, flows, entrants = _step(plan, carried[0], records, contacts, *given)
-            return (state, jax.tree.map(jnp.add, carried[1], flows)), entrants
+        def run_step(carried: tuple[_State, Any], given: Any) -> tuple[Any, Any]:
+            state, sums, entrants = _step(plan, carried[0], records, contacts, *given)
+            return (state, jax.tree.map(jnp.add, carried[1], sums)), (entrants, sums[-1])
 
         inherited = {name: filters[name].open_block(records[name], year, clock) for name in filters}
-        (state, flows), entrants = jax.lax.scan(
-            run_step, (state, (nobody,) * 6), (schedule, inherited), length=clock.steps
+        (state, (*flows, force, risk)), (entrants, risks) = jax.lax.scan(
+            run_step, (state, (nobody,) * 7), (schedule, inherited), length=clock.steps
         )
         records = {
             name: filters[name].close_block(records[name], entrants[name], year) for name in filters
         }
-        return (state, records), Trajectory(*flows, *state[:3])
+        if last_contacts is not None:
+            contacts = last_contacts = jnp.where(risk > 0, force / risk, contacts)
+        trajectory = Trajectory._make([*flows, force, *state[:3]])
+        return (state, records, last_contacts), Run(trajectory, risks, contacts + nobody)
 
     seeds = plan.seeds + nobody
     empty = {name: found.start(nobody, clock) for name, found in filters.items()}
@@ -158,7 +90,8 @@ def _loop(plan: Plan) -> Trajectory:
     )
     records = {name: record for name, (_, record) in empty.items()}
     years = jnp.arange(clock.blocks), plan.contacts_per_step, plan.schedule
-    return jax.lax.scan(run_year, (first, records), years)[1]
+    last_contacts = None if plan.schedule.frozen_risk is None else nobody
+    return jax.lax.scan(run_year, (first, records, last_contacts), years)[1]
 
 
 def _step(
@@ -186,10 +119,12 @@ def _step(
         sources += now.infectious_seeds
     if now.infectivity_scale is not None:
         sources *= now.infectivity_scale
-    if now.contact_scale is not None:
-        contacts *= now.contact_scale
     prevalence = sources * (1 / _half_a_step_on(partners, state.partners_before))
-    force = contacts * _weighted_sum(plan.transmission, prevalence)
+    risk = _weighted_sum(plan.transmission, prevalence)
+    if now.contact_scale is not None:
+        risk *= now.contact_scale
+    frozen = now.frozen_risk
+    force = contacts * (risk if frozen is None else jnp.where(jnp.isnan(frozen), risk, frozen))
 
     exposed = state.susceptible * survival + plan.half_step_recruits
     # 1 - exp(-force) to second order: always below 1, and far cheaper than an exponential.
@@ -225,8 +160,8 @@ def _step(
         weighted=weighted,
         filters=filters,
     )
-    flows = infections, aids_cases, aids_deaths, non_aids_deaths, other_deaths, force
-    return following, flows, entrants
+    flows = infections, aids_cases, aids_deaths, non_aids_deaths, other_deaths
+    return following, (*flows, force, risk), entrants
 
 
 def _half_a_step_on(now: ByGroup, before: ByGroup) -> ByGroup:

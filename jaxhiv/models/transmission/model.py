@@ -1,20 +1,21 @@
 """Cooley and others' risk-group model of HIV transmission."""
 
 import dataclasses
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxhiv.durations import Duration
-from jaxhiv.errors import InputError, suggestion
+from jaxhiv.errors import InputError
 from jaxhiv.models.counts import CountErrors, CountModel, NegativeBinomial, Poisson
-from jaxhiv.models.transmission.dynamics import Trajectory, Yearly, run
-from jaxhiv.models.transmission.exits import Durations, each
-from jaxhiv.models.transmission.infectivity import InfectivityByStage, InfectivityProfile
+from jaxhiv.models.transmission import summaries
+from jaxhiv.models.transmission.checks import check_parts, check_shapes
+from jaxhiv.models.transmission.dynamics import run
+from jaxhiv.models.transmission.exits import Durations
+from jaxhiv.models.transmission.infectivity import InfectivityProfile
 from jaxhiv.models.transmission.interventions import Intervention
+from jaxhiv.models.transmission.plan import Trajectory, Yearly
 from jaxhiv.models.transmission.planning import plan
 from jaxhiv.models.transmission.prior import CalibrationPrior
 from jaxhiv.models.transmission.starts import steady_contact_rates
@@ -34,8 +35,6 @@ PerGroup = Float[Array, "*group"]
 BetweenGroups = Float[Array, "group source"]
 
 _GROUP, _PAIR = ("group",), ("group", "source")
-_HEADLINES = ("ever_infected", "living_with_hiv", "cumulative_aids_cases", "cumulative_hiv_deaths")
-_COLUMNS = (*(name for name in Trajectory._fields if name != "force_of_infection"), *_HEADLINES)
 
 
 def _durations(value: Any) -> Any:
@@ -46,7 +45,8 @@ class Transmission(CountModel):
     """Susceptible, infected and AIDS in each group, from the start of `first_year`. In years:
 
         S' = recruitment at_risk - (mortality + force_of_infection) S
-        force_of_infection[i] = contact_rates[i] sum_j mixing[i, j] infectivity[i, j] (I + A)[j] / N[j]
+        force_of_infection[i] = contact_rates[i] risk[i]
+        risk[i] = sum over j of mixing[i, j] infectivity[i, j] (I[j] + A[j]) / N[j]
 
     Of those infected, `aids_share` (rho) reach AIDS after `incubation`, and the rest die without it
     after `non_aids_death`, by default the same duration, unless `mortality` (mu) takes them first.
@@ -54,6 +54,9 @@ class Transmission(CountModel):
     Without `mixing`, contacts go to each group in proportion to its size N. `contact_rates` (a) has
     a row for each year from the first; the last row continues.
     """
+
+    # Groups differ hugely in size, so their rates trade off along narrow, curved valleys.
+    curved: ClassVar[bool] = True
 
     _: dataclasses.KW_ONLY
     groups: tuple[str, ...] = eqx.field(static=True, converter=tuple)
@@ -78,8 +81,8 @@ class Transmission(CountModel):
     prior: CalibrationPrior | None = None
 
     def __check_init__(self) -> None:
-        _check_shapes(self)
-        _check_parts(self)
+        check_shapes(self)
+        check_parts(self)
 
     @property
     def years(self) -> range:
@@ -101,7 +104,7 @@ class Transmission(CountModel):
             raise InputError(
                 f"The model covers {len(self.years)} years, not {years}. Change its last_year."
             )
-        return run(plan(self, years or len(self.years), plain))
+        return run(plan(self, years or len(self.years), plain)).trajectory
 
     def without_interventions(self) -> Self:
         """The baseline against which infections averted are counted."""
@@ -139,80 +142,16 @@ class Transmission(CountModel):
     def derived(self, data: Any = None) -> dict[str, Array]:
         """Headline numbers at the end, "totals.X" by year, and "projection.X" by year and group."""
         path = self.simulate()
-        columns = {name: found for name, found in path._asdict().items() if name in _COLUMNS} | {
-            "ever_infected": self.initial_infected + _running_total(path.infections),
-            "living_with_hiv": path.infected + path.aids,
-            "cumulative_aids_cases": _running_total(path.aids_cases),
-            "cumulative_hiv_deaths": _running_total(path.aids_deaths + path.non_aids_deaths),
-        }
-        headlines = list(_HEADLINES)
+        averted = None
         if self.interventions:
-            baseline = self.without_interventions().simulate().infections
-            columns["baseline_infections"] = baseline
-            columns["infections_averted"] = _running_total(baseline - path.infections)
-            headlines.append("infections_averted")
-        return (
-            {name: columns[name][-1].sum() for name in headlines}
-            | {"peak_yearly_infections": path.infections.sum(axis=1).max()}
-            | {f"totals.{name}": values.sum(axis=1) for name, values in columns.items()}
-            | {f"projection.{name}": values for name, values in columns.items()}
-        )
+            averted = self.without_interventions().simulate().infections - path.infections
+        return summaries.summarise(path, self.initial_infected, averted)
 
     def derived_constraints(self) -> dict[str, Constraint]:
-        tables = (f"{table}.{name}" for table in ("totals", "projection") for name in _COLUMNS)
-        return dict.fromkeys([*_HEADLINES, "peak_yearly_infections", *tables], RATE)
+        return dict.fromkeys(summaries.NEVER_NEGATIVE, RATE)
 
     def derived_axes(self, name: str) -> tuple[str, ...]:
         return ("year",) if name.startswith("totals.") else ("year", "group")
 
     def axis_labels(self) -> dict[str, tuple[str, ...]]:
         return {"group": self.groups, "source": self.groups, "year": tuple(map(str, self.years))}
-
-
-def _running_total(flows: Yearly) -> Yearly:
-    # A product with a triangle: on the CPU, `cumsum` costs several simulations.
-    return jnp.matmul(np.tri(len(flows), dtype=flows.dtype), flows, precision="highest")
-
-
-def _check_shapes(model: Transmission) -> None:
-    count, years = len(model.groups), len(model.years)
-    if not count or len(set(model.groups)) < count:
-        raise InputError(f"groups must be distinct names, not {list(model.groups)}.")
-    if not years or model.steps_per_year < 1:
-        raise InputError("last_year must not precede first_year; steps_per_year must be 1 or more.")
-    rows = len(model.contact_rates) if model.contact_rates.ndim else 0
-    allowed: dict[tuple[str, ...], tuple[list[tuple[int, ...]], str]] = {
-        _GROUP: ([(), (count,)], f"one number, or {count}"),
-        _PAIR: ([(count, count)], f"{count} rows of {count} numbers"),
-        ("year", "group"): (
-            [(min(max(rows, 1), years), count)],
-            f"from 1 to {years} rows of {count} numbers",
-        ),
-    }
-    for name, found in model.declarations().items():
-        if "." in name:
-            continue
-        shapes, wanted = allowed[found.axes]
-        if name == "at_risk":
-            shapes, wanted = [(count,)], f"{count} numbers"
-        if found.value.shape not in shapes:
-            raise InputError(f"{name} has shape {found.value.shape}. Give {wanted}, by group.")
-
-
-def _check_parts(model: Transmission) -> None:
-    for name in ("incubation", "non_aids_death", "aids_survival"):
-        value = getattr(model, name)
-        if value is None and name == "non_aids_death":
-            continue
-        parts = each(value)
-        if len(parts) not in (1, len(model.groups)) or not all(
-            isinstance(part, Duration) for part in parts
-        ):
-            raise InputError(f"{name} must be a Duration, or a tuple with one for each group.")
-    if isinstance(model.infectivity_profile, InfectivityByStage):
-        for part in each(model.incubation) + each(model.non_aids_death or ()):
-            model.infectivity_profile.stages_of(part)
-    for name, change in model.interventions.items():
-        for group in set(change.groups or ()) - set(model.groups):
-            hint = suggestion(group, model.groups)
-            raise InputError(f"interventions.{name}.groups: there is no group '{group}'. {hint}")

@@ -7,9 +7,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxhiv.models.transmission import interventions
-from jaxhiv.models.transmission.dynamics import Infectiousness, Plan, Schedule
 from jaxhiv.models.transmission.exits import Durations, convolution, each, exit_filter
 from jaxhiv.models.transmission.infectivity import InfectivityProfile
+from jaxhiv.models.transmission.plan import Infectiousness, Plan, Schedule
 from jaxhiv.numerics.filters import Clock
 from jaxhiv.numerics.special import exprel
 
@@ -17,7 +17,12 @@ if TYPE_CHECKING:
     from jaxhiv.models.transmission.model import Transmission
 
 
-def plan(model: "Transmission", years: int, plain: bool) -> Plan:
+def plan(
+    model: "Transmission",
+    years: int,
+    plain: bool = False,
+    frozen_risk: Float[Array, "year step group"] | None = None,
+) -> Plan:
     """The plan for the first `years` years."""
     clock, half_step = Clock(years, model.steps_per_year), 0.5 / model.steps_per_year
     mortality = model.mortality.reshape(-1)
@@ -33,6 +38,7 @@ def plan(model: "Transmission", years: int, plain: bool) -> Plan:
     return Plan(
         clock=clock,
         homogeneous=model.mixing is None,
+        own_contact_years=len(model.contact_rates),
         at_risk=model.at_risk,
         seeds=model.initial_infected.reshape(-1),
         half_step_survival=jnp.exp(-mortality * half_step),
@@ -46,7 +52,7 @@ def plan(model: "Transmission", years: int, plain: bool) -> Plan:
         non_aids_death=exit_filter(other_death, mortality, clock, plain) if other_death else None,
         aids_death=exit_filter(model.aids_survival, jnp.zeros_like(mortality[:1]), clock, plain),
         infectiousness=infectiousness,
-        schedule=Schedule(contact_scale, infectivity_scale, seeds),
+        schedule=Schedule(contact_scale, infectivity_scale, seeds, frozen_risk),
     )
 
 

@@ -23,7 +23,7 @@ class CalibrationPrior(eqx.Module):
     level_sd: Scalar
     first_rates: Float[Array, " group"]
     relative_sd: Scalar
-    centres: dict[str, Array]
+    centres: dict[str, Array] = eqx.field(converter=lambda given: dict(sorted(given.items())))
     offsets: Float[Array, " term"] | None = None
 
     def deviations(self, values: Mapping[str, Array]) -> Float[Array, " term"]:

@@ -1,0 +1,1 @@
+"""Transmission model files: checked without JAX, then built into a model."""

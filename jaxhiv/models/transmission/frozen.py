@@ -1,0 +1,49 @@
+"""Running the transmission model with the risk per contact frozen in the observed years.
+
+That cuts the feedback from infections to risk: groups no longer affect one another, and cases are
+nearly linear in contact rates. Afterwards the epidemic runs freely, at the contact rates that the
+last observed year's infections imply.
+"""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxhiv.models.transmission.dynamics import run
+from jaxhiv.models.transmission.model import Transmission
+from jaxhiv.models.transmission.plan import Run
+from jaxhiv.models.transmission.planning import plan
+from jaxhiv.models.transmission.summaries import summarise
+
+Risk = Float[Array, "year step group"]
+
+
+@eqx.filter_jit
+def fitted_risk(model: Transmission) -> Risk:
+    """The risk per contact in every step of the years with contact rates, and NaN afterwards."""
+    risk = run(plan(model, len(model.years))).risk
+    return risk.at[len(model.contact_rates) :].set(jnp.nan)
+
+
+def frozen_quantities(model: Transmission, risk: Risk) -> dict[str, Array]:
+    """The model's derived quantities under `risk`, and the contact rates that they imply."""
+    result = _run(model, risk)
+    implied = result.contacts_per_step * model.steps_per_year
+    rates, averted = implied[: len(model.contact_rates)], None
+    if model.interventions:
+        # The baseline needs the feedback, so both arms are released when they first differ.
+        first = jnp.stack([change.start for change in model.interventions.values()]).min()
+        released = (np.array(model.years) + 1 > first)[:, None, None]
+        same_force = jnp.where(implied > 0, model.yearly_contact_rates() / implied, 0)[:, None]
+        arm = model.replace({"contact_rates": rates})
+        treated, untreated = (
+            _run(one, jnp.where(released, jnp.nan, risk * same_force)).trajectory.infections
+            for one in (arm, arm.without_interventions())
+        )
+        averted = untreated - treated
+    return summarise(result.trajectory, model.initial_infected, averted) | {"contact_rates": rates}
+
+
+def _run(model: Transmission, risk: Risk) -> Run:
+    return run(plan(model, len(model.years), frozen_risk=risk))

@@ -1,0 +1,52 @@
+"""The numbers that are reported from a trajectory."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxhiv.models.transmission.plan import Trajectory, Yearly
+
+HEADLINES = ("ever_infected", "living_with_hiv", "cumulative_aids_cases", "cumulative_hiv_deaths")
+COLUMNS = (*(name for name in Trajectory._fields if name != "force_of_infection"), *HEADLINES)
+NEVER_NEGATIVE = (
+    *HEADLINES,
+    "peak_yearly_infections",
+    *(f"{table}.{name}" for table in ("totals", "projection") for name in COLUMNS),
+)
+
+
+def summarise(
+    path: Trajectory, seeds: Float[Array, "*group"], averted: Yearly | None
+) -> dict[str, Array]:
+    """Headline numbers at the end, "totals.X" by year, and "projection.X" by year and group.
+
+    `averted` is each year's infections without the interventions, less those with them.
+    """
+    columns = {name: found for name, found in path._asdict().items() if name in COLUMNS} | {
+        "ever_infected": seeds + _running_total(path.infections),
+        "living_with_hiv": path.infected + path.aids,
+        "cumulative_aids_cases": _running_total(path.aids_cases),
+        "cumulative_hiv_deaths": _running_total(path.aids_deaths + path.non_aids_deaths),
+    }
+    # Summed directly, so that a sweep of headlines never works out the running totals.
+    headlines = {
+        "ever_infected": (seeds + path.infections.sum(axis=0)).sum(),
+        "living_with_hiv": (path.infected[-1] + path.aids[-1]).sum(),
+        "cumulative_aids_cases": path.aids_cases.sum(),
+        "cumulative_hiv_deaths": (path.aids_deaths + path.non_aids_deaths).sum(),
+        "peak_yearly_infections": path.infections.sum(axis=1).max(),
+    }
+    if averted is not None:
+        columns["baseline_infections"] = path.infections + averted
+        columns["infections_averted"] = _running_total(averted)
+        headlines["infections_averted"] = averted.sum()
+    return (
+        headlines
+        | {f"totals.{name}": values.sum(axis=1) for name, values in columns.items()}
+        | {f"projection.{name}": values for name, values in columns.items()}
+    )
+
+
+def _running_total(flows: Yearly) -> Yearly:
+    # A product with a triangle: on the CPU, `cumsum` costs several simulations.
+    return jnp.matmul(np.tri(len(flows), dtype=flows.dtype), flows, precision="highest")
