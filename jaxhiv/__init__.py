@@ -9,6 +9,9 @@ from typing import TYPE_CHECKING, Any
 from jaxhiv import _lazy
 
 if TYPE_CHECKING:
+    from jaxhiv.analyses.ages import ages as ages
+    from jaxhiv.analyses.partners import partners as partners
+    from jaxhiv.analyses.stages import stages as stages
     from jaxhiv.datasets import example as example
     from jaxhiv.errors import InputError as InputError
     from jaxhiv.inference.fitting import fit as fit
@@ -20,6 +23,9 @@ if TYPE_CHECKING:
 _HOMES = {
     "InputError": "errors",
     "Result": "result",
+    "ages": "analyses.ages",
+    "partners": "analyses.partners",
+    "stages": "analyses.stages",
     "configure": "runtime",
     "example": "datasets",
     "fit": "inference.fitting",

@@ -5,17 +5,23 @@ from typing import TYPE_CHECKING, Any
 from jaxhiv import _lazy
 
 if TYPE_CHECKING:
+    from jaxhiv.models.ages import AgeModel as AgeModel
     from jaxhiv.models.base import Model as Model
     from jaxhiv.models.counts import CountData as CountData
     from jaxhiv.models.counts import CountModel as CountModel
     from jaxhiv.models.counts import NegativeBinomial as NegativeBinomial
     from jaxhiv.models.counts import Poisson as Poisson
+    from jaxhiv.models.partners import PartnerModel as PartnerModel
+    from jaxhiv.models.stages import StageModel as StageModel
     from jaxhiv.models.transmission import InfectivityByStage as InfectivityByStage
     from jaxhiv.models.transmission import InfectivityByTime as InfectivityByTime
     from jaxhiv.models.transmission import Intervention as Intervention
     from jaxhiv.models.transmission import Transmission as Transmission
 
 _HOMES = {
+    "AgeModel": "ages",
+    "PartnerModel": "partners",
+    "StageModel": "stages",
     "CountData": "counts",
     "CountModel": "counts",
     "Model": "base",

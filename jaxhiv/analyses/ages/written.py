@@ -1,0 +1,57 @@
+"""The estimated incubation as a duration that other models can read."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxhiv.durations import Duration, PiecewiseHazard
+from jaxhiv.inference.duration_draws import MOST_DRAWS, duration_draws
+from jaxhiv.inference.fitting import Fit
+from jaxhiv.inference.monte_carlo import monte_carlo_intervals
+from jaxhiv.inference.options import Intervals, Uncertainty
+from jaxhiv.io.durations import describe_duration
+from jaxhiv.models.ages import AgeModel
+
+# Pieces end where so few are left, and the last hazard continues.
+_LEFT_AT_END = 1e-3
+_NOBODY = 1e-6
+
+
+def duration_details(
+    model: AgeModel, fitted: Fit | None, found: Intervals, options: Uncertainty
+) -> dict[str, Any]:
+    """The family itself after a direct fit without a delay; otherwise a fine piecewise hazard."""
+    drawn: dict[str, Any] = {}
+    if model.crude is not None and model.cd4 is None and fitted is not None:
+        duration, drawn = model.crude, duration_draws(fitted, found, options, _crude)
+    else:
+        times = np.asarray(model.curve_times())
+        times = times[: pieces(found["cdf"].value) + 1]
+        duration = PiecewiseHazard(_hazards(found["cdf"].value, times), times[1:-1])
+        if fitted is not None and options.method == "profile":
+            found = monte_carlo_intervals(fitted, Uncertainty(draws=MOST_DRAWS, seed=options.seed))
+        if found.draws:
+            drawn = {"hazards": _hazards(found.draws["cdf"][:MOST_DRAWS], times).tolist()}
+    details = {"duration": describe_duration(duration), "unit": "years"}
+    return details | ({"duration_draws": drawn} if drawn else {})
+
+
+def pieces(cdf: Float[np.ndarray, " time"]) -> int:
+    """The steps of the curve that it takes for nearly everyone to have progressed."""
+    return int(np.searchsorted(np.maximum.accumulate(cdf[:-1]), 1 - _LEFT_AT_END))
+
+
+def _crude(model: Any) -> Duration:
+    return model.crude
+
+
+def _hazards(
+    cdf: Float[np.ndarray, "*draw curve"], times: Float[np.ndarray, " time"]
+) -> Float[np.ndarray, "*draw piece"]:
+    """Negative mass, immaterial by now, is removed by letting the CDF only rise."""
+    survival = 1 - np.maximum.accumulate(cdf[..., : len(times)], axis=-1)
+    hazards = -np.diff(np.log(np.maximum(survival, _NOBODY))) / np.diff(times)
+    # A last hazard of 0 would leave some who never progress, and no finite mean.
+    hazards[..., -1] = np.maximum(hazards[..., -1], 1 / times[-1])
+    return hazards + 0.0

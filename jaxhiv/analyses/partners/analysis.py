@@ -1,0 +1,180 @@
+"""From a table of couples to the staged, pooled and grouped fits."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, get_args
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxhiv import progress
+from jaxhiv.analyses.partners import presenting
+from jaxhiv.analyses.partners.risks import Risks, risks
+from jaxhiv.durations import Duration, Shifted, Staged
+from jaxhiv.errors import InputError, suggestion
+from jaxhiv.inference.fitting import fit
+from jaxhiv.inference.likelihood_ratio import likelihood_ratio_test
+from jaxhiv.inference.options import Uncertainty
+from jaxhiv.io.durations import Spec, describe_duration, read_duration
+from jaxhiv.io.limits import MAX_GROUPS
+from jaxhiv.io.partners import CoupleRows, read_couples
+from jaxhiv.io.tables import TableSource, read_table
+from jaxhiv.models.partners import PartnerModel, couples
+from jaxhiv.models.partners.exposure import Averaging
+from jaxhiv.result import Result
+from jaxhiv.runtime import device_description, require_float64
+
+# The mean of the couples of Fischl and others, which Longini and others use.
+_USUAL_CONTACT_RATE = 11.0
+_SHORT_INCUBATION = 24.0
+
+
+def partners(
+    data: TableSource,
+    *,
+    incubation: Spec = "longini",
+    stage_shares: Sequence[float] | None = None,
+    stage_1_rate: float | str = 0.0,
+    outside_rate: float | str = 0.0,
+    contact_rate: float | None = None,
+    averaging: str = "rate",
+    reference_group: str | None = None,
+    max_groups: int = MAX_GROUPS,
+    uncertainty: str = "profile",
+    level: float = 0.95,
+    draws: int = 1000,
+    seed: int = 0,
+) -> Result:
+    """Estimate the rate of transmission in each stage of the index case's infection.
+
+    Args:
+        data: One row for each couple, in months: `exposure_before`, `exposure_after`,
+            `last_negative`, `first_positive`; optionally `risk_group`, `contact_rate` and
+            `outside_risk`.
+        incubation: The index cases' time from infection to AIDS. Months, unless it names a unit.
+        stage_shares: The relative lengths of stages 1, 2 and 3. By default the incubation's own
+            if it is staged in three, or else those of Longini and others.
+        stage_1_rate, outside_rate: A known rate a month, or "free" to estimate it.
+        contact_rate: The contacts a month at which rates are reported: by default the mean of
+            that column, or else 11.
+        averaging: Whether the "rate" or the "probability" is averaged over the incubation.
+        reference_group: The risk group with which the others are compared.
+        max_groups: The limit on the number of risk groups.
+        uncertainty, level, draws, seed: How intervals are found.
+    """
+    require_float64()
+    options, table = Uncertainty(uncertainty, level, draws, seed), read_table(data)
+    first, outside = _rate(stage_1_rate, "--stage-1-rate"), _rate(outside_rate, "--outside-rate")
+    if averaging not in get_args(Averaging):
+        hint = suggestion(averaging, get_args(Averaging))
+        raise InputError(f"--averaging has no method '{averaging}'. {hint}")
+    rows = read_couples(
+        table, outside_exposure=outside != 0, reference_group=reference_group, max_groups=max_groups
+    )
+    duration = read_duration(incubation, unit="months")
+    shares, contacts = _shares(stage_shares, duration), _contact_rate(contact_rate, rows)
+    free = ["rates", "outside_rate"] if outside is None else ["rates"]
+    stages = 4 if first is None else 3
+
+    def fitted(groups: tuple[str, ...], columns: int) -> Any:
+        start = np.ones((len(groups), columns))
+        model = PartnerModel(start, first, outside or 0.0, np.asarray(contacts), groups)
+        return fit(model, exposed, free=free)
+
+    with progress.task("Fitting"):
+        exposed = couples(
+            *rows[:4],
+            incubation=duration,
+            stage_shares=shares,
+            averaging=averaging,
+            group=rows.group,
+            contacts=1.0 if rows.contact_rate is None else rows.contact_rate / contacts,
+            outside_risk=rows.outside_risk,
+        )
+        staged = fitted(("all",), stages)
+    common: dict[str, Any] = {
+        "model": "partners",
+        "title": "Transmission within couples, by stage",
+        "settings": {
+            "incubation": describe_duration(duration),
+            "stage_shares": shares,
+            "stage_1_rate": "free" if first is None else first,
+            "outside_rate": "free" if outside is None else outside,
+            "contact_rate": contacts,
+            "averaging": averaging,
+            "reference_group": rows.groups[0] if len(rows.groups) > 1 else None,
+            "unit": "months",
+        }
+        | options.settings(),
+        "input_hash": table.digest,
+        "device": device_description(),
+        "fit": staged,
+    }
+    warnings = table.warnings + _incubation_warning(duration)
+    if staged.reason:
+        reason = presenting.reason(staged)
+        return Result(converged=False, reason=reason, warnings=warnings, **common)
+
+    found: dict[str, Risks] = {"stages": risks(staged, options)}
+    with progress.task("Fitting the simpler and the richer model"):
+        pooled = fitted(("all",), 1)
+        grouped = fitted(rows.groups, stages) if len(rows.groups) > 1 else None
+    tests = {"stages": likelihood_ratio_test(staged, pooled)}
+    if not pooled.reason:
+        found["pooled"] = risks(pooled, options)
+    if grouped is not None and grouped.reason:
+        warnings.append(f"There are no rates by risk group. {presenting.reason(grouped)}")
+    elif grouped is not None:
+        found["groups"] = risks(grouped, options)
+        tests["groups"] = likelihood_ratio_test(grouped, staged)
+    result = Result(log_likelihood=float(staged.log_likelihood), **common)
+    details = {"couples": len(table), "pooled_log_likelihood": float(pooled.log_likelihood)}
+    result = dataclasses.replace(result, warnings=warnings, details=details)
+    return presenting.completed(result, rows, found, tests, contact_rate is not None)
+
+
+def _rate(given: float | str, option: str) -> float | None:
+    """A known rate, or None for one that is to be estimated."""
+    if str(given).strip().lower() == "free":
+        return None
+    try:
+        if 0 <= float(given) < np.inf:
+            return float(given)
+    except (TypeError, ValueError):
+        pass
+    raise InputError(f"{option} is '{given}'. Give a monthly rate of 0 or more, or 'free'.")
+
+
+def _shares(given: Sequence[float] | None, incubation: Duration) -> Float[np.ndarray, " 3"]:
+    if given is None:
+        base, delay = incubation, 0.0
+        if isinstance(incubation, Shifted):
+            base, delay = incubation.base, float(incubation.shift)
+        if not (isinstance(base, Staged) and base.rates.size == 3):
+            return _shares(None, read_duration("longini", unit="months"))
+        lengths = 1 / np.asarray(base.rates) + [delay, 0, 0]
+    else:
+        lengths = np.array(given, float)
+    if lengths.shape != (3,) or not (np.isfinite(lengths) & (lengths > 0)).all():
+        raise InputError(
+            f"--stage-shares is {given}. Give three lengths above 0, for stages 1, 2 and 3, as in "
+            "2.6,52.6,62.5."
+        )
+    return lengths / lengths.sum()
+
+
+def _contact_rate(given: float | None, rows: CoupleRows) -> float:
+    if given is None:
+        return _USUAL_CONTACT_RATE if rows.contact_rate is None else float(rows.contact_rate.mean())
+    if not 0 < given < np.inf:
+        raise InputError(f"--contact-rate is {given:g}. Give a number of contacts a month above 0.")
+    return float(given)
+
+
+def _incubation_warning(incubation: Duration) -> list[str]:
+    if float(incubation.survival(_SHORT_INCUBATION)) > 0.5:
+        return []
+    return [
+        "The incubation was read in months, and its median is under two years. If it is written in "
+        "years, add ',unit=years' to it."
+    ]

@@ -1,0 +1,198 @@
+"""From a table of visits to a fitted staged model."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxhiv import progress
+from jaxhiv.analyses.naming import renamed
+from jaxhiv.analyses.stages import presenting
+from jaxhiv.errors import InputError, shortlist
+from jaxhiv.inference.duration_draws import duration_draws
+from jaxhiv.inference.fitting import fit, refit
+from jaxhiv.inference.likelihood_ratio import likelihood_ratio_test, parameter_count
+from jaxhiv.inference.options import Uncertainty
+from jaxhiv.inference.uncertainty import intervals
+from jaxhiv.io.durations import UNITS, describe_duration, unit_factor
+from jaxhiv.io.limits import MAX_STATES
+from jaxhiv.io.stage_covariates import read_covariates
+from jaxhiv.io.stage_structure import Names, Structure, Transitions, read_structure
+from jaxhiv.io.stages import Visits, read_visits
+from jaxhiv.io.tables import TableSource, read_table
+from jaxhiv.models.stages import StageModel, Steps, arrange
+from jaxhiv.result import Result
+from jaxhiv.runtime import device_description, require_float64
+
+_CURVE_STEPS = 40
+
+
+def stages(
+    data: TableSource,
+    *,
+    transitions: Transitions,
+    exact_entry: Names = (),
+    censored: Mapping[Any, Names] | None = None,
+    covariates: Names = (),
+    at: Mapping[str, Any] | None = None,
+    start: str | int | None = None,
+    target: Names = (),
+    times: Iterable[float] = (),
+    unit: str = "years",
+    max_states: int = MAX_STATES,
+    uncertainty: str = "wald",
+    level: float = 0.95,
+    draws: int = 1000,
+    seed: int = 0,
+) -> Result:
+    """Fit a continuous-time Markov model to rows of `subject`, `time` and `state`.
+
+    Args:
+        data: The visits, in any order.
+        transitions: The direct moves, as "1-2,2-3" or [(1, 2), (2, 3)].
+        exact_entry: States, such as death, whose first row gives the very time of entry.
+        censored: The states that a code may stand for, as {99: [1, 2, 3]}.
+        covariates: Columns that multiply every rate, or one move's, as "sex,age:1-2".
+        at: The values of covariates at which results are reported.
+        start, target: The ends of the duration that the result carries. By default it runs from
+            the first state to those that cannot be left, or else to the last.
+        times: Times to add to the table of transition probabilities.
+        unit: The unit of `time`.
+        max_states: The limit on the number of states.
+        uncertainty, level, draws, seed: How intervals are found.
+    """
+    require_float64()
+    options, table = Uncertainty(uncertainty, level, draws, seed), read_table(data)
+    structure = read_structure(transitions, max_states)
+    exact = structure.places(exact_entry, "--exact-entry")
+    codes = structure.censored_codes(censored or {})
+    first, targets = _ends(structure, start, target)
+    unit = next(name for name in UNITS if unit_factor(unit, name) == 1)
+    visits = read_visits(table, structure, exact, codes, unit)
+    design = read_covariates(table, visits.earlier, covariates, at or {}, structure)
+    follow_up = float(np.bincount(visits.subject, visits.gap).max())
+    model = StageModel(
+        rates=np.ones(len(structure.moves)),
+        states=structure.states,
+        moves=structure.moves,
+        effects=np.zeros(design.acts_on.shape) if design.names else None,
+        covariates=design.names,
+        scales=design.values.std(axis=0),
+        times=_curve_times(follow_up, times),
+        start=first,
+        targets=targets,
+    )
+    tested = None
+    with progress.task("Fitting"):
+        panel = arrange(_steps(visits, design.values))
+        fixed = {"effects": np.where(design.acts_on, np.nan, 0)} if design.names else {}
+        fitted = fit(model, panel, fixed=fixed)
+        if design.names and not fitted.reason:
+            tested = likelihood_ratio_test(
+                fitted, refit(fitted, model, panel, fixed={"effects": 0})
+            )
+
+    def named(places: Iterable[int]) -> list[str]:
+        return [structure.states[place] for place in places]
+
+    settings = {
+        "transitions": [named(move) for move in structure.moves],
+        "exact_entry": named(exact),
+        "censored": {code: named(places) for code, places in codes.items()},
+        "covariates": list(design.reference),
+        "at": design.reference,
+        "start": structure.states[first],
+        "target": named(targets),
+        "unit": visits.unit,
+    }
+    common: dict[str, Any] = {
+        "model": "stages",
+        "title": "Progression through stages",
+        "settings": settings | options.settings(),
+        "input_hash": table.digest,
+        "device": device_description(),
+        "fit": fitted,
+    }
+    seen = {"moves": presenting.moves_table(visits)}
+    if fitted.reason:
+        reason = renamed([fitted.reason], presenting.names(model))[0]
+        return Result(
+            converged=False, reason=reason, tables=seen, warnings=table.warnings, **common
+        )
+
+    with progress.task("Finding intervals"):
+        profiled = ["rates", "mean_stay", "median_stay", "median"]
+        profiled += ["mean" if model.always_arrives() else "ever_reached"]
+        profiled += ["hazard_ratios"] * bool(design.names)
+        found = intervals(fitted, options, profiled=profiled)
+    view = presenting.View(fitted, found, options, design, visits.unit)
+    details = {
+        "subjects": panel.subjects,
+        "aic": 2 * (parameter_count(fitted) - float(fitted.log_likelihood)),
+        "duration": describe_duration(fitted.model.duration()),
+        "unit": visits.unit,
+    }
+    if drawn := view.supports_draws() and duration_draws(
+        fitted, found, options, StageModel.duration
+    ):
+        details["duration_draws"] = drawn
+    return Result(
+        log_likelihood=float(fitted.log_likelihood),
+        findings=view.findings(tested),
+        estimates=view.estimates(),
+        tables=view.tables(tested) | seen,
+        charts=view.charts(),
+        warnings=[
+            *table.warnings,
+            *_inexact_warning(structure, exact),
+            *renamed([*found.warnings, *view.warnings(follow_up)], presenting.names(model)),
+        ],
+        details=details,
+        **common,
+    )
+
+
+def _steps(visits: Visits, covariates: Float[np.ndarray, "step covariate"]) -> Steps:
+    start = np.where(visits.before < visits.possible.shape[1], visits.before, -1)
+    return Steps(
+        visits.subject, start, visits.seen, visits.exact, visits.gap, covariates, visits.possible
+    )
+
+
+def _ends(structure: Structure, start: Any, target: Names) -> tuple[int, tuple[int, ...]]:
+    final = ~structure.direct().any(axis=1)
+    usual = tuple(np.flatnonzero(final).tolist()) or (len(final) - 1,)
+    targets = structure.places(target, "--target") or usual
+    leads = structure.reachable()[:, targets].any(axis=1)
+    choices = [state for state in np.flatnonzero(leads).tolist() if state not in targets]
+    first = choices[:1] if start is None else structure.places(start, "--start")
+    if len(first) != 1 or first[0] not in choices:
+        goal = shortlist(structure.states[state] for state in targets)
+        names = shortlist(structure.states[state] for state in choices)
+        raise InputError(
+            f"--start must be one state from which the transitions lead to {goal}. "
+            + (f"Choose from: {names}." if choices else "There is none: give another --target.")
+        )
+    return first[0], targets
+
+
+def _curve_times(follow_up: float, wanted: Iterable[float]) -> Float[np.ndarray, " time"]:
+    """Round steps that span the longest follow-up, and the user's own times."""
+    extra = np.array(list(wanted), float)
+    if (wrong := ~(np.isfinite(extra) & (extra >= 0))).any():
+        raise InputError(f"--times holds {extra[wrong][0]:g}. Give finite times of 0 or more.")
+    spans = 10 ** np.floor(np.log10(follow_up)) * np.array([1, 2, 4, 8, 10, 20])
+    span = spans[spans >= follow_up][0]
+    return np.union1d(np.arange(_CURVE_STEPS + 1) * span / _CURVE_STEPS, extra)
+
+
+def _inexact_warning(structure: Structure, exact: tuple[int, ...]) -> list[str]:
+    final = np.flatnonzero(~structure.direct().any(axis=1))
+    if exact or not len(final):
+        return []
+    names = ",".join(structure.states[state] for state in final)
+    return [
+        f"Entry to state {names} is taken to lie somewhere between two visits. If its rows give "
+        f"the very time, as for deaths, add --exact-entry {names}."
+    ]

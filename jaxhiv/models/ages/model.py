@@ -1,0 +1,102 @@
+"""Samples of ages and CD4 counts, and the incubation time that they imply."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from jaxhiv.durations import Duration
+from jaxhiv.models.ages.deconvolution import POINTS, Law, difference, edges, spectrum_of, summarise
+from jaxhiv.models.ages.delay import detection_delays
+from jaxhiv.models.ages.later_age import LaterAge
+from jaxhiv.models.base import Model
+from jaxhiv.models.incubation import Incubation, Observations
+from jaxhiv.parameters import NON_NEGATIVE, POSITIVE, PROBABILITY, Constraint, Scalar, parameter
+
+Samples = Mapping[str, Observations]
+"""Any of "infected", "cases" and "cd4"."""
+
+
+class AgeModel(Model):
+    """Age at AIDS = age at detection + crude incubation, and incubation = delay + crude incubation.
+
+    Give `cases`, and the crude incubation is deconvolved; or give a parametric `crude`, and the
+    ages of the cases follow from it. With `cd4`, the delay falls linearly from `median_delay` at
+    the median count to 0 at `cd4_max`; without it there is none. `span` is the length of the FFT's
+    circle, far beyond any age. The derived `cdf` is at `curve_times()`, and the `sensitivity_`
+    quantities are those under each of `other_delays`.
+    """
+
+    infected: Duration
+    cases: Duration | None = None
+    crude: Duration | None = None
+    cd4: Duration | None = None
+    cd4_max: Scalar = parameter(POSITIVE, default=1500.0)
+    median_delay: Scalar = parameter(POSITIVE, default=2.5)
+    span: Float[ArrayLike, ""] = 256.0
+    other_delays: tuple[float, ...] = eqx.field(static=True, default=())
+    progressed_by: tuple[float, ...] = eqx.field(static=True, default=())
+
+    def law_of(self, sample: str) -> Duration:
+        """The distribution from which a sample is drawn."""
+        if sample == "cases" and self.crude is not None:
+            return LaterAge(self.infected, self.crude, self.span / 2)  # type: ignore[arg-type]
+        return getattr(self, sample)
+
+    def predict(self, data: Samples) -> Array:
+        """The probability or density of each row, with the samples in alphabetical order."""
+        return jnp.hstack([Incubation(self.law_of(n)).predict(data[n]) for n in sorted(data)])
+
+    def log_likelihood(self, data: Samples) -> Scalar:
+        parts = [Incubation(self.law_of(name)).log_likelihood(rows) for name, rows in data.items()]
+        return jnp.array(parts).sum()
+
+    def simulate_data(self, key: PRNGKeyArray, data: Samples) -> Samples:
+        keys = dict(zip(sorted(data), jax.random.split(key, len(data)), strict=True))
+        return {name: rows.resampled(keys[name]) for name, rows in data.items()}
+
+    def free_parameters(self) -> tuple[str, ...]:
+        return tuple(name for name in self.parameters() if "." in name)
+
+    def curve_times(self) -> Any:
+        """256 equal steps from 0 to a quarter of the span."""
+        return self.span * np.linspace(0, 0.25, 257)
+
+    def derived(self, data: Any) -> dict[str, Array]:
+        step = jnp.asarray(self.span) / POINTS
+        times = jnp.append(jnp.array(self.progressed_by), self.curve_times())
+        law = self._crude_law(step)
+        summary, found = summarise(law, step, times), {}
+        if self.cd4 is not None:
+            found = {f"crude_{name}": getattr(summary, name) for name in _SCALARS}
+            medians = jnp.append(self.median_delay, jnp.array(self.other_delays))
+            delays = detection_delays(self.cd4, self.cd4_max, medians, step)
+            under = jax.vmap(lambda delay: summarise(law.plus(delay), step, times))(delays)
+            summary = jax.tree.map(lambda leaf: leaf[0], under)
+            found |= {f"sensitivity_{name}": getattr(under, name)[1:] for name in _SCALARS}
+            found |= {"delay_mean": delays.mean[0], "delay_sd": jnp.sqrt(delays.variance[0])}
+        shares = {
+            f"progressed_by_{t:.10g}": summary.cdf[i] for i, t in enumerate(self.progressed_by)
+        }
+        return found | shares | summary._asdict() | {"cdf": summary.cdf[len(shares) :]}
+
+    def derived_constraints(self) -> dict[str, Constraint]:
+        shares = ["cdf", *(f"progressed_by_{t:.10g}" for t in self.progressed_by)]
+        spreads = ("sd", "crude_sd", "sensitivity_sd")
+        return dict.fromkeys(shares, PROBABILITY) | dict.fromkeys(spreads, NON_NEGATIVE)
+
+    def _crude_law(self, step: Scalar) -> Law:
+        if self.crude is None:
+            return difference(self.law_of("cases"), self.infected, step)
+        # Only the first half of the circle is filled, so that no long tail wraps to before 0.
+        cdf = jnp.pad(
+            self.crude.cdf(edges(step)[: POINTS // 2]), (0, POINTS // 2), constant_values=1
+        )
+        return Law(spectrum_of(cdf), self.crude.mean(), self.crude.variance())
+
+
+_SCALARS = ("mean", "median", "sd", "negative_mass")

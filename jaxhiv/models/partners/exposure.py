@@ -1,0 +1,103 @@
+"""How long a partner was exposed to each stage, when the index case's infection date is unknown.
+
+An index case whose incubation lasts X spends fixed shares of it in stages 1, 2 and 3. Looking back
+from the AIDS diagnosis, a stage and those after it then cover a time c X, of which a partner who
+was there for the last u saw min(u, c X). All else follows from the restricted mean E min(X, t).
+"""
+
+from collections.abc import Callable
+from typing import Literal, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from jaxhiv.durations import Duration
+
+Averaging = Literal["rate", "probability"]
+ByCouple = Float[Array, " couple"]
+
+_CELLS = 2048
+# Between the incubation times at which each stage drops out of a partner's view.
+_NODES = (32, 4, 24)
+_NEVER = 1e12
+
+
+class Couples(NamedTuple):
+    """Times count from the index case's AIDS diagnosis; -inf and inf stand for no such test.
+
+    With probability `chances`, a partner spent `in_stages` with an index case in stages 1 to 3.
+    `contacts` and `outside_risk` multiply the rates from within and from outside the couple.
+    """
+
+    in_stages: Float[Array, "couple node 3"]
+    chances: Float[Array, "couple node"]
+    before: ByCouple
+    after: ByCouple
+    last_negative: ByCouple
+    first_positive: ByCouple
+    group: Int[Array, " couple"]
+    contacts: ByCouple
+    outside_risk: ByCouple
+    count: ByCouple
+
+
+@eqx.filter_jit
+def couples(
+    before: Float[ArrayLike, " couple"],
+    after: ArrayLike,
+    last_negative: ArrayLike,
+    first_positive: ArrayLike,
+    *,
+    incubation: Duration,
+    stage_shares: Float[ArrayLike, " 3"],
+    averaging: Averaging = "rate",
+    group: ArrayLike = 0,
+    contacts: ArrayLike = 1.0,
+    outside_risk: ArrayLike = 1.0,
+) -> Couples:
+    """The data of a `PartnerModel`, differentiable in the incubation and the shares.
+
+    Averaging the "rate" over the incubation is the method of Longini and others. Averaging the
+    "probability" of escaping infection is exact, since each index case has one incubation time.
+    """
+    exposed = jnp.asarray(before, float)
+    reach = jnp.cumsum(jnp.asarray(stage_shares)[::-1])[::-1]
+    kinks = exposed[:, None] / reach
+    restricted_mean = _restricted_mean(incubation, jnp.maximum(kinks.max(), 1e-6))
+    if averaging == "rate":
+        covered, chances = (reach * restricted_mean(kinks))[:, None], jnp.ones((len(exposed), 1))
+    else:
+        knots = np.cumsum([0, *_NODES])
+        blend = [np.interp(np.arange(knots[-1] + 1), knots, row) for row in np.eye(4)[1:]]
+        nodes = kinks @ np.array(blend)
+        covered = jnp.minimum(nodes[..., None] * reach, exposed[:, None, None])
+        # These chances make every function that is linear between the nodes average exactly.
+        widths = jnp.diff(nodes)
+        surviving = jnp.diff(restricted_mean(nodes)) / jnp.where(widths > 0, widths, 1)
+        surviving = jnp.where(widths > 0, surviving, 1)
+        chances = jnp.maximum(-jnp.diff(surviving, prepend=1, append=0), 0)
+    in_stages = jnp.maximum(-jnp.diff(covered, append=0), 0)
+    rest = (after, last_negative, first_positive, group, contacts, outside_risk, 1.0)
+    return Couples(in_stages, chances, *jnp.broadcast_arrays(exposed, *rest))
+
+
+def _restricted_mean(incubation: Duration, longest: Array) -> Callable[[Array], Array]:
+    """E min(X, t) up to `longest`, among those who do get AIDS, as every index case did."""
+    grid = longest * np.linspace(0, 1, _CELLS + 1) ** 2
+    widths = jnp.diff(grid)
+    survival = incubation.survival(jnp.hstack([grid, grid[:-1] + widths / 2, _NEVER]))
+    survival = (survival[:-1] - survival[-1]) / (1 - survival[-1])
+    edges, middle = survival[: _CELLS + 1], survival[_CELLS + 1 :]
+    left, right = edges[:-1], edges[1:]
+    whole = jnp.cumulative_sum(widths * (left + 4 * middle + right) / 6, include_initial=True)
+
+    def at(t: Array) -> Array:
+        """Simpson's rule, with the last cell's parabola integrated part of the way."""
+        cell = jnp.minimum((jnp.sqrt(t / longest) * _CELLS).astype(int), _CELLS - 1)
+        way, a, b, c = (t - grid[cell]) / widths[cell], left[cell], middle[cell], right[cell]
+        mean_height = a + way * (4 * b - 3 * a - c) / 2 + way**2 * 2 * (a - 2 * b + c) / 3
+        return whole[cell] + widths[cell] * way * mean_height
+
+    return at

@@ -1,0 +1,118 @@
+"""The likelihood of partners' test results, and the risks that follow from the rates."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from jaxhiv.models.base import Model
+from jaxhiv.models.partners.exposure import ByCouple, Couples
+from jaxhiv.models.resampling import times_drawn
+from jaxhiv.numerics.special import log1mexp, log_sum_exp
+from jaxhiv.parameters import NON_NEGATIVE, PROBABILITY, Constraint, Scalar, parameter
+
+MONTHS_A_YEAR = 12
+
+
+class PartnerModel(Model):
+    """A partner escapes infection up to time t with probability exp(-H), where
+
+        H = contacts (sum over stages of rate * months in that stage) + outside_rate (before + t).
+
+    `rates` are the paper's beta, a month, for a couple with `contact_rate` contacts a month. They
+    cover stages 2 to 4, or 1 to 4 if `stage_1_rate` is None; a single column pools those stages.
+
+    A ratio a / b is derived as the share a / (a + b), which stays finite where b rests on 0.
+    """
+
+    rates: Float[Array, "group stage"] = parameter(NON_NEGATIVE, axes=("group", "stage"))
+    stage_1_rate: Scalar | None = parameter(NON_NEGATIVE, default=0.0)
+    outside_rate: Scalar = parameter(NON_NEGATIVE, default=0.0)
+    contact_rate: Float[ArrayLike, ""] = 11.0
+    groups: tuple[str, ...] = eqx.field(static=True, default=("all",))
+
+    def stage_rates(self) -> Float[Array, "group 4"]:
+        """The rates of all four stages."""
+        rates = jnp.broadcast_to(self.rates, (len(self.rates), len(self.stages())))
+        if self.stage_1_rate is None:
+            return rates
+        return jnp.hstack([jnp.full((len(rates), 1), self.stage_1_rate), rates])
+
+    def stages(self) -> tuple[int, ...]:
+        """The stages whose rates are in `rates`."""
+        return (1, 2, 3, 4) if self.stage_1_rate is None else (2, 3, 4)
+
+    def stage_pairs(self) -> list[tuple[int, int]]:
+        """The later and the earlier stage of each ratio."""
+        stages = self.stages()[::-1]
+        return [(later, earlier) for later in stages for earlier in stages if earlier < later]
+
+    def predict(self, data: Couples) -> ByCouple:
+        """The probability that each partner is infected by the index case's diagnosis."""
+        return (data.chances * -jnp.expm1(-self._hazard(data, 0 * data.after))).sum(axis=-1)
+
+    def log_likelihood(self, data: Couples) -> Scalar:
+        was_negative, converted = data.last_negative >= 0, data.first_positive < jnp.inf
+        escaped = was_negative[:, None] * self._hazard(data, jnp.maximum(data.last_negative, 0))
+        by_positive = self._hazard(data, jnp.where(converted, data.first_positive, 0))
+        infected = log1mexp(jnp.where(converted[:, None], escaped - by_positive, -1))
+        logs = log_sum_exp(jnp.where(converted[:, None], infected, 0) - escaped, data.chances)
+        return (data.count * jnp.where(data.count > 0, logs, 0)).sum()
+
+    def _hazard(self, data: Couples, time: ByCouple) -> Float[Array, "couple node"]:
+        rates = self.stage_rates()
+        rates = data.contacts[:, None] * (rates if len(rates) == 1 else rates[data.group])
+        since = rates[:, 3] * jnp.minimum(time, data.after)
+        outside = self.outside_rate * data.outside_risk * (data.before + time)
+        return (data.in_stages * rates[:, None, :3]).sum(axis=-1) + (since + outside)[:, None]
+
+    def simulate_data(self, key: PRNGKeyArray, data: Couples) -> Couples:
+        """Resample the couples: the rows do not say when each would have been tested again."""
+        return data._replace(count=times_drawn(key, len(data.count)))
+
+    def starting_values(self, data: Couples) -> dict[str, Array]:
+        converted = data.first_positive < jnp.inf
+        watched = data.before + jnp.where(converted, data.first_positive, data.last_negative)
+        crude = (converted.sum() + 0.5) / watched.sum()
+        return {"rates": crude, "outside_rate": crude / 4}
+
+    def free_parameters(self) -> tuple[str, ...]:
+        return ("rates",)
+
+    def derived(self, data: Any) -> dict[str, Array]:
+        """Risks; and ratios between groups if there are several, or else between stages."""
+        found = {
+            "per_contact": -jnp.expm1(-self.rates / self.contact_rate),
+            "per_year": -jnp.expm1(-self.rates * MONTHS_A_YEAR),
+        }
+        if len(self.rates) > 1:
+            found["group_shares"] = _share(self.rates[1:], self.rates[:1])
+        elif self.rates.size > 1:
+            later, earlier = np.transpose(self.stage_pairs()) - self.stages()[0]
+            for name in ("per_contact", "per_year"):
+                found[f"{name}_shares"] = _share(found[name][0, later], found[name][0, earlier])
+        return found
+
+    def derived_constraints(self) -> dict[str, Constraint]:
+        shares = ("per_contact_shares", "per_year_shares", "group_shares")
+        return dict.fromkeys(("per_contact", "per_year", *shares), PROBABILITY)
+
+    def derived_axes(self, name: str) -> tuple[str, ...]:
+        if name == "group_shares":
+            return ("other_group", "stage")
+        return ("stage_pair",) if name.endswith("shares") else ("group", "stage")
+
+    def axis_labels(self) -> dict[str, tuple[str, ...]]:
+        return {
+            "group": self.groups,
+            "other_group": self.groups[1:],
+            "stage": ("pooled",) if self.rates.shape[1] == 1 else tuple(map(str, self.stages())),
+            "stage_pair": tuple(f"{later}_{earlier}" for later, earlier in self.stage_pairs()),
+        }
+
+
+def _share(part: Array, other: Array) -> Array:
+    whole = part + other
+    return jnp.where(whole > 0, part / jnp.where(whole > 0, whole, 1), jnp.nan)

@@ -1,0 +1,154 @@
+"""The staged Markov model: its likelihood and the waiting times that follow from it."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+
+from jaxhiv.durations import MultiState
+from jaxhiv.models.base import Model
+from jaxhiv.models.resampling import times_drawn
+from jaxhiv.models.stages.likelihood import log_chances, over_chunks
+from jaxhiv.models.stages.panel import Blocks, Chunks, Panel
+from jaxhiv.models.stages.passage import always_arrives, passage
+from jaxhiv.parameters import POSITIVE, PROBABILITY, REAL, Constraint, Scalar, parameter
+
+Matrix = Float[Array, "state state"]
+
+# A move that some group never makes is an ordinary finding, which leaves the other estimates
+# sound. With these distant bounds the search ends there, and does not report a runaway.
+_VANISHING = dataclasses.replace(POSITIVE, lower=-200.0)
+_EFFECT = dataclasses.replace(REAL, lower=-200.0, upper=200.0)
+
+
+class StageModel(Model):
+    """A chain that makes move m at rate rates[m] * exp(sum of effects[c, m] * z[c] / scales[c]).
+
+    `moves` are pairs of places in `states`, and z are the covariates, measured from the values
+    at which `rates` hold. Derived quantities hold at those values too: they include transition
+    probabilities at `times`, and the time from the state `start` to the first of `targets`.
+    """
+
+    rates: Float[Array, " move"] = parameter(_VANISHING, axes=("move",))
+    states: tuple[str, ...] = eqx.field(static=True)
+    moves: tuple[tuple[int, int], ...] = eqx.field(static=True)
+    effects: Float[Array, "covariate move"] | None = parameter(
+        _EFFECT, axes=("covariate", "move"), default=None
+    )
+    covariates: tuple[str, ...] = eqx.field(static=True, default=())
+    scales: Float[ArrayLike, " covariate"] = 1.0
+    times: Float[ArrayLike, " time"] = eqx.field(default_factory=lambda: np.ones(1))
+    start: int = eqx.field(static=True, default=0)
+    targets: tuple[int, ...] = eqx.field(static=True, default=())
+
+    def generator(self, covariates: Float[Array, " covariate"] | None = None) -> Matrix:
+        """The rates from row to column, with minus the whole rate of leaving on the diagonal."""
+        rates = self.rates
+        if self.effects is not None and covariates is not None:
+            rates = rates * jnp.exp((covariates / self.scales) @ self.effects)
+        origin, destination = np.eye(len(self.states))[np.transpose(self.moves)]
+        return (origin.T * rates) @ (destination - origin)
+
+    def duration(self) -> MultiState:
+        """The time from `start` to the first of `targets`, as other models accept it."""
+        return MultiState.time_to(self.generator(), self.targets, start=self.start)
+
+    def transient(self) -> list[int]:
+        """The states that can be left."""
+        return sorted({origin for origin, _ in self.moves})
+
+    def predict(self, data: Panel) -> Array:
+        """The probability of each stretch, or its density if it ends in an exact entry."""
+
+        def of(blocks: Blocks) -> Array:
+            logs = over_chunks(lambda chunk: self._log_chances(chunk, data), blocks.chunks)
+            return jnp.exp(logs).ravel()[blocks.place]
+
+        return jnp.concatenate([of(blocks) for blocks in data.blocks])
+
+    def log_likelihood(self, data: Panel) -> Scalar:
+        def of(chunk: Chunks) -> Scalar:
+            logs = self._log_chances(chunk, data)
+            return (chunk.weight * jnp.where(chunk.weight > 0, logs, 0)).sum()
+
+        return jnp.concatenate([over_chunks(of, blocks.chunks) for blocks in data.blocks]).sum()
+
+    def _log_chances(self, chunk: Chunks, data: Panel) -> Float[Array, "block place"]:
+        generators = jax.vmap(jax.vmap(self.generator))(jnp.asarray(chunk.covariates))
+        return log_chances(generators, jnp.asarray(data.possible)[chunk.seen], chunk)
+
+    def simulate_data(self, key: PRNGKeyArray, data: Panel) -> Panel:
+        """Resample the subjects. The visits that a death cancelled are unknown, so the design
+        cannot be held while histories are drawn anew."""
+        drawn = times_drawn(key, data.subjects)
+
+        def reweighted(blocks: Blocks) -> Blocks:
+            old = blocks.chunks.weight
+            weight = jnp.zeros(np.size(old)).at[blocks.place].add(drawn[blocks.subject])
+            chunks = blocks.chunks._replace(weight=weight.reshape(np.shape(old)))
+            return blocks._replace(chunks=chunks)
+
+        return dataclasses.replace(data, blocks=tuple(map(reweighted, data.blocks)))
+
+    def starting_values(self, data: Panel) -> dict[str, Array]:
+        """Moves seen over time watched, as if nothing happened between visits."""
+        origin, destination = np.transpose(self.moves)
+        moves, watched = jnp.asarray(data.moves_seen), jnp.asarray(data.time_seen)
+        watched = jnp.where(watched > 0, watched, watched.mean())[origin]
+        # Those who were next seen further on must have made one of the direct moves.
+        direct = np.eye(len(self.states))
+        direct[origin, destination] = 1
+        indirect = (moves * (1 - direct)).sum(axis=1)[origin] / np.bincount(origin)[origin]
+        return {"rates": (moves[origin, destination] + indirect + 0.5) / watched}
+
+    def derived(self, data: Any) -> dict[str, Array]:
+        generator = self.generator()
+        leaving = -jnp.diagonal(generator)
+        mean_stay = 1 / leaving[np.array(self.transient())]
+        found = {
+            "mean_stay": mean_stay,
+            "median_stay": np.log(2) * mean_stay,
+            "next_state": self.rates / leaving[np.transpose(self.moves)[0]],
+        }
+        if self.effects is not None:
+            found["hazard_ratios"] = jnp.exp(self.effects / jnp.reshape(self.scales, (-1, 1)))
+        return found | passage(generator, self.reachable(), self.times, self.start, self.targets)
+
+    def reachable(self) -> Bool[np.ndarray, "state state"]:
+        """Whether the column can follow the row without passing through one of `targets`."""
+        count = len(self.states)
+        links = np.eye(count)
+        for origin, destination in self.moves:
+            links[origin, destination] = origin not in self.targets
+        return np.linalg.matrix_power(links, count) > 0
+
+    def always_arrives(self) -> bool:
+        """Whether everyone who begins in `start` comes to one of `targets`."""
+        return always_arrives(self.reachable(), self.start, self.targets)
+
+    def derived_constraints(self) -> dict[str, Constraint]:
+        positive = ("rates", "mean_stay", "median_stay", "hazard_ratios", "mean", "median")
+        shares = ("next_state", "probabilities", "reached", "ever_reached")
+        return dict.fromkeys(positive, POSITIVE) | dict.fromkeys(shares, PROBABILITY)
+
+    def derived_axes(self, name: str) -> tuple[str, ...]:
+        return {
+            "mean_stay": ("transient",),
+            "median_stay": ("transient",),
+            "next_state": ("move",),
+            "hazard_ratios": ("covariate", "move"),
+            "probabilities": ("time", "state", "state"),
+            "reached": ("time",),
+        }.get(name, ())
+
+    def axis_labels(self) -> dict[str, tuple[str, ...]]:
+        return {
+            "state": self.states,
+            "transient": tuple(self.states[state] for state in self.transient()),
+            "move": tuple(f"{self.states[i]}-{self.states[j]}" for i, j in self.moves),
+            "covariate": self.covariates,
+        }
