@@ -23,11 +23,12 @@ def map_sharded(
     count = jax.tree.leaves(items)[0].shape[0]
     chunk = min(chunk, -(-count // len(devices)))
     padding = -count % (chunk * len(devices))
+    total = count + padding
     arrays, static = eqx.partition(shared, eqx.is_array)
 
     def in_chunks(leaf: Array) -> Array:
         padded = jnp.concatenate([leaf, jnp.repeat(leaf[-1:], padding, axis=0)])
-        return padded.reshape(-1, chunk, *leaf.shape[1:])
+        return padded.reshape(len(padded) // chunk, chunk, *leaf.shape[1:])
 
     def on_one_device(arrays: Any, chunks: PyTree[Array]) -> PyTree[Array]:
         whole = eqx.combine(arrays, static)
@@ -41,4 +42,4 @@ def map_sharded(
         out_specs=split,
         check_vma=False,
     )(arrays, jax.tree.map(in_chunks, items))
-    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], results)
+    return jax.tree.map(lambda leaf: leaf.reshape(total, *leaf.shape[2:])[:count], results)
