@@ -10,8 +10,12 @@ from jaxhiv import _lazy
 
 if TYPE_CHECKING:
     from jaxhiv.analyses.ages import ages as ages
+    from jaxhiv.analyses.backcalc import backcalc as backcalc
+    from jaxhiv.analyses.delays import delays as delays
     from jaxhiv.analyses.partners import partners as partners
     from jaxhiv.analyses.stages import stages as stages
+    from jaxhiv.analyses.transmission import calibrate as calibrate
+    from jaxhiv.analyses.transmission import simulate as simulate
     from jaxhiv.datasets import example as example
     from jaxhiv.errors import InputError as InputError
     from jaxhiv.inference.fitting import fit as fit
@@ -21,9 +25,13 @@ if TYPE_CHECKING:
     from jaxhiv.runtime import configure as configure
 
 _HOMES = {
+    "calibrate": "analyses.transmission",
+    "simulate": "analyses.transmission",
     "InputError": "errors",
     "Result": "result",
     "ages": "analyses.ages",
+    "backcalc": "analyses.backcalc",
+    "delays": "analyses.delays",
     "partners": "analyses.partners",
     "stages": "analyses.stages",
     "configure": "runtime",

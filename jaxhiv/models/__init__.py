@@ -6,6 +6,8 @@ from jaxhiv import _lazy
 
 if TYPE_CHECKING:
     from jaxhiv.models.ages import AgeModel as AgeModel
+    from jaxhiv.models.backcalc import BackCalculation as BackCalculation
+    from jaxhiv.models.backcalc import CaseSeries as CaseSeries
     from jaxhiv.models.base import Model as Model
     from jaxhiv.models.counts import CountData as CountData
     from jaxhiv.models.counts import CountModel as CountModel
@@ -20,6 +22,8 @@ if TYPE_CHECKING:
 
 _HOMES = {
     "AgeModel": "ages",
+    "BackCalculation": "backcalc",
+    "CaseSeries": "backcalc",
     "PartnerModel": "partners",
     "StageModel": "stages",
     "CountData": "counts",

@@ -1,0 +1,39 @@
+"""`jaxhiv delays`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from jaxhiv.cli.frame import Intervals
+from jaxhiv.cli.reading import Reading
+from jaxhiv.io.limits import MAX_STEPS
+
+if TYPE_CHECKING:
+    from jaxhiv.result import Result
+
+
+def command(
+    file: Annotated[
+        Path, typer.Argument(metavar="FILE", help="A reporting triangle, or one row per case.")
+    ],
+    reading: Reading,
+    intervals: Intervals,
+    period: Annotated[
+        str | None,
+        typer.Option(metavar="LENGTH", help="Count cases by month, quarter (the default) or year."),
+    ] = None,
+    as_of: Annotated[
+        str | None,
+        typer.Option(metavar="DATE", help="The last day of reports, if not the latest in FILE."),
+    ] = None,
+    max_steps: Annotated[int, typer.Option(metavar="N", help="Refuse more periods.")] = MAX_STEPS,
+) -> "Result":
+    """Correct recent counts for the cases that are not yet reported."""
+    table = reading.read(file)
+    from jaxhiv.runtime import configure
+
+    configure()
+    from jaxhiv.analyses.delays import delays
+
+    return delays(table, period=period, as_of=as_of, max_steps=max_steps, **intervals.given())

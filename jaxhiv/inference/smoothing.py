@@ -1,0 +1,178 @@
+"""Choosing the weight of a smoothing prior, by Laplace marginal likelihood or by AIC.
+
+The weight is a parameter of the model that is not free. The model's `log_prior` must include the
+part of its normalising constant that depends on the weight.
+"""
+
+import dataclasses
+import math
+from typing import Any, Generic, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from jaxhiv.errors import InputError, suggestion
+from jaxhiv.inference.fitting import Fit, fit
+from jaxhiv.inference.space import AnyModel, FreeSpace, Position
+from jaxhiv.parameters import Scalar
+
+CRITERIA = ("marginal", "aic", "given")
+
+# The search comes down from the largest weight in strides, each fit starting from the one before,
+# which avoids poor optima. It turns back once the score is this far below its best.
+_STRIDE = math.log(8)
+_HOPELESS = 6.0
+_CLOSE_ENOUGH = 0.03
+_MOST_REFINEMENTS = 5
+_MOST_FITS = 48
+
+
+class Smoothed(eqx.Module, Generic[AnyModel]):
+    """The fit at the chosen weight, and the measures by which it was chosen.
+
+    `degrees_of_freedom` is the effective number of parameters. The marginal likelihood omits
+    constants, so it compares weights but not priors of different form.
+    """
+
+    fit: Fit[AnyModel]
+    weight: Scalar
+    degrees_of_freedom: Scalar
+    log_marginal_likelihood: Scalar
+
+    @property
+    def aic(self) -> Scalar:
+        return 2 * (self.degrees_of_freedom - self.fit.log_likelihood)
+
+    def stripped(self) -> "Smoothed":
+        """Without the model and the data, which are bulky to carry through a loop or a batch."""
+        return dataclasses.replace(self, fit=dataclasses.replace(self.fit, model=None, data=None))  # type: ignore[arg-type]
+
+    def restored(self, model: AnyModel, data: Any, weight: str = "smoothing") -> "Smoothed":
+        """The inverse of `stripped`, from the model as it was before the fit."""
+        model = model.replace(self.fit.space.values(self.fit.position) | {weight: self.weight})
+        return dataclasses.replace(self, fit=dataclasses.replace(self.fit, model=model, data=data))
+
+
+class Search(NamedTuple):
+    """What decides the weight and the range searched. All are arrays, so none recompiles."""
+
+    criterion: Int[ArrayLike, ""]
+    lowest: Float[ArrayLike, ""]
+    highest: Float[ArrayLike, ""]
+
+    @classmethod
+    def of(cls, choice: str | float, lowest: float, highest: float) -> "Search":
+        """A search by "marginal" or "aic", or the way down to a given weight."""
+        if isinstance(choice, str) and choice not in CRITERIA[:2]:
+            raise InputError(
+                f"--smoothing '{choice}' is neither a number nor a criterion. "
+                + suggestion(choice, CRITERIA[:2])
+            )
+        if not isinstance(choice, str):
+            if not 0 < choice < math.inf:
+                raise InputError(f"--smoothing is {choice:g}. Give a weight above 0.")
+            lowest, highest = choice, np.clip(highest, choice, choice * 1e20)
+        criterion = CRITERIA.index(choice if isinstance(choice, str) else "given")
+        return cls(np.asarray(criterion), np.asarray(lowest, float), np.asarray(highest, float))
+
+
+class _Path(NamedTuple):
+    best: Smoothed
+    start: Position
+    log_weights: Float[Array, " fit"]
+    scores: Float[Array, " fit"]
+    count: Int[Array, ""]
+    refinements: Int[Array, ""]
+    following: Scalar
+    done: Bool[Array, ""]
+
+
+@eqx.filter_jit
+def fit_smoothed(
+    model: AnyModel,
+    data: Any,
+    search: Search,
+    *,
+    smoothed: str,
+    weight: str = "smoothing",
+    free: tuple[str, ...] | None = None,
+) -> Smoothed[AnyModel]:
+    """Fit at the best value of the parameter `weight`. Works under `jit` and `vmap`.
+
+    The marginal likelihood integrates over the parameter `smoothed`, and maximises over the other
+    free ones. Weights at which the fit fails are passed over.
+    """
+    space = FreeSpace(model, model.free_parameters() if free is None else free)
+    starts = model.starting_values(data)
+    model = model.replace({name: starts[name] for name in space.names if name in starts})
+    lowest, highest = jnp.log(search.lowest), jnp.log(search.highest)
+    given = search.criterion == CRITERIA.index("given")
+
+    def attempt(log_weight: Scalar, start: Position) -> Smoothed:
+        value = jnp.exp(log_weight)
+        moved = space.place(model, start).replace({weight: value})
+        fitted = fit(moved, data, free=space.names, start_from_data=False)
+        return Smoothed(fitted, value, *_measures(fitted, space.slices()[smoothed])).stripped()
+
+    def advance(path: _Path) -> _Path:
+        here = path.following
+        found = attempt(here, path.start)
+        score = jnp.stack([found.log_marginal_likelihood, -found.aic / 2, -here])[search.criterion]
+        score = jnp.where(given | (found.fit.converged & jnp.isfinite(score)), score, -jnp.inf)
+        better = score >= path.scores.max()
+        best = jax.tree.map(lambda new, old: jnp.where(better, new, old), found, path.best)
+        log_weights = path.log_weights.at[path.count].set(here)
+        scores = path.scores.at[path.count].set(score)
+
+        hopeless = jnp.isfinite(score) & (score < scores.max() - _HOPELESS)
+        descending = (path.refinements == 0) & (here > lowest) & ~hopeless
+        vertex, worthwhile = _vertex(log_weights, scores)
+        refining = worthwhile & ~given & (path.refinements < _MOST_REFINEMENTS)
+        last = jnp.where(found.fit.converged, found.fit.position, path.start)
+        return _Path(
+            best,
+            jnp.where(descending, last, best.fit.position),
+            log_weights,
+            scores,
+            path.count + 1,
+            path.refinements + ~descending,
+            jnp.where(descending, jnp.maximum(here - _STRIDE, lowest), vertex),
+            ~(descending | refining) | (path.count + 1 == _MOST_FITS),
+        )
+
+    start = space.position(model)
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, highest, start))
+    untried, zero = jnp.full(_MOST_FITS, jnp.nan), jnp.asarray(0)
+    first = _Path(
+        blank, start, untried, jnp.full(_MOST_FITS, -jnp.inf), zero, zero, highest, zero > 0
+    )
+    path = jax.lax.while_loop(lambda path: ~path.done, advance, first)
+    return path.best.restored(model, data, weight)
+
+
+def _measures(fitted: Fit, where: slice) -> tuple[Scalar, Scalar]:
+    """The effective degrees of freedom, and Laplace's approximation to the marginal likelihood."""
+    penalty = jax.hessian(lambda at: -fitted.space.place(fitted.model, at).log_prior())
+    root = jnp.linalg.cholesky(fitted.information[where, where])
+    shrinkage = jax.scipy.linalg.cho_solve((root, True), penalty(fitted.position)[where, where])
+    return (
+        (~fitted.held).sum() - jnp.trace(shrinkage),
+        fitted.log_posterior - jnp.log(jnp.diag(root)).sum(),
+    )
+
+
+def _vertex(points: Float[Array, " fit"], scores: Float[Array, " fit"]) -> tuple[Scalar, Array]:
+    """The top of the parabola through the best point and its neighbours, and whether to try it."""
+    best = jnp.argmax(scores)
+    offsets = points - points[best]
+    distances = jnp.stack([-offsets, offsets])
+    distances = jnp.where(distances > 0, distances, jnp.inf)
+    left, right = distances.min(axis=1)
+    left_drop, right_drop = scores[best] - scores[distances.argmin(axis=1)]
+    shift = (left_drop * right**2 - right_drop * left**2) / (
+        2 * (left_drop * right + right_drop * left)
+    )
+    return points[best] + shift, jnp.isfinite(shift) & (jnp.abs(shift) > _CLOSE_ENOUGH)

@@ -1,0 +1,221 @@
+"""Expected AIDS counts as past infections spread forward by the incubation time."""
+
+import dataclasses
+import math
+from typing import Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from jaxhiv.durations import Duration, Exponential
+from jaxhiv.errors import InputError
+from jaxhiv.models.backcalc.course import LAG_STEP, ByCalendarTime, Course, cohort_chances
+from jaxhiv.models.backcalc.curve import MOST_COMPONENTS, difference_components
+from jaxhiv.models.backcalc.treatment import Treatment, treated_chances
+from jaxhiv.models.counts import CountData, CountErrors, CountModel, Poisson
+from jaxhiv.parameters import POSITIVE, RATE, Constraint, Scalar, parameter
+
+QUANTITIES = ("infections", "cumulative", "living", "deaths", "cases")
+# Longini and others' rate of death with AIDS before treatment, 0.042 a month.
+UNTREATED_DEATH_RATE = 0.504
+_HIGHEST_ORDER = 8
+
+
+class CaseSeries(CountData):
+    """AIDS counts in consecutive periods, followed by any periods to forecast. Times are years.
+
+    `counts` and `completeness`, the share of cases reported so far, cover the past alone.
+    `person_years` is the offset. A future period's infections are `carried` times those that the
+    last rate would give, plus `planned`.
+    """
+
+    edges: Float[Array, " edge"]
+    person_years: Float[Array, " period"]
+    completeness: Float[Array, " past"]
+    carried: Float[Array, " future"]
+    planned: Float[Array, " future"]
+    lags: int = eqx.field(static=True)
+
+    @classmethod
+    def of(
+        cls,
+        edges: ArrayLike,
+        counts: ArrayLike,
+        *,
+        population: ArrayLike = 1.0,
+        completeness: ArrayLike = 1.0,
+        carried: ArrayLike = 1.0,
+        planned: ArrayLike = 0.0,
+    ) -> Self:
+        """A series from plain arrays. Periods beyond the last count are forecast."""
+        times, cases = np.asarray(edges, float), np.asarray(counts, float)
+        future = len(times) - 1 - len(cases)
+        if future < 0 or not (np.diff(times) > 0).all():
+            raise InputError("Give rising edges of periods, at least one more than the counts.")
+        arrays = (
+            cases,
+            times,
+            np.diff(times) * population,
+            np.full(len(cases), completeness, float),
+            np.full(future, carried, float),
+            np.full(future, planned, float),
+        )
+        return cls(*arrays, lags=math.ceil((times[-1] - times[0]) / LAG_STEP) + 4)  # type: ignore[arg-type]
+
+
+class BackCalculation(CountModel):
+    """E[cases in i] = completeness_i sum_j P(AIDS in i | infected in j) rate_j person_years_j.
+
+    The log rates are `basis @ components`. Their differences of some order are independent and
+    normal with precision `smoothing` (lambda in Heisterkamp and others). The prediction is
+    differentiable in the incubation, whose parameters may be freed like any others.
+    """
+
+    components: Float[Array, " component"] = parameter(axes=("component",))
+    smoothing: Scalar = parameter(POSITIVE)
+    death_rate: Scalar = parameter(RATE)
+    incubation: Duration | ByCalendarTime | Course
+    survival: Duration | ByCalendarTime | None
+    treatment: Treatment | None
+    errors: CountErrors
+    basis: Float[Array, "past component"]
+    roughness: Float[Array, " component"]
+    prior_centre: Float[Array, " component"]
+
+    @classmethod
+    def of(
+        cls,
+        data: CaseSeries,
+        incubation: Duration | ByCalendarTime,
+        *,
+        order: int = 2,
+        smoothing: float = 100.0,
+        errors: CountErrors | None = None,
+        survival: Duration | ByCalendarTime | None = None,
+        death_rate: float = 0.0,
+        treatment: Treatment | None = None,
+    ) -> Self:
+        """The model of a series. `survival` runs from AIDS to death, and `death_rate` is before."""
+        periods = len(data.counts)
+        highest = min(periods - 1, _HIGHEST_ORDER, MOST_COMPONENTS)
+        if order not in range(1, highest + 1):
+            raise InputError(
+                f"--order is {order}. With {periods} periods, give a whole number from 1 to "
+                f"{highest}."
+            )
+        edges = tuple(np.asarray(data.edges)[: periods + 1].tolist())
+        basis, roughness = difference_components(edges, int(order))
+        return cls(
+            components=np.zeros(len(roughness)),
+            smoothing=smoothing,
+            death_rate=death_rate,
+            incubation=incubation,
+            survival=survival or Exponential(UNTREATED_DEATH_RATE),
+            treatment=treatment,
+            errors=errors or Poisson(),
+            basis=basis,  # type: ignore[arg-type]
+            roughness=roughness,  # type: ignore[arg-type]
+            prior_centre=np.zeros(len(roughness)),  # type: ignore[arg-type]
+        )
+
+    def course(self, data: CaseSeries) -> Course:
+        """Each cohort's chances of AIDS and of death."""
+        if isinstance(self.incubation, Course):
+            return self.incubation
+        assert self.survival is not None
+        past = len(data.counts)
+        return _course(
+            self.incubation,
+            self.survival,
+            self.treatment,
+            self.death_rate,
+            data.edges,
+            data.lags,
+            past,
+        )
+
+    def tabulated(self, data: CaseSeries) -> Self:
+        """The model with its course worked out once: faster, but with no durations left to free."""
+        return dataclasses.replace(
+            self, incubation=self.course(data), survival=None, treatment=None
+        )
+
+    def smoothing_range(self) -> tuple[float, float]:
+        """From a weight that barely smooths to one that allows a polynomial, give or take 2%."""
+        roughness = np.asarray(self.roughness)
+        return 0.01, max(1 / (0.02**2 * len(self.basis) * roughness[roughness > 0][0]), 1.0)
+
+    def infections(self, data: CaseSeries) -> Float[Array, " period"]:
+        """Infections in each period, past and future."""
+        rates = jnp.exp(self.basis @ self.components)
+        infections = jnp.concatenate([rates, rates[-1] * data.carried]) * data.person_years
+        return infections + jnp.pad(data.planned, (len(rates), 0))
+
+    def predict(self, data: CaseSeries) -> Float[Array, " past"]:
+        return self._reporting(data) @ jnp.exp(self.basis @ self.components)
+
+    def count_errors(self) -> CountErrors:
+        return self.errors
+
+    def log_prior(self) -> Scalar:
+        penalty = self.roughness @ (self.components - self.prior_centre) ** 2
+        return ((self.roughness > 0).sum() * jnp.log(self.smoothing) - self.smoothing * penalty) / 2
+
+    def perturb_prior(self, key: PRNGKeyArray) -> Self:
+        # Replicates come from the fitted curve, so a prior centred on 0 would smooth twice.
+        precision = jnp.where(self.roughness > 0, self.smoothing * self.roughness, jnp.inf)
+        centre = self.components + jax.random.normal(key, precision.shape) / jnp.sqrt(precision)
+        return eqx.tree_at(lambda model: model.prior_centre, self, centre)
+
+    def derived(self, data: CaseSeries) -> dict[str, Array]:
+        """By period: `cumulative` and `living` are at its end, and `cases` are fully reported."""
+        course, infections = self.course(data), self.infections(data)
+        cases = course.onset @ infections
+        deaths = course.death_before_aids @ infections + course.death_after_aids @ cases
+        values = (
+            infections,
+            jnp.cumsum(infections),
+            jnp.cumsum(infections - deaths),
+            deaths,
+            cases,
+        )
+        return dict(zip(QUANTITIES, values, strict=True))
+
+    def derived_constraints(self) -> dict[str, Constraint]:
+        return dict.fromkeys(QUANTITIES, RATE)
+
+    def derived_axes(self, name: str) -> tuple[str, ...]:
+        return ("period",)
+
+    def starting_values(self, data: CaseSeries) -> dict[str, Array]:
+        rate = jnp.nansum(data.counts) / jnp.sum(self._reporting(data).sum(axis=1), where=data.seen)
+        return {"components": jnp.log(rate) * self.basis.sum(axis=0)}
+
+    def free_parameters(self) -> tuple[str, ...]:
+        return ("components", *(f"errors.{name}" for name in self.errors.parameters()))
+
+    def _reporting(self, data: CaseSeries) -> Float[Array, "past past"]:
+        """The reported cases in each period that a unit rate in each period gives."""
+        past = len(data.counts)
+        onset = self.course(data).onset[:past, :past]
+        return data.completeness[:, None] * onset * data.person_years[:past]
+
+
+@eqx.filter_jit
+def _course(
+    incubation: Duration | ByCalendarTime,
+    survival: Duration | ByCalendarTime,
+    treatment: Treatment | None,
+    death_rate: Scalar,
+    edges: Float[Array, " edge"],
+    lags: int,
+    past: int,
+) -> Course:
+    if treatment is None:
+        onset, death = cohort_chances(incubation, edges, lags, death_rate)
+    else:
+        onset, death = treated_chances(treatment, incubation, edges, lags, death_rate, edges[past])
+    return Course(onset, death, cohort_chances(survival, edges, lags)[0])

@@ -1,0 +1,64 @@
+"""Reporting delays: Poisson counts with an effect for each period and one for each delay."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import gammaln, xlogy
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxhiv.models.base import Model
+from jaxhiv.models.counts import CountData
+from jaxhiv.parameters import PROBABILITY, RATE, Constraint, Scalar, parameter
+
+
+class ReportingDelays(Model):
+    """E[cases of period p reported at delay d] = size_p weights_d.
+
+    The data are counts by period and delay, with NaN in the cells that are not yet complete. Each
+    size has a closed form given the weights, so only those are searched for. Their scale is
+    arbitrary: hold one of them fixed.
+    """
+
+    weights: Float[Array, " delay"] = parameter(RATE, axes=("delay",))
+    delays: tuple[str, ...] = eqx.field(static=True, default=())
+
+    def predict(self, data: CountData) -> Float[Array, "period delay"]:
+        return (jnp.nansum(data.counts, axis=1) / self._seen_weight(data))[:, None] * self.weights
+
+    def log_likelihood(self, data: CountData) -> Scalar:
+        counts = jnp.nan_to_num(data.counts)
+        by_period, by_delay = counts.sum(axis=1), counts.sum(axis=0)
+        constant = (xlogy(by_period, by_period) - by_period).sum() - gammaln(counts + 1).sum()
+        return (
+            by_delay @ jnp.log(jnp.where(by_delay > 0, self.weights, 1))
+            - by_period @ jnp.log(self._seen_weight(data))
+            + constant
+        )
+
+    def simulate_data(self, key: PRNGKeyArray, data: CountData) -> CountData:
+        return CountData(jnp.where(data.seen, jax.random.poisson(key, self.predict(data)), jnp.nan))
+
+    def derived(self, data: CountData) -> dict[str, Array]:
+        """`outstanding` is each period's cases yet to come, for each one in a complete cell."""
+        cumulative = jnp.cumsum(self.weights)
+        return {
+            "reported_by": cumulative / cumulative[-1],
+            "outstanding": (1.0 * ~data.seen) @ self.weights / self._seen_weight(data),
+        }
+
+    def derived_constraints(self) -> dict[str, Constraint]:
+        return {"reported_by": PROBABILITY, "outstanding": RATE}
+
+    def derived_axes(self, name: str) -> tuple[str, ...]:
+        return ("delay",) if name == "reported_by" else ("period",)
+
+    def starting_values(self, data: CountData) -> dict[str, Array]:
+        """A delay at which nothing was reported starts at 0, and stays there."""
+        return {"weights": jnp.nansum(data.counts, axis=0) / jnp.maximum(data.seen.sum(axis=0), 1)}
+
+    def axis_labels(self) -> dict[str, tuple[str, ...]]:
+        return {"delay": self.delays}
+
+    def _seen_weight(self, data: CountData) -> Float[Array, " period"]:
+        weight = (1.0 * data.seen) @ self.weights
+        return jnp.where(weight > 0, weight, 1)
