@@ -1,11 +1,24 @@
 """The error that bad input raises, and helpers for wording it."""
 
 import difflib
+import importlib
 from collections.abc import Iterable
+from types import ModuleType
 
 
 class InputError(ValueError):
     """Input that cannot be used. The message says where, what is wrong and what to do."""
+
+
+def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
+    """Import an optional dependency, or say how to install the extra that brings it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise InputError(
+            f"{purpose} needs the package {module}, which could not be imported ({error}). "
+            f"Install it with: pip install 'jaxhiv[{extra}]'"
+        ) from error
 
 
 def suggestion(word: str, choices: Iterable[str]) -> str:
