@@ -140,7 +140,7 @@ class GeometricWindows(Filter):
         return _copies(nothing, count), _copies(_copies(nothing, count + clock.blocks), clock.steps)
 
     def open_block(self, record: Any, block: Index, clock: Clock) -> Any:
-        # Across lanes a whole block's inflow would not fit in the cache, so each step reads its own.
+        # Across lanes a block's inflow would not fit in the cache, so each step reads its own.
         if record.shape[-1] > 1:
             return jnp.arange(clock.steps), jnp.full(clock.steps, block)
         return self._inflow(record, jnp.zeros_like(block), clock.steps, block)

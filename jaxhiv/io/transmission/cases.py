@@ -1,11 +1,64 @@
 """The AIDS counts that a transmission model is calibrated to."""
 
+import dataclasses
+import hashlib
+from pathlib import Path
+
 import numpy as np
+import pandas as pd
 from jaxtyping import Float
 
 from jaxhiv.errors import InputError, shortlist, suggestion
-from jaxhiv.io.tables import Table, read_counts
+from jaxhiv.io.output import csv_bytes
+from jaxhiv.io.tables import Table, TableSource, read_counts, read_table
 from jaxhiv.io.transmission.file import ModelFile
+
+
+@dataclasses.dataclass(frozen=True)
+class Cases:
+    """Counts as the file has them, from the first simulated year, with NaN where unobserved."""
+
+    file: ModelFile
+    reported: Float[np.ndarray, "year group"]
+    warnings: list[str]
+
+    @property
+    def adjusted(self) -> Float[np.ndarray, "year group"]:
+        """The counts with the model's allowance for under-reporting."""
+        return self.reported * self.file.settings.adjustments.on_cases
+
+    @property
+    def digest(self) -> str:
+        """A hash of the model and the counts."""
+        return hashlib.sha256((self.file.digest + self.as_csv()).encode()).hexdigest()
+
+    def as_csv(self) -> str:
+        """A case file with just these counts."""
+        years, places = np.nonzero(~np.isnan(self.reported))
+        columns = {
+            "year": self.file.settings.first_year + years,
+            "group": [self.file.settings.groups[place] for place in places],
+            "cases": self.reported[years, places],
+        }
+        return csv_bytes(pd.DataFrame(columns)).decode()
+
+
+def case_file(file: ModelFile) -> Path:
+    """The path of the counts that a model file names."""
+    if file.settings.cases is None:
+        raise InputError(
+            f"{file.name}: the key 'cases' is missing. Add it, with the path of a table of year, "
+            "group and cases, or name such a table with --cases."
+        )
+    return file.settings.cases
+
+
+def read_cases(file: ModelFile, source: TableSource | Cases | None = None) -> Cases:
+    """The counts in `source`, or else in the model's own case file."""
+    if isinstance(source, Cases):
+        return source
+    table = read_table(case_file(file) if source is None else source)
+    return Cases(file, observed_cases(file, table), list(table.warnings))
 
 
 def observed_cases(file: ModelFile, table: Table) -> Float[np.ndarray, "year group"]:
@@ -40,7 +93,9 @@ def observed_cases(file: ModelFile, table: Table) -> Float[np.ndarray, "year gro
         )
     for column, name in enumerate(names):
         row = counts.row_numbers[:, column].max()
-        place = places.get(name.strip().casefold())
+        # A written CSV guards a name that looks like a formula with an apostrophe.
+        spelt = name.strip().casefold()
+        place = places.get(spelt, places.get(spelt.removeprefix("'")))
         if place is None:
             raise InputError(
                 f"{table.name}, row {row}: the group '{name}' is not among the groups of "

@@ -35,6 +35,19 @@ class ModelFile:
         content = self.settings.model_dump(mode="json", exclude_defaults=True, exclude={"cases"})
         return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
 
+    def summary(self) -> dict[str, Any]:
+        """The settings that a result records."""
+        given = self.settings
+        keys = {
+            "first_year",
+            "last_year",
+            "steps_per_year",
+            "groups",
+            "incubation",
+            "interventions",
+        }
+        return given.model_dump(include=keys) | given.adjustments.model_dump()
+
     @contextmanager
     def blaming(self, key: str = "") -> Iterator[None]:
         """Put the file and the key in front of any input error."""

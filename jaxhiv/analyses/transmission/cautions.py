@@ -1,0 +1,107 @@
+"""What users must be told about a simulated or calibrated epidemic."""
+
+import numpy as np
+from jaxtyping import Bool
+from scipy.stats import chi2
+
+from jaxhiv.analyses.transmission.tables import Epidemic
+from jaxhiv.errors import shortlist
+from jaxhiv.inference.calibration import Misfit
+from jaxhiv.inference.options import Intervals
+from jaxhiv.report.wording import rounded
+
+# The share of a group's first size below which its susceptibles count as exhausted.
+_EXHAUSTED = 0.05
+# Yearly growth of the log of those ever infected, per step, beyond which steps are too coarse.
+_GROWTH_PER_STEP = 0.5
+
+
+def about_dynamics(epidemic: Epidemic, at_risk: np.ndarray) -> list[str]:
+    """Exhausted susceptibles, and growth that outruns the time step."""
+    given, warnings = epidemic.settings, []
+    low = epidemic.quantities["projection.susceptible"].value < _EXHAUSTED * at_risk
+    if low.any():
+        groups = [
+            f"{given.groups[place]} (by {epidemic.years[low[:, place].argmax()]})"
+            for place in np.flatnonzero(low.any(axis=0))
+        ]
+        warnings.append(
+            f"The susceptible pool is exhausted in {shortlist(groups)}: under {_EXHAUSTED:.0%} of "
+            "at_risk is left, so contact rates no longer steer infections there. Check at_risk."
+        )
+    ever = epidemic.quantities["totals.ever_infected"].value
+    seeds = ever[0] - epidemic.quantities["totals.infections"].value[0]
+    with np.errstate(all="ignore"):
+        growth = np.diff(np.log(np.r_[seeds, ever]))
+    if growth.max() > _GROWTH_PER_STEP * given.steps_per_year:
+        warnings.append(
+            f"Infections grow {rounded(np.exp(growth.max()), 2)}-fold in "
+            f"{epidemic.years[growth.argmax()]}, too fast for steps_per_year = "
+            f"{given.steps_per_year} to follow accurately. Raise it."
+        )
+    return warnings
+
+
+def about_rates(epidemic: Epidemic, identified: Bool[np.ndarray, "year group"]) -> list[str]:
+    """The contact rates that the data leave open."""
+    if identified.all():
+        return []
+    years = epidemic.years[: len(identified)]
+    text = (
+        f"The data do not identify {(~identified).sum()} of the {identified.size} contact rates: "
+        "their limits span more than a factor of 10 (see the column 'identified' of contact_rates)."
+    )
+    if not identified[-1].any():
+        first = years[np.flatnonzero(identified.any(axis=1)).max(initial=-1) + 1]
+        text += (
+            f" No rate from {first} on is identified, and the projection continues those of "
+            f"{years[-1]}, so recent and future infections rest mostly on the smoothness prior."
+        )
+    return [text]
+
+
+def about_misfit(misfit: Misfit, objective: str, method: str) -> list[str]:
+    """Counts that scatter more than the objective allows."""
+    if not chi2.sf(misfit.chi_square, max(misfit.degrees_of_freedom, 1)) < 1e-3:
+        return []
+    consequence = {
+        "none": "",
+        "bootstrap": " The intervals allow for that.",
+    }.get(
+        method,
+        f" The {method} intervals do not allow for that and are too narrow: use --uncertainty "
+        "bootstrap, or --objective negative-binomial.",
+    )
+    return [
+        f"The counts scatter about the fit with {rounded(misfit.dispersion, 2)} times the variance "
+        f"of the {objective} objective, so the model misses part of their pattern.{consequence}"
+    ]
+
+
+def about_skew(epidemic: Epidemic, found: Intervals) -> list[str]:
+    """A best fit that is far from the middle of what the data allow."""
+    if (draws := found.draws.get("ever_infected")) is None or len(draws) < 20:
+        return []
+    best, middle = float(found["ever_infected"].value), float(np.median(draws))
+    above = float(np.mean(draws > best))
+    if 0.1 <= above <= 0.9 or abs(middle - best) < 0.05 * best:
+        return []
+    return [
+        f"The best fit, {rounded(best)} ever infected by {epidemic.settings.last_year}, lies at "
+        f"the {'low' if above > 0.5 else 'high'} end of what the data allow: the median of the "
+        f"draws is {rounded(middle)}. Quote the interval, not the single number."
+    ]
+
+
+def about_incubation(prior_sd: float | None) -> list[str]:
+    """How far the result rests on the incubation that was given."""
+    if prior_sd is None:
+        return [
+            "The incubation is taken as known, so the intervals leave out its uncertainty, which "
+            "matters greatly for the number infected. --fit-incubation adds some of it."
+        ]
+    return [
+        "AIDS counts barely tell a slower incubation from more infections. The fitted incubation "
+        f"and the number infected rest on the prior, calibration.incubation_sd = {prior_sd:g}: a "
+        "wider one can change them several-fold."
+    ]

@@ -1,0 +1,48 @@
+"""`jaxhiv calibrate`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from jaxhiv.cli.frame import Intervals
+from jaxhiv.cli.reading import Reading
+from jaxhiv.cli.size import Size
+
+if TYPE_CHECKING:
+    from jaxhiv.result import Result
+
+
+def command(
+    model: Annotated[Path, typer.Argument(metavar="MODEL.toml", help="A transmission model.")],
+    reading: Reading,
+    intervals: Intervals,
+    size: Size,
+    fit_incubation: Annotated[
+        bool,
+        typer.Option("--fit-incubation", help="Fit the incubation hazards too, under a prior."),
+    ] = False,
+    objective: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="poisson, negative-binomial or relative-error."),
+    ] = None,
+    cases: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Counts, in place of the model's case file.")
+    ] = None,
+) -> "Result":
+    """Fit a transmission model's contact rates to AIDS counts, and project the epidemic."""
+    from jaxhiv.io.transmission.cases import case_file, read_cases
+    from jaxhiv.io.transmission.file import read_model_file
+
+    file = read_model_file(model, max_groups=size.max_groups, max_steps=size.max_steps)
+    counts = read_cases(file, reading.read(cases or case_file(file)))
+
+    from jaxhiv import runtime
+
+    runtime.configure()
+
+    from jaxhiv.analyses.transmission import calibrate
+
+    return calibrate(
+        file, cases=counts, fit_incubation=fit_incubation, objective=objective, **intervals.given()
+    )

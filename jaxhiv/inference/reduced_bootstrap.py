@@ -1,0 +1,176 @@
+"""A bootstrap of the calibrated transmission model that is quick enough for 10,000 replicates.
+
+Draws from the curvature at the optimum will not do here: a rate that the data bound only from
+above looks free in both directions, and most such draws miss the data by orders of magnitude.
+Instead each replicate redraws the counts and the prior's centre, and refits. With the risk per
+contact frozen at its fitted path, a refit is one small problem for each group. The replicate's
+infections then go through the whole model.
+"""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxhiv import progress
+from jaxhiv.inference.fitting import Fit
+from jaxhiv.inference.options import Interval, Intervals, Uncertainty
+from jaxhiv.inference.space import FreeSpace, Position
+from jaxhiv.models.transmission import Transmission
+from jaxhiv.models.transmission.frozen import Risk, fitted_risk, frozen_quantities
+from jaxhiv.numerics import positive_least_squares
+from jaxhiv.numerics.sharding import map_sharded
+
+_LANES = 32
+_BATCH = 512
+_SECANT = 1e-3
+
+
+class _Linearised(NamedTuple):
+    """The frozen model about its fit, in standard deviations of the data and of the prior.
+
+    `rates` are slopes in the rates' multipliers, and `incubation` in the log of its parameters.
+    """
+
+    expected: Float[np.ndarray, "group row"]
+    rates: Float[np.ndarray, "group row year"]
+    incubation: Float[np.ndarray, "group row extra"]
+    penalty: Float[np.ndarray, "year year"]
+    rate_deviations: Float[np.ndarray, "group year"]
+    incubation_deviations: Float[np.ndarray, " extra"]
+    incubation_sd: float
+
+
+def reduced_bootstrap(
+    fitted: Fit[Transmission], dispersion: float, options: Uncertainty
+) -> Intervals:
+    """Percentile intervals, for counts whose variance is `dispersion` times the model's."""
+    model = fitted.model
+    assert model.prior is not None
+    space = FreeSpace(model, ["contact_rates", *model.prior.centres])
+    optimum, shared = np.asarray(fitted.position)[: space.size], (model, space, fitted_risk(model))
+
+    def evaluate(offsets: Float[np.ndarray, "draw free"]) -> dict[str, np.ndarray]:
+        padded = optimum + np.pad(offsets, ((0, -len(offsets) % _BATCH), (0, 0)))
+        parts = [
+            map_sharded(_quantities, shared, batch, chunk=_LANES)
+            for batch in padded.reshape(-1, _BATCH, space.size)
+        ]
+        return jax.tree.map(lambda *leaves: np.concatenate(leaves)[: len(offsets)], *parts)
+
+    # One secant serves every group's rate in a year, as the frozen groups are independent.
+    years, groups = model.contact_rates.shape
+    nudges = np.zeros((1 + space.size - years * (groups - 1), space.size))
+    nudges[1 : 1 + years, : years * groups] = np.repeat(np.eye(years), groups, axis=1)
+    nudges[1 + years :, years * groups :] = np.eye(space.size - years * groups)
+    probes = evaluate(nudges * _SECANT)
+    linear = _linearise(fitted, probes["projection.aids_cases"][:, :years])
+
+    parts, settled = [], []
+    random = np.random.default_rng(options.seed)
+    with progress.task("Projecting", options.draws) as advance:
+        for done in range(0, options.draws, _BATCH):
+            wanted = min(_BATCH, options.draws - done)
+            offsets, converged = _refit(linear, dispersion, random)
+            parts.append(evaluate(offsets[:wanted]))
+            settled.append(converged[:wanted])
+            advance(wanted)
+    usable = np.concatenate(settled)
+    draws = {name: np.concatenate([part.pop(name) for part in parts])[usable] for name in probes}
+    by_name = {name: _spanning(probes[name][0], draws[name], options) for name in draws}
+    failed = int((~usable).sum())
+    return Intervals(by_name, options.replicate_warnings(failed), draws, failed)
+
+
+def _spanning(best: np.ndarray, draws: np.ndarray, options: Uncertainty) -> Interval:
+    """Percentiles, stretched to the best fit: a sum of skewed parts can have its mode outside."""
+    found = Interval.of_draws(best, draws, options)
+    return found._replace(lower=np.minimum(found.lower, best), upper=np.maximum(found.upper, best))
+
+
+def _quantities(
+    shared: tuple[Transmission, FreeSpace, Risk], position: Position
+) -> dict[str, Array]:
+    model, space, risk = shared
+    values = space.values(position)
+    return values | frozen_quantities(model.replace(values), risk)
+
+
+def _linearise(
+    fitted: Fit[Transmission], cases: Float[np.ndarray, "probe year group"]
+) -> _Linearised:
+    model, prior, years = fitted.model, fitted.model.prior, cases.shape[1]
+    assert prior is not None
+    weights, deviations = jax.device_get(_weights_and_deviations(fitted, cases[0]))
+    # A variance of at least 1 keeps the normal law from being too sure of a count of 0.
+    scaled = np.transpose(cases * np.sqrt(np.minimum(weights, 1.0)), (2, 1, 0))
+    scaled = scaled[:, (weights > 0).any(axis=1)]
+    slopes = (scaled[..., 1:] - scaled[..., :1]) / np.expm1(_SECANT)
+    spreads = np.array([prior.level_sd, *[prior.change_sd] * (years - 1)])
+    return _Linearised(
+        expected=scaled[..., 0],
+        rates=slopes[..., :years],
+        incubation=slopes[..., years:],
+        penalty=(np.eye(years) - np.eye(years, k=-1)) / spreads[:, None],
+        rate_deviations=deviations[: model.contact_rates.size].reshape(years, -1).T,
+        incubation_deviations=deviations[model.contact_rates.size :],
+        incubation_sd=float(prior.relative_sd),
+    )
+
+
+@jax.jit
+def _weights_and_deviations(fitted: Fit[Transmission], expected: Array) -> tuple[Array, Array]:
+    model = fitted.model
+    assert model.prior is not None
+    return model.fisher_weights(expected, fitted.data), model.prior.deviations(model.parameters())
+
+
+def _refit(
+    linear: _Linearised, dispersion: float, random: np.random.Generator
+) -> tuple[Float[np.ndarray, "draw free"], np.ndarray]:
+    """A batch of replicates, as offsets from the optimum, and which of them converged."""
+    groups, rows, years = linear.rates.shape
+    seen = (linear.expected > 0)[..., None]
+    noise = np.sqrt(dispersion) * random.standard_normal((groups, rows, _BATCH)) * seen
+    centres = random.standard_normal((groups, years, _BATCH)) - linear.rate_deviations[..., None]
+    incubation = _refit_incubation(linear, noise, centres, random)
+
+    expected = linear.expected[..., None]
+    slowdown = np.exp(-linear.incubation @ incubation / np.where(seen, expected, 1))
+    targets = (expected + noise) * slowdown - expected + linear.rates.sum(axis=2, keepdims=True)
+
+    def in_lanes(array: np.ndarray) -> np.ndarray:
+        return array.reshape(groups, -1, _BATCH // _LANES, _LANES).transpose(2, 0, 1, 3)
+
+    shared, items = (linear.rates, linear.penalty), (in_lanes(targets), in_lanes(centres))
+    logs, settled = jax.device_get(map_sharded(_solve_groups, shared, items, chunk=1))
+    rates = logs.transpose(0, 3, 2, 1).reshape(_BATCH, -1)
+    return np.hstack([rates, incubation.T]), settled.all(axis=1).ravel()
+
+
+def _solve_groups(shared: tuple[Array, Array], item: tuple[Array, Array]) -> tuple[Array, Array]:
+    designs, penalty = shared
+    return jax.lax.map(
+        lambda group: positive_least_squares.solve(group[0], group[1], penalty, group[2]),
+        (designs, *item),
+    )
+
+
+def _refit_incubation(
+    linear: _Linearised, noise: np.ndarray, centres: np.ndarray, random: np.random.Generator
+) -> Float[np.ndarray, "extra draw"]:
+    """The incubation's part of the linearised refit: its prior is tight enough for that."""
+    count = len(linear.incubation_deviations)
+    own = random.standard_normal((count, _BATCH)) - linear.incubation_deviations[:, None]
+    if not count:
+        return own
+    # The rates are integrated out: they add their prior's variance to that of the counts.
+    reach = linear.rates @ np.linalg.inv(linear.penalty)
+    variance = np.eye(reach.shape[1]) + reach @ reach.transpose(0, 2, 1)
+    weighted = np.linalg.solve(variance, linear.incubation).transpose(0, 2, 1)
+    information = (weighted @ linear.incubation).sum(axis=0) + np.eye(
+        count
+    ) / linear.incubation_sd**2
+    score = (weighted @ (noise - reach @ centres)).sum(axis=0) + own / linear.incubation_sd
+    return np.linalg.solve(information, score)
