@@ -10,14 +10,18 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import pandas as pd
 
 from jaxhiv.errors import InputError, suggestion
-from jaxhiv.io.output import csv_bytes, plain, strict_json, write_folder
+from jaxhiv.io.documents import infinities, plain, restore_infinities, strict_json
+from jaxhiv.io.output import csv_bytes, file_names, write_folder
 from jaxhiv.report.charts import Chart
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from jaxhiv.report.plots import Picture
+
 FORMAT = 1
 _DOCUMENT = "result.json"
+_NOTEBOOK_CHARTS = 3
 
 
 class Estimate(NamedTuple):
@@ -70,7 +74,9 @@ class Result:
         stored["estimates"] = {name: found._asdict() for name, found in self.estimates.items()}
         stored["tables"] = {name: frame.to_dict("records") for name, frame in self.tables.items()}
         stored["charts"] = [dataclasses.asdict(chart) for chart in self.charts]
-        return plain({"format": FORMAT, **stored, "seed": self.settings.get("seed")} | self.details)
+        stored["columns"] = {name: list(map(str, frame)) for name, frame in self.tables.items()}
+        stored = {"format": FORMAT, **stored, "seed": self.settings.get("seed")} | self.details
+        return plain(stored) | {"infinite": infinities(stored)}
 
     def to_json(self) -> str:
         """The document as strict JSON."""
@@ -83,14 +89,18 @@ class Result:
         """
         from jaxhiv.report.page import page
 
-        folder = Path(folder)
+        folder = Path(folder).expanduser()
         if not self.converged and _holds_converged_result(folder):
             folder /= "failed"
-        images = self._images()
-        files = {f"{name}.csv": csv_bytes(frame) for name, frame in self.tables.items()}
-        files |= {f"{name}.png": image for name, image in images.items()}
-        files |= {name: text.encode() for name, text in self.files.items()}
-        files |= {"report.html": page(self, images).encode(), _DOCUMENT: self.to_json().encode()}
+        pictures = self._pictures(self.charts)
+        sheets, images = file_names(self.tables, ".csv"), file_names(pictures, ".png")
+        files = {sheets[name]: csv_bytes(frame) for name, frame in self.tables.items()}
+        files |= {images[name]: picture.whole for name, picture in pictures.items()}
+        texts = self.files | {
+            "report.html": page(self, pictures, sheets),
+            _DOCUMENT: self.to_json(),
+        }
+        files |= {name: text.encode(errors="backslashreplace") for name, text in texts.items()}
         write_folder(folder, files)
         return folder
 
@@ -110,13 +120,16 @@ class Result:
             raise
         except OSError as error:
             raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
-        except (ValueError, KeyError, TypeError, AttributeError) as error:
+        except (ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:
             raise InputError(
                 f"{path} is not a jaxhiv result. Name a result.json that --out wrote."
             ) from error
 
-    def plot(self, name: str | None = None) -> "Figure":
-        """A chart as a Matplotlib figure: the named one, or else the first."""
+    def plot(self, name: str | None = None, *, figure: "Figure | None" = None) -> "Figure":
+        """A chart as a Matplotlib figure: the named one, or else the first.
+
+        For a window, pass `figure=pyplot.figure()` and then call `pyplot.show()`.
+        """
         from jaxhiv.report.plots import draw
 
         charts = {chart.name: chart for chart in self.charts}
@@ -124,22 +137,32 @@ class Result:
             raise InputError("This result has no charts.")
         if name is not None and name not in charts:
             raise InputError(f"This result has no chart '{name}'. {suggestion(name, charts)}")
-        return draw(self.charts[0] if name is None else charts[name], self.tables)
+        return draw(self.charts[0] if name is None else charts[name], self.tables, figure)
 
     def __repr__(self) -> str:
-        from jaxhiv.report.terminal import summary_text
+        from jaxhiv.report.terminal import paragraph, summary
 
-        return summary_text(self)
+        notes = [f"Warning: {warning}" for warning in self.warnings]
+        names = {"Tables": list(self.tables), "Charts": [chart.name for chart in self.charts]}
+        notes += [f"{kind}: {', '.join(found)}" for kind, found in names.items() if found]
+        return "\n".join([summary(self), "", *map(paragraph, notes)]).rstrip()
 
-    def _images(self) -> dict[str, bytes]:
-        if not self.charts:
+    def _repr_html_(self) -> str:
+        from jaxhiv.report.page import fragment
+
+        return fragment(self, self._pictures(self.charts[:_NOTEBOOK_CHARTS]))
+
+    def _pictures(self, charts: list[Chart]) -> dict[str, "Picture"]:
+        if not charts:
             return {}
-        from jaxhiv.report.plots import png
+        from jaxhiv.report.plots import picture
 
-        return {chart.name: png(chart, self.tables) for chart in self.charts}
+        return {chart.name: picture(chart, self.tables) for chart in charts}
 
     @classmethod
     def _from_document(cls, document: dict[str, Any]) -> "Result":
+        restore_infinities(document, document.pop("infinite", []))
+        columns = document.pop("columns", {})
         stored = {name: document[name] for name in _stored_fields() if name in document}
         details = {
             name: value
@@ -150,7 +173,9 @@ class Result:
             name: Estimate(**{key: math.nan if v is None else v for key, v in entry.items()})
             for name, entry in document["estimates"].items()
         }
-        stored["tables"] = {name: _frame(rows) for name, rows in document["tables"].items()}
+        stored["tables"] = {
+            name: _frame(rows, columns.get(name)) for name, rows in document["tables"].items()
+        }
         stored["charts"] = [Chart.from_document(entry) for entry in document.get("charts", [])]
         return cls(**stored, details=details)
 
@@ -159,8 +184,8 @@ def _stored_fields() -> list[str]:
     return [f.name for f in dataclasses.fields(Result) if f.name not in ("details", "fit", "draws")]
 
 
-def _frame(rows: list[dict[str, Any]]) -> pd.DataFrame:
-    frame = pd.DataFrame(rows)
+def _frame(rows: list[dict[str, Any]], columns: list[str] | None) -> pd.DataFrame:
+    frame = pd.DataFrame(rows, columns=columns)
     return frame.astype({name: float for name in frame if frame[name].isna().all()})
 
 

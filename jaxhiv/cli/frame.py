@@ -7,6 +7,8 @@ that class's fields, so that groups of options are declared once.
 import dataclasses
 import functools
 import inspect
+import os
+import shutil
 import sys
 import typing
 import warnings
@@ -19,6 +21,7 @@ import typer
 
 from jaxhiv import progress
 from jaxhiv.errors import InputError
+from jaxhiv.io.output import check_writable
 from jaxhiv.report.wording import printable
 
 if TYPE_CHECKING:
@@ -84,9 +87,8 @@ def framed(command: Callable[..., "Result | None"]) -> Callable[..., None]:
         try:
             with _warnings_as_lines(), progress.shown_by(_progress_bar):
                 if output.out is not None:
-                    from jaxhiv.io.output import check_writable
-
-                    check_writable(output.out)
+                    paths = [value for value in options.values() if isinstance(value, str | Path)]
+                    check_writable(output.out, paths)
                 if (result := command(**options)) is not None:
                     _deliver(result, output)
         except InputError as error:
@@ -108,15 +110,7 @@ def framed(command: Callable[..., "Result | None"]) -> Callable[..., None]:
 
 
 def _deliver(result: "Result", output: Output) -> None:
-    if output.json:
-        print(result.to_json())
-    else:
-        from rich.console import Console
-
-        from jaxhiv.report.terminal import summary
-
-        Console(width=None if sys.stdout.isatty() else 110).print(summary(result))
-    sys.stdout.flush()
+    _print(result.to_json() if output.json else _summary(result))
     for warning in result.warnings:
         _tell(f"Warning: {warning}")
     if output.out is not None:
@@ -126,6 +120,24 @@ def _deliver(result: "Result", output: Output) -> None:
     if not result.converged:
         _tell(f"Error: {result.reason}")
         raise typer.Exit(NO_OPTIMUM)
+
+
+def _summary(result: "Result") -> str:
+    from jaxhiv.report.terminal import summary
+
+    if not sys.stdout.isatty():
+        return summary(result, 110)
+    width = max(shutil.get_terminal_size().columns, 40)
+    return summary(result, width, lambda text: typer.style(text, bold=True))
+
+
+def _print(text: str) -> None:
+    """Neither a narrow encoding nor a reader that stops early, like `head`, may lose the result."""
+    encoding = sys.stdout.encoding or "utf-8"
+    try:
+        typer.echo(text.encode(encoding, "backslashreplace").decode(encoding))
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def _tell(message: str) -> None:

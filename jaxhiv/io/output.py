@@ -1,22 +1,22 @@
 """Writing an output folder so that a failure leaves earlier output, and users' files, whole."""
 
-import json
-import math
+import itertools
 import os
 import re
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any
-
-import numpy as np
-import pandas as pd
+from typing import TYPE_CHECKING, Any
 
 from jaxhiv.errors import InputError, shortlist
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 # Lists the files that jaxhiv wrote in a folder: the only ones that it will replace or remove.
 _MANIFEST = ".jaxhiv-files"
-_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+_FORMULA_STARTS = ("=", "+", "-", "@")
+_WINDOWS_DEVICES = re.compile(r"con|prn|aux|nul|com\d|lpt\d", re.IGNORECASE)
 
 
 def write_folder(folder: Path, files: Mapping[str, bytes]) -> None:
@@ -47,13 +47,20 @@ def write_folder(folder: Path, files: Mapping[str, bytes]) -> None:
         raise unwritable(folder, error) from error
 
 
-def check_writable(folder: Path) -> None:
-    """Refuse an output folder that cannot be written, before any work is spent."""
+def check_writable(folder: Path, inputs: Iterable[str | Path] = ()) -> None:
+    """Refuse, before any work is spent, a folder that cannot be written or would lose an input."""
     nearest = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
     if not nearest.is_dir():
         raise InputError(f"{nearest} is a file, not a folder. Choose a folder with --out.")
     if not os.access(nearest, os.W_OK):
         raise InputError(f"You may not write to {nearest}. Choose another folder with --out.")
+    ours = {os.path.realpath(folder / name) for name in _written_before(folder)}
+    for path in inputs:
+        if os.path.realpath(path) in ours:
+            raise InputError(
+                f"{path} is read by this run, and is part of the earlier output that --out "
+                f"{folder} would replace. Choose another folder with --out."
+            )
 
 
 def unwritable(folder: Path, error: OSError) -> InputError:
@@ -64,43 +71,39 @@ def unwritable(folder: Path, error: OSError) -> InputError:
     )
 
 
-def csv_bytes(frame: pd.DataFrame) -> bytes:
+def csv_bytes(frame: "pd.DataFrame") -> bytes:
     """A table as CSV, in which text that a spreadsheet would run as a formula stays text."""
 
     def as_text(value: Any) -> Any:
-        risky = isinstance(value, str) and value.lstrip(" ").startswith(_FORMULA_STARTS)
-        return f"'{value}" if risky else value
+        if not isinstance(value, str):
+            return value
+        # A lone carriage return is not quoted on every Python, and would start a new row.
+        text = re.sub(r"\r\n?", "\n", value)
+        return f"'{text}" if text.lstrip().startswith(_FORMULA_STARTS) else text
 
-    safe = frame.apply(
-        lambda column: column if column.dtype.kind in "biuf" else column.map(as_text)
-    )
-    return safe.rename(columns=as_text).to_csv(index=False, lineterminator="\n").encode()
+    safe = frame.copy()
+    for name in frame.select_dtypes(exclude=["number", "bool"]):
+        safe[name] = frame[name].astype(object).map(as_text)
+    text = safe.rename(columns=as_text).to_csv(index=False, lineterminator="\n")
+    return text.encode(errors="backslashreplace")
 
 
-def strict_json(value: Any) -> str:
-    """JSON in which every number that is not finite is null."""
-    return json.dumps(plain(value), allow_nan=False, indent=1)
-
-
-def plain(value: Any) -> Any:
-    """Nested containers and arrays as JSON's own types."""
-    if isinstance(value, float):
-        return float(value) if math.isfinite(value) else None
-    if value is None or isinstance(value, str | int):
-        return value
-    if isinstance(value, Mapping):
-        return {str(key): plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
-    if hasattr(value, "__array__"):
-        return plain(np.asarray(value).tolist())
-    return None if value is pd.NA else str(value)
+def file_names(names: Iterable[str], suffix: str) -> dict[str, str]:
+    """A plain file name for each name, distinct even where letter case is ignored."""
+    chosen: dict[str, str] = {}
+    for name in names:
+        stem = re.sub(r"[^A-Za-z0-9_-]+", "_", name).strip("_-")[:80] or "unnamed"
+        stem += "_" * bool(_WINDOWS_DEVICES.fullmatch(stem))
+        taken = {file.lower() for file in chosen.values()}
+        files = (f"{stem}{f'-{n}' * (n > 1)}{suffix}" for n in itertools.count(1))
+        chosen[name] = next(file for file in files if file.lower() not in taken)
+    return chosen
 
 
 def _written_before(folder: Path) -> set[str]:
     manifest = folder / _MANIFEST
     names = manifest.read_text(errors="replace").splitlines() if manifest.exists() else []
-    return {name for name in names if name and name == Path(name).name}
+    return {name for name in names if name == Path(name).name and (folder / name).is_file()}
 
 
 def _write_durably(path: Path, content: bytes) -> None:

@@ -13,7 +13,8 @@ class Layer:
 
     `lower` and `upper` name the columns of an interval: a band about a line or steps, whiskers
     on points and bars. `by` draws a series for each value of a column. A `shade` greys the
-    stretches of x where the column `y` is true. Text in `x` gives horizontal bars.
+    stretches of x where the column `y` is true. Text in `x` lays bars and points sideways,
+    one row for each name.
     """
 
     kind: Literal["line", "dashed", "steps", "points", "bars", "shade"]
@@ -28,7 +29,11 @@ class Layer:
 
 @dataclasses.dataclass(frozen=True)
 class Chart:
-    """One figure, saved as `name`.png, with a panel for each value of the column `panels`."""
+    """One figure, saved as `name`.png, with a panel for each value of the column `panels`.
+
+    `reference` is a value of y to mark with a rule, such as 1 for ratios. `percent` labels shares
+    as percentages.
+    """
 
     name: str
     title: str
@@ -38,7 +43,16 @@ class Chart:
     panels: str | None = None
     log_y: bool = False
     caption: str = ""
+    reference: float | None = None
+    log_x: bool = False
+    percent: bool = False
 
     @classmethod
     def from_document(cls, entry: dict[str, Any]) -> "Chart":
-        return cls(**entry | {"layers": tuple(Layer(**layer) for layer in entry["layers"])})
+        layers = tuple(Layer(**_known(Layer, layer)) for layer in entry["layers"])
+        return cls(**_known(cls, entry) | {"layers": layers})
+
+
+def _known(kind: Any, entry: dict[str, Any]) -> dict[str, Any]:
+    """A later release may store more fields in the same format."""
+    return {f.name: entry[f.name] for f in dataclasses.fields(kind) if f.name in entry}

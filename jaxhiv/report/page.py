@@ -1,8 +1,8 @@
-"""The HTML report: one file that needs no network."""
+"""The HTML report: one file that needs no network, or a part of a notebook."""
 
 import base64
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import jinja2
 
@@ -10,33 +10,67 @@ from jaxhiv.report.layout import estimates_table, text_table
 from jaxhiv.report.wording import cell, printable
 
 if TYPE_CHECKING:
+    from jaxhiv.report.plots import Picture
     from jaxhiv.result import Result
 
 _MOST_ROWS = 400
+_LONGEST_SETTING = 600
 
 
-def page(result: "Result", images: Mapping[str, bytes]) -> str:
-    """The report, given each chart's PNG by the chart's name."""
+def page(result: "Result", pictures: Mapping[str, "Picture"], files: Mapping[str, str]) -> str:
+    """The whole report. `files` gives the name of each table's CSV file."""
+    return _render("page.html", result, pictures, files)
+
+
+def fragment(result: "Result", pictures: Mapping[str, "Picture"]) -> str:
+    """The report for a notebook, with the given charts and the featured tables."""
+    return _render("body.html", result, pictures, dict.fromkeys(result.featured, ""))
+
+
+def _render(
+    template: str, result: "Result", pictures: Mapping[str, "Picture"], files: Mapping[str, str]
+) -> str:
     environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("jaxhiv.report", "."),
+        loader=jinja2.PackageLoader("jaxhiv.report"),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
         finalize=lambda value: printable(value) if type(value) is str else value,
         trim_blocks=True,
         lstrip_blocks=True,
     )
+    environment.filters["base64"] = lambda image: base64.b64encode(image).decode()
+    environment.filters["rows"] = lambda block: zip(*(each.cells for each in block), strict=True)
+
+    def tables(names: Any) -> list[Any]:
+        titles = {name: result.featured.get(name, _spoken(name)) for name in names}
+        return [(text_table(titles[n], result.tables[n], _MOST_ROWS), files[n]) for n in titles]
+
+    return environment.get_template(template).render(
+        result=result,
+        estimates=estimates_table(result, _MOST_ROWS) if result.estimates else None,
+        figures=[
+            (chart, pictures[chart.name]) for chart in result.charts if chart.name in pictures
+        ],
+        featured=tables(result.featured),
+        further=tables(name for name in files if name not in result.featured),
+        settings=_facts(result),
+    )
+
+
+def _facts(result: "Result") -> list[tuple[str, str]]:
+    log_likelihood = result.log_likelihood
     facts = result.settings | {
+        "log-likelihood": None if log_likelihood is None else round(float(log_likelihood), 3),
         "jaxhiv version": result.version,
         "device": result.device,
         "input hash": result.input_hash,
     }
-    return environment.get_template("page.html").render(
-        result=result,
-        estimates=estimates_table(result, _MOST_ROWS) if result.estimates else None,
-        figures=[(chart, base64.b64encode(images[chart.name]).decode()) for chart in result.charts],
-        tables={
-            name: text_table(result.featured.get(name, name), frame, _MOST_ROWS)
-            for name, frame in result.tables.items()
-        },
-        settings={name: cell(value, name) for name, value in facts.items() if value is not None},
-    )
+    texts = [(name, cell(value)) for name, value in facts.items() if value is not None]
+    cut = "... (in full in result.json)"
+    return [
+        (n, t if len(t) <= _LONGEST_SETTING else t[:_LONGEST_SETTING] + cut) for n, t in texts if t
+    ]
+
+
+def _spoken(name: str) -> str:
+    return name[:1].upper() + name[1:].replace("_", " ")

@@ -1,174 +1,208 @@
-"""Drawing charts with Matplotlib, without touching its global state."""
+"""Drawing charts with Matplotlib, without touching its global state.
+
+Panels sit in equal tiles that each carry their own labels, so that the report can cut them apart
+and let them flow to the width of a screen. Placing them by arithmetic is also several times
+quicker than Matplotlib's layout engines.
+"""
 
 import io
-import itertools
+import textwrap
 import warnings
 from collections.abc import Iterator, Mapping
-from typing import Any
+from contextlib import contextmanager
+from typing import Any, NamedTuple
 
 import matplotlib
-import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, MaxNLocator
+from PIL import Image
 
-from jaxhiv.report.charts import Chart, Layer
+from jaxhiv.report.charts import Chart
+from jaxhiv.report.marks import draw_series, legend_handle
+from jaxhiv.report.scales import Scale, scales
+from jaxhiv.report.series import INK, Key, Panel, Scene, scene
 from jaxhiv.report.wording import printable
 
-# Okabe and Ito's palette, which survives colour blindness.
-_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
-_MOST_PANELS = 24
+_DPI = 160
+# Inches taken by a line of text and by an average character.
+_LINE, _CHARACTER = 0.175, 0.082
 _STYLE: Any = {
     "text.parse_math": False,
+    "text.usetex": False,
     "font.size": 10,
-    "axes.titlesize": 10,
+    "axes.facecolor": "white",
+    "axes.edgecolor": "#777777",
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.grid": True,
     "axes.axisbelow": True,
-    "grid.color": "#e8e8e8",
-    "legend.frameon": False,
-}
+    "grid.color": "#e0e0e0",
+    "grid.linewidth": 0.6,
+    "xtick.bottom": False,
+    "ytick.left": False,
+    "xtick.major.pad": 1.5,
+    "ytick.major.pad": 1.5,
+} | dict.fromkeys(("text.color", "axes.labelcolor", "xtick.color", "ytick.color"), INK)
 
 
-def draw(chart: Chart, tables: Mapping[str, pd.DataFrame]) -> Figure:
-    """The chart as a figure."""
-    panels, title = _panels(chart, tables), chart.title
-    if len(panels) > _MOST_PANELS:
-        panels, title = panels[:_MOST_PANELS], f"{title} (first {_MOST_PANELS} of {len(panels)})"
-    columns = len(panels) if len(panels) <= 3 else 2 if len(panels) == 4 else 3 + (len(panels) > 6)
-    rows = -(-len(panels) // columns)
-    size = (7.5, 4.4) if len(panels) == 1 else (min(10.5, 4.2 * columns), 2.5 * rows + 1.1)
-    with matplotlib.rc_context(_STYLE):
-        figure = Figure(figsize=size, layout="constrained")
-        legend: dict[str, Any] = {}
-        for index, panel in enumerate(panels):
-            axes = figure.add_subplot(rows, columns, index + 1)
-            sideways = _draw_panel(axes, chart, tables, panel, ticks=8 if columns == 1 else 4)
-            legend |= dict(zip(*reversed(axes.get_legend_handles_labels()), strict=True))
-        x_label, y_label = (chart.y_label, chart.x_label)[:: 1 if sideways else -1]
-        figure.suptitle(printable(title), fontweight="bold")
-        figure.supylabel(printable(y_label), fontsize=10)
-        for axes in figure.axes[-columns:]:
-            axes.set_xlabel(printable(x_label))
-        if legend:
-            figure.legend(legend.values(), legend, loc="outside lower center", ncols=4)
+class Picture(NamedTuple):
+    """A chart as one PNG, and as a PNG of each panel without the title and the legend."""
+
+    whole: bytes
+    tiles: list[bytes]
+    columns: int
+    scene: Scene
+
+
+class _Figure(Figure):
+    def _repr_png_(self) -> bytes:
+        """Lets a notebook show the figure even where pyplot was never imported."""
+        buffer = io.BytesIO()
+        with _styled():
+            self.savefig(buffer, format="png", dpi=110)
+        return buffer.getvalue()
+
+
+def draw(chart: Chart, tables: Mapping[str, pd.DataFrame], figure: Figure | None = None) -> Figure:
+    """The chart on a new figure, or on the given one."""
+    with _styled():
+        figure = _Figure() if figure is None else figure
+        _compose(figure, chart, scene(chart, tables))
     return figure
 
 
-def png(chart: Chart, tables: Mapping[str, pd.DataFrame]) -> bytes:
-    """The chart as an image."""
-    buffer = io.BytesIO()
+def picture(chart: Chart, tables: Mapping[str, pd.DataFrame]) -> Picture:
+    """The chart as images."""
+    shown = scene(chart, tables)
+    with _styled():
+        canvas = FigureCanvasAgg(Figure(dpi=_DPI))
+        tiles = _compose(canvas.figure, chart, shown)
+        canvas.draw()
+    pixels = canvas.buffer_rgba()
+    image = Image.frombuffer("RGBA", pixels.shape[1::-1], pixels).convert("RGB")
+    boxes: list[Any] = [tuple(round(_DPI * edge) for edge in tile) for tile in tiles]
+    return Picture(_png(image), [_png(image.crop(box)) for box in boxes], _columns(shown), shown)
+
+
+@contextmanager
+def _styled() -> Iterator[None]:
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing from")
-        draw(chart, tables).savefig(buffer, format="png", dpi=130)
+        warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
+        yield
+
+
+def _png(image: Image.Image) -> bytes:
+    buffer = io.BytesIO()
+    image.save(buffer, "png", compress_level=2)
     return buffer.getvalue()
 
 
-def _panels(chart: Chart, tables: Mapping[str, pd.DataFrame]) -> list[Any]:
-    frames = [tables[layer.table] for layer in chart.layers]
-    values = (frame[chart.panels].unique() for frame in frames if chart.panels in frame)
-    return list(dict.fromkeys(itertools.chain(*values))) or [None]
+def _wrapped(text: str, inches: float, most_lines: int = 2) -> list[str]:
+    width = int(inches / _CHARACTER)
+    return textwrap.wrap(printable(text), width, max_lines=most_lines, placeholder="...")
 
 
-def _draw_panel(
-    axes: Axes, chart: Chart, tables: Mapping[str, pd.DataFrame], panel: Any, ticks: int
-) -> bool:
-    """Draw every layer, and tell whether the axes are swapped for a bar chart of names."""
-    colours, sideways, whole_x = itertools.cycle(_COLOURS), False, True
-    bar_layers = [layer for layer in chart.layers if layer.kind == "bars"]
-    for layer in chart.layers:
-        frame = tables[layer.table]
-        if panel is not None and chart.panels in frame:
-            frame = frame[frame[chart.panels] == panel]
-        named = not pd.api.types.is_numeric_dtype(frame[layer.x])
-        sideways |= named
-        whole_x &= named or bool((frame[layer.x].dropna() % 1 == 0).all())
-        for label, series in _series(layer, frame):
-            if layer.kind == "shade":
-                _shade(axes, series[layer.x].to_numpy(float), series[layer.y].to_numpy(bool), label)
-            elif layer.kind == "bars":
-                slot = (bar_layers.index(layer), len(bar_layers))
-                _bars(axes, layer, series, label, next(colours), slot, named)
-            else:
-                _curve(axes, layer, series, label, next(colours))
-    if panel is not None:
-        axes.set_title(printable(str(panel)))
-    if sideways:
-        axes.yaxis.set_inverted(True)
-        return True
-    axes.xaxis.set_major_locator(MaxNLocator(ticks, integer=whole_x, steps=[1, 2, 4, 5, 10]))
-    axes.ticklabel_format(axis="x", useOffset=False, style="plain")
-    if chart.log_y:
-        axes.set_yscale("log")
-        axes.tick_params(axis="y", which="minor", left=False, labelleft=False)
-    elif axes.dataLim.ymin >= 0:
-        axes.set_ylim(bottom=0)
-    axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.10g}"))
-    return False
+def _columns(shown: Scene) -> int:
+    count = len(shown.panels)
+    in_pairs = count == 4 or any(panel.sideways for panel in shown.panels)
+    return min(count, 2 if in_pairs else 3 if count <= 9 else 4)
 
 
-def _series(layer: Layer, frame: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame]]:
-    if layer.by is None:
-        yield printable(layer.label), frame
-        return
-    for value, rows in frame.groupby(layer.by, sort=False):
-        # Matplotlib hides labels that begin with an underscore.
-        yield " " + printable(f"{layer.label} {value}".strip()), rows
+def _compose(figure: Figure, chart: Chart, shown: Scene) -> list[tuple[float, ...]]:
+    """Fill the figure. Each tile's left, top, right and bottom are in inches from the top left."""
+    count, columns = len(shown.panels), _columns(shown)
+    across, down = (5.8, 3.4) if count == 1 else (4.6, 3.0) if columns == 2 else (3.6, 2.7)
+    down = max(down, *(_rows_height(panel) for panel in shown.panels))
+    width = columns * across
+    title = _wrapped(f"{chart.title}. {shown.note}" if shown.note else chart.title, width / 1.3, 3)
+    labels = ["".join(_wrapped(key.label, 4.5, 1)) for key in shown.legend]
+    entry = 0.55 + _CHARACTER * max(map(len, labels), default=0)
+    per_row = max(1, min(int(width / entry), len(labels)))
+    head, foot = 0.15 + 0.2 * len(title), 0.1 + 0.21 * -(-len(labels) // per_row)
+    height = head + down * -(-count // columns) + foot
+    figure.set(size_inches=(width, height), facecolor="white", layout_engine="none")
+    figure.suptitle("\n".join(title), y=1 - 0.1 / height, fontsize=11.5, fontweight="bold")
+    if labels:
+        _legend(figure, shown.legend, labels, per_row)
+
+    tiles, ranges = [], scales(chart, shown.panels)
+    for index, panel in enumerate(shown.panels):
+        left, top = across * (index % columns), head + down * (index // columns)
+        axes = figure.add_axes((0, 0, 1, 1))
+        x, y, w, h = _fill(axes, chart, panel, *ranges[index], across, down)
+        axes.set_position(
+            ((left + x) / width, 1 - (top + down - y) / height, w / width, h / height)
+        )
+        tiles.append((left, top, left + across, top + down))
+    return tiles
 
 
-def _column(frame: pd.DataFrame, name: str | None) -> np.ndarray:
-    values = np.full(len(frame), np.nan) if name is None else frame[name].to_numpy(float)
-    return np.where(np.isfinite(values), values, np.nan)
+def _legend(figure: Figure, keys: list[Key], labels: list[str], per_row: int) -> None:
+    # Matplotlib fills columns, but people read rows.
+    order = sorted(range(len(keys)), key=lambda place: place % per_row)
+    legend = figure.legend(
+        [legend_handle(keys[place]) for place in order],
+        [" "] * len(keys),
+        loc="lower center",
+        ncols=per_row,
+        frameon=False,
+        fontsize=9.5,
+        borderaxespad=0.2,
+        columnspacing=1.4,
+        handletextpad=0.5,
+    )
+    # Set afterwards, as Matplotlib would drop a label that begins with an underscore.
+    for text, place in zip(legend.get_texts(), order, strict=True):
+        text.set_text(labels[place])
 
 
-def _whiskers(layer: Layer, frame: pd.DataFrame) -> np.ndarray | None:
-    if layer.lower is None:
-        return None
-    y, lower, upper = (_column(frame, name) for name in (layer.y, layer.lower, layer.upper))
-    return np.maximum([y - lower, upper - y], 0)
+def _rows_height(panel: Panel) -> float:
+    if not panel.sideways:
+        return 0.0
+    lines = max(len(_wrapped(name, 1.9)) for name in panel.names)
+    return 1.0 + len(panel.names) * max(0.08 + _LINE * lines, 0.14 * len(panel.series))
 
 
-def _curve(axes: Axes, layer: Layer, frame: pd.DataFrame, label: str, colour: str) -> None:
-    x, y, lower, upper = (_column(frame, n) for n in (layer.x, layer.y, layer.lower, layer.upper))
-    if layer.kind == "points":
-        colour = colour if layer.by else "#222222"
-        whiskers = _whiskers(layer, frame)
-        axes.errorbar(x, y, whiskers, fmt="o", markersize=3.5, color=colour, label=label, zorder=3)
-        return
-    steps = layer.kind == "steps"
-    style = "--" if layer.kind == "dashed" else "-"
-    axes.plot(x, y, style, color=colour, label=label, drawstyle="steps-post" if steps else None)
-    if np.isfinite(lower + upper).any():
-        step: Any = "post" if steps else None
-        axes.fill_between(x, lower, upper, color=colour, alpha=0.2, linewidth=0, step=step)
+def _fill(
+    axes: Axes, chart: Chart, panel: Panel, x: Scale, y: Scale, across: float, down: float
+) -> tuple[float, float, float, float]:
+    """Draw a panel. Its left, bottom, width and height are in inches within its tile."""
+    y_ticks = 6 if down > 3 else 5
+    names = ["\n".join(_wrapped(name, 1.9)) for name in panel.names]
+    below, beside = (chart.y_label, "") if panel.sideways else (chart.x_label, chart.y_label)
+    title = _wrapped(panel.title, across - 1.1)
+    x_label, y_label = _wrapped(below, across - 1.4), _wrapped(beside, down - 0.5)
+    longest = max((len(line) for name in names for line in name.split("\n")), default=0)
+    ticks = _CHARACTER * (longest if panel.sideways else y.longest_label(y_ticks))
+    left = 0.1 + _LINE * len(y_label) + max(ticks, 0.3) + 0.14
+    bottom = 0.36 + _LINE * len(x_label)
+    width, height = across - left - 0.22, down - bottom - 0.1 - (_LINE + 0.02) * len(title)
 
-
-def _bars(
-    axes: Axes,
-    layer: Layer,
-    frame: pd.DataFrame,
-    label: str,
-    colour: str,
-    slot: tuple[int, int],
-    named: bool,
-) -> None:
-    x = np.arange(len(frame)) if named else _column(frame, layer.x)
-    width = 0.9 * (np.diff(np.unique(x)).min() if len(np.unique(x)) > 1 else 1.0) / slot[1]
-    centres = x + (slot[0] - (slot[1] - 1) / 2) * width
-    heights, whiskers = _column(frame, layer.y), _whiskers(layer, frame)
-    if named:
-        axes.barh(centres, heights, width, xerr=whiskers, color=colour, label=label)
-        axes.set_yticks(x, [printable(str(name)) for name in frame[layer.x]])
+    if panel.sideways:
+        y.apply(axes.xaxis, _ticks_in(width, y))
+        axes.set_yticks(range(len(names)), names, parse_math=False)
+        axes.set_ylim(len(names) - 0.5, -0.5)
+        axes.yaxis.grid(False)
     else:
-        axes.bar(centres, heights, width, yerr=whiskers, color=colour, alpha=0.7, label=label)
+        y.apply(axes.yaxis, y_ticks)
+        x.apply(axes.xaxis, _ticks_in(width, x))
+        if names:
+            every = int(len(names) * _CHARACTER * (longest + 2) / width) + 1
+            axes.set_xticks(range(0, len(names), every), names[::every], parse_math=False)
+    draw_series(axes, panel, y)
+    rule = 0 if chart.reference is None and y.low < 0 < y.high else chart.reference
+    if rule is not None:
+        (axes.axvline if panel.sideways else axes.axhline)(rule, color="#777777", linewidth=0.9)
+
+    axes.set_title("\n".join(title), y=1, pad=4, fontsize=10, fontweight="bold")
+    axes.set_xlabel("\n".join(x_label), fontsize=10)
+    axes.set_ylabel("\n".join(y_label), fontsize=10, verticalalignment="top")
+    axes.xaxis.set_label_coords(0.5, -0.27 / height)
+    axes.yaxis.set_label_coords((0.08 - left) / width, 0.5)
+    return left, bottom, width, height
 
 
-def _shade(axes: Axes, x: np.ndarray, marked: np.ndarray, label: str) -> None:
-    if not len(x):
-        return
-    edges = np.concatenate([x[:1], (x[1:] + x[:-1]) / 2, x[-1:]])
-    changes = np.flatnonzero(np.diff(np.concatenate([[0], marked, [0]])))
-    for first, last in changes.reshape(-1, 2):
-        axes.axvspan(edges[first], edges[last], color="#000000", alpha=0.07, lw=0, label=label)
+def _ticks_in(inches: float, scale: Scale) -> int:
+    return min(max(int(inches / (_CHARACTER * (scale.longest_label(6) + 2))), 2), 8)

@@ -1,13 +1,13 @@
 """The readable summary of a result."""
 
+import itertools
+import textwrap
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING
 
-from rich import box
-from rich.console import Console, Group, RenderableType
-from rich.table import Table
-from rich.text import Text
+from rich.cells import cell_len
 
-from jaxhiv.report.layout import TextTable, estimates_table, text_table
+from jaxhiv.report.layout import Column, estimates_table, text_table
 from jaxhiv.report.wording import printable
 
 if TYPE_CHECKING:
@@ -16,39 +16,52 @@ if TYPE_CHECKING:
 _MOST_ROWS = 40
 
 
-def summary(result: "Result") -> RenderableType:
+def summary(result: "Result", width: int = 100, bold: Callable[[str], str] = str) -> str:
     """Title, findings, estimates and the tables that the analysis chose to feature."""
-    parts: list[RenderableType] = [Text(printable(result.title), style="bold"), Text()]
-    if not result.converged:
-        parts.append(Text(printable(f"No trustworthy result. {result.reason}"), style="bold red"))
-    parts += [Text(printable(finding)) for finding in result.findings]
-    tables = [estimates_table(result, _MOST_ROWS)] if result.estimates else []
+    lines = [bold(printable(result.title))]
+    failure = [] if result.converged else [f"No trustworthy result. {result.reason}"]
+    if sentences := [paragraph(text, width) for text in failure + result.findings]:
+        spaced = any("\n" in text for text in sentences)
+        lines += ["", ("\n\n" if spaced else "\n").join(sentences)]
+    tables = [(estimates_table(result, _MOST_ROWS), "--json")] if result.estimates else []
     tables += [
-        text_table(title, result.tables[name], _MOST_ROWS)
+        (text_table(title, result.tables[name], _MOST_ROWS), "--out DIR")
         for name, title in result.featured.items()
     ]
-    for table in tables:
-        parts += [Text(), Text(printable(table.title), style="bold"), _grid(table)]
+    for table, option in tables:
+        lines += ["", bold(printable(table.title))]
+        lines.append(
+            "\n\n".join("\n".join(_lines(block)) for block in table.blocks(width)) or "None."
+        )
         if table.omitted:
-            parts.append(Text(f"... and {table.omitted:,} more rows; --out DIR writes them all."))
-    return Group(*parts)
+            lines.append(f"... and {table.omitted:,} more rows; {option} gives them all.")
+    return "\n".join(lines)
 
 
-def summary_text(result: "Result") -> str:
-    """The summary and the warnings, as plain text."""
-    console = Console(width=100, color_system=None, force_jupyter=False)
-    with console.capture() as captured:
-        console.print(summary(result))
-        for warning in result.warnings:
-            console.print(Text(printable(f"Warning: {warning}")))
-    return "\n".join(line.rstrip() for line in captured.get().splitlines())
+def paragraph(text: str, width: int = 100) -> str:
+    """Text wrapped at spaces only, so that paths and options can be copied whole."""
+    return textwrap.fill(
+        printable(text), min(width, 100), break_long_words=False, break_on_hyphens=False
+    )
 
 
-def _grid(table: TextTable) -> Table:
-    grid = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
-    for header, numeric in zip(table.headers, table.numeric, strict=True):
-        # Folding keeps every digit, where the default would cut a number short.
-        grid.add_column(Text(header), justify="right" if numeric else "left", overflow="fold")
-    for row in table.rows:
-        grid.add_row(*map(Text, row))
-    return grid
+def _lines(columns: list[Column]) -> Iterator[str]:
+    widths = [column.width for column in columns]
+
+    def row(texts: list[str], from_below: bool = False) -> list[str]:
+        order = -1 if from_below else 1
+        stacks = [textwrap.wrap(t, w)[::order] or [""] for t, w in zip(texts, widths, strict=True)]
+        return [
+            "  ".join(map(_padded, parts, widths, columns)).rstrip()
+            for parts in itertools.zip_longest(*stacks, fillvalue="")
+        ][::order]
+
+    yield from row([column.header for column in columns], from_below=True)
+    yield "  ".join("-" * width for width in widths)
+    for texts in zip(*(column.cells for column in columns), strict=True):
+        yield from row(list(texts))
+
+
+def _padded(text: str, width: int, column: Column) -> str:
+    gap = " " * (width - cell_len(text))
+    return gap + text if column.numeric else text + gap

@@ -1,12 +1,17 @@
 """Numbers and users' text as people should see them."""
 
 import math
-import numbers
 import re
+import statistics
+from collections.abc import Sequence
 from typing import Any
 
-_CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
-_CALENDAR_COLUMNS = re.compile(r"(^|_)(year|start|end|period|draw|seed|cohort)$")
+_MISSING = "\N{EN DASH}"
+# Also the marks that reverse text, and the bytes of a file name that is not Unicode.
+_CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
+_TIMES = re.compile(r"(?<!per_)(?<![a-z])(year|time|date|start|end|period|cohort|from|to)(?![a-z])")
+_LABELS = re.compile(r"^(draw|seed|subject|row|group)$")
+_SCORES = re.compile(r"(^|_)(aicc?|bic|deviance|log_likelihood)$")
 
 
 def printable(text: str) -> str:
@@ -17,7 +22,7 @@ def printable(text: str) -> str:
 def number(value: float, digits: int = 4) -> str:
     """A number to `digits` significant digits, but never rounded beyond the units."""
     if math.isnan(value):
-        return "\N{EN DASH}"
+        return _MISSING
     if math.isinf(value):
         return "unbounded"
     if 10 ** (digits - 1) <= abs(value) < 1e12:
@@ -31,25 +36,57 @@ def rounded(value: float, digits: int = 3) -> str:
 
 
 def with_limits(value: float, lower: float, upper: float, level: float, unit: str = "") -> str:
-    """For example "9.8 years (95% interval 8.1 to 12.3)"."""
-    text = f"{rounded(value)} {unit}".strip()
-    if math.isnan(lower) and math.isnan(upper):
+    """For example "9.8 years (95% interval 8.1 to 12.3)". A narrow interval gets more digits."""
+    ends = (lower, upper)
+    digits = next((n for n in (3, 4, 5) if rounded(lower, n) != rounded(upper, n)), 3)
+    text = f"{rounded(value, digits)} {unit}".strip()
+    if all(map(math.isnan, ends)):
         return text
-    return f"{text} ({100 * level:g}% interval {rounded(lower)} to {rounded(upper)})"
+    low, high = ("undefined" if math.isnan(end) else rounded(end, digits) for end in ends)
+    return f"{text} ({100 * level:g}% interval {low} to {high})"
 
 
-def cell(value: Any, column: str = "") -> str:
-    """One cell of a table. Calendar times get no thousands separator."""
-    if value is None:
-        return "\N{EN DASH}"
+def cell(value: Any) -> str:
+    """A setting or a label, with nothing rounded away that a user might have typed."""
+    if value is None or (isinstance(value, float) and math.isnan(value)):
+        return _MISSING
     if isinstance(value, bool):
         return "yes" if value else "no"
-    if isinstance(value, numbers.Real):
-        if _CALENDAR_COLUMNS.search(column) and math.isfinite(value):
-            return f"{float(value):.10g}" if float(value) % 1 == 0 else f"{float(value):.6g}"
-        return number(float(value))
+    if isinstance(value, float):
+        return f"{value:.8g}" if math.isfinite(value) else number(value)
     if isinstance(value, list | tuple):
-        return ", ".join(cell(item, column) for item in value)
+        return ", ".join(map(_nested, value))
     if isinstance(value, dict):
-        return "; ".join(f"{key} = {cell(item, key)}" for key, item in value.items())
-    return printable(str(value))
+        return "; ".join(f"{cell(key)} = {_nested(item)}" for key, item in value.items())
+    return printable(str(value)).replace("\n", " ").replace("\t", " ")
+
+
+def aligned(values: Sequence[float], name: str) -> list[str]:
+    """Numbers that are read together, with the same decimals as far as their sizes allow.
+
+    `name` tells calendar times and labels, which are written in full, and scores, of which only
+    differences matter.
+    """
+    sizes = [abs(value) for value in values if math.isfinite(value) and value]
+    is_calendar = _TIMES.search(name) and sizes and 1800 < statistics.median(sizes) < 2300
+    if is_calendar or _LABELS.search(name):
+        return [cell(round(float(value), 2 if is_calendar else 8)) for value in values]
+    if _SCORES.search(name):
+        return [f"{value:,.2f}" if abs(value) < 1e12 else number(value) for value in values]
+    common = _decimals(statistics.median_high(sizes), 3) if any(size % 1 for size in sizes) else 0
+
+    def written(value: float) -> str:
+        if not 1e-4 <= abs(value) < 1e12:
+            return number(value + 0.0, 2)
+        least = _decimals(value, 2) if value % 1 else 0
+        return f"{value:,.{min(max(common, least), _decimals(value, 5))}f}"
+
+    return [written(value) for value in values]
+
+
+def _decimals(value: float, digits: int) -> int:
+    return max(digits - 1 - math.floor(math.log10(abs(value))), 0)
+
+
+def _nested(value: Any) -> str:
+    return f"({cell(value)})" if isinstance(value, list | tuple | dict) else cell(value)
