@@ -13,7 +13,9 @@ if TYPE_CHECKING:
     from jaxhiv.analyses.backcalc import backcalc as backcalc
     from jaxhiv.analyses.delays import delays as delays
     from jaxhiv.analyses.partners import partners as partners
+    from jaxhiv.analyses.sensitivity import sensitivity as sensitivity
     from jaxhiv.analyses.stages import stages as stages
+    from jaxhiv.analyses.sweep import sweep as sweep
     from jaxhiv.analyses.transmission import calibrate as calibrate
     from jaxhiv.analyses.transmission import simulate as simulate
     from jaxhiv.datasets import example as example
@@ -33,6 +35,8 @@ _HOMES = {
     "backcalc": "analyses.backcalc",
     "delays": "analyses.delays",
     "partners": "analyses.partners",
+    "sensitivity": "analyses.sensitivity",
+    "sweep": "analyses.sweep",
     "stages": "analyses.stages",
     "configure": "runtime",
     "example": "datasets",

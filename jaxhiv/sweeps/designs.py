@@ -1,9 +1,8 @@
 """Where a sweep's draws fall. Draw i depends on the seed and i, never on how work is divided."""
 
 import dataclasses
+import functools
 import math
-import warnings
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float, UInt64
@@ -15,10 +14,12 @@ Points = Float[np.ndarray, "draw column"]
 
 # These designs spread a known number of draws, so more cannot be added later.
 FIXED_SIZE = ("latin-hypercube", "grid")
-_SOBOL_BITS = 32
+_SOBOL_BITS = 30
+MOST_DRAWS = 2**_SOBOL_BITS
+_ROUNDS = 6
 
 
-@dataclasses.dataclass
+@dataclasses.dataclass(frozen=True)
 class Design:
     """`count` draws, with a column for each of `laws`."""
 
@@ -26,83 +27,134 @@ class Design:
     laws: dict[str, Law]
     count: int
     seed: int
-    _sobol: Any = dataclasses.field(default=None, repr=False, compare=False)
 
     @classmethod
     def of(cls, kind: str, laws: dict[str, Law], count: int | None, seed: int) -> "Design":
         """The design, whose size a grid settles by itself."""
         if kind == "grid":
-            sizes = []
-            for name, law in laws.items():
-                if (values := law.grid()) is None:
-                    raise InputError(f"sweep.vary: a grid needs points or values for '{name}'.")
-                sizes.append(len(values))
-            if count not in (None, math.prod(sizes)):
+            if bare := [name for name, law in laws.items() if law.grid_size() is None]:
+                raise InputError(f"sweep.vary: a grid needs points or values for '{bare[0]}'.")
+            points = math.prod(law.grid_size() or 1 for law in laws.values())
+            if count not in (None, points):
                 raise InputError(
-                    f"--draws is {count:,}, but the grid has {math.prod(sizes):,} points. Leave "
-                    "--draws out, or change the points."
+                    f"--draws is {count:,}, but the grid has {points:,} points. Leave --draws "
+                    "out, or change the points."
                 )
-            count = math.prod(sizes)
+            count = points
         if count is None:
             raise InputError("Say how many draws to make, with --draws N.")
-        if not 0 < count <= 2**_SOBOL_BITS:
-            raise InputError(f"The sweep has {count:,} draws. Give from 1 to {2**_SOBOL_BITS:,}.")
+        if not 0 < count <= MOST_DRAWS:
+            raise InputError(f"The sweep has {count:,} draws. Give from 1 to {MOST_DRAWS:,}.")
         return cls(kind, laws, count, seed)
 
-    def values(self, start: int, stop: int) -> Points:
-        """The draws from `start` up to `stop`."""
+    def values(self, draws: range) -> Points:
+        """The values of these draws."""
         laws = list(self.laws.values())
         if self.kind == "grid":
-            axes = [np.asarray(law.grid()) for law in laws]
-            places = np.unravel_index(np.arange(start, stop), [len(axis) for axis in axes])
-            return np.stack(list(map(np.take, axes, places)), axis=1)
-        shares = self.shares(start, stop).clip(2**-54, 1 - 2**-53)
-        return np.stack([law.quantile(shares[:, n]) for n, law in enumerate(laws)], axis=1)
+            axes = [law.grid() for law in laws]
+            places = np.unravel_index(_numbers(draws).astype(int), [len(axis) for axis in axes])
+            return np.stack(list(map(np.take, axes, places))).T
+        shares = self.shares(draws).clip(2**-54, 1 - 2**-53)
+        return np.stack([law.quantile(own) for law, own in zip(laws, shares.T, strict=True)]).T
 
-    def shares(self, start: int, stop: int) -> Points:
+    def shares(self, draws: range) -> Points:
         """The draws as points of the unit cube."""
-        if self.kind == "sobol":
-            return self._sobol_points(start, stop)
-        # Philox counts in blocks of four numbers, so any draw can be reached at once.
         columns = len(self.laws)
-        blocks = -(-columns // 4)
-        bits = np.random.Philox(key=self.seed, counter=start * blocks)
-        raw = bits.random_raw((stop - start, 4 * blocks))[:, :columns]
-        shares = (raw >> np.uint64(11)) * 2.0**-53
+        if self.kind == "sobol":
+            return self._sobol_points(draws)
+        # NumPy promises the raw stream for ever, and can jump to any place in it.
+        bits = np.random.PCG64(self.seed).advance(draws.start * columns)
+        shares = (bits.random_raw((len(draws), columns)) >> 11).view(np.int64) * 2.0**-53
         if self.kind == "random":
             return shares
-        keys = np.random.SeedSequence(self.seed).generate_state(columns * 6, np.uint64)
-        numbers = np.arange(start, stop, dtype=np.uint64)
-        strata = [_shuffled(numbers, self.count, own) for own in keys.reshape(columns, -1)]
+        keys = np.random.SeedSequence([self.seed, 1]).generate_state(columns * _ROUNDS, np.uint64)
+        strata = [_shuffled(_numbers(draws), self.count, own) for own in keys.reshape(columns, -1)]
         return (np.stack(strata, axis=1) + shares) / self.count
 
-    def _sobol_points(self, start: int, stop: int) -> Points:
+    def _sobol_points(self, draws: range) -> Points:
+        first, directions = self._sobol_basis
+        gray_code = draws.start ^ (draws.start >> 1)
+        used = [bit for bit in range(len(directions)) if gray_code >> bit & 1]
+        start = first ^ np.bitwise_xor.reduce(directions[used])
+        # Each point differs from the one before by the direction of its number's lowest bit.
+        later = _numbers(draws[1:])
+        steps = directions[np.bitwise_count(later ^ (later - 1)) - 1]
+        return (np.bitwise_xor.accumulate(np.vstack([start, steps])) + 0.5) / MOST_DRAWS
+
+    @functools.cached_property
+    def _sobol_basis(
+        self,
+    ) -> tuple[UInt64[np.ndarray, " column"], UInt64[np.ndarray, "bit column"]]:
+        """The first point and the directions of SciPy's scrambled sequence, which cannot jump."""
         from scipy.stats import qmc
 
-        if self._sobol is None or self._sobol.num_generated > start:
-            self._sobol = qmc.Sobol(len(self.laws), bits=_SOBOL_BITS, rng=self.seed)
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "The balance properties")
-            # Drawing and discarding is as quick as `fast_forward`, which fails for these bits.
-            while (gap := start - self._sobol.num_generated) > 0:
-                self._sobol.random(min(gap, 2**16))
-            return self._sobol.random(stop - start) + 2.0 ** -(_SOBOL_BITS + 1)
+        engine = qmc.Sobol(len(self.laws), bits=_SOBOL_BITS, rng=self.seed)
+
+        def next_point() -> UInt64[np.ndarray, " column"]:
+            return (engine.random(1)[0] * MOST_DRAWS).astype(np.uint64)
+
+        first = next_point()
+        directions = [first ^ next_point()]
+        for bit in range(1, (self.count - 1).bit_length()):
+            # The Gray code of 2**bit has that bit and the one below it.
+            engine.fast_forward(2**bit - engine.num_generated)
+            directions.append(next_point() ^ first ^ directions[-1])
+        return first, np.array(directions)
+
+
+@dataclasses.dataclass(frozen=True)
+class SaltelliDesign:
+    """Groups of draws for Sobol indices: A, B, and then A with each column in turn from B."""
+
+    laws: dict[str, Law]
+    pairs: Design
+
+    @classmethod
+    def of(cls, laws: dict[str, Law], groups: int, seed: int) -> "SaltelliDesign":
+        """The design with `groups` pairs of A and B."""
+        both = {f"{side} {name}": law for side in "AB" for name, law in laws.items()}
+        return cls(laws, Design.of("sobol", both, groups, seed))
+
+    @property
+    def kind(self) -> str:
+        return "saltelli"
+
+    @property
+    def seed(self) -> int:
+        return self.pairs.seed
+
+    @property
+    def count(self) -> int:
+        return self.pairs.count * (len(self.laws) + 2)
+
+    def values(self, draws: range) -> Points:
+        """The values of these draws."""
+        columns = len(self.laws)
+        group, member = np.divmod(np.arange(draws.start, draws.stop), columns + 2)
+        pairs = self.pairs.values(range(group[0], group[-1] + 1))[group - group[0]]
+        from_b = (member[:, None] == 1) | (member[:, None] - 2 == np.arange(columns))
+        return np.where(from_b, pairs[:, columns:], pairs[:, :columns])
+
+
+def _numbers(draws: range) -> UInt64[np.ndarray, " draw"]:
+    return np.arange(draws.start, draws.stop, dtype=np.uint64)
 
 
 def _shuffled(
     numbers: UInt64[np.ndarray, " draw"], count: int, keys: UInt64[np.ndarray, " round"]
 ) -> UInt64[np.ndarray, " draw"]:
     """A random permutation of range(count), applied without storing it: a Feistel network."""
-    half = np.uint64(max(2, -(-(count - 1).bit_length() // 2)))
-    mask = (np.uint64(1) << half) - np.uint64(1)
+    bits = max(4, (count - 1).bit_length())
     result, pending = numbers.copy(), np.arange(len(numbers))
     # The network permutes a power of two; repeating it leads what falls outside back inside.
     while len(pending):
-        left, right = result[pending] >> half, result[pending] & mask
+        left_bits, right_bits = bits // 2, bits - bits // 2
+        left, right = result[pending] >> right_bits, result[pending] & (2**right_bits - 1)
         for key in keys:
-            mixed = (right + key) * np.uint64(0x9E3779B97F4A7C15)
-            mixed = (mixed ^ (mixed >> np.uint64(32))) * np.uint64(0xBF58476D1CE4E5B9)
-            left, right = right, left ^ (mixed >> (np.uint64(64) - half))
-        result[pending] = (left << half) | right
+            mixed = (right + key) * 0x9E3779B97F4A7C15
+            mixed = (mixed ^ (mixed >> 32)) * 0xBF58476D1CE4E5B9
+            left, right = right, left ^ (mixed >> (64 - left_bits))
+            left_bits, right_bits = right_bits, left_bits
+        result[pending] = (left << right_bits) | right
         pending = pending[result[pending] >= count]
     return result

@@ -1,160 +1,171 @@
-"""What a sweep computes for one draw: which parameters it changes, and which outputs it keeps."""
+"""What a sweep computes for one draw: the model or function that it runs, and what it keeps."""
 
 import dataclasses
-import functools
+import inspect
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
 from jaxhiv.errors import InputError, suggestion
-from jaxhiv.inference.space import axis_ticks, element_labels
+from jaxhiv.inference.space import element_labels
 from jaxhiv.models.base import Model
+from jaxhiv.sweeps.changes import Change, Draw, Varied, changed, changes_of
 from jaxhiv.sweeps.laws import Law
 
-_OPERATIONS: dict[str, Callable[[Array, Array], Array]] = {
-    "replace": lambda old, drawn: drawn,
-    "multiply": jnp.multiply,
-    "add": jnp.add,
-}
+Function = Callable[..., Any]
+# Names of quantities or of their elements; or a function of the model; or None for the default.
+Wanted = Sequence[str] | Function | None
 
-
-@dataclasses.dataclass(frozen=True)
-class Varied:
-    """A quantity drawn from `law`, once or for each label of the axes in `per`.
-
-    It replaces, multiplies or is added to `parameter`, at the labels in `at` or else everywhere.
-    """
-
-    name: str
-    law: Law
-    parameter: str
-    apply: str = "replace"
-    per: tuple[str, ...] = ()
-    at: Mapping[str, Sequence[str]] = dataclasses.field(default_factory=dict)
-
-
-class _Change(eqx.Module):
-    parameter: str = eqx.field(static=True)
-    apply: str = eqx.field(static=True)
-    # The column of the draw that acts on each element, and where it acts; both broadcast.
-    columns: Int[np.ndarray, "..."]
-    where: Bool[np.ndarray, "..."] | None
+# The columns that a stored row has besides its parameters and outputs.
+_RESERVED = ("draw", "finite")
 
 
 class Output(NamedTuple):
-    """A derived quantity, or the one element of it at `place` in C order."""
+    """A quantity, or the one element of it at `place` in C order."""
 
     name: str
     place: int | None
 
 
 class Experiment(eqx.Module):
-    """A function from one draw to its outputs, with names for both."""
+    """A function from one draw to its outputs.
 
-    model: Model
+    With a `model`, the quantities are `function(model)`, by default its derived ones. Without,
+    `function` takes the columns of the draw as the keywords `arguments`.
+    """
+
+    model: Model | None
     data: Any
-    changes: tuple[_Change, ...]
-    outputs: tuple[Output, ...] = eqx.field(static=True)
+    function: Function | None
+    changes: tuple[Change, ...] = ()
+    arguments: tuple[str, ...] = eqx.field(static=True, default=())
+    outputs: tuple[Output, ...] = eqx.field(static=True, default=())
 
-    def __call__(self, draw: Float[Array, " column"]) -> Float[Array, " output"]:
+    def __call__(self, draw: Draw) -> Float[Array, " output"]:
         """The outputs, which are NaN if the draw takes a parameter out of its range."""
-        declared, values = self.model.declarations(), {}
-        for change in self.changes:
-            old = values.get(change.parameter, declared[change.parameter].value)
-            new = _OPERATIONS[change.apply](old, draw[change.columns])
-            new = new if change.where is None else jnp.where(change.where, new, old)
-            values[change.parameter] = jnp.broadcast_to(new, old.shape)
-        valid = functools.reduce(
-            jnp.logical_and,
-            (declared[name].constraint.holds(values[name]).all() for name in values),
-        )
-        derived = self.model.replace(values).derived(self.data)
-        kept = [derived[name].ravel() for name, _ in self.outputs]
+        found, valid = self.quantities(draw)
         kept = [
-            whole if place is None else whole[place : place + 1]
-            for whole, (_, place) in zip(kept, self.outputs, strict=True)
+            found[name].ravel()[slice(None) if place is None else slice(place, place + 1)]
+            for name, place in self.outputs
         ]
-        return jnp.where(valid, jnp.concatenate(kept), jnp.nan)
+        return jnp.where(valid, jnp.concatenate(kept).astype(draw.dtype), jnp.nan)
+
+    def quantities(self, draw: Draw) -> tuple[dict[str, Array], Bool[Array, ""] | bool]:
+        """Everything that could be kept, and whether the parameters are within their ranges."""
+        if self.model is None:
+            assert self.function is not None
+            return _named(self.function(**dict(zip(self.arguments, draw, strict=True)))), True
+        model, valid = changed(self.model, self.changes, draw)
+        found = model.derived(self.data) if self.function is None else self.function(model)
+        return _named(found), valid
 
 
-def set_up(
-    model: Model, data: Any, varied: Sequence[Varied], outputs: Sequence[str] | None
-) -> tuple[Experiment, dict[str, Law], list[str]]:
-    """The experiment, the law of each column of a draw, and the names of its outputs."""
-    changes, laws = [], dict[str, Law]()
-    for one in varied:
-        try:
-            change, names = _change(model, one, first_column=len(laws))
-        except InputError as error:
-            raise InputError(f"sweep.vary.{one.name}: {error}") from None
-        changes.append(change)
-        laws |= dict.fromkeys(names, one.law)
-    kept, labels = _outputs(model, data, outputs)
-    if clashes := [name for name in laws if name in {*labels, "draw", "finite"}]:
-        raise InputError(f"sweep.vary.{clashes[0]} is also the name of an output. Rename it.")
-    return Experiment(model, data, tuple(changes), kept), laws, labels
+class Setup(NamedTuple):
+    """An experiment, the law of each column of its draws, and the name of each output.
+
+    `singles` are the outputs that stand alone, and are not one element among a whole array's.
+    """
+
+    experiment: Experiment
+    laws: dict[str, Law]
+    outputs: list[str]
+    singles: list[str]
 
 
-def _change(model: Model, one: Varied, first_column: int) -> tuple[_Change, list[str]]:
-    declared = model.declarations()
-    if one.parameter not in declared:
-        hint = suggestion(one.parameter, declared)
-        raise InputError(f"the model has no parameter '{one.parameter}'. {hint}")
-    found = declared[one.parameter]
-    ticks = axis_ticks(model, found.axes, found.value.shape)
-    for axis in (*one.per, *one.at):
-        if axis not in ticks:
-            remedy = suggestion(axis, ticks) if ticks else f"Give it a value for each {axis}."
-            raise InputError(f"'{one.parameter}' has no axis '{axis}' in this model. {remedy}")
-    for axis, labels in one.at.items():
-        for label in labels:
-            if label not in ticks[axis]:
-                raise InputError(
-                    f"'{one.parameter}' has no {axis} '{label}': its values run from "
-                    f"{ticks[axis][0]} to {ticks[axis][-1]}. Choose among those, or add values."
-                )
-    chosen = {axis: np.isin(own, list(one.at.get(axis, own))) for axis, own in ticks.items()}
-    columns, names = np.zeros((1,) * len(ticks), int), [[]]  # type: ignore[var-annotated]
-    where = np.ones_like(columns, bool)
-    for place, (axis, mask) in enumerate(chosen.items()):
-        along = [-1 if other == place else 1 for other in range(len(ticks))]
-        if axis in one.at:
-            where = where & mask.reshape(along)
-        if axis in one.per:
-            columns = columns * mask.sum() + np.maximum(mask.cumsum() - 1, 0).reshape(along)
-            names = [[*name, str(tick)] for name in names for tick in np.array(ticks[axis])[mask]]
-    change = _Change(one.parameter, one.apply, first_column + columns, where if one.at else None)
-    return change, [f"{one.name}[{', '.join(name)}]" if name else one.name for name in names]
-
-
-def _outputs(
-    model: Model, data: Any, wanted: Sequence[str] | None
-) -> tuple[tuple[Output, ...], list[str]]:
-    shapes = eqx.filter_eval_shape(type(model).derived, model, data)
-    elements = {
-        name: element_labels(model, name, model.derived_axes(name), found.shape)
-        for name, found in shapes.items()
-    }
-    if wanted is None:
-        wanted = [name for name, found in shapes.items() if not found.shape]
-    kept, labels = [], []
-    for text in dict.fromkeys(wanted):
-        name = text.partition("[")[0].strip()
-        if name not in elements:
-            raise InputError(f"sweep.outputs: there is no '{name}'. {suggestion(name, elements)}")
-        squeezed = [label.replace(" ", "") for label in elements[name]]
-        if "[" in text and text.replace(" ", "") not in squeezed:
-            raise InputError(
-                f"sweep.outputs: there is no '{text}'. Choose from {elements[name][0]} to "
-                f"{elements[name][-1]}."
-            )
-        place = squeezed.index(text.replace(" ", "")) if "[" in text else None
-        kept.append(Output(name, place))
-        labels += elements[name] if place is None else [elements[name][place]]
+def set_up(subject: Model | Function, data: Any, varied: Sequence[Varied], wanted: Wanted) -> Setup:
+    """Check what is varied and kept against the model or function, without running it."""
+    if isinstance(subject, Model):
+        changes, laws = changes_of(subject, varied)
+        experiment = Experiment(subject, data, wanted if callable(wanted) else None, changes)
+    else:
+        _check_arguments(subject, varied, wanted)
+        laws = {one.name: one.law for one in varied}
+        experiment = Experiment(None, None, subject, (), tuple(one.parameter for one in varied))
+    shapes = _shapes(experiment, len(laws))
+    if wanted is None or callable(wanted):
+        scalars = [name for name, shape in shapes.items() if not shape]
+        wanted = scalars if scalars and experiment.function is None else list(shapes)
+    kept = [_find(experiment, shapes, text) for text in dict.fromkeys(wanted)]
+    labels = [label for _, own in kept for label in own]
     if not labels or len(set(labels)) < len(labels):
         raise InputError("sweep.outputs: name at least one output, and each element only once.")
-    return tuple(kept), labels
+    columns = [*_RESERVED, *labels, *laws]
+    if len(set(columns)) < len(columns):
+        clash = next(name for name in columns if columns.count(name) > 1)
+        raise InputError(f"'{clash}' would name two columns. Rename it under vary or outputs.")
+    experiment = dataclasses.replace(experiment, outputs=tuple(output for output, _ in kept))
+    return Setup(experiment, laws, labels, [own[0] for _, own in kept if len(own) == 1])
+
+
+def _named(found: Any) -> dict[str, Array]:
+    if hasattr(found, "_asdict"):
+        found = found._asdict()
+    items = found.items() if isinstance(found, Mapping) else [("output", found)]
+    try:
+        return {str(name): jnp.asarray(value) for name, value in items}
+    except (TypeError, ValueError):
+        raise InputError(
+            "the function must return a number, an array, or a dict of these by name."
+        ) from None
+
+
+def _check_arguments(function: Function, varied: Sequence[Varied], wanted: Wanted) -> None:
+    if callable(wanted):
+        raise InputError("outputs may be a function only for a model. Give names, or leave it out.")
+    for one in varied:
+        if one.per or one.at or one.apply != "replace":
+            raise InputError(
+                f"sweep.vary.{one.name}: a function takes each drawn number as it is. Leave out "
+                "apply, per and at."
+            )
+    if len({one.parameter for one in varied}) < len(varied):
+        raise InputError("sweep.vary: two quantities set the same argument. Remove one.")
+    try:
+        inspect.signature(function).bind(**{one.parameter: 0.0 for one in varied})
+    except TypeError as error:
+        raise InputError(
+            f"the function is called with the keys of vary as keywords, and they do not fit: "
+            f"{error}."
+        ) from None
+
+
+def _shapes(experiment: Experiment, columns: int) -> dict[str, tuple[int, ...]]:
+    shapes = {}
+
+    # Noted on the way, since JAX would hand the names back sorted.
+    def note(experiment: Experiment, draw: Draw) -> None:
+        found, _ = experiment.quantities(draw)
+        shapes.update({name: value.shape for name, value in found.items()})
+
+    eqx.filter_eval_shape(note, experiment, jax.ShapeDtypeStruct((columns,), float))
+    return {name: shape for name, shape in shapes.items() if math.prod(shape)}
+
+
+def _find(
+    experiment: Experiment, shapes: dict[str, tuple[int, ...]], text: str
+) -> tuple[Output, list[str]]:
+    """The output that `text` names, and the labels of its elements."""
+    name = text if text in shapes else text.partition("[")[0].strip()
+    if name not in shapes:
+        raise InputError(f"sweep.outputs: there is no '{name}'. {suggestion(name, shapes)}")
+    if experiment.model is not None and experiment.function is None:
+        axes = experiment.model.derived_axes(name)
+        labels = element_labels(experiment.model, name, axes, shapes[name])
+    else:
+        indices = (", ".join(map(str, index)) for index in np.ndindex(shapes[name]))
+        labels = [f"{name}[{index}]" if index else name for index in indices]
+    if name == text.strip():
+        return Output(name, None), labels
+    squeezed = [label.replace(" ", "") for label in labels]
+    if text.replace(" ", "") not in squeezed:
+        raise InputError(
+            f"sweep.outputs: there is no '{text}'. Choose from {labels[0]} to {labels[-1]}."
+        )
+    place = squeezed.index(text.replace(" ", ""))
+    return Output(name, place), [labels[place]]

@@ -2,11 +2,10 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from scipy import special
 
 Numbers = Float[np.ndarray, "*draw"]
 
@@ -18,6 +17,13 @@ class Family(NamedTuple):
     requirement: str
     holds: Callable[..., bool]
     quantile: Callable[..., Numbers]
+
+
+def _special() -> Any:
+    # A quarter of a second that sweeps of other laws, and other commands, need not wait.
+    from scipy import special
+
+    return special
 
 
 def _triangular(share: Numbers, low: float, mode: float, high: float) -> Numbers:
@@ -44,13 +50,13 @@ LAWS = {
         ("mean", "sd"),
         "sd above 0",
         lambda mean, sd: sd > 0,
-        lambda share, mean, sd: mean + sd * special.ndtri(share),
+        lambda share, mean, sd: mean + sd * _special().ndtri(share),
     ),
     "lognormal": Family(
         ("median", "sigma"),
         "median and sigma above 0",
         lambda median, sigma: min(median, sigma) > 0,
-        lambda share, median, sigma: median * np.exp(sigma * special.ndtri(share)),
+        lambda share, median, sigma: median * np.exp(sigma * _special().ndtri(share)),
     ),
     "triangular": Family(
         ("low", "mode", "high"),
@@ -62,13 +68,13 @@ LAWS = {
         ("a", "b"),
         "a and b above 0",
         lambda a, b: min(a, b) > 0,
-        lambda share, a, b: special.betaincinv(a, b, share),
+        lambda share, a, b: _special().betaincinv(a, b, share),
     ),
     "gamma": Family(
         ("shape", "rate"),
         "shape and rate above 0",
         lambda shape, rate: min(shape, rate) > 0,
-        lambda share, shape, rate: special.gammaincinv(shape, share) / rate,
+        lambda share, shape, rate: _special().gammaincinv(shape, share) / rate,
     ),
 }
 
@@ -87,12 +93,15 @@ class Law:
             return np.take(self.numbers, (share * len(self.numbers)).astype(int), mode="clip")
         return LAWS[self.family].quantile(share, *self.numbers)
 
-    def grid(self) -> Numbers | None:
+    def grid_size(self) -> int | None:
+        """The number of values on a grid, if it was given."""
+        return len(self.numbers) if self.family == "values" else self.points
+
+    def grid(self) -> Numbers:
         """A grid's values: from end to end of a range, else the middles of equally likely bins."""
         if self.family == "values":
             return np.array(self.numbers)
-        if self.points is None:
-            return None
+        assert self.points is not None
         if self.family in ("uniform", "loguniform") and self.points > 1:
             return self.quantile(np.linspace(0, 1, self.points))
         return self.quantile((np.arange(self.points) + 0.5) / self.points)

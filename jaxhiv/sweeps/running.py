@@ -1,87 +1,86 @@
-"""Filling a store with a sweep's draws, from wherever an earlier run stopped."""
+"""Running a job, here or on a cluster, and filling a store from wherever an earlier run stopped."""
 
-import hashlib
-import json
+import dataclasses
+from collections.abc import Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any
+from contextlib import closing, contextmanager
 
 import numpy as np
 
 from jaxhiv import progress
 from jaxhiv.errors import InputError
-from jaxhiv.sweeps.designs import FIXED_SIZE
-from jaxhiv.sweeps.job import Job
+from jaxhiv.sweeps.identity import describe, refuse_another_sweep
+from jaxhiv.sweeps.job import Job, Part
 from jaxhiv.sweeps.store import Store
 
-# Numbers in a part: large enough for Parquet to be efficient, small enough to lose little.
-_NUMBERS_PER_PART = 2**21
-_ROWS_CHECKED = 16
+_DRAWS_COMPARED = 4096
 
 
-def complete(job: Job, store: Store, chunk: int | None) -> int:
+@dataclasses.dataclass(frozen=True)
+class Place:
+    """Where draws are evaluated: on new local `workers`, through a `scheduler`, or else here."""
+
+    workers: int | None = None
+    scheduler: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.workers is not None and self.scheduler is not None:
+            raise InputError("Give --workers to start a cluster or --scheduler to join one.")
+        if self.workers is not None and self.workers < 1:
+            raise InputError(f"--workers is {self.workers}. Give a whole number of 1 or more.")
+
+    @property
+    def is_here(self) -> bool:
+        return self.workers is None and self.scheduler is None
+
+
+@contextmanager
+def evaluating(job: Job, gaps: Sequence[range], place: Place) -> Iterator[Iterator[Part]]:
+    """The parts that cover `gaps`, as they finish, with a progress bar."""
+    with progress.task("Sweeping", job.design.count) as advance:
+        advance(job.design.count - sum(map(len, gaps)))
+        if place.is_here or not gaps:
+            yield job.parts(job.split(gaps), advance)
+            return
+        from jaxhiv.sweeps import cluster
+
+        with (
+            cluster.connected(place.workers, place.scheduler) as client,
+            closing(cluster.parts(client, job, job.split(gaps), advance)) as parts,
+        ):
+            yield parts
+
+
+def complete(job: Job, store: Store, place: Place) -> int:
     """Work out the draws that the store lacks, and return how many it already had."""
-    description = _describe(job)
-    if (stored := store.description()) is not None and store.parts():
-        _refuse_another_sweep(job, store, stored, description)
+    description = describe(job)
+    with progress.task("Checking the stored draws"):
+        refuse_another_sweep(job, store, description)
+    gaps = store.missing(job.design.count)
     store.describe(description)
-    width = len(job.outputs) + len(job.design.laws)
-    chunk = chunk or 1 << max(12, min(16, (_NUMBERS_PER_PART // width).bit_length() - 1))
-    wanted = store.missing(job.design.count, chunk)
-    resumed = job.design.count - sum(map(len, wanted))
-    with progress.task("Sweeping", job.design.count) as advance, ThreadPoolExecutor(1) as writer:
-        advance(resumed)
+    with evaluating(job, gaps, place) as parts, ThreadPoolExecutor(1) as writer:
         writing: Future[None] | None = None
-        for draws in wanted:
-            rows = job.rows(draws.start, draws.stop, advance)
+        for part in parts:
             if writing:
                 writing.result()
-            writing = writer.submit(store.write, draws, rows)
+            writing = writer.submit(store.write, part, job.setup)
         if writing:
             writing.result()
-    return resumed
+    return job.design.count - sum(map(len, gaps))
 
 
-def _describe(job: Job) -> dict[str, Any]:
-    design = job.design
-    description = {
-        "design": design.kind,
-        "seed": design.seed,
-        "draws": design.count,
-        "distributions": [[name, law.family, law.numbers] for name, law in design.laws.items()],
-        "outputs": job.outputs,
-        "model": {
-            name: hashlib.sha256(np.asarray(value).tobytes()).hexdigest()[:16]
-            for name, value in job.experiment.model.parameters().items()
-        },
-    }
-    return json.loads(json.dumps(description))
+def float32_error(job: Job, store: Store) -> float:
+    """The largest relative error in the first stored draws, against float64.
 
-
-def _refuse_another_sweep(
-    job: Job, store: Store, stored: dict[str, Any], wanted: dict[str, Any]
-) -> None:
-    def refuse(difference: str) -> None:
-        raise InputError(
-            f"{store.folder} holds a sweep with {difference}, and the two must not be mixed. "
-            "Choose another folder with --out, or delete that one."
-        )
-
-    for key in ("seed", "design"):
-        if stored.get(key) != wanted[key]:
-            refuse(f"{key} {stored.get(key)}, not {wanted[key]}")
-    for key in ("distributions", "outputs"):
-        if stored.get(key) != wanted[key]:
-            refuse(f"other {key}")
-    for name, digest in stored["model"].items():
-        if wanted["model"].get(name) != digest:
-            refuse(f"another model ('{name}' has changed)")
-    fixed = job.design.kind in FIXED_SIZE and stored["draws"] != wanted["draws"]
-    if fixed or max(held.stop for held in store.parts()) > wanted["draws"]:
-        refuse(f"{stored['draws']:,} draws, not {wanted['draws']:,}")
-    # Any other change, to the structure, the data or the code, shows in the numbers.
+    An output near 0 is measured against its median size. Failing in float32 alone counts as 1.
+    """
     held, path = next(iter(store.parts().items()))
-    old = store.read(path).slice(0, _ROWS_CHECKED)
-    new = job.rows(held.start, held.start + len(old), lambda done: None)
-    for name in new.column_names:
-        if not np.allclose(old[name], new[name], rtol=1e-8, atol=1e-8, equal_nan=True):
-            refuse(f"another model or design ('{name}' no longer comes out the same)")
+    exact = dataclasses.replace(job, precision="float64").part(held[:_DRAWS_COMPARED]).results
+    stored = store.read(held, path, job.setup.outputs).slice(0, exact.shape[1])
+    usable = np.isfinite(exact).all(axis=0)
+    if not usable.any():
+        return 0.0
+    exact, single = exact[:, usable], np.array(stored.columns)[:, usable]
+    sizes = np.maximum(abs(exact), np.median(abs(exact), axis=1, keepdims=True))
+    errors = abs(single - exact) / np.where(sizes > 0, sizes, 1)
+    return float(np.nan_to_num(errors, nan=1.0, posinf=1.0).max())

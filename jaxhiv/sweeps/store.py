@@ -14,36 +14,43 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from jaxhiv.errors import InputError
+from jaxhiv.sweeps.experiment import Setup
+from jaxhiv.sweeps.job import Part
 
 FORMAT = 1
-_PART = re.compile(r"part-(\d+)-(\d+)\.parquet")
+_PART = re.compile(r"part-(\d{12})-(\d{12})\.parquet")
 # Parquet readers skip names that begin with a dot.
 _UNFINISHED = ".unfinished"
 
 
 class Store:
-    """`folder`/draws/part-START-STOP.parquet, described by `folder`/sweep.json."""
+    """`folder`/draws/part-START-STOP.parquet, described by `folder`/sweep.json.
 
-    def __init__(self, folder: Path) -> None:
-        self.folder, self.draws = folder, folder / "draws"
+    A store that is not `durable` is deleted after the run, and need not survive a power cut.
+    """
+
+    def __init__(self, folder: Path, durable: bool = True) -> None:
+        self.folder, self.draws, self.durable = folder, folder / "draws", durable
 
     @contextmanager
     def locked(self) -> Iterator[None]:
         """Keep other runs out. The system frees the lock if this process is killed."""
-        try:
+        lock = filelock.FileLock(self.folder / ".sweep-lock", blocking=False)
+        with self._writing():
             self.draws.mkdir(parents=True, exist_ok=True)
-            with filelock.FileLock(self.folder / ".sweep-lock", blocking=False):
-                yield
-        except filelock.Timeout:
-            raise InputError(
-                f"Another sweep is writing to {self.folder}. Wait for it, or choose another folder "
-                "with --out."
-            ) from None
-        except OSError as error:
-            raise InputError(
-                f"Could not write to {self.folder}: {error.strerror or error}. The finished parts "
-                "are safe: make room, and run the same command again to resume."
-            ) from error
+            try:
+                lock.acquire()
+            except filelock.Timeout:
+                raise InputError(
+                    f"Another sweep is writing to {self.folder}. Wait for it, or choose another "
+                    "folder with --out."
+                ) from None
+        try:
+            with self._writing():
+                (self.draws / _UNFINISHED).unlink(missing_ok=True)
+            yield
+        finally:
+            lock.release()
 
     def description(self) -> dict[str, Any] | None:
         """What the stored draws came from, or None in a new folder."""
@@ -53,11 +60,14 @@ class Store:
         try:
             described = json.loads(path.read_bytes())
             newer = described["format"] > FORMAT
+            whole = newer or (described["draws"] > 0 and isinstance(described["model"], dict))
         except (OSError, ValueError, KeyError, TypeError):
+            whole = False
+        if not whole:
             raise InputError(
                 f"{path} is missing or damaged, so the draws there cannot be continued. Choose "
                 "another folder with --out."
-            ) from None
+            )
         if newer:
             raise InputError(f"{path} has format {described['format']}. Upgrade jaxhiv to read it.")
         return described
@@ -72,8 +82,8 @@ class Store:
         matches = ((_PART.fullmatch(path.name), path) for path in sorted(self.draws.glob("part-*")))
         return {range(int(found[1]), int(found[2])): path for found, path in matches if found}
 
-    def missing(self, count: int, chunk: int) -> list[range]:
-        """The draws below `count` that no part holds, at most `chunk` in a range."""
+    def missing(self, count: int) -> list[range]:
+        """The draws below `count` that no part holds."""
         gaps, reached = [], 0
         for held in [*self.parts(), range(count, count)]:
             if held.start < reached:
@@ -81,39 +91,58 @@ class Store:
                     f"{self.draws} holds draw {held.start:,} twice. Remove the parts that were "
                     "copied there, or choose another folder with --out."
                 )
-            starts = range(reached, held.start, chunk)
-            gaps += [range(start, min(start + chunk, held.start)) for start in starts]
+            gaps.append(range(reached, held.start))
             reached = held.stop
-        return gaps
+        return [gap for gap in gaps if gap]
 
-    def write(self, draws: range, rows: pa.Table) -> None:
-        """Add a part."""
-        name = f"part-{draws.start:012d}-{draws.stop:012d}.parquet"
-        with self._replacing(self.draws / name) as path:
-            # Random floats neither repeat nor compress.
-            pq.write_table(rows, path, compression="none", use_dictionary=False)
+    def write(self, part: Part, setup: Setup) -> None:
+        """Add a part: each draw's number, values and outputs, and whether those are finite."""
+        start, stop = part.draws.start, part.draws.stop
+        rows = pa.table(
+            [np.arange(start, stop), *part.values, *part.results, np.isfinite(part.results).all(0)],
+            ["draw", *setup.laws, *setup.outputs, "finite"],
+        )
+        with self._replacing(self.draws / f"part-{start:012d}-{stop:012d}.parquet") as path:
+            # Random floats neither repeat nor compress, and their ranges tell a reader nothing.
+            pq.write_table(
+                rows, path, compression="none", use_dictionary=False, write_statistics=["draw"]
+            )
 
-    def read(self, path: Path, columns: list[str] | None = None) -> pa.Table:
+    def read(self, draws: range, path: Path, columns: list[str] | None = None) -> pa.Table:
         """One part."""
         try:
-            with pq.ParquetFile(path) as part:
-                return part.read(columns, use_threads=False)
-        except (pa.ArrowException, OSError) as error:
-            raise InputError(
-                f"{path} is damaged. Delete it, and the same command will work it out again."
-            ) from error
-
-    def column(self, name: str) -> np.ndarray:
-        """One column of every part."""
-        return np.concatenate([self.read(path, [name])[0] for path in self.parts().values()])
+            with pq.ParquetFile(path) as file:
+                rows = file.read(columns, use_threads=False)
+            if len(rows) == len(draws) and set(columns or ()) <= set(rows.column_names):
+                return rows
+        except (pa.ArrowException, OSError):
+            pass
+        raise InputError(
+            f"{path} is damaged. Delete it, and the same command will work it out again."
+        )
 
     @contextmanager
     def _replacing(self, target: Path) -> Iterator[Path]:
         aside = target.with_name(_UNFINISHED)
+        with self._writing():
+            try:
+                yield aside
+                if self.durable:
+                    with aside.open("rb+") as file:
+                        os.fsync(file.fileno())
+                aside.replace(target)
+            finally:
+                aside.unlink(missing_ok=True)
+
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
         try:
-            yield aside
-            with aside.open("rb+") as file:
-                os.fsync(file.fileno())
-            aside.replace(target)
-        finally:
-            aside.unlink(missing_ok=True)
+            yield
+        except OSError as error:
+            remedy = (
+                "The finished parts are safe: make room, and run the same command again to resume."
+                if self.durable
+                else "Make room, or choose another folder with --out."
+            )
+            problem = os.strerror(error.errno) if error.errno else error
+            raise InputError(f"Could not write to {self.folder}: {problem}. {remedy}") from error

@@ -1,22 +1,21 @@
 """`jaxhiv sweep`."""
 
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from jaxhiv.cli.frame import Output
 from jaxhiv.cli.size import Size
+from jaxhiv.cli.sweeping import SweepFile, Sweeping
 
 if TYPE_CHECKING:
     from jaxhiv.result import Result
 
 
 def command(
-    model: Annotated[
-        Path, typer.Argument(metavar="MODEL.toml", help="A model file with a sweep table.")
-    ],
+    model: SweepFile,
     output: Output,
+    sweeping: Sweeping,
     size: Size,
     draws: Annotated[
         int | None, typer.Option(metavar="N", help="Number of draws; a grid has its own.")
@@ -24,16 +23,14 @@ def command(
     design: Annotated[
         str | None, typer.Option(metavar="NAME", help="random, latin-hypercube, sobol or grid.")
     ] = None,
-    level: Annotated[float, typer.Option(help="Share of draws between the limits shown.")] = 0.95,
-    seed: Annotated[int, typer.Option(help="Seed of the draws.")] = 0,
-    chunk: Annotated[
-        int | None, typer.Option(metavar="K", help="Draws in each Parquet part.")
-    ] = None,
+    float32: Annotated[
+        bool, typer.Option("--float32", help="Evaluate in single precision, and report its error.")
+    ] = False,
 ) -> "Result":
     """Run a model at many draws of its parameters. With --out, the same command resumes."""
-    from jaxhiv.io.transmission.file import read_model_file
+    from jaxhiv.io.sweep_file import read_sweep_file
 
-    file = read_model_file(model, max_groups=size.max_groups, max_steps=size.max_steps)
+    file = read_sweep_file(model, **vars(size))
 
     from jaxhiv import runtime
 
@@ -41,6 +38,17 @@ def command(
 
     from jaxhiv.analyses.sweep import sweep
 
-    return sweep(
-        file, draws=draws, design=design, level=level, seed=seed, out=output.out, chunk=chunk
-    )
+    try:
+        return sweep(
+            file,
+            draws=draws,
+            design=design,
+            out=output.out,
+            float32=float32,
+            keep_draws=False,
+            **sweeping.given(),
+        )
+    except KeyboardInterrupt:
+        if output.out is not None:
+            typer.echo("Stopped. The same command resumes from the finished parts.", err=True)
+        raise

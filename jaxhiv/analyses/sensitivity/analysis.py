@@ -1,0 +1,126 @@
+"""The `sensitivity` analysis."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from jaxhiv import progress
+from jaxhiv.analyses.sensitivity import presenting
+from jaxhiv.analyses.sweep.subject import Subject, Vary, study
+from jaxhiv.analyses.sweep.summary import FAILURE
+from jaxhiv.errors import InputError
+from jaxhiv.inference.options import Interval, Uncertainty
+from jaxhiv.result import Result
+from jaxhiv.runtime import device_description, require_float64
+from jaxhiv.sweeps.designs import SaltelliDesign
+from jaxhiv.sweeps.experiment import Setup, Wanted
+from jaxhiv.sweeps.identity import describe, digest
+from jaxhiv.sweeps.indices import RankCorrelations, derivatives, is_constant, sobol_indices
+from jaxhiv.sweeps.job import Job
+from jaxhiv.sweeps.running import Place, evaluating
+
+_MOST_NUMBERS = 2**27
+_LEAST_DRAWS = 16
+# Beyond this share of failures, the draws that are left are too far from independent.
+_MOST_FAILED = 0.05
+
+
+def sensitivity(
+    model: Subject,
+    *,
+    draws: int = 4096,
+    vary: Vary | None = None,
+    outputs: Wanted = None,
+    data: Any = None,
+    level: float = 0.95,
+    seed: int = 0,
+    chunk: int | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+) -> Result:
+    """Sobol indices, partial rank correlations and elasticities of each output.
+
+    Args:
+        model, vary, outputs, data, chunk, workers, scheduler: As for `sweep`.
+        draws: The base sample, best a power of 2. The model runs `draws` times the number of
+            varied quantities plus two.
+        level: The level of the intervals, which describe the error of sampling.
+    """
+    require_float64()
+    Uncertainty("none", level, draws, seed)
+    place = Place(workers, scheduler)
+    asked = study(model, data, vary, outputs)
+    setup = asked.setup
+    _check_size(setup, draws)
+    design = SaltelliDesign.of(setup.laws, draws, seed)
+    job = Job(setup, design, chunk=chunk)
+    results = np.empty((len(setup.outputs), design.count))
+    with evaluating(job, [range(design.count)], place) as parts:
+        for part in parts:
+            results[:, part.draws.start : part.draws.stop] = part.results
+    groups = results.reshape(len(results), draws, -1)
+    usable = np.isfinite(groups).all(axis=(0, 2))
+    failed = int(draws - usable.sum())
+    common: dict[str, Any] = {
+        "model": "sensitivity",
+        "title": f"Sensitivity: {asked.title}",
+        "settings": {"draws": draws, "level": level, "seed": seed},
+        "details": {"evaluations": design.count, "failed_draws": failed},
+        "input_hash": digest(describe(job)),
+        "device": device_description() if place.is_here else "Dask cluster",
+    }
+    lost = f"{failed:,} of {draws:,} draws failed: {FAILURE}."
+    if failed > _MOST_FAILED * draws:
+        reason = f"{lost} Indices from the rest would mislead. Narrow the distributions."
+        return Result(**common, converged=False, reason=reason, warnings=asked.warnings)
+
+    with progress.task("Working out the indices"):
+        values = design.pairs.values(range(draws))[usable].reshape(-1, len(setup.laws))
+        table = _table(setup, values, groups[:, usable] if failed else groups, level)
+    warnings = [f"{lost} They are left out, which biases the indices."] if failed else []
+    tables = presenting.tables(table)
+    return Result(
+        **common,
+        findings=presenting.findings(table, design.count, level) + asked.notes,
+        tables=tables,
+        charts=presenting.charts(tables, level),
+        featured={"overview": "The parameters that matter most"},
+        warnings=warnings + presenting.warnings(table) + asked.warnings,
+    )
+
+
+def _check_size(setup: Setup, draws: int) -> None:
+    columns = len(setup.laws)
+    if draws < (least := _LEAST_DRAWS + columns):
+        raise InputError(f"--draws is {draws}. Give at least {least}; thousands are usual.")
+    if (numbers := draws * (columns + 2) * (len(setup.outputs) + 4)) > _MOST_NUMBERS:
+        raise InputError(
+            f"{draws:,} draws of {columns:,} parameters and {len(setup.outputs):,} outputs need "
+            f"{numbers:,} numbers in memory, and the limit is {_MOST_NUMBERS:,}. Give fewer "
+            "--draws or --outputs."
+        )
+
+
+def _table(
+    setup: Setup,
+    values: Float[np.ndarray, "2*group column"],
+    groups: Float[np.ndarray, "output group column+2"],
+    level: float,
+) -> pd.DataFrame:
+    """Every measure, with a row for each output and parameter."""
+    medians = np.array([law.quantile(np.array(0.5)) for law in setup.laws.values()])
+    slopes, elasticities = derivatives(setup.experiment, medians)
+    correlations, frames = RankCorrelations(values), []
+    for number, (name, own) in enumerate(zip(setup.outputs, groups, strict=True)):
+        if is_constant(own[:, :2]):
+            measures = [Interval.bare(np.full(len(medians), np.nan))] * 3
+        else:
+            measures = [*sobol_indices(own, level), correlations.of(own[:, :2].ravel(), level)]
+        columns: dict[str, Any] = {"output": name, "parameter": list(setup.laws)}
+        for key, found in zip(("first_order", "total", "prcc"), measures, strict=True):
+            columns |= {key: found.value, f"{key}_lower": found.lower, f"{key}_upper": found.upper}
+        local = {"elasticity": elasticities[number], "derivative": slopes[number], "at": medians}
+        frames.append(pd.DataFrame(columns | local))
+    return pd.concat(frames, ignore_index=True)

@@ -1,0 +1,61 @@
+"""The fitted model that a `[fit]` table, or an earlier result, stands for."""
+
+import inspect
+import os
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import pydantic
+
+import jaxhiv
+from jaxhiv.errors import InputError, shortlist, suggestion
+from jaxhiv.inference.fitting import Fit
+from jaxhiv.io.sweep_file import FitFile
+from jaxhiv.io.toml import Section, validate
+from jaxhiv.result import Result
+
+# A sweep starts from the estimate, and has no use for its intervals.
+_UNUSED = ("uncertainty", "level", "draws", "seed")
+
+
+class _Keywords(Section):
+    model_config = pydantic.ConfigDict(arbitrary_types_allowed=True, strict=True)
+
+
+def run_analysis(file: FitFile) -> Result:
+    """The result of the analysis that the file names."""
+    given = file.settings.fit
+    analysis: Callable[..., Result] = getattr(jaxhiv, given.analysis)
+    accepted = inspect.signature(analysis).parameters
+    keywords = dict(given.model_extra or {})
+    fields: dict[str, Any] = {
+        name: (found.annotation, ... if found.default is found.empty else found.default)
+        for name, found in accepted.items()
+        if name not in _UNUSED
+    }
+    schema = pydantic.create_model("Keywords", __base__=_Keywords, **fields)
+    validate(keywords, schema, f"{file.name}: fit")
+    for name, value in keywords.items():
+        if isinstance(value, str) and "Path" in str(accepted[name].annotation):
+            beside = file.folder / value
+            keywords[name] = str(beside) if name == "data" or os.path.exists(beside) else value  # noqa: PTH110
+    return analysis(**keywords, uncertainty="none")
+
+
+def fit_of(result: Result, group: str | None) -> Fit:
+    """The one fit of a result, or that of one of its groups."""
+    if not result.converged:
+        raise InputError(f"There is no fitted model to vary. {result.reason}")
+    fits = result.fit if isinstance(result.fit, Mapping) else {None: result.fit}
+    if group is None and len(fits) > 1:
+        raise InputError(
+            f"The analysis fitted a model for each of {shortlist(fits)}. Choose one with group "
+            "under [fit], or from Python pass result.fit[GROUP]."
+        )
+    if group is not None and group not in fits:
+        remedy = suggestion(group, map(str, fits)) if len(fits) > 1 else "Leave group out."
+        raise InputError(f"fit.group: there is no model for '{group}'. {remedy}")
+    found = next(iter(fits.values())) if group is None else fits[group]
+    if not isinstance(found, Fit):
+        raise InputError("This result holds no fitted model. Run a parametric analysis afresh.")
+    return found

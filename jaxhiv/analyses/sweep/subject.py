@@ -1,0 +1,141 @@
+"""What a sweep or a sensitivity analysis is about, from whatever the user gave."""
+
+import dataclasses
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from jaxhiv.errors import InputError
+from jaxhiv.inference.fitting import Fit
+from jaxhiv.io.sweep_file import FitFile, SweepSource, read_sweep_file
+from jaxhiv.io.sweep_settings import SweepSettings
+from jaxhiv.io.toml import validate
+from jaxhiv.io.transmission.building import load_model
+from jaxhiv.io.transmission.file import ModelFile
+from jaxhiv.models.base import Model
+from jaxhiv.models.transmission import Transmission
+from jaxhiv.result import Result
+from jaxhiv.sweeps.changes import Varied
+from jaxhiv.sweeps.experiment import Function, Setup, Wanted, set_up
+
+Subject: TypeAlias = SweepSource | Model | Fit | Result | Function
+Vary: TypeAlias = Mapping[str, Mapping[str, Any]]
+
+_NOT_REFITTED = "Other parameters keep their estimates: the model is not fitted again at each draw."
+
+
+class Study(NamedTuple):
+    """What to evaluate, by which design, and what its report must say about the subject."""
+
+    setup: Setup
+    design: str
+    title: str
+    notes: list[str]
+    warnings: list[str]
+
+
+@dataclasses.dataclass(frozen=True)
+class _Found:
+    subject: Model | Function
+    title: str
+    data: Any = None
+    name: str = "The sweep"
+    settings: SweepSettings | None = None
+    notes: Sequence[str] = ()
+    warnings: Sequence[str] = ()
+
+
+def study(
+    subject: Subject, data: Any, vary: Vary | None, outputs: Wanted, design: str | None = None
+) -> Study:
+    """The subject's own `[sweep]` table, with whatever is given here in place of its keys."""
+    found = _find(subject)
+    table = found.settings.model_dump(exclude_unset=True) if found.settings else {}
+    names = None if callable(outputs) else [outputs] if isinstance(outputs, str) else outputs
+    overrides = {"vary": vary, "outputs": names, "design": design}
+    table |= {key: value for key, value in overrides.items() if value is not None}
+    if "vary" not in table:
+        raise InputError(
+            f"{found.name} varies nothing. Add a table such as [sweep.vary.contact_rates] with "
+            'apply = "multiply", distribution = "lognormal", median = 1 and sigma = 0.1; or from '
+            "Python give vary."
+        )
+    settings = validate(table, SweepSettings, found.name)
+    varied = [
+        Varied(
+            label,
+            one.law(),
+            one.parameter or label,
+            one.apply,
+            _names(one.per),
+            {axis: _names(labels) for axis, labels in one.at.items()},
+        )
+        for label, one in settings.vary.items()
+    ]
+    model = found.subject
+    if isinstance(model, Transmission):
+        model = _spelt_out(model, varied)
+    try:
+        setup = set_up(
+            model,
+            found.data if data is None else data,
+            varied,
+            outputs if callable(outputs) else settings.outputs,
+        )
+    except InputError as error:
+        raise InputError(f"{found.name}: {error}") from None
+    notes = [] if callable(outputs) else list(found.notes)
+    return Study(setup, settings.design, found.title, notes, list(found.warnings))
+
+
+def _find(subject: Subject, group: str | None = None) -> _Found:
+    if isinstance(subject, Model):
+        return _Found(subject, type(subject).__name__)
+    if isinstance(subject, Fit):
+        title = type(subject.model).__name__
+        return _Found(subject.model, title, subject.data, notes=[_NOT_REFITTED])
+    if isinstance(subject, Result):
+        from jaxhiv.analyses.sweep.fitted import fit_of
+
+        found = _find(fit_of(subject, group))
+        return dataclasses.replace(found, title=subject.title, warnings=subject.warnings)
+    if callable(subject):
+        return _Found(subject, getattr(subject, "__name__", "a function"))
+    if not isinstance(subject, str | os.PathLike | Mapping | ModelFile | FitFile):
+        raise InputError(
+            f"A {type(subject).__name__} cannot be swept. Give a model file, a model, a result or "
+            "a function."
+        )
+    file = read_sweep_file(subject)
+    if isinstance(file, FitFile):
+        from jaxhiv.analyses.sweep.fitted import run_analysis
+
+        found = _find(run_analysis(file), file.settings.fit.group)
+    else:
+        given = file.settings
+        note = f"Outputs without a year are for {given.first_year} to the end of {given.last_year}."
+        if (national := given.adjustments.national) != 1:
+            note += f" All are for the model's groups, without the national factor of {national:g}."
+        found = _Found(load_model(file), given.title, notes=[note])
+    return dataclasses.replace(found, name=file.name, settings=file.settings.sweep)
+
+
+def _spelt_out(model: Transmission, varied: Sequence[Varied]) -> Transmission:
+    """The model with a value for each group, or each year, where a variation tells them apart."""
+    for one in varied:
+        found, axes = model.declarations().get(one.parameter), {*one.per, *one.at}
+        if one.parameter == "contact_rates" and "year" in axes:
+            rates = np.asarray(model.contact_rates)
+            value = np.pad(rates, ((0, len(model.years) - len(rates)), (0, 0)), "edge")
+        elif found and found.axes == ("group",) and "group" in axes and "." not in one.parameter:
+            value = np.broadcast_to(found.value, len(model.groups))
+        else:
+            continue
+        model = dataclasses.replace(model, **{one.parameter: value})
+    return model
+
+
+def _names(given: Any) -> tuple[str, ...]:
+    return tuple(map(str, given if isinstance(given, list) else [given]))

@@ -1,0 +1,94 @@
+"""Measures of sensitivity: Sobol indices, partial rank correlations and elasticities."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+from scipy.special import ndtri
+from scipy.stats import rankdata
+
+from jaxhiv.inference.options import Interval
+from jaxhiv.sweeps.changes import Draw
+from jaxhiv.sweeps.experiment import Experiment
+
+# An output whose spread is a smaller share of its size varies by rounding alone.
+_ROUNDING = 1e-13
+
+
+def is_constant(outputs: Float[np.ndarray, "..."]) -> bool:
+    """Whether the values differ by no more than rounding."""
+    return bool(np.ptp(outputs) <= _ROUNDING * abs(outputs).max())
+
+
+def sobol_indices(
+    groups: Float[np.ndarray, "group column+2"], level: float
+) -> tuple[Interval, Interval]:
+    """First-order and total indices of one output, from its values on a Saltelli design.
+
+        first order = mean(f(B) (f(A with the column from B) - f(A))) / V     (Saltelli)
+        total       = mean((f(A with the column from B) - f(A))^2) / 2V       (Jansen)
+
+    The output is centred first: the first estimator's error grows with the square of the mean.
+    Limits are by the delta method for independent groups, as a bootstrap's would be.
+    """
+    centred = groups - groups[:, :2].mean()
+    centred /= abs(centred).max()
+    a, b, mixed = centred[:, :1], centred[:, 1:2], centred[:, 2:]
+    squares = (a**2 + b**2) / 2
+
+    def share_of_variance(terms: Float[np.ndarray, "group column"]) -> Interval:
+        share = terms.mean(axis=0) / squares.mean()
+        se = (terms - share * squares).std(axis=0, ddof=1) / squares.mean() / np.sqrt(len(terms))
+        reach = ndtri((1 + level) / 2) * se
+        value, lower, upper = np.clip([share, share - reach, share + reach], 0, 1)
+        return Interval(value, se, lower, upper)
+
+    return share_of_variance(b * (mixed - a)), share_of_variance((mixed - a) ** 2 / 2)
+
+
+class RankCorrelations:
+    """The correlation of an output's rank with each column's, once the others' are removed."""
+
+    def __init__(self, values: Float[np.ndarray, "draw column"]) -> None:
+        self._ranks = _centred_ranks(values)
+        self._inverse = np.linalg.pinv(self._ranks.T @ self._ranks, hermitian=True)
+
+    def of(self, output: Float[np.ndarray, " draw"], level: float) -> Interval:
+        """The correlations, with limits by Fisher's transform."""
+        ranks = _centred_ranks(output)
+        slopes = self._inverse @ (self._ranks.T @ ranks)
+        # Where one column explains everything, the floor gives the others 0 and not 0 / 0.
+        unexplained = max(np.sum((ranks - self._ranks @ slopes) ** 2), 1e-14 * ranks @ ranks)
+        spread = np.sqrt(unexplained * np.diag(self._inverse))
+        fisher = np.arcsinh(np.divide(slopes, spread, np.zeros_like(slopes), where=spread > 0))
+        se = 1 / np.sqrt(len(ranks) - len(slopes) - 2)
+        value, lower, upper = np.tanh(fisher + ndtri((1 + level) / 2) * se * np.c_[[0, -1, 1]])
+        return Interval(value, se * (1 - value**2), lower, upper)
+
+
+def _centred_ranks(values: Float[np.ndarray, "draw ..."]) -> Float[np.ndarray, "draw ..."]:
+    return rankdata(values, axis=0) - (len(values) + 1) / 2
+
+
+def derivatives(
+    experiment: Experiment, point: Float[np.ndarray, " column"]
+) -> tuple[Float[np.ndarray, "output column"], Float[np.ndarray, "output column"]]:
+    """The exact derivative of each output at `point`, and its elasticity, d log y / d log x."""
+    try:
+        slopes, outputs = jax.device_get(_jacobian(jax.jacfwd, experiment, point))
+    except TypeError:
+        # A user's function may define its derivative for reverse mode alone.
+        slopes, outputs = jax.device_get(_jacobian(jax.jacrev, experiment, point))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        slopes = np.where(np.isfinite(outputs)[:, None] & np.isfinite(slopes), slopes, np.nan)
+        return slopes, np.where(outputs[:, None] != 0, slopes * point / outputs[:, None], np.nan)
+
+
+@eqx.filter_jit
+def _jacobian(
+    mode: Callable[..., Any], experiment: Experiment, point: Draw
+) -> tuple[Float[Array, "output column"], Float[Array, " output"]]:
+    return mode(lambda draw: (experiment(draw),) * 2, has_aux=True)(point)

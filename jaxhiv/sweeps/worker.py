@@ -1,0 +1,38 @@
+"""What a Dask worker runs. It loads JAX only when asked to, as the scheduler imports it too."""
+
+import functools
+import importlib.metadata
+import pickle
+import threading
+import warnings
+from typing import TYPE_CHECKING
+
+from jaxhiv import runtime
+from jaxhiv.errors import InputError
+
+if TYPE_CHECKING:
+    from jaxhiv.sweeps.job import Job, Part
+
+# A part takes all of a worker's devices, however many threads Dask gives it.
+_ONE_AT_A_TIME = threading.Lock()
+
+
+def evaluate(pickled_job: bytes, start: int, stop: int, version: str) -> "Part":
+    """One part, on as many cores as the worker has threads, or on its GPUs."""
+    with _ONE_AT_A_TIME:
+        return _job(pickled_job, version).part(range(start, stop))
+
+
+# Keeping the job keeps its compiled code: a copy's functions would not compare equal to its own.
+@functools.lru_cache(maxsize=4)
+def _job(pickled_job: bytes, version: str) -> "Job":
+    from distributed import get_worker
+
+    if (own := importlib.metadata.version("jaxhiv")) != version:
+        raise InputError(
+            f"A worker has jaxhiv {own}, and this run has {version}. Install the same on both."
+        )
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "JAX has already started")
+        runtime.configure(devices=min(get_worker().state.nthreads, runtime.usable_cores()))
+    return pickle.loads(pickled_job)
