@@ -11,7 +11,9 @@ from jaxhiv import _lazy
 if TYPE_CHECKING:
     from jaxhiv.analyses.ages import ages as ages
     from jaxhiv.analyses.backcalc import backcalc as backcalc
+    from jaxhiv.analyses.cd4 import cd4 as cd4
     from jaxhiv.analyses.delays import delays as delays
+    from jaxhiv.analyses.incubation import incubation as incubation
     from jaxhiv.analyses.partners import partners as partners
     from jaxhiv.analyses.sensitivity import sensitivity as sensitivity
     from jaxhiv.analyses.stages import stages as stages
@@ -34,6 +36,8 @@ _HOMES = {
     "ages": "analyses.ages",
     "backcalc": "analyses.backcalc",
     "delays": "analyses.delays",
+    "incubation": "analyses.incubation",
+    "cd4": "analyses.cd4",
     "partners": "analyses.partners",
     "sensitivity": "analyses.sensitivity",
     "sweep": "analyses.sweep",

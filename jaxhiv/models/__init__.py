@@ -9,10 +9,14 @@ if TYPE_CHECKING:
     from jaxhiv.models.backcalc import BackCalculation as BackCalculation
     from jaxhiv.models.backcalc import CaseSeries as CaseSeries
     from jaxhiv.models.base import Model as Model
+    from jaxhiv.models.cd4 import CD4Data as CD4Data
+    from jaxhiv.models.cd4 import CD4Model as CD4Model
     from jaxhiv.models.counts import CountData as CountData
     from jaxhiv.models.counts import CountModel as CountModel
     from jaxhiv.models.counts import NegativeBinomial as NegativeBinomial
     from jaxhiv.models.counts import Poisson as Poisson
+    from jaxhiv.models.incubation import Incubation as Incubation
+    from jaxhiv.models.incubation import observations as observations
     from jaxhiv.models.partners import PartnerModel as PartnerModel
     from jaxhiv.models.stages import StageModel as StageModel
     from jaxhiv.models.transmission import InfectivityByStage as InfectivityByStage
@@ -24,8 +28,12 @@ _HOMES = {
     "AgeModel": "ages",
     "BackCalculation": "backcalc",
     "CaseSeries": "backcalc",
+    "Incubation": "incubation",
+    "observations": "incubation",
     "PartnerModel": "partners",
     "StageModel": "stages",
+    "CD4Data": "cd4",
+    "CD4Model": "cd4",
     "CountData": "counts",
     "CountModel": "counts",
     "Model": "base",
