@@ -48,16 +48,7 @@ def bootstrap_intervals(fitted: Fit, options: Uncertainty) -> Intervals:
             "They count as extreme values, so a standard error is unbounded if any of them runs "
             f"off, and a limit if more than {100 * options.tails[0]:.3g}% do."
         )
-    if failed:
-        warnings.append(
-            f"{failed} of {options.draws} bootstrap replicates found no optimum and were left "
-            "out, so the intervals may be too narrow."
-        )
-    if usable.sum() * options.tails[0] < 2:
-        warnings.append(
-            f"{usable.sum()} replicates are too few for {options.level:.0%} limits. Raise --draws."
-        )
-    return Intervals(by_name, warnings, draws, failed)
+    return Intervals(by_name, warnings + options.replicate_warnings(failed), draws, failed)
 
 
 def _ends(value: np.ndarray, draws: np.ndarray, later: np.ndarray, rule: Constraint) -> np.ndarray:

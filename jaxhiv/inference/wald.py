@@ -3,6 +3,7 @@
 import equinox as eqx
 import jax
 import numpy as np
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 from scipy.special import expit, logit, ndtri
 
@@ -19,7 +20,7 @@ def wald_intervals(fitted: Fit, options: Uncertainty) -> Intervals:
     values, errors = jax.device_get(_values_and_errors(fitted))
     reach = ndtri(options.tails[1])
     by_name = {
-        name: _interval(values[name], errors[name], reach, constraint_of(fitted, name))
+        name: wald_interval(values[name], errors[name], reach, constraint_of(fitted, name))
         for name in values
     }
     warnings = []
@@ -34,10 +35,13 @@ def wald_intervals(fitted: Fit, options: Uncertainty) -> Intervals:
 @eqx.filter_jit
 def _values_and_errors(fitted: Fit) -> tuple[dict[str, Array], dict[str, Array]]:
     values, slopes = value_and_jacobian(lambda at: quantities_at(fitted, at), fitted.position)
-    return values, jax.tree.map(fitted.spread().standard_error, slopes) | fitted.standard_errors()
+    # As one long vector, the errors compile once and not once for each quantity.
+    errors = fitted.spread().standard_error(jax.vmap(lambda row: ravel_pytree(row)[0])(slopes))
+    return values, ravel_pytree(values)[1](errors) | fitted.standard_errors()
 
 
-def _interval(value: np.ndarray, se: np.ndarray, reach: float, rule: Constraint) -> Interval:
+def wald_interval(value: np.ndarray, se: np.ndarray, reach: float, rule: Constraint) -> Interval:
+    """Limits `reach` standard errors to either side, on the scale that suits `rule`."""
     offsets = np.multiply.outer([-reach, reach], se)
     with np.errstate(all="ignore"):
         if rule in (POSITIVE, RATE):

@@ -1,0 +1,172 @@
+"""Observed against expected counts, and Pearson's test of them."""
+
+import itertools
+from typing import NamedTuple
+
+import equinox as eqx
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Float
+from scipy.special import chdtrc, softmax
+
+from jaxhiv.inference.likelihood_ratio import ChiSquareTest
+from jaxhiv.io.tables.cells import Values
+from jaxhiv.io.waiting_times import WaitingTimes
+from jaxhiv.models.incubation import Incubation, Observations
+from jaxhiv.models.incubation.observations import padded
+
+_MOST_CELLS = 400
+_MOST_BINS, _ONSETS_PER_BIN = 12, 7
+_LEAST_EXPECTED = 1.0
+_DECIMALS = 7
+
+
+class Comparison(NamedTuple):
+    """The counts, their test, and the share of people who could lie in more than one cell."""
+
+    table: pd.DataFrame
+    test: ChiSquareTest
+    shared: float
+
+
+def compare(model: Incubation, rows: WaitingTimes, parameters: int) -> Comparison:
+    """Use the file's own cells if it is a table of counts, and else bins of the time to onset."""
+    return _in_own_cells(model, rows, parameters) or _in_bins(model, rows, parameters)
+
+
+def _in_own_cells(model: Incubation, rows: WaitingTimes, parameters: int) -> Comparison | None:
+    """Cohorts who share exposure, truncation and covariates, by common periods of onset."""
+    if rows.exact.any() or len(rows.count) > _MOST_CELLS:
+        return None
+    step = rows.calendar_unit or 1.0
+    ends = np.round(rows.origin + np.array([rows.lower, rows.upper]) / step, _DECIMALS)
+    cuts = np.union1d(ends, [-np.inf, np.inf])
+    period = np.searchsorted(cuts, ends[1]) - 1
+    begins = np.maximum(ends[0], np.round(rows.origin, _DECIMALS))
+    keys = [rows.origin, rows.window, rows.truncated_below, rows.truncated_above, rows.design]
+    _, first, cohort = np.unique(
+        np.column_stack(keys), axis=0, return_index=True, return_inverse=True
+    )
+    too_thin = len(first) * len(cuts) > _MOST_CELLS or 5 * len(first) > rows.count.sum()
+    if too_thin or (cuts[period] > begins).any():
+        return None
+    observed = np.zeros((len(first), len(cuts) - 1))
+    np.add.at(observed, (cohort.ravel(), period), rows.count)
+    since = (cuts - rows.origin[first, None]) * step
+    since = since.clip(rows.truncated_below[first, None], rows.truncated_above[first, None])
+    lower, upper = np.where(since[:, :-1] > 0, since[:, :-1], -np.inf), since[:, 1:]
+    which, when = cells = np.nonzero(upper - lower.clip(0) > step * 10.0 ** (1 - _DECIMALS))
+    source = first[which]
+    logs = np.full(observed.shape, -np.inf)
+    logs[cells] = _log_probabilities(model, rows, source, lower[cells], upper[cells])
+    expected = softmax(logs, axis=1) * observed.sum(axis=1, keepdims=True)
+    origin = rows.origin[source]
+    columns = {"lower": lower[cells].clip(0), "upper": upper[cells]}
+    if rows.calendar_unit:
+        columns = {
+            "exposure_start": origin,
+            "exposure_end": origin + rows.window[source] / step,
+            "onset_start": np.maximum(cuts[when], origin + columns["lower"] / step),
+            "onset_end": origin + columns["upper"] / step,
+        }
+    columns = {name: values.round(_DECIMALS) for name, values in columns.items()}
+    columns = {"cell": _spans(*list(columns.values())[-2:])} | columns
+    if len(first) > 1:
+        columns = {"cohort": _cohort_names(rows, first)[which]} | columns
+    table = pd.DataFrame(columns | {"observed": observed[cells], "expected": expected[cells]})
+    return Comparison(table, _pearson(observed, expected, parameters), 0.0)
+
+
+def _in_bins(model: Incubation, rows: WaitingTimes, parameters: int) -> Comparison:
+    """A row that spans several bins is shared among them as the model expects."""
+    seen = np.isfinite(rows.upper)
+    bins = int(np.clip(rows.count[seen].sum() // _ONSETS_PER_BIN, 2, _MOST_BINS))
+    inner = np.quantile(
+        rows.upper[seen], np.arange(1, bins) / bins, weights=rows.count[seen], method="inverted_cdf"
+    )
+    # Cutting between recorded values keeps rounded exact times on their own side.
+    values = np.unique(rows.upper[seen])
+    inner = np.unique(inner[inner < values[-1]])
+    if rows.exact.any():
+        inner = (inner + values[np.searchsorted(values, inner, side="right")]) / 2
+    cuts = np.concatenate([[-np.inf], inner, [np.inf]])
+
+    def shares(lower: Values, upper: Values) -> Float[np.ndarray, "bin row"]:
+        ends = itertools.pairwise(np.clip(cut, lower, upper) for cut in cuts)
+        logs = [_log_probabilities(model, rows, np.arange(len(seen)), *pair) for pair in ends]
+        return softmax(logs, axis=0)
+
+    expected = shares(rows.truncated_below, rows.truncated_above) @ rows.count
+    place = np.searchsorted(cuts, rows.upper) - 1
+    spanning = cuts[place] > rows.lower
+    observed = np.bincount(place, rows.count * ~spanning, len(expected))
+    if spanning.any():
+        # Taking every row keeps to the length that is already compiled.
+        lower = np.where(spanning, rows.lower, -np.inf)
+        observed += shares(lower, rows.upper) @ (rows.count * spanning)
+    columns = {"lower": cuts[:-1].clip(0), "upper": cuts[1:]}
+    columns |= {"observed": observed, "expected": expected}
+    table = pd.DataFrame({"cell": _spans(columns["lower"], columns["upper"])} | columns)
+    test = _pearson(observed[None], expected[None], parameters)
+    return Comparison(table, test, float(np.average(spanning, weights=rows.count)))
+
+
+def _spans(lower: Values, upper: Values) -> np.ndarray:
+    digits = 6 if lower.min() > 1000 else 4
+    return np.array(
+        [
+            f"{a:.{digits}g} to {b:.{digits}g}" if b < np.inf else f"after {a:.{digits}g}"
+            for a, b in zip(lower, upper, strict=True)
+        ]
+    )
+
+
+def _cohort_names(rows: WaitingTimes, first: np.ndarray) -> np.ndarray:
+    origins = rows.origin[first]
+    if len(set(origins.round(2))) == len(first):
+        return np.array([f"Exposed {origin:.6g}" for origin in origins])
+    return np.array([f"Cohort {number + 1}" for number in range(len(first))])
+
+
+def _pearson(
+    observed: Float[np.ndarray, "cohort cell"],
+    expected: Float[np.ndarray, "cohort cell"],
+    parameters: int,
+) -> ChiSquareTest:
+    """A cell in which less than one person is expected joins its neighbour."""
+    statistic, freedom = 0.0, -parameters
+    for seen, due in zip(observed, expected, strict=True):
+        starts = [0]
+        for cell in range(1, len(due)):
+            if min(due[starts[-1] : cell].sum(), due[cell:].sum()) >= _LEAST_EXPECTED:
+                starts.append(cell)
+        pooled = np.add.reduceat(due, starts)
+        statistic += float(((np.add.reduceat(seen, starts) - pooled) ** 2 / pooled).sum())
+        freedom += len(starts) - 1
+    p_value = float(chdtrc(freedom, statistic)) if freedom > 0 else np.nan
+    return ChiSquareTest(statistic, max(freedom, 0), p_value)
+
+
+def _log_probabilities(
+    model: Incubation, rows: WaitingTimes, source: np.ndarray, lower: Values, upper: Values
+) -> Values:
+    """log P(lower < onset <= upper) for people like those of the `source` rows."""
+    take = np.arange(padded(len(source))).clip(max=len(source) - 1)
+    cells = Observations(
+        lower=lower[take],
+        upper=upper[take],
+        count=np.ones(len(take)),  # type: ignore[arg-type]
+        truncated_below=None,
+        truncated_above=None,
+        window=rows.window[source[take]] if rows.window.any() else None,
+        covariates=rows.design[source[take]] if rows.covariates else None,
+        has_exact=False,
+        has_censored=True,
+        most_people=0,
+    )
+    return np.where(lower < upper, np.asarray(_evaluate(model, cells))[: len(source)], -np.inf)
+
+
+@eqx.filter_jit
+def _evaluate(model: Incubation, cells: Observations) -> Float[Array, " row"]:
+    return model.log_probabilities(cells)

@@ -1,0 +1,133 @@
+"""Turnbull's nonparametric estimate of a censored and truncated waiting time.
+
+It runs in NumPy: the number of masses depends on the data, and each step is a few cumulative sums.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+from scipy.optimize import isotonic_regression
+
+Rows = Float[np.ndarray, " row"]
+Masses = Float[np.ndarray, " place"]
+Runs = Int[np.ndarray, "2 row"]
+"""For each row, its first place and the one after its last."""
+
+TOLERANCE = 1e-8
+_MOST_STEPS = 5000
+
+
+class Turnbull(NamedTuple):
+    """Masses on the intervals (lower, upper], or on points where the ends meet.
+
+    `violation` is how far the optimality conditions are from holding.
+    """
+
+    lower: Masses
+    upper: Masses
+    mass: Masses
+    log_likelihood: float
+    violation: float
+    steps: int
+
+    @property
+    def converged(self) -> bool:
+        return self.violation < TOLERANCE
+
+
+def turnbull(lower: Rows, upper: Rows, below: Rows, above: Rows, count: Rows) -> Turnbull:
+    """Maximise the sum of count * log(P(lower, upper] / P(below, above]).
+
+    Each interval must lie within its window, and each count be above 0. At the maximum, the pull
+    of the rows that may lie at a place equals that of the windows that cover it wherever there is
+    mass, and is no greater elsewhere. The search ends on those conditions alone, since
+    self-consistency can stall far from them.
+    """
+    starts, ends, seen, observable = _places(lower, upper, below, above)
+    size = len(starts)
+
+    def log_likelihood(mass: Masses) -> float:
+        inside = _totals(mass, seen)
+        return count @ np.log(inside / _totals(mass, observable)) if inside.min() > 0 else -np.inf
+
+    def pulls(mass: Masses) -> tuple[Masses, Masses]:
+        return (
+            _spread(count / _totals(mass, seen), seen, size),
+            _spread(count / _totals(mass, observable), observable, size),
+        )
+
+    mass = np.full(size, 1 / size)
+    violation, steps = np.inf, 0
+    with np.errstate(all="ignore"):
+        while steps < _MOST_STEPS:
+            gain, loss = pulls(mass)
+            excess = gain / loss - 1
+            # Cumulative sums blur a mass by its inverse, so tiny ones get that much more room.
+            blur = np.where(mass > 0, np.minimum(1e-15 / mass, 1e-6), 0)
+            violation = np.max(np.where(mass > 0, np.abs(excess), excess) - blur)
+            if not violation >= TOLERANCE:
+                break
+            steps += 1
+            mass = mass * gain / loss
+            mass /= mass.sum()
+            gain, loss = pulls(mass)
+            target = _convex_minorant_step(mass, gain - loss, seen, count)
+            # Near the maximum a sound step gains less than rounding can show.
+            floor = log_likelihood(mass) - 1e-14 * count.sum()
+            for share in (1, 1 / 2, 1 / 4, 1 / 16):
+                if log_likelihood(trial := (1 - share) * mass + share * target) >= floor:
+                    mass = trial
+                    break
+    kept = mass > 0
+    value = log_likelihood(mass)
+    return Turnbull(starts[kept], ends[kept], mass[kept], value, float(violation), steps)
+
+
+def _places(
+    lower: Rows, upper: Rows, below: Rows, above: Rows
+) -> tuple[Masses, Masses, Runs, Runs]:
+    """The innermost intervals, and the runs of them in each row's interval and window.
+
+    The windows' ends split them too, as Frydman (1994) showed that they must.
+    """
+    values, ranks = np.unique([lower, upper, below, above], return_inverse=True)
+    low, high, after, until = 2 * ranks.reshape(4, -1)
+    # An even rank is a value itself, and the odd rank above it the gap up to the next value.
+    first = low + (lower != upper)
+    opens = np.minimum(after + 1, first)
+    lefts, rights = np.unique([first, until + 1]), np.unique([high, opens - 1])
+    following = np.searchsorted(rights, lefts)
+    innermost = (following < len(rights)) & (following != np.append(following[1:], -1))
+    starts, ends = lefts[innermost], rights[following[innermost]]
+
+    def runs(begin: np.ndarray, end: np.ndarray) -> Runs:
+        return np.stack([np.searchsorted(starts, begin), np.searchsorted(ends, end, side="right")])
+
+    possible = _spread(np.ones(len(lower)), runs(first, high), len(starts)) > 0
+    starts, ends = starts[possible], ends[possible]
+    return values[starts // 2], values[(ends + 1) // 2], runs(first, high), runs(opens, until)
+
+
+def _totals(mass: Masses, runs: Runs) -> Rows:
+    cumulative = np.append(0, np.cumsum(mass))
+    return np.where(runs[1] - runs[0] == 1, mass[runs[0]], np.diff(cumulative[runs], axis=0)[0])
+
+
+def _spread(weights: Rows, runs: Runs, size: int) -> Masses:
+    """At each place, the sum of the weights of the runs that cover it."""
+    changes = np.bincount(runs[0], weights, size + 1) - np.bincount(runs[1], weights, size + 1)
+    return np.cumsum(changes[:-1])
+
+
+def _convex_minorant_step(mass: Masses, gradient: Masses, seen: Runs, count: Rows) -> Masses:
+    """A diagonal Newton step on the distribution function, kept increasing. It can reach 0."""
+    if len(mass) == 1:
+        return mass
+    bends = np.tile(count / _totals(mass, seen) ** 2, 2)
+    curvature = np.bincount(seen.ravel(), bends, len(mass) + 1)[1:-1]
+    curvature = np.where(curvature > 0, curvature, count.min())
+    wanted = np.cumsum(mass)[:-1] - np.diff(gradient) / curvature
+    if not np.isfinite(wanted + curvature).all():
+        return mass
+    return np.diff(isotonic_regression(wanted, weights=curvature).x.clip(0, 1), prepend=0, append=1)
