@@ -32,6 +32,15 @@ def map_sharded(
 
     def on_one_device(arrays: Any, chunks: PyTree[Array]) -> PyTree[Array]:
         whole = eqx.combine(arrays, static)
+        if chunk == 1:
+            # Unbatched loops and branches are quicker to compile and to run.
+            return jax.lax.map(
+                lambda one: jax.tree.map(
+                    lambda leaf: jnp.asarray(leaf)[None],
+                    function(whole, jax.tree.map(lambda x: x[0], one)),
+                ),
+                chunks,
+            )
         return jax.lax.map(jax.vmap(lambda item: function(whole, item)), chunks)
 
     split = PartitionSpec("device")
