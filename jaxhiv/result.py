@@ -17,6 +17,8 @@ from jaxhiv.report.charts import Chart
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from jaxhiv.inference.bayes.posterior import Posterior
+
     from jaxhiv.report.plots import Picture
 
 FORMAT = 1
@@ -45,7 +47,8 @@ class Result:
     `findings` are sentences in plain words. `featured` gives the titles of the tables that the
     summary shows. `details` are further top-level entries of the document, such as `deviance`.
     `files` are further text files to save, such as a calibrated model. `fit`, the live fit,
-    and `draws`, the rows of a sweep that had no folder, are the only parts that are not stored.
+    `posterior`, the draws of NUTS or SVI, and `draws`, the rows of a sweep that had no folder, are
+    the only parts that are not stored.
     """
 
     model: str
@@ -66,6 +69,7 @@ class Result:
     device: str | None = None
     version: str = dataclasses.field(default_factory=lambda: importlib.metadata.version("jaxhiv"))
     fit: Any = None
+    posterior: "Posterior | None" = None
     draws: pd.DataFrame | None = None
 
     def document(self) -> dict[str, Any]:
@@ -170,7 +174,9 @@ class Result:
             if name not in {*stored, "format", "seed"}
         }
         stored["estimates"] = {
-            name: Estimate(**{key: math.nan if v is None else v for key, v in entry.items()})
+            name: Estimate(
+                *(math.nan if entry.get(f) is None else entry[f] for f in Estimate._fields)
+            )
             for name, entry in document["estimates"].items()
         }
         stored["tables"] = {
@@ -181,7 +187,8 @@ class Result:
 
 
 def _stored_fields() -> list[str]:
-    return [f.name for f in dataclasses.fields(Result) if f.name not in ("details", "fit", "draws")]
+    apart = ("details", "fit", "posterior", "draws")
+    return [f.name for f in dataclasses.fields(Result) if f.name not in apart]
 
 
 def _frame(rows: list[dict[str, Any]], columns: list[str] | None) -> pd.DataFrame:

@@ -51,18 +51,48 @@ class Intervals:
     uncertainty: Annotated[
         str | None,
         typer.Option(
-            metavar="METHOD", help="none, wald, profile, bootstrap or nuts.", rich_help_panel=_PANEL
+            metavar="METHOD",
+            help="none, wald, profile, bootstrap, nuts or svi.",
+            rich_help_panel=_PANEL,
         ),
     ] = None
     level: Annotated[float, typer.Option(help="Level of intervals.", rich_help_panel=_PANEL)] = 0.95
     draws: Annotated[
-        int | None, typer.Option(help="Number of draws or replicates.", rich_help_panel=_PANEL)
+        int | None,
+        typer.Option(
+            help="Number of draws or replicates; for nuts, in each chain.", rich_help_panel=_PANEL
+        ),
     ] = None
     seed: Annotated[int, typer.Option(help="Seed of the draws.", rich_help_panel=_PANEL)] = 0
+    priors: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE.toml", help="Priors that replace the defaults.", rich_help_panel=_PANEL
+        ),
+    ] = None
+    arviz: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE.nc", help="Write the posterior draws for ArviZ.", rich_help_panel=_PANEL
+        ),
+    ] = None
 
     def given(self) -> dict[str, Any]:
         """Keyword arguments for the analysis."""
-        return {name: value for name, value in vars(self).items() if value is not None}
+        options = vars(self) | {"arviz": None}
+        return {name: value for name, value in options.items() if value is not None}
+
+    def check_export(self) -> None:
+        """Refuse an export that would fail only after the sampling."""
+        if self.arviz is None:
+            return
+        if self.uncertainty not in ("nuts", "svi"):
+            raise InputError("--arviz writes posterior draws. Add --uncertainty nuts.")
+        if self.arviz.suffix != ".nc" or self.arviz.is_dir() or not self.arviz.parent.is_dir():
+            raise InputError(f"--arviz is {self.arviz}. Name a .nc file in a folder that exists.")
+        from jaxhiv.inference.bayes.posterior import require_arviz
+
+        require_arviz()
 
 
 def framed(command: Callable[..., "Result | None"]) -> Callable[..., None]:
@@ -83,14 +113,15 @@ def framed(command: Callable[..., "Result | None"]) -> Callable[..., None]:
             for name, group in groups.items()
         }
         options |= {name: built[name] for name in built if name in signature.parameters}
-        output = built.get("output", Output())
+        output, intervals = built.get("output", Output()), built.get("intervals", Intervals())
         try:
             with _warnings_as_lines(), progress.shown_by(_progress_bar):
                 if output.out is not None:
                     paths = [value for value in options.values() if isinstance(value, str | Path)]
                     check_writable(output.out, paths)
+                intervals.check_export()
                 if (result := command(**options)) is not None:
-                    _deliver(result, output)
+                    _deliver(result, output, intervals.arviz)
         except InputError as error:
             _tell(f"Error: {error}")
             raise typer.Exit(BAD_INPUT) from None
@@ -109,7 +140,7 @@ def framed(command: Callable[..., "Result | None"]) -> Callable[..., None]:
     return run
 
 
-def _deliver(result: "Result", output: Output) -> None:
+def _deliver(result: "Result", output: Output, draws_file: Path | None) -> None:
     _print(result.to_json() if output.json else _summary(result))
     for warning in result.warnings:
         _tell(f"Warning: {warning}")
@@ -117,6 +148,9 @@ def _deliver(result: "Result", output: Output) -> None:
         with progress.task("Writing the report"):
             folder = result.save(output.out)
         _tell(f"Wrote {folder / 'report.html'}, with its tables and figures beside it.")
+    if draws_file is not None and result.posterior is not None:
+        result.posterior.to_netcdf(draws_file)
+        _tell(f"Wrote the posterior draws to {draws_file}.")
     if not result.converged:
         _tell(f"Error: {result.reason}")
         raise typer.Exit(NO_OPTIMUM)

@@ -1,24 +1,27 @@
 """How uncertainty is asked for, and how it comes back. Needs no JAX."""
 
 import dataclasses
-from typing import Literal, NamedTuple, get_args
+from collections.abc import Mapping
+from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
 from jaxtyping import Float
 
 from jaxhiv.errors import InputError, suggestion
+from jaxhiv.inference.bayes.posterior import Posterior
 
-Method = Literal["none", "wald", "profile", "bootstrap", "nuts"]
+Method = Literal["none", "wald", "profile", "bootstrap", "nuts", "svi"]
 
 
 @dataclasses.dataclass(frozen=True)
 class Uncertainty:
-    """The method, the level of intervals, the number of replicates and their seed."""
+    """The method, the level of intervals, the number of replicates, their seed, and any priors."""
 
     method: str = "wald"
     level: float = 0.95
     draws: int = 1000
     seed: int = 0
+    priors: Mapping[str, Any] = dataclasses.field(default_factory=dict, compare=False)
 
     def __post_init__(self) -> None:
         if self.method not in get_args(Method):
@@ -30,6 +33,10 @@ class Uncertainty:
             raise InputError(f"--draws is {self.draws}. Give a whole number of 1 or more.")
         if not 0 <= self.seed < 2**32:
             raise InputError(f"--seed is {self.seed}. Give a whole number from 0 to {2**32 - 1}.")
+
+    @property
+    def is_bayesian(self) -> bool:
+        return self.method in ("nuts", "svi")
 
     @property
     def tails(self) -> tuple[float, float]:
@@ -52,12 +59,13 @@ class Uncertainty:
 
     def settings(self) -> dict[str, object]:
         """These options under the names that the result document records."""
+        priors = {name: prior.text for name, prior in self.priors.items()}
         return {
             "uncertainty": self.method,
             "level": self.level,
             "draws": self.draws,
             "seed": self.seed,
-        }
+        } | ({"priors": priors} if priors else {})
 
 
 class Interval(NamedTuple):
@@ -97,6 +105,7 @@ class Intervals:
     warnings: list[str] = dataclasses.field(default_factory=list)
     draws: dict[str, Float[np.ndarray, "draw ..."]] = dataclasses.field(default_factory=dict)
     failed_draws: int = 0
+    posterior: Posterior | None = None
 
     def __getitem__(self, name: str) -> Interval:
         return self.by_name[name]

@@ -1,14 +1,14 @@
 """Intervals for any fit, by any method."""
 
 import dataclasses
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxhiv.errors import InputError, shortlist
+from jaxhiv.errors import shortlist
 from jaxhiv.inference.bootstrap import bootstrap_intervals
 from jaxhiv.inference.fitting import Fit
 from jaxhiv.inference.newton import Mask
@@ -32,19 +32,24 @@ _METHODS: dict[str, Callable[[Fit, Uncertainty], Intervals]] = {
 
 
 def intervals(
-    fitted: Fit, options: Uncertainty, *, profiled: Iterable[str] | None = None
+    fitted: Fit,
+    options: Uncertainty,
+    *,
+    profiled: Iterable[str] | None = None,
+    names: Mapping[str, str] | None = None,
 ) -> Intervals:
     """Intervals for the free parameters and the derived quantities; none without an optimum.
 
     `profiled` names the quantities that the profile method follows, by default all but the large
     arrays. The rest get Wald intervals, which a caller who names them must tell the user.
+    `names` gives the users' names for labels such as "rates[1-2]", by which priors address them.
     """
-    if options.method not in _METHODS:
-        raise InputError(
-            f"--uncertainty {options.method} is not available. Choose from: {shortlist(_METHODS)}."
-        )
     if not fitted.converged:
         return _no_intervals(fitted, options)
+    if options.is_bayesian:
+        from jaxhiv.inference.bayes.sampling import posterior_intervals
+
+        return posterior_intervals(fitted, options, names or {})
     if options.method == "profile":
         found = profile_intervals(fitted, options, profiled)
     else:

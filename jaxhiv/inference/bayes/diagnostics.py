@@ -1,0 +1,88 @@
+"""Rank-normalised R-hat and effective sample sizes, as in Vehtari and others (2021)."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy import fft
+from scipy.special import ndtri
+from scipy.stats import rankdata
+
+MOST_R_HAT = 1.01
+LEAST_EFFECTIVE = 400
+MOST_DIVERGENT = 0.002
+_AT_ONCE = 256
+
+Series = Float[np.ndarray, "element chain draw"]
+
+
+class Mixing(NamedTuple):
+    """For each element. NaN for one that never varies or is undefined in some draw."""
+
+    r_hat: Float[np.ndarray, "*shape"]
+    ess_bulk: Float[np.ndarray, "*shape"]
+    ess_tail: Float[np.ndarray, "*shape"]
+
+    def shortfall(self) -> Float[np.ndarray, "*shape"]:
+        """About how many times as long the chains must be; below 1 if they are long enough."""
+        fewest = np.fmin(self.ess_bulk, self.ess_tail)
+        return np.nan_to_num(np.fmax((self.r_hat - 1) / (MOST_R_HAT - 1), LEAST_EFFECTIVE / fewest))
+
+
+def mixing(draws: Float[np.ndarray, "chain draw *shape"]) -> Mixing:
+    """How well the chains agree on each element, and how many independent draws they are worth."""
+    series = np.moveaxis(draws.reshape(*draws.shape[:2], -1), -1, 0)
+    with np.errstate(invalid="ignore"):
+        least, most = series.min(axis=(1, 2)), series.max(axis=(1, 2))
+        # What varies by rounding alone has no chain to judge.
+        varies = np.flatnonzero((least < most) & ~np.isclose(least, most, rtol=1e-10, atol=1e-200))
+    found = np.full((3, len(series)), np.nan)
+    for first in range(0, len(varies), _AT_ONCE):
+        some = varies[first : first + _AT_ONCE]
+        found[:, some] = _measures(_halved(series[some]))
+    return Mixing(*found.reshape(3, *draws.shape[2:]))
+
+
+def _measures(series: Series) -> list[Float[np.ndarray, " element"]]:
+    series = np.nan_to_num(series, posinf=1e300, neginf=-1e300)
+    low, middle, high = np.quantile(series, [0.05, 0.5, 0.95], axis=(1, 2), keepdims=True)
+    scores = _normal_scores(series)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        r_hat = np.fmax(_r_hat(scores), _r_hat(_normal_scores(abs(series - middle))))
+        tails = [_effective_size(1.0 * (series <= limit)) for limit in (low, high)]
+        return [r_hat, _effective_size(scores), np.fmin(*tails)]
+
+
+def _halved(series: Series) -> Series:
+    half = series.shape[-1] // 2
+    return np.concatenate([series[..., :half], series[..., -half:]], axis=1)
+
+
+def _normal_scores(series: Series) -> Series:
+    ranks = rankdata(series.reshape(len(series), -1), axis=1)
+    return ndtri((ranks - 0.375) / (ranks.shape[1] + 0.25)).reshape(series.shape)
+
+
+def _variances(series: Series) -> tuple[np.ndarray, np.ndarray]:
+    """Within the chains, and in all."""
+    within = series.var(axis=2, ddof=1).mean(axis=1)
+    return within, within * (1 - 1 / series.shape[2]) + series.mean(axis=2).var(axis=1, ddof=1)
+
+
+def _r_hat(series: Series) -> Float[np.ndarray, " element"]:
+    within, whole = _variances(series)
+    return np.sqrt(whole / within)
+
+
+def _effective_size(series: Series) -> Float[np.ndarray, " element"]:
+    """Geyer's initial monotone sequence, with the spectra averaged before they are inverted."""
+    _, chains, length = series.shape
+    padded = fft.next_fast_len(2 * length, real=True)
+    spectra = fft.rfft(series - series.mean(axis=2, keepdims=True), padded)
+    covariances = fft.irfft((abs(spectra) ** 2).mean(axis=1), padded)[:, :length] / length
+    within, whole = _variances(series)
+    correlations = 1 - (within[:, None] - covariances) / whole[:, None]
+    correlations[:, 0] = 1
+    pairs = correlations[:, : length // 2 * 2].reshape(len(series), -1, 2).sum(axis=2)
+    time = 2 * np.minimum.accumulate(pairs.clip(0), axis=1).sum(axis=1) - 1
+    return chains * length / np.maximum(time, 1 / np.log10(chains * length))

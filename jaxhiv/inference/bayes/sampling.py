@@ -1,0 +1,167 @@
+"""From a fit to posterior draws, their diagnostics and the intervals that they give."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxhiv import progress
+from jaxhiv.errors import InputError
+from jaxhiv.inference.bayes import judging
+from jaxhiv.inference.bayes.checks import Tally, tallies
+from jaxhiv.inference.bayes.diagnostics import MOST_DIVERGENT, Mixing, mixing
+from jaxhiv.inference.bayes.nuts import CHAINS, MOST_STEPS, Chains, Transitions
+from jaxhiv.inference.bayes.posterior import Check, Posterior
+from jaxhiv.inference.bayes.svi import approximate
+from jaxhiv.inference.bayes.target import Point, Setting, Target, prepare
+from jaxhiv.inference.fitting import Fit
+from jaxhiv.inference.options import Interval, Intervals, Uncertainty
+from jaxhiv.inference.space import axis_ticks
+from jaxhiv.numerics.sharding import map_sharded
+
+Draws = dict[str, Float[np.ndarray, "chain draw ..."]]
+
+_FEWEST_DRAWS = 100
+_MOST_THINNING = 8
+_REPLICATES = 400
+
+
+class _Run(NamedTuple):
+    points: Float[np.ndarray, "chain draw moving"]
+    draws: Draws
+    mixed: dict[str, Mixing]
+    facts: dict[str, Any]
+    statistics: Draws
+
+
+def posterior_intervals(fitted: Fit, options: Uncertainty, names: Mapping[str, str]) -> Intervals:
+    """Posterior medians, standard deviations and equal-tailed intervals."""
+    posterior = draw_posterior(fitted, options, names)
+    count = np.prod(next(iter(posterior.draws.values())).shape[:2])
+    # In random order, any first few are a fair sample of the whole.
+    order = np.random.default_rng(options.seed).permutation(count)
+    draws = {n: v.reshape(count, *v.shape[2:])[order] for n, v in posterior.draws.items()}
+    by_name = {n: Interval.of_draws(np.median(v, axis=0), v, options) for n, v in draws.items()}
+    return Intervals(by_name, posterior.warnings, draws, posterior=posterior)
+
+
+def draw_posterior(fitted: Fit, options: Uncertainty, names: Mapping[str, str]) -> Posterior:
+    """Sample by `options.method`. `names` gives the users' names for labels of elements."""
+    if options.draws < _FEWEST_DRAWS:
+        raise InputError(
+            f"--draws is {options.draws}, and a posterior needs {_FEWEST_DRAWS} or more."
+        )
+    setting = prepare(fitted, options.priors, names)
+    run = _by_nuts(setting, options) if options.method == "nuts" else _by_svi(setting, options)
+    points = run.points.reshape(-1, run.points.shape[-1])
+    checks = _checks(setting.target, points, options.seed)
+    declared, model = fitted.model.declarations(), fitted.model
+    axes = {
+        name: axis_ticks(
+            model,
+            declared[name].axes if name in fitted.space.names else model.derived_axes(name),
+            values.shape[2:],
+        )
+        for name, values in run.draws.items()
+    }
+    diagnostics = judging.diagnostic_rows(run.mixed, axes, fitted.space.names, names)
+    facts = run.facts | judging.extremes(run.mixed)
+    priors = judging.prior_rows(setting, points)
+    return Posterior(
+        method=options.method,
+        draws=run.draws,
+        parameters=fitted.space.names,
+        axes=axes,
+        reason=judging.reason(facts, diagnostics, points),
+        warnings=judging.cautions(facts, priors, checks),
+        diagnostics=diagnostics,
+        sampler=[facts],
+        priors=priors,
+        checks=checks,
+        statistics=run.statistics,
+    )
+
+
+def _by_nuts(setting: Setting, options: Uncertainty) -> _Run:
+    """While the diagnostics fall short, the chains run as far again and are thinned by half."""
+    chains = Chains.warmed_up(setting, options.seed)
+    made, thinning = chains.sample(options.draws), 1
+    while True:
+        kept = made.part(slice(thinning - 1, None, thinning))
+        shortfall = mixing(kept.points).shortfall().max()
+        hopeless = (
+            thinning == _MOST_THINNING
+            or shortfall > 2 * _MOST_THINNING / thinning
+            or made.steps.mean() * thinning > MOST_STEPS / 2
+            or made.diverging.mean() > MOST_DIVERGENT
+        )
+        if shortfall < 1 or hopeless:
+            draws = _quantities(setting.target, kept.points)
+            mixed = {name: mixing(values) for name, values in draws.items()}
+            if hopeless or all((each.shortfall() < 1).all() for each in mixed.values()):
+                break
+        made = Transitions.joined([made, chains.run(thinning * options.draws)])
+        thinning *= 2
+    facts = {
+        "chains": CHAINS,
+        "draws": options.draws,
+        "thinning": thinning,
+        "step_size": chains.step,
+        "mean_steps": float(made.steps.mean()),
+        "divergences": int(made.diverging.sum()),
+    }
+    statistics = {
+        "lp": kept.log_density,
+        "energy": kept.energy,
+        "acceptance_rate": kept.acceptance,
+        "n_steps": kept.steps,
+        "diverging": made.diverging.reshape(CHAINS, -1, thinning).any(axis=2),
+    }
+    return _Run(kept.points, draws, mixed, facts, statistics)
+
+
+def _by_svi(setting: Setting, options: Uncertainty) -> _Run:
+    found = approximate(setting, options.draws, options.seed)
+    points, facts = found.points[None], {"draws": options.draws, "pareto_k": found.pareto_k}
+    return _Run(points, _quantities(setting.target, points), {}, facts, {})
+
+
+def _quantities(target: Target, points: Float[np.ndarray, "chain draw moving"]) -> Draws:
+    with progress.task("Working out each draw's results"):
+        flat = points.reshape(-1, points.shape[-1])
+        found = jax.device_get(map_sharded(_quantities_at, target, flat, chunk=8))
+    order = dict.fromkeys([*target.space.names, *found])
+    return {name: found[name].reshape(*points.shape[:2], *found[name].shape[1:]) for name in order}
+
+
+def _quantities_at(target: Target, point: Point) -> dict[str, Array]:
+    return target.space.values(target.position(point)) | target.model_at(point).derived(target.data)
+
+
+def _checks(
+    target: Target, points: Float[np.ndarray, "draw moving"], seed: int
+) -> dict[str, Check]:
+    """The p-value is the share of replicates that lie as far from expectation as the data."""
+    numbers = np.arange(_REPLICATES)
+    items = (points[numbers * len(points) // _REPLICATES], numbers)
+    with progress.task("Checking predictions"):
+        found = jax.device_get(map_sharded(_tallies_at, (target, np.uint32(seed)), items, chunk=1))
+    checks = {}
+    for name, (cells, *counts) in found.items():
+        seen = ~np.isnan(counts[0]).any(axis=0)
+        observed, expected, replicated = (each[:, seen] for each in counts)
+        # Freeman and Tukey's distance, which small expectations cannot inflate.
+        own, new = (((np.sqrt(y) - np.sqrt(expected)) ** 2).sum(1) for y in (observed, replicated))
+        if seen.any():
+            kept = tuple(np.array(cells)[seen].tolist())
+            checks[name] = Check(kept, observed, replicated, float(np.mean(new >= own)))
+    return checks
+
+
+def _tallies_at(shared: tuple[Target, Array], item: tuple[Point, Array]) -> dict[str, Tally]:
+    (target, seed), (point, number) = shared, item
+    # The chains fold in small numbers, so these count down from the largest.
+    key = jax.random.fold_in(jax.random.key(seed), 2**32 - 1 - number)
+    return tallies(target.model_at(point), target.data, key)

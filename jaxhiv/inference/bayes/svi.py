@@ -1,0 +1,92 @@
+"""Stochastic variational inference: the normal law nearest to the posterior, by NumPyro's SVI."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jaxtyping import Array, Float
+from numpyro.infer import SVI, Trace_ELBO
+from scipy.stats import genpareto
+
+from jaxhiv import progress
+from jaxhiv.inference.bayes.target import Point, Setting, Target
+from jaxhiv.numerics.sharding import map_sharded
+from jaxhiv.parameters import Scalar
+
+MOST_PARETO_K = 0.7
+_STEPS = 4000
+_RATE = 0.02
+# A short start keeps the first draws where the likelihood is finite.
+_FIRST_SCALE = 0.3
+_LEAST_JUDGED = 4000
+
+
+class Approximation(NamedTuple):
+    """Independent draws, and the tail index of their importance ratios to the posterior."""
+
+    points: Float[np.ndarray, "draw moving"]
+    pareto_k: float
+
+
+def approximate(setting: Setting, draws: int, seed: int) -> Approximation:
+    """Maximise the evidence lower bound over normal laws of any covariance."""
+    target, start, root = setting[:3]
+    with progress.task("Fitting the variational approximation"):
+        centre, factor = jax.device_get(_optimise(target, start, root, np.uint32(seed)))
+        noise = np.random.default_rng(seed).normal(size=(max(draws, _LEAST_JUDGED), len(start)))
+        points = start + (centre + noise @ factor.T) @ root.T
+        logs = np.asarray(map_sharded(Target.log_density, target, points, chunk=8))
+    return Approximation(points[:draws], pareto_k(logs + (noise**2).sum(axis=1) / 2))
+
+
+def pareto_k(log_ratios: Float[np.ndarray, " draw"]) -> float:
+    """The shape of a generalised Pareto law fitted to the largest ratios (Yao and others, 2018)."""
+    if not np.isfinite(log_ratios).mean() > 0.99:
+        return np.inf
+    ordered = np.sort(log_ratios[np.isfinite(log_ratios)])
+    tail = np.exp(ordered[-int(3 * np.sqrt(len(ordered))) - 1 :] - ordered[-1])
+    if tail[0] > 0.5:
+        # Ratios that all but agree show a close fit, whatever the shape of their scatter.
+        return 0.0
+    if tail[-2] < 1e-30:
+        return np.inf
+    excess = tail[1:] - tail[0]
+    return float(genpareto.fit(excess / np.median(excess), 0.5, floc=0)[0])
+
+
+@eqx.filter_jit
+def _optimise(target: Target, start: Point, root: Array, seed: Array) -> tuple[Point, Array]:
+    size = start.size
+
+    def model() -> None:
+        white = numpyro.sample("white", dist.ImproperUniform(dist.constraints.real, (), (size,)))
+        numpyro.factor("posterior", target.log_density(start + root @ white))
+
+    def guide() -> None:
+        centre = numpyro.param("centre", jnp.zeros(size))
+        log_scales = numpyro.param("log_scales", jnp.full(size, np.log(_FIRST_SCALE)))
+        factor = _factor(log_scales, numpyro.param("lean", jnp.zeros((size, size))))
+        numpyro.sample("white", dist.MultivariateNormal(centre, scale_tril=factor))
+
+    def rate(step: Array) -> Scalar:
+        return _RATE * (1 + jnp.cos(np.pi * step / _STEPS)) / 2
+
+    fitter = SVI(model, guide, numpyro.optim.ClippedAdam(rate), Trace_ELBO())
+
+    def advance(state: Any, _: None) -> tuple[Any, dict[str, Array]]:
+        return fitter.stable_update(state)[0], {}
+
+    with numpyro.validation_enabled(False):
+        state = jax.lax.scan(advance, fitter.init(jax.random.key(seed)), length=_STEPS)[0]
+    found = fitter.get_params(state)
+    return found["centre"], _factor(found["log_scales"], found["lean"])
+
+
+def _factor(log_scales: Point, lean: Float[Array, "moving moving"]) -> Array:
+    """A Cholesky factor. Its many small elements move slowly, so that their noise stays small."""
+    size = len(lean)
+    return jnp.exp(log_scales)[:, None] * (jnp.eye(size) + jnp.tril(lean, -1) / np.sqrt(size))
