@@ -14,7 +14,7 @@ from jaxhiv.inference.fitting import Fit
 from jaxhiv.inference.objective import value_and_jacobian
 from jaxhiv.inference.options import Interval, Intervals, Uncertainty
 from jaxhiv.inference.uncertainty import intervals
-from jaxhiv.inference.wald import _interval as wald_interval
+from jaxhiv.inference.wald import wald_interval
 from jaxhiv.io.cd4.groups import Group
 from jaxhiv.models.cd4 import CD4Model
 
@@ -48,7 +48,7 @@ def group_intervals(fitted: Fit[CD4Model], options: Uncertainty) -> Intervals:
         fitted = dataclasses.replace(fitted, on_bound=np.zeros(fitted.space.size, bool))
         if fitted.model.errors == "two-step":
             fitted = dataclasses.replace(fitted, information=_sandwich_information(fitted))
-    return intervals(fitted, options)
+    return intervals(fitted, options, profiled=("infections", "undiagnosed"))
 
 
 def _sandwich_information(fitted: Fit[CD4Model]) -> Float[np.ndarray, "free free"]:
