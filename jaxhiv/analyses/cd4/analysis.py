@@ -7,12 +7,14 @@ from typing import Any
 
 from jaxhiv import progress, runtime
 from jaxhiv.analyses.cd4 import wording
+from jaxhiv.analyses.cd4.alternatives import alternatives_table
 from jaxhiv.analyses.cd4.charts import make_charts
 from jaxhiv.analyses.cd4.ecdc_columns import ecdc_table
 from jaxhiv.analyses.cd4.estimating import Estimated, group_intervals, total_intervals
-from jaxhiv.analyses.cd4.fitting import fit_group
+from jaxhiv.analyses.cd4.fitting import fit_group, rehearsal_fit
 from jaxhiv.analyses.cd4.tables import HEADLINE, make_tables
 from jaxhiv.errors import InputError
+from jaxhiv.inference.ahead import rehearsing
 from jaxhiv.inference.options import Uncertainty
 from jaxhiv.io.cd4 import Surveillance, read_surveillance
 from jaxhiv.io.cd4.groups import make_groups
@@ -69,8 +71,12 @@ def cd4(
         device=runtime.device_description(),
     )
 
-    fits = []
-    with progress.task("Fitting", len(groups)) as advance:
+    fits, blank = [], rehearsal_fit(plan, groups[0])
+    quick = Uncertainty("wald" if options.method in ("wald", "profile") else "none")
+    with (
+        progress.task("Fitting", len(groups)) as advance,
+        rehearsing(lambda: group_intervals(blank, quick)),
+    ):
         for group in groups:
             fits.append(fit_group(plan, group))
             if reason := fits[-1][0].fit.reason:
@@ -107,6 +113,11 @@ def _uncertainty(
             f"--uncertainty {method} needs one likelihood, but {data.origin('errors')} asks for a "
             "Poisson fit with the dispersion estimated afterwards. Add --errors negative-binomial."
         )
+    if method == "profile":
+        notes.append(
+            "Each group's infections and undiagnosed have profile intervals. Other quantities, and "
+            "sums over groups, have Wald intervals; --uncertainty bootstrap covers them all."
+        )
     return options, notes
 
 
@@ -129,6 +140,10 @@ def _filled(
     tables = make_tables(plan, groups, totals, has_deaths)
     if ecdc_columns:
         tables["ecdc"] = ecdc_table(plan, groups)
+    findings, warnings = [], wording.cautions(plan, groups, has_deaths)
+    if plan.settings.alternatives:
+        tables["alternatives"], failures = alternatives_table(plan, parts, options)
+        findings, warnings = wording.alternatives(tables["alternatives"]), warnings + failures
     last_row = tables.get("totals", tables["years"]).iloc[-1]
     latest = {
         name: Estimate.of(totals[name], -1) for name in HEADLINE if not math.isnan(last_row[name])
@@ -138,12 +153,12 @@ def _filled(
     return dataclasses.replace(
         result,
         log_likelihood=sum(each.chosen.log_likelihood for each in parts),
-        findings=wording.findings(plan, latest, totals, groups, options.level),
+        findings=wording.findings(plan, latest, totals, groups, options.level) + findings,
         estimates=latest,
         tables=tables,
         featured={name: title for name, title in titles.items() if name in tables},
         charts=make_charts(tables, options.level),
-        warnings=result.warnings + wording.cautions(plan, groups, has_deaths),
+        warnings=result.warnings + warnings,
         details={
             "deviance": wording.deviance(groups),
             "year": int(plan.years[-1]),

@@ -28,7 +28,7 @@ _CURVES = (
     (
         "share_diagnosed",
         "Share of people living with HIV who are diagnosed",
-        "Share",
+        "Diagnosed",
         "At the end of each year.",
     ),
     (
@@ -54,10 +54,23 @@ def make_charts(tables: Mapping[str, pd.DataFrame], level: float) -> list[Chart]
                 chart = Chart(
                     column, title, "Year", unit, layers, caption=f"{caption}{bands} {_WEAK}"
                 )
+                chart = dataclasses.replace(chart, percent=column == "share_diagnosed")
                 if grouped and table == "years":
                     names = {"name": f"{column}_by_group", "title": f"{title}, by group"}
                     chart = dataclasses.replace(chart, panels="group", **names)  # type: ignore[arg-type]
                 charts.append(chart)
+    if "alternatives" in tables:
+        charts += [
+            Chart(
+                f"{column}_alternatives",
+                f"{title}, under other views of progression",
+                "Year",
+                unit,
+                (Layer("line", "alternatives", "year", column, by="alternative"),),
+                caption="Each line is a fresh fit to the same data.",
+            )
+            for column, title, unit, _ in _CURVES[:2]
+        ]
     stages, counts = (f"{'total_' * grouped}{name}" for name in ("undiagnosed", "diagnoses"))
     return [
         *charts,

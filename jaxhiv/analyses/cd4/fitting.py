@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxhiv.errors import InputError
+from jaxhiv.inference.ahead import blank_fit
 from jaxhiv.inference.fitting import Fit, fit
 from jaxhiv.inference.likelihood_ratio import parameter_count
 from jaxhiv.io.cd4.groups import Group
@@ -97,28 +98,37 @@ def fit_group(plan: Plan, group: Group) -> tuple[Candidate, list[Candidate]]:
             f"The model has {min(needs.values())} parameters, and the group '{group.name}' only "
             f"{cells} counts to fit. Use fewer knots or intervals, or fit more years."
         )
-    candidates = [_candidate(plan, knots, data) for knots in plan.knots if needs[knots] < cells]
+    possible = [knots for knots in plan.knots if needs[knots] < cells]
+    candidates = [fit_candidate(plan, knots, data) for knots in possible]
     return min(candidates, key=lambda each: (each.fit.reason is not None, each.aic)), candidates
+
+
+def rehearsal_fit(plan: Plan, group: Group) -> Fit[CD4Model]:
+    """A blank fit of the shape that `fit_group` gives."""
+    model, data = build_model(plan, plan.knots[0]), group_data(group)
+    blank = blank_fit(lambda: _fit(model, data, slice(None)))
+    return dataclasses.replace(blank, model=dataclasses.replace(model, errors=plan.settings.errors))
 
 
 def _weight_count(plan: Plan, knots: int) -> int:
     return knots + 4 - plan.settings.straight_end
 
 
-def _candidate(plan: Plan, knots: int, data: CD4Data) -> Candidate:
+def _fit(model: CD4Model, data: CD4Data, free_weights: slice) -> Fit[CD4Model]:
+    fixed = {"incidence_weights": np.zeros(model.incidence_weights.size)}
+    fixed["incidence_weights"][free_weights] = np.nan
+    if model.errors == "negative-binomial":
+        fixed |= _idle_dispersion(data)
+    return fit(model, data, fixed=fixed)
+
+
+def fit_candidate(plan: Plan, knots: int, data: CD4Data) -> Candidate:
+    """After a late start, leading weights go to 0 for as long as the data do not notice."""
     model, count = build_model(plan, knots), _weight_count(plan, knots)
-    places = np.arange(model.incidence_weights.size)
-
-    def with_zeros(leading: int) -> Fit[CD4Model]:
-        fixed = {"incidence_weights": np.where((places < leading) | (places >= count), 0, np.nan)}
-        if model.errors == "negative-binomial":
-            fixed |= _idle_dispersion(data)
-        return fit(model, data, fixed=fixed)
-
     zeros = int(plan.settings.start_at_zero)
-    fitted = with_zeros(zeros)
+    fitted = _fit(model, data, slice(zeros, count))
     while not plan.settings.full_data and zeros < count - _FEWEST_FREE_WEIGHTS:
-        fewer = with_zeros(zeros + 1)
+        fewer = _fit(model, data, slice(zeros + 1, count))
         rise = 2 * (float(fitted.log_posterior) - float(fewer.log_posterior))
         if not rise < _NOTICEABLE_DEVIANCE or (fewer.reason and not fitted.reason):
             break

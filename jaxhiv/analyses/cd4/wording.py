@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 
 import numpy as np
+import pandas as pd
 from scipy.special import chdtrc
 
 from jaxhiv.analyses.cd4.estimating import Estimated
@@ -67,6 +68,21 @@ def findings(
         f"{deviance(groups):,.1f} on {sum(map(_cells, _parts(groups)))} counts."
     )
     return sentences
+
+
+def alternatives(table: pd.DataFrame) -> list[str]:
+    """How far other views of progression move the latest estimates."""
+    latest = table[table["year"] == table["year"].max()]
+    if len(latest) < 2:
+        return []
+    infections, undiagnosed = (
+        " to ".join(rounded(round(end)) for end in (latest[name].min(), latest[name].max()))
+        for name in ("infections", "undiagnosed")
+    )
+    return [
+        f"With the alternative views of progression, the estimates for {latest['year'].max()} "
+        f"range from {infections} infections and from {undiagnosed} undiagnosed people."
+    ]
 
 
 def deviance(groups: list[Estimated]) -> float:

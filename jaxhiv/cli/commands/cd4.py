@@ -7,6 +7,7 @@ import typer
 
 from jaxhiv.cli.frame import Intervals
 from jaxhiv.cli.reading import Reading
+from jaxhiv.cli.size import Size
 
 if TYPE_CHECKING:
     from jaxhiv.result import Result
@@ -22,6 +23,7 @@ def command(
     ],
     reading: Reading,
     intervals: Intervals,
+    size: Size,
     settings: Annotated[
         Path | None,
         typer.Option(metavar="FILE.toml", help="Settings, which override those of the data."),
@@ -53,6 +55,8 @@ def command(
         read=reading.read,
         max_file_mb=reading.max_file_mb,
         max_unpacked_mb=reading.max_unpacked_mb,
+        max_groups=size.max_groups,
+        max_steps=size.max_steps,
     )
 
     from jaxhiv import runtime

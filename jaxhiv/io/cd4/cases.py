@@ -7,7 +7,8 @@ import numpy as np
 
 from jaxhiv.errors import InputError, shortlist
 from jaxhiv.io.cd4.settings import EARLIEST_YEAR, Settings
-from jaxhiv.io.cd4.surveillance import CD4_SERIES, MAX_GROUPS, Series, Surveillance
+from jaxhiv.io.cd4.surveillance import CD4_SERIES, Series, Surveillance
+from jaxhiv.io.size import check_size
 from jaxhiv.io.tables import Table
 from jaxhiv.io.tables.cells import Mask, Rows, Values
 from jaxhiv.io.tables.dates import Kind
@@ -29,7 +30,7 @@ class _Dates(NamedTuple):
     end: Values
 
 
-def read_cases(table: Table) -> Surveillance:
+def read_cases(table: Table, max_groups: int) -> Surveillance:
     """AIDS within 90 days makes a case `hiv_aids`; otherwise a timely CD4 count gives its stage."""
     diagnosis, aids = _dates(table, DIAGNOSIS), _dates(table, _AIDS)
     dated = ~np.isnan(diagnosis.year)
@@ -50,7 +51,7 @@ def read_cases(table: Table) -> Surveillance:
         _note(table, death.day - diagnosis.day < -366, "died over a year before their diagnosis")
         events["deaths"] = death.year
 
-    group, groups = _groups(table, dated)
+    group, groups = _groups(table, dated, max_groups)
     first = int(min(np.nanmin(year[dated], initial=np.inf) for year in events.values()))
     years = np.arange(first, int(diagnosis.year[dated].max()) + 1)
     series = {}
@@ -102,7 +103,7 @@ def _stages(table: Table, diagnosis: _Dates) -> Rows:
     return np.where(usable, (count[:, None] < _STAGE_LIMITS).sum(axis=1), -1)
 
 
-def _groups(table: Table, dated: Mask) -> tuple[Rows, tuple[str, ...]]:
+def _groups(table: Table, dated: Mask, max_groups: int) -> tuple[Rows, tuple[str, ...]]:
     column = next(
         filter(table.has, ("group", _GROUP) if table.is_chosen("group") else (_GROUP, "group")),
         None,
@@ -110,11 +111,8 @@ def _groups(table: Table, dated: Mask) -> tuple[Rows, tuple[str, ...]]:
     if column is None:
         return np.zeros(len(table), int), ("all",)
     codes, labels = table.categories(column, missing="allow")
-    if len(labels) > MAX_GROUPS:
-        raise InputError(
-            f"{table.name}: the column '{table.header(column)}' has {len(labels):,} values, more "
-            f"than the limit of {MAX_GROUPS} groups. Merge some, or choose another column."
-        )
+    source = f"{table.name}, column '{table.header(column)}'"
+    check_size(source, groups=len(labels), max_groups=max_groups)
     named = [_UNKNOWN if label.upper() in ("", "UNK") else label for label in labels]
     groups = sorted({named[code] for code in np.unique(codes[dated])})
     places = np.array([groups.index(label) if label in groups else 0 for label in named])

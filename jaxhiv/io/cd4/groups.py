@@ -7,7 +7,7 @@ from jaxtyping import Bool, Float
 
 from jaxhiv.errors import InputError, shortlist, suggestion
 from jaxhiv.io.cd4.plan import Plan
-from jaxhiv.io.cd4.surveillance import CD4_SERIES, ECDC_NAMES, MAX_GROUPS, Surveillance
+from jaxhiv.io.cd4.surveillance import CD4_SERIES, ECDC_NAMES, Surveillance
 
 Yearly = Float[np.ndarray, " year"]
 # Counts that were adjusted for delay are rounded one by one.
@@ -76,11 +76,6 @@ def _members(data: Surveillance, warnings: list[str]) -> dict[str, set[int]]:
         warnings.append(f"{data.origin('groups')}: no group includes {shortlist(unused)}.")
     if by_group is False and len(members) > 1:
         return {"all": used}
-    if len(members) > MAX_GROUPS:
-        raise InputError(
-            f"{data.name} has {len(members)} groups, more than the limit of {MAX_GROUPS}. Merge "
-            "some under [groups], or give --pooled."
-        )
     return members
 
 

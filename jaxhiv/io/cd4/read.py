@@ -15,7 +15,8 @@ from jaxhiv.io.cd4.settings import Settings
 from jaxhiv.io.cd4.surveillance import Read, Surveillance
 from jaxhiv.io.cd4.yearly import read_yearly
 from jaxhiv.io.files import read_bytes
-from jaxhiv.io.limits import MAX_FILE_MB, MAX_UNPACKED_MB
+from jaxhiv.io.limits import MAX_FILE_MB, MAX_GROUPS, MAX_STEPS, MAX_UNPACKED_MB
+from jaxhiv.io.size import check_size
 from jaxhiv.io.tables import Table, TableSource, read_table
 from jaxhiv.io.toml import read_toml, validate
 
@@ -29,6 +30,8 @@ def read_surveillance(
     read: Read = read_table,
     max_file_mb: float = MAX_FILE_MB,
     max_unpacked_mb: float = MAX_UNPACKED_MB,
+    max_groups: int = MAX_GROUPS,
+    max_steps: int = MAX_STEPS,
 ) -> Surveillance:
     """Read an ECDC folder or zip, a table of either kind, or a TOML file that names one of these.
 
@@ -40,10 +43,18 @@ def read_surveillance(
         if (named := layers[0][0].data) is None:
             raise InputError(f'{source} names no data. Add a line such as data = "diagnoses.csv".')
         source = named
+    is_new = not isinstance(source, Surveillance)
     if not isinstance(source, Surveillance):
-        source = _read_data(source, read, max_file_mb, max_unpacked_mb)
+        source = _read_data(source, read, max_file_mb, max_unpacked_mb, max_groups)
     for layer, name in layers:
         source = _overridden(source, layer, name)
+    # Data that were read before have passed under the limits that were given then.
+    if is_new:
+        groups = max(len(source.populations), len(source.settings.groups or ()))
+        steps = len(source.years)
+        check_size(
+            source.name, groups=groups, steps=steps, max_groups=max_groups, max_steps=max_steps
+        )
     return source
 
 
@@ -79,7 +90,7 @@ def _settings(source: SettingsSource) -> tuple[Settings, str]:
 
 
 def _read_data(
-    source: TableSource, read: Read, max_file_mb: float, max_unpacked_mb: float
+    source: TableSource, read: Read, max_file_mb: float, max_unpacked_mb: float, max_groups: int
 ) -> Surveillance:
     name = None
     if isinstance(source, str | os.PathLike):
@@ -95,4 +106,4 @@ def _read_data(
             return read_ecdc(members, name or "the zip", read)
     table = source if isinstance(source, Table) else read(source, name=name)
     is_cases = table.has(DIAGNOSIS) or (table.has("cd4_num") and not table.has("hiv_aids"))
-    return read_cases(table) if is_cases else read_yearly(table)
+    return read_cases(table, max_groups) if is_cases else read_yearly(table)

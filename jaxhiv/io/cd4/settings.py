@@ -9,6 +9,7 @@ from jaxhiv.io.toml import RelativePath, Section
 
 EARLIEST_YEAR, LATEST_YEAR = 1950, 2100
 MOST_KNOTS = 30
+MAIN_ESTIMATE = "main estimate"
 
 Errors = Literal["poisson", "negative-binomial", "two-step"]
 Year = Annotated[int, Field(ge=EARLIEST_YEAR, le=LATEST_YEAR)]
@@ -42,25 +43,34 @@ class IntervalSettings(Section):
     by_stage: bool = False
 
 
+def _sum_to_one(shares: list[float]) -> list[float]:
+    if abs(sum(shares) - 1) >= 1e-6:
+        raise ValueError(f"the shares sum to {sum(shares):g}. Make them sum to 1")
+    return shares
+
+
+_BY_STAGE = Field(min_length=5, max_length=5)
+Rates = Annotated[list[Annotated[float, Field(gt=0, le=50)]], _BY_STAGE]
+Shares = Annotated[list[NonNegativeFloat], _BY_STAGE, AfterValidator(_sum_to_one)]
+
+
 class Progression(Section):
     """Untreated infection. Giving a prior's standard deviation has those values fitted."""
 
-    rates: (
-        Annotated[list[Annotated[float, Field(gt=0, le=50)]], Field(min_length=5, max_length=5)]
-        | None
-    ) = None
-    shares: Annotated[list[NonNegativeFloat], Field(min_length=5, max_length=5)] | None = None
+    rates: Rates | None = None
+    shares: Shares | None = None
     primary_rate: Annotated[float, Field(gt=0, le=365)] | None = None
     aids_diagnosis_rate: Annotated[float, Field(gt=0, le=365)] | None = None
     rates_prior_sd: PositiveFloat | None = None
     shares_prior_sd: PositiveFloat | None = None
 
-    @field_validator("shares")
-    @classmethod
-    def _sum_to_one(cls, shares: list[float] | None) -> list[float] | None:
-        if shares is not None and abs(sum(shares) - 1) >= 1e-6:
-            raise ValueError(f"the shares sum to {sum(shares):g}. Make them sum to 1")
-        return shares
+
+class Alternative(Section):
+    """Another view of progression, under which the data are fitted again."""
+
+    rates: Rates | None = None
+    rate_factor: Annotated[float, Field(ge=0.1, le=10)] = 1.0
+    shares: Shares | None = None
 
 
 class Settings(Section):
@@ -81,6 +91,14 @@ class Settings(Section):
     fit: Windows = Windows()
     intervals: list[IntervalSettings] | None = None
     progression: Progression = Progression()
+    alternatives: dict[str, Alternative] = Field(default_factory=dict)
+
+    @field_validator("alternatives")
+    @classmethod
+    def _named_apart(cls, alternatives: dict[str, Alternative]) -> dict[str, Alternative]:
+        if MAIN_ESTIMATE in alternatives:
+            raise ValueError(f"the name '{MAIN_ESTIMATE}' is taken. Choose another")
+        return alternatives
 
     @field_validator("intervals")
     @classmethod

@@ -10,7 +10,6 @@ from jaxtyping import Bool, Float, Int
 from jaxhiv.io.cd4.settings import Settings
 from jaxhiv.io.tables import Table
 
-MAX_GROUPS = 200
 CD4_SERIES = ("cd4_1", "cd4_2", "cd4_3", "cd4_4")
 # Each series with the name of its file in the ECDC tool.
 ECDC_NAMES = {
