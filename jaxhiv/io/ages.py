@@ -31,7 +31,7 @@ class Sample(NamedTuple):
 
 
 def read_sample(table: Table, column: str, *, completed_years: bool = False) -> Sample:
-    """Read `column` ("age" or "cd4"), or else `lower` and `upper`; each with an optional `count`."""
+    """Read `column` ("age" or "cd4"), or `lower` and `upper`; with an optional `count`."""
     count = table.counts("count") if table.has("count") else np.ones(len(table))
     grouped = not table.has(column)
     if grouped and not (table.has("lower") and table.has("upper") and table.has("count")):

@@ -11,7 +11,8 @@ import numpy as np
 
 from jaxhiv import progress
 from jaxhiv.analyses.ages import presenting
-from jaxhiv.analyses.ages.sources import Given, Source, best_family, read_source, survival_at
+from jaxhiv.analyses.ages.families import AGE_FAMILIES, best_family
+from jaxhiv.analyses.ages.sources import Given, Source, read_source, survival_at
 from jaxhiv.analyses.ages.written import duration_details
 from jaxhiv.durations import FAMILIES, Duration
 from jaxhiv.errors import InputError, suggestion
@@ -25,7 +26,6 @@ from jaxhiv.models.ages import AgeModel
 from jaxhiv.result import Result
 from jaxhiv.runtime import device_description, require_float64
 
-_FAMILIES = ("gamma", "lognormal", "weibull")
 # About the largest of 200 counts.
 _TOP_OF_CD4 = 0.995
 
@@ -66,8 +66,8 @@ def ages(
     """
     require_float64()
     options = Uncertainty(uncertainty, level, draws, seed)
-    _check_choice("--age-family", age_family, ("best", *_FAMILIES))
-    _check_choice("--family", family or _FAMILIES[0], _FAMILIES)
+    _check_choice("--age-family", age_family, ("best", *AGE_FAMILIES))
+    _check_choice("--family", family or AGE_FAMILIES[0], AGE_FAMILIES)
     delay = _positive("--median-delay", [median_delay])[0]
     delays = tuple(sorted({delay, *_positive("--other-delays", other_delays)}))
     times = _positive("--progressed-by", progressed_by)
@@ -91,21 +91,7 @@ def ages(
         device=device_description(),
     )
 
-    laws, ranking = {}, []
-    for name, source in sources.items():
-        law, rows = source.duration, []
-        if law is None:
-            # A direct fit needs the cases' own distribution only for its starting values.
-            families = _FAMILIES if age_family == "best" else (age_family,)
-            only_gamma = name == "cd4" or (name == "cases" and family is not None)
-            with progress.task(f"Fitting --{name}"):
-                law, rows = best_family(source, _FAMILIES[:1] if only_gamma else families)
-        if law is None:
-            reason = f"No family has a best fit to --{name}. Give more people, or finer groups."
-            return dataclasses.replace(result, converged=False, reason=reason)
-        laws[name] = law
-        ranking += [{"sample": name} | row for row in rows if name != "cases" or not family]
-
+    laws, ranking = _starting_laws(sources, age_family, family)
     span = _span(laws["infected"], laws["cases"])
     if max(times, default=0) > span / 2:
         raise InputError(f"--progressed-by is too long. Give times up to {span / 2:g} years.")
@@ -130,16 +116,34 @@ def ages(
         model = fitted.model
     result = dataclasses.replace(result, fit=fitted)
     result = presenting.with_samples(result, model, sources, ranking, options)
-    if fitted is not None and fitted.reason:
-        return dataclasses.replace(
-            result, converged=False, reason=presenting.no_fit(fitted, family)
-        )
+    if fitted is not None and (reason := presenting.no_fit(fitted, family)):
+        return dataclasses.replace(result, converged=False, reason=reason)
     with progress.task("Deconvolving"):
         found = _intervals(model, fitted, options)
     result = presenting.with_incubation(result, model, found, options)
     if result.converged:
         result.details.update(duration_details(model, fitted, found, options))
     return result
+
+
+def _starting_laws(
+    sources: dict[str, Source], age_family: str, family: str | None
+) -> tuple[dict[str, Duration], list[dict[str, Any]]]:
+    """Each input's distribution, and a row about each family that was tried."""
+    laws, ranking = {}, []
+    for name, source in sources.items():
+        if source.duration is not None:
+            laws[name] = source.duration
+            continue
+        assert source.sample is not None
+        # A direct fit needs the cases' own distribution only for its starting values.
+        only_a_start = name == "cases" and family is not None
+        choice = "gamma" if name == "cd4" or only_a_start else age_family
+        laws[name], rows = best_family(
+            source.sample, AGE_FAMILIES if choice == "best" else [choice]
+        )
+        ranking += [{"sample": name} | row for row in rows if not only_a_start]
+    return laws, ranking
 
 
 def _intervals(model: AgeModel, fitted: Fit | None, options: Uncertainty) -> Intervals:

@@ -7,13 +7,15 @@ import numpy as np
 import pandas as pd
 
 from jaxhiv.analyses.ages.charts import DENSITY, FITTED, SAMPLES, SENSITIVITY
-from jaxhiv.analyses.ages.sources import Source, cells, pearson, survival_at
+from jaxhiv.analyses.ages.families import cells, pearson
+from jaxhiv.analyses.ages.sources import Source, survival_at
 from jaxhiv.analyses.ages.written import pieces
 from jaxhiv.errors import shortlist
 from jaxhiv.inference.fitting import Fit
 from jaxhiv.inference.options import Intervals, Uncertainty
 from jaxhiv.models.ages import AgeModel
 from jaxhiv.models.ages.deconvolution import MATERIAL, POINTS, signed_times
+from jaxhiv.models.ages.later_age import CELLS
 from jaxhiv.report.wording import number, rounded, with_limits
 from jaxhiv.result import Estimate, Result
 
@@ -41,8 +43,8 @@ def with_samples(
         return dataclasses.replace(result, warnings=warnings)
     if model.crude is not None and "cases" in samples:
         row = {"sample": "cases", "family": f"infected + {result.settings['family']}"}
-        ranking = [*ranking, row | pearson(samples["cases"], model.law_of("cases"), 2)]
-        ranking[-1]["chosen"] = True
+        tested = pearson(samples["cases"], lambda at: survival_at(model.law_of("cases"), at), 2)
+        ranking = [*ranking, row | tested | {"chosen": True}]
     warnings += [
         f"The {row['family']} distribution fits --{row['sample']} poorly (chi-square "
         f"{rounded(row['chi_square'])}, p = {number(row['p_value'], 2)}). The estimates rest on it."
@@ -74,13 +76,17 @@ def with_samples(
     )
 
 
-def no_fit(fitted: Fit, family: str | None) -> str:
-    """Why the joint fit failed."""
-    if family is None:
-        return str(fitted.reason)
-    return (
-        f"{fitted.reason} A direct fit needs cases who are older than the infected, and whose ages "
-        "are more spread out."
+def no_fit(fitted: Fit[AgeModel], family: str | None) -> str | None:
+    """Why the joint fit failed, if it did."""
+    reason, model = fitted.reason, fitted.model
+    if model.crude is None:
+        return reason
+    # A spread that the table of ages cannot resolve is one on its way to 0.
+    if not reason and float(model.crude.variance()) < (float(model.span) / CELLS) ** 2:
+        reason = f"The best {family} incubation has almost no spread, which no real one has."
+    return reason and (
+        f"{reason} A direct fit needs cases who are older than the infected, and whose ages are "
+        "more spread out."
     )
 
 
@@ -120,7 +126,7 @@ def with_incubation(
         charts.append(SENSITIVITY)
         if crude != _SUMMARIES or tables["sensitivity"]["median"].isna().any():
             warnings.append(
-                "With no delay or a shorter one the deconvolution is no density, and has only a mean."
+                "With a shorter delay or none, the deconvolution is no density and has only a mean."
             )
     estimates = {name: Estimate.of(found[name]) for name in names}
     parameters = () if result.fit is None else result.fit.space.names
@@ -195,9 +201,9 @@ def _findings(
     delay = "Ages are taken as those at infection. If it was found later, the true time is longer."
     if model.cd4 is not None:
         delay = (
-            f"That includes a mean of {rounded(estimates['delay_mean'].value)} years from infection "
-            f"to detection, for an assumed median of {float(model.median_delay):g}. Without it the "
-            f"mean is {said('crude_mean')}."
+            f"That includes a mean of {rounded(estimates['delay_mean'].value)} years from "
+            f"infection to detection, for an assumed median of {float(model.median_delay):g}. "
+            f"Without it the mean is {said('crude_mean')}."
         )
     return [
         f"The incubation time has a median of {said('median')} and a mean of {said('mean')}.{how}",

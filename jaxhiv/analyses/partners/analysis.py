@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any, get_args
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Float
 
 from jaxhiv import progress
@@ -19,8 +20,9 @@ from jaxhiv.io.durations import Spec, describe_duration, read_duration
 from jaxhiv.io.limits import MAX_GROUPS
 from jaxhiv.io.partners import CoupleRows, read_couples
 from jaxhiv.io.tables import TableSource, read_table
-from jaxhiv.models.partners import PartnerModel, couples
+from jaxhiv.models.partners import Couples, PartnerModel, couples
 from jaxhiv.models.partners.exposure import Averaging
+from jaxhiv.numerics.padding import padded_length
 from jaxhiv.result import Result
 from jaxhiv.runtime import device_description, require_float64
 
@@ -82,15 +84,7 @@ def partners(
         return fit(model, exposed, free=free)
 
     with progress.task("Fitting"):
-        exposed = couples(
-            *rows[:4],
-            incubation=duration,
-            stage_shares=shares,
-            averaging=averaging,
-            group=rows.group,
-            contacts=1.0 if rows.contact_rate is None else rows.contact_rate / contacts,
-            outside_risk=rows.outside_risk,
-        )
+        exposed = _distinct_couples(rows, contacts, duration, shares, averaging)
         staged = fitted(("all",), stages)
     common: dict[str, Any] = {
         "model": "partners",
@@ -133,6 +127,32 @@ def partners(
     return presenting.completed(result, rows, found, tests, contact_rate is not None)
 
 
+def _distinct_couples(
+    rows: CoupleRows, contacts: float, incubation: Duration, shares: np.ndarray, averaging: Any
+) -> Couples:
+    """Equal couples share a row, so that a study in whole months costs little at any size."""
+    relative = (
+        np.ones(len(rows.before)) if rows.contact_rate is None else rows.contact_rate / contacts
+    )
+    columns = [*rows[:4], rows.group, relative, rows.outside_risk]
+    frame = pd.DataFrame(dict(enumerate(columns)))
+    kind = frame.groupby(list(frame)).ngroup().to_numpy()
+    example = np.zeros(padded_length(kind.max() + 1, steps=2), int)
+    example[kind] = np.arange(len(kind))
+    *times, group, relative, outside_risk = (column[example] for column in columns)
+    found = couples(
+        *times,
+        incubation=incubation,
+        stage_shares=shares,
+        averaging=averaging,
+        group=group,
+        contacts=relative,
+        outside_risk=outside_risk,
+    )
+    count: Any = np.bincount(kind, minlength=len(example)).astype(float)
+    return found._replace(count=count, rows=kind)
+
+
 def _rate(given: float | str, option: str) -> float | None:
     """A known rate, or None for one that is to be estimated."""
     if str(given).strip().lower() == "free":
@@ -172,9 +192,9 @@ def _contact_rate(given: float | None, rows: CoupleRows) -> float:
 
 
 def _incubation_warning(incubation: Duration) -> list[str]:
-    if float(incubation.survival(_SHORT_INCUBATION)) > 0.5:
+    if float(incubation.mean()) > _SHORT_INCUBATION:
         return []
     return [
-        "The incubation was read in months, and its median is under two years. If it is written in "
+        "The incubation was read in months, and its mean is under two years. If it is written in "
         "years, add ',unit=years' to it."
     ]

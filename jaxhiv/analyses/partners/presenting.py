@@ -41,11 +41,11 @@ def completed(
 ) -> Result:
     """The result with everything that the staged, pooled and grouped fits show."""
     model, staged = result.fit.model, found["stages"].by_name
-    estimates = _estimates(model, found)
+    data, estimates = result.fit.data, _estimates(model, found)
     tables = {
         "rates": _rates_table(model, staged, ("all",)).drop(columns="risk_group"),
         "tests": pd.DataFrame([{"test": _HYPOTHESES[n]} | t._asdict() for n, t in tests.items()]),
-        "entry": _entry_table(rows, np.asarray(_predict(model, result.fit.data))),
+        "entry": _entry_table(rows, np.asarray(_predict(model, data))[data.rows]),
     }
     featured = {}
     if "groups" in found:
@@ -59,8 +59,6 @@ def completed(
         known = [] if model.stage_1_rate is None else [float(model.stage_1_rate)]
         details["stage_rates"] = known + stage_rates.tolist()
     warnings = [*result.warnings, *(text for part in found.values() for text in part.warnings)]
-    if any(np.isinf(estimate.value) for estimate in estimates.values()):
-        warnings.append("A ratio to a rate that is estimated at 0 is unbounded.")
     assumed = rows.contact_rate is None and not contact_rate_given
     return dataclasses.replace(
         result,

@@ -9,10 +9,10 @@ from jaxtyping import Float
 from jaxhiv import progress
 from jaxhiv.analyses.naming import renamed
 from jaxhiv.analyses.stages import presenting
+from jaxhiv.analyses.stages.fitting import fit_and_test
 from jaxhiv.errors import InputError, shortlist
 from jaxhiv.inference.duration_draws import duration_draws
-from jaxhiv.inference.fitting import fit, refit
-from jaxhiv.inference.likelihood_ratio import likelihood_ratio_test, parameter_count
+from jaxhiv.inference.likelihood_ratio import parameter_count
 from jaxhiv.inference.options import Uncertainty
 from jaxhiv.inference.uncertainty import intervals
 from jaxhiv.io.durations import UNITS, describe_duration, unit_factor
@@ -83,15 +83,9 @@ def stages(
         start=first,
         targets=targets,
     )
-    tested = None
     with progress.task("Fitting"):
         panel = arrange(_steps(visits, design.values))
-        fixed = {"effects": np.where(design.acts_on, np.nan, 0)} if design.names else {}
-        fitted = fit(model, panel, fixed=fixed)
-        if design.names and not fitted.reason:
-            tested = likelihood_ratio_test(
-                fitted, refit(fitted, model, panel, fixed={"effects": 0})
-            )
+        fitted, tested = fit_and_test(model, panel, design.acts_on)
 
     def named(places: Iterable[int]) -> list[str]:
         return [structure.states[place] for place in places]

@@ -2,15 +2,27 @@
 
 from typing import Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxhiv.durations import Duration
+from jaxhiv.numerics.quadrature import gauss_legendre
 from jaxhiv.numerics.special import Tails, Values, consistent_tails, safe_log
 from jaxhiv.parameters import Scalar
 
-_CELLS = 512
+CELLS = 512
+
+
+def _cell_rule() -> tuple[Float[np.ndarray, "cell node"], Float[np.ndarray, "cell node"]]:
+    """Nodes and weights in each unit cell. The first cell's crowd towards a singular 0."""
+    nodes, weights = (np.tile(part, (CELLS, 1)) for part in gauss_legendre(8))
+    nodes[0], weights[0] = nodes[0] ** 4, weights[0] * 4 * nodes[0] ** 3
+    return nodes + np.arange(CELLS)[:, None], weights
+
+
+_WAITS, _WEIGHTS = _cell_rule()
 
 
 class LaterAge(Duration):
@@ -30,16 +42,17 @@ class LaterAge(Duration):
 
     def _table(self) -> tuple[Float[Array, " cell"], Float[Array, " cell"]]:
         """Ages, and the density at each."""
-        step = self.oldest / _CELLS
-        ends = step * np.arange(_CELLS + 1)
-        waits = -jnp.diff(self.wait.survival(ends))
+        step = self.oldest / CELLS
+        ends = step * np.arange(CELLS + 1)
+        logs = self.wait.log_density(step * _WAITS) + np.log(_WEIGHTS)
+        waits = jax.nn.softmax(logs.ravel()).reshape(logs.shape).sum(axis=1)
         earlier = self.age.density(ends[1:] - step / 2)
         # A direct sum, unlike an FFT, keeps its relative precision in the tails.
-        return ends[1:], jnp.convolve(waits, earlier)[:_CELLS]
+        return ends[1:], jnp.convolve(waits, earlier)[:CELLS]
 
     def _log_density(self, t: Values) -> Values:
         ages, density = self._table()
-        return jnp.interp(t, ages, jnp.log(density + 1e-200))
+        return jnp.interp(t, ages, jnp.log(density + 1e-200), right=np.log(1e-200))
 
     def _log_tails(self, t: Values) -> Tails:
         ages, density = self._table()

@@ -13,11 +13,11 @@ from jaxhiv.durations import Duration
 from jaxhiv.models.ages.deconvolution import POINTS, Law, difference, edges, spectrum_of, summarise
 from jaxhiv.models.ages.delay import detection_delays
 from jaxhiv.models.ages.later_age import LaterAge
+from jaxhiv.models.ages.samples import AgeSample
 from jaxhiv.models.base import Model
-from jaxhiv.models.incubation import Incubation, Observations
 from jaxhiv.parameters import NON_NEGATIVE, POSITIVE, PROBABILITY, Constraint, Scalar, parameter
 
-Samples = Mapping[str, Observations]
+Samples = Mapping[str, AgeSample]
 """Any of "infected", "cases" and "cd4"."""
 
 
@@ -49,11 +49,12 @@ class AgeModel(Model):
 
     def predict(self, data: Samples) -> Array:
         """The probability or density of each row, with the samples in alphabetical order."""
-        return jnp.hstack([Incubation(self.law_of(n)).predict(data[n]) for n in sorted(data)])
+        return jnp.exp(
+            jnp.hstack([data[n].log_probabilities(self.law_of(n)) for n in sorted(data)])
+        )
 
     def log_likelihood(self, data: Samples) -> Scalar:
-        parts = [Incubation(self.law_of(name)).log_likelihood(rows) for name, rows in data.items()]
-        return jnp.array(parts).sum()
+        return jnp.array([data[name].log_likelihood(self.law_of(name)) for name in data]).sum()
 
     def simulate_data(self, key: PRNGKeyArray, data: Samples) -> Samples:
         keys = dict(zip(sorted(data), jax.random.split(key, len(data)), strict=True))

@@ -6,9 +6,10 @@ was there for the last u saw min(u, c X). All else follows from the restricted m
 """
 
 from collections.abc import Callable
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
@@ -22,16 +23,19 @@ _CELLS = 2048
 # Between the incubation times at which each stage drops out of a partner's view.
 _NODES = (32, 4, 24)
 _NEVER = 1e12
+_INSTANT = 1e-9
+_BATCH = 2048
 
 
 class Couples(NamedTuple):
     """Times count from the index case's AIDS diagnosis; -inf and inf stand for no such test.
 
-    With probability `chances`, a partner spent `in_stages` with an index case in stages 1 to 3.
-    `contacts` and `outside_risk` multiply the rates from within and from outside the couple.
+    With probability `chances`, the shares `in_stages` of the time `before` were spent with an index
+    case in stages 1 to 3. `contacts` and `outside_risk` multiply the rates from within and from
+    outside the couple. A row stands for `count` equal couples, and `rows` gives each couple's row.
     """
 
-    in_stages: Float[Array, "couple node 3"]
+    in_stages: Float[Array, "#couple node 3"]
     chances: Float[Array, "couple node"]
     before: ByCouple
     after: ByCouple
@@ -41,6 +45,7 @@ class Couples(NamedTuple):
     contacts: ByCouple
     outside_risk: ByCouple
     count: ByCouple
+    rows: Int[Array, " member"]
 
 
 @eqx.filter_jit
@@ -64,23 +69,35 @@ def couples(
     """
     exposed = jnp.asarray(before, float)
     reach = jnp.cumsum(jnp.asarray(stage_shares)[::-1])[::-1]
-    kinks = exposed[:, None] / reach
-    restricted_mean = _restricted_mean(incubation, jnp.maximum(kinks.max(), 1e-6))
+    restricted_mean = _restricted_mean(incubation, jnp.maximum(exposed.max() / reach[-1], 1e-6))
+    length = jnp.maximum(exposed, _INSTANT)[:, None]
     if averaging == "rate":
-        covered, chances = (reach * restricted_mean(kinks))[:, None], jnp.ones((len(exposed), 1))
+        covered = (reach * restricted_mean(length / reach) / length)[:, None]
+        chances = jnp.ones((len(exposed), 1))
     else:
+        # The nodes are incubation times, as multiples of each couple's length of exposure.
         knots = np.cumsum([0, *_NODES])
         blend = [np.interp(np.arange(knots[-1] + 1), knots, row) for row in np.eye(4)[1:]]
-        nodes = kinks @ np.array(blend)
-        covered = jnp.minimum(nodes[..., None] * reach, exposed[:, None, None])
-        # These chances make every function that is linear between the nodes average exactly.
-        widths = jnp.diff(nodes)
-        surviving = jnp.diff(restricted_mean(nodes)) / jnp.where(widths > 0, widths, 1)
-        surviving = jnp.where(widths > 0, surviving, 1)
-        chances = jnp.maximum(-jnp.diff(surviving, prepend=1, append=0), 0)
+        nodes = (1 / reach) @ np.array(blend)
+        covered = jnp.minimum(nodes[:, None] * reach, 1)[None]
+
+        def chances_of(months: Float[Array, " 1"]) -> Float[Array, " node"]:
+            """These make every function that is linear between the nodes average exactly."""
+            surviving = jnp.diff(restricted_mean(months * nodes)) / jnp.diff(months * nodes)
+            return jnp.maximum(-jnp.diff(surviving, prepend=1, append=0), 0)
+
+        chances = over_couples(chances_of, length)
     in_stages = jnp.maximum(-jnp.diff(covered, append=0), 0)
     rest = (after, last_negative, first_positive, group, contacts, outside_risk, 1.0)
-    return Couples(in_stages, chances, *jnp.broadcast_arrays(exposed, *rest))
+    rows = jnp.arange(len(exposed))
+    return Couples(in_stages, chances, *jnp.broadcast_arrays(exposed, *rest), rows)
+
+
+def over_couples(function: Callable[[Any], Array], rows: Any) -> Array:
+    """Map over couples in batches, recomputed for derivatives, so that memory stays bounded."""
+    if len(jax.tree.leaves(rows)[0]) <= _BATCH:
+        return jax.vmap(function)(rows)
+    return jax.lax.map(jax.checkpoint(function), rows, batch_size=_BATCH)
 
 
 def _restricted_mean(incubation: Duration, longest: Array) -> Callable[[Array], Array]:

@@ -1,5 +1,6 @@
 """The likelihood of partners' test results, and the risks that follow from the rates."""
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -8,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxhiv.models.base import Model
-from jaxhiv.models.partners.exposure import ByCouple, Couples
+from jaxhiv.models.partners.exposure import ByCouple, Couples, over_couples
 from jaxhiv.models.resampling import times_drawn
 from jaxhiv.numerics.special import log1mexp, log_sum_exp
 from jaxhiv.parameters import NON_NEGATIVE, PROBABILITY, Constraint, Scalar, parameter
@@ -51,31 +52,40 @@ class PartnerModel(Model):
 
     def predict(self, data: Couples) -> ByCouple:
         """The probability that each partner is infected by the index case's diagnosis."""
-        return (data.chances * -jnp.expm1(-self._hazard(data, 0 * data.after))).sum(axis=-1)
+
+        def of(couple: Couples) -> Scalar:
+            return couple.chances @ -jnp.expm1(-self._hazard(couple, jnp.zeros(())))
+
+        return _each(of, data)
 
     def log_likelihood(self, data: Couples) -> Scalar:
-        was_negative, converted = data.last_negative >= 0, data.first_positive < jnp.inf
-        escaped = was_negative[:, None] * self._hazard(data, jnp.maximum(data.last_negative, 0))
-        by_positive = self._hazard(data, jnp.where(converted, data.first_positive, 0))
-        infected = log1mexp(jnp.where(converted[:, None], escaped - by_positive, -1))
-        logs = log_sum_exp(jnp.where(converted[:, None], infected, 0) - escaped, data.chances)
-        return (data.count * jnp.where(data.count > 0, logs, 0)).sum()
+        return _each(self._log_likelihood, data).sum()
 
-    def _hazard(self, data: Couples, time: ByCouple) -> Float[Array, "couple node"]:
+    def _log_likelihood(self, couple: Couples) -> Scalar:
+        was_negative, converted = couple.last_negative >= 0, couple.first_positive < jnp.inf
+        escaped = was_negative * self._hazard(couple, jnp.maximum(couple.last_negative, 0))
+        by_positive = self._hazard(couple, jnp.where(converted, couple.first_positive, 0))
+        infected = log1mexp(jnp.where(converted, escaped - by_positive, -1))
+        logs = jnp.where(converted, infected, 0) - escaped
+        total = logs[0] if len(logs) == 1 else log_sum_exp(logs, couple.chances)
+        return couple.count * jnp.where(couple.count > 0, total, 0)
+
+    def _hazard(self, couple: Couples, time: Scalar) -> Float[Array, " node"]:
         rates = self.stage_rates()
-        rates = data.contacts[:, None] * (rates if len(rates) == 1 else rates[data.group])
-        since = rates[:, 3] * jnp.minimum(time, data.after)
-        outside = self.outside_rate * data.outside_risk * (data.before + time)
-        return (data.in_stages * rates[:, None, :3]).sum(axis=-1) + (since + outside)[:, None]
+        rates = couple.contacts * rates[0 if len(rates) == 1 else couple.group]
+        earlier = couple.before * (couple.in_stages * rates[:3]).sum(axis=-1)
+        outside = self.outside_rate * couple.outside_risk * (couple.before + time)
+        return earlier + rates[3] * jnp.minimum(time, couple.after) + outside
 
     def simulate_data(self, key: PRNGKeyArray, data: Couples) -> Couples:
         """Resample the couples: the rows do not say when each would have been tested again."""
-        return data._replace(count=times_drawn(key, len(data.count)))
+        drawn = times_drawn(key, len(data.rows))
+        return data._replace(count=jnp.zeros(len(data.count)).at[data.rows].add(drawn))
 
     def starting_values(self, data: Couples) -> dict[str, Array]:
         converted = data.first_positive < jnp.inf
         watched = data.before + jnp.where(converted, data.first_positive, data.last_negative)
-        crude = (converted.sum() + 0.5) / watched.sum()
+        crude = (data.count @ converted + 0.5) / (data.count @ watched)
         return {"rates": crude, "outside_rate": crude / 4}
 
     def free_parameters(self) -> tuple[str, ...]:
@@ -111,6 +121,17 @@ class PartnerModel(Model):
             "stage": ("pooled",) if self.rates.shape[1] == 1 else tuple(map(str, self.stages())),
             "stage_pair": tuple(f"{later}_{earlier}" for later, earlier in self.stage_pairs()),
         }
+
+
+def _each(function: Callable[[Couples], Scalar], data: Couples) -> ByCouple:
+    """Apply a function of one couple to all. They may share their `in_stages`."""
+    rows: Any = data._replace(rows=None)  # type: ignore[arg-type]
+    if len(data.in_stages) > 1:
+        return over_couples(function, rows)
+    return over_couples(
+        lambda row: function(row._replace(in_stages=data.in_stages[0])),
+        rows._replace(in_stages=None),
+    )
 
 
 def _share(part: Array, other: Array) -> Array:

@@ -29,11 +29,15 @@ def over_chunks(function: Callable[[Chunks], Array], chunks: Chunks) -> Array:
     return jax.lax.map(jax.checkpoint(function), chunks)
 
 
-def log_chances(generators: Generators, possible: Sightings, chunk: Chunks) -> ByPlace:
+def log_chances(
+    generators: Generators, possible: Sightings, chunk: Chunks, series_only: bool
+) -> ByPlace:
     """The log probability of each stretch, or its log density where an entry is exact."""
     if len(generators) > 1:
         return _by_forward_algorithm(generators, possible, chunk)
     too_long = _fastest(generators[0])[:, None] * chunk.gap[0] > _MOST_JUMPS
+    if series_only:
+        return jnp.where(too_long, jnp.nan, _by_series(generators, possible, chunk))
     # Under vmap the whole batch takes one branch, where it would otherwise take both.
     return jax.lax.cond(
         eqxi.unvmap_any(too_long.any()),

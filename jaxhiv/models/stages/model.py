@@ -79,7 +79,9 @@ class StageModel(Model):
 
     def _log_chances(self, chunk: Chunks, data: Panel) -> Float[Array, "block place"]:
         generators = jax.vmap(jax.vmap(self.generator))(jnp.asarray(chunk.covariates))
-        return log_chances(generators, jnp.asarray(data.possible)[chunk.seen], chunk)
+        return log_chances(
+            generators, jnp.asarray(data.possible)[chunk.seen], chunk, data.series_only
+        )
 
     def simulate_data(self, key: PRNGKeyArray, data: Panel) -> Panel:
         """Resample the subjects. The visits that a death cancelled are unknown, so the design

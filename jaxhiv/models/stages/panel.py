@@ -11,6 +11,8 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxhiv.numerics.padding import padded_length
+
 # A block's own cost, in steps.
 _BLOCK_COST = 40
 _WIDTHS = tuple(2**power for power in range(11))
@@ -57,13 +59,17 @@ class Blocks(NamedTuple):
 
 
 class Panel(eqx.Module):
-    """The data of a `StageModel`. The last row of `possible` allows every state."""
+    """The data of a `StageModel`. The last row of `possible` allows every state.
+
+    With `series_only`, the likelihood is NaN where a gap holds more than 30 expected moves.
+    """
 
     blocks: tuple[Blocks, ...]
     possible: Float[Values, "sighting state"]
     moves_seen: Float[Values, "state state"]
     time_seen: Float[Values, " state"]
     subjects: int = eqx.field(static=True)
+    series_only: bool = eqx.field(static=True, default=False)
 
 
 def arrange(steps: Steps) -> Panel:
@@ -111,7 +117,7 @@ def _blocks(steps: Steps, first: Index, lengths: Index) -> Blocks:
     place = np.arange(len(example)) + skipped[pattern[example]]
 
     work = needed.sum() * (_BLOCK_COST + width) * len(offsets) * (steps.possible.shape[1] / 4) ** 2
-    per_chunk = -(-needed.sum() // int(np.ceil(work / _CHUNK_COST)))
+    per_chunk = padded_length(-(-needed.sum() // int(np.ceil(work / _CHUNK_COST))))
     shape = (-(-needed.sum() // per_chunk), per_chunk, width)
 
     def laid_out(values: np.ndarray, unused: float = 0) -> np.ndarray:

@@ -7,6 +7,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxhiv.numerics.matrix_exponential import transition_matrix
 from jaxhiv.numerics.roots import increasing_root
+from jaxhiv.parameters import Scalar
 
 
 def passage(
@@ -24,8 +25,17 @@ def passage(
         return {"probabilities": transition_matrix(generator, times)}
     is_target = np.isin(np.arange(len(generator)), targets)
     stopped = generator * ~is_target[:, None]
-    both = jax.vmap(transition_matrix, (0, None))(jnp.stack([generator, stopped]), times)
-    found = {"probabilities": both[0], "reached": both[1, :, start] @ is_target}
+    rough = _median(jax.lax.stop_gradient(stopped), start, is_target)
+    finite = jnp.where(rough < jnp.inf, rough, 0)
+    # One call serves every time and both chains, since each call is slow to compile.
+    both = jax.vmap(transition_matrix, (0, None))(
+        jnp.stack([generator, stopped]), jnp.append(times, finite)
+    )
+    found = {
+        "probabilities": both[0, :-1],
+        "reached": both[1, :-1, start] @ is_target,
+        "median": rough + _correction(both[1, -1, start], stopped, is_target, rough < jnp.inf),
+    }
 
     hopeful = reachable[:, is_target].any(axis=1)
     on_the_way = np.flatnonzero(reachable[start] & hopeful & ~is_target)
@@ -35,11 +45,27 @@ def passage(
         found["mean"] = stays.sum()
     else:
         found["ever_reached"] = stays @ generator[on_the_way] @ is_target
+    return found
 
-    def excess(t: Array) -> Array:
-        return transition_matrix(stopped, t)[start] @ is_target - 0.5
 
-    return found | {"median": increasing_root(excess, jnp.ones(()))}
+def _median(
+    stopped: Float[Array, "state state"], start: int, is_target: Bool[np.ndarray, " state"]
+) -> Scalar:
+    return increasing_root(
+        lambda t: transition_matrix(stopped, t)[start] @ is_target - 0.5, jnp.ones(())
+    )
+
+
+def _correction(
+    shares: Float[Array, " state"],
+    stopped: Float[Array, "state state"],
+    is_target: Bool[np.ndarray, " state"],
+    exists: Bool[Array, ""],
+) -> Scalar:
+    """A second-order step to the median: 0 in value, but it carries two exact derivatives."""
+    density = jnp.where(exists, shares @ stopped @ is_target, 1)
+    step = jnp.where(exists, 0.5 - shares @ is_target, 0) / density
+    return step - step**2 * (shares @ stopped @ stopped @ is_target) / (2 * density)
 
 
 def always_arrives(

@@ -1,0 +1,92 @@
+"""A sample of single or grouped values, with a likelihood that needs only a density.
+
+Groups are integrated by a fixed rule. The second derivatives of a gamma CDF, which would be the
+other way, take several times longer to compile than all the rest of the analysis.
+"""
+
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from jaxhiv.durations import Duration
+from jaxhiv.numerics.padding import padded_length
+from jaxhiv.numerics.quadrature import tanh_sinh
+from jaxhiv.numerics.special import log_sum_exp
+from jaxhiv.parameters import Scalar
+
+_NODES = 121
+# In standard deviations: an open group is taken to end here.
+_FARTHEST = 1e4
+
+Values = np.ndarray | Array
+
+
+class AgeSample(NamedTuple):
+    """`count` has the people at each of `values`, and then those in each group.
+
+    `nodes` and `weights` integrate over each group, and then over any truncation window.
+    """
+
+    values: Float[Values, " value"]
+    nodes: Float[Values, "range node"]
+    weights: Float[Values, "range node"]
+    count: Float[Values, " row"]
+
+    def log_probabilities(self, law: Duration) -> Float[Array, " row"]:
+        """The log density of each value and log probability of each group, within the window."""
+        logs = law.log_density(jnp.append(self.values, self.nodes))
+        single, at_nodes = logs[: len(self.values)], logs[len(self.values) :]
+        if not len(self.nodes):
+            return single
+        ranges = log_sum_exp(at_nodes.reshape(self.nodes.shape), jnp.asarray(self.weights))
+        logs = jnp.append(single, ranges)
+        return logs[:-1] - logs[-1] if len(logs) > len(self.count) else logs
+
+    def log_likelihood(self, law: Duration) -> Scalar:
+        return jnp.where(self.count > 0, self.count * self.log_probabilities(law), 0).sum()
+
+    def resampled(self, key: PRNGKeyArray) -> Self:
+        """As many people again, drawn from these with replacement."""
+        people = self.count.sum()
+        return self._replace(
+            count=jax.random.multinomial(key, jnp.round(people), self.count / people)
+        )
+
+
+def age_sample(
+    lower: ArrayLike,
+    upper: ArrayLike,
+    count: ArrayLike = 1.0,
+    below: float = 0.0,
+    above: float = np.inf,
+) -> AgeSample:
+    """People in (lower, upper], or at `lower` where the ends meet, seen only in (below, above]."""
+    low, high, people = np.broadcast_arrays(*(np.asarray(x, float) for x in (lower, upper, count)))
+    low, high, people = low[people > 0], high[people > 0], people[people > 0]
+    spread = max(typical(low, high, people)[1], 1e-9)
+    single = low == high
+    padding = (0, padded_length(single.sum(), steps=2) - single.sum())
+    starts, ends = low[~single], high[~single]
+    if below > 0 or above < np.inf:
+        starts, ends = np.append(starts, below), np.append(ends, above)
+
+    shares, weights = tanh_sinh(_NODES)
+    odds, endless = shares / shares[::-1], np.isinf(ends)[:, None]
+    width = np.where(endless, spread, (ends - starts)[:, None])
+    stretch = np.where(endless, (odds < _FARTHEST) / shares[::-1] ** 2, 1)
+    return AgeSample(
+        np.pad(low[single], padding, mode="edge") if single.any() else low[single],
+        starts[:, None] + width * np.where(endless, np.minimum(odds, _FARTHEST), shares),
+        width * weights * stretch,
+        np.append(np.pad(people[single], padding), people[~single]),
+    )
+
+
+def typical(lower: np.ndarray, upper: np.ndarray, count: np.ndarray) -> tuple[float, float]:
+    """A rough mean and standard deviation, from the middle of each group."""
+    middles = np.where(np.isinf(upper), 1.1 * lower, (lower + upper) / 2)
+    mean = np.average(middles, weights=count)
+    return float(mean), float(np.average((middles - mean) ** 2, weights=count) ** 0.5)
