@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: install run test lint
+.PHONY: install run test lint bench validation pages packages
 
 install: $(INSTALLED)
 
@@ -24,3 +24,19 @@ lint: install
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# ONLY="NAME NAME" measures some of the modules.
+bench: install
+	$(BIN)/python -m benchmarks performance $(ONLY)
+
+validation: install
+	$(BIN)/python -m benchmarks validation $(ONLY)
+
+pages: install
+	$(BIN)/python -m benchmarks performance --saved
+	$(BIN)/python -m benchmarks validation --saved
+	$(BIN)/python -m scripts.api_page
+
+# PYTHONS="python3.11 python3.13" checks several interpreters.
+packages: install
+	$(BIN)/python -m scripts.check_packages $(PYTHONS)

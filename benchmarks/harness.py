@@ -2,6 +2,7 @@
 
 A benchmark is a module with a function `sections() -> list[Section]` that ends with
 `if __name__ == "__main__": record(sections)`, and runs as `python -m benchmarks.NAME`.
+`python -m benchmarks performance` runs them all and writes their page.
 """
 
 import dataclasses
@@ -9,6 +10,7 @@ import importlib.metadata
 import json
 import os
 import platform
+import re
 import shutil
 import statistics
 import subprocess
@@ -20,7 +22,6 @@ from typing import Any
 
 import numpy as np
 
-RESULTS = Path(__file__).parent / "results"
 SHARED = Path(__file__).parents[2] / "shared"
 SKIPPED = "skipped: not installed"
 
@@ -36,7 +37,10 @@ class Section:
     def markdown(self, level: int = 3) -> str:
         columns = list(dict.fromkeys(name for row in self.rows for name in row))
         cells = [[str(row.get(name, "")) for name in columns] for row in self.rows]
-        lines = ["| " + " | ".join(row) + " |" for row in [columns, ["---"] * len(columns), *cells]]
+        lines = [
+            "| " + " | ".join(re.sub(r"(?<!\\)\|", r"\\|", text) for text in row) + " |"
+            for row in ([columns, ["---"] * len(columns), *cells] if columns else [])
+        ]
         return "\n".join([f"{'#' * level} {self.title}", "", self.method, "", *lines, ""])
 
 
@@ -142,15 +146,38 @@ def record(sections: Callable[[], list[Section]]) -> None:
     runtime.configure(cache=False)
     measured = sections()
     print("\n".join(section.markdown() for section in measured))
-    document = {
+    run = {
         "hardware": f"{_processor()}, {runtime.usable_cores()} cores",
         "device": runtime.device_description(),
         "versions": {"python": platform.python_version(), "jax": importlib.metadata.version("jax")},
         "sections": [dataclasses.asdict(section) for section in measured],
     }
-    RESULTS.mkdir(exist_ok=True)
-    name = Path(sections.__code__.co_filename).stem
-    (RESULTS / f"{name}.json").write_text(json.dumps(document, indent=1) + "\n")
+    save_run(results_file(Path(sections.__code__.co_filename)), run)
+
+
+def results_file(module: Path) -> Path:
+    """Where a module's measurements are kept."""
+    return module.parent / "results" / f"{module.stem}.json"
+
+
+def saved_runs(file: Path) -> list[dict[str, Any]]:
+    """The latest run for each kind of device and release of JAX."""
+    return json.loads(file.read_text(encoding="utf-8")) if file.exists() else []
+
+
+def save_run(file: Path, run: dict[str, Any]) -> None:
+    """Replace the earlier run of the same platform, and keep those of others."""
+    runs = {platform_of(each): each for each in [*saved_runs(file), run]}
+    file.parent.mkdir(exist_ok=True)
+    text = json.dumps([runs[name] for name in sorted(runs)], indent=1, default=str)
+    file.write_text(text + "\n", encoding="utf-8")
+
+
+def platform_of(run: dict[str, Any]) -> str:
+    """For example "JAX 0.10", with the kind of device unless that is the CPU."""
+    release = ".".join(run["versions"]["jax"].split(".")[:2])
+    kind = run["device"].partition(" x ")[2]
+    return f"JAX {release}" + f", {kind}" * (kind != "cpu")
 
 
 def _processor() -> str:
