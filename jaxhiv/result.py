@@ -18,7 +18,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from jaxhiv.inference.bayes.posterior import Posterior
-
     from jaxhiv.report.plots import Picture
 
 FORMAT = 1

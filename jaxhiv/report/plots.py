@@ -42,7 +42,7 @@ _STYLE: Any = {
     "grid.linewidth": 0.6,
     "xtick.bottom": False,
     "ytick.left": False,
-    "xtick.major.pad": 1.5,
+    "xtick.major.pad": 3.5,
     "ytick.major.pad": 1.5,
 } | dict.fromkeys(("text.color", "axes.labelcolor", "xtick.color", "ytick.color"), INK)
 
@@ -170,14 +170,15 @@ def _fill(
 ) -> tuple[float, float, float, float]:
     """Draw a panel. Its left, bottom, width and height are in inches within its tile."""
     y_ticks = 6 if down > 3 else 5
-    names = ["\n".join(_wrapped(name, 1.9)) for name in panel.names]
+    room = (1.9, 2) if panel.sideways else (0.9, 1)
+    names = ["\n".join(_wrapped(name, *room)) for name in panel.names]
     below, beside = (chart.y_label, "") if panel.sideways else (chart.x_label, chart.y_label)
     title = _wrapped(panel.title, across - 1.1)
     x_label, y_label = _wrapped(below, across - 1.4), _wrapped(beside, down - 0.5)
     longest = max((len(line) for name in names for line in name.split("\n")), default=0)
     ticks = _CHARACTER * (longest if panel.sideways else y.longest_label(y_ticks))
     left = 0.1 + _LINE * len(y_label) + max(ticks, 0.3) + 0.14
-    bottom = 0.36 + _LINE * len(x_label)
+    bottom = 0.39 + _LINE * len(x_label)
     width, height = across - left - 0.22, down - bottom - 0.1 - (_LINE + 0.02) * len(title)
 
     if panel.sideways:
@@ -199,7 +200,7 @@ def _fill(
     axes.set_title("\n".join(title), y=1, pad=4, fontsize=10, fontweight="bold")
     axes.set_xlabel("\n".join(x_label), fontsize=10)
     axes.set_ylabel("\n".join(y_label), fontsize=10, verticalalignment="top")
-    axes.xaxis.set_label_coords(0.5, -0.27 / height)
+    axes.xaxis.set_label_coords(0.5, -0.3 / height)
     axes.yaxis.set_label_coords((0.08 - left) / width, 0.5)
     return left, bottom, width, height
 

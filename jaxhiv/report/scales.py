@@ -112,6 +112,6 @@ def _joined(arrays: list[Float[np.ndarray, " _"]], log: bool) -> Float[np.ndarra
 def _padded(low: float, high: float, share: float) -> tuple[float, float]:
     is_flat = high - low <= 1e-9 * abs(high)
     margin = (
-        (min(abs(high) / 10, 1.0) or 1.0) + 1e-6 * abs(high) if is_flat else share * (high - low)
+        (1.0 if 1800 < high < 2300 else abs(high) / 10 or 1.0) if is_flat else share * (high - low)
     )
     return float(low - margin), float(high + margin)

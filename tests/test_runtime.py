@@ -1,0 +1,52 @@
+"""JAX's settings last as long as a process, so these tests start their own."""
+
+import json
+import os
+import subprocess
+import sys
+
+import pytest
+
+from jaxhiv import runtime
+
+SCRIPT = """
+import json, jax, jaxhiv, jaxhiv.models
+
+before = jax.config.jax_enable_x64, jax.config.jax_compilation_cache_dir
+jaxhiv.configure(devices=3)
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+events = []
+jax.monitoring.register_event_listener(lambda event, **_: events.append(event))
+third = float(jax.jit(lambda x: x / 3)(1.0))
+hits = events.count("/jax/compilation_cache/cache_hits")
+print(json.dumps([before, third, jax.device_count(), hits]))
+"""
+
+
+def run(cache):
+    kept = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
+    environment = kept | {"JAXHIV_CACHE_DIR": str(cache), "JAX_PLATFORMS": "cpu"}
+    done = subprocess.run([sys.executable, "-c", SCRIPT], env=environment, capture_output=True)
+    assert done.returncode == 0, done.stderr.decode()
+    return json.loads(done.stdout), done.stderr.decode()
+
+
+def test_only_configure_changes_settings_and_a_second_run_reuses_compiled_code(tmp_path):
+    assert run(tmp_path)[0] == [[False, None], 1 / 3, 3, 0]
+    assert run(tmp_path)[0] == [[False, None], 1 / 3, 3, 1]
+    assert (tmp_path / "compiled").stat().st_mode & 0o077 == 0
+
+
+def test_an_unwritable_cache_only_warns(tmp_path):
+    (tmp_path / "file").touch()
+    found, errors = run(tmp_path / "file")
+    assert found[1] == 1 / 3
+    assert errors.count("Not caching compiled code") == 1
+
+
+def test_a_cache_that_others_can_write_to_is_not_used(tmp_path, monkeypatch):
+    (tmp_path / "compiled").mkdir()
+    (tmp_path / "compiled").chmod(0o777)
+    monkeypatch.setenv("JAXHIV_CACHE_DIR", str(tmp_path))
+    with pytest.warns(UserWarning, match="other users can write"):
+        assert runtime._cache_folder() is None
