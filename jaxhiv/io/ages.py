@@ -1,5 +1,7 @@
 """Samples of ages or CD4 counts, given one by one or in groups."""
 
+import os
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -30,15 +32,31 @@ class Sample(NamedTuple):
         return bool(((self.lower == self.upper) & (self.lower % 1 == 0)).all())
 
 
-def read_sample(table: Table, column: str, *, completed_years: bool = False) -> Sample:
-    """Read `column` ("age" or "cd4"), or `lower` and `upper`; with an optional `count`."""
-    count = table.counts("count") if table.has("count") else np.ones(len(table))
+def names_duration(given: str | os.PathLike[str]) -> bool:
+    """Whether this text stands for a distribution, not for a table's file."""
+    path, text = Path(given), str(given)
+    if path.suffix.lower() == ".json" or os.path.isdir(path):  # noqa: PTH112 (long names)
+        return True
+    written = text.partition(":")[0].isalpha() and "=" in text
+    named = not path.suffix and os.sep not in text and text != "-"
+    return not os.path.exists(path) and (written or named)  # noqa: PTH110
+
+
+def is_grouped(table: Table, column: str) -> bool:
+    """Whether the table holds groups in place of `column`. It must hold one or the other."""
     grouped = not table.has(column)
     if grouped and not (table.has("lower") and table.has("upper") and table.has("count")):
         raise InputError(
             f"{table.name} needs the column '{column}', or 'lower', 'upper' and 'count'. Its "
             f"headers are {shortlist(table.headers, 20)}. Name yours with --column {column}=HEADER."
         )
+    return grouped
+
+
+def read_sample(table: Table, column: str, *, completed_years: bool = False) -> Sample:
+    """Read `column` ("age" or "cd4"), or `lower` and `upper`; with an optional `count`."""
+    count = table.counts("count") if table.has("count") else np.ones(len(table))
+    grouped = is_grouped(table, column)
     names, unit = ("lower", "upper") if grouped else (column,), "years" if column == "age" else None
     lower = table.numbers(names[0], missing=0.0 if grouped else "refuse", unit=unit)
     upper = table.numbers("upper", missing=np.inf, unit=unit) if grouped else lower

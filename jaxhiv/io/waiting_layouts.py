@@ -1,5 +1,6 @@
 """The three ways to write a waiting time: a time, an interval, or two calendar times."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -39,22 +40,31 @@ class Layout(NamedTuple):
     calendar_unit: float | None = None
 
 
-def read_layout(table: Table, clock: Clock, used: Mask) -> Layout:
-    """Read whichever layout the headers show. Only the `used` rows need make sense."""
-    layouts = {
+def fitting_layouts(table: Table) -> dict[Callable[..., Layout], list[tuple[str, ...]]]:
+    """The readers whose columns the table has, with those columns. There must be one."""
+    layouts: dict[Callable[..., Layout], list[tuple[str, ...]]] = {
         _calendar: [("exposure", "exposure_start"), ("onset", "onset_start")],
         _interval: [("lower",), ("upper",)],
         _time: [("time",)],
     }
-    fitting = [
-        read for read, needs in layouts.items() if all(any(map(table.has, one)) for one in needs)
-    ]
+    fitting = {
+        read: needs
+        for read, needs in layouts.items()
+        if all(any(map(table.has, one)) for one in needs)
+    }
     if not fitting:
         raise InputError(
             f"{table.name} needs the column 'time'; or 'lower' and 'upper'; or 'exposure' and "
             "'onset', each of which may be a window such as 'onset_start' and 'onset_end'. Its "
             f"headers are {shortlist(table.headers, 20)}. Name yours with --column time=HEADER."
         )
+    return fitting
+
+
+def read_layout(table: Table, clock: Clock, used: Mask) -> Layout:
+    """Read whichever layout the headers show. Only the `used` rows need make sense."""
+    layouts = fitting_layouts(table)
+    fitting = list(layouts)
     chosen = [
         read for read in fitting if any(table.is_chosen(n) for one in layouts[read] for n in one)
     ]

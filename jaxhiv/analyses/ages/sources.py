@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxhiv.durations import Duration
 from jaxhiv.errors import InputError
-from jaxhiv.io.ages import Sample, read_sample
+from jaxhiv.io.ages import Sample, names_duration, read_sample
 from jaxhiv.io.durations import Spec, read_duration
 from jaxhiv.io.tables import Table, TableSource, read_table
 from jaxhiv.models.ages import AgeSample, age_sample
@@ -34,12 +34,7 @@ class Source(NamedTuple):
 def is_duration(given: Any) -> bool:
     """Whether an input is a distribution, not a table."""
     if isinstance(given, str | os.PathLike):
-        path, text = Path(given), str(given)
-        if path.suffix.lower() == ".json" or os.path.isdir(path):  # noqa: PTH112 (long names)
-            return True
-        written = text.partition(":")[0].isalpha() and "=" in text
-        named = not path.suffix and os.sep not in text and text != "-"
-        return not os.path.exists(path) and (written or named)  # noqa: PTH110
+        return names_duration(given)
     return isinstance(given, Duration) or (isinstance(given, Mapping) and "family" in given)
 
 

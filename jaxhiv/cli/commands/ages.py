@@ -51,16 +51,21 @@ def command(
         numbers(progressed_by, "--progressed-by"),
     )
 
+    from jaxhiv.io.ages import is_grouped, names_duration
+
+    given: dict[str, Any] = {"infected": infected, "cases": cases, "cd4": cd4}
+    files = {name: text for name, text in given.items() if text and not names_duration(text)}
+    tables = _read(files, reading)
+    for name, table in tables.items():
+        is_grouped(table, "cd4" if name == "cd4" else "age")  # refuses before JAX loads
+
     from jaxhiv.runtime import configure
 
     configure()
     from jaxhiv.analyses.ages import ages
-    from jaxhiv.analyses.ages.sources import is_duration
 
-    given: dict[str, Any] = {"infected": infected, "cases": cases, "cd4": cd4}
-    files = {name: text for name, text in given.items() if text and not is_duration(text)}
     return ages(
-        **given | _read(files, reading),
+        **given | tables,
         cd4_max=cd4_max,
         median_delay=median_delay,
         other_delays=delays,

@@ -30,7 +30,11 @@ def command(
     max_steps: Annotated[int, typer.Option(metavar="N", help="Refuse more periods.")] = MAX_STEPS,
 ) -> "Result":
     """Correct recent counts for the cases that are not yet reported."""
+    from jaxhiv.io.delays import check_header
+
     table = reading.read(file)
+    check_header(table)
+
     from jaxhiv.runtime import configure
 
     configure()

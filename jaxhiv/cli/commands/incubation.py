@@ -57,7 +57,11 @@ def command(
     """Estimate the time from exposure to onset, from censored and truncated observations."""
     shares, times = numbers(quantiles, "--quantiles"), numbers(progressed_by, "--progressed-by")
     values = {name: given[-1] for name, given in _pairs(at, "--at", "COVARIATE=VALUE").items()}
+
+    from jaxhiv.io.waiting_layouts import fitting_layouts
+
     table = reading.read(file)
+    fitting_layouts(table)  # so that a wrong header is refused before JAX loads
 
     from jaxhiv.runtime import configure
 

@@ -45,6 +45,7 @@ def command(
     """Estimate transmission rates by stage, from the partners of people with AIDS."""
     shares = numbers(stage_shares, "--stage-shares")
     table = reading.read(file)
+    table.require("exposure_before", "exposure_after", "last_negative", "first_positive")
 
     from jaxhiv.runtime import configure
 

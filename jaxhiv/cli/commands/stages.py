@@ -54,6 +54,7 @@ def command(
     codes = _pairs(censored, "--censored", "CODE=STATE,STATE")
     values = {name: given[-1] for name, given in _pairs(at, "--at", "COVARIATE=VALUE").items()}
     table = reading.read(file)
+    table.require("subject", "time", "state")
 
     from jaxhiv.runtime import configure
 

@@ -50,6 +50,11 @@ class Series:
         return label if self.is_dated else f"period {label}"
 
 
+def read_cases(table: Table) -> Counts:
+    """The counts as the table has them."""
+    return read_counts(table, "cases", extras=["population", "completeness"])
+
+
 def read_series(
     table: Table,
     *,
@@ -61,7 +66,7 @@ def read_series(
     max_steps: int = MAX_STEPS,
 ) -> Series:
     """Read `cases` by period and group. `years_per_unit` applies to periods that are numbered."""
-    found = read_counts(table, "cases", extras=["population", "completeness"])
+    found = read_cases(table)
     check_size(table.name, groups=len(found.groups), max_groups=max_groups)
     _check_counts(table, found)
     edges = np.append(found.starts, found.ends[-1])

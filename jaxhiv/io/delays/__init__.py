@@ -5,7 +5,17 @@ from jaxhiv.io.delays.case_rows import date_columns, from_case_rows
 from jaxhiv.io.delays.triangle import Triangle, from_triangle
 from jaxhiv.io.tables import Table
 
-__all__ = ["Triangle", "read_delays"]
+__all__ = ["Triangle", "check_header", "read_delays"]
+
+
+def check_header(table: Table) -> None:
+    """Refuse a table that has neither layout."""
+    if not date_columns(table) and not table.has("delay"):
+        raise InputError(
+            f"{table.name} has neither the columns 'period', 'delay' and 'cases' of a triangle, "
+            f"nor the dates 'diagnosis' and 'report' of each case. Its headers are: "
+            f"{shortlist(table.headers, 30)}. Name yours with --column NAME=HEADER."
+        )
 
 
 def read_delays(
@@ -14,12 +24,7 @@ def read_delays(
     """The triangle that a table holds. `period` and `as_of` are for one row per case."""
     if columns := date_columns(table):
         return from_case_rows(table, *columns, period or "", as_of, max_steps)
-    if not table.has("delay"):
-        raise InputError(
-            f"{table.name} has neither the columns 'period', 'delay' and 'cases' of a triangle, "
-            f"nor the dates 'diagnosis' and 'report' of each case. Its headers are: "
-            f"{shortlist(table.headers, 30)}. Name yours with --column NAME=HEADER."
-        )
+    check_header(table)
     if period is not None or as_of is not None:
         raise InputError(
             f"--period and --as-of are for one row per case, but {table.name} is a triangle. Leave "

@@ -59,6 +59,11 @@ class Table:
         """Whether a column goes by this name, through `--column`, its spelling or a synonym."""
         return self._lookup.has(name)
 
+    def require(self, *names: str) -> None:
+        """Refuse a table that lacks one of these columns."""
+        for name in names:
+            self._lookup.place(name)
+
     def candidates(self, name: str) -> list[int]:
         """The places, among the headers, of all the columns that fit the name equally well."""
         return self._lookup.candidates(name)
