@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from jaxhiv.analyses.ages import ages as ages
     from jaxhiv.analyses.backcalc import backcalc as backcalc
     from jaxhiv.analyses.cd4 import cd4 as cd4
+    from jaxhiv.analyses.check import check as check
     from jaxhiv.analyses.delays import delays as delays
     from jaxhiv.analyses.incubation import incubation as incubation
     from jaxhiv.analyses.partners import partners as partners
@@ -20,9 +21,12 @@ if TYPE_CHECKING:
     from jaxhiv.analyses.sweep import sweep as sweep
     from jaxhiv.analyses.transmission import calibrate as calibrate
     from jaxhiv.analyses.transmission import simulate as simulate
+    from jaxhiv.analyses.treatment import treatment as treatment
     from jaxhiv.datasets import example as example
     from jaxhiv.errors import InputError as InputError
     from jaxhiv.inference.fitting import fit as fit
+    from jaxhiv.inference.infections import fit_infections as fit_infections
+    from jaxhiv.io.tables import Table as Table
     from jaxhiv.io.tables import read_table as read_table
     from jaxhiv.io.transmission.building import load_model as load_model
     from jaxhiv.result import Result as Result
@@ -33,6 +37,8 @@ _HOMES = {
     "simulate": "analyses.transmission",
     "InputError": "errors",
     "Result": "result",
+    "Table": "io.tables",
+    "check": "analyses.check",
     "ages": "analyses.ages",
     "backcalc": "analyses.backcalc",
     "delays": "analyses.delays",
@@ -42,9 +48,11 @@ _HOMES = {
     "sensitivity": "analyses.sensitivity",
     "sweep": "analyses.sweep",
     "stages": "analyses.stages",
+    "treatment": "analyses.treatment",
     "configure": "runtime",
     "example": "datasets",
     "fit": "inference.fitting",
+    "fit_infections": "inference.infections",
     "load_model": "io.transmission.building",
     "read_table": "io.tables",
 }
