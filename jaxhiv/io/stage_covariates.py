@@ -6,13 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxhiv.errors import InputError, shortlist, suggestion
+from jaxhiv.errors import InputError, suggestion
+from jaxhiv.io.covariates import Columns, covariate_columns
 from jaxhiv.io.stage_structure import Names, Structure, listed, read_move
 from jaxhiv.io.tables import Table
-
-_MOST_LEVELS = 20
-
-Columns = dict[str, Float[np.ndarray, " step"]]
 
 
 class Covariates(NamedTuple):
@@ -31,11 +28,7 @@ def read_covariates(
     at: Mapping[str, Any],
     structure: Structure,
 ) -> Covariates:
-    """Read `wanted`, such as "sex,age:1-2", in the given rows.
-
-    Unless `at` says otherwise, the reference is a number's mean, the lower of two values, and
-    the first of a text's levels in alphabetical order.
-    """
+    """Read `wanted`, such as "sex,age:1-2", in the given rows."""
     acts_on = _moves_by_name(wanted, structure)
     for name in at:
         if name not in acts_on:
@@ -44,7 +37,7 @@ def read_covariates(
     columns: Columns = {}
     masks, reference = [], {}
     for name, mask in acts_on.items():
-        found, reference[name] = _columns(table, rows, name, at.get(name))
+        found, reference[name] = covariate_columns(table, rows, name, at.get(name))
         if not found or not all(np.ptp(values) for values in found.values()):
             raise InputError(
                 f"{table.name}: the covariate '{name}' is the same at every visit that has "
@@ -75,59 +68,3 @@ def _moves_by_name(wanted: Names, structure: Structure) -> dict[str, np.ndarray]
                 "or name another."
             )
     return acts_on
-
-
-def _columns(table: Table, rows: np.ndarray, name: str, at: Any) -> tuple[Columns, float | str]:
-    try:
-        numbers = table.numbers(name, missing="allow")
-    except InputError:
-        codes, labels = table.categories(name, missing="allow")
-        # Mostly numbers with a stray word is a slip, not a set of levels.
-        if sum(_number(label) is not None for label in labels) > len(labels) / 2:
-            raise
-        _refuse_empty(table, rows, name, np.array([not label for label in labels])[codes])
-        return _levels(table, name, codes[rows], labels, at)
-    _refuse_empty(table, rows, name, np.isnan(numbers))
-    values = numbers[rows]
-    two_values = np.isin(values, (values.min(), values.max())).all()
-    centre = _number(at) if at is not None else values.min() if two_values else values.mean()
-    if centre is None:
-        raise InputError(f"--at {name}={at} is not a number, as that covariate is. Give a number.")
-    if not values.min() <= centre <= values.max():
-        table.warn(
-            f"'{name}' runs from {values.min():g} to {values.max():g}, so results at {centre:g} "
-            "are an extrapolation."
-        )
-    return {name: values - centre}, float(centre)
-
-
-def _levels(
-    table: Table, name: str, codes: np.ndarray, labels: tuple[str, ...], at: Any
-) -> tuple[Columns, str]:
-    levels = sorted(labels[code] for code in np.unique(codes))
-    if len(levels) > _MOST_LEVELS:
-        raise InputError(
-            f"{table.name}: the covariate '{name}' has {len(levels)} levels ({shortlist(levels)}). "
-            f"Merge them into {_MOST_LEVELS} or fewer."
-        )
-    base = levels[0] if at is None else str(at)
-    if base not in levels:
-        raise InputError(f"--at {name}={at} is not a level of it. {suggestion(base, levels)}")
-    others = [level for level in levels if level != base]
-    return {f"{name}_{level}": 1.0 * (codes == labels.index(level)) for level in others}, base
-
-
-def _refuse_empty(table: Table, rows: np.ndarray, name: str, empty: np.ndarray) -> None:
-    table.reject(
-        empty & (np.bincount(rows, minlength=len(table)) > 0),
-        ("subject", name),
-        f"the covariate '{name}' is empty at a visit that has follow-up",
-        "Fill it in, or leave the subject out.",
-    )
-
-
-def _number(text: Any) -> float | None:
-    try:
-        return float(text) if np.isfinite(float(text)) else None
-    except (TypeError, ValueError):
-        return None

@@ -14,6 +14,7 @@ from jaxhiv.analyses.ages import presenting
 from jaxhiv.analyses.ages.families import AGE_FAMILIES, best_family
 from jaxhiv.analyses.ages.sources import Given, Source, read_source, survival_at
 from jaxhiv.analyses.ages.written import duration_details
+from jaxhiv.analyses.posterior import read_options, with_posterior
 from jaxhiv.durations import FAMILIES, Duration
 from jaxhiv.errors import InputError, suggestion
 from jaxhiv.inference.fitting import Fit, fit
@@ -22,6 +23,7 @@ from jaxhiv.inference.options import Interval, Intervals, Uncertainty
 from jaxhiv.inference.uncertainty import intervals
 from jaxhiv.io.ages import Sample
 from jaxhiv.io.durations import describe_duration
+from jaxhiv.io.priors import PriorSource
 from jaxhiv.models.ages import AgeModel
 from jaxhiv.result import Result
 from jaxhiv.runtime import device_description, require_float64
@@ -48,6 +50,7 @@ def ages(
     level: float = 0.95,
     draws: int = 1000,
     seed: int = 0,
+    priors: PriorSource | None = None,
 ) -> Result:
     """Estimate the incubation time from ages, in years, at infection and at AIDS.
 
@@ -61,11 +64,11 @@ def ages(
         family: Fit an incubation of this family by likelihood, in place of deconvolving.
         completed_years: Whether a single age of 31 means 31 up to 32.
         progressed_by: The times at which the share with AIDS is estimated.
-        uncertainty, level, draws, seed: How intervals are found. "wald" is Monte Carlo: normal
-            draws of the fitted parameters, each of which is deconvolved.
+        uncertainty, level, draws, seed, priors: How intervals are found. "wald" is Monte Carlo:
+            normal draws of the fitted parameters, each of which is deconvolved.
     """
     require_float64()
-    options = Uncertainty(uncertainty, level, draws, seed)
+    options = read_options(uncertainty, level, draws, seed, priors)
     _check_choice("--age-family", age_family, ("best", *AGE_FAMILIES))
     _check_choice("--family", family or AGE_FAMILIES[0], AGE_FAMILIES)
     delay = _positive("--median-delay", [median_delay])[0]
@@ -123,7 +126,7 @@ def ages(
     result = presenting.with_incubation(result, model, found, options)
     if result.converged:
         result.details.update(duration_details(model, fitted, found, options))
-    return result
+    return with_posterior(result, found.posterior)
 
 
 def _starting_laws(
@@ -152,7 +155,8 @@ def _intervals(model: AgeModel, fitted: Fit | None, options: Uncertainty) -> Int
         return Intervals({name: Interval.bare(value) for name, value in values.items()})
     if options.method == "wald":
         return monte_carlo_intervals(fitted, options)
-    return intervals(fitted, options, profiled=[*fitted.space.names, "mean", "median", "sd"])
+    names = {name: name.replace(".", "_") for name in fitted.space.names}
+    return intervals(fitted, options, profiled=[*names, "mean", "median", "sd"], names=names)
 
 
 def _check_choice(option: str, given: str, choices: tuple[str, ...]) -> None:

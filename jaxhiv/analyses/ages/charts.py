@@ -9,6 +9,7 @@ FITTED = Chart(
     "Share with AIDS",
     (Layer("line", "fitted", "time", "cdf", lower="lower", upper="upper"),),
     caption="The duration that other models read from this result.",
+    percent=True,
 )
 DENSITY = Chart(
     "density",
@@ -39,5 +40,6 @@ SAMPLES = Chart(
         Layer("points", "samples", "value", "observed", "Observed"),
     ),
     panels="sample",
+    percent=True,
     caption="The incubation time rests on these fitted curves, not on the points.",
 )

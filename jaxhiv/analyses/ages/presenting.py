@@ -21,7 +21,7 @@ from jaxhiv.result import Estimate, Result
 
 _SUMMARIES = ("mean", "median", "sd")
 _LABELS = {"infected": "Age of the infected", "cases": "Age at AIDS", "cd4": "CD4 count"}
-_MOST_POINTS = 60
+_MOST_POINTS = 30
 
 
 def with_samples(

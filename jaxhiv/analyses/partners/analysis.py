@@ -11,6 +11,7 @@ from jaxtyping import Float
 from jaxhiv import progress
 from jaxhiv.analyses.partners import presenting
 from jaxhiv.analyses.partners.risks import Risks, risks
+from jaxhiv.analyses.posterior import read_options, with_posterior
 from jaxhiv.durations import Duration, Shifted, Staged
 from jaxhiv.errors import InputError, suggestion
 from jaxhiv.inference.fitting import fit
@@ -19,6 +20,7 @@ from jaxhiv.inference.options import Uncertainty
 from jaxhiv.io.durations import Spec, describe_duration, read_duration
 from jaxhiv.io.limits import MAX_GROUPS
 from jaxhiv.io.partners import CoupleRows, read_couples
+from jaxhiv.io.priors import PriorSource
 from jaxhiv.io.tables import TableSource, read_table
 from jaxhiv.models.partners import Couples, PartnerModel, couples
 from jaxhiv.models.partners.exposure import Averaging
@@ -46,6 +48,7 @@ def partners(
     level: float = 0.95,
     draws: int = 1000,
     seed: int = 0,
+    priors: PriorSource | None = None,
 ) -> Result:
     """Estimate the rate of transmission in each stage of the index case's infection.
 
@@ -62,10 +65,10 @@ def partners(
         averaging: Whether the "rate" or the "probability" is averaged over the incubation.
         reference_group: The risk group with which the others are compared.
         max_groups: The limit on the number of risk groups.
-        uncertainty, level, draws, seed: How intervals are found.
+        uncertainty, level, draws, seed, priors: How intervals are found.
     """
     require_float64()
-    options, table = Uncertainty(uncertainty, level, draws, seed), read_table(data)
+    options, table = read_options(uncertainty, level, draws, seed, priors), read_table(data)
     first, outside = _rate(stage_1_rate, "--stage-1-rate"), _rate(outside_rate, "--outside-rate")
     if averaging not in get_args(Averaging):
         hint = suggestion(averaging, get_args(Averaging))
@@ -110,6 +113,12 @@ def partners(
         return Result(converged=False, reason=reason, warnings=warnings, **common)
 
     found: dict[str, Risks] = {"stages": risks(staged, options)}
+    if options.is_bayesian:
+        # Priors name the rates by stage, which the other two models do not have.
+        options = Uncertainty("profile", level)
+        warnings.append(
+            "Pooled rates and those by risk group have profile intervals, and no prior."
+        )
     with progress.task("Fitting the simpler and the richer model"):
         pooled = fitted(("all",), 1)
         grouped = fitted(rows.groups, stages) if len(rows.groups) > 1 else None
@@ -124,7 +133,8 @@ def partners(
     result = Result(log_likelihood=float(staged.log_likelihood), **common)
     details = {"couples": len(table), "pooled_log_likelihood": float(pooled.log_likelihood)}
     result = dataclasses.replace(result, warnings=warnings, details=details)
-    return presenting.completed(result, rows, found, tests, contact_rate is not None)
+    result = presenting.completed(result, rows, found, tests, contact_rate is not None)
+    return with_posterior(result, found["stages"].posterior)
 
 
 def _distinct_couples(

@@ -121,9 +121,9 @@ def _entry_table(rows: CoupleRows, expected: np.ndarray) -> pd.DataFrame:
 
 
 def _charts(tables: dict[str, pd.DataFrame]) -> list[Chart]:
-    def bars(table: str) -> tuple[Layer]:
+    def bars(table: str, by: str | None = None) -> tuple[Layer]:
         limits = {"lower": "per_year_lower", "upper": "per_year_upper"}
-        return (Layer("bars", table, "meaning", "per_year", **limits),)
+        return (Layer("bars", table, "meaning", "per_year", by=by, **limits),)
 
     axes = ("Stage of the index case", "Probability of infection in a year")
     charts = [
@@ -133,6 +133,7 @@ def _charts(tables: dict[str, pd.DataFrame]) -> list[Chart]:
             *axes,
             bars("rates"),
             caption="The risk from a whole year of contact with someone in each stage.",
+            percent=True,
         ),
         Chart(
             "entry",
@@ -144,12 +145,14 @@ def _charts(tables: dict[str, pd.DataFrame]) -> list[Chart]:
                 Layer("points", "entry", "exposure_before", "observed", "Observed"),
             ),
             caption="Couples in bands of exposure. The rates before AIDS rest on this curve.",
+            percent=True,
         ),
     ]
     if "groups" in tables:
         caption = "As above, with rates of its own for each risk group."
         title = "A partner's risk by stage and risk group"
-        charts.append(Chart("groups", title, *axes, bars("groups"), "risk_group", caption=caption))
+        layers = bars("groups", by="risk_group")
+        charts.append(Chart("groups", title, *axes, layers, caption=caption, percent=True))
     return charts
 
 

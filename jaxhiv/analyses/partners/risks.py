@@ -7,6 +7,8 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxhiv.analyses.naming import renamed
+from jaxhiv.analyses.unidentified import identified_only
+from jaxhiv.inference.bayes.posterior import Posterior
 from jaxhiv.inference.fitting import Fit
 from jaxhiv.inference.options import Interval, Uncertainty
 from jaxhiv.inference.uncertainty import intervals
@@ -20,6 +22,7 @@ class Risks(NamedTuple):
 
     by_name: dict[str, Interval]
     warnings: list[str]
+    posterior: Posterior | None
 
 
 def risks(fitted: Fit[PartnerModel], options: Uncertainty) -> Risks:
@@ -32,9 +35,10 @@ def risks(fitted: Fit[PartnerModel], options: Uncertainty) -> Risks:
     if options.method == "profile" and many:
         profiled = []
         notes.append("There are too many risk groups to profile, so they have Wald intervals.")
-    found = intervals(fitted, options, profiled=profiled)
+    found = intervals(fitted, options, profiled=profiled, names=names(model))
+    found = identified_only(fitted, found, options)
 
-    by_name = {name: _identified(found[name]) for name in fitted.space.names}
+    by_name = {name: found[name] for name in fitted.space.names}
     if options.method == "wald" and np.any(fitted.on_bound) and not many:
         by_name = _one_sided(fitted, options, by_name)
         notes.append("A rate that is estimated at 0 has a one-sided profile interval.")
@@ -47,7 +51,7 @@ def risks(fitted: Fit[PartnerModel], options: Uncertainty) -> Risks:
         by_name[name] = Interval(risk, se * months * (1 - risk), least, most)
     warnings = found.warnings
     for name in shares:
-        ratio = _ratio(_identified(found[name]))
+        ratio = _ratio(found[name])
         if options.method == "profile" and not many:
             ratio = _opened(ratio, *_terms(model, lower))
         by_name[name.replace("shares", "ratios")] = ratio
@@ -61,7 +65,7 @@ def risks(fitted: Fit[PartnerModel], options: Uncertainty) -> Risks:
             "rate is 0 too, or if either is not identified; so are its limits if that happens in "
             "a bootstrap replicate."
         )
-    return Risks(by_name, renamed(warnings, names(model)) + notes)
+    return Risks(by_name, renamed(warnings, names(model)) + notes, found.posterior)
 
 
 def _one_sided(
@@ -107,11 +111,6 @@ def names(model: PartnerModel) -> dict[str, str]:
         for kind in ("per_contact", "per_year"):
             known[f"{kind}_shares[{pair}]"] = f"{kind}_ratio_{pair}"
     return known
-
-
-def _identified(found: Interval) -> Interval:
-    """Where the likelihood is flat, the search merely stayed near its start."""
-    return found._replace(value=np.where(np.isinf(found.se), np.nan, found.value))
 
 
 def _ratio(share: Interval) -> Interval:

@@ -3,20 +3,23 @@
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
 from jaxhiv import progress
 from jaxhiv.analyses.naming import renamed
+from jaxhiv.analyses.posterior import read_options, with_posterior
 from jaxhiv.analyses.stages import presenting
 from jaxhiv.analyses.stages.fitting import fit_and_test
+from jaxhiv.analyses.unidentified import identified_only
 from jaxhiv.errors import InputError, shortlist
 from jaxhiv.inference.duration_draws import duration_draws
 from jaxhiv.inference.likelihood_ratio import parameter_count
-from jaxhiv.inference.options import Uncertainty
 from jaxhiv.inference.uncertainty import intervals
 from jaxhiv.io.durations import UNITS, describe_duration, unit_factor
 from jaxhiv.io.limits import MAX_STATES
+from jaxhiv.io.priors import PriorSource
 from jaxhiv.io.stage_covariates import read_covariates
 from jaxhiv.io.stage_structure import Names, Structure, Transitions, read_structure
 from jaxhiv.io.stages import Visits, read_visits
@@ -26,6 +29,8 @@ from jaxhiv.result import Result
 from jaxhiv.runtime import device_description, require_float64
 
 _CURVE_STEPS = 40
+
+_duration = eqx.filter_jit(StageModel.duration)
 
 
 def stages(
@@ -45,6 +50,7 @@ def stages(
     level: float = 0.95,
     draws: int = 1000,
     seed: int = 0,
+    priors: PriorSource | None = None,
 ) -> Result:
     """Fit a continuous-time Markov model to rows of `subject`, `time` and `state`.
 
@@ -60,10 +66,10 @@ def stages(
         times: Times to add to the table of transition probabilities.
         unit: The unit of `time`.
         max_states: The limit on the number of states.
-        uncertainty, level, draws, seed: How intervals are found.
+        uncertainty, level, draws, seed, priors: How intervals are found.
     """
     require_float64()
-    options, table = Uncertainty(uncertainty, level, draws, seed), read_table(data)
+    options, table = read_options(uncertainty, level, draws, seed, priors), read_table(data)
     structure = read_structure(transitions, max_states)
     exact = structure.places(exact_entry, "--exact-entry")
     codes = structure.censored_codes(censored or {})
@@ -119,19 +125,26 @@ def stages(
         profiled = ["rates", "mean_stay", "median_stay", "median"]
         profiled += ["mean" if model.always_arrives() else "ever_reached"]
         profiled += ["hazard_ratios"] * bool(design.names)
-        found = intervals(fitted, options, profiled=profiled)
-    view = presenting.View(fitted, found, options, design, visits.unit)
+        found = intervals(fitted, options, profiled=profiled, names=presenting.names(model))
+        found = identified_only(fitted, found, options)
+    view = presenting.View(fitted, found, options, design, visits.unit, follow_up)
     details = {
         "subjects": panel.subjects,
         "aic": 2 * (parameter_count(fitted) - float(fitted.log_likelihood)),
-        "duration": describe_duration(fitted.model.duration()),
         "unit": visits.unit,
     }
-    if drawn := view.supports_draws() and duration_draws(
-        fitted, found, options, StageModel.duration
-    ):
-        details["duration_draws"] = drawn
-    return Result(
+    if view.has_duration():
+        estimated = (
+            fitted.model.replace({"rates": found["rates"].value})
+            if options.is_bayesian
+            else fitted.model
+        )
+        details["duration"] = describe_duration(_duration(estimated))
+        if view.supports_draws() and (
+            drawn := duration_draws(fitted, found, options, StageModel.duration)
+        ):
+            details["duration_draws"] = drawn
+    result = Result(
         log_likelihood=float(fitted.log_likelihood),
         findings=view.findings(tested),
         estimates=view.estimates(),
@@ -140,11 +153,12 @@ def stages(
         warnings=[
             *table.warnings,
             *_inexact_warning(structure, exact),
-            *renamed([*found.warnings, *view.warnings(follow_up)], presenting.names(model)),
+            *renamed([*found.warnings, *view.warnings()], presenting.names(model)),
         ],
         details=details,
         **common,
     )
+    return with_posterior(result, found.posterior)
 
 
 def _steps(visits: Visits, covariates: Float[np.ndarray, "step covariate"]) -> Steps:

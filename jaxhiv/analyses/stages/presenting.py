@@ -20,6 +20,8 @@ from jaxhiv.result import Estimate
 _VANISHED = 100.0
 # And one beyond which normal draws on that scale say more of the approximation than of the data.
 _TOO_WIDE_TO_DRAW = 3.0
+# In longest follow-ups: a mean that only a rate on its way to 0 can give.
+_ENDLESS = 1e7
 _STAYS = ("mean_stay", "median_stay")
 
 
@@ -53,9 +55,10 @@ class View:
         options: Uncertainty,
         design: Covariates,
         unit: str,
+        follow_up: float,
     ) -> None:
         self.fitted, self.model, self.found = fitted, fitted.model, found
-        self.options, self.design, self.unit = options, design, unit
+        self.options, self.design, self.unit, self.follow_up = options, design, unit, follow_up
         self.states = np.array(self.model.states, object)
         self.origin, self.destination = self.states[np.transpose(self.model.moves)]
         self.start = self.states[self.model.start]
@@ -117,6 +120,7 @@ class View:
                 "Probability",
                 (Layer("line", "occupancy", "time", "probability", "State", by="state", **limits),),
                 caption=f"The fitted probability of being in each state.{where}",
+                percent=True,
             ),
             Chart(
                 "fitted",
@@ -125,12 +129,15 @@ class View:
                 "Share who have arrived",
                 (Layer("line", "fitted", "time", "cdf", **limits),),
                 caption=f"The duration that other models read from this result.{where}",
+                percent=True,
             ),
         ]
 
     def findings(self, tested: ChiSquareTest | None) -> list[str]:
         way = f"from state {self.start} to state {self.target}"
-        if "mean" in self.found.by_name:
+        if not self.has_duration():
+            lines = [f"The data do not settle the time {way}."]
+        elif "mean" in self.found.by_name:
             lines = [
                 f"The time {way} has a median of {self._said('median')} and a mean of "
                 f"{self._said('mean')}."
@@ -151,9 +158,11 @@ class View:
             )
         return lines
 
-    def warnings(self, follow_up: float) -> list[str]:
+    def warnings(self) -> list[str]:
         notes, quantities = [], self.found.by_name
-        if vanished := self.fitted.labels(self.log_errors > _VANISHED):
+        if vanished := self.fitted.labels(
+            (self.log_errors > _VANISHED) & (not self.options.is_bayesian)
+        ):
             notes.append(
                 f"{shortlist(vanished)}: the best fit lies at the very end of the range, as when "
                 "some group never makes that move. The value shown means 'near 0' or 'very large', "
@@ -165,19 +174,30 @@ class View:
                 f"Some never reach state {self.target}, so the time to it has no finite mean, and "
                 "no median unless half arrive."
             )
-        if follow_up < quantities["median"].value < np.inf:
+        if not self.has_duration():
+            notes.append(
+                f"The time to state {self.target} rests on a rate that the data do not settle, so "
+                "this result holds no duration for other models. Try another --start or --target."
+            )
+        elif self.follow_up < quantities["median"].value < np.inf:
             notes.append(
                 f"The median time to state {self.target} lies beyond the longest follow-up, "
-                f"{rounded(follow_up)} {self.unit}, and rests on the rates staying constant."
+                f"{rounded(self.follow_up)} {self.unit}, and rests on the rates staying constant."
             )
         if self.options.method == "profile":
             notes.append("Probabilities of states and of next moves have Wald intervals.")
-        if self.options.method != "none" and not self.supports_draws():
+        if self.options.method != "none" and self.has_duration() and not self.supports_draws():
             notes.append(
                 "A rate is too uncertain for normal draws, so other models will take this duration "
                 "as known. --uncertainty bootstrap passes its uncertainty on."
             )
         return notes
+
+    def has_duration(self) -> bool:
+        """Whether the time to the target is identified, and rests on no rate that ran to 0."""
+        mean = self.found.by_name.get("mean")
+        endless = mean is not None and not mean.value < _ENDLESS * self.follow_up
+        return not (endless or np.isnan(self.found["reached"].value).any())
 
     def supports_draws(self) -> bool:
         """Whether draws of the duration would be sound."""
