@@ -5,11 +5,12 @@ import importlib.metadata
 import itertools
 import logging
 import tempfile
+import threading
 import uuid
 import warnings
 from collections.abc import Generator, Iterator
 from concurrent.futures import CancelledError
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from jaxhiv import progress, runtime
@@ -87,7 +88,6 @@ def parts(
 
 def _as_finished(client: Any, job: Job, ranges: Iterator[range]) -> Iterator[Part]:
     import cloudpickle
-    from distributed import wait
 
     # What the design works out once goes to the workers; what is on our devices does not.
     job.design.values(range(1))
@@ -96,28 +96,22 @@ def _as_finished(client: Any, job: Job, ranges: Iterator[range]) -> Iterator[Par
     # A task, unlike scattered data, outlives the workers that hold its result.
     pickled = client.submit(bytes, unplaced, key=f"job-{run}")
     running: set[Any] = set()
-    warned = False
+    news, warned = threading.Event(), False
     while True:
         present = len(client.nthreads())
         if not present and not warned:
             warnings.warn("The cluster has no workers. Waiting for one to join.", stacklevel=2)
         warned = not present
         room = max(0, _PARTS_PER_WORKER * max(present, 1) - len(running))
-        running |= {
-            client.submit(
-                worker.evaluate,
-                pickled,
-                draws.start,
-                draws.stop,
-                version,
-                key=(f"part-{run}", draws.start),
-            )
-            for draws in itertools.islice(ranges, room)
-        }
+        for draws in itertools.islice(ranges, room):
+            task = (worker.evaluate, pickled, draws.start, draws.stop, version)
+            future = client.submit(*task, key=(f"part-{run}", draws.start))
+            future.add_done_callback(lambda _: news.set())
+            running.add(future)
         if not running:
             return
-        with suppress(TimeoutError):
-            wait(running, _SECONDS_BETWEEN_LOOKS, return_when="FIRST_COMPLETED")
+        news.wait(_SECONDS_BETWEEN_LOOKS)
+        news.clear()
         for future in [future for future in running if future.done()]:
             running.remove(future)
             yield future.result()

@@ -1,8 +1,8 @@
 """The fitted model that a `[fit]` table, or an earlier result, stands for."""
 
 import inspect
-import os
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from typing import Any
 
 import pydantic
@@ -15,7 +15,7 @@ from jaxhiv.io.toml import Section, validate
 from jaxhiv.result import Result
 
 # A sweep starts from the estimate, and has no use for its intervals.
-_UNUSED = ("uncertainty", "level", "draws", "seed")
+_UNUSED = ("uncertainty", "level", "draws", "seed", "priors")
 
 
 class _Keywords(Section):
@@ -37,8 +37,10 @@ def run_analysis(file: FitFile) -> Result:
     validate(keywords, schema, f"{file.name}: fit")
     for name, value in keywords.items():
         if isinstance(value, str) and "Path" in str(accepted[name].annotation):
+            # Such a keyword may also hold a duration that is written out.
             beside = file.folder / value
-            keywords[name] = str(beside) if name == "data" or os.path.exists(beside) else value  # noqa: PTH110
+            with suppress(OSError):
+                keywords[name] = str(beside) if name == "data" or beside.exists() else value
     return analysis(**keywords, uncertainty="none")
 
 
