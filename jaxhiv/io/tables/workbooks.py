@@ -16,10 +16,10 @@ from jaxhiv.io.tables.grid import HEAD_ROWS, Grid, check_area, check_rows
 from jaxhiv.io.tables.header_row import holds_table
 from jaxhiv.io.tables.headers import spelt
 from jaxhiv.io.tables.origin import Options, Origin
+from jaxhiv.io.tables.workbook_errors import error_warnings
 from jaxhiv.io.tables.workbook_trial import try_opening
 
 _XLSX_CELL = re.compile(rb"""<(?:\w+:)?c\s[^<>]*?\br=["']([A-Za-z]+)(\d{1,18})["'][^<>]*(?<!/)>""")
-_XLSX_NO_VALUE = re.compile(rb'<c [^<>]*t="e"|</f>(<v ?/>|<v></v>)?</c>')
 _ODS_TAG = re.compile(rb"<table:(table|table-row|(?:covered-)?table-cell)(\s[^<>]*)?>")
 _ODS_REPEAT = re.compile(rb"""number-(?:rows|columns)-repeated=["'](\d{1,18})""")
 
@@ -53,11 +53,7 @@ def read_workbook(
         sheet = sheets[0] if len(sheets) == 1 else _only_table(sheets, name, options)
         check_rows(sheet.height, name, options, spare=HEAD_ROWS)
         grid = _grid(sheet, kind)
-    if any(_XLSX_NO_VALUE.search(members[path]) for path in members if "worksheets/" in path):
-        grid.origin.warnings.append(
-            "some cells hold an error, or a formula that was never calculated, and were read as "
-            "empty. Check them, and save the workbook from a spreadsheet program."
-        )
+    grid.origin.warnings += error_warnings(data, kind, members, name)
     return grid
 
 

@@ -1,4 +1,5 @@
 import io
+import re
 import struct
 import zipfile
 
@@ -96,3 +97,46 @@ def test_parquet_is_sized_before_it_is_unpacked():
         read_table(data, max_file_mb=1)
     with pytest.raises(InputError, match="--max-rows"):
         read_table(data, max_rows=999)
+
+
+@pytest.mark.parametrize("stored", ["boolean", "error", "formula"])
+def test_an_error_cell_in_xls_is_empty_with_a_warning(stored):
+    book = xlwt.Workbook()
+    sheet = book.add_sheet("Data")
+    for row, cells in enumerate([*ROWS, [1987]]):
+        for column, value in enumerate(cells):
+            sheet.write(row, column, value)
+    if stored == "error":
+        sheet.row(3).set_cell_error(1, "#DIV/0!")
+    else:
+        sheet.write(3, 1, xlwt.Formula("1/0") if stored == "formula" else True)
+    book.save(saved := io.BytesIO())
+    # xlwt calculates nothing, so the result that Excel would store is put in by hand.
+    data = saved.getvalue().replace(b"\x03\0\0\0\0\0\xff\xff", b"\x02\0\x07\0\0\0\xff\xff")
+    table = read_table(data)
+    assert ("hold an error" in "".join(table.warnings)) == (stored != "boolean")
+    assert table.cells("cases").filled().tolist() == [True, True, stored == "boolean"]
+
+
+def ods_with_formula(attributes, shown):
+    pd.DataFrame([*ROWS[1:], [1987, 777]], columns=ROWS[0]).to_excel(
+        saved := io.BytesIO(), engine="odf", index=False
+    )
+    cell = f'<table:table-cell table:formula="of:=1/B1" {attributes}><text:p>{shown}</text:p>'
+    with zipfile.ZipFile(saved) as old, zipfile.ZipFile(edited := io.BytesIO(), "w") as new:
+        for name in old.namelist():
+            pattern = rb"<table:table-cell[^>]*><text:p>777</text:p>"
+            new.writestr(name, re.sub(pattern, cell.encode(), old.read(name)))
+    return edited.getvalue()
+
+
+def test_an_error_cell_in_ods_is_never_a_number():
+    number = 'office:value-type="float" office:value="0"'
+    assert read_table(ods_with_formula(number, "0")).warnings == []
+    table = read_table(
+        ods_with_formula('office:value-type="string" office:string-value=""', "#REF!")
+    )
+    assert "hold an error" in table.warnings[0]
+    assert table.cells("cases").filled().tolist() == [True, True, False]
+    with pytest.raises(InputError, match="#DIV/0! but is stored as a number"):
+        read_table(ods_with_formula(number, "#DIV/0!"))
