@@ -4,7 +4,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array, Int
+from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray
 
 from jaxhiv import progress
 from jaxhiv.inference.fitting import Fit, refit
@@ -51,6 +51,11 @@ def bootstrap_intervals(fitted: Fit, options: Uncertainty) -> Intervals:
     return Intervals(by_name, warnings + options.replicate_warnings(failed), draws, failed)
 
 
+def replicate_keys(seed: ArrayLike, number: ArrayLike) -> PRNGKeyArray:
+    """The two keys from which a replicate draws its data and its prior."""
+    return jax.random.split(jax.random.fold_in(jax.random.key(seed), number))
+
+
 def _ends(value: np.ndarray, draws: np.ndarray, later: np.ndarray, rule: Constraint) -> np.ndarray:
     """The draws, with the end of the range for those that were still travelling."""
     least = 0.0 if rule in (POSITIVE, RATE, SIMPLEX) else rule.lower
@@ -86,7 +91,7 @@ def _largest(fitted: Fit) -> int:
 def _replicate(shared: tuple[Fit, Array], number: Int[Array, ""]) -> tuple[Array, Any, Any]:
     """The status, the quantities, and what they would be further along any asymptote."""
     fitted, seed = shared
-    data_key, prior_key = jax.random.split(jax.random.fold_in(jax.random.key(seed), number))
+    data_key, prior_key = replicate_keys(seed, number)
     data = fitted.model.simulate_data(data_key, fitted.data)
     again = refit(fitted, fitted.model.perturb_prior(prior_key), data)
     positions = again.position + np.array([[0.0], [_STEPS_AHEAD]]) * again.heading

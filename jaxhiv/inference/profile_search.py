@@ -57,6 +57,10 @@ class LimitSearch:
         first = step = self._first_step(start)
         inside = latest = _Stop(start, origin, max(start.fall, 0.0), 0.0, True)
         beyond, target = math.inf, origin + step
+        endless = _ENDLESS if self.scale.stretched else 1e8 * first
+        # The search for another quantity may have carried this one off already.
+        if self._place(self.surface.extremes[self.index, self.side])[0] - origin > endless:
+            return math.inf
         for _ in range(_MOST_STEPS):
             # Far outside the region other parameters may have run off, never to return.
             near = latest.settled and abs(latest.fall - allowed) < 0.3 * allowed
@@ -75,8 +79,7 @@ class LimitSearch:
                 inside = latest if gained > 0 else inside
                 journey = inside.place - origin
                 level = journey > 100 * first and gained > journey / 3 and abs(rise) < 1e-5
-                far = journey > (_ENDLESS if self.scale.stretched else 1e8 * first)
-                if level or far or self.surface.is_at_infinity(inside.point):
+                if level or journey > endless or self.surface.is_at_infinity(inside.point):
                     return math.inf
                 step = max(2.5 * gained, step / 30)
             elif latest.settled:

@@ -20,6 +20,9 @@ from jaxhiv.parameters import POSITIVE, PROBABILITY, RATE, SIMPLEX, Constraint
 Vector = Float[np.ndarray, " free"]
 Matrix = Float[np.ndarray, "free free"]
 
+# Positions this small need no closer look, which would cost as much as evaluating them.
+_WELL_WITHIN_REACH = 100.0
+
 
 class Point(NamedTuple):
     """A position, how far the log-likelihood has fallen there, and the profiled quantities."""
@@ -92,6 +95,8 @@ class Surface:
 
     def is_at_infinity(self, point: Point) -> bool:
         """Whether a parameter has gone as far as floating-point numbers can follow."""
+        if np.abs(point.position).max(initial=0) < _WELL_WITHIN_REACH:
+            return False
         whole = np.zeros_like(self._start)
         whole[self._moving] = point.position
         return bool(beyond_reach(self._space, whole).any())

@@ -83,6 +83,8 @@ def read_waiting_times(
         f"the onset is no later than the shift of {shift:g}, before which there can be none",
         f"Give a --shift below {upper[used].min():g}, or --shift profile.",
     )
+    if not (used & ((lower > 0) | (upper < np.inf))).any():
+        raise InputError(f"{table.name}: no row limits the time at either end. Check the columns.")
     design, sources, reference = _design(table, covariates, at or {}, count)
     below = np.where(rows.below <= 0, -np.inf, rows.below)
     lower = np.where((lower <= 0) & (lower < upper), -np.inf, lower)

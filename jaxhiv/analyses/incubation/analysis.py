@@ -14,10 +14,12 @@ from jaxhiv.analyses.incubation.estimating import Wanted, duration_details, esti
 from jaxhiv.analyses.incubation.expected import compare
 from jaxhiv.analyses.incubation.hypotheses import tests_table
 from jaxhiv.analyses.incubation.nonparametric import overlay, turnbull_result
+from jaxhiv.analyses.posterior import read_options, with_posterior
 from jaxhiv.durations import FAMILIES
 from jaxhiv.errors import InputError, suggestion
 from jaxhiv.inference.options import Uncertainty
 from jaxhiv.io.durations import UNITS, unit_factor
+from jaxhiv.io.priors import PriorSource
 from jaxhiv.io.tables import TableSource, read_table
 from jaxhiv.io.waiting_layouts import Clock
 from jaxhiv.io.waiting_times import read_waiting_times
@@ -43,6 +45,7 @@ def incubation(
     level: float = 0.95,
     draws: int = 1000,
     seed: int = 0,
+    priors: PriorSource | None = None,
 ) -> Result:
     """Estimate the time from exposure to onset, from censored and truncated observations.
 
@@ -60,11 +63,13 @@ def incubation(
         unit: The unit of the times.
         uncertainty, level, draws, seed: How intervals are found; by default from the profile
             likelihood, and not at all for "turnbull".
+        priors: For "nuts" and "svi".
     """
     require_float64()
     family, delay = _family(family), _shift(shift)
     method = uncertainty or ("none" if family == "turnbull" else "profile")
-    options, wanted = Uncertainty(method, level, draws, seed), _wanted(quantiles, progressed_by)
+    options = read_options(method, level, draws, seed, priors)
+    wanted = _wanted(quantiles, progressed_by)
     listed = [covariates] if isinstance(covariates, str) else covariates
     names = list(dict.fromkeys(filter(None, map(str.strip, ",".join(listed).split(",")))))
     _check(family, delay, names, exposure_growth, precision, method)
@@ -132,7 +137,7 @@ def _result(
         counts = compare(best.fit.model, rows, best.parameters)
         tests = tests_table(problem, best, counts.test)
     band = estimated.found["cdf"]
-    curves = {"cdf": best.outline.cdf, "lower": band.lower, "upper": band.upper}
+    curves = {"cdf": band.value, "lower": band.lower, "upper": band.upper}
     curves |= {"density": best.outline.density, "hazard": best.outline.hazard}
     tables["fitted"] = pd.DataFrame(
         {"time": problem.times, **curves, "beyond_data": problem.times > rows.longest}
@@ -159,7 +164,7 @@ def _result(
             "Other models will take this duration as known, though its median has no upper limit. "
             "--uncertainty bootstrap passes its uncertainty on."
         )
-    return Result(
+    result = Result(
         log_likelihood=best.log_likelihood,
         findings=[*wording.findings(ranked, rows, estimated.estimates, tests, options.level, unit)],
         estimates=estimated.estimates,
@@ -171,6 +176,7 @@ def _result(
         fit=estimated.fit,
         **common,
     )
+    return with_posterior(result, estimated.found.posterior)
 
 
 def _family(given: str) -> str:

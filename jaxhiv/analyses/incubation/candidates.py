@@ -12,6 +12,7 @@ import pandas as pd
 from jaxtyping import Array, Float
 
 from jaxhiv import progress
+from jaxhiv.analyses.incubation.flatness import judged
 from jaxhiv.analyses.incubation.shift import ShiftProfile
 from jaxhiv.durations import FAMILIES
 from jaxhiv.inference.fitting import Fit, fit, refit
@@ -145,6 +146,7 @@ class Problem:
             fitted = profile.at(profile.best or 0.0)
         else:
             profile, fitted = None, fit_at(self.shift or 0.0)
+        fitted = judged(fitted)
         outline = Outline(*jax.device_get(_outline(fitted.model, self.times)))
         needed = 0.0 if fitted.reason else self._nodes_needed(fitted.model, outline)
         if needed > nodes and nodes < MOST_NODES:

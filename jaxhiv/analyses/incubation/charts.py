@@ -11,6 +11,7 @@ _BANDS = {
     "profile": " The band holds profile intervals, time by time.",
     "bootstrap": " The band holds bootstrap intervals, time by time.",
     "nuts": " The band holds credible intervals, time by time.",
+    "svi": " The band holds approximate credible intervals, time by time.",
 }
 _SHARE = "Share who have had the onset"
 
@@ -25,10 +26,12 @@ def parametric(tables: Mapping[str, pd.DataFrame], unit: str, band: str, where: 
     if "turnbull" in tables:
         curve.append(Layer("dashed", "turnbull", "time", "cdf", "Turnbull's estimate"))
     caption = f"The fitted distribution function.{where}{_BANDS.get(band, '')}"
-    density = (curve[0], Layer("line", "fitted", "time", "density"))
+    density = (curve[0], Layer("line", "fitted", "time", "density", "Fitted"))
     charts = [
-        Chart("fitted", "Time to onset", since, _SHARE, tuple(curve), caption=caption),
-        Chart("density", "When onsets come", since, f"Share a {unit[:-1]}", density),
+        Chart(
+            "fitted", "Time to onset", since, _SHARE, tuple(curve), caption=caption, percent=True
+        ),
+        Chart("density", "When onsets come", since, f"Density, per {unit[:-1]}", density),
         Chart(
             "counts",
             "Observed and expected onsets",
@@ -45,7 +48,9 @@ def parametric(tables: Mapping[str, pd.DataFrame], unit: str, band: str, where: 
         charts.append(Chart("shift_profile", title, f"Shift, {unit}", "Log-likelihood", (layer,)))
     if "family_curves" in tables:
         layer = Layer("line", "family_curves", "time", "cdf", by="family")
-        charts.append(Chart("families", "Each family's fit", since, _SHARE, (curve[0], layer)))
+        charts.append(
+            Chart("families", "Each family's fit", since, _SHARE, (curve[0], layer), percent=True)
+        )
     return charts
 
 
@@ -59,6 +64,7 @@ def nonparametric(unit: str, band: str) -> Chart:
         (Layer("line", "fitted", "time", "cdf", "", "lower", "upper"),),
         caption="Where the line slopes, the data do not say when within that stretch the onsets "
         f"came.{_BANDS.get(band, '')}",
+        percent=True,
     )
 
 

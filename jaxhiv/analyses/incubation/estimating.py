@@ -50,7 +50,8 @@ def estimate(problem: Problem, best: Candidate, wanted: Wanted, options: Uncerta
     scalars = fitted.model.scalar_names()
     profiled = scalars + ["log_time_ratios"] * bool(rows.covariates)
     whole_curve = best.profile is None and len(rows.count) <= _MOST_ROWS_FOR_PROFILED_CURVE
-    found = intervals(fitted, options, profiled=profiled + ["cdf"] * whole_curve)
+    names = {f"duration.{name}": name for name in fitted.model.duration.parameters()}
+    found = intervals(fitted, options, profiled=profiled + ["cdf"] * whole_curve, names=names)
     if best.profile is not None and options.method == "profile":
         slices = [(reporting(one), spare) for one, spare in best.profile.slices(options.level)]
         found = widened(found, slices, profiled)

@@ -32,7 +32,7 @@ def turnbull_result(
     common |= {"title": "Time to onset: Turnbull's estimate"}
     if not found.converged:
         reason = (
-            f"Turnbull's estimate met no optimum in {found.steps} steps. That happens when the "
+            "Turnbull's estimate has no single optimum that could be found, as when the "
             "truncation windows overlap too little to link early and late times. Leave out the "
             "most extreme rows, or choose a family."
         )

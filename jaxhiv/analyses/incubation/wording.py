@@ -51,8 +51,8 @@ def reason(best: Candidate, rows: WaitingTimes, compared: bool) -> str:
     elif rows.covariates:
         cause = "Check for a level of a covariate with no onsets, or with only open intervals."
     return opening + (
-        f"The likelihood has no finite maximum: its logarithm rises towards "
-        f"{best.log_likelihood:.3f} with {runaway} running off to the end of the range, so these "
+        f"The likelihood has no finite maximum: it keeps rising with {runaway} running off to "
+        f"the end of the range, and its logarithm had reached {best.log_likelihood:z.3f}. These "
         f"data support no estimate. {cause}"
     )
 
@@ -165,6 +165,8 @@ def ranking_warnings(ranked: Sequence[Candidate], unit: str) -> Iterator[str]:
     """What the other families say of the best one."""
     if lost := [one.family for one in ranked[1:] if not one.converged]:
         yield f"No optimum, and so no estimates, for: {shortlist(lost)}."
+    if not ranked[0].converged:
+        return
     close = [one for one in ranked if one.aic < ranked[0].aic + _CLOSE]
     medians = [one.outline.quartiles[1] for one in close if one.converged]
     if endless := [one.family for one in close[1:] if not one.converged]:

@@ -59,7 +59,7 @@ class Incubation(Model):
 
     def log_probabilities(self, data: Observations) -> ByRow:
         """The log of `predict`."""
-        return _in_chunks(self._log_probabilities, data).ravel()
+        return _in_chunks(lambda rows: self._log_probabilities(rows), data).ravel()
 
     def log_likelihood(self, data: Observations) -> Scalar:
         def total(rows: Observations) -> Scalar:

@@ -21,7 +21,8 @@ _MOST_STEPS = 5000
 class Turnbull(NamedTuple):
     """Masses on the intervals (lower, upper], or on points where the ends meet.
 
-    `violation` is how far the optimality conditions are from holding.
+    `violation` is how far the optimality conditions are from holding. `linked` says that the
+    truncation windows overlap enough to weigh every mass against the next.
     """
 
     lower: Masses
@@ -30,10 +31,11 @@ class Turnbull(NamedTuple):
     log_likelihood: float
     violation: float
     steps: int
+    linked: bool
 
     @property
     def converged(self) -> bool:
-        return self.violation < TOLERANCE
+        return self.violation < TOLERANCE and self.linked
 
 
 def turnbull(lower: Rows, upper: Rows, below: Rows, above: Rows, count: Rows) -> Turnbull:
@@ -81,7 +83,10 @@ def turnbull(lower: Rows, upper: Rows, below: Rows, above: Rows, count: Rows) ->
                     break
     kept = mass > 0
     value = log_likelihood(mass)
-    return Turnbull(starts[kept], ends[kept], mass[kept], value, float(violation), steps)
+    first, after = np.append(0, np.cumsum(kept))[observable]
+    bridges = _spread(np.ones(len(count)), np.stack([first, np.maximum(after - 1, first)]), size)
+    linked = bool((bridges[: kept.sum() - 1] > 0).all() and _totals(mass, observable).min() > 1e-7)
+    return Turnbull(starts[kept], ends[kept], mass[kept], value, float(violation), steps, linked)
 
 
 def _places(
