@@ -10,9 +10,10 @@ from jaxhiv.analyses.cd4 import wording
 from jaxhiv.analyses.cd4.alternatives import alternatives_table
 from jaxhiv.analyses.cd4.charts import make_charts
 from jaxhiv.analyses.cd4.ecdc_columns import ecdc_table
-from jaxhiv.analyses.cd4.estimating import Estimated, group_intervals, total_intervals
+from jaxhiv.analyses.cd4.estimating import Estimated, estimate, group_intervals, total_intervals
 from jaxhiv.analyses.cd4.fitting import fit_group, rehearsal_fit
 from jaxhiv.analyses.cd4.tables import HEADLINE, make_tables
+from jaxhiv.analyses.posterior import read_options, with_posterior
 from jaxhiv.errors import InputError
 from jaxhiv.inference.ahead import rehearsing
 from jaxhiv.inference.options import Uncertainty
@@ -20,6 +21,7 @@ from jaxhiv.io.cd4 import Surveillance, read_surveillance
 from jaxhiv.io.cd4.groups import make_groups
 from jaxhiv.io.cd4.plan import Plan, make_plan
 from jaxhiv.io.cd4.read import SettingsSource, with_options
+from jaxhiv.io.priors import PriorSource
 from jaxhiv.io.tables import TableSource
 from jaxhiv.result import Estimate, Result
 
@@ -38,6 +40,7 @@ def cd4(
     level: float = 0.95,
     draws: int | None = None,
     seed: int = 0,
+    priors: PriorSource | None = None,
 ) -> Result:
     """Estimate HIV infections and the undiagnosed from diagnoses by CD4 count.
 
@@ -50,6 +53,7 @@ def cd4(
         ecdc_columns: Add the table `ecdc`, with the ECDC tool's main result columns.
         uncertainty: The method of intervals: "wald", unless an ECDC file asks for a bootstrap.
         level, draws, seed: The level of intervals, the number of replicates and their seed.
+        priors: For "nuts" and "svi": a TOML file or a mapping, as in docs/bayesian.md.
 
     Returns:
         A result whose `fit` is the live fit or, with several groups, a dict of them by name.
@@ -60,7 +64,7 @@ def cd4(
     )
     plan = make_plan(surveillance)
     groups, doubts = make_groups(surveillance, plan)
-    options, notes = _uncertainty(surveillance, uncertainty, level, draws, seed)
+    options, notes = _uncertainty(surveillance, uncertainty, level, draws, seed, priors)
     result = Result(
         model="cd4",
         title=f"HIV infections and undiagnosed people, {plan.years[0]} to {plan.years[-1]}",
@@ -89,14 +93,22 @@ def cd4(
         for place, (group, (chosen, candidates)) in enumerate(zip(groups, fits, strict=True)):
             # Groups are independent, so their replicates must be too.
             own = dataclasses.replace(options, seed=(seed + 1_000_003 * place) % 2**32)
-            estimated.append(Estimated(group, chosen, candidates, group_intervals(chosen.fit, own)))
+            estimated.append(estimate(group, chosen, candidates, own))
             advance(1)
     has_deaths = "deaths" in surveillance.series and surveillance.series["deaths"].listed.any()
-    return _filled(result, plan, estimated, options, bool(has_deaths), ecdc_columns)
+    result = _filled(result, plan, estimated, options, bool(has_deaths), ecdc_columns)
+    labels = [group.name for group in groups] if len(groups) > 1 else [""]
+    posteriors = (each.found.posterior for each in estimated)
+    return with_posterior(result, dict(zip(labels, posteriors, strict=True)))
 
 
 def _uncertainty(
-    data: Surveillance, method: str | None, level: float, draws: int | None, seed: int
+    data: Surveillance,
+    method: str | None,
+    level: float,
+    draws: int | None,
+    seed: int,
+    priors: PriorSource | None,
 ) -> tuple[Uncertainty, list[str]]:
     method, notes = method or ("bootstrap" if data.replicates else "wald"), []
     if draws is None:
@@ -107,7 +119,7 @@ def _uncertainty(
                 f"{data.name}: a bootstrap IterCount of {asked} is too small for intervals, so "
                 f"{draws} replicates were drawn. --draws sets their number."
             )
-    options = Uncertainty(method, level, draws, seed)
+    options = read_options(method, level, draws, seed, priors)
     if data.settings.errors == "two-step" and method not in ("none", "wald", "bootstrap"):
         raise InputError(
             f"--uncertainty {method} needs one likelihood, but {data.origin('errors')} asks for a "

@@ -4,18 +4,13 @@ import dataclasses
 
 import numpy as np
 
-from jaxhiv.errors import InputError, shortlist
+from jaxhiv.errors import InputError
+from jaxhiv.io.cd4.intervals import FIRST_TESTS, TREATMENT_BEGAN, choose_intervals
 from jaxhiv.io.cd4.settings import IntervalSettings, Settings, Windows
 from jaxhiv.io.cd4.surveillance import CD4_SERIES, ECDC_NAMES, Surveillance
 
-_FIRST_TESTS = 1984
-# From here on, treatment kept diagnosed people from progressing to AIDS.
-TREATMENT_BEGAN = 1996
-_INTERVAL_YEARS = 6
 # A first count above this share of the largest is no beginning of an epidemic.
 _LATE_SHARE = 0.15
-# CD4 counts for each rate, beyond which rates are let change stage by stage.
-_COUNTS_PER_RATE = 100
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,7 +35,7 @@ def make_plan(data: Surveillance) -> Plan:
     begin = int(data.years[diagnoses > 0][0])
     end = int(data.years[data.series["diagnoses"].listed][-1])
     opening = diagnoses[diagnoses > 0][0]
-    seems_late = bool(begin > _FIRST_TESTS and opening > max(_LATE_SHARE * diagnoses.max(), 5))
+    seems_late = bool(begin > FIRST_TESTS and opening > max(_LATE_SHARE * diagnoses.max(), 5))
     full_data = not seems_late if given.full_data is None else given.full_data
     if full_data and seems_late:
         warnings.append(
@@ -62,7 +57,11 @@ def make_plan(data: Surveillance) -> Plan:
             f"{data.name}: no CD4 counts are fitted, so the data can hardly tell more infection "
             "from faster diagnosis."
         )
-    intervals = _intervals(data, first, last, begin, warnings)
+    if is_late:
+        # Early rows may be in the files and yet be left out of the fit.
+        starts = [window[0] for key, window in windows.items() if window and key != "aids"]
+        begin = max(begin, min(starts, default=begin))
+    intervals = choose_intervals(data, first, last, begin if is_late else None, warnings)
     most_knots = int(np.clip((last - first + 1) // 4, 1, 10))
     knots = range(min(2, most_knots), most_knots + 1) if given.knots == "aic" else given.knots
     candidates = [knots] if isinstance(knots, int) else sorted(set(knots))
@@ -150,39 +149,3 @@ def _window(
             f"common from {TREATMENT_BEGAN}, later AIDS counts bias the estimates."
         )
     return used
-
-
-def _intervals(
-    data: Surveillance, first: int, last: int, begin: int, warnings: list[str]
-) -> list[IntervalSettings]:
-    if (given := data.settings.intervals) is None:
-        return _default_intervals(data, first, last, begin)
-    origin = data.origin("intervals")
-    if outside := [each.start for each in given if each.start > last]:
-        warnings.append(
-            f"{origin}: those from {shortlist(outside)} lie after {last} and were left out."
-        )
-    intervals = [each for each in given if each.start <= last]
-    if not any(each.jump or each.change for each in intervals):
-        raise InputError(
-            f"{origin}: none has a jump or a change, so nobody could be diagnosed before AIDS. "
-            "Give a jump to the interval in which testing began."
-        )
-    return intervals
-
-
-def _default_intervals(
-    data: Surveillance, first: int, last: int, begin: int
-) -> list[IntervalSettings]:
-    """A step by stage when testing begins, then a change over every six years or so."""
-    with_cd4 = sum(map(data.total, CD4_SERIES), np.zeros(len(data.years)))
-    testing = max(first, min([_FIRST_TESTS, *data.years[with_cd4 > 0][:1]]))
-    changing = max(TREATMENT_BEGAN, begin, testing + 1)
-    count = round(max(last + 1 - changing, 0) / _INTERVAL_YEARS)
-    starts = np.linspace(changing, last + 1, count + 1)[:-1].round()
-    by_stage = bool(with_cd4.sum() >= _COUNTS_PER_RATE * 4 * (count + 1))
-    return [
-        *([IntervalSettings(start=first)] if first < testing else []),
-        IntervalSettings(start=int(testing), jump=True, by_stage=bool(with_cd4.any())),
-        *(IntervalSettings(start=int(start), change=True, by_stage=by_stage) for start in starts),
-    ]
