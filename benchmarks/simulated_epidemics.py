@@ -1,6 +1,7 @@
 """Simulated epidemics with known infections, made without any of jaxhiv's own mathematics.
 
-`python -m benchmarks.simulated_epidemics DIR` writes the files of the example `reporting-delays`.
+`python -m benchmarks.simulated_epidemics jaxhiv/datasets` writes the data of the examples
+`reporting-delays` and `treatment-cohort`.
 """
 
 import sys
@@ -15,6 +16,8 @@ YEARS, PEOPLE = 30, 20_000
 INCUBATION = "weibull:shape=2.5,scale=11"
 _LAW = stats.weibull_min(2.5, scale=11)
 _PARTS = 48
+INTERCEPTS = {"haart_to_aids": 9.0, "pre_haart_to_aids": 4.0, "pre_haart_to_haart": 1.5}
+STAGE_EFFECTS, GUMBEL_SCALE = (5.0, 4.0, 3.0, 2.0, 1.0, 0.0), 2.5
 
 
 def _wave(years: np.ndarray, peak: float, width: float) -> np.ndarray:
@@ -70,6 +73,22 @@ def triangle(rows: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(cells, columns=["period", "delay", "cases"])
 
 
+def treated_cohort(seed: int = 0, people: int = 1200) -> pd.DataFrame:
+    """First positive tests, who started treatment, and one leg's time, seen at half-year visits."""
+    random = np.random.default_rng(seed)
+    year, cd4 = random.uniform(1996, 2003, people), random.gamma(2.5, 200, people).round()
+    treated = random.uniform(size=people) < np.interp(year, [1996, 1999], [0.11, 0.45])
+    leg = random.choice(list(INTERCEPTS), people)
+    effect = np.array(STAGE_EFFECTS)[5 - np.digitize(cd4, [200, 350, 500, 700, 900])]
+    time = random.gumbel(pd.Series(INTERCEPTS)[leg].to_numpy() + effect, GUMBEL_SCALE)
+    visit, last = np.ceil(2 * time).clip(1) / 2, np.floor(2 * (2012 - year)) / 2
+    rows = pd.DataFrame({"year": year.astype(int), "cd4": cd4.astype(int), "treated": treated * 1})
+    times = {"lower": np.minimum(visit - 0.5, last), "upper": np.where(visit > last, np.nan, visit)}
+    return rows.join(pd.DataFrame({"leg": leg} | times)[treated])
+
+
 if __name__ == "__main__":
-    reports().to_csv(Path(sys.argv[1]) / "reports.csv", index=False)
-    triangle(reports()).to_csv(Path(sys.argv[1]) / "triangle.csv", index=False)
+    examples = Path(sys.argv[1])
+    reports().to_csv(examples / "reporting-delays/reports.csv", index=False)
+    triangle(reports()).to_csv(examples / "reporting-delays/triangle.csv", index=False)
+    treated_cohort().to_csv(examples / "treatment-cohort/cohort.csv", index=False)

@@ -7,6 +7,7 @@ import pandas as pd
 from scipy.special import chdtrc, expit, logit
 
 from jaxhiv import progress
+from jaxhiv.analyses.posterior import read_options, with_posterior
 from jaxhiv.errors import InputError, shortlist
 from jaxhiv.inference.fitting import fit
 from jaxhiv.inference.options import Interval, Uncertainty
@@ -14,6 +15,7 @@ from jaxhiv.inference.prediction import prediction_limits
 from jaxhiv.inference.uncertainty import intervals
 from jaxhiv.io.delays import Triangle, read_delays
 from jaxhiv.io.limits import MAX_STEPS
+from jaxhiv.io.priors import PriorSource
 from jaxhiv.io.tables import Table, TableSource, read_table
 from jaxhiv.io.tables.periods import period_label
 from jaxhiv.models.counts import CountData
@@ -36,6 +38,7 @@ def delays(
     level: float = 0.95,
     draws: int = 1000,
     seed: int = 0,
+    priors: PriorSource | None = None,
 ) -> Result:
     """Estimate how many cases each period will have once all are reported.
 
@@ -46,7 +49,7 @@ def delays(
         as_of: For one row per case: the last day of reports, by default the latest in the data.
     """
     require_float64()
-    options, table = Uncertainty(uncertainty, level, draws, seed), read_table(data)
+    options, table = read_options(uncertainty, level, draws, seed, priors), read_table(data)
     triangle = read_delays(table, period=period, as_of=as_of, max_steps=max_steps)
     counts = np.where(triangle.complete, triangle.counts, np.nan)
     by_delay = np.nansum(counts, axis=0)
@@ -95,7 +98,7 @@ def delays(
     last = cases[informed].iloc[-1]
     latest = Estimate(last["expected"], np.nan, last["lower"], last["upper"])
     unreported = (cases["expected"] - cases["reported"]).sum()
-    return Result(
+    result = Result(
         **common,
         log_likelihood=float(fitted.log_likelihood),
         findings=[
@@ -111,6 +114,7 @@ def delays(
         warnings=warnings,
         details={"dispersion": dispersion},
     )
+    return with_posterior(result, found.posterior)
 
 
 def _check(table: Table, triangle: Triangle, by_delay: np.ndarray) -> None:
@@ -211,6 +215,7 @@ def _charts(triangle: Triangle, level: float) -> list[Chart]:
             f"Delay in {triangle.delay_unit}" if triangle.delay_unit else "Delay",
             "Share reported",
             (Layer("steps", "delays", "delay", "reported_by", "", "lower", "upper"),),
+            percent=True,
             caption="Shares are of the cases reported within the longest delay in the data.",
         ),
     ]

@@ -21,11 +21,14 @@ from jaxhiv.parameters import Scalar
 
 CRITERIA = ("marginal", "aic", "given")
 
-# The search comes down from the largest weight in strides, each fit starting from the one before,
-# which avoids poor optima. It turns back once the score is this far below its best.
+# The search comes down from a large weight in strides, each fit starting from the one before, which
+# avoids poor optima. Then it tries the larger weights, which are slow to fit and seldom needed.
+# Either way it stops once the score is hopelessly far below its best.
 _STRIDE = math.log(8)
+_STRIDES_SKIPPED = 3
 _HOPELESS = 6.0
-_CLOSE_ENOUGH = 0.03
+_CLOSE_ENOUGH = 0.05
+_PROBE = 0.15
 _MOST_REFINEMENTS = 5
 _MOST_FITS = 48
 
@@ -85,6 +88,7 @@ class _Path(NamedTuple):
     log_weights: Float[Array, " fit"]
     scores: Float[Array, " fit"]
     count: Int[Array, ""]
+    descending: Bool[Array, ""]
     refinements: Int[Array, ""]
     following: Scalar
     done: Bool[Array, ""]
@@ -108,7 +112,7 @@ def fit_smoothed(
     space = FreeSpace(model, model.free_parameters() if free is None else free)
     starts = model.starting_values(data)
     model = model.replace({name: starts[name] for name in space.names if name in starts})
-    lowest, highest = jnp.log(search.lowest), jnp.log(search.highest)
+    lowest, highest = limits = jnp.log(search.lowest), jnp.log(search.highest)
     given = search.criterion == CRITERIA.index("given")
 
     def attempt(log_weight: Scalar, start: Position) -> Smoothed:
@@ -127,28 +131,33 @@ def fit_smoothed(
         log_weights = path.log_weights.at[path.count].set(here)
         scores = path.scores.at[path.count].set(score)
 
-        hopeless = jnp.isfinite(score) & (score < scores.max() - _HOPELESS)
-        descending = (path.refinements == 0) & (here > lowest) & ~hopeless
+        hopeless = jnp.isfinite(scores) & (scores < scores.max() - _HOPELESS)
+        descending = path.descending & (here > lowest) & ~hopeless[path.count]
+        top = jnp.nanargmax(log_weights)
+        ascending = ~given & (log_weights[top] < highest) & ~hopeless[top]
+        below, above = jnp.clip(jnp.stack([here - _STRIDE, log_weights[top] + _STRIDE]), *limits)
         vertex, worthwhile = _vertex(log_weights, scores)
         refining = worthwhile & ~given & (path.refinements < _MOST_REFINEMENTS)
         last = jnp.where(found.fit.converged, found.fit.position, path.start)
+        safest = jnp.where(jnp.isfinite(scores.max()), best.fit.position, start)
         return _Path(
             best,
-            jnp.where(descending, last, best.fit.position),
+            jnp.where(descending, last, safest),
             log_weights,
             scores,
             path.count + 1,
-            path.refinements + ~descending,
-            jnp.where(descending, jnp.maximum(here - _STRIDE, lowest), vertex),
-            ~(descending | refining) | (path.count + 1 == _MOST_FITS),
+            descending,
+            path.refinements + ~(descending | ascending),
+            jnp.select([descending, ascending], [below, above], vertex),
+            ~(descending | ascending | refining) | (path.count + 1 == _MOST_FITS),
         )
 
     start = space.position(model)
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, highest, start))
     untried, zero = jnp.full(_MOST_FITS, jnp.nan), jnp.asarray(0)
-    first = _Path(
-        blank, start, untried, jnp.full(_MOST_FITS, -jnp.inf), zero, zero, highest, zero > 0
-    )
+    unscored = jnp.full(_MOST_FITS, -jnp.inf)
+    opening = jnp.maximum(highest - _STRIDES_SKIPPED * _STRIDE, lowest)
+    first = _Path(blank, start, untried, unscored, zero, zero == 0, zero, opening, zero > 0)
     path = jax.lax.while_loop(lambda path: ~path.done, advance, first)
     return path.best.restored(model, data, weight)
 
@@ -175,4 +184,7 @@ def _vertex(points: Float[Array, " fit"], scores: Float[Array, " fit"]) -> tuple
     shift = (left_drop * right**2 - right_drop * left**2) / (
         2 * (left_drop * right + right_drop * left)
     )
+    # A parabola through distant points is not to be trusted, so a nearer point is tried first.
+    unsure = (jnp.minimum(left, right) > 4 * _PROBE) & (jnp.abs(shift) < _PROBE)
+    shift = jnp.where(unsure, jnp.copysign(_PROBE, shift), shift)
     return points[best] + shift, jnp.isfinite(shift) & (jnp.abs(shift) > _CLOSE_ENOUGH)

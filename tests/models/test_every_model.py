@@ -10,11 +10,12 @@ import pytest
 
 import jaxhiv
 from jaxhiv import models
-from jaxhiv.durations import Gamma, LogNormal, Weibull
+from jaxhiv.durations import Gamma, Gumbel, LogNormal, Weibull
 from jaxhiv.io.durations import read_duration
 from jaxhiv.models import CountData, Model, cd4
 from jaxhiv.models.ages import AgeModel, age_sample
 from jaxhiv.models.backcalc import BackCalculation, CaseSeries
+from jaxhiv.models.backcalc.regressions import BinomialUptake, LocationRegression, Offers
 from jaxhiv.models.delays import ReportingDelays
 from jaxhiv.models.incubation import Incubation, observations
 from jaxhiv.models.partners import PartnerModel, couples
@@ -65,6 +66,16 @@ def backcalc():
     return BackCalculation.of(data, Weibull(2.5, 11.0)), data
 
 
+def treated_times():
+    data = observations([1, 2], [3, np.inf], covariates=[[1.0], [0.0]])
+    return LocationRegression(Gumbel(4.0, 2.0), [1.0]), data
+
+
+def uptake():
+    data = Offers(np.eye(2), np.zeros(2, int), np.array([20.0, 30]), np.array([2.0, 14]))
+    return BinomialUptake([[0.1], [0.4]]), data
+
+
 def delays():
     return ReportingDelays([1.0, 0.5]), CountData(np.array([[9.0, 4], [12, np.nan]]))
 
@@ -84,6 +95,8 @@ CASES = {
     PartnerModel: (partners, "rates", "per_year"),
     AgeModel: (ages, "cases.median", "mean"),
     BackCalculation: (backcalc, "incubation.scale", "cases"),
+    LocationRegression: (treated_times, "duration.scale", "standard_deviation"),
+    BinomialUptake: (uptake, "chances", "treated"),
     ReportingDelays: (delays, "weights", "reported_by"),
     cd4.CD4Model: (cd4_stages, "diagnosis_levels", "undiagnosed"),
 }

@@ -9,11 +9,11 @@ import numpy as np
 from jaxhiv import progress
 from jaxhiv.analyses.backcalc import summary
 from jaxhiv.analyses.backcalc.candidates import build_candidates
-from jaxhiv.analyses.backcalc.fitting import Fitted, fit_all, live_fit
+from jaxhiv.analyses.backcalc.fitting import Fitted, fit_all
 from jaxhiv.analyses.backcalc.limits import all_limits
 from jaxhiv.analyses.backcalc.tables import build_tables, class_comparison, cohort_curves
+from jaxhiv.analyses.posterior import read_options, with_posterior
 from jaxhiv.errors import InputError
-from jaxhiv.inference.options import Uncertainty
 from jaxhiv.inference.smoothing import Search
 from jaxhiv.io.backcalc.completeness import with_completeness
 from jaxhiv.io.backcalc.series import Series, read_series
@@ -21,6 +21,7 @@ from jaxhiv.io.backcalc.treatment_file import TreatmentFile, TreatmentSource, re
 from jaxhiv.io.backcalc.waiting import Waiting, read_waiting
 from jaxhiv.io.durations import Spec, describe_duration, unit_factor
 from jaxhiv.io.limits import MAX_GROUPS, MAX_STEPS
+from jaxhiv.io.priors import PriorSource
 from jaxhiv.io.tables import TableSource, read_table, read_time
 from jaxhiv.models.backcalc import ByCalendarTime
 from jaxhiv.models.backcalc.model import UNTREATED_DEATH_RATE
@@ -52,10 +53,11 @@ def backcalc(
     unit: str = "years",
     max_groups: int = MAX_GROUPS,
     max_steps: int = MAX_STEPS,
-    uncertainty: str = "wald",
+    uncertainty: str | None = None,
     level: float = 0.95,
     draws: int = 500,
     seed: int = 0,
+    priors: PriorSource | None = None,
 ) -> Result:
     """Estimate past infections from AIDS counts, and forecast both.
 
@@ -78,11 +80,13 @@ def backcalc(
         growth: The yearly change in incidence over the forecast: -0.1 is a fall of 10%.
         scenario: A table of future `infections` by `year` and `group`, in place of `growth`.
         unit: The unit of durations that name none, and of periods that are numbered, not dated.
+        uncertainty: By default Wald intervals, or the bootstrap where the counts refute those.
 
     The result's `fit` maps each group to its fit.
     """
     require_float64()
-    options, table = Uncertainty(uncertainty, level, draws, seed), read_table(data)
+    options = read_options(uncertainty or "wald", level, draws, seed, priors)
+    table = read_table(data)
     if incubation is None and (treatment is None or incubation_from):
         raise InputError("Give --incubation, such as bacchetti-moss or weibull:shape=2.5,scale=11.")
     series = read_series(
@@ -146,13 +150,14 @@ def backcalc(
         "settings": settings,
         "input_hash": table.digest,
         "device": device_description(),
-        "fit": {fit.candidate.group: live_fit(fit) for fit in chosen},
+        "fit": {fit.candidate.group: fit.live_fit() for fit in chosen},
     }
     if reason := _failure(chosen):
         return Result(**common, converged=False, reason=reason, warnings=warnings)
 
     drawn = {f"{name}.{key}": v for name, wait in waits.items() for key, v in wait.draws.items()}
-    limits = all_limits(chosen, drawn, options)
+    limits = all_limits(chosen, drawn, options, automatic=uncertainty is None)
+    settings["uncertainty"] = " and ".join(sorted(set(limits.methods)))
     tables = build_tables(series, chosen, limits, options)
     if len(fits) > len(chosen):
         tables["treatment_classes"] = class_comparison(fits, chosen)
@@ -166,7 +171,7 @@ def backcalc(
     )
     future = f"incidence changes by {growth:+.0%} a year" if growth else "incidence stays level"
     future = future if scenario is None else "infections follow the scenario"
-    return Result(
+    result = Result(
         **common,
         log_likelihood=float(sum(fit.smoothed.fit.log_likelihood for fit in chosen)),
         findings=summary.findings(series, limits.total, tables, level, future),
@@ -183,6 +188,7 @@ def backcalc(
             "degrees_of_freedom": float(sum(fit.smoothed.degrees_of_freedom for fit in chosen)),
         },
     )
+    return with_posterior(result, limits.posteriors)
 
 
 def _delay_table(delays: Result | str | os.PathLike[str]) -> tuple[Any, str]:
@@ -238,6 +244,6 @@ def _failure(chosen: list[Fitted]) -> str | None:
             group = f" of the group '{fitted.candidate.group}'" * (len(chosen) > 1)
             return (
                 f"The counts{group} do not settle a curve of infections, as happens with very few "
-                f"cases. Lower --order or merge groups. {fitted.smoothed.fit.reason}"
+                f"cases. Lower --order or merge groups. {fitted.quick_fit().reason}"
             )
     return None

@@ -74,7 +74,7 @@ def _case_series(series: Series, index: int, growth: float) -> CaseSeries:
 
 
 def _refuse_impossible_cases(series: Series, candidate: Candidate) -> None:
-    onset = np.asarray(candidate.tabulated.course(candidate.data).onset)[: series.past]
+    onset = candidate.onset[: series.past]
     impossible = (np.asarray(candidate.data.counts) > 0) & ~(onset.sum(axis=1) > 1e-12)
     if impossible.any():
         raise InputError(

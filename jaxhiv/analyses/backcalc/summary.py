@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
-from jaxhiv.analyses.backcalc.limits import Curves
 from jaxhiv.analyses.backcalc.tables import INFORMED_SHARE
 from jaxhiv.errors import shortlist
+from jaxhiv.inference.infections import Curves
 from jaxhiv.io.backcalc.series import Series
 from jaxhiv.report.charts import Chart, Layer
 from jaxhiv.report.wording import with_limits
@@ -46,8 +46,8 @@ def findings(series: Series, total: Curves, tables: Tables, level: float, future
         f"By the end of {series.label(last)}, {told('cumulative', last)} had been infected and "
         f"{told('living', last)} were living with HIV."
         + (
-            f" The counts barely inform infections from {series.label(informed)} on, which mostly "
-            "continue the earlier curve."
+            f" The counts barely inform infections from {series.label(informed)} on, which "
+            "rest on the smoothing and on the first part of the incubation curve."
         )
         * (informed <= last)
     )
@@ -162,6 +162,7 @@ def charts(tables: Tables, level: float) -> list[Chart]:
             "Pearson residual",
             (Layer("points", "cases", "year", "residual"),),
             panels,
+            reference=0.0,
             caption="Under a good fit these scatter about 0 without runs, mostly between -2 and 2.",
         ),
     ]
@@ -175,6 +176,7 @@ def charts(tables: Tables, level: float) -> list[Chart]:
                 "Share with AIDS",
                 (lines,),
                 panels,
+                percent=True,
                 caption="These curves are assumptions that went into the fit, not findings.",
             )
         )

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from jaxhiv.analyses.backcalc.fitting import Fitted
-from jaxhiv.analyses.backcalc.limits import Curves, Limits
+from jaxhiv.analyses.backcalc.limits import Limits
+from jaxhiv.inference.infections import Curves
 from jaxhiv.inference.options import Interval, Uncertainty
 from jaxhiv.inference.prediction import prediction_limits
 from jaxhiv.io.backcalc.series import Series
@@ -32,7 +33,7 @@ def build_tables(
         parts["infections"].append(keys | infections | marks)
         parts["cases"].append(keys | cases | _marks(series))
         parts["people"].append(keys | _named(curves, "cumulative", "living", "deaths") | marks)
-        parts["fits"].append(_measures(fitted, curves, cases["residual"]))
+        parts["fits"].append(_measures(fitted, limits.methods[index], cases["residual"]))
     tables = {name: _stacked(columns) for name, columns in parts.items()}
     return tables | {"totals": _totals(series, chosen, limits, parts, options)}
 
@@ -53,7 +54,7 @@ def cohort_curves(series: Series, chosen: list[Fitted]) -> pd.DataFrame:
     )
     parts, years = [], series.years
     for fitted in chosen:
-        progressed = np.cumsum(_onset(fitted), axis=0)
+        progressed = np.cumsum(fitted.candidate.onset, axis=0)
         for cohort in cohorts:
             since = years[cohort + 1 :] - years[cohort : cohort + 2].mean()
             parts.append(
@@ -68,19 +69,12 @@ def cohort_curves(series: Series, chosen: list[Fitted]) -> pd.DataFrame:
 
 
 def _stacked(parts: list[Columns]) -> pd.DataFrame:
-    return pd.DataFrame({name: np.hstack([part[name] for part in parts]) for name in parts[0]})
+    columns = {name: np.hstack([part[name] for part in parts]) for name in parts[0]}
+    return pd.DataFrame(columns, copy=False)
 
 
 def _years(times: np.ndarray) -> np.ndarray:
     return times if (times % 1).any() else times.astype(int)
-
-
-def _onset(fitted: Fitted) -> np.ndarray:
-    return np.asarray(fitted.candidate.tabulated.course(fitted.candidate.data).onset)
-
-
-def _overdispersion(fitted: Fitted) -> float:
-    return float(getattr(fitted.smoothed.fit.model.errors, "overdispersion", 0.0))
 
 
 def _with_limits(name: str, interval: Interval, scale: Any = 1.0, *, bare: bool = False) -> Columns:
@@ -110,7 +104,7 @@ def _infections(series: Series, index: int, fitted: Fitted, infections: Interval
             "per_1000", infections, 1000 / lengths / series.population[:, index]
         )
     reported = series.completeness[:, index] * ~np.isnan(series.counts[:, index])
-    return columns | {"share_seen": reported @ _onset(fitted)[: series.past]}
+    return columns | {"share_seen": reported @ fitted.candidate.onset[: series.past]}
 
 
 def _cases(
@@ -120,8 +114,8 @@ def _cases(
     completeness = np.pad(series.completeness[:, index], future, constant_values=1)
     observed = np.pad(series.counts[:, index], future, constant_values=np.nan)
     expected = Interval(*(part * completeness for part in cases))
-    lower, upper = prediction_limits(expected, _overdispersion(fitted), options)
-    variance = expected.value * (1 + _overdispersion(fitted) * expected.value) + 1e-12
+    lower, upper = prediction_limits(expected, fitted.overdispersion, options)
+    variance = expected.value * (1 + fitted.overdispersion * expected.value) + 1e-12
     columns = {"observed": observed, "expected": expected.value, "lower": lower, "upper": upper}
     columns["residual"] = (observed - expected.value) / np.sqrt(variance)
     if (series.completeness < 1).any():
@@ -129,13 +123,13 @@ def _cases(
     return columns
 
 
-def _measures(fitted: Fitted, curves: Curves, residuals: np.ndarray) -> Columns:
+def _measures(fitted: Fitted, method: str, residuals: np.ndarray) -> Columns:
     smoothed = fitted.smoothed
     columns: Columns = {"group": np.array([fitted.candidate.group], object)}
     if fitted.candidate.classes:
         columns["classes"] = fitted.candidate.classes
-    if "errors.overdispersion" in curves:
-        columns["overdispersion"] = _overdispersion(fitted)
+    if "errors.overdispersion" in smoothed.fit.space.names:
+        columns["overdispersion"] = fitted.overdispersion
     return columns | {
         "smoothing": smoothed.weight,
         "degrees_of_freedom": smoothed.degrees_of_freedom,
@@ -143,6 +137,7 @@ def _measures(fitted: Fitted, curves: Curves, residuals: np.ndarray) -> Columns:
         "aic": fitted.aic,
         "pearson": np.nansum(residuals**2),
         "residual_degrees": np.isfinite(residuals).sum() - smoothed.degrees_of_freedom,
+        "intervals": np.array([method], object),
     }
 
 
@@ -158,7 +153,7 @@ def _totals(
     lower, upper = parts["cases"][0]["lower"], parts["cases"][0]["upper"]
     if len(chosen) > 1:
         shares = expected / np.maximum(total, 1e-300)
-        overdispersion = np.array([_overdispersion(fitted) for fitted in chosen]) @ shares**2
+        overdispersion = np.array([fitted.overdispersion for fitted in chosen]) @ shares**2
         reported = total / np.maximum(eventual.value, 1e-300)
         interval = Interval(*(part * reported for part in eventual))
         lower, upper = prediction_limits(interval, overdispersion, options)

@@ -60,6 +60,8 @@ def _read(name: str, spec: Any, unit: str) -> Waiting:
     factor = unit_factor(own_unit, "years")
     duration = own if factor == 1 else own.rescaled(factor)
     warnings, draws = [], {}
+    if document and factor != 1:
+        warnings.append(f"The fit given as --{name} is in {own_unit}, and was converted to years.")
     if name == "incubation":
         written = spec if isinstance(spec, Mapping) else str(spec).lower()
         warnings += _check_scale(duration, unit, stated=bool(document) or "unit" in written)

@@ -108,17 +108,30 @@ def _mixture(untreated: Months, chances: Chances, members: Membership, per: str)
     table = jnp.concatenate([untreated.moves, untreated.exits], axis=-1)[::-1]
     table = jnp.pad(table, ((0, months), (0, 0), (0, 0))).transpose(1, 2, 0)
 
+    # A month's move of two stages, or of one and on to AIDS, arrives in a stage on the way.
+    origin, end, middle = np.indices((stages, stages + 2, stages))
+    via = (end <= stages) & (abs(end - origin) > 1) & (middle == origin + np.sign(end - origin))
+    via = via * float(per == "arrival")
+    passing = jnp.einsum("oem,oel->oml", via, table)
+
     def month(waiting: Array, inputs: tuple[Array, Array]) -> tuple[Array, Flows]:
         now, chance = inputs
-        step = jax.lax.dynamic_slice_in_dim(table, months - 1 - now, months, axis=2)
+        taken = chance.sum(axis=0)
+        step, passes = (
+            jax.lax.dynamic_slice_in_dim(part, months - 1 - now, months, axis=2)
+            for part in (table, passing)
+        )
         infected = untreated.shares[0][:, None] * (np.arange(months) == now)
-        waiting += infected
-        moved = sum(waiting[stage] * step[stage] for stage in range(stages))
+        waiting += infected * (1 - (per == "arrival") * taken[:, None])
+        kept = step * (1 - via @ taken)[..., None]
+        moved = sum(waiting[stage] * kept[stage] for stage in range(stages))
         present, leaving = jnp.split(jnp.asarray(moved), [stages])
-        stayed = (waiting - infected) * step[np.arange(stages), np.arange(stages)]
-        offered = present if per == "year" else jnp.maximum(present - stayed, 0)
+        offered = ending = present
+        if per == "arrival":
+            ending = jnp.maximum(present - waiting * step[np.arange(stages), np.arange(stages)], 0)
+            offered = ending + infected + sum(waiting[k] * passes[k] for k in range(stages))
         by_cohort = members @ jnp.concatenate([leaving, offered]).T
-        waiting = present - offered * chance.sum(axis=0)[:, None]
+        waiting = present - ending * taken[:, None]
         return waiting, (by_cohort[:, :2], by_cohort[:, None, 2:] * chance)
 
     return jax.lax.scan(month, jnp.zeros((stages, months)), (np.arange(months), chances))[1]

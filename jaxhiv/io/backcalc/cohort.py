@@ -1,0 +1,104 @@
+"""A cohort from which the inputs of the treatment era are estimated."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Int, Shaped
+
+from jaxhiv.errors import InputError, shortlist
+from jaxhiv.io.durations import unit_factor
+from jaxhiv.io.size import check_size
+from jaxhiv.io.tables import Table
+from jaxhiv.io.tables.cells import Mask, Values
+from jaxhiv.io.waiting_layouts import Clock, read_layout
+
+# The least CD4 count of each of the paper's stages but the last.
+CD4_LIMITS = (900, 700, 500, 350, 200)
+_MOST_LEGS = 20
+
+
+class Cohort(NamedTuple):
+    """By row. A row without a time has the `leg` "", and one silent on uptake has `treated` NaN.
+
+    `stage` counts from 0. `times` holds the arguments of `observations`, in years.
+    """
+
+    group: Shaped[np.ndarray, " row"]
+    stage: Int[np.ndarray, " row"]
+    count: Values
+    leg: Shaped[np.ndarray, " row"]
+    times: dict[str, Values]
+    year: Values
+    treated: Values
+
+
+def read_cohort(table: Table, stages: int, unit: str, max_groups: int) -> Cohort:
+    """Read times by `leg` (or `pathway`), whether people were `treated` by `year`, or both."""
+    name = next(filter(table.has, ("leg", "pathway")), None)
+    if name is None and not table.has("treated"):
+        raise InputError(
+            f"{table.name} needs 'leg' with 'lower' and 'upper' for the times to AIDS, or 'year' "
+            f"and 'treated' for uptake. Its headers are {shortlist(table.headers, 20)}. Name yours "
+            "with --column NAME=HEADER."
+        )
+    size = len(table)
+    count = table.counts("count", whole=True) if table.has("count") else np.ones(size)
+    group = table.labels("group") if table.has("group") else np.full(size, "", object)
+    check_size(table.name, groups=len(set(group)), max_groups=max_groups)
+    leg = np.where(count > 0, table.labels(name, missing="allow") if name else "", "")
+    if len(set(leg)) > _MOST_LEGS:
+        raise InputError(
+            f"{table.name} names more than {_MOST_LEGS} legs. Check the column '{name}', which "
+            "should say what each time runs from and to, such as haart_to_aids."
+        )
+    timed = leg != ""
+    times = _times(table, timed, unit) if timed.any() else {}
+    year, treated = _uptake(table, count > 0)
+    if not (used := timed | ~np.isnan(treated)).any():
+        raise InputError(f"{table.name} has no row with a leg or with 'treated'. Fill those in.")
+    if (idle := int((~used & (count > 0)).sum())) > 0:
+        table.warn(f"{idle:,} rows have neither a leg nor 'treated', and were left out.")
+    return Cohort(group, _stages(table, stages, used), count, leg, times, year, treated)
+
+
+def _times(table: Table, used: Mask, unit: str) -> dict[str, Values]:
+    factor = unit_factor(unit, "years")
+    rows = read_layout(table, Clock(unit, 1 / factor), used)
+    for wrong, problem in (
+        ((rows.lower > rows.upper), "the interval ends before it begins"),
+        ((rows.upper < 0) | ((rows.lower < 0) & np.isfinite(rows.lower)), "a time is negative"),
+        (~np.isfinite(rows.lower) & ~np.isfinite(rows.upper), "the leg has no time"),
+    ):
+        table.reject(used & wrong, rows.columns, problem, "Correct it, or empty the row's leg.")
+    names = ("lower", "upper", "truncated_below", "truncated_above", "window")
+    return {name: factor * part for name, part in zip(names, rows[:5], strict=True)}
+
+
+def _uptake(table: Table, used: Mask) -> tuple[Values, Values]:
+    if not table.has("treated"):
+        return np.full(len(table), np.nan), np.full(len(table), np.nan)
+    treated = table.flags("treated", missing=False)
+    used = used & (treated == table.flags("treated", missing=True))
+    year = table.times("year", missing="allow")
+    wrong = used & ~((year > 1800) & (year < 2400))
+    table.reject(wrong, "year", "this is not a calendar year or a date", "Write it as 1997.")
+    # Whole numbers throughout name years, and people arrive all through a year.
+    return year + 0.5 * (not (year[used] % 1).any()), np.where(used, treated, np.nan)
+
+
+def _stages(table: Table, stages: int, used: Mask) -> Int[np.ndarray, " row"]:
+    if table.has("stage"):
+        stage = table.numbers("stage", missing="allow")
+        wrong = used & ~np.isin(stage, np.arange(1, stages + 1))
+        remedy = "Number the stages from 1, the highest CD4 count."
+        table.reject(wrong, "stage", f"the stage is not one of 1 to {stages}", remedy)
+        return np.where(used, stage - 1, 0).astype(int)
+    if not table.has("cd4") or stages != len(CD4_LIMITS) + 1:
+        raise InputError(
+            f"{table.name} needs the column 'stage', from 1 to {stages}. With six stages the count "
+            "'cd4' will do instead. Name yours with --column stage=HEADER."
+        )
+    cd4 = table.numbers("cd4", missing="allow")
+    wrong = used & ~(cd4 >= 0)
+    table.reject(wrong, "cd4", "the CD4 count is missing or negative", "Correct or remove the row.")
+    return (cd4[:, None] < np.array(CD4_LIMITS)).sum(axis=1)
