@@ -15,6 +15,13 @@ from jaxhiv.inference.options import Intervals, Uncertainty
 MOST_DRAWS = 200
 
 
+def reported_model(fitted: Fit, found: Intervals) -> Any:
+    """The model at its estimates: the posterior medians if there are any, or else the optimum."""
+    if found.posterior is None:
+        return fitted.model
+    return fitted.model.replace({name: found[name].value for name in fitted.space.names})
+
+
 def duration_draws(
     fitted: Fit, found: Intervals, options: Uncertainty, duration_of: Callable[[Any], Duration]
 ) -> dict[str, list[Any]]:

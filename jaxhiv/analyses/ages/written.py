@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxhiv.durations import Duration, PiecewiseHazard
-from jaxhiv.inference.duration_draws import MOST_DRAWS, duration_draws
+from jaxhiv.inference.duration_draws import MOST_DRAWS, duration_draws, reported_model
 from jaxhiv.inference.fitting import Fit
 from jaxhiv.inference.monte_carlo import monte_carlo_intervals
 from jaxhiv.inference.options import Intervals, Uncertainty
@@ -24,7 +24,8 @@ def duration_details(
     """The family itself after a direct fit without a delay; otherwise a fine piecewise hazard."""
     drawn: dict[str, Any] = {}
     if model.crude is not None and model.cd4 is None and fitted is not None:
-        duration, drawn = model.crude, duration_draws(fitted, found, options, _crude)
+        duration = reported_model(fitted, found).crude
+        drawn = duration_draws(fitted, found, options, _crude)
     else:
         times = np.asarray(model.curve_times())
         times = times[: pieces(found["cdf"].value) + 1]

@@ -9,7 +9,7 @@ from scipy.special import ndtri
 from jaxhiv.analyses.incubation.candidates import Candidate, Problem
 from jaxhiv.analyses.incubation.shift import widened
 from jaxhiv.durations import Duration
-from jaxhiv.inference.duration_draws import duration_draws
+from jaxhiv.inference.duration_draws import duration_draws, reported_model
 from jaxhiv.inference.fitting import Fit
 from jaxhiv.inference.options import Intervals, Uncertainty
 from jaxhiv.inference.uncertainty import intervals
@@ -92,7 +92,8 @@ def duration_details(
     """The entries of the document from which other models read the duration."""
     shifted = best.profile is not None or float(best.fit.model.shift) > 0
     duration_of = Incubation.shifted_duration if shifted else _unshifted
-    details: dict[str, Any] = {"duration": describe_duration(duration_of(best.fit.model))}
+    duration = duration_of(reported_model(best.fit, estimated.found))
+    details: dict[str, Any] = {"duration": describe_duration(duration)}
     if with_draws and (drawn := duration_draws(best.fit, estimated.found, options, duration_of)):
         details["duration_draws"] = drawn
     return details
