@@ -11,10 +11,13 @@ from jaxhiv import _lazy
 if TYPE_CHECKING:
     from jaxhiv.analyses.ages import ages as ages
     from jaxhiv.analyses.backcalc import backcalc as backcalc
+    from jaxhiv.analyses.bayesian import numpyro_model as numpyro_model
+    from jaxhiv.analyses.bayesian import sample_posterior as sample_posterior
     from jaxhiv.analyses.cd4 import cd4 as cd4
     from jaxhiv.analyses.check import check as check
     from jaxhiv.analyses.delays import delays as delays
     from jaxhiv.analyses.incubation import incubation as incubation
+    from jaxhiv.analyses.joint import joint as joint
     from jaxhiv.analyses.partners import partners as partners
     from jaxhiv.analyses.sensitivity import sensitivity as sensitivity
     from jaxhiv.analyses.stages import stages as stages
@@ -49,6 +52,9 @@ _HOMES = {
     "sweep": "analyses.sweep",
     "stages": "analyses.stages",
     "treatment": "analyses.treatment",
+    "joint": "analyses.joint",
+    "numpyro_model": "analyses.bayesian",
+    "sample_posterior": "analyses.bayesian",
     "configure": "runtime",
     "example": "datasets",
     "fit": "inference.fitting",

@@ -64,7 +64,7 @@ def with_posterior(
 def _finding(posterior: Posterior, runs: pd.DataFrame) -> str:
     opening = "Estimates are posterior medians with credible intervals, from"
     if posterior.method == "svi":
-        return f"{opening} a variational approximation with Pareto k {runs['pareto_k'].max():.2f}."
+        return f"{opening} a variational approximation with a gap of {runs['gap'].max():.2f}."
     fewest = runs[["ess_bulk", "ess_tail"]].min(axis=None)
     return (
         f"{opening} {runs['chains'].max()} chains of {runs['draws'].max():,} draws: R-hat at most "

@@ -11,7 +11,7 @@ import numpy as np
 from jaxhiv.errors import shortlist
 from jaxhiv.inference.bootstrap import bootstrap_intervals
 from jaxhiv.inference.fitting import Fit
-from jaxhiv.inference.newton import Mask
+from jaxhiv.inference.newton import Mask, Status
 from jaxhiv.inference.options import Interval, Intervals, Uncertainty
 from jaxhiv.inference.profile import profile_intervals
 from jaxhiv.inference.quantities import quantities_at
@@ -44,7 +44,7 @@ def intervals(
     arrays. The rest get Wald intervals, which a caller who names them must tell the user.
     `names` gives the users' names for labels such as "rates[1-2]", by which priors address them.
     """
-    if not fitted.converged:
+    if not fitted.converged and not can_sample(fitted, options):
         return _no_intervals(fitted, options)
     if options.is_bayesian:
         from jaxhiv.inference.bayes.sampling import posterior_intervals
@@ -55,6 +55,12 @@ def intervals(
     else:
         found = _METHODS[options.method](fitted, options)
     return dataclasses.replace(found, warnings=identification_warnings(fitted) + found.warnings)
+
+
+def can_sample(fitted: Fit, options: Uncertainty) -> bool:
+    """Whether the user's priors give a posterior where the likelihood alone has no maximum."""
+    broken = int(fitted.status) == Status.NOT_FINITE
+    return options.is_bayesian and bool(options.priors) and not broken
 
 
 def identification_warnings(fitted: Fit) -> list[str]:

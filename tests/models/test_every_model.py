@@ -18,6 +18,7 @@ from jaxhiv.models.backcalc import BackCalculation, CaseSeries
 from jaxhiv.models.backcalc.regressions import BinomialUptake, LocationRegression, Offers
 from jaxhiv.models.delays import ReportingDelays
 from jaxhiv.models.incubation import Incubation, observations
+from jaxhiv.models.joint import JointModel, SameDuration
 from jaxhiv.models.partners import PartnerModel, couples
 from jaxhiv.models.stages import StageModel, Steps, arrange
 from jaxhiv.models.transmission import Transmission
@@ -87,6 +88,12 @@ def cd4_stages():
     return model, cd4.CD4Data(np.ones((6, len(cd4.SERIES))), np.ones(6), np.zeros(6))
 
 
+def joint():
+    (study, times), (aids, counts) = incubation(), backcalc()
+    model = JointModel({"study": study, "aids": aids}, [SameDuration("study", "aids")])
+    return model, {"study": times, "aids": counts}
+
+
 # How to build each model, a parameter to vary, and a quantity that depends on it.
 CASES = {
     Transmission: (transmission, "contact_rates", "ever_infected"),
@@ -99,6 +106,7 @@ CASES = {
     BinomialUptake: (uptake, "chances", "treated"),
     ReportingDelays: (delays, "weights", "reported_by"),
     cd4.CD4Model: (cd4_stages, "diagnosis_levels", "undiagnosed"),
+    JointModel: (joint, "study.duration.rate", "aids.cases"),
 }
 
 

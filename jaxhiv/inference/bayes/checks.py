@@ -19,6 +19,7 @@ from jaxhiv.models.ages import AgeModel
 from jaxhiv.models.base import Model
 from jaxhiv.models.counts import CountData
 from jaxhiv.models.incubation import Incubation, Observations
+from jaxhiv.models.joint import JointModel
 from jaxhiv.models.partners import PartnerModel
 from jaxhiv.models.stages import Panel, StageModel
 from jaxhiv.numerics.matrix_exponential import transition_matrix
@@ -29,6 +30,9 @@ _FIFTHS = 5
 @jax.tree_util.register_static
 class Labels(tuple):
     """Names that pass through `jit` untouched."""
+
+
+_FIFTH_LABELS = Labels(f"fifth {place + 1}" for place in range(_FIFTHS))
 
 
 class Tally(NamedTuple):
@@ -71,25 +75,45 @@ def _waiting_times(model: Incubation, data: Observations, key: PRNGKeyArray) -> 
         )
         return jnp.where(end > below, model.predict(rows), 0)
 
-    first, last = jax.lax.map(share_by, ends)[..., None]
-    edges = np.linspace(0, 1, _FIFTHS + 1)[1:-1]
-    passed = jnp.clip((edges - first) / jnp.maximum(last - first, 1e-12), 0, 1)
+    return {"people by fifth of the law": _by_fifth(*jax.lax.map(share_by, ends), data.count, key)}
+
+
+def _by_fifth(first: Array, last: Array, count: Array, key: PRNGKeyArray) -> Tally:
+    """People whose places in their own laws lie between the shares `first` and `last`."""
+    edges = np.arange(1, _FIFTHS) / _FIFTHS
+    passed = jnp.clip((edges - first[:, None]) / jnp.maximum(last - first, 1e-12)[:, None], 0, 1)
     own_key, new_key = jax.random.split(key)
-    chances = jnp.diff(passed, prepend=0, append=1)
-    observed = _multinomial(own_key, data.count, chances).sum(axis=0)
+    observed = _multinomial(own_key, count, jnp.diff(passed, prepend=0, append=1)).sum(axis=0)
     people, equal = observed.sum(), jnp.full(_FIFTHS, 1 / _FIFTHS)
-    cells = Labels(f"fifth {place + 1}" for place in range(_FIFTHS))
-    replicated = _multinomial(new_key, people, equal)
-    return {"people by fifth of the law": Tally(cells, observed, people * equal, replicated)}
+    return Tally(_FIFTH_LABELS, observed, people * equal, _multinomial(new_key, people, equal))
 
 
 @tallies.register
 def _samples(model: AgeModel, data: Any, key: PRNGKeyArray) -> dict[str, Tally]:
-    keys = jax.random.split(key, len(data))
+    """The people in each group of a grouped sample, or else in each fifth of its law."""
+    found = {}
+    for (name, sample), own in zip(data.items(), jax.random.split(key, len(data)), strict=True):
+        law, singles = model.law_of(name), len(sample.values)
+        if singles < len(sample.count):
+            counts, chances = sample.count[singles:], sample.log_probabilities(law)[singles:]
+            chances, people = jax.nn.softmax(chances), counts.sum()
+            cells = Labels(f"group {place + 1}" for place in range(len(counts)))
+            found[name] = Tally(cells, counts, people * chances, _multinomial(own, people, chances))
+            continue
+        window = sample.nodes[-1] if len(sample.nodes) else jnp.array([-jnp.inf, jnp.inf])
+        shares = law.cdf(jnp.hstack([window.min(), window.max(), sample.values]))
+        places = (shares[2:] - shares[0]) / (shares[1] - shares[0])
+        found[name] = _by_fifth(places, places, sample.count, own)
+    return found
+
+
+@tallies.register
+def _parts(model: JointModel, data: Any, key: PRNGKeyArray) -> dict[str, Tally]:
+    keys = zip(model.pairs(data), jax.random.split(key, len(model.parts)), strict=True)
     return {
         f"{name}: {check}": tally
-        for (name, rows), own in zip(data.items(), keys, strict=True)
-        for check, tally in tallies(Incubation(model.law_of(name)), rows, own).items()
+        for (name, part, own), own_key in keys
+        for check, tally in tallies(part, own, own_key).items()
     }
 
 
@@ -99,12 +123,11 @@ def _partners(model: PartnerModel, data: Any, key: PRNGKeyArray) -> dict[str, Ta
     positive = data.first_positive <= 0
     known = data.count * (positive | (data.last_negative >= 0))
     limits = jnp.nanquantile(jnp.where(known > 0, data.before, jnp.nan), np.arange(1, 5) / _FIFTHS)
-    members = known * (jnp.searchsorted(limits, data.before) == np.arange(_FIFTHS)[:, None])
+    members = 1.0 * (jnp.searchsorted(limits, data.before) == np.arange(_FIFTHS)[:, None])
     chances = model.predict(data)
-    outcomes = (positive, chances, jax.random.bernoulli(key, chances))
-    cells = Labels(f"fifth {place + 1}" for place in range(_FIFTHS))
+    outcomes = (known * positive, known * chances, jax.random.binomial(key, known, chances))
     counts = (members @ outcome for outcome in outcomes)
-    return {"partners positive at entry, by length of exposure": Tally(cells, *counts)}
+    return {"partners positive at entry, by length of exposure": Tally(_FIFTH_LABELS, *counts)}
 
 
 @tallies.register

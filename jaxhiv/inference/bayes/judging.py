@@ -10,7 +10,6 @@ from jaxtyping import Float
 from jaxhiv.errors import shortlist
 from jaxhiv.inference.bayes.diagnostics import LEAST_EFFECTIVE, MOST_DIVERGENT, MOST_R_HAT, Mixing
 from jaxhiv.inference.bayes.posterior import Check, Rows
-from jaxhiv.inference.bayes.svi import MOST_PARETO_K
 from jaxhiv.inference.bayes.target import Setting
 
 Points = Float[np.ndarray, "draw moving"]
@@ -18,6 +17,8 @@ Points = Float[np.ndarray, "draw moving"]
 # The share of a posterior's precision above which a default prior is no longer a formality.
 _NOTABLE_SHARE = 0.1
 _SURPRISING = 0.01
+_MOST_GAP = 0.5
+_MOST_PARETO_K = 0.7
 
 
 def diagnostic_rows(
@@ -80,11 +81,11 @@ def prior_rows(setting: Setting, points: Points) -> Rows:
 def reason(facts: dict[str, Any], diagnostics: Rows, points: Points) -> str | None:
     """Why the draws cannot be trusted, or None."""
     if "pareto_k" in facts:
-        if facts["pareto_k"] <= MOST_PARETO_K:
+        if facts["gap"] <= _MOST_GAP:
             return None
         return (
-            f"The variational approximation misses part of the posterior (Pareto k is "
-            f"{facts['pareto_k']:.2f}, above {MOST_PARETO_K}), so its intervals are probably too "
+            f"The variational approximation misses part of the posterior (its gap is "
+            f"{facts['gap']:.2f}, above {_MOST_GAP}), so its intervals are probably too "
             "narrow. Use --uncertainty nuts or bootstrap."
         )
     if not np.isfinite(points).all() or not np.ptp(points, axis=0).all():
@@ -119,6 +120,11 @@ def cautions(facts: dict[str, Any], priors: Rows, checks: dict[str, Check]) -> l
         warnings.append(
             f"{facts['divergences']} of {_transitions(facts):,} transitions diverged, so the far "
             "tails of the posterior may be under-explored."
+        )
+    if facts.get("pareto_k", 0) > _MOST_PARETO_K and facts["gap"] <= _MOST_GAP:
+        warnings.append(
+            f"The posterior has heavier tails than its variational approximation (Pareto k is "
+            f"{facts['pareto_k']:.2f}). Check limits that you will quote by --uncertainty nuts."
         )
     if swayed := [row["parameter"] for row in priors if row["influence"] > _NOTABLE_SHARE]:
         warnings.append(

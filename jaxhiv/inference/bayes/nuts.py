@@ -148,7 +148,8 @@ def _refined(root: Square, seen: Transitions) -> Square:
     """The geometric mean of the draws' covariance and the inverse covariance of their slopes.
 
     For a normal posterior this is exact as soon as the draws span the space, where their
-    covariance alone would need many times as many.
+    covariance alone would need many times as many. For a curved one it is too narrow, so the
+    draws' own covariance is then mixed in as far as it differs by more than noise.
     """
     size = len(root)
     white = np.linalg.solve(root, (seen.points - seen.points[0, 0]).reshape(-1, size).T)
@@ -166,4 +167,9 @@ def _refined(root: Square, seen: Transitions) -> Square:
 
     steepness = covariance(slopes)
     inner = power(steepness, 0.5) @ covariance(white) @ power(steepness, 0.5)
-    return root @ power(steepness, -0.5) @ power(inner, 0.25)
+    mean = power(steepness, -0.5) @ power(inner, 0.25)
+    left = covariance(np.linalg.solve(mean, white))
+    # As in Ledoit and Wolf's shrinkage, with each draw worth half an independent one.
+    noise = 2 * (np.trace(left) ** 2 + np.sum(left**2)) / white.shape[1]
+    trust = 1 - noise / max(np.sum((left - np.eye(size)) ** 2), noise)
+    return root @ mean @ power(trust * left + (1 - trust) * np.eye(size), 0.5)

@@ -24,7 +24,7 @@ from jaxhiv.numerics.sharding import map_sharded
 Draws = dict[str, Float[np.ndarray, "chain draw ..."]]
 
 _FEWEST_DRAWS = 100
-_MOST_THINNING = 8
+_MOST_THINNING = 16
 _REPLICATES = 400
 
 
@@ -94,7 +94,7 @@ def _by_nuts(setting: Setting, options: Uncertainty) -> _Run:
         hopeless = (
             thinning == _MOST_THINNING
             or shortfall > 2 * _MOST_THINNING / thinning
-            or made.steps.mean() * thinning > MOST_STEPS / 2
+            or made.steps.mean() > min(MOST_STEPS / 2, 2 * MOST_STEPS / thinning)
             or made.diverging.mean() > MOST_DIVERGENT
         )
         if shortfall < 1 or hopeless:
@@ -124,7 +124,8 @@ def _by_nuts(setting: Setting, options: Uncertainty) -> _Run:
 
 def _by_svi(setting: Setting, options: Uncertainty) -> _Run:
     found = approximate(setting, options.draws, options.seed)
-    points, facts = found.points[None], {"draws": options.draws, "pareto_k": found.pareto_k}
+    points = found.points[None]
+    facts = {"draws": options.draws, "gap": found.gap, "pareto_k": found.pareto_k}
     return _Run(points, _quantities(setting.target, points), {}, facts, {})
 
 

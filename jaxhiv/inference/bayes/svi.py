@@ -10,6 +10,7 @@ import numpyro
 import numpyro.distributions as dist
 from jaxtyping import Array, Float
 from numpyro.infer import SVI, Trace_ELBO
+from scipy.special import logsumexp
 from scipy.stats import genpareto
 
 from jaxhiv import progress
@@ -17,7 +18,6 @@ from jaxhiv.inference.bayes.target import Point, Setting, Target
 from jaxhiv.numerics.sharding import map_sharded
 from jaxhiv.parameters import Scalar
 
-MOST_PARETO_K = 0.7
 _STEPS = 4000
 _RATE = 0.02
 # A short start keeps the first draws where the likelihood is finite.
@@ -26,9 +26,14 @@ _LEAST_JUDGED = 4000
 
 
 class Approximation(NamedTuple):
-    """Independent draws, and the tail index of their importance ratios to the posterior."""
+    """Independent draws, and two measures of their importance ratios to the posterior.
+
+    `gap` estimates the Kullback-Leibler divergence: 0 for a perfect fit, 0.5 for one that is off
+    by a standard deviation. `pareto_k` is their tail index.
+    """
 
     points: Float[np.ndarray, "draw moving"]
+    gap: float
     pareto_k: float
 
 
@@ -40,14 +45,16 @@ def approximate(setting: Setting, draws: int, seed: int) -> Approximation:
         noise = np.random.default_rng(seed).normal(size=(max(draws, _LEAST_JUDGED), len(start)))
         points = start + (centre + noise @ factor.T) @ root.T
         logs = np.asarray(map_sharded(Target.log_density, target, points, chunk=8))
-    return Approximation(points[:draws], pareto_k(logs + (noise**2).sum(axis=1) / 2))
+    ratios = logs + (noise**2).sum(axis=1) / 2
+    if not np.isfinite(ratios).all():
+        return Approximation(points[:draws], np.inf, np.inf)
+    gap = logsumexp(ratios - ratios.mean()) - np.log(len(ratios))
+    return Approximation(points[:draws], float(gap), pareto_k(ratios))
 
 
 def pareto_k(log_ratios: Float[np.ndarray, " draw"]) -> float:
     """The shape of a generalised Pareto law fitted to the largest ratios (Yao and others, 2018)."""
-    if not np.isfinite(log_ratios).mean() > 0.99:
-        return np.inf
-    ordered = np.sort(log_ratios[np.isfinite(log_ratios)])
+    ordered = np.sort(log_ratios)
     tail = np.exp(ordered[-int(3 * np.sqrt(len(ordered))) - 1 :] - ordered[-1])
     if tail[0] > 0.5:
         # Ratios that all but agree show a close fit, whatever the shape of their scatter.

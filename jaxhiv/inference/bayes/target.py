@@ -70,8 +70,11 @@ class Target(eqx.Module):
     def log_density(self, point: Point) -> Scalar:
         """Up to a constant."""
         model = self.model_at(point)
-        total = model.log_likelihood(self.data) + model.log_prior()
-        total += self.prior.log_density(self.space, self.position(point))
+        return model.log_likelihood(self.data) + model.log_prior() + self.log_prior(point)
+
+    def log_prior(self, point: Point) -> Scalar:
+        """Given and default priors, with the Jacobian of the walls."""
+        total = self.prior.log_density(self.space, self.position(point))
         return total if self.walls is None else total + self.walls.log_slope(point).sum()
 
 

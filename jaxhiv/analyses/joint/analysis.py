@@ -1,0 +1,161 @@
+"""The public function."""
+
+import dataclasses
+import hashlib
+from typing import Any
+
+import numpy as np
+
+from jaxhiv import progress
+from jaxhiv.analyses.joint import presenting
+from jaxhiv.analyses.joint.parts import Alone, fit_alone, start_of
+from jaxhiv.analyses.posterior import read_options, with_posterior
+from jaxhiv.errors import InputError, suggestion
+from jaxhiv.inference.fitting import Fit, fit, refit
+from jaxhiv.inference.options import Intervals, Uncertainty
+from jaxhiv.inference.uncertainty import can_sample, intervals
+from jaxhiv.io.priors import PriorSource, read_priors
+from jaxhiv.io.study import Study, StudySource, read_study
+from jaxhiv.models.joint import JointModel, Link, SameValue
+from jaxhiv.parameters import SIMPLEX
+from jaxhiv.result import Result
+from jaxhiv.runtime import device_description, require_float64
+
+
+def joint(
+    study: StudySource | Study,
+    *,
+    uncertainty: str | None = None,
+    level: float = 0.95,
+    draws: int = 1000,
+    seed: int = 0,
+    priors: PriorSource | None = None,
+) -> Result:
+    """Fit several data sets in one likelihood, so that each one's uncertainty reaches the others.
+
+    Args:
+        study: A TOML study file, or a mapping with the same keys, whose files may be DataFrames.
+        uncertainty: The method of intervals: "wald", or "nuts" if the study has priors.
+        level, draws, seed: The level of intervals, the number of draws and their seed.
+        priors: For "nuts" and "svi". They override the study's own of the same name.
+
+    The result's `fit.model.linked()` gives each data set's fitted model.
+    """
+    require_float64()
+    study = read_study(study)
+    stated = read_priors(study.priors, study.name) | read_priors(priors)
+    options = read_options(
+        uncertainty or ("nuts" if stated else "wald"), level, draws, seed, stated
+    )
+    alone: dict[str, Alone] = {}
+    for name, entry in study.data.items():
+        alone[name] = fit_alone(study, name, alone)
+        # What a waiting-time study cannot settle alone, the other data or a prior still may.
+        mendable = entry.command in ("incubation", "stages") and alone[name].fits
+        if not alone[name].result.converged and not mendable:
+            reason = f"The data set '{name}' could not be fitted alone. {alone[name].result.reason}"
+            return _bare(study, alone, options, reason)
+
+    fits = {part: fitted for each in alone.values() for part, fitted in each.fits.items()}
+    model = JointModel(
+        {part: start_of(fitted) for part, fitted in fits.items()},
+        _shared(study, alone) + [link for each in alone.values() for link in each.links],
+        tuple((name, tuple(each.fits)) for name, each in alone.items() if len(each.fits) > 1),
+    )
+    with progress.task("Fitting the data sets together"):
+        fitted = _fit_together(model, fits)
+    if fitted.reason and not can_sample(fitted, options):
+        return dataclasses.replace(_bare(study, alone, options, fitted.reason), fit=fitted)
+    with progress.task("Finding intervals"):
+        found = intervals(fitted, options, profiled=presenting.headline_names(fitted))
+        known = _as_if_known(fitted, fits, options)
+    result = presenting.filled(_bare(study, alone, options, None), fitted, alone, found, known)
+    return with_posterior(result, found.posterior)
+
+
+def _bare(study: Study, alone: dict[str, Alone], options: Uncertainty, reason: Any) -> Result:
+    results = {name: each.result for name, each in alone.items()}
+    settings = {
+        name: {"command": study.data[name].command}
+        | {key: value for key, value in result.settings.items() if key not in options.settings()}
+        | {role: {"from": origin} for role, origin in study.data[name].taken().items()}
+        for name, result in results.items()
+    }
+    digests = " ".join(str(result.input_hash) for result in results.values())
+    return Result(
+        model="joint",
+        title=study.title,
+        converged=reason is None,
+        reason=reason,
+        warnings=[f"{name}: {text}" for name, one in results.items() for text in one.warnings],
+        settings={"data": settings, "share": study.share} | options.settings(),
+        input_hash=hashlib.sha256(digests.encode()).hexdigest(),
+        device=device_description(),
+    )
+
+
+def _shared(study: Study, alone: dict[str, Alone]) -> list[Link]:
+    """Each parameter of a list follows the first."""
+    known = {
+        f"{part}.{name}": (part, name, each.unit, fitted.model.declarations()[name])
+        for each in alone.values()
+        for part, fitted in each.fits.items()
+        for name in fitted.space.names
+    }
+    links: list[Link] = []
+    for names in study.share:
+        for name in names:
+            if name not in known:
+                hint = suggestion(name, known)
+                raise InputError(f"{study.name}: share names '{name}', which is not fitted. {hint}")
+        source, origin, unit, first = known[names[0]]
+        for name in names[1:]:
+            target, parameter, own_unit, own = known[name]
+            if (own.value.shape, own.constraint) != (first.value.shape, first.constraint):
+                raise InputError(
+                    f"{study.name}: '{names[0]}' and '{name}' differ in shape or in range, so "
+                    "they cannot be one parameter. Share parameters of the same kind."
+                )
+            if own_unit != unit and not parameter.endswith((".shape", ".sigma")):
+                raise InputError(
+                    f"{study.name}: '{names[0]}' is in {unit} and '{name}' in {own_unit}. Give "
+                    "both data sets in one unit."
+                )
+            links.append(SameValue(source, target, origin, parameter))
+    return links
+
+
+def _fit_together(model: JointModel, fits: dict[str, Fit]) -> Fit[JointModel]:
+    """Free what each data set left free alone, and hold what it held."""
+    free, fixed, declared = [], {}, model.declarations()
+    for part, fitted in fits.items():
+        for name, where in fitted.space.slices().items():
+            if (key := f"{part}.{name}") not in declared:
+                continue
+            free.append(key)
+            held, (value, rule, *_) = np.asarray(fitted.held)[where], declared[key]
+            if held.any() and rule is not SIMPLEX:
+                fixed[key] = np.where(held.reshape(value.shape), value, np.nan)
+    data = {part: fitted.data for part, fitted in fits.items()}
+    return fit(model, data, free=free, fixed=fixed, start_from_data=False)
+
+
+def _as_if_known(
+    fitted: Fit[JointModel], fits: dict[str, Fit], options: Uncertainty
+) -> Intervals | None:
+    """Wald intervals with every source held at its own estimate, as separate fits would give."""
+    sources = {link.source for link in fitted.model.links}
+    if options.method != "wald" or not presenting.curve_names(fitted):
+        return None
+    if any(fits[source].reason for source in sources):
+        return None
+    held = {
+        f"{source}.{name}": fits[source].model.parameters()[name]
+        for source in sources
+        for name in fits[source].space.names
+        if f"{source}.{name}" in fitted.space.names
+    }
+    if not held or len(held) == len(fitted.space.names):
+        return None
+    again = refit(fitted, fitted.model, fitted.data, fixed=held)
+    return None if again.reason else intervals(again, options)

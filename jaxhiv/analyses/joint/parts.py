@@ -1,0 +1,140 @@
+"""Each data set fitted alone by its own analysis, which reads it, checks it and gives a start."""
+
+import dataclasses
+import os
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+import jaxhiv
+from jaxhiv.analyses.transmission.calibration import count_errors
+from jaxhiv.errors import InputError
+from jaxhiv.inference.calibration import fit_contact_rates
+from jaxhiv.inference.fitting import Fit
+from jaxhiv.io.durations import unit_factor
+from jaxhiv.io.study import DataSet, Study, TableSet
+from jaxhiv.io.tables import read_table
+from jaxhiv.io.transmission.building import build_model
+from jaxhiv.io.transmission.cases import read_cases
+from jaxhiv.io.transmission.file import read_model_file
+from jaxhiv.models.base import Model
+from jaxhiv.models.counts import CountData
+from jaxhiv.models.incubation import Incubation
+from jaxhiv.models.joint import Link, SameDuration, SameInfectivity
+from jaxhiv.result import Result
+
+
+class Alone(NamedTuple):
+    """A data set's own result, its fits by the names of their parts, and its links to others."""
+
+    result: Result
+    fits: dict[str, Fit]
+    links: list[Link]
+    unit: str
+
+
+def fit_alone(study: Study, name: str, earlier: dict[str, Alone]) -> Alone:
+    """Fit one data set, taking what it needs from `earlier` ones as known."""
+    entry = study.data[name]
+    unit = "months" if entry.command == "partners" else "years"
+    links = [_link(name, role, origin, earlier[origin], unit) for role, origin in _taken(entry)]
+    sources = [start_of(earlier[link.source].fits[link.source]) for link in links]
+    try:
+        if entry.command == "calibrate":
+            result = _calibrated(entry, links, sources)
+        else:
+            result = _analysed(study, entry, links, sources)
+    except InputError as error:
+        raise InputError(f"{study.name}, [data.{name}]: {error}") from None
+    fits = result.fit if isinstance(result.fit, dict) else {name: result.fit}
+    if result.fit is None:
+        fits = {}
+    elif len(fits) == 1:
+        fits = {name: next(iter(fits.values()))}
+    else:
+        fits = {f"{name}.{group}": fitted for group, fitted in fits.items()}
+    _check_one_likelihood(f"{study.name}, [data.{name}]", result, fits)
+    if entry.command == "partners":
+        settings: dict[str, Any] = {
+            "averaging": result.settings["averaging"],
+            "stage_shares": tuple(np.asarray(result.settings["stage_shares"]).tolist()),
+            "staged": "stage_shares" not in entry.options(),
+        }
+        links = [dataclasses.replace(link, **settings) for link in links]
+    links = [dataclasses.replace(link, target=part) for part in fits for link in links]
+    return Alone(result, fits, links, result.settings.get("unit", unit))
+
+
+def start_of(fitted: Fit) -> Model:
+    """The fitted model or, where a data set alone has no optimum, its crude starting values."""
+    if not fitted.reason:
+        return fitted.model
+    starts = fitted.model.starting_values(fitted.data)
+    return fitted.model.replace({n: starts[n] for n in fitted.space.names if n in starts})
+
+
+def _taken(entry: DataSet) -> list[tuple[str, str]]:
+    """Infectivity is scaled over the incubation, so it comes last."""
+    return sorted(entry.taken().items(), key=lambda pair: pair[0] == "infectivity")
+
+
+def _link(name: str, role: str, origin: str, source: Alone, unit: str) -> Link:
+    if role == "infectivity":
+        return SameInfectivity(origin, name)
+    fitted = source.fits[origin]
+    shifted = isinstance(fitted.model, Incubation) and (
+        "shift" in fitted.space.names or bool(np.asarray(fitted.model.shift))
+    )
+    return SameDuration(origin, name, role, unit_factor(source.unit, unit), shifted)
+
+
+def _analysed(study: Study, entry: DataSet, links: list[Any], sources: list[Model]) -> Result:
+    options, data, warnings = entry.options(), entry.file, []
+    if isinstance(entry, TableSet):
+        data = read_table(data, columns=entry.columns, where=entry.where, sheet=entry.sheet)
+    for role in ("incubation", "survival"):
+        # os.path takes any text, where Path raises on an overlong name.
+        if role in options and os.path.exists(path := study.folder / options[role]):  # noqa: PTH110
+            options[role] = path
+            warnings.append(
+                f"The {role} in {path} is taken as known. To carry its uncertainty, add its data "
+                f'to the study and write {role} = {{from = "NAME"}}.'
+            )
+    options |= {link.role: link.duration(one) for link, one in zip(links, sources, strict=True)}
+    if str(options.get("family", "")).strip().lower() == "turnbull":
+        raise InputError("Turnbull's estimate has no parameters to share. Choose a family.")
+    result = getattr(jaxhiv, entry.command)(data, uncertainty="none", **options)
+    return dataclasses.replace(result, warnings=result.warnings + warnings)
+
+
+def _calibrated(entry: DataSet, links: list[Link], sources: list[Model]) -> Result:
+    file = read_model_file(entry.file)
+    counts, given = read_cases(file, None), file.settings.calibration
+    model: Any = dataclasses.replace(build_model(file), errors=count_errors(given.objective, file))
+    for link, source in zip(links, sources, strict=True):
+        model = link.model(source, model)
+    data = CountData(jax.device_put(counts.adjusted))
+    fitted = fit_contact_rates(model, data, change_sd=given.rate_change_sd)
+    return Result(
+        model="transmission",
+        title=file.settings.title,
+        converged=fitted.reason is None,
+        reason=fitted.reason,
+        warnings=counts.warnings,
+        settings=file.summary() | given.model_dump(),
+        input_hash=counts.digest,
+        fit=fitted,
+    )
+
+
+def _check_one_likelihood(where: str, result: Result, fits: dict[str, Fit]) -> None:
+    """Groups that overlap would count people twice, and a two-step fit maximises another law."""
+    if not result.converged or result.log_likelihood is None:
+        return
+    total = sum(float(fitted.log_likelihood) for fitted in fits.values())
+    if not np.isclose(total, result.log_likelihood, rtol=1e-8):
+        raise InputError(
+            f"{where}: its fit is not one likelihood, as when groups overlap or the dispersion is "
+            'estimated afterwards. Give by_group = false, or errors = "negative-binomial".'
+        )

@@ -1,0 +1,165 @@
+"""The product of several models' likelihoods, with links that make them share parameters."""
+
+import dataclasses
+from collections.abc import Iterator, Mapping
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxhiv.errors import InputError, suggestion
+from jaxhiv.models.base import Model
+from jaxhiv.models.counts import CountErrors, CountModel
+from jaxhiv.models.joint.links import Link
+from jaxhiv.parameters import Constraint, Declaration, Scalar
+
+Data = Mapping[str, Any]
+Counts = Float[Array, " count"]
+
+_SUMMED = ("infections", "cumulative", "living", "undiagnosed")
+
+
+class JointModel(CountModel):
+    """Independent data sets, by name, each with its model in `parts`. `links` apply in order.
+
+    A parameter or derived quantity is named by its part, as in "study.duration.shape". `sums`
+    names sets of parts, such as risk groups, whose infections are also derived in total.
+
+    `predict` gives the expected counts of the parts that have counts, end to end, so that a fit
+    uses Fisher scoring for those and the exact curvature for the rest.
+    """
+
+    parts: dict[str, Model] = eqx.field(converter=lambda given: dict(sorted(given.items())))
+    links: tuple[Link, ...] = eqx.field(converter=tuple, default=())
+    sums: tuple[tuple[str, tuple[str, ...]], ...] = eqx.field(static=True, default=())
+
+    def __check_init__(self) -> None:
+        for link in self.links:
+            for name in {link.source, link.target} - set(self.parts):
+                raise InputError(f"There is no data set '{name}'. {suggestion(name, self.parts)}")
+
+    @property
+    def curved(self) -> bool:  # type: ignore[override]
+        return any(isinstance(part, CountModel) and part.curved for part in self.parts.values())
+
+    def linked(self) -> dict[str, Model]:
+        """Each part, with what it takes from the others in place."""
+        parts = dict(self.parts)
+        for link in self.links:
+            parts[link.target] = link.model(parts[link.source], parts[link.target])
+        return parts
+
+    def pairs(self, data: Data) -> Iterator[tuple[str, Any, Any]]:
+        """Each part's name, linked model and data."""
+        parts, own = self.linked(), dict(data)
+        for link in self.links:
+            own[link.target] = link.data(parts[link.source], parts[link.target], own[link.target])
+        return ((name, part, own[name]) for name, part in parts.items())
+
+    def declarations(self) -> dict[str, Declaration]:
+        """Without the parameters that links replace, and with each axis named by its part."""
+        gone = tuple(f"{link.target}.{name}." for link in self.links for name in link.replaces())
+        return {
+            f"{part}.{name}": found._replace(
+                axes=tuple(f"{part}.{axis}" for axis in found.axes),
+                route=("parts", part, *found.route),
+            )
+            for part, model in self.parts.items()
+            for name, found in model.declarations().items()
+            if not f"{part}.{name}.".startswith(gone)
+        }
+
+    def predict(self, data: Data) -> Counts:
+        return _end_to_end(part.predict(own) for part, own in self._counted(data))
+
+    def count_errors(self) -> CountErrors:
+        raise InputError("A joint model has no one law of counts. Ask one of its parts.")
+
+    def log_likelihood_given(self, expected: Counts, data: Any) -> Scalar:
+        terms = [part.log_likelihood_given(*pair) for part, *pair in self._split(expected, data)]
+        terms += [
+            part.log_likelihood(own)
+            for _, part, own in self.pairs(data)
+            if not isinstance(part, CountModel)
+        ]
+        return jnp.array(terms).sum()
+
+    def fisher_weights(self, expected: Counts, data: Any) -> Counts:
+        return _end_to_end(
+            part.fisher_weights(*pair) for part, *pair in self._split(expected, data)
+        )
+
+    def simulate_data(self, key: PRNGKeyArray, data: Data) -> Data:
+        keys = zip(self.pairs(data), jax.random.split(key, len(self.parts)), strict=True)
+        return {name: part.simulate_data(key, own) for (name, part, own), key in keys}
+
+    def log_prior(self) -> Scalar:
+        return jnp.array([part.log_prior() for part in self.linked().values()]).sum()
+
+    def perturb_prior(self, key: PRNGKeyArray) -> Self:
+        keys = zip(self.parts.items(), jax.random.split(key, len(self.parts)), strict=True)
+        return dataclasses.replace(self, parts={n: m.perturb_prior(key) for (n, m), key in keys})
+
+    def derived(self, data: Data) -> dict[str, Array]:
+        found = {
+            f"{name}.{key}": value
+            for name, part, own in self.pairs(data)
+            for key, value in part.derived(own).items()
+        }
+        return found | {
+            f"{total}.{key}": jnp.sum(jnp.stack([found[f"{name}.{key}"] for name in members]), 0)
+            for total, members in self.sums
+            for key in _SUMMED
+            if f"{members[0]}.{key}" in found
+        }
+
+    def derived_constraints(self) -> dict[str, Constraint]:
+        return {
+            f"{name}.{key}": rule
+            for name, part in self._named().items()
+            for key, rule in part.derived_constraints().items()
+        }
+
+    def derived_axes(self, name: str) -> tuple[str, ...]:
+        owner = self.owner(name)
+        axes = self._named()[owner].derived_axes(name.removeprefix(f"{owner}."))
+        return tuple(f"{owner}.{axis}" for axis in axes)
+
+    def axis_labels(self) -> dict[str, tuple[str, ...]]:
+        return {
+            f"{name}.{axis}": labels
+            for name, part in self._named().items()
+            for axis, labels in part.axis_labels().items()
+        }
+
+    def starting_values(self, data: Data) -> dict[str, Array]:
+        return {
+            f"{name}.{key}": value
+            for name, part, own in self.pairs(data)
+            for key, value in part.starting_values(own).items()
+        }
+
+    def free_parameters(self) -> tuple[str, ...]:
+        names = (f"{name}.{key}" for name, m in self.parts.items() for key in m.free_parameters())
+        return tuple(filter(self.declarations().__contains__, names))
+
+    def owner(self, name: str) -> str:
+        """The part, or the sum of parts, to which a parameter or a derived quantity belongs."""
+        return max((part for part in self._named() if name.startswith(f"{part}.")), key=len)
+
+    def _named(self) -> dict[str, Model]:
+        return self.parts | {total: self.parts[members[0]] for total, members in self.sums}
+
+    def _counted(self, data: Data) -> list[tuple[CountModel, Any]]:
+        return [(part, own) for _, part, own in self.pairs(data) if isinstance(part, CountModel)]
+
+    def _split(self, expected: Counts, data: Data) -> Iterator[tuple[CountModel, Array, Any]]:
+        for part, own in self._counted(data):
+            yield part, expected[: own.counts.size].reshape(own.counts.shape), own
+            expected = expected[own.counts.size :]
+
+
+def _end_to_end(arrays: Iterator[Array]) -> Counts:
+    return jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, arrays)])
