@@ -63,6 +63,11 @@ def test_rows_of_cases_make_the_same_triangle():
     assert rows.counts.sum() == len(reports())
 
 
+def test_a_row_of_dates_is_not_taken_for_the_header():
+    text = (FOLDER / "reports.csv").read_bytes().replace(b"diagnosis,report", b"seen,told")
+    assert jaxhiv.read_table(text).headers == ("seen", "told")
+
+
 def test_zeros_in_the_future_and_absent_zeros_are_told_apart():
     counts = np.where(KNOWN, 3, 0)
     counts[2, 1] = 0

@@ -34,8 +34,7 @@ class Cohort(NamedTuple):
 
 def read_cohort(table: Table, stages: int, unit: str, max_groups: int) -> Cohort:
     """Read times by `leg` (or `pathway`), whether people were `treated` by `year`, or both."""
-    name = next(filter(table.has, ("leg", "pathway")), None)
-    if name is None and not table.has("treated"):
+    if not table.has("leg") and not table.has("treated"):
         raise InputError(
             f"{table.name} needs 'leg' with 'lower' and 'upper' for the times to AIDS, or 'year' "
             f"and 'treated' for uptake. Its headers are {shortlist(table.headers, 20)}. Name yours "
@@ -45,10 +44,10 @@ def read_cohort(table: Table, stages: int, unit: str, max_groups: int) -> Cohort
     count = table.counts("count", whole=True) if table.has("count") else np.ones(size)
     group = table.labels("group") if table.has("group") else np.full(size, "", object)
     check_size(table.name, groups=len(set(group)), max_groups=max_groups)
-    leg = np.where(count > 0, table.labels(name, missing="allow") if name else "", "")
+    leg = np.where(count > 0, table.labels("leg", missing="allow") if table.has("leg") else "", "")
     if len(set(leg)) > _MOST_LEGS:
         raise InputError(
-            f"{table.name} names more than {_MOST_LEGS} legs. Check the column '{name}', which "
+            f"{table.name} names more than {_MOST_LEGS} legs. Check the column 'leg', which "
             "should say what each time runs from and to, such as haart_to_aids."
         )
     timed = leg != ""

@@ -9,30 +9,23 @@ from jaxhiv.io.tables.cells import Values
 from jaxhiv.io.tables.dates import Kind
 
 MONTHS_IN = {"month": 1, "quarter": 3, "year": 12}
-_DIAGNOSIS = ("diagnosis", "diagnosis_date", "date_of_diagnosis", "diagnosed", "onset")
-_REPORT = ("report", "report_date", "date_of_report", "reported", "date_reported", "notification")
+_DATES = ("diagnosis", "report")
 _INSTANT = 1e-6
 
 
-def date_columns(table: Table) -> tuple[str, str] | None:
-    """The names under which the table has both dates, if it does."""
-    diagnosis, report = (next(filter(table.has, names), None) for names in (_DIAGNOSIS, _REPORT))
-    return (diagnosis, report) if diagnosis and report else None
+def has_case_rows(table: Table) -> bool:
+    """Whether the table has both dates."""
+    return all(map(table.has, _DATES))
 
 
-def from_case_rows(
-    table: Table, diagnosis: str, report: str, period: str, as_of: str | float | None, most: int
-) -> Triangle:
+def from_case_rows(table: Table, period: str, as_of: str | float | None, most: int) -> Triangle:
     """Reports are counted in periods that end at the close of the data, so no cell is partial."""
     if period and period not in MONTHS_IN:
         raise InputError(f"--period has no length '{period}'. {suggestion(period, MONTHS_IN)}")
-    (diagnosed, diagnosed_by), (reported, reported_by) = (
-        _months(table, name) for name in (diagnosis, report)
-    )
-    columns = [diagnosis, report]
+    (diagnosed, diagnosed_by), (reported, reported_by) = (_months(table, name) for name in _DATES)
     table.reject(
         reported_by <= diagnosed + _INSTANT,
-        columns,
+        _DATES,
         "the report comes before the diagnosis",
         "Correct the dates, or remove the row.",
     )
@@ -41,7 +34,7 @@ def from_case_rows(
     length = MONTHS_IN[period]
     table.reject(
         vagueness > length + _INSTANT,
-        columns,
+        _DATES,
         f"a date does not say which {period} it is in",
         "Give the date in full, or a longer --period.",
     )

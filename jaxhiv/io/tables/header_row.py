@@ -81,6 +81,8 @@ def _find(head: list[Row], known: Collection[str]) -> int | None:
     stretches = (n for n in range(len(head)) if sum(is_data[n : n + 5]) == 5)
     scores = {}
     for n in range(min(next(stretches, len(head)) + 1, len(head))):
+        if n + 1 < len(head) and values[n] and _are_dates(values[n + 1]):
+            continue  # Counts stand below a header of periods, and dates only below other dates.
         row = _with_row_above(head, n)
         evidence = _evidence(row, known)
         is_wordy = not values[n] or _are_periods(values[n])
@@ -110,6 +112,10 @@ def _are_periods(cells: Row) -> bool:
         return False
     steps = np.diff([int(cell) for cell in cells if re.fullmatch(r"\d{4}", cell)])
     return bool((np.abs(steps) <= 10).all())
+
+
+def _are_dates(cells: Row) -> bool:
+    return len(cells) > 1 and all(is_date(c) and len(re.findall(r"\d+", c)) > 2 for c in cells)
 
 
 def _with_row_above(head: list[Row], n: int) -> Row:

@@ -58,6 +58,9 @@ _SYNONYMS = {
     "cd4": "cd4 count, cd4 num, cd4 cells, cd4 cell count",
     "delay": "reporting delay, report delay, lag",
     "incomplete": "dud, partial",
+    "diagnosis": "diagnosis date, date of diagnosis, date diagnosed, diagnosed",
+    "report": "report date, date of report, reported, date reported, notification date",
+    "leg": "pathway",
 }
 NAMES = tuple(_SYNONYMS)
 
