@@ -52,7 +52,7 @@ def couples(
     *,
     seed: int,
     multipliers: np.ndarray | float = 1.0,
-    outside_rate: float = 0.0,
+    outside_rate: np.ndarray | float = 0.0,
 ) -> pd.DataFrame:
     """Couples whose index cases each have an incubation time drawn from Longini's stages.
 
@@ -69,7 +69,8 @@ def couples(
         hazard, unspent = hazard + rates[stage] * months, unspent - months
     tests = np.array([0, 6, 12, 18])
     by_test = hazard[:, None] + rates[3] * np.minimum(tests, after[:, None])
-    by_test = by_test * np.reshape(multipliers, (-1, 1)) + outside_rate * (before[:, None] + tests)
+    by_test = by_test * np.reshape(multipliers, (-1, 1))
+    by_test += np.reshape(outside_rate, (-1, 1)) * (before[:, None] + tests)
     negatives = (by_test < random.exponential(size=(count, 1))).sum(axis=1)
     return pd.DataFrame(
         {

@@ -172,8 +172,12 @@ def _positive(option: str, given: Iterable[float]) -> tuple[float, ...]:
 
 
 def _span(*ages: Duration) -> float:
-    """A power of two so far into both tails that cutting them off there is below rounding error."""
-    far = max(float(law.mean()) + 24 * float(law.variance()) ** 0.5 for law in ages)
+    """A power of two so far into both tails that cutting them off there is below rounding error.
+
+    Half of it, the range of a direct fit, is still beyond any age.
+    """
+    moments = [(float(law.mean()), float(law.variance()) ** 0.5) for law in ages]
+    far = max(max(mean + 24 * sd, 2 * (mean + 8 * sd)) for mean, sd in moments)
     return float(2 ** np.ceil(np.log2(far)))
 
 

@@ -8,6 +8,7 @@ from jaxtyping import Bool
 from jaxhiv.inference.fitting import Fit, fit, refit
 from jaxhiv.inference.likelihood_ratio import ChiSquareTest, likelihood_ratio_test
 from jaxhiv.models.stages import Panel, StageModel
+from jaxhiv.models.stages.likelihood import MOST_JUMPS
 
 
 def fit_and_test(
@@ -19,7 +20,8 @@ def fit_and_test(
     optimum that it finds is the true one, and a failure calls for the general method.
     """
     fixed = {"effects": np.where(acts_on, np.nan, 0)} if len(acts_on) else {}
-    for data in (dataclasses.replace(panel, series_only=True), panel):
+    attempts = [dataclasses.replace(panel, series_only=True)] * _seems_in_range(panel) + [panel]
+    for data in attempts:
         fitted, tested = fit(model, data, fixed=fixed), None
         if fitted.reason:
             continue
@@ -29,3 +31,11 @@ def fit_and_test(
         if np.isfinite(tested.statistic):
             break
     return dataclasses.replace(fitted, data=panel), tested
+
+
+def _seems_in_range(panel: Panel) -> bool:
+    """Whether the longest gap holds few enough moves, at the crude rate of the quickest state."""
+    moves, watched = np.asarray(panel.moves_seen), np.asarray(panel.time_seen)
+    crude = (moves.sum(axis=1) - np.diag(moves))[watched > 0] / watched[watched > 0]
+    longest = max(np.max(blocks.chunks.gap) for blocks in panel.blocks)
+    return bool(crude.max(initial=0) * longest < MOST_JUMPS)

@@ -13,6 +13,8 @@ from jaxhiv.numerics.special import Tails, Values, consistent_tails, safe_log
 from jaxhiv.parameters import Scalar
 
 CELLS = 512
+# Keeps logs finite, so that they can be interpolated.
+_NEGLIGIBLE = 1e-100
 
 
 def _cell_rule() -> tuple[Float[np.ndarray, "cell node"], Float[np.ndarray, "cell node"]]:
@@ -26,7 +28,7 @@ _WAITS, _WEIGHTS = _cell_rule()
 
 
 class LaterAge(Duration):
-    """age + wait, tabulated up to `oldest`: one convolution serves any number of people.
+    """age + wait, given that it is below `oldest`. One convolution serves any number of people.
 
     `Summed` is more precise, but its quadrature is repeated for every row and derivative.
     """
@@ -48,17 +50,18 @@ class LaterAge(Duration):
         waits = jax.nn.softmax(logs.ravel()).reshape(logs.shape).sum(axis=1)
         earlier = self.age.density(ends[1:] - step / 2)
         # A direct sum, unlike an FFT, keeps its relative precision in the tails.
-        return ends[1:], jnp.convolve(waits, earlier)[:CELLS]
+        density = jnp.convolve(waits, earlier)[:CELLS]
+        return ends[1:], density / (step * density.sum())
 
     def _log_density(self, t: Values) -> Values:
         ages, density = self._table()
-        return jnp.interp(t, ages, jnp.log(density + 1e-200), right=np.log(1e-200))
+        return jnp.interp(t, ages, safe_log(density + _NEGLIGIBLE), right=np.log(_NEGLIGIBLE))
 
     def _log_tails(self, t: Values) -> Tails:
         ages, density = self._table()
-        masses, step = density * ages[0] + 1e-200, ages[0]
+        masses, step = density * ages[0] + _NEGLIGIBLE, ages[0]
         below = jnp.cumsum(masses)
-        above = jnp.maximum(1 - below[-1], 0) + jnp.cumsum(masses[::-1])[::-1]
+        above = jnp.cumsum(masses[::-1])[::-1]
         return consistent_tails(
             jnp.interp(t, ages + step / 2, safe_log(below)),
             jnp.interp(t, ages - step / 2, safe_log(above)),

@@ -97,7 +97,7 @@ def over_couples(function: Callable[[Any], Array], rows: Any) -> Array:
     """Map over couples in batches, recomputed for derivatives, so that memory stays bounded."""
     if len(jax.tree.leaves(rows)[0]) <= _BATCH:
         return jax.vmap(function)(rows)
-    return jax.lax.map(jax.checkpoint(function), rows, batch_size=_BATCH)
+    return jax.lax.map(jax.checkpoint(lambda row: function(row)), rows, batch_size=_BATCH)
 
 
 def _restricted_mean(incubation: Duration, longest: Array) -> Callable[[Array], Array]:

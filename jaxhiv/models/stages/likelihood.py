@@ -19,7 +19,7 @@ Sightings = Float[Array, "step block state"]
 ByPlace = Float[Array, "block place"]
 
 # Up to this many expected jumps, so many terms leave out less than 1e-13 of the Poisson series.
-_MOST_JUMPS, _TERMS = 30.0, 80
+MOST_JUMPS, _TERMS = 30.0, 80
 
 
 def over_chunks(function: Callable[[Chunks], Array], chunks: Chunks) -> Array:
@@ -35,7 +35,7 @@ def log_chances(
     """The log probability of each stretch, or its log density where an entry is exact."""
     if len(generators) > 1:
         return _by_forward_algorithm(generators, possible, chunk)
-    too_long = _fastest(generators[0])[:, None] * chunk.gap[0] > _MOST_JUMPS
+    too_long = _fastest(generators[0])[:, None] * chunk.gap[0] > MOST_JUMPS
     if series_only:
         return jnp.where(too_long, jnp.nan, _by_series(generators, possible, chunk))
     # Under vmap the whole batch takes one branch, where it would otherwise take both.

@@ -76,7 +76,9 @@ def arrange(steps: Steps) -> Panel:
     """Lay out the steps, of which each subject's first must start in a known state."""
     count = steps.possible.shape[1]
     subjects, subject = np.unique(steps.subject, return_inverse=True)
-    steps = steps._replace(subject=subject)
+    # Gaps that differ only by the rounding of a subtraction become equal, and are counted once.
+    digits, powers = np.frexp(steps.gap)
+    steps = steps._replace(subject=subject, gap=np.ldexp(np.round(digits * 2**38), powers - 38))
     first = np.flatnonzero(steps.start >= 0)
     lengths = np.diff(first, append=len(steps.gap))
     # Lengths within a factor of four share a layout, which limits both padding and compilation.
