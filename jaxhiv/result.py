@@ -43,11 +43,13 @@ class Estimate(NamedTuple):
 class Result:
     """What an analysis found.
 
-    `findings` are sentences in plain words. `featured` gives the titles of the tables that the
-    summary shows. `details` are further top-level entries of the document, such as `deviance`.
-    `files` are further text files to save, such as a calibrated model. `fit`, the live fit,
-    `posterior`, the draws of NUTS or SVI, and `draws`, the rows of a sweep that had no folder, are
-    the only parts that are not stored.
+    `findings` and `warnings` are sentences. `estimates` holds an `Estimate` by name, and `tables`
+    a DataFrame by name. `featured` gives the titles of the tables that the summary shows.
+    `details` are further top-level entries of the document, such as `deviance`. `files` are
+    further text files to save, such as a calibrated model.
+
+    Three parts are not stored: `fit`, the live fit; `posterior`, the draws of NUTS or SVI; and
+    `draws`, the rows of a sweep that had no folder.
     """
 
     model: str

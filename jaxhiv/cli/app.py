@@ -1,5 +1,7 @@
 """The `jaxhiv` program: every module of `jaxhiv.cli.commands` is a command."""
 
+import atexit
+import gc
 import importlib
 import importlib.metadata
 import pkgutil
@@ -10,7 +12,27 @@ import typer
 from jaxhiv.cli import commands
 from jaxhiv.cli.frame import framed
 
-app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+# The headings of --help, in order. A command that is not listed comes last.
+_PANELS = {
+    "Getting started": ("example", "check"),
+    "Infections, from surveillance counts": ("cd4", "backcalc", "delays"),
+    "Incubation and infectivity, from cohorts": (
+        "incubation",
+        "stages",
+        "ages",
+        "partners",
+        "treatment",
+    ),
+    "Transmission and projection": ("calibrate", "simulate"),
+    "Across models": ("joint", "sweep", "sensitivity"),
+}
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["--help", "-h"]},
+)
 
 
 def _show_version(wanted: bool) -> None:
@@ -29,11 +51,21 @@ def _program(
     """Estimate HIV epidemics from surveillance and cohort data."""
 
 
-for _found in pkgutil.iter_modules(commands.__path__):
-    _module = importlib.import_module(f"{commands.__name__}.{_found.name}")
-    app.command(_found.name)(framed(_module.command))
+def _add_commands() -> None:
+    found = {module.name for module in pkgutil.iter_modules(commands.__path__)}
+    panels = {name: panel for panel, names in _PANELS.items() for name in names if name in found}
+    for name in [*panels, *sorted(found - panels.keys())]:
+        module = importlib.import_module(f"{commands.__name__}.{name}")
+        app.command(name, rich_help_panel=panels.get(name))(framed(module.command))
+
+
+_add_commands()
 
 
 def main() -> None:
     """Run the command line."""
+    # Imports and tracing make many lasting objects, which the collector would search in vain,
+    # again and again and once more at exit.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     app(prog_name="jaxhiv")

@@ -11,18 +11,16 @@ import os
 import shutil
 import sys
 import typing
-import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from jaxhiv import progress
+from jaxhiv.cli.display import tell, warnings_as_lines, working
 from jaxhiv.errors import InputError
 from jaxhiv.io.output import check_writable
-from jaxhiv.report.wording import printable
 
 if TYPE_CHECKING:
     from jaxhiv.result import Result
@@ -115,15 +113,17 @@ def framed(command: Callable[..., "Result | None"]) -> Callable[..., None]:
         options |= {name: built[name] for name in built if name in signature.parameters}
         output, intervals = built.get("output", Output()), built.get("intervals", Intervals())
         try:
-            with _warnings_as_lines(), progress.shown_by(_progress_bar):
-                if output.out is not None:
-                    paths = [value for value in options.values() if isinstance(value, str | Path)]
-                    check_writable(output.out, paths)
-                intervals.check_export()
-                if (result := command(**options)) is not None:
+            if output.out is not None:
+                paths = [value for value in options.values() if isinstance(value, str | Path)]
+                check_writable(output.out, paths)
+            with warnings_as_lines():
+                with working("Working") if "output" in built else nullcontext():
+                    intervals.check_export()
+                    result = command(**options)
+                if result is not None:
                     _deliver(result, output, intervals.arviz)
         except InputError as error:
-            _tell(f"Error: {error}")
+            tell(f"Error: {error}")
             raise typer.Exit(BAD_INPUT) from None
 
     parameters = [found for name, found in signature.parameters.items() if name not in groups]
@@ -143,16 +143,16 @@ def framed(command: Callable[..., "Result | None"]) -> Callable[..., None]:
 def _deliver(result: "Result", output: Output, draws_file: Path | None) -> None:
     _print(result.to_json() if output.json else _summary(result))
     for warning in result.warnings:
-        _tell(f"Warning: {warning}")
+        tell(f"Warning: {warning}")
     if output.out is not None:
-        with progress.task("Writing the report"):
+        with working("Writing the report"):
             folder = result.save(output.out)
-        _tell(f"Wrote {folder / 'report.html'}, with its tables and figures beside it.")
+        tell(f"Wrote {folder / 'report.html'}, with its tables and figures beside it.")
     if draws_file is not None and result.posterior is not None:
         result.posterior.to_netcdf(draws_file)
-        _tell(f"Wrote the posterior draws to {draws_file}.")
+        tell(f"Wrote the posterior draws to {draws_file}.")
     if not result.converged:
-        _tell(f"Error: {result.reason}")
+        tell(f"Error: {result.reason}")
         raise typer.Exit(NO_OPTIMUM)
 
 
@@ -172,31 +172,3 @@ def _print(text: str) -> None:
         typer.echo(text.encode(encoding, "backslashreplace").decode(encoding))
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-
-
-def _tell(message: str) -> None:
-    print(printable(message), file=sys.stderr)
-
-
-@contextmanager
-def _warnings_as_lines() -> Iterator[None]:
-    with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: _tell(f"Warning: {message}")
-        yield
-
-
-@contextmanager
-def _progress_bar(description: str, total: int | None) -> Iterator[progress.Advance]:
-    if not sys.stderr.isatty():
-        yield lambda done: None
-        return
-    from rich import progress as bars
-    from rich.console import Console
-
-    columns = [bars.SpinnerColumn(), bars.TextColumn("{task.description}", markup=False)]
-    if total is not None:
-        columns += [bars.BarColumn(), bars.MofNCompleteColumn(), bars.TimeRemainingColumn()]
-    console = Console(stderr=True)
-    with bars.Progress(*columns, bars.TimeElapsedColumn(), console=console, transient=True) as bar:
-        task = bar.add_task(description, total=total)
-        yield lambda done: bar.advance(task, done)

@@ -11,7 +11,7 @@ import typer
 from typer.testing import CliRunner
 
 from jaxhiv import InputError, Result, progress
-from jaxhiv.cli import frame
+from jaxhiv.cli import display, frame
 from jaxhiv.cli.app import app
 from tests.report.samples import AWKWARD, sample
 
@@ -79,12 +79,12 @@ def test_progress_shows_on_a_terminal_only(monkeypatch, capsys):
     monkeypatch.setenv("TERM", "xterm")
     for is_terminal in (False, True):
         monkeypatch.setattr(sys.stderr, "isatty", lambda answer=is_terminal: answer)
-        with progress.shown_by(frame._progress_bar), progress.task("[b]Fitting", 5) as advance:
+        with display.working("Working"), progress.task("[b]Fitting", 5) as advance:
             advance(3)
             with progress.task("Within"):
                 pass
         out, err = capsys.readouterr()
-        assert (out, "[b]Fitting" in err, "3/5" in err) == ("", is_terminal, is_terminal)
+        assert (out, "[b]Fitting" in err, "3 of 5" in err) == ("", is_terminal, is_terminal)
 
 
 def test_a_reader_that_stops_early_does_not_lose_the_output(tmp_path):
