@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from jaxhiv import runtime
+from jaxhiv.analyses.posterior import read_options, with_posterior
 from jaxhiv.analyses.transmission import cautions, presenting
 from jaxhiv.analyses.transmission.tables import Epidemic
 from jaxhiv.errors import InputError, suggestion
@@ -17,6 +18,7 @@ from jaxhiv.inference.options import Interval, Intervals, Uncertainty
 from jaxhiv.inference.reduced_bootstrap import reduced_bootstrap
 from jaxhiv.inference.space import element_labels
 from jaxhiv.inference.uncertainty import intervals
+from jaxhiv.io.priors import PriorSource
 from jaxhiv.io.tables import TableSource
 from jaxhiv.io.transmission.building import build_model, model_file_text
 from jaxhiv.io.transmission.cases import Cases, read_cases
@@ -41,6 +43,7 @@ def calibrate(
     level: float = 0.95,
     draws: int = 1000,
     seed: int = 0,
+    priors: PriorSource | None = None,
 ) -> Result:
     """Fit a transmission model's contact rates to AIDS counts, and project the epidemic.
 
@@ -52,13 +55,19 @@ def calibrate(
         fit_incubation: Fit the incubation's hazards too, under the file's `incubation_sd`.
         objective: "poisson", "negative-binomial" or "relative-error"; by default the file's.
         uncertainty, level, draws, seed: How the intervals are made.
+        priors: Further priors, for `nuts` and `svi`.
     """
     runtime.require_float64()
-    options, file = Uncertainty(uncertainty, level, draws, seed), read_model_file(model)
+    options, file = read_options(uncertainty, level, draws, seed, priors), read_model_file(model)
+    if options.method == "profile":
+        raise InputError(
+            "calibrate has no profile intervals: a projection has thousands of quantities, each "
+            "of which would need its own calibrations. Use --uncertainty bootstrap."
+        )
     counts, given = read_cases(file, cases), file.settings.calibration
     objective = objective or given.objective
     incubation_sd = given.incubation_sd if fit_incubation else None
-    start = dataclasses.replace(build_model(file), errors=_errors(objective, file))
+    start = dataclasses.replace(build_model(file), errors=count_errors(objective, file))
     fitted = fit_contact_rates(
         start,
         CountData(jax.device_put(counts.adjusted)),
@@ -101,7 +110,7 @@ def calibrate(
         *cautions.about_misfit(scatter, objective, options.method),
         *cautions.about_incubation(incubation_sd),
     ]
-    return dataclasses.replace(
+    result = dataclasses.replace(
         result,
         warnings=warnings,
         details={
@@ -115,9 +124,11 @@ def calibrate(
         },
         **parts,
     )
+    return with_posterior(result, found.posterior)
 
 
-def _errors(objective: str, file: ModelFile) -> CountErrors:
+def count_errors(objective: str, file: ModelFile) -> CountErrors:
+    """The law of the counts that an objective stands for."""
     if objective not in get_args(Objective):
         hint = suggestion(objective, get_args(Objective))
         raise InputError(f"--objective has no choice '{objective}'. {hint}")
@@ -133,11 +144,6 @@ def _intervals(
         return best
     if options.method == "bootstrap":
         return reduced_bootstrap(fitted, dispersion, options)
-    if options.method == "profile":
-        raise InputError(
-            "calibrate has no profile intervals: a projection has thousands of quantities, each "
-            "of which would need its own calibrations. Use --uncertainty bootstrap."
-        )
     found = intervals(fitted, options)
     if options.method != "wald":
         return found

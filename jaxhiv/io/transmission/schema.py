@@ -96,7 +96,7 @@ class Settings(Section):
     infectivity: Share | Matrix
     mixing: Matrix | None = None
     relative_infectivity: RelativeInfectivity = RelativeInfectivity()
-    contact_rates: ByGroup[Rate] | dict[str, Rate | list[Rate]] | None = None
+    contact_rates: Rate | list[Rate] | dict[str, Rate | list[Rate]] | None = None
     interventions: dict[str, Intervention] = Field(default_factory=dict)
     adjustments: Adjustments = Adjustments()
     calibration: Calibration = Calibration()

@@ -13,16 +13,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxhiv.models.transmission.plan import ByGroup, Plan, Run, Schedule, Trajectory
+from jaxhiv.models.transmission.plan import ALMOST_NOBODY, ByGroup, Plan, Run, Schedule, Trajectory
 from jaxhiv.numerics.filters import (
     BlockedConvolution,
     PlainConvolution,
     not_negative,
 )
 from jaxhiv.numerics.lanes import SHORT_AXIS, lane_count, run_in_lanes, short_sum
-
-# People: keeps the extrapolation smooth where a group has no infection.
-_ALMOST_NOBODY = 1e-15
 
 
 class _State(NamedTuple):
@@ -114,12 +111,12 @@ def _step(
     infected = state.infected if state.weighted is None else state.weighted[0]
     infectious = infected + plan.aids_infectivity * state.aids
     partners = _partners(plan, state.susceptible + state.infected + state.aids)
-    sources = _half_a_step_on(infectious, state.infectious_before)
+    sources = not_negative(_half_a_step_on(infectious, state.infectious_before, plan.few))
     if now.infectious_seeds is not None:
         sources += now.infectious_seeds
     if now.infectivity_scale is not None:
         sources *= now.infectivity_scale
-    prevalence = sources * (1 / _half_a_step_on(partners, state.partners_before))
+    prevalence = sources * (1 / _half_a_step_on(partners, state.partners_before, 0.0))
     risk = _weighted_sum(plan.transmission, prevalence)
     if now.contact_scale is not None:
         risk *= now.contact_scale
@@ -164,14 +161,17 @@ def _step(
     return following, (*flows, force, risk), entrants
 
 
-def _half_a_step_on(now: ByGroup, before: ByGroup) -> ByGroup:
-    """now * sqrt(now / before) by its Padé form: right in exponential growth, never negative."""
-    return now * (3 * now + before + _ALMOST_NOBODY) / (now + 3 * before + _ALMOST_NOBODY)
+def _half_a_step_on(now: ByGroup, before: ByGroup, few: ByGroup | float) -> ByGroup:
+    """now * sqrt(now / before) by its Padé form, which is right in exponential growth.
+
+    Growth from nobody is linear at first, and so is the extrapolation while `now` is below `few`.
+    """
+    return now + 2 * (now - before) * (now + few) / (now + 3 * before + 4 * few)
 
 
 def _partners(plan: Plan, alive: ByGroup) -> ByGroup:
     """The people among whom a contact is drawn: everyone, or the group that mixing picks."""
-    return (short_sum(alive)[None] if plan.homogeneous else alive) + _ALMOST_NOBODY
+    return (short_sum(alive)[None] if plan.homogeneous else alive) + ALMOST_NOBODY
 
 
 def _weighted_sum(weights: Float[Array, "source group #lane"], values: ByGroup) -> ByGroup:

@@ -11,6 +11,9 @@ ByGroup = Float[Array, "#group #lane"]
 ByStep = Float[Array, "year step #group #lane"]
 Yearly = Float[Array, "year group"]
 
+# People: keeps ratios finite where a group is empty.
+ALMOST_NOBODY = 1e-15
+
 
 class Trajectory(NamedTuple):
     """Flows during each year, then compartment sizes at its end.
@@ -66,6 +69,7 @@ class Plan(eqx.Module):
     own_contact_years: int = eqx.field(static=True)
     at_risk: ByGroup
     seeds: ByGroup
+    few: ByGroup
     half_step_survival: ByGroup
     half_step_recruits: ByGroup
     half_step_entrants: ByGroup

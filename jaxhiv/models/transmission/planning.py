@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from jaxhiv.models.transmission import interventions
 from jaxhiv.models.transmission.exits import Durations, convolution, each, exit_filter
 from jaxhiv.models.transmission.infectivity import InfectivityProfile
-from jaxhiv.models.transmission.plan import Infectiousness, Plan, Schedule
+from jaxhiv.models.transmission.plan import ALMOST_NOBODY, Infectiousness, Plan, Schedule
 from jaxhiv.numerics.filters import Clock
 from jaxhiv.numerics.special import exprel
 
@@ -35,12 +35,16 @@ def plan(
     infectiousness, seeds = (
         _infectiousness(model, profile, clock, plain) if profile else (None, None)
     )
+    # With a profile, the extrapolated count leaves the seeds out and so starts from nobody.
+    initial = model.initial_infected.reshape(-1)
+    few = jnp.maximum(initial.mean() / 2 - (0 * initial if profile else initial), 0)
     return Plan(
         clock=clock,
         homogeneous=model.mixing is None,
         own_contact_years=len(model.contact_rates),
         at_risk=model.at_risk,
-        seeds=model.initial_infected.reshape(-1),
+        seeds=initial,
+        few=few + ALMOST_NOBODY,
         half_step_survival=jnp.exp(-mortality * half_step),
         half_step_recruits=entrants * exprel(-mortality * half_step),
         half_step_entrants=entrants,

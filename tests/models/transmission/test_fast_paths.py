@@ -1,0 +1,102 @@
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxhiv.durations import Exponential, Mixture, PiecewiseHazard, Weibull
+from jaxhiv.models import InfectivityByTime, Intervention
+from jaxhiv.models.transmission.planning import plan
+from jaxhiv.numerics import filters
+from tests.models.transmission.small import MIXING, small
+
+BY_DIAGNOSIS = Mixture((Exponential(0.7), Exponential(1.2)), np.array([0.3, 0.7]))
+MODELS = {
+    "windows": small(
+        incubation=PiecewiseHazard(np.array([0.02, 0.1, 0.3]), (1, 3)), aids_survival=BY_DIAGNOSIS
+    ),
+    "stages": small(mortality=np.array([0.02, 0.03, 0.06])),
+    "blocks": small(incubation=Weibull(2.3, 6.0)),
+    "everything": small(
+        incubation=(Weibull(2.3, 6.0), Weibull(1.5, 4.0), Weibull(3.0, 7.0)),
+        non_aids_death=tuple(PiecewiseHazard(np.array([0.1, h]), (2,)) for h in (0.2, 0.3, 0.4)),
+        aids_share=np.array([0.9, 0.6, 0.8]),
+        initial_infected=np.array([20.0, 5.0, 1.0]),
+        mixing=MIXING,
+        infectivity_profile=InfectivityByTime([3.0, 0.8], [0.3]),
+        interventions={"tests": Intervention(1982.1, 1985.6, contacts=0.7, infectivity=0.8)},
+    ),
+}
+
+
+def summary(model, plain=False):
+    """One number that every output moves, and the outputs."""
+    path = model.simulate(plain=plain)
+    weights = np.random.default_rng(0).uniform(0.5, 1.5, (len(path), *path.aids.shape))
+    return jnp.sum(jnp.log1p(jnp.stack(path)) * weights), path
+
+
+with_gradient = eqx.filter_jit(eqx.filter_value_and_grad(summary, has_aux=True))
+
+
+def assert_same(ours, theirs):
+    for one, other in zip(jax.tree.leaves(ours), jax.tree.leaves(theirs), strict=True):
+        np.testing.assert_allclose(one, other, rtol=1e-10, atol=1e-13 * np.abs(other).max())
+
+
+def test_these_models_take_every_fast_path():
+    plans = [jax.eval_shape(lambda m: plan(m, 8), model) for model in MODELS.values()]
+    taken = {type(found) for each in plans for found in each.filters().values()}
+    assert taken == set(filters.Filter.__subclasses__()) - {filters.PlainConvolution}
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_values_and_gradients_equal_the_plain_convolution(name):
+    assert_same(with_gradient(MODELS[name]), with_gradient(MODELS[name], plain=True))
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_vmap_over_every_parameter_equals_the_plain_convolution(name):
+    # 90 draws leave the last group of lanes part empty.
+    random = np.random.default_rng(1)
+
+    def spread(leaf):
+        return np.asarray(leaf) * random.uniform(0.9999, 1, (90,) + (1,) * leaf.ndim)
+
+    models = jax.tree.map(spread, MODELS[name])
+    paths = jax.jit(jax.vmap(lambda model: model.simulate()))(models)
+    for draw in (0, 41, 89):
+        model, path = jax.tree.map(lambda leaf: np.asarray(leaf)[draw], (models, paths))  # noqa: B023
+        assert_same(path, with_gradient(jax.device_put(model), plain=True)[0][1])
+
+
+@pytest.mark.parametrize("name", ["windows", "stages", "everything"])
+def test_the_gradient_in_every_parameter_matches_finite_differences(name):
+    model, random = MODELS[name], np.random.default_rng(2)
+    leaves, structure = jax.tree.flatten(model)
+    slopes = jax.tree.leaves(with_gradient(model)[1])
+    for place, leaf in enumerate(map(np.asarray, leaves)):
+        nudge = 1e-6 * np.minimum(leaf, 100) * random.uniform(0.5, 1, leaf.shape)
+        moved = (
+            jax.tree.unflatten(structure, [*leaves[:place], jnp.asarray(at), *leaves[place + 1 :]])
+            for at in (leaf + nudge, leaf - nudge)
+        )
+        up, down = (float(with_gradient(one)[0][0]) for one in moved)
+        expected = 2 * np.sum(np.asarray(slopes[place]) * nudge)
+        assert up - down == pytest.approx(expected, rel=1e-5, abs=1e-11)
+
+
+def test_vmap_nests_and_composes_with_grad():
+    model = MODELS["windows"]
+
+    def total(contacts, share):
+        changes = {"contact_rates": contacts * model.contact_rates, "aids_share": share}
+        return summary(model.replace(changes))[0]
+
+    contacts, shares = np.array([0.9, 1.0, 1.1]), np.array([0.5, 0.7])
+    grid = jax.jit(jax.vmap(jax.vmap(total, (0, None)), (None, 0)))(contacts, shares)
+    slopes = jax.jit(jax.grad(lambda many: jax.vmap(total, (0, None))(many, 0.7).sum()))(contacts)
+    one = model.replace({"contact_rates": 1.1 * model.contact_rates})
+    (value, _), gradient = with_gradient(one.replace({"aids_share": 0.7}))
+    assert grid[1, 2] == pytest.approx(float(value), rel=1e-12)
+    assert_same(slopes[2], np.sum(gradient.contact_rates * model.contact_rates))
