@@ -1,0 +1,80 @@
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxhiv
+from benchmarks import cd4_simulation as simulation
+
+NAMES = ["infections", "undiagnosed"]
+
+
+@pytest.fixture(scope="module")
+def example(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("example")
+    jaxhiv.example("simulated-cd4", folder)
+    return folder
+
+
+@pytest.fixture(scope="module")
+def result(example):
+    return jaxhiv.cd4(example / "model.toml")
+
+
+def test_the_example_is_what_the_simulation_gives(example):
+    for name, table in simulation.example_tables().items():
+        pd.testing.assert_frame_equal(pd.read_csv(example / name), table)
+
+
+def test_the_truth_is_recovered_and_covered(example, result):
+    truth = pd.read_csv(example / "truth.csv").query("year >= 1990")
+    found = result.tables["years"].query("year >= 1990")
+    for name in NAMES:
+        assert (found[name] - truth[name]).abs().sum() < 0.06 * truth[name].sum()
+        assert truth[name].between(found[f"{name}_lower"], found[f"{name}_upper"]).mean() > 0.85
+
+
+def test_aic_chooses_more_knots_for_two_waves_than_for_one(result):
+    knots = result.tables["knots"]
+    chosen = knots[knots["chosen"]].set_index("group")
+    assert_allclose(chosen["aic"], knots.groupby("group", sort=False)["aic"].min())
+    assert chosen["knots"]["MSM"] > chosen["knots"]["heterosexual"]
+
+
+def test_the_bootstrap_agrees_with_wald_for_groups_and_totals(example, result):
+    drawn = jaxhiv.cd4(example / "model.toml", uncertainty="bootstrap", draws=64)
+    assert drawn.details["failed_draws"] == 0
+    for table in ("years", "totals"):
+        for name in ("undiagnosed", "share_diagnosed", "time_to_diagnosis"):
+            rows = [each.tables[table].query("year >= 1990") for each in (drawn, result)]
+            widths = [each[f"{name}_upper"] - each[f"{name}_lower"] for each in rows]
+            assert 0.7 < np.median(widths[0] / widths[1]) < 1.2
+
+
+def test_without_deaths_the_number_living_is_withheld(example):
+    counts = pd.read_csv(example / "diagnoses.csv").drop(columns="deaths")
+    found = jaxhiv.cd4(counts, settings=example / "model.toml", by_group=False)
+    assert found.tables["years"]["living"].isna().all()
+    assert "living" not in found.estimates
+    assert any("no deaths" in warning for warning in found.warnings)
+
+
+def test_defaults_find_the_truth_and_the_dispersion(example):
+    rng = np.random.default_rng(0)
+    truth = simulation.truth(simulation.EPIDEMICS["MSM"])
+    means = 10 * truth.filter(like="stage").to_numpy()
+    stages = rng.poisson(means * rng.gamma(1 / 0.02, 0.02, means.shape))
+    counts = pd.DataFrame(stages, columns=["cd4_1", "cd4_2", "cd4_3", "cd4_4", "hiv_aids"])
+    counts = counts.assign(year=truth["year"], diagnoses=stages.sum(axis=1))
+    found = jaxhiv.cd4(counts, uncertainty="none")
+    assert 0.01 < found.fit.model.overdispersion[0] < 0.03
+    undiagnosed = found.tables["years"].query("year >= 1990")["undiagnosed"].to_numpy()
+    assert np.abs(undiagnosed / truth["undiagnosed"][10:] / 10 - 1).mean() < 0.1
+
+
+def test_every_chart_can_be_drawn_from_the_tables(result):
+    for chart in result.charts:
+        for layer in chart.layers:
+            columns = {layer.x, layer.y, layer.lower, layer.upper, layer.by} - {None}
+            assert columns <= set(result.tables[layer.table])
+    assert result.plot("infections_by_group").axes[0].get_title() == "MSM"
