@@ -36,6 +36,7 @@ pages: install
 	$(BIN)/python -m benchmarks performance --saved
 	$(BIN)/python -m benchmarks validation --saved
 	$(BIN)/python -m scripts.api_page
+	$(BIN)/python -m scripts.public
 
 # PYTHONS="python3.11 python3.13" checks several interpreters.
 packages: install

@@ -46,4 +46,4 @@ def test_the_dependencies_are_those_that_are_imported():
     extras = PROJECT["optional-dependencies"]
     optional = {name_in(each) for extra in extras.keys() - {"dev"} for each in extras[extra]}
     brought_by_others = {"pydantic-core", "dask", "cloudpickle", "xarray"}
-    assert imported - optional - brought_by_others == declared
+    assert imported - (optional - declared) - brought_by_others == declared

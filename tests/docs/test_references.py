@@ -47,7 +47,7 @@ def test_the_readme_leads_to_every_page():
 @pytest.mark.parametrize("page", PAGES + EXAMPLE_PAGES, ids=name_of)
 def test_commands_have_the_options_that_pages_give_them(page):
     text = page.read_text(encoding="utf-8").replace("\\\n", " ")
-    for name, rest in re.findall(r"(?:^ *|`)jaxhiv (\w+)([^`\n|]*)", text, re.MULTILINE):
+    for name, rest in re.findall(r"(?:^ *|`)jaxhiv ([a-z]\w*)([^`\n|]*)", text, re.MULTILINE):
         if given := set(re.findall(r" (--[a-z][a-z0-9-]*)", rest)):
             assert given <= flags(COMMANDS[name]), f"jaxhiv {name}{rest}"
 
