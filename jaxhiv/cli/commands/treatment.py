@@ -32,7 +32,11 @@ def command(
     max_groups: Annotated[int, typer.Option(metavar="N", help="Refuse more groups.")] = MAX_GROUPS,
 ) -> "Result":
     """Estimate treated times to AIDS and uptake from a cohort, for backcalc."""
+    from jaxhiv.io.backcalc.cohort import check_header
+
     table = reading.read(file)
+    check_header(table)
+
     from jaxhiv.runtime import configure
 
     configure()

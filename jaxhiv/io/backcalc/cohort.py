@@ -32,14 +32,19 @@ class Cohort(NamedTuple):
     treated: Values
 
 
-def read_cohort(table: Table, stages: int, unit: str, max_groups: int) -> Cohort:
-    """Read times by `leg` (or `pathway`), whether people were `treated` by `year`, or both."""
+def check_header(table: Table) -> None:
+    """Refuse a table that has neither times nor uptake."""
     if not table.has("leg") and not table.has("treated"):
         raise InputError(
             f"{table.name} needs 'leg' with 'lower' and 'upper' for the times to AIDS, or 'year' "
             f"and 'treated' for uptake. Its headers are {shortlist(table.headers, 20)}. Name yours "
             "with --column NAME=HEADER."
         )
+
+
+def read_cohort(table: Table, stages: int, unit: str, max_groups: int) -> Cohort:
+    """Read times by `leg` (or `pathway`), whether people were `treated` by `year`, or both."""
+    check_header(table)
     size = len(table)
     count = table.counts("count", whole=True) if table.has("count") else np.ones(size)
     group = table.labels("group") if table.has("group") else np.full(size, "", object)
