@@ -23,7 +23,7 @@ _COLUMNS = {
     "t_diag_p50": "Median years to diagnosis",
 }
 _QUANTITIES = ("infections", "undiagnosed")
-_EPIDEMICS, _BOOTSTRAPPED, _REPLICATES = 40, 10, 200
+_EPIDEMICS, _BOOTSTRAPPED, _REPLICATES = 25, 6, 200
 _SPANS = ((1980, 1989), (1990, 2020), (2021, 2023))
 
 

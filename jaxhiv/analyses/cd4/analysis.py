@@ -110,7 +110,7 @@ def _uncertainty(
     seed: int,
     priors: PriorSource | None,
 ) -> tuple[Uncertainty, list[str]]:
-    method, notes = method or ("bootstrap" if data.replicates else "wald"), []
+    method, notes = method or data.default_method, []
     if draws is None:
         asked = data.replicates if method == "bootstrap" else 0
         draws = max(asked, _FEWEST_DRAWS) if asked else _DRAWS

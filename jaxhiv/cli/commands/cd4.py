@@ -5,12 +5,16 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from jaxhiv.cli.brief_work import prefer_quick_compilation
 from jaxhiv.cli.frame import Intervals
 from jaxhiv.cli.reading import Reading
 from jaxhiv.cli.size import Size
 
 if TYPE_CHECKING:
+    from jaxhiv.io.cd4 import Surveillance
     from jaxhiv.result import Result
+
+_FEW_FITS = 20
 
 
 def command(
@@ -48,6 +52,7 @@ def command(
 ) -> "Result":
     """Estimate recent HIV infections and the undiagnosed from diagnoses by CD4 count."""
     from jaxhiv.io.cd4 import read_surveillance
+    from jaxhiv.io.cd4.read import with_options
 
     data = read_surveillance(
         path,
@@ -59,17 +64,25 @@ def command(
         max_steps=size.max_steps,
     )
 
+    data = with_options(data, knots=knots, errors=errors, by_group=by_group)
+    if _is_brief(data, intervals.uncertainty):
+        prefer_quick_compilation()
+
     from jaxhiv import runtime
 
     runtime.configure()
 
     from jaxhiv.analyses.cd4 import cd4
 
-    return cd4(
-        data,
-        knots=knots,
-        errors=errors,
-        by_group=by_group,
-        ecdc_columns=ecdc_columns,
-        **intervals.given(),
-    )
+    return cd4(data, ecdc_columns=ecdc_columns, **intervals.given())
+
+
+def _is_brief(data: "Surveillance", method: str | None) -> bool:
+    from jaxhiv.io.cd4.groups import make_groups
+    from jaxhiv.io.cd4.plan import make_plan
+
+    plan = make_plan(data)
+    fits = len(make_groups(data, plan)[0]) * (len(plan.knots) + len(plan.settings.alternatives))
+    # After a late start, each candidate is fitted several times.
+    fits *= 1 if plan.settings.full_data else 4
+    return (method or data.default_method) in ("none", "wald") and fits <= _FEW_FITS

@@ -54,6 +54,11 @@ class Surveillance:
     origins: Mapping[str, str] = dataclasses.field(default_factory=dict)
     replicates: int = 0
 
+    @property
+    def default_method(self) -> str:
+        """The method of intervals, unless the user chooses one."""
+        return "bootstrap" if self.replicates else "wald"
+
     def origin(self, key: str) -> str:
         """The start of a message about a setting."""
         return self.origins.get(key, f"{self.name}: the default {key}")
