@@ -84,7 +84,9 @@ def _large_study() -> Section:
             uncertainty="wald",
         ).estimates
         for name, row in rows.items():
-            row[f"Averaging the {averaging}"] = f"{found[name].value:.5f} (SE {found[name].se:.5f})"
+            value, error = found[name][:2]
+            cell = f"{value:.5f} (SE {error:.5f})" if value else "0, on its bound"
+            row[f"Averaging the {averaging}"] = cell
     return Section(
         "Partners: the two ways of averaging",
         f"One simulated study of {len(exposed):,} couples, half of whom are also exposed from "

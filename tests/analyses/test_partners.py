@@ -116,6 +116,11 @@ def test_contact_rates_scale_each_couples_exposure():
         assert twice.estimates[name].value == pytest.approx(usual[name].value / 2, rel=1e-5)
 
 
+def test_a_large_study_is_pointed_to_the_exact_averaging():
+    frame = couples([0, 0.01, 0.04, 0.061], 300, seed=0)
+    assert "--averaging probability" in jaxhiv.partners(frame, uncertainty="wald").warnings[0]
+
+
 def test_a_stage_without_exposure_gets_no_estimate():
     frame = couples([0, 0.004, 0.008, 0], 300, seed=0).assign(exposure_after=0)
     frame["exposure_before"] += np.linspace(0, 0.5, 300)

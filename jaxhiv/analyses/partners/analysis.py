@@ -31,6 +31,8 @@ from jaxhiv.runtime import device_description, require_float64
 # The mean of the couples of Fischl and others, which Longini and others use.
 _USUAL_CONTACT_RATE = 11.0
 _SHORT_INCUBATION = 24.0
+# With so many infections, sampling error is down to 7%, the order of the approximation's bias.
+_MANY_AT_ENTRY = 200
 
 
 def partners(
@@ -107,7 +109,7 @@ def partners(
         "device": device_description(),
         "fit": staged,
     }
-    warnings = table.warnings + _incubation_warning(duration)
+    warnings = table.warnings + _incubation_warning(duration) + _averaging_warning(averaging, rows)
     if staged.reason:
         reason = presenting.reason(staged)
         return Result(converged=False, reason=reason, warnings=warnings, **common)
@@ -207,4 +209,13 @@ def _incubation_warning(incubation: Duration) -> list[str]:
     return [
         "The incubation was read in months, and its mean is under two years. If it is written in "
         "years, add ',unit=years' to it."
+    ]
+
+
+def _averaging_warning(averaging: str, rows: CoupleRows) -> list[str]:
+    if averaging != "rate" or (rows.first_positive == 0).sum() < _MANY_AT_ENTRY:
+        return []
+    return [
+        "In a study of this size, averaging the rate over the incubation can put the rates before "
+        "AIDS too low by more than their standard errors. Compare --averaging probability."
     ]
