@@ -10,7 +10,7 @@ import jaxhiv
 from benchmarks.harness import Section, record, require_agreement, seconds, whole_process
 from jaxhiv.runtime import usable_cores
 
-SHORT, LONG, LONGEST = 500_000, 4_000_000, 10_000_000
+SHORT, MEDIUM, ON_CLUSTER, LONG = 100_000, 1_000_000, 4_000_000, 10_000_000
 COMPARED = 200_000
 OUTPUTS = [
     "ever_infected",
@@ -33,7 +33,11 @@ def run(draws: int, cache: Path, *options: str) -> tuple[float, float, np.ndarra
 
 
 def speed(draws: int, elapsed: float) -> dict[str, str]:
-    return {"Time": seconds(elapsed), "Draws a second": f"{draws / elapsed:,.0f}"}
+    return {
+        "Draws": f"{draws:,}",
+        "Time": seconds(elapsed),
+        "Draws a second": f"{draws / elapsed:,.0f}",
+    }
 
 
 def sections() -> list[Section]:
@@ -41,29 +45,35 @@ def sections() -> list[Section]:
         cache = Path(folder)
         # This fills the cache for both precisions; the workers still compile for themselves.
         run(8192, cache, "--float32")
-        sizes = {draws: run(draws, cache) for draws in (SHORT, LONG, LONGEST)}
-        cluster, _, on_cluster = run(LONG, cache, "--workers", "2")
-        single, _, in_single = run(LONG, cache, "--float32")
-    plain, _, exact = sizes[LONG]
+        sizes = {draws: run(draws, cache) for draws in (SHORT, MEDIUM, LONG)}
+        cluster, _, on_cluster = run(ON_CLUSTER, cache, "--workers", "2")
+        single, _, in_single = run(MEDIUM, cache, "--float32")
+    exact = sizes[MEDIUM][2]
     require_agreement("The cluster and one process", on_cluster, exact, rtol=1e-11)
     errors = abs(in_single / exact - 1)
 
     by_size, before = [], None
     for draws, (elapsed, peak, _) in sizes.items():
-        row = {"Draws": f"{draws:,}"} | speed(draws, elapsed) | {"Peak memory": f"{peak:.0f} MB"}
+        row = speed(draws, elapsed) | {"Peak memory": f"{peak:.0f} MB"}
         if before is not None:
             further = (elapsed - sizes[before][0]) / (draws - before)
             row["Each further million"] = seconds(1e6 * further)
         by_size.append(row)
         before = draws
+    workers = f"Two Dask workers of {max(1, usable_cores() // 2)} core each"
+    rounding = f"median {np.median(errors):.0e}, most {errors.max():.0e}"
     ways = [
-        ("One process, float64", plain, ""),
-        (f"Two Dask workers of {max(1, usable_cores() // 2)} core each", cluster, "below 1e-11"),
-        (
-            "One process, float32",
-            single,
-            f"median {np.median(errors):.0e}, most {errors.max():.0e}",
-        ),
+        {"Run": name}
+        | speed(draws, elapsed)
+        | {
+            "Throughput": f"{draws / elapsed * sizes[against][0] / against:.0%}",
+            "Of the run with": f"{against:,} draws",
+            "Relative difference": difference,
+        }
+        for name, draws, elapsed, against, difference in [
+            (workers, ON_CLUSTER, cluster, LONG, "below 1e-11"),
+            ("float32", MEDIUM, single, MEDIUM, rounding),
+        ]
     ]
     return [
         Section(
@@ -74,14 +84,10 @@ def sections() -> list[Section]:
         ),
         Section(
             "Sweeps on a cluster and in float32",
-            f"The same command for {LONG:,} draws. The cluster's time includes starting it and "
-            f"compiling on each worker. Differences are over the outputs of {COMPARED:,} draws.",
-            [
-                {"Run": name}
-                | speed(LONG, elapsed)
-                | {"Throughput": f"{plain / elapsed:.0%}", "Relative difference": difference}
-                for name, elapsed, difference in ways
-            ],
+            "The same command against the runs above, in one process and in float64. The cluster's "
+            "time includes starting it and compiling on each worker. Differences are over the "
+            f"outputs of {COMPARED:,} draws.",
+            ways,
         ),
     ]
 

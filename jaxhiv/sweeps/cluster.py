@@ -46,6 +46,7 @@ def connected(workers: int | None, scheduler: str | None) -> Iterator[Any]:
                     # Whoever can reach a cluster can run code on it, and loopback is open to
                     # every user of the machine.
                     security=True,
+                    preload=[worker.__name__],
                     memory_limit=0,
                     local_directory=stack.enter_context(tempfile.TemporaryDirectory()),
                     silence_logs=logging.CRITICAL,

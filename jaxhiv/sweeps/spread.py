@@ -65,6 +65,8 @@ def _together(store: Store, names: Sequence[str], draws: int) -> Iterator[Spread
     square = np.sum(squares, axis=0) + np.dot(counts, (means - mean) ** 2)
     sd = np.sqrt(square / (count - 1)) if count > 1 else np.full(len(names), np.nan)
     low, high = np.min(lows, axis=0), np.max(highs, axis=0)
+    if count > 1:
+        sd[low == high] = 0
     for n in range(len(names)):
         ordered = np.concatenate([sample[n] for sample in samples])
         ordered.sort()

@@ -3,6 +3,7 @@
 import functools
 import importlib.metadata
 import pickle
+import signal
 import threading
 import warnings
 from typing import TYPE_CHECKING
@@ -15,6 +16,11 @@ if TYPE_CHECKING:
 
 # A part takes all of a worker's devices, however many threads Dask gives it.
 _ONE_AT_A_TIME = threading.Lock()
+
+
+def dask_setup(worker: object) -> None:
+    """Dask calls this in local workers. Ctrl-C reaches them too, but the command stops them."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
 def evaluate(pickled_job: bytes, start: int, stop: int, version: str) -> "Part":

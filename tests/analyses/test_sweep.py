@@ -116,6 +116,7 @@ def test_draws_out_of_range_are_kept_flagged_and_counted():
     assert rows["finite"].equals(rows["sd"] > 0)
     assert result.details["failed_draws"] == (rows["sd"] <= 0).sum() > 0
     assert f"{result.details['failed_draws']} of 300 draws are left out" in result.warnings[0]
+    assert result.warnings[1] == "Nothing that is varied changes total."
     good = rows["sd"][rows["finite"]]
     assert result.estimates["variance"].value == pytest.approx(np.median(good**2))
     assert not sweep(Normal(), vary={"sd": {"values": [-1]}}, draws=300).converged
@@ -149,6 +150,23 @@ def test_a_file_may_name_an_analysis_whose_fit_is_swept(tmp_path):
         refused = command(file)
         assert refused.exit_code == 2
         assert message in refused.stderr
+
+
+@pytest.mark.parametrize(
+    "keywords",
+    [
+        {"analysis": "ages", "infected": "absent.csv", "cases": "absent.csv", "other_delays": [1]},
+        {"analysis": "backcalc", "data": "absent.csv", "incubation": "longini", "forecast": 2},
+        {"analysis": "cd4", "data": "absent.csv", "knots": [3, 4]},
+        {"analysis": "delays", "data": "absent.csv"},
+        {"analysis": "partners", "data": "absent.csv", "stage_shares": [0.1, 0.4, 0.5]},
+        {"analysis": "stages", "data": "absent.csv", "transitions": "1-2", "times": [1, 2.5]},
+    ],
+    ids=lambda keywords: keywords["analysis"],
+)
+def test_every_analysis_is_reached_with_its_keywords(keywords):
+    with pytest.raises(InputError, match=r"absent\.csv does not exist"):
+        sweep({"fit": keywords}, vary=VARY, draws=10)
 
 
 @pytest.mark.parametrize(

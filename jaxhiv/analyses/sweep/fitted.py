@@ -1,9 +1,12 @@
 """The fitted model that a `[fit]` table, or an earlier result, stands for."""
 
+import functools
 import inspect
-from collections.abc import Callable, Mapping
+import operator
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
-from typing import Any
+from types import GenericAlias, UnionType
+from typing import Any, Literal, Union, get_args, get_origin
 
 import pydantic
 
@@ -19,7 +22,20 @@ _UNUSED = ("uncertainty", "level", "draws", "seed", "priors")
 
 
 class _Keywords(Section):
-    model_config = pydantic.ConfigDict(arbitrary_types_allowed=True, strict=True)
+    model_config = pydantic.ConfigDict(strict=True)
+
+
+def _in_toml(annotation: Any) -> Any:
+    """The types among a keyword's that TOML can hold, or Any if there are none."""
+    origin, parts = get_origin(annotation), get_args(annotation)
+    if origin in (Union, UnionType):
+        kept = [found for found in map(_in_toml, parts) if found is not Any]
+        return functools.reduce(operator.or_, kept) if kept else Any
+    if origin in (Iterable, Sequence, list):
+        return GenericAlias(list, _in_toml(parts[0]))
+    if origin in (Mapping, dict):
+        return dict[str, Any]
+    return annotation if annotation in (str, int, float, bool) or origin is Literal else Any
 
 
 def run_analysis(file: FitFile) -> Result:
@@ -29,7 +45,7 @@ def run_analysis(file: FitFile) -> Result:
     accepted = inspect.signature(analysis).parameters
     keywords = dict(given.model_extra or {})
     fields: dict[str, Any] = {
-        name: (found.annotation, ... if found.default is found.empty else found.default)
+        name: (_in_toml(found.annotation), ... if found.default is found.empty else found.default)
         for name, found in accepted.items()
         if name not in _UNUSED
     }

@@ -23,7 +23,10 @@ from jaxhiv.sweeps.experiment import Function, Setup, Wanted, set_up
 Subject: TypeAlias = SweepSource | Model | Fit | Result | Function
 Vary: TypeAlias = Mapping[str, Mapping[str, Any]]
 
-_NOT_REFITTED = "Other parameters keep their estimates: the model is not fitted again at each draw."
+_NOT_REFITTED = (
+    "Other parameters keep their estimates, since the model is not fitted again at each draw. This "
+    "does not show how the estimates would change under other assumptions."
+)
 
 
 class Study(NamedTuple):
@@ -86,7 +89,8 @@ def study(
         )
     except InputError as error:
         raise InputError(f"{found.name}: {error}") from None
-    notes = [] if callable(outputs) else list(found.notes)
+    # What a file's outputs cover need not hold for a function's.
+    notes = [note for note in found.notes if note == _NOT_REFITTED or not callable(outputs)]
     return Study(setup, settings.design, found.title, notes, list(found.warnings))
 
 

@@ -75,6 +75,9 @@ def summarise(job: Job, store: Store, options: Uncertainty, resumed: int) -> Sum
             f"{count - usable:,} of {count:,} draws are left out of the summary: {FAILURE}. Their "
             "rows are kept, with finite false."
         )
+    spread = (table["maximum"] > table["minimum"]).groupby(table["output"].str.split("[").str[0])
+    if usable > 1 and (fixed := [name for name, varies in spread if not varies.any()]):
+        summary.warnings.append(f"Nothing that is varied changes {shortlist(fixed)}.")
     if usable * options.tails[0] < 2 and job.design.kind != "grid":
         summary.warnings.append(
             f"{usable:,} draws are too few for {100 * options.level:g}% limits. Raise --draws."
