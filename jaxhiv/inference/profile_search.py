@@ -61,6 +61,9 @@ class LimitSearch:
         # The search for another quantity may have carried this one off already.
         if self._place(self.surface.extremes[self.index, self.side])[0] - origin > endless:
             return math.inf
+        if start is self.surface.optimum and (lent := self._borrowed_stop(origin)):
+            latest, target = lent, lent.place + (allowed - lent.fall) / lent.slope
+            step = target - origin
         for _ in range(_MOST_STEPS):
             # Far outside the region other parameters may have run off, never to return.
             near = latest.settled and abs(latest.fall - allowed) < 0.3 * allowed
@@ -95,6 +98,19 @@ class LimitSearch:
             if not inside.place < target < inside.place + step:
                 target = inside.place + (step if inside.place + step < beyond else step / 2)
         return math.nan
+
+    def _borrowed_stop(self, origin: float) -> _Stop | None:
+        """A point from another search that is nearly this limit too, as along a curve."""
+        record = self.surface.extremes[self.index, self.side]
+        place, direction = self._place(record)
+        close = record.finite and record.fall > 0.75 * self.surface.allowed_fall
+        if not close or not origin < place < math.inf or not np.isfinite(direction).all():
+            return None
+        along, uphill = (_solve(record.curvature, v, 1e-4) for v in (direction, record.gradient))
+        shared, length = record.gradient @ along, direction @ along
+        if not shared > math.sqrt(0.95 * length * (record.gradient @ uphill)):
+            return None
+        return _Stop(record, place, record.fall, shared / length, True)
 
     def _place(self, point: Point) -> tuple[float, Vector]:
         quantity = point.quantities[self.index]

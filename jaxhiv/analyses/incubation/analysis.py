@@ -18,9 +18,9 @@ from jaxhiv.analyses.posterior import read_options, with_posterior
 from jaxhiv.durations import FAMILIES
 from jaxhiv.errors import InputError, suggestion
 from jaxhiv.inference.options import Uncertainty
-from jaxhiv.io.durations import UNITS, unit_factor
 from jaxhiv.io.priors import PriorSource
 from jaxhiv.io.tables import TableSource, read_table
+from jaxhiv.io.units import UNITS, unit_factor
 from jaxhiv.io.waiting_layouts import Clock
 from jaxhiv.io.waiting_times import read_waiting_times
 from jaxhiv.result import Result
@@ -155,7 +155,7 @@ def _result(
 
     said = wording.in_users_names(estimated.found.warnings, best)
     warnings += [*said, *wording.unexplained(estimated.estimates, said)]
-    warnings += wording.fit_warnings(best, rows, counts, unit)
+    warnings += wording.fit_warnings(best, rows, counts, options.method, unit)
     warnings += wording.shift_warnings(best, options)
     # A normal law cannot stand in for a likelihood that never falls on one side.
     unbounded = estimated.estimates["median"].upper == np.inf and not estimated.found.draws

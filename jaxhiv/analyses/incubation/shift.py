@@ -23,8 +23,8 @@ Shifts = Float[np.ndarray, " shift"]
 # As shares of the earliest onset, near which the likelihood changes fastest.
 _GRID = np.append(np.arange(12) / 12, 1 - np.array([4e-2, 1e-2, 1e-3, 1e-4, 1e-6, 1e-9]))
 _MOST_KINKS = 30
-_HALVINGS = 12
-_SLICES = 10
+_HALVINGS = 10
+_SLICES = 7
 
 
 class ShiftProfile:

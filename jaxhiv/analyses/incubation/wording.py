@@ -111,7 +111,7 @@ def findings(
 
 
 def fit_warnings(
-    best: Candidate, rows: WaitingTimes, counts: Comparison, unit: str
+    best: Candidate, rows: WaitingTimes, counts: Comparison, method: str, unit: str
 ) -> Iterator[str]:
     """What limits the trust in the chosen fit."""
     median = best.outline.quartiles[1]
@@ -124,6 +124,11 @@ def fit_warnings(
         yield (
             f"The median lies beyond the longest time seen, {rounded(rows.longest)} {unit}, and "
             "rests on the family's form alone."
+        )
+    if method == "wald" and np.isfinite(rows.truncated_above).all():
+        yield (
+            "Every row is truncated above, so the data may set no upper limit on the time, which "
+            "Wald intervals cannot show. Check with --uncertainty profile."
         )
     if best.family == "gumbel" and best.outline.cdf[0] > 0.01:
         yield f"The fitted Gumbel puts {best.outline.cdf[0]:.0%} of onsets before exposure."

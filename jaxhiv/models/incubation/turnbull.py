@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
-from scipy.optimize import isotonic_regression
 
 Rows = Float[np.ndarray, " row"]
 Masses = Float[np.ndarray, " place"]
@@ -127,6 +126,9 @@ def _spread(weights: Rows, runs: Runs, size: int) -> Masses:
 
 def _convex_minorant_step(mass: Masses, gradient: Masses, seen: Runs, count: Rows) -> Masses:
     """A diagonal Newton step on the distribution function, kept increasing. It can reach 0."""
+    # Imported late: it takes a fifth of a second, which most parametric fits need not pay.
+    from scipy.optimize import isotonic_regression
+
     if len(mass) == 1:
         return mass
     bends = np.tile(count / _totals(mass, seen) ** 2, 2)
