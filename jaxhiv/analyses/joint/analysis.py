@@ -9,6 +9,7 @@ import numpy as np
 from jaxhiv import progress
 from jaxhiv.analyses.joint import presenting
 from jaxhiv.analyses.joint.parts import Alone, fit_alone, start_of
+from jaxhiv.analyses.joint.tables import curve_names
 from jaxhiv.analyses.posterior import read_options, with_posterior
 from jaxhiv.errors import InputError, suggestion
 from jaxhiv.inference.fitting import Fit, fit, refit
@@ -145,7 +146,7 @@ def _as_if_known(
 ) -> Intervals | None:
     """Wald intervals with every source held at its own estimate, as separate fits would give."""
     sources = {link.source for link in fitted.model.links}
-    if options.method != "wald" or not presenting.curve_names(fitted):
+    if options.method != "wald" or not curve_names(fitted):
         return None
     if any(fits[source].reason for source in sources):
         return None

@@ -12,12 +12,12 @@ from jaxhiv.analyses.transmission.calibration import count_errors
 from jaxhiv.errors import InputError
 from jaxhiv.inference.calibration import fit_contact_rates
 from jaxhiv.inference.fitting import Fit
-from jaxhiv.io.durations import unit_factor
 from jaxhiv.io.study import DataSet, Study, TableSet
 from jaxhiv.io.tables import read_table
 from jaxhiv.io.transmission.building import build_model
 from jaxhiv.io.transmission.cases import read_cases
 from jaxhiv.io.transmission.file import read_model_file
+from jaxhiv.io.units import unit_factor
 from jaxhiv.models.base import Model
 from jaxhiv.models.counts import CountData
 from jaxhiv.models.incubation import Incubation
