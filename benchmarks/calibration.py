@@ -14,7 +14,7 @@ import jaxhiv
 from benchmarks import harness, transmission_numpy
 from benchmarks.harness import Section, Timing
 from jaxhiv.durations import Weibull
-from jaxhiv.inference.calibration import fit_contact_rates
+from jaxhiv.inference.calibration import _STEPS_WHILE_STIFF, fit_contact_rates
 from jaxhiv.io.transmission.cases import read_cases
 from jaxhiv.io.transmission.file import read_model_file
 from jaxhiv.models import CountData
@@ -60,7 +60,9 @@ def _calibration(model: Any, counts: np.ndarray) -> Section:
     start, position = time.perf_counter(), np.tile(first, len(counts))
     with np.errstate(all="ignore"), contextlib.suppress(StopIteration):
         for change_sd in (0.1, 0.5):
-            position = least_squares(residuals, position, args=(change_sd,), max_nfev=25).x
+            position = least_squares(
+                residuals, position, args=(change_sd,), max_nfev=_STEPS_WHILE_STIFF
+            ).x
         reached.append(least_squares(until_as_good, position).x)
     theirs = Timing([time.perf_counter() - start])
     harness.require_agreement(
@@ -69,9 +71,9 @@ def _calibration(model: Any, counts: np.ndarray) -> Section:
     return Section(
         "Calibration",
         "Scenario 1: 120 contact rates, Poisson counts. SciPy's `least_squares` differentiates a "
-        "NumPy version of the model by finite differences, from the same start and through the same "
-        f"stages of smoothing. It runs once, and is stopped within {_SAME_MISFIT} of jaxhiv's log "
-        "posterior.",
+        "NumPy version of the model by finite differences, from the same start and through the "
+        f"same stages of smoothing. It runs once, and is stopped within {_SAME_MISFIT} of "
+        "jaxhiv's log posterior.",
         [harness.comparison("Fit the contact rates", ours, "SciPy and NumPy", theirs)],
     )
 
@@ -96,8 +98,8 @@ def _gradients(model: Any) -> Section:
         )
     return Section(
         "The cost of a gradient",
-        "The US model over 20 years, one parameter set at a time; the gradient of all AIDS cases in "
-        "every parameter.",
+        "The US model over 20 years, one parameter set at a time; the gradient of all AIDS cases "
+        "in every parameter.",
         rows,
     )
 

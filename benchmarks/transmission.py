@@ -67,10 +67,10 @@ def _whole_command(workloads: dict[str, Any]) -> Section:
         )
     return Section(
         "The sweep command",
-        "`jaxhiv sweep sweep.toml --out DIR` from start to exit, with Parquet and the report: eight "
-        "groups, 240 steps, float64. The yardstick is a parallel Numba loop of the same size with "
-        "first-order steps and a direct convolution. Its figure is its best of ten, taken before and "
-        "after, and leaves out its start-up, compilation, drawing and output.",
+        "`jaxhiv sweep sweep.toml --out DIR` from start to exit, with Parquet and the report: "
+        "eight groups, 240 steps, float64. The yardstick is a parallel Numba loop of the same size "
+        "with first-order steps and a direct convolution. Its figure is its best of ten, taken "
+        "before and after, and leaves out its start-up, compilation, drawing and output.",
         rows,
     )
 

@@ -20,7 +20,7 @@ from jaxhiv.parameters import POSITIVE, RATE
 
 # Loosening the smoothing in steps avoids poor optima, in which one group's wild rate drives all.
 _STIFFER_CHANGE_SDS = (0.1, 0.5)
-_STEPS_WHILE_STIFF = 25
+_STEPS_WHILE_STIFF = 10
 _LEVEL_SD = 1.0
 
 

@@ -18,7 +18,7 @@ from jaxhiv.inference.fitting import Fit
 from jaxhiv.inference.options import Interval, Intervals, Uncertainty
 from jaxhiv.inference.space import FreeSpace, Position
 from jaxhiv.models.transmission import Transmission
-from jaxhiv.models.transmission.frozen import Risk, fitted_risk, frozen_quantities
+from jaxhiv.models.transmission.frozen import Risk, frozen_quantities, quantities_and_risk
 from jaxhiv.numerics import positive_least_squares
 from jaxhiv.numerics.sharding import map_sharded
 
@@ -49,7 +49,8 @@ def reduced_bootstrap(
     model = fitted.model
     assert model.prior is not None
     space = FreeSpace(model, ["contact_rates", *model.prior.centres])
-    optimum, shared = np.asarray(fitted.position)[: space.size], (model, space, fitted_risk(model))
+    optimum = np.asarray(fitted.position)[: space.size]
+    shared = model, space, quantities_and_risk(model)[1]
 
     def evaluate(offsets: Float[np.ndarray, "draw free"]) -> dict[str, np.ndarray]:
         padded = optimum + np.pad(offsets, ((0, -len(offsets) % _BATCH), (0, 0)))

@@ -26,6 +26,7 @@ from jaxhiv.io.transmission.file import ModelFile, ModelSource, read_model_file
 from jaxhiv.io.transmission.schema import Objective
 from jaxhiv.models.counts import CountData, CountErrors, NegativeBinomial, Poisson, RelativeError
 from jaxhiv.models.transmission import Transmission
+from jaxhiv.models.transmission.frozen import quantities_and_risk
 from jaxhiv.result import Estimate, Result
 
 _MODEL_FILE, _CASE_FILE = "calibrated.toml", "calibrated-cases.csv"
@@ -92,7 +93,8 @@ def calibrate(
     if not result.converged:
         return result
 
-    best = intervals(fitted, Uncertainty("none"))
+    values = jax.device_get(fitted.model.parameters() | quantities_and_risk(fitted.model)[0])
+    best = Intervals({name: Interval.bare(value) for name, value in values.items()})
     scatter = misfit(fitted, best["projection.aids_cases"].value[: len(counts.adjusted)])
     found = _intervals(fitted, best, scatter.dispersion, options)
     epidemic = Epidemic(file.settings, best.by_name | found.by_name, counts.adjusted)

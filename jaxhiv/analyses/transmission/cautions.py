@@ -2,7 +2,7 @@
 
 import numpy as np
 from jaxtyping import Bool
-from scipy.stats import chi2
+from scipy.special import chdtrc
 
 from jaxhiv.analyses.transmission.tables import Epidemic
 from jaxhiv.errors import shortlist
@@ -62,7 +62,7 @@ def about_rates(epidemic: Epidemic, identified: Bool[np.ndarray, "year group"]) 
 
 def about_misfit(misfit: Misfit, objective: str, method: str) -> list[str]:
     """Counts that scatter more than the objective allows."""
-    if not chi2.sf(misfit.chi_square, max(misfit.degrees_of_freedom, 1)) < 1e-3:
+    if not chdtrc(max(misfit.degrees_of_freedom, 1), misfit.chi_square) < 1e-3:
         return []
     consequence = {
         "none": "",

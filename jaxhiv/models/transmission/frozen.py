@@ -20,10 +20,11 @@ Risk = Float[Array, "year step group"]
 
 
 @eqx.filter_jit
-def fitted_risk(model: Transmission) -> Risk:
-    """The risk per contact in every step of the years with contact rates, and NaN afterwards."""
-    risk = run(plan(model, len(model.years))).risk
-    return risk.at[len(model.contact_rates) :].set(jnp.nan)
+def quantities_and_risk(model: Transmission) -> tuple[dict[str, Array], Risk]:
+    """The derived quantities, and each step's risk per contact; NaN after the rates' own years."""
+    result = run(plan(model, len(model.years)))
+    risk = result.risk.at[len(model.contact_rates) :].set(jnp.nan)
+    return model.summary_of(result.trajectory), risk
 
 
 def frozen_quantities(model: Transmission, risk: Risk) -> dict[str, Array]:

@@ -141,7 +141,10 @@ class Transmission(CountModel):
 
     def derived(self, data: Any = None) -> dict[str, Array]:
         """Headline numbers at the end, "totals.X" by year, and "projection.X" by year and group."""
-        path = self.simulate()
+        return self.summary_of(self.simulate())
+
+    def summary_of(self, path: Trajectory) -> dict[str, Array]:
+        """The derived quantities, when the model's trajectory is already at hand."""
         averted = None
         if self.interventions:
             averted = self.without_interventions().simulate().infections - path.infections
