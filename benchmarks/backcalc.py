@@ -28,7 +28,7 @@ from benchmarks.simulated_epidemics import (
 )
 
 SERIES, JUDGED = 200, YEARS - 5
-WINDOWS = (0, 2, 4, 6)
+WINDOWS = (0, 2, 4)
 _SCRIPT = Path(__file__).with_name("backprojnp.R")
 
 
@@ -75,7 +75,7 @@ def speed() -> Section:
 
     def whole() -> object:
         table = {"year": np.arange(YEARS), "cases": next(series)}
-        return jaxhiv.backcalc(table, incubation=incubation)
+        return jaxhiv.backcalc(table, incubation=incubation, uncertainty="wald")
 
     single, bootstrapped, rows = peer(51, -1), peer(3, 200), []
     for task, work in (("`fit_infections`", on_arrays), ("`backcalc`", whole)):
@@ -86,7 +86,7 @@ def speed() -> Section:
     return Section(
         "Speed of one back-calculation",
         f"Each repeat takes another simulated series of {YEARS} yearly counts. Both of jaxhiv's "
-        "functions choose the smoothing and give intervals. `fit_infections` goes from arrays to "
+        "functions choose the smoothing and give Wald intervals. `fit_infections` takes and gives "
         "arrays, as backprojNP does. `backcalc` also reads and checks a table, and builds every "
         "table, finding and warning. backprojNP runs on its C path with k = 2 and its default "
         "tolerance; one fit of it neither chooses k nor gives intervals. The estimators differ, so "

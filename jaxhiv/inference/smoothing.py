@@ -16,8 +16,10 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxhiv.errors import InputError, suggestion
 from jaxhiv.inference.fitting import Fit, fit
+from jaxhiv.inference.scoring import fit_by_scoring
 from jaxhiv.inference.space import AnyModel, FreeSpace, Position
-from jaxhiv.parameters import Scalar
+from jaxhiv.models.counts import CountModel
+from jaxhiv.parameters import REAL, Scalar
 
 CRITERIA = ("marginal", "aic", "given")
 
@@ -117,8 +119,13 @@ def fit_smoothed(
 
     def attempt(log_weight: Scalar, start: Position) -> Smoothed:
         value = jnp.exp(log_weight)
-        moved = space.place(model, start).replace({weight: value})
-        fitted = fit(moved, data, free=space.names, start_from_data=False)
+        weighted = model.replace({weight: value})
+        if isinstance(model, CountModel) and space.constraints == (REAL,):
+            fitted = fit_by_scoring(weighted, data, space, start)
+        else:
+            fitted = fit(
+                space.place(weighted, start), data, free=space.names, start_from_data=False
+            )
         return Smoothed(fitted, value, *_measures(fitted, space.slices()[smoothed])).stripped()
 
     def advance(path: _Path) -> _Path:

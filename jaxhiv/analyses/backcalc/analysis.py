@@ -19,10 +19,11 @@ from jaxhiv.io.backcalc.completeness import with_completeness
 from jaxhiv.io.backcalc.series import Series, read_series
 from jaxhiv.io.backcalc.treatment_file import TreatmentFile, TreatmentSource, read_treatment
 from jaxhiv.io.backcalc.waiting import Waiting, read_waiting
-from jaxhiv.io.durations import Spec, describe_duration, unit_factor
+from jaxhiv.io.durations import Spec, describe_duration
 from jaxhiv.io.limits import MAX_GROUPS, MAX_STEPS
 from jaxhiv.io.priors import PriorSource
 from jaxhiv.io.tables import TableSource, read_table, read_time
+from jaxhiv.io.units import unit_factor
 from jaxhiv.models.backcalc import ByCalendarTime
 from jaxhiv.models.backcalc.model import UNTREATED_DEATH_RATE
 from jaxhiv.result import Estimate, Result
@@ -244,6 +245,6 @@ def _failure(chosen: list[Fitted]) -> str | None:
             group = f" of the group '{fitted.candidate.group}'" * (len(chosen) > 1)
             return (
                 f"The counts{group} do not settle a curve of infections, as happens with very few "
-                f"cases. Lower --order or merge groups. {fitted.quick_fit().reason}"
+                "cases. Lower --order, merge groups or use longer periods."
             )
     return None

@@ -20,6 +20,8 @@ from jaxhiv.models.backcalc.model import QUANTITIES, BackCalculation
 from jaxhiv.numerics.sharding import map_sharded
 
 _MOST_PROFILED_PERIODS = 60
+# How far one period's upper limit may exceed that of the sum over all, before Wald is given up.
+_GROSSLY = 10
 
 
 class Limits(NamedTuple):
@@ -41,13 +43,18 @@ def all_limits(
             f"--uncertainty profile follows each period in turn, which is too slow for more than "
             f"{_MOST_PROFILED_PERIODS}. Use --uncertainty bootstrap."
         )
-    found, methods, posteriors, warnings, refuted = [], [], {}, [], []
+    found, methods, posteriors, warnings, refuted, doubtful = [], [], {}, [], [], []
     for index, fitted in enumerate(fits):
         group, method = fitted.candidate.group, options.method
         own = Intervals(wald_curves(fitted.moments, options))
-        if method == "wald" and _is_refuted(fitted, own["infections"].upper):
-            refuted.append(group)
-            method = "bootstrap" if automatic else method
+        if method == "wald":
+            past, upper = len(fitted.candidate.data.counts), own["infections"].upper
+            part, whole = upper[:past].max(), own["cumulative"].upper[past - 1]
+            if part > _GROSSLY * whole or _is_refuted(fitted, upper):
+                refuted.append(group)
+                method = "bootstrap" if automatic else method
+            elif part > whole:
+                doubtful.append(group)
         if method == "none":
             own = Intervals({name: Interval.bare(own[name].value) for name in QUANTITIES})
         elif method != "wald":
@@ -64,6 +71,12 @@ def all_limits(
             f"Some upper Wald limits{f' of {shortlist(refuted)}' * (len(fits) > 1)} are far above "
             "what the counts allow, so Wald intervals do not suit this fit. Leave out "
             "--uncertainty, or give bootstrap."
+        )
+    if doubtful:
+        warnings.append(
+            f"The counts{f' of {shortlist(doubtful)}' * (len(fits) > 1)} set no useful upper limit "
+            "on the latest infections, and the Wald limits of sums that include those (cumulative, "
+            "living, forecasts) are too low on the upper side. Use --uncertainty bootstrap."
         )
     total = {name: _total(found, name, options) for name in QUANTITIES}
     limits = Limits([own.by_name for own in found], total, methods, posteriors, warnings)

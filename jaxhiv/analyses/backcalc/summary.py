@@ -26,7 +26,8 @@ def latest(series: Series, tables: Tables) -> pd.DataFrame:
     ]
     rows = slice(series.past - 1, None, len(series.edges) - 1)
     people = tables["people"]
-    return pd.DataFrame({name: people[name].to_numpy()[rows] for name in ["group", *names]})
+    places = [list(people.columns).index(name) for name in ["group", *names]]
+    return people.iloc[rows].take(places, axis=1).reset_index(drop=True)
 
 
 def findings(series: Series, total: Curves, tables: Tables, level: float, future: str) -> list[str]:
@@ -137,6 +138,8 @@ def charts(tables: Tables, level: float) -> list[Chart]:
             "Cases reported in the period",
             (
                 curve("cases", "expected", "Expected"),
+                *[Layer("dashed", "cases", "year", "eventual", "Once all are reported")]
+                * ("eventual" in tables["cases"]),
                 Layer("points", "cases", "year", "observed", "Observed"),
                 Layer("shade", "cases", "year", "forecast", "Forecast"),
             ),

@@ -69,7 +69,7 @@ def cohort_curves(series: Series, chosen: list[Fitted]) -> pd.DataFrame:
 
 
 def _stacked(parts: list[Columns]) -> pd.DataFrame:
-    columns = {name: np.hstack([part[name] for part in parts]) for name in parts[0]}
+    columns = {name: np.concatenate([part[name] for part in parts], axis=None) for name in parts[0]}
     return pd.DataFrame(columns, copy=False)
 
 

@@ -6,10 +6,10 @@ import numpy as np
 from jaxtyping import Int, Shaped
 
 from jaxhiv.errors import InputError, shortlist
-from jaxhiv.io.durations import unit_factor
 from jaxhiv.io.size import check_size
 from jaxhiv.io.tables import Table
 from jaxhiv.io.tables.cells import Mask, Values
+from jaxhiv.io.units import unit_factor
 from jaxhiv.io.waiting_layouts import Clock, read_layout
 
 # The least CD4 count of each of the paper's stages but the last.

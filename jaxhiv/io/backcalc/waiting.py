@@ -13,8 +13,9 @@ import numpy as np
 from jaxhiv.durations import Duration
 from jaxhiv.errors import InputError
 from jaxhiv.io.built_in_durations import BUILT_IN
-from jaxhiv.io.durations import read_duration, unit_factor
+from jaxhiv.io.durations import read_duration
 from jaxhiv.io.tables import read_time
+from jaxhiv.io.units import unit_factor
 from jaxhiv.models.backcalc import ByCalendarTime
 
 Draws = dict[str, np.ndarray]

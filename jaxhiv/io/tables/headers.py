@@ -1,5 +1,6 @@
 """Which of a user's headers stands for each of the columns that the models read."""
 
+import functools
 import re
 import unicodedata
 from collections.abc import Sequence
@@ -69,6 +70,7 @@ _HARMLESS_NOTE = re.compile(r"\s*[(\[](n|no\.?|number|count|cells/.{2,4}|\d|[a-c
 _FOOTNOTE_MARKS = "*†‡§¶¹²³ᵃᵇᶜ"
 
 
+@functools.lru_cache(maxsize=4096)
 def key(header: str) -> str:
     """The header without letter case, accents, spacing or punctuation."""
     letters = unicodedata.normalize("NFKD", header.rstrip(_FOOTNOTE_MARKS).casefold())
@@ -80,6 +82,7 @@ SYNONYMS = {name: frozenset(map(key, words.split(","))) for name, words in _SYNO
 KNOWN = frozenset(map(key, NAMES)).union(*SYNONYMS.values())
 
 
+@functools.lru_cache(maxsize=4096)
 def stem(header: str) -> str:
     """The key of the header without a closing unit or note: "Time (months)" gives "time"."""
     return key(_HARMLESS_NOTE.sub("", _UNIT.sub("", header))) or key(header)

@@ -20,7 +20,8 @@ ONSET = np.tril(linalg.toeplitz(yearly_delays()))
 
 def run(cases=COUNTS[0], columns=None, **options):
     table = {"year": YEARS, "cases": cases} | (columns or {})
-    return jaxhiv.backcalc(table, **{"incubation": INCUBATION, "forecast": 5} | options)
+    defaults = {"incubation": INCUBATION, "forecast": 5, "uncertainty": "wald"}
+    return jaxhiv.backcalc(table, **defaults | options)
 
 
 def column(result, name="infections", table="infections"):
@@ -54,12 +55,12 @@ def result():
 def groups():
     group, year = np.indices(COUNTS.shape).reshape(2, -1)
     table = {"year": YEARS[year], "group": group, "cases": COUNTS.ravel()}
-    return jaxhiv.backcalc(table, incubation=INCUBATION)
+    return jaxhiv.backcalc(table, incubation=INCUBATION, uncertainty="wald")
 
 
 @pytest.mark.parametrize(("order", "weight"), [(1, 3.0), (2, 15.0), (3, 200.0)])
 def test_a_given_smoothing_agrees_with_scipy(order, weight):
-    found = run(order=order, smoothing=weight, uncertainty="wald")
+    found = run(order=order, smoothing=weight)
     logs, covariance, _, freedom = independent_fit(weight, order)
     upper = np.exp(logs + 1.959964 * np.sqrt(np.diag(covariance)))
     np.testing.assert_allclose(column(found)[:30], np.exp(logs), rtol=2e-3)
@@ -117,10 +118,16 @@ def test_recent_years_are_marked_and_the_document_is_whole(result):
     marked = column(result, "year")[column(result, "barely_informed")]
     # A tenth of a cohort has AIDS within 4.47 years, so the last marked one is 3.5 years old.
     assert marked.tolist() == list(range(1991, 2000))
-    assert not result.warnings
     tables = json.loads(result.to_json())["tables"]
     assert list(tables["infections"][0])[:5] == ["year", "group", "infections", "lower", "upper"]
     assert tables["cases"][-1]["observed"] is None
+
+
+def test_a_limit_on_one_year_above_that_on_all_gets_a_warning():
+    for weight, doubtful in ((100, False), (5, True)):
+        found = run(smoothing=weight)
+        assert (column(found, "upper").max() > found.estimates["cumulative"].upper) == doubtful
+        assert any("bootstrap" in warning for warning in found.warnings) == doubtful
 
 
 def test_forecasts_carry_incidence_forward_or_follow_the_user(result):
@@ -155,16 +162,16 @@ def test_completeness_undoes_a_late_fall_in_reports():
     shares = np.append(np.ones(27), [0.9, 0.7, 0.3])
     corrected = run(MEANS * shares, {"completeness": shares})
     np.testing.assert_allclose(column(corrected, "eventual", "cases")[27:30], MEANS[27:], rtol=0.02)
-    assert "stray from the fit" in " ".join(run(MEANS * shares, uncertainty="wald").warnings)
+    assert "stray from the fit" in " ".join(run(MEANS * shares).warnings)
 
 
 def test_overdispersion_is_found_and_widens_the_intervals():
     random = np.random.default_rng(2)
     cases = random.poisson(MEANS * random.gamma(50, 1 / 50, 30))
-    found = run(cases, errors="negative-binomial", uncertainty="wald")
+    found = run(cases, errors="negative-binomial")
     assert 0.008 < column(found, "overdispersion", "fits")[0] < 0.04
     assert found.estimates["cumulative"].se > 0 and not any("stray" in w for w in found.warnings)
-    poisson = run(cases, uncertainty="wald")
+    poisson = run(cases)
     assert any("negative-binomial" in warning for warning in poisson.warnings)
     assert column(found, "upper", "cases")[20] > column(poisson, "upper", "cases")[20] + 50
 
