@@ -22,11 +22,11 @@ from jaxhiv.durations import (
 )
 from jaxhiv.errors import InputError, shortlist, suggestion
 from jaxhiv.io.built_in_durations import BUILT_IN
+from jaxhiv.io.units import unit_factor, unit_name
 
 Spec = Duration | str | os.PathLike | Mapping[str, Any]
 
 # The length of each unit in days.
-UNITS = {"days": 1.0, "weeks": 7.0, "months": 30.4375, "quarters": 91.3125, "years": 365.25}
 
 _CLASSES: dict[str, type[Duration]] = {
     **FAMILIES,
@@ -53,7 +53,7 @@ def read_duration(
     `describe_duration`, or the path of a result.json or its folder, relative to `base_dir`.
     One that names no unit of its own, as a `Duration` does not, is taken to be in `unit`.
     """
-    return _read(spec, _unit(unit), Path(base_dir or "."), ())
+    return _read(spec, unit_name(unit), Path(base_dir or "."), ())
 
 
 def describe_duration(duration: Duration) -> dict[str, Any]:
@@ -74,19 +74,6 @@ def describe_duration(duration: Duration) -> dict[str, Any]:
         elif value is not None:
             mapping[field.name] = np.asarray(value).tolist()
     return mapping
-
-
-def unit_factor(source: str, target: str) -> float:
-    """What to multiply a time by to take it from one unit to another."""
-    return UNITS[_unit(source)] / UNITS[_unit(target)]
-
-
-def _unit(name: Any) -> str:
-    word = str(name).strip().lower()
-    for spelling in (word, word + "s"):
-        if spelling in UNITS:
-            return spelling
-    raise InputError(f"'{name}' is not a unit of time. {suggestion(word, UNITS)}")
 
 
 def _read(spec: Any, unit: str, folder: Path, route: tuple[str, ...]) -> Duration:
@@ -156,7 +143,7 @@ def _from_mapping(spec: Mapping, unit: str, folder: Path, route: tuple[str, ...]
     family = str(given.pop("family")).strip().lower()
     if family not in _CLASSES:
         raise InputError(f"there is no family '{family}'. {suggestion(family, _CLASSES)}")
-    own_unit = _unit(given.pop("unit", unit))
+    own_unit = unit_name(given.pop("unit", unit))
     fields = {field.name: field for field in dataclasses.fields(_CLASSES[family])}
     required = [name for name in fields if name not in _OPTIONAL]
     for key in given:
@@ -227,7 +214,7 @@ def _from_result(path: Path, unit: str, route: tuple[str, ...]) -> Duration:
     if not result.get("unit"):
         raise InputError(f"{path} does not say its 'unit' of time. Run that fit again.")
     try:
-        own_unit = _unit(result["unit"])
+        own_unit = unit_name(result["unit"])
         duration = _read(result["duration"], own_unit, path.parent, (*route, "duration"))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None

@@ -17,13 +17,14 @@ from jaxhiv.errors import InputError, shortlist
 from jaxhiv.inference.duration_draws import duration_draws
 from jaxhiv.inference.likelihood_ratio import parameter_count
 from jaxhiv.inference.uncertainty import intervals
-from jaxhiv.io.durations import UNITS, describe_duration, unit_factor
+from jaxhiv.io.durations import describe_duration
 from jaxhiv.io.limits import MAX_STATES
 from jaxhiv.io.priors import PriorSource
 from jaxhiv.io.stage_covariates import read_covariates
 from jaxhiv.io.stage_structure import Names, Structure, Transitions, read_structure
 from jaxhiv.io.stages import Visits, read_visits
 from jaxhiv.io.tables import TableSource, read_table
+from jaxhiv.io.units import UNITS, unit_factor
 from jaxhiv.models.stages import StageModel, Steps, arrange
 from jaxhiv.result import Result
 from jaxhiv.runtime import device_description, require_float64
