@@ -153,6 +153,7 @@ def test_a_notebook_gets_escaped_html_and_a_picture():
     html = result._repr_html_()
     assert html.count('src="data:image/png') == 2
     assert "&lt;script&gt;" in html
+    assert "Intervals that reach the edge" in html
     assert not any(tag in html for tag in ("<script", "<html", "<body"))
     assert result.plot()._repr_png_().startswith(b"\x89PNG")
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from rich.cells import cell_len
 
-from jaxhiv.report.wording import aligned, cell
+from jaxhiv.report.wording import aligned, cell, spoken
 
 if TYPE_CHECKING:
     from jaxhiv.result import Result
@@ -64,7 +64,7 @@ def text_table(title: str, frame: pd.DataFrame, most_rows: int) -> TextTable:
         stem, _, end = str(name).rpartition("_")
         is_limit = end in _LIMITS and stem in ("", subject)
         subject = subject if is_limit else str(name)
-        header = end if is_limit else cell(name).replace("_", " ")
+        header = end if is_limit else spoken(str(name))
         if values.dtype.kind in "iuf":
             numbers = values.to_numpy(float, na_value=np.nan).tolist()
             columns.append(Column(header, aligned(numbers, subject or ""), True))

@@ -1,13 +1,13 @@
 """The HTML report: one file that needs no network, or a part of a notebook."""
 
 import base64
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 import jinja2
 
 from jaxhiv.report.layout import estimates_table, text_table
-from jaxhiv.report.wording import cell, printable
+from jaxhiv.report.wording import cell, printable, spoken
 
 if TYPE_CHECKING:
     from jaxhiv.report.plots import Picture
@@ -42,7 +42,7 @@ def _render(
     environment.filters["rows"] = lambda block: zip(*(each.cells for each in block), strict=True)
 
     def tables(names: Any) -> list[Any]:
-        titles = {name: result.featured.get(name, _spoken(name)) for name in names}
+        titles = {name: result.featured.get(name, _heading(name)) for name in names}
         return [(text_table(titles[n], result.tables[n], _MOST_ROWS), files[n]) for n in titles]
 
     return environment.get_template(template).render(
@@ -65,12 +65,19 @@ def _facts(result: "Result") -> list[tuple[str, str]]:
         "device": result.device,
         "input hash": result.input_hash,
     }
-    texts = [(name, cell(value)) for name, value in facts.items() if value is not None]
-    cut = "... (in full in result.json)"
-    return [
-        (n, t if len(t) <= _LONGEST_SETTING else t[:_LONGEST_SETTING] + cut) for n, t in texts if t
-    ]
+    return list(_flattened(facts))
 
 
-def _spoken(name: str) -> str:
-    return name[:1].upper() + name[1:].replace("_", " ")
+def _flattened(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
+    """A line for each setting that has a value. Deep tables are opened, under dotted names."""
+    for name, value in settings.items():
+        if isinstance(value, dict) and any(isinstance(each, dict) for each in value.values()):
+            yield from _flattened(value, f"{prefix}{name}.")
+        elif value is not None and (text := cell(value)):
+            cut = "... (in full in result.json)" * (len(text) > _LONGEST_SETTING)
+            yield f"{prefix}{name}", text[:_LONGEST_SETTING] + cut
+
+
+def _heading(name: str) -> str:
+    words = spoken(name)
+    return words[:1].upper() + words[1:]

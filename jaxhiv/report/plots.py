@@ -21,7 +21,7 @@ from PIL import Image
 
 from jaxhiv.report.charts import Chart
 from jaxhiv.report.marks import draw_series, legend_handle
-from jaxhiv.report.scales import Scale, scales
+from jaxhiv.report.scales import Scale, cuts_intervals, scales
 from jaxhiv.report.series import INK, Key, Panel, Scene, scene
 from jaxhiv.report.wording import printable
 
@@ -53,6 +53,7 @@ class Picture(NamedTuple):
     whole: bytes
     tiles: list[bytes]
     columns: int
+    cuts_intervals: bool
     scene: Scene
 
 
@@ -83,7 +84,8 @@ def picture(chart: Chart, tables: Mapping[str, pd.DataFrame]) -> Picture:
     pixels = canvas.buffer_rgba()
     image = Image.frombuffer("RGBA", pixels.shape[1::-1], pixels).convert("RGB")
     boxes: list[Any] = [tuple(round(_DPI * edge) for edge in tile) for tile in tiles]
-    return Picture(_png(image), [_png(image.crop(box)) for box in boxes], _columns(shown), shown)
+    crops = [_png(image.crop(box)) for box in boxes]
+    return Picture(_png(image), crops, _columns(shown), cuts_intervals(chart, shown.panels), shown)
 
 
 @contextmanager

@@ -62,6 +62,15 @@ def scales(chart: Chart, panels: Sequence[Panel]) -> list[tuple[Scale, Scale]]:
     return list(zip(*chosen, strict=True))
 
 
+def cuts_intervals(chart: Chart, panels: Sequence[Panel]) -> bool:
+    """Whether any interval goes on beyond its axis."""
+    return any(
+        ((each.lower < y.low) | (each.upper > y.high)).any()
+        for panel, (_, y) in zip(panels, scales(chart, panels), strict=True)
+        for each in panel.series
+    )
+
+
 def _x_scale(chart: Chart, panels: Sequence[Panel]) -> Scale:
     """An axis that holds every x of these panels, with no separator in calendar years."""
     series = [each for panel in panels for each in panel.series]

@@ -10,6 +10,7 @@ _MISSING = "\N{EN DASH}"
 # Also the marks that reverse text, and the bytes of a file name that is not Unicode.
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
 _TIMES = re.compile(r"(?<!per_)(?<![a-z])(year|time|date|start|end|period|cohort|from|to)(?![a-z])")
+_ACRONYMS = re.compile(r"\b(aic|aids|bic|cd4|ecdc|hiv|prcc)\b")
 _LABELS = re.compile(r"^(draw|seed|subject|row|group)$")
 _SCORES = re.compile(r"(^|_)(aicc?|bic|deviance|log_likelihood)$")
 
@@ -17,6 +18,11 @@ _SCORES = re.compile(r"(^|_)(aicc?|bic|deviance|log_likelihood)$")
 def printable(text: str) -> str:
     """The text with control characters, which could steer a terminal, written out."""
     return _CONTROL.sub(lambda match: repr(match[0])[1:-1], text)
+
+
+def spoken(name: str) -> str:
+    """The name of a table or a column in words: "aids_cases" reads as "AIDS cases"."""
+    return _ACRONYMS.sub(lambda match: match[0].upper(), cell(name).replace("_", " "))
 
 
 def number(value: float, digits: int = 4) -> str:
@@ -57,7 +63,8 @@ def cell(value: Any) -> str:
     if isinstance(value, list | tuple):
         return ", ".join(map(_nested, value))
     if isinstance(value, dict):
-        return "; ".join(f"{cell(key)} = {_nested(item)}" for key, item in value.items())
+        given = {key: _nested(item) for key, item in value.items() if item is not None}
+        return "; ".join(f"{cell(key)} = {text}" for key, text in given.items() if text != "()")
     return printable(str(value)).replace("\n", " ").replace("\t", " ")
 
 
