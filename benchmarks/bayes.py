@@ -1,0 +1,117 @@
+"""Effective posterior draws a second, against NumPyro's NUTS with its default settings."""
+
+import dataclasses
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from numpyro.infer.hmc import hmc
+
+import jaxhiv
+from benchmarks.harness import Section, record, seconds
+from jaxhiv.inference.bayes.diagnostics import mixing
+from jaxhiv.inference.bayes.nuts import CHAINS, Chains
+from jaxhiv.inference.bayes.target import prepare
+from jaxhiv.inference.fitting import Fit
+from jaxhiv.inference.objective import Objective
+from jaxhiv.numerics.sharding import map_sharded
+
+WARM_UP, DRAWS, SEEDS = 1000, 1000, (1, 2, 3)
+
+Run = tuple[np.ndarray, float, int]
+
+
+def ours(fitted: Fit, seed: int) -> Run:
+    made = Chains.warmed_up(prepare(fitted, {}, {}), seed).sample(DRAWS)
+    return made.points, made.steps.mean(), made.diverging.sum()
+
+
+def _default_chain(potential: Objective, key: jax.Array) -> Any:
+    """What `MCMC(NUTS(model))` runs, in a form that compiles once and runs on every core."""
+    begin, transition = hmc(potential)
+    start_key, chain_key = jax.random.split(key)
+    start = jax.random.uniform(start_key, (potential.space.size,), minval=-2, maxval=2)
+
+    def advance(state: Any, _: None) -> Any:
+        state = transition(state)
+        return state, (state.z, state.num_steps, state.diverging)
+
+    first = begin(start, WARM_UP, trajectory_length=None, rng_key=chain_key)
+    seen = jax.lax.scan(advance, first, length=WARM_UP + DRAWS)[1]
+    return jax.tree.map(lambda column: column[WARM_UP:], seen)
+
+
+def default(fitted: Fit, seed: int) -> Run:
+    potential = Objective(fitted.model, fitted.data, fitted.space)
+    keys = jax.random.split(jax.random.PRNGKey(seed), CHAINS)
+    points, steps, diverging = jax.device_get(map_sharded(_default_chain, potential, keys, chunk=1))
+    return points, steps.mean(), diverging.sum()
+
+
+def _measure(sampler: Callable[[Fit, int], Run], fitted: Fit) -> tuple[np.ndarray, np.ndarray]:
+    """The median of each figure over the seeds, and all the draws of the log rates."""
+    figures, draws = [], []
+    for seed in SEEDS:
+        start = time.perf_counter()
+        points, steps, divergences = sampler(fitted, seed)
+        elapsed = time.perf_counter() - start
+        draws.append(points @ np.asarray(fitted.model.basis).T)
+        mixed = mixing(draws[-1])
+        effective = mixed.ess_bulk.min()
+        figures.append(
+            [effective / elapsed, elapsed, effective, mixed.r_hat.max(), steps, divergences]
+        )
+    return np.median(figures, axis=0), np.concatenate(draws).reshape(-1, draws[0].shape[-1])
+
+
+def _fits() -> dict[str, Fit]:
+    dutch, simulated = jaxhiv.example("dutch-aids"), jaxhiv.example("joint")
+    paper = jaxhiv.backcalc(
+        dutch / "cases.csv", treatment=dutch / "treatment.toml", order=1, uncertainty="none"
+    )
+    smooth = jaxhiv.backcalc(
+        simulated / "cases.csv", incubation="weibull:shape=2.5,scale=10", uncertainty="none"
+    )
+    fits = {"dutch-aids, homosexual men": paper.fit["homosexual men"]}
+    fits["joint, simulated counts"] = next(iter(smooth.fit.values()))
+    return {n: dataclasses.replace(f, model=f.model.tabulated(f.data)) for n, f in fits.items()}
+
+
+def sections() -> list[Section]:
+    rows = []
+    for name, fitted in _fits().items():
+        samplers = {"jaxhiv": ours, "default NUTS": default}
+        for sampler in samplers.values():
+            sampler(fitted, 0)
+        found = {label: _measure(sampler, fitted) for label, sampler in samplers.items()}
+        (_, own), (rival, theirs) = found.values()
+        if (abs(np.median(own, 0) - np.median(theirs, 0)) > 0.3 * own.std(0)).any():
+            raise AssertionError(f"{name}: the samplers disagree on a posterior median")
+        for label, ((rate, elapsed, effective, r_hat, steps, divergences), _) in found.items():
+            rows.append(
+                {
+                    "Back-calculation": name,
+                    "Sampler": label,
+                    "Time": seconds(elapsed),
+                    "Steps a draw": f"{steps:.0f}",
+                    "Divergences": f"{divergences:.0f}",
+                    "R-hat": f"{r_hat:.3f}",
+                    "Effective draws": f"{effective:,.0f}",
+                    "A second": f"{rate:,.0f}",
+                    "Speed ratio": f"{rate / rival[0]:.1f}x" if label == "jaxhiv" else "",
+                }
+            )
+    method = (
+        f"Both samplers run {CHAINS} chains of {DRAWS:,} draws over the same cores, on the same "
+        "density and coordinates. The default has NumPyro's random start and diagonal metric, and "
+        f"{WARM_UP:,} warm-up transitions. Times include warm-up and any restart after "
+        "divergences, but not compilation or the fit. Effective draws are the fewest in the bulk "
+        f"of any year's infections. Each figure is the median over {len(SEEDS)} seeds."
+    )
+    return [Section("NUTS on a back-calculation", method, rows)]
+
+
+if __name__ == "__main__":
+    record(sections)
