@@ -11,7 +11,7 @@ WARM_REPEATS = 3
 
 def commands(folder: Path) -> dict[str, list[object]]:
     model = jaxhiv.example("us-aids") / "scenario-1.toml"
-    times = min(jaxhiv.example("transfusion").glob("*.csv"))
+    times = jaxhiv.example("transfusion") / "cases.csv"
     return {
         "`--help`": ["--help"],
         "`calibrate scenario-1.toml --draws 10000 --out DIR`, the job of `make run`": [

@@ -1,3 +1,5 @@
+import gc
+import importlib.metadata
 import os
 from pathlib import Path
 
@@ -5,6 +7,15 @@ import pytest
 from hypothesis import settings
 
 import jaxhiv.runtime
+
+# Optimising takes most of a test's time, and changes only rounding. test_optimised.py checks that,
+# and `XLA_FLAGS= make test` runs every test fully optimised.
+QUICK_COMPILATION = "--xla_backend_optimization_level=0"
+if importlib.metadata.version("jaxlib").startswith("0.10."):  # XLA aborts on a flag it has dropped
+    QUICK_COMPILATION += " --xla_cpu_use_fusion_emitters=false"
+    QUICK_COMPILATION += " --xla_cpu_parallel_codegen_split_count=1"
+os.environ.setdefault("XLA_FLAGS", QUICK_COMPILATION)
+gc.set_threshold(100_000)
 
 # Two devices whatever the machine, so that sharding is always exercised.
 jaxhiv.runtime.configure(devices=2)

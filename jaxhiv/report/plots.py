@@ -186,7 +186,7 @@ def _fill(
     if panel.sideways:
         y.apply(axes.xaxis, _ticks_in(width, y))
         axes.set_yticks(range(len(names)), names, parse_math=False)
-        axes.set_ylim(len(names) - 0.5, -0.5)
+        axes.set_ylim(max(len(names), 3) - 0.5, -0.5)
         axes.yaxis.grid(False)
     else:
         y.apply(axes.yaxis, y_ticks)

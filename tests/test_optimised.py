@@ -1,0 +1,34 @@
+"""The suite compiles with little optimisation. Here the real compiler gives the same answers."""
+
+import json
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from typer.testing import CliRunner
+
+import jaxhiv
+from jaxhiv.cli.app import app
+
+
+@pytest.mark.parametrize(
+    ("command", "file", "options", "tolerance"),
+    [
+        ("sweep", "sweep.toml", ["--draws", "64"], 1e-9),
+        ("calibrate", "scenario-1.toml", ["--uncertainty", "none"], 1e-5),
+    ],
+)
+def test_the_program_agrees_with_the_suite(command, file, options, tolerance):
+    words = [command, str(jaxhiv.example("us-aids") / file), *options, "--json"]
+    environment = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
+    outputs = [
+        subprocess.check_output([sys.executable, "-m", "jaxhiv", *words], env=environment),
+        CliRunner().invoke(app, words, catch_exceptions=False).stdout,
+    ]
+    optimised, quick = (
+        [found["value"] for found in json.loads(text)["estimates"].values()] for text in outputs
+    )
+    assert len(quick) >= 5
+    np.testing.assert_allclose(optimised, quick, rtol=tolerance)
