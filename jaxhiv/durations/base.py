@@ -150,7 +150,10 @@ class Duration(Parametrised):
     @compiled
     def _between(self, step: Scalar, multiples: Values) -> Values:
         log_survival = jnp.pad(self.log_survival(step * multiples), (1, 0))
-        return jnp.exp(log_diff_exp(log_survival[:-1], log_survival[1:]))
+        earlier, later = log_survival[:-1], log_survival[1:]
+        # Sweeps spend much of their time here, so it avoids the logarithms of `log_diff_exp`.
+        falls = later < earlier
+        return jnp.exp(earlier) * (0 - jnp.expm1(jnp.where(falls, later - earlier, 0)))
 
     def _dtype(self) -> np.dtype:
         return jnp.result_type(*jax.tree.leaves(self), float)
