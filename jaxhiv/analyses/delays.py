@@ -54,7 +54,7 @@ def delays(
     counts = np.where(triangle.complete, triangle.counts, np.nan)
     by_delay = np.nansum(counts, axis=0)
     _check(table, triangle, by_delay)
-    model = ReportingDelays(np.ones(len(by_delay)), tuple(f"{d:g}" for d in triangle.delays))
+    model = ReportingDelays(np.ones(len(by_delay)), tuple(f"{d:g}" for d in triangle.delays))  # type: ignore[arg-type]
     reference = np.full(len(by_delay), np.nan)
     usual = by_delay.argmax()
     reference[usual] = np.nanmean(counts[:, usual])

@@ -89,7 +89,7 @@ class _Path(NamedTuple):
     start: Position
     log_weights: Float[Array, " fit"]
     scores: Float[Array, " fit"]
-    count: Int[Array, ""]
+    tried: Int[Array, ""]
     descending: Bool[Array, ""]
     refinements: Int[Array, ""]
     following: Scalar
@@ -135,11 +135,11 @@ def fit_smoothed(
         score = jnp.where(given | (found.fit.converged & jnp.isfinite(score)), score, -jnp.inf)
         better = score >= path.scores.max()
         best = jax.tree.map(lambda new, old: jnp.where(better, new, old), found, path.best)
-        log_weights = path.log_weights.at[path.count].set(here)
-        scores = path.scores.at[path.count].set(score)
+        log_weights = path.log_weights.at[path.tried].set(here)
+        scores = path.scores.at[path.tried].set(score)
 
         hopeless = jnp.isfinite(scores) & (scores < scores.max() - _HOPELESS)
-        descending = path.descending & (here > lowest) & ~hopeless[path.count]
+        descending = path.descending & (here > lowest) & ~hopeless[path.tried]
         top = jnp.nanargmax(log_weights)
         ascending = ~given & (log_weights[top] < highest) & ~hopeless[top]
         below, above = jnp.clip(jnp.stack([here - _STRIDE, log_weights[top] + _STRIDE]), *limits)
@@ -152,11 +152,11 @@ def fit_smoothed(
             jnp.where(descending, last, safest),
             log_weights,
             scores,
-            path.count + 1,
+            path.tried + 1,
             descending,
             path.refinements + ~(descending | ascending),
             jnp.select([descending, ascending], [below, above], vertex),
-            ~(descending | ascending | refining) | (path.count + 1 == _MOST_FITS),
+            ~(descending | ascending | refining) | (path.tried + 1 == _MOST_FITS),
         )
 
     start = space.position(model)

@@ -70,7 +70,7 @@ def _case_series(series: Series, index: int, growth: float) -> CaseSeries:
     )
     if series.planned is None:
         return data
-    return dataclasses.replace(data, carried=0 * data.carried, planned=series.planned[:, index])
+    return dataclasses.replace(data, carried=0 * data.carried, planned=series.planned[:, index])  # type: ignore[arg-type]
 
 
 def _refuse_impossible_cases(series: Series, candidate: Candidate) -> None:

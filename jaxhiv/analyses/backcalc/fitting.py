@@ -73,6 +73,6 @@ def fit_all(candidates: list[Candidate], search: Search) -> list[Fitted]:
             stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *batch)
             leaves, tree = jax.tree.flatten(map_sharded(estimate, search, stacked, chunk=1))
             for member, *own in zip(members, *map(np.asarray, leaves), strict=False):
-                fits.append(Fitted(member, *tree.unflatten(map(np.asarray, own))))
+                fits.append(Fitted(member, *jax.tree.unflatten(tree, map(np.asarray, own))))
             advance(len(members))
     return fits

@@ -98,8 +98,8 @@ def treatment(
         **common,
         log_likelihood=float(tables["fits"]["log_likelihood"].sum()),
         findings=[
-            f"{cohort.count[timed].sum():,.0f} times give the Gumbel laws, in years, and "
-            f"{cohort.count[asked].sum():,.0f} chances to start treatment give the uptake.",
+            f"{cohort.people[timed].sum():,.0f} times give the Gumbel laws, in years, and "
+            f"{cohort.people[asked].sum():,.0f} chances to start treatment give the uptake.",
             finding,
         ],
         estimates={} if grouped else pooled,

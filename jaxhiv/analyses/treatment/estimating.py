@@ -40,10 +40,10 @@ def fit_times(cohort: Cohort, rows: Mask, stages: int, options: Uncertainty, whe
         )
     names = [f"intercept_{name}" for name in legs] + [f"stage_{s + 1}" for s in present[:-1]]
     times = {name: values[rows] for name, values in cohort.times.items()}
-    data = observations(count=cohort.count[rows], covariates=design, **times)
+    data = observations(count=cohort.people[rows], covariates=design, **times)
     typical = np.mean(np.where(np.isfinite(times["upper"]), times["upper"], times["lower"]))
     model = LocationRegression(
-        Gumbel(0.0, 1.0),
+        Gumbel(0.0, 1.0),  # type: ignore[arg-type]
         typical * (np.arange(len(names)) < len(legs)),
         covariate_names=tuple(names),
     )
@@ -94,12 +94,12 @@ def fit_uptake(
                 f"settle uptake in {shortlist(f'{knot:g}' for knot in knots)}. Give other --knots"
                 + (", or leave out --by-stage." if stages else ".")
             )
-    people = cohort.count[rows]
+    people = cohort.people[rows]
     totals = (np.bincount(cell, part) for part in (people, people * cohort.treated[rows]))
     data = Offers(weights, cells.imag.astype(int), *totals)  # type: ignore[arg-type]
     years = tuple(f"{knot:g}" for knot in knots)
     labels = tuple(str(n + 1) for n in range(stages)) if stages else ("all",)
-    fitted = fit(BinomialUptake(np.zeros((len(years), len(labels))), years, labels), data)
+    fitted = fit(BinomialUptake(np.zeros((len(years), len(labels))), years, labels), data)  # type: ignore[arg-type]
     found = intervals(fitted, _applicable(options, uptake=True), profiled=["chances"])
     estimates = {
         f"uptake_{year}" + f"_stage_{label}" * bool(stages): Estimate.of(found["chances"], (i, j))

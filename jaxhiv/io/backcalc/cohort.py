@@ -25,7 +25,7 @@ class Cohort(NamedTuple):
 
     group: Shaped[np.ndarray, " row"]
     stage: Int[np.ndarray, " row"]
-    count: Values
+    people: Values
     leg: Shaped[np.ndarray, " row"]
     times: dict[str, Values]
     year: Values

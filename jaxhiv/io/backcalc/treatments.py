@@ -13,9 +13,9 @@ def untreated_stages(settings: TreatmentFile) -> MultiState:
     count = len(stages.initial)
     backward = np.zeros(count - 1) if stages.backward is None else stages.backward
     return MultiState(
-        np.diag(stages.forward[:-1], 1) + np.diag(backward, -1),
+        np.diag(stages.forward[:-1], 1) + np.diag(backward, -1),  # type: ignore[arg-type]
         stages.forward[-1] * np.eye(count)[-1],
-        np.divide(stages.initial, sum(stages.initial)),
+        np.divide(stages.initial, sum(stages.initial)),  # type: ignore[arg-type]
     )
 
 
@@ -28,7 +28,7 @@ def treatments_by_classes(settings: TreatmentFile) -> dict[int, Treatment]:
             untreated_stages(settings),
             _uptake(settings, classes),
             _pathways(settings),
-            settings.kappa,
+            settings.kappa,  # type: ignore[arg-type]
             settings.uptake.per,
         )
         for classes in wanted
@@ -54,9 +54,9 @@ def _pathways(settings: TreatmentFile) -> Pathways:
     shares = np.stack([is_haart, ~is_haart]) * [pathway.share for pathway in pathways]
     legs = list(times.intercepts)
     return Pathways(
-        list(times.intercepts.values()),
-        times.stage_effects,
-        times.scale,
+        list(times.intercepts.values()),  # type: ignore[arg-type]
+        times.stage_effects,  # type: ignore[arg-type]
+        times.scale,  # type: ignore[arg-type]
         shares / np.maximum(shares.sum(axis=1, keepdims=True), 0.5),
         tuple(tuple(map(legs.index, pathway.legs)) for pathway in pathways),
         settings.sums,

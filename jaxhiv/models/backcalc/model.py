@@ -74,9 +74,6 @@ class BackCalculation(CountModel):
     differentiable in the incubation, whose parameters may be freed like any others.
     """
 
-    components: Float[Array, " component"] = parameter(axes=("component",))
-    smoothing: Scalar = parameter(POSITIVE)
-    death_rate: Scalar = parameter(RATE)
     incubation: Duration | ByCalendarTime | Course
     survival: Duration | ByCalendarTime | None
     treatment: Treatment | None
@@ -84,6 +81,9 @@ class BackCalculation(CountModel):
     basis: Float[Array, "past component"]
     roughness: Float[Array, " component"]
     prior_centre: Float[Array, " component"]
+    components: Float[Array, " component"] = parameter(axes=("component",))
+    smoothing: Scalar = parameter(POSITIVE)
+    death_rate: Scalar = parameter(RATE)
 
     @classmethod
     def of(
@@ -109,11 +109,11 @@ class BackCalculation(CountModel):
         edges = tuple(np.asarray(data.edges)[: periods + 1].tolist())
         basis, roughness = difference_components(edges, int(order))
         return cls(
-            components=np.zeros(len(roughness)),
-            smoothing=smoothing,
-            death_rate=death_rate,
+            components=np.zeros(len(roughness)),  # type: ignore[arg-type]
+            smoothing=smoothing,  # type: ignore[arg-type]
+            death_rate=death_rate,  # type: ignore[arg-type]
             incubation=incubation,
-            survival=survival or Exponential(UNTREATED_DEATH_RATE),
+            survival=survival or Exponential(UNTREATED_DEATH_RATE),  # type: ignore[arg-type]
             treatment=treatment,
             errors=errors or Poisson(),
             basis=basis,  # type: ignore[arg-type]

@@ -27,13 +27,13 @@ def gumbel_sum_cdf(t: ArrayLike, location: ArrayLike, scale: ArrayLike, legs: in
     """
     nodes, weights = _standard_sum(legs - 1)
     standard = (jnp.asarray(t) - location) / scale
-    return jnp.exp(-bounded_exp(nodes - standard[..., None])) @ weights
+    return jnp.exp(-bounded_exp(-standard[..., None] + nodes)) @ weights
 
 
 def matched_gumbel(location: ArrayLike, scale: ArrayLike, legs: int) -> Gumbel:
     """The Gumbel time with the mean and variance of that sum."""
     root = math.sqrt(legs)
-    return Gumbel(location + np.euler_gamma * (legs - root) * scale, root * scale)
+    return Gumbel(location + np.euler_gamma * (legs - root) * scale, root * scale)  # type: ignore[arg-type]
 
 
 @functools.cache
@@ -55,8 +55,8 @@ class Pathways(Parametrised):
     intercepts: Float[Array, " leg"] = parameter(axes=("leg",))
     stage_effects: Float[Array, " stage"] = parameter(axes=("stage",))
     scale: Scalar = parameter(POSITIVE)
-    shares: Float[Array, "treatment pathway"]
-    routes: tuple[tuple[int, ...], ...] = eqx.field(static=True)
+    shares: Float[Array, "treatment pathway"]  # type: ignore[misc]
+    routes: tuple[tuple[int, ...], ...] = eqx.field(static=True)  # type: ignore[misc]
     sums: Sums = eqx.field(static=True, default="convolution")
 
     def cdf(self, t: Float[ArrayLike, " time"]) -> Float[Array, "treatment stage time"]:

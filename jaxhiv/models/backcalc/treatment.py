@@ -134,7 +134,7 @@ def _mixture(untreated: Months, chances: Chances, members: Membership, per: str)
         waiting = present - ending * taken[:, None]
         return waiting, (by_cohort[:, :2], by_cohort[:, None, 2:] * chance)
 
-    return jax.lax.scan(month, jnp.zeros((stages, months)), (np.arange(months), chances))[1]
+    return jax.lax.scan(month, jnp.zeros((stages, months)), (jnp.arange(months), chances))[1]
 
 
 def _down_weighted(
