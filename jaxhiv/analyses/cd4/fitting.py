@@ -1,7 +1,7 @@
 """One group's fit: the choice of knots, a late start, and dispersion estimated afterwards."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -68,15 +68,15 @@ def build_model(plan: Plan, knots: int) -> CD4Model:
         jax.device_put(basis),
         schedule,
         int(years[0]),
-        incidence_weights=np.zeros(size),
-        diagnosis_levels=np.zeros(len(schedule.labels)),
-        extra_stage_4_rate=settings.extra_stage_4_rate,
+        incidence_weights=jax.device_put(np.zeros(size)),
+        diagnosis_levels=jax.device_put(np.zeros(len(schedule.labels))),
+        extra_stage_4_rate=jax.device_put(settings.extra_stage_4_rate),
         errors="poisson" if settings.errors == "two-step" else settings.errors,
         years_to_register=jax.device_put((began - years).clip(0)) if began > years[0] else None,
         **{name: given[key] for key, name in _PARAMETER_OF_SETTING.items() if key in given},
     )
     centres = {"rates": model.progression_rates, "shares": model.stage_shares}
-    priors = {
+    priors: dict[str, Any] = {
         f"{key}_prior": LogNormalPrior(centre, jax.device_put(np.float64(sd)))
         for key, centre in centres.items()
         if (sd := given.get(f"{key}_prior_sd"))
@@ -148,7 +148,7 @@ def fit_candidate(plan: Plan, knots: int, data: CD4Data) -> Candidate:
 
 def _idle_dispersion(data: CD4Data) -> dict[str, np.ndarray]:
     """Holds at 0 the dispersion of AIDS counts, or of the rest, if none of them are fitted."""
-    counted = (np.asarray(data.counts) > 0).any(axis=0)
+    counted = np.nansum(np.asarray(data.counts), axis=0) > 0
     is_aids = np.array(SERIES) == "aids"
     return {
         "overdispersion": np.where([counted[~is_aids].any(), counted[is_aids].any()], np.nan, 0)

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -61,7 +62,7 @@ class DiagnosisSchedule(eqx.Module):
         years = np.arange(first_year, last_year + 1)
         times = np.append(0, NODES)[:, None] + years
         ends = [*(interval.start for interval in intervals[1:]), last_year + 1]
-        own, gaps, done, labels, last_by_stage = [], [], [], [], [-1] * 4
+        own, gaps, done, labels, last_by_stage = [], [], [], list[str](), [-1] * 4
         for interval, end in zip(intervals, ends, strict=True):
             step = np.broadcast_to(years >= interval.start, times.shape)
             ramp = np.clip((times - interval.start) / (end - interval.start), 0, 1)
@@ -78,8 +79,8 @@ class DiagnosisSchedule(eqx.Module):
                     gaps.append(last_by_stage)
                     labels.append(when)
         blend = -np.diff(np.array([*done, 0 * times], dtype=float), axis=0)
-        arrays = (np.array(own), np.array(gaps), blend, 1.0 * (years >= ends[0]))
-        return cls(*map(jnp.asarray, arrays), labels=tuple(labels))  # type: ignore[misc]
+        arrays = jax.device_put((np.array(own), np.array(gaps), blend, 1.0 * (years >= ends[0])))
+        return cls(arrays[0], arrays[1], arrays[2], arrays[3], tuple(labels))
 
     def rates(self, levels: Float[Array, " level"]) -> Float[Array, "stage point year"]:
         """The rates at the start of each year, and then at its nodes."""

@@ -83,7 +83,7 @@ def _quartiles(generator: Float[Array, "state state year"]) -> Float[Array, "qua
     )
     targets = np.array(QUARTILES, generator.dtype)[:, None]
 
-    def advance(now: tuple[Array, Array], step: tuple[Array, Array]) -> tuple[tuple, None]:
+    def advance(now: tuple[Array, Array], step: tuple) -> tuple[tuple, None]:
         (time, state), (length, change) = now, step
         moved = state + _product(state, change)
         short = moved[:, -1] < targets
