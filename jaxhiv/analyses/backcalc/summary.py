@@ -51,6 +51,11 @@ def findings(series: Series, total: Curves, tables: Tables, level: float, future
             "rest on the smoothing and on the first part of the incubation curve."
         )
         * (informed <= last)
+        + (
+            " Wald limits on totals that include those can be far too low on the upper side; "
+            "--uncertainty bootstrap allows for that."
+        )
+        * (informed <= last and "wald" in set(tables["fits"]["intervals"]))
     )
     if (end := len(series.edges) - 2) > last:
         cases = (tables["totals"][f"cases{part}"].iloc[-1] for part in ("", "_lower", "_upper"))
