@@ -1,6 +1,7 @@
 """Withholding the values that a flat likelihood leaves wherever the search began."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 
@@ -21,6 +22,6 @@ def identified_only(fitted: Fit, found: Intervals, options: Uncertainty) -> Inte
     for name, wald in wald_intervals(fitted, options).by_name.items():
         own, flat = found[name], np.isinf(wald.se)
         limits = own if options.method == "profile" else wald
-        blank = (np.nan, np.inf, limits.lower, limits.upper)
+        blank: tuple[Any, ...] = (np.nan, np.inf, limits.lower, limits.upper)
         by_name[name] = Interval(*(np.where(flat, *pair) for pair in zip(blank, own, strict=True)))
     return dataclasses.replace(found, by_name=by_name)

@@ -21,7 +21,7 @@ class Sample(NamedTuple):
 
     lower: Values
     upper: Values
-    count: Values
+    count: Values  # type: ignore[assignment]
     below: float
     above: float
     grouped: bool

@@ -35,7 +35,8 @@ AGE_FAMILIES = tuple(_MEMBERS)
 
 def best_family(sample: Sample, families: Sequence[str]) -> tuple[Duration, list[dict[str, Any]]]:
     """The fit with the least chi-square, and a row about each fit."""
-    fits, ranking = {}, []
+    fits = {}
+    ranking: list[dict[str, Any]] = []
     for family in families:
         (kind, shape, scale), log_likelihood = _fitted(sample, _MEMBERS[family][0])
         fits[family] = _MEMBERS[family][1](shape, scale)

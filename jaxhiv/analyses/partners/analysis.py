@@ -85,7 +85,8 @@ def partners(
 
     def fitted(groups: tuple[str, ...], columns: int) -> Any:
         start = np.ones((len(groups), columns))
-        model = PartnerModel(start, first, outside or 0.0, np.asarray(contacts), groups)
+        given: Any = (start, first, outside or 0.0)
+        model = PartnerModel(*given, contact_rate=np.asarray(contacts), groups=groups)  # type: ignore[misc]
         return fit(model, exposed, free=free)
 
     with progress.task("Fitting"):

@@ -80,10 +80,10 @@ def stages(
     design = read_covariates(table, visits.earlier, covariates, at or {}, structure)
     follow_up = float(np.bincount(visits.subject, visits.gap).max())
     model = StageModel(
-        rates=np.ones(len(structure.moves)),
+        rates=np.ones(len(structure.moves)),  # type: ignore[arg-type]
         states=structure.states,
         moves=structure.moves,
-        effects=np.zeros(design.acts_on.shape) if design.names else None,
+        effects=np.zeros(design.acts_on.shape) if design.names else None,  # type: ignore[arg-type]
         covariates=design.names,
         scales=design.values.std(axis=0),
         times=_curve_times(follow_up, times),
@@ -171,7 +171,7 @@ def _steps(visits: Visits, covariates: Float[np.ndarray, "step covariate"]) -> S
 
 def _ends(structure: Structure, start: Any, target: Names) -> tuple[int, tuple[int, ...]]:
     final = ~structure.direct().any(axis=1)
-    usual = tuple(np.flatnonzero(final).tolist()) or (len(final) - 1,)
+    usual = tuple(np.flatnonzero(final).tolist()) or (len(structure.states) - 1,)
     targets = structure.places(target, "--target") or usual
     leads = structure.reachable()[:, targets].any(axis=1)
     choices = [state for state in np.flatnonzero(leads).tolist() if state not in targets]

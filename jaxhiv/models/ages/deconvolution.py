@@ -77,7 +77,7 @@ def difference(total: Duration, part: Duration, step: Scalar) -> Law:
     return Law(spectrum, total.mean() - part.mean(), total.variance() - part.variance())
 
 
-def signed_times(step: float | Scalar) -> Curve:
+def signed_times(step: float) -> Float[np.ndarray, " time"]:
     """The times of `Summary.density`: every fourth point, a quarter of the circle either way."""
     return step * np.arange(-_BELOW_ZERO, _BELOW_ZERO, 4)
 

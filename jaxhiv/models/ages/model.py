@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxhiv.durations import Duration
 from jaxhiv.models.ages.deconvolution import POINTS, Law, difference, edges, spectrum_of, summarise
@@ -37,7 +37,7 @@ class AgeModel(Model):
     cd4: Duration | None = None
     cd4_max: Scalar = parameter(POSITIVE, default=1500.0)
     median_delay: Scalar = parameter(POSITIVE, default=2.5)
-    span: Float[ArrayLike, ""] = 256.0
+    span: Float[Array | np.ndarray, ""] | float = 256.0
     other_delays: tuple[float, ...] = eqx.field(static=True, default=())
     progressed_by: tuple[float, ...] = eqx.field(static=True, default=())
 

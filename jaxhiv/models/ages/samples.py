@@ -33,7 +33,7 @@ class AgeSample(NamedTuple):
     values: Float[Values, " value"]
     nodes: Float[Values, "range node"]
     weights: Float[Values, "range node"]
-    count: Float[Values, " row"]
+    count: Float[Values, " row"]  # type: ignore[assignment]
 
     def log_probabilities(self, law: Duration) -> Float[Array, " row"]:
         """The log density of each value and log probability of each group, within the window."""

@@ -44,7 +44,7 @@ class Couples(NamedTuple):
     group: Int[Array, " couple"]
     contacts: ByCouple
     outside_risk: ByCouple
-    count: ByCouple
+    count: ByCouple  # type: ignore[assignment]
     rows: Int[Array, " member"]
 
 
@@ -90,7 +90,7 @@ def couples(
     in_stages = jnp.maximum(-jnp.diff(covered, append=0), 0)
     rest = (after, last_negative, first_positive, group, contacts, outside_risk, 1.0)
     rows = jnp.arange(len(exposed))
-    return Couples(in_stages, chances, *jnp.broadcast_arrays(exposed, *rest), rows)
+    return Couples(in_stages, chances, *jnp.broadcast_arrays(exposed, *rest), rows)  # type: ignore[call-arg]
 
 
 def over_couples(function: Callable[[Any], Array], rows: Any) -> Array:

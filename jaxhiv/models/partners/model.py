@@ -6,7 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxhiv.models.base import Model
 from jaxhiv.models.partners.exposure import ByCouple, Couples, over_couples
@@ -31,7 +31,7 @@ class PartnerModel(Model):
     rates: Float[Array, "group stage"] = parameter(NON_NEGATIVE, axes=("group", "stage"))
     stage_1_rate: Scalar | None = parameter(NON_NEGATIVE, default=0.0)
     outside_rate: Scalar = parameter(NON_NEGATIVE, default=0.0)
-    contact_rate: Float[ArrayLike, ""] = 11.0
+    contact_rate: Float[Array | np.ndarray, ""] | float = 11.0
     groups: tuple[str, ...] = eqx.field(static=True, default=("all",))
 
     def stage_rates(self) -> Float[Array, "group 4"]:

@@ -34,8 +34,8 @@ class StageModel(Model):
     """
 
     rates: Float[Array, " move"] = parameter(_VANISHING, axes=("move",))
-    states: tuple[str, ...] = eqx.field(static=True)
-    moves: tuple[tuple[int, int], ...] = eqx.field(static=True)
+    states: tuple[str, ...] = eqx.field(static=True)  # type: ignore[misc]
+    moves: tuple[tuple[int, int], ...] = eqx.field(static=True)  # type: ignore[misc]
     effects: Float[Array, "covariate move"] | None = parameter(
         _EFFECT, axes=("covariate", "move"), default=None
     )
