@@ -60,12 +60,15 @@ SIMPLEX = Constraint(
 def parameter(constraint: Constraint = REAL, *, axes: tuple[str, ...] = (), **options: Any) -> Any:
     """Declare a field as a parameter. `axes` names its trailing dimensions; None means absent."""
     metadata = {"constraint": constraint, "axes": axes}
-    return eqx.field(converter=_as_floats, metadata=metadata, **options)
+    return eqx.field(converter=_floats_or_none, metadata=metadata, **options)
 
 
-def _as_floats(value: Any) -> Array | None:
-    if value is None:
-        return None
+def _floats_or_none(value: Any) -> Array | None:
+    return None if value is None else as_floats(value)
+
+
+def as_floats(value: Any) -> Array:
+    """Numbers in any form as an array of JAX's default float type."""
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
         return jnp.asarray(value, dtype=float)
     # Going through NumPy avoids compiling a conversion for every new shape.
@@ -105,8 +108,7 @@ class Parametrised(eqx.Module):
         for name, value in values.items():
             if name not in declared:
                 raise InputError(f"There is no parameter '{name}'. {suggestion(name, declared)}")
-            new, shape = _as_floats(value), declared[name].value.shape
-            assert new is not None
+            new, shape = as_floats(value), declared[name].value.shape
             try:
                 new = new if new.shape == shape else jnp.broadcast_to(new, shape)
             except (ValueError, TypeError):

@@ -16,7 +16,7 @@ from jaxhiv.models.counts import CountData
 from jaxhiv.models.transmission import Transmission
 from jaxhiv.models.transmission.prior import CalibrationPrior
 from jaxhiv.models.transmission.starts import steady_contact_rates
-from jaxhiv.parameters import POSITIVE, RATE
+from jaxhiv.parameters import POSITIVE, RATE, as_floats
 
 # Loosening the smoothing in steps avoids poor optima, in which one group's wild rate drives all.
 _STIFFER_CHANGE_SDS = (0.1, 0.5)
@@ -45,23 +45,23 @@ def fit_contact_rates(
     Log rates follow a random walk with steps of `change_sd`. With `incubation_sd`, the incubation's
     positive parameters are fitted too, each log-normal about its present value.
     """
-    model = dataclasses.replace(model, contact_rates=np.ones(data.counts.shape), prior=None)
+    model = dataclasses.replace(
+        model, contact_rates=as_floats(np.ones(data.counts.shape)), prior=None
+    )
     steady = _steady_contact_rates(model, data)
     prior = CalibrationPrior(
-        change_sd=np.asarray(change_sd, float),
-        level_sd=np.asarray(_LEVEL_SD),
+        change_sd=as_floats(change_sd),
+        level_sd=as_floats(_LEVEL_SD),
         first_rates=steady,
-        relative_sd=np.asarray(incubation_sd or 1.0, float),
+        relative_sd=as_floats(incubation_sd or 1.0),
         centres=_incubation_parameters(model) if incubation_sd else {},
     )
-    model = dataclasses.replace(
-        model, contact_rates=np.broadcast_to(np.asarray(steady), data.counts.shape)
-    )
+    model = model.replace({"contact_rates": np.broadcast_to(np.asarray(steady), data.counts.shape)})
     fitted = None
     with progress.task("Calibrating"):
         for spread in [*(sd for sd in _STIFFER_CHANGE_SDS if sd < change_sd), change_sd]:
-            stiffer = dataclasses.replace(prior, change_sd=np.asarray(spread, float))
-            model = dataclasses.replace(model, prior=jax.device_put(stiffer))
+            stiffer = dataclasses.replace(prior, change_sd=as_floats(spread))
+            model = dataclasses.replace(model, prior=stiffer)
             steps = 500 if spread == change_sd else _STEPS_WHILE_STIFF
             if fitted is None:
                 fitted = fit(model, data, start_from_data=False, max_steps=steps)
@@ -87,7 +87,7 @@ def _incubation_parameters(model: Transmission) -> dict[str, Array]:
 
 def misfit(fitted: Fit[Transmission], expected: np.ndarray) -> Misfit:
     """How far the counts are from `expected`, the fit's prediction."""
-    chi_square, prior_information = jax.device_get(_misfit_parts(fitted, expected))
+    chi_square, prior_information = jax.device_get(_misfit_parts(fitted, as_floats(expected)))
     information = np.asarray(fitted.information)
     free = ~np.asarray(fitted.held | fitted.on_bound)
     if not np.isfinite(information).all():

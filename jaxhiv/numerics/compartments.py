@@ -83,7 +83,7 @@ def contents(inflow: AtNodes, rate: AtNodes) -> AtNodes:
 
 def _apply(matrix: Float[Array | np.ndarray, "node node ..."], x: Array | np.ndarray) -> AtNodes:
     # Written out, the sum fuses and vectorises along the periods.
-    return sum((matrix[:, node] * x[node] for node in range(_COUNT)), jnp.zeros(()))
+    return jnp.asarray(sum(matrix[:, node] * x[node] for node in range(_COUNT)))
 
 
 def _inverse(matrix: Float[Array, "node node ..."]) -> Float[Array, "node node ..."]:

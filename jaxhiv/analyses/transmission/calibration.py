@@ -27,6 +27,7 @@ from jaxhiv.io.transmission.schema import Objective
 from jaxhiv.models.counts import CountData, CountErrors, NegativeBinomial, Poisson, RelativeError
 from jaxhiv.models.transmission import Transmission
 from jaxhiv.models.transmission.frozen import quantities_and_risk
+from jaxhiv.parameters import as_floats
 from jaxhiv.result import Estimate, Result
 
 _MODEL_FILE, _CASE_FILE = "calibrated.toml", "calibrated-cases.csv"
@@ -135,7 +136,7 @@ def count_errors(objective: str, file: ModelFile) -> CountErrors:
         hint = suggestion(objective, get_args(Objective))
         raise InputError(f"--objective has no choice '{objective}'. {hint}")
     if objective == "relative-error":
-        return RelativeError(np.asarray(file.settings.calibration.relative_tolerance))
+        return RelativeError(as_floats(file.settings.calibration.relative_tolerance))
     return Poisson() if objective == "poisson" else NegativeBinomial()
 
 

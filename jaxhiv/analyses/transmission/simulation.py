@@ -40,7 +40,7 @@ def simulate(model: ModelSource, *, cases: TableSource | None = None) -> Result:
     quantities = {name: Interval.bare(value) for name, value in jax.device_get(_run(built)).items()}
     if not all(np.isfinite(found.value).all() for found in quantities.values()):
         raise InputError(f"{file.name}: the simulation overflows. Check the size of every rate.")
-    epidemic = Epidemic(file.settings, quantities, counts and counts.adjusted)
+    epidemic = Epidemic(file.settings, quantities, counts.adjusted if counts else None)
     return Result(
         model="transmission",
         title=file.settings.title,

@@ -21,6 +21,7 @@ from jaxhiv.models.transmission import (
     Transmission,
 )
 from jaxhiv.models.transmission.exits import Durations, each
+from jaxhiv.parameters import as_floats
 
 
 def load_model(source: ModelSource) -> Transmission:
@@ -48,7 +49,7 @@ def build_model(file: ModelFile) -> Transmission:
         parts |= _relative_infectivity(file, parts["incubation"])
     with file.blaming():
         return Transmission(
-            groups=given.groups,
+            groups=tuple(given.groups),
             first_year=given.first_year,
             last_year=given.last_year,
             steps_per_year=given.steps_per_year,
@@ -123,19 +124,19 @@ def _relative_infectivity(file: ModelFile, incubation: Durations) -> dict[str, A
         raise InputError("breaks go with by_time. Add it, or remove them.")
     if given.by_time is not None:
         parts["infectivity_profile"] = InfectivityByTime(
-            np.array(given.by_time), given.breaks or ()
+            as_floats(given.by_time), tuple(given.breaks or ())
         )
     if given.by_stage is not None:
-        parts["infectivity_profile"] = InfectivityByStage(np.array(given.by_stage))
+        parts["infectivity_profile"] = InfectivityByStage(as_floats(given.by_stage))
         parts["infectivity_profile"].stages_of(each(incubation)[0])
     if given.partner_study is not None:
         *before_aids, with_aids = _stage_rates(given.partner_study)
-        mean = float(InfectivityByStage(np.array(before_aids)).mean(each(incubation)[0]))
+        mean = float(InfectivityByStage(as_floats(before_aids)).mean(each(incubation)[0]))
         if not mean > 0:
             raise InputError(
                 f"{given.partner_study} has no transmission before AIDS. Use by_stage."
             )
-        parts["infectivity_profile"] = InfectivityByStage(np.array(before_aids) / mean)
+        parts["infectivity_profile"] = InfectivityByStage(as_floats(np.divide(before_aids, mean)))
         parts["aids_infectivity"] = with_aids / mean
     if given.aids is not None:
         parts["aids_infectivity"] = np.array(file.by_group(given.aids))

@@ -1,6 +1,6 @@
 """The keys of a transmission model file."""
 
-from typing import Annotated, Any, Literal, TypeVar
+from typing import Annotated, Any, Literal, TypeAlias, TypeVar
 
 from pydantic import Field, field_validator
 
@@ -11,7 +11,7 @@ FORMAT = 1
 
 Value = TypeVar("Value")
 # One value for everyone, a list in the order of the groups, or a table by their names.
-ByGroup = Value | list[Value] | dict[str, Value]
+ByGroup: TypeAlias = Value | list[Value] | dict[str, Value]
 
 Rate = Annotated[float, Field(ge=0)]
 Positive = Annotated[float, Field(gt=0)]

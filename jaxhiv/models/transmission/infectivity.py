@@ -26,7 +26,9 @@ class InfectivityByTime(InfectivityProfile):
     """`relative[k]` holds from `breaks[k - 1]` to `breaks[k]` years; the last continues."""
 
     relative: Float[Array, " piece"] = parameter(NON_NEGATIVE, axes=("piece",))
-    breaks: tuple[float, ...] = eqx.field(static=True, converter=lambda ts: tuple(map(float, ts)))
+    breaks: tuple[float, ...] = eqx.field(
+        static=True, default=(), converter=lambda ts: tuple(map(float, ts))
+    )
 
     def __check_init__(self) -> None:
         increasing = (np.diff((0, *self.breaks, np.inf)) > 0).all()

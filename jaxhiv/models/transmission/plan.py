@@ -89,6 +89,6 @@ class Plan(eqx.Module):
             "progression": self.progression,
             "non_aids_death": self.non_aids_death,
             "aids_death": self.aids_death,
-            "infectiousness": self.infectiousness and self.infectiousness.earlier,
+            "infectiousness": self.infectiousness.earlier if self.infectiousness else None,
         }
         return {name: found for name, found in named.items() if found is not None}

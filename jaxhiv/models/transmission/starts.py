@@ -31,4 +31,5 @@ def steady_contact_rates(model: "Transmission", data: CountData) -> Float[Array,
         expected = model.replace({"contact_rates": growth * unit_rates}).predict(data)
         return jnp.sum((jnp.log1p(expected) - jnp.log1p(data.counts)) ** 2, where=data.seen)
 
-    return unit_rates * jnp.asarray(_GROWTH_RATES)[jnp.nanargmin(jax.vmap(misfit)(_GROWTH_RATES))]
+    candidates = jnp.asarray(_GROWTH_RATES)
+    return unit_rates * candidates[jnp.nanargmin(jax.vmap(misfit)(candidates))]
