@@ -96,4 +96,5 @@ def _replicate(shared: tuple[Fit, Array], number: Int[Array, ""]) -> tuple[Array
     again = refit(fitted, fitted.model.perturb_prior(prior_key), data)
     positions = again.position + np.array([[0.0], [_STEPS_AHEAD]]) * again.heading
     both = jax.lax.map(lambda position: quantities_at(fitted, position), positions)
-    return again.status, *({name: both[name][index] for name in both} for index in (0, 1))
+    now, later = ({name: both[name][index] for name in both} for index in (0, 1))
+    return again.status, now, later

@@ -41,7 +41,7 @@ def duration_draws(
         if spread.flat.any():
             return {}
         noise = np.random.default_rng(options.seed).normal(size=(MOST_DRAWS, fitted.space.size))
-        positions = np.asarray(fitted.position) + noise @ spread.root.T
+        positions: Any = np.asarray(fitted.position) + noise @ spread.root.T
         drawn = _from_positions(fitted, positions.clip(*fitted.space.bounds()), duration_of)
     arrays = {name: np.asarray(values) for name, values in drawn.items()}
     finite = np.all([np.isfinite(v).all(axis=tuple(range(1, v.ndim))) for v in arrays.values()], 0)
@@ -57,6 +57,6 @@ def _from_values(
 
 @eqx.filter_jit
 def _from_positions(
-    fitted: Fit, positions: Float[np.ndarray, "draw free"], duration_of: Callable[[Any], Duration]
+    fitted: Fit, positions: Float[Array, "draw free"], duration_of: Callable[[Any], Duration]
 ) -> dict[str, Array]:
     return _from_values(fitted, jax.vmap(fitted.space.values)(positions), duration_of)

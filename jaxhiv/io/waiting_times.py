@@ -83,8 +83,12 @@ def read_waiting_times(
         f"the onset is no later than the shift of {shift:g}, before which there can be none",
         f"Give a --shift below {upper[used].min():g}, or --shift profile.",
     )
-    if not (used & ((lower > 0) | (upper < np.inf))).any():
+    silent = used & (lower <= 0) & (upper == np.inf)
+    if (silent == used).all():
         raise InputError(f"{table.name}: no row limits the time at either end. Check the columns.")
+    if silent.any():
+        numbers = shortlist(table.row_numbers[silent])
+        table.warn(f"these rows limit the time at neither end, and add nothing: {numbers}.")
     design, sources, reference = _design(table, covariates, at or {}, count)
     below = np.where(rows.below <= 0, -np.inf, rows.below)
     lower = np.where((lower <= 0) & (lower < upper), -np.inf, lower)

@@ -41,6 +41,12 @@ def test_an_impossible_row_of_count_zero_is_ignored():
     assert ends(read("lower,upper,count;1,2,3;9,-4,0")) == [[1, 2, -INF, INF, 0, 3]]
 
 
+def test_a_row_with_both_ends_empty_is_pointed_out():
+    table = read_table({"lower": [1, np.nan], "upper": [2, np.nan], "id": [1, 2]})
+    read_waiting_times(table, Clock())
+    assert "neither end" in table.warnings[0]
+
+
 def test_a_time_may_pass_its_window_by_rounding_error():
     assert read(f"time,truncated_above;{0.1 + 0.2!r},0.3").exact.all()
 

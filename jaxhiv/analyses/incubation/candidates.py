@@ -128,14 +128,12 @@ class Problem:
     def _candidate(self, family: str, nodes: int = _FEWEST_NODES) -> Candidate:
         kind: Any = FAMILIES[family]
         names = self.rows.covariates
-        model = Incubation(
-            kind(*[1.0] * len(dataclasses.fields(kind))),
-            coefficients=np.zeros(len(names)) if names else None,
-            exposure_growth=self.growth or None,
-            covariate_scales=self.rows.design.std(axis=0) if names else None,
-            covariate_names=names,
-            nodes=nodes,
-        )
+        given: dict[str, Any] = {"exposure_growth": self.growth or None, "nodes": nodes}
+        if names:
+            scales = self.rows.design.std(axis=0)
+            given |= {"coefficients": np.zeros(len(names)), "covariate_scales": scales}
+        law = kind(*[1.0] * len(dataclasses.fields(kind)))
+        model = Incubation(law, covariate_names=names, **given)
 
         def fit_at(shift: float) -> Fit[Incubation]:
             return self._sharing_data(fit(model, self.data, fixed={"shift": shift}))

@@ -158,7 +158,8 @@ class Incubation(Model):
         # The onset and the truncation window go through one call, which halves the compiled code.
         spans: Any = [(rows.lower, rows.upper)] * rows.has_censored
         spans += [(rows.truncated_below, rows.truncated_above)] * (rows.truncated_below is not None)
-        seen, observable = jnp.zeros_like(rows.count), 0.0
+        seen = jnp.zeros_like(rows.count)
+        observable: Array | float = 0.0
         if spans:
             lower, upper = map(jnp.stack, zip(*spans, strict=True))
             if rows.window is None:

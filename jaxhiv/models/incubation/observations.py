@@ -66,9 +66,9 @@ def observations(
     size share their compiled code.
     """
     given: list[Any] = [lower, upper, count, truncated_below, truncated_above, window]
-    low, high, people, below, above, width = np.broadcast_arrays(
-        *(np.atleast_1d(np.asarray(part, float)) for part in given)
-    )
+    columns: Any = np.broadcast_arrays(*(np.atleast_1d(np.asarray(part, float)) for part in given))
+    low, high, people, below, above, width = columns
+    design: Any = None if covariates is None else np.asarray(covariates, float)
     exact, below = low == high, np.where(below == 0, -np.inf, below)
     low = np.maximum(np.where((low == 0) & ~exact, -np.inf, low), below)
     high = np.minimum(high, above)
@@ -94,7 +94,7 @@ def observations(
         truncated_below=below[rows] if truncated else None,
         truncated_above=above[rows] if truncated else None,
         window=width[rows] if width[used].any() else None,
-        covariates=None if covariates is None else np.asarray(covariates, float)[rows],
+        covariates=None if design is None else design[rows],
         has_exact=bool(exact[used].any()),
         has_censored=bool((~exact[used]).any()),
         # Drawing people one by one is the quicker way unless the counts are large.
