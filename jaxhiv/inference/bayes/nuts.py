@@ -20,7 +20,8 @@ from jaxhiv.inference.bayes.target import Point, Setting, Square, Target
 from jaxhiv.numerics.sharding import map_sharded
 
 CHAINS = 4
-MOST_STEPS = 2**10 - 1
+_DEPTH = 10
+MOST_STEPS = 2**_DEPTH - 1
 _BLOCK = 25
 # In blocks. The first window leaves the peak, and the last tunes the step to the final metric.
 _WINDOWS = (1, 2, 3, 4, 2)
@@ -58,13 +59,17 @@ class Chains:
     root: Square
     step: float
     seed: int
+    depth: int
     blocks: int = 0
 
     @classmethod
-    def warmed_up(cls, setting: Setting, seed: int) -> "Chains":
-        """Chains that set out from the optimum, and have learnt a metric and a step size."""
+    def warmed_up(cls, setting: Setting, seed: int, depth: int = _DEPTH) -> "Chains":
+        """Chains that set out from the optimum, and have learnt a metric and a step size.
+
+        A transition takes fewer than 2 ** `depth` steps.
+        """
         points = np.tile(setting.start, (CHAINS, 1))
-        chains = cls(setting.target, points, setting.root, points.shape[1] ** -0.25, seed)
+        chains = cls(setting.target, points, setting.root, points.shape[1] ** -0.25, seed, depth)
         with progress.task("Warming up", sum(_WINDOWS) * _BLOCK) as advance:
             for window, length in enumerate(_WINDOWS):
                 tuning, parts = chains._fresh_tuning(), []
@@ -107,7 +112,7 @@ class Chains:
 
     def _block(self, tuning: Any, *, adapting: bool) -> tuple[Transitions, Any]:
         numbers = np.arange(CHAINS, dtype=np.uint32) + np.uint32(CHAINS * self.blocks)
-        shared = (self.target, self.root, np.uint32(self.seed), np.asarray(adapting))
+        shared = (self.target, self.root, np.uint32(self.seed), np.asarray(adapting), self.depth)
         found = map_sharded(_transitions, shared, (self.points, tuning, numbers), chunk=1)
         transitions, tuning = jax.device_get(found)
         self.points, self.blocks = transitions.points[:, -1], self.blocks + 1
@@ -115,9 +120,9 @@ class Chains:
 
 
 def _transitions(
-    shared: tuple[Target, Array, Array, Array], chain: tuple[Point, Any, Array]
+    shared: tuple[Target, Array, Array, Array, int], chain: tuple[Point, Any, Array]
 ) -> tuple[Transitions, Any]:
-    (target, root, seed, adapting), (point, tuning, number) = shared, chain
+    (target, root, seed, adapting, depth), (point, tuning, number) = shared, chain
     begin, transition = hmc(lambda white: -target.log_density(point + root @ white))
     # A gentler gain than the default, since the step starts close to its final size.
     tune = dual_averaging(gamma=0.1)[1]
@@ -138,6 +143,7 @@ def _transitions(
         adapt_step_size=False,
         adapt_mass_matrix=False,
         trajectory_length=None,
+        max_tree_depth=depth,
         rng_key=jax.random.fold_in(jax.random.key(seed), number),
     )
     (_, tuning), seen = jax.lax.scan(advance, (first, tuning), length=_BLOCK)

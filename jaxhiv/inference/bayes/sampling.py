@@ -98,7 +98,7 @@ def _by_nuts(setting: Setting, options: Uncertainty) -> _Run:
             or made.diverging.mean() > MOST_DIVERGENT
         )
         if shortfall < 1 or hopeless:
-            draws = _quantities(setting.target, kept.points)
+            draws = quantities(setting.target, kept.points)
             mixed = {name: mixing(values) for name, values in draws.items()}
             if hopeless or all((each.shortfall() < 1).all() for each in mixed.values()):
                 break
@@ -126,10 +126,11 @@ def _by_svi(setting: Setting, options: Uncertainty) -> _Run:
     found = approximate(setting, options.draws, options.seed)
     points = found.points[None]
     facts = {"draws": options.draws, "gap": found.gap, "pareto_k": found.pareto_k}
-    return _Run(points, _quantities(setting.target, points), {}, facts, {})
+    return _Run(points, quantities(setting.target, points), {}, facts, {})
 
 
-def _quantities(target: Target, points: Float[np.ndarray, "chain draw moving"]) -> Draws:
+def quantities(target: Target, points: Float[np.ndarray, "chain draw moving"]) -> Draws:
+    """The free parameters and the derived quantities at each point."""
     with progress.task("Working out each draw's results"):
         flat = points.reshape(-1, points.shape[-1])
         found = jax.device_get(map_sharded(_quantities_at, target, flat, chunk=8))
