@@ -51,7 +51,7 @@ class Change(eqx.Module):
 
 def changed(model: Model, changes: Sequence[Change], draw: Draw) -> tuple[Model, Bool[Array, ""]]:
     """The model at this draw, and whether its parameters are all within their ranges."""
-    declared, values, touched = model.declarations(), {}, {}
+    declared, values, touched = model.declarations(), dict[str, Array](), dict[str, Array]()
     for change in changes:
         name = change.parameter
         old = values.get(name, declared[name].value)

@@ -6,12 +6,11 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 from scipy.special import ndtri
 from scipy.stats import rankdata
 
 from jaxhiv.inference.options import Interval
-from jaxhiv.sweeps.changes import Draw
 from jaxhiv.sweeps.experiment import Experiment
 
 # An output whose spread is a smaller share of its size varies by rounding alone.
@@ -89,6 +88,6 @@ def derivatives(
 
 @eqx.filter_jit
 def _jacobian(
-    mode: Callable[..., Any], experiment: Experiment, point: Draw
+    mode: Callable[..., Any], experiment: Experiment, point: Float[ArrayLike, " column"]
 ) -> tuple[Float[Array, "output column"], Float[Array, " output"]]:
     return mode(lambda draw: (experiment(draw),) * 2, has_aux=True)(point)

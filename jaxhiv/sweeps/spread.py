@@ -39,7 +39,8 @@ def spreads(store: Store, outputs: Sequence[str], draws: int) -> Iterator[Spread
 
 
 def _together(store: Store, names: Sequence[str], draws: int) -> Iterator[Spread]:
-    counts, means, squares, lows, highs, samples = [], [], [], [], [], []
+    counts, means, squares, lows, highs = [], [], [], [], []
+    samples: list[np.ndarray] = []
     for held, path in store.parts().items():
         *columns, finite = map(np.asarray, store.read(held, path, [*names, "finite"]).columns)
         values = np.array(columns, float)

@@ -137,7 +137,8 @@ def _spelt_out(model: Transmission, varied: Sequence[Varied]) -> Transmission:
             value = np.broadcast_to(found.value, len(model.groups))
         else:
             continue
-        model = dataclasses.replace(model, **{one.parameter: value})
+        fields: dict[str, Any] = {one.parameter: value}
+        model = dataclasses.replace(model, **fields)
     return model
 
 
