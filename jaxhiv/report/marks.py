@@ -78,7 +78,7 @@ def _beyond(scale: Scale) -> tuple[float, float]:
 def _points(axes: Axes, series: Series, sideways: bool) -> None:
     size = 5.5 if sideways else 4 if len(series.x) <= 60 else 2.5
     place = (series.y, series.x) if sideways else (series.x, series.y)
-    style = {"color": series.key.colour, "markeredgewidth": 0, "clip_on": False}
+    style: dict[str, Any] = {"color": series.key.colour, "markeredgewidth": 0, "clip_on": False}
     axes.plot(*place, "o", markersize=size, zorder=3, **style)
 
 

@@ -8,7 +8,7 @@ quicker than Matplotlib's layout engines.
 import io
 import textwrap
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
@@ -112,7 +112,7 @@ def _columns(shown: Scene) -> int:
     return min(count, 2 if in_pairs else 3 if count <= 9 else 4)
 
 
-def _compose(figure: Figure, chart: Chart, shown: Scene) -> list[tuple[float, ...]]:
+def _compose(figure: Figure, chart: Chart, shown: Scene) -> Sequence[tuple[float, ...]]:
     """Fill the figure. Each tile's left, top, right and bottom are in inches from the top left."""
     count, columns = len(shown.panels), _columns(shown)
     across, down = (5.8, 3.4) if count == 1 else (4.6, 3.0) if columns == 2 else (3.6, 2.7)

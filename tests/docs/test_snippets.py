@@ -40,7 +40,7 @@ def run_line(words):
         target.write_bytes(done.stdout_bytes)
 
 
-@pytest.mark.parametrize("page", filter(runnable, PAGES), ids=name_of)
+@pytest.mark.parametrize("page", list(filter(runnable, PAGES)), ids=name_of)
 def test_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "__main__"}
