@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -51,7 +52,7 @@ class Change(eqx.Module):
 
 def changed(model: Model, changes: Sequence[Change], draw: Draw) -> tuple[Model, Bool[Array, ""]]:
     """The model at this draw, and whether its parameters are all within their ranges."""
-    declared, values, touched = model.declarations(), dict[str, Array](), dict[str, Array]()
+    declared, values, touched = model.declarations(), dict[str, Array](), dict[str, Any]()
     for change in changes:
         name = change.parameter
         old = values.get(name, declared[name].value)
