@@ -20,7 +20,7 @@ from jaxhiv.models import BackCalculation, CaseSeries
 from jaxhiv.models.incubation import Incubation, observations
 
 REPLICATES, BINS = 200, 10
-ATTEMPT_DEPTH, ATTEMPT_DRAWS = 8, 100
+ATTEMPT_DEPTH, ATTEMPT_DRAWS = 6, 100
 
 Trial = tuple[Fit, dict[str, Any], dict[str, float], Callable[[dict], dict[str, np.ndarray]]]
 

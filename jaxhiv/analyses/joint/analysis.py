@@ -60,7 +60,7 @@ def joint(
     fits = {part: fitted for each in alone.values() for part, fitted in each.fits.items()}
     model = JointModel(
         {part: start_of(fitted) for part, fitted in fits.items()},
-        _shared(study, alone) + [link for each in alone.values() for link in each.links],
+        (*_shared(study, alone), *(link for each in alone.values() for link in each.links)),
         tuple((name, tuple(each.fits)) for name, each in alone.items() if len(each.fits) > 1),
     )
     with progress.task("Fitting the data sets together"):

@@ -89,7 +89,8 @@ def _small_parameters(fitted: JointFit) -> list[str]:
 
 
 def _estimates(fitted: JointFit, found: Intervals) -> dict[str, Estimate]:
-    model, estimates = fitted.model, {}
+    model = fitted.model
+    estimates: dict[str, Estimate] = {}
     for name in _small_parameters(fitted):
         shape = found[name].value.shape
         labels = element_labels(model, name, model.declarations()[name].axes, shape)

@@ -75,7 +75,8 @@ def _waiting_times(model: Incubation, data: Observations, key: PRNGKeyArray) -> 
         )
         return jnp.where(end > below, model.predict(rows), 0)
 
-    return {"people by fifth of the law": _by_fifth(*jax.lax.map(share_by, ends), data.count, key)}
+    first, last = jax.lax.map(share_by, ends)
+    return {"people by fifth of the law": _by_fifth(first, last, data.count, key)}
 
 
 def _by_fifth(first: Array, last: Array, count: Array, key: PRNGKeyArray) -> Tally:

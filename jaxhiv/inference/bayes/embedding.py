@@ -37,7 +37,7 @@ class Embedded:
             tuple([inputs] if isinstance(inputs, str) else inputs),
             fitted.model.parameters(),
         )
-        held = np.array(fitted.held)
+        held: Any = np.array(fitted.held)
         for key in inputs:
             if key not in known:
                 raise InputError(f"There is no parameter '{key}'. {suggestion(key, known)}")
@@ -58,7 +58,7 @@ class Embedded:
         if self.setting is not None:
             target, start, root = self.setting[:3]
             flat = dist.ImproperUniform(dist.constraints.real, (), start.shape)
-            point = start + jnp.dot(root, numpyro.sample(f"{self.name}.white", flat))
+            point = jnp.dot(root, numpyro.sample(f"{self.name}.white", flat)) + start
             model, log_prior = target.model_at(point), target.log_prior(point)
             for key in target.space.names:
                 if key not in self.inputs:

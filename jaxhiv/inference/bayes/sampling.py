@@ -112,7 +112,7 @@ def _by_nuts(setting: Setting, options: Uncertainty) -> _Run:
         "mean_steps": float(made.steps.mean()),
         "divergences": int(made.diverging.sum()),
     }
-    statistics = {
+    statistics: dict[str, Any] = {
         "lp": kept.log_density,
         "energy": kept.energy,
         "acceptance_rate": kept.acceptance,

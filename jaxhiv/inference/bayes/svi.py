@@ -66,7 +66,9 @@ def pareto_k(log_ratios: Float[np.ndarray, " draw"]) -> float:
 
 
 @eqx.filter_jit
-def _optimise(target: Target, start: Point, root: Array, seed: Array) -> tuple[Point, Array]:
+def _optimise(
+    target: Target, start: np.ndarray, root: np.ndarray, seed: np.uint32
+) -> tuple[Point, Array]:
     size = start.size
 
     def model() -> None:

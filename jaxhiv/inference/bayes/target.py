@@ -127,8 +127,8 @@ def prepare(fitted: Fit, priors: Mapping[str, Any], names: Mapping[str, str]) ->
         slope = slopes[0] * slopes[1]
         root = _root(precision * np.outer(slope, slope) + np.diag((1 - slope) / softness**2), [])
         walls = Walls(lower, upper, softness)  # type: ignore[arg-type]
-    arrays: Any = (start, moving)
-    target = Target(fitted.model, fitted.data, space, choice.prior, *arrays, walls)
+    pinned, places = jax.device_put((start, moving))
+    target = Target(fitted.model, fitted.data, space, choice.prior, pinned, places, walls)
     return Setting(jax.device_put(target), point, root, labels, choice)
 
 
