@@ -40,6 +40,11 @@ def _findings(epidemic: Epidemic, level: float) -> list[str]:
         f"For {last} the model gives {told('aids_cases', last, 'new AIDS cases')} and "
         f"{told('infections', last, 'new infections')}."
     )
+    if (cases := epidemic.total("aids_cases", last)).value <= cases.lower < cases.upper:
+        findings.append(
+            "The best fit has few recent infections. The counts allow many more but hardly fewer, "
+            "so it lies at the bottom of some intervals."
+        )
     if given.interventions:
         findings.append(
             f"By the end of {last}, the interventions avert "

@@ -94,7 +94,6 @@ class Transmission(CountModel):
         later = len(self.years) - len(self.contact_rates)
         return jnp.concatenate([self.contact_rates, jnp.repeat(self.contact_rates[-1:], later, 0)])
 
-    @eqx.filter_jit
     def simulate(self, *, years: int | None = None, plain: bool = False) -> Trajectory:
         """The epidemic in its first `years` years, by default all.
 
@@ -104,7 +103,8 @@ class Transmission(CountModel):
             raise InputError(
                 f"The model covers {len(self.years)} years, not {years}. Change its last_year."
             )
-        return run(plan(self, years or len(self.years), plain)).trajectory
+        # A NumPy integer would be traced, where the loop needs a fixed length.
+        return _trajectory(self, int(years or len(self.years)), plain)
 
     def without_interventions(self) -> Self:
         """The baseline against which infections averted are counted."""
@@ -158,3 +158,8 @@ class Transmission(CountModel):
 
     def axis_labels(self) -> dict[str, tuple[str, ...]]:
         return {"group": self.groups, "source": self.groups, "year": tuple(map(str, self.years))}
+
+
+@eqx.filter_jit
+def _trajectory(model: Transmission, years: int, plain: bool) -> Trajectory:
+    return run(plan(model, years, plain)).trajectory
