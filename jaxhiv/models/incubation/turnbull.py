@@ -47,6 +47,10 @@ def turnbull(lower: Rows, upper: Rows, below: Rows, above: Rows, count: Rows) ->
     """
     starts, ends, seen, observable = _places(lower, upper, below, above)
     size = len(starts)
+    # A row that could only have been seen where it was adds nothing to the likelihood, yet its two
+    # equal pulls would hold back a mass that is on its way to 0.
+    if (telling := (seen != observable).any(axis=0)).any():
+        seen, observable, count = seen[:, telling], observable[:, telling], count[telling]
 
     def log_likelihood(mass: Masses) -> float:
         inside = _totals(mass, seen)
