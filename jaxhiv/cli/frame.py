@@ -123,6 +123,9 @@ def framed(command: Callable[..., "Result | None"]) -> Callable[..., None]:
                 if result is not None:
                     _deliver(result, output, intervals.arviz)
         except InputError as error:
+            for table in built["reading"].tables if "reading" in built else ():
+                for warning in table.warnings:
+                    tell(f"Warning: {warning}")
             tell(f"Error: {error}")
             raise typer.Exit(BAD_INPUT) from None
 

@@ -1,7 +1,8 @@
 """The options with which every command reads a table."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -53,6 +54,11 @@ class Reading:
     ] = MAX_UNPACKED_MB
     max_rows: Annotated[int, _option("--max-rows", "N", "Refuse a longer table.")] = MAX_ROWS
 
+    @cached_property
+    def tables(self) -> list["Table"]:
+        """The tables read so far. Their warnings may explain a later refusal."""
+        return []
+
     def read(self, source: str | os.PathLike[str] | bytes, *, name: str | None = None) -> "Table":
         """Read a file, standard input for "-", or bytes that messages call `name`."""
         from jaxhiv.io.tables import read_table
@@ -62,15 +68,19 @@ class Reading:
             if len(set(headers)) > 1:
                 raise InputError(f"--column {wanted}=... is given twice. Give one header for it.")
         options: dict[str, Any] = {
-            field: value for field, value in vars(self).items() if field not in ("column", "where")
+            field: value
+            for field, value in asdict(self).items()
+            if field not in ("column", "where")
         }
-        return read_table(
+        table = read_table(
             source,
             name=name,
             columns={wanted: headers[0] for wanted, headers in columns.items()},
             where=_pairs(self.where, "--where", "COLUMN=VALUE"),
             **options,
         )
+        self.tables.append(table)
+        return table
 
 
 def _pairs(texts: list[str] | None, flag: str, form: str) -> dict[str, list[str]]:

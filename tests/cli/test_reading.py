@@ -5,6 +5,7 @@ import sys
 import pytest
 from typer.testing import CliRunner
 
+import jaxhiv
 from jaxhiv.cli.app import app
 
 TABLE = "Jaartal\tSex\tAantal\n1985\tM\t1,234\n1985\tF\t2,345\n"
@@ -47,3 +48,11 @@ def test_options_load_without_pandas_and_the_reader_without_jax():
         "import jaxhiv.analyses.check, jaxhiv.io.toml; assert 'jax' not in sys.modules"
     )
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_a_refusal_comes_with_the_warnings_that_may_explain_it(tmp_path):
+    rows = (jaxhiv.example("simulated-cd4") / "diagnoses.csv").read_text()
+    (tmp_path / "diagnoses.csv").write_text(rows.replace("MSM", "msm", 1))
+    done = CliRunner().invoke(app, ["cd4", str(tmp_path / "diagnoses.csv"), "--pooled"])
+    assert done.exit_code == 2
+    assert "differ only in letter case" in done.stderr
