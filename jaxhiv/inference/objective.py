@@ -6,6 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxhiv.inference.newton import Expansion, Matrix
@@ -53,6 +54,7 @@ class Objective(eqx.Module):
         jacobian = jacobian.reshape(position.size, -1)
         # The prior and the dispersion act on the objective directly, not through the prediction.
         value, gradient, curvature = _newton_expansion(lambda at: given(expected, at), position)
+        side_value, side_gradient, side_curvature = self._side_expansion(start, position)
         score = jax.grad(given)(expected, position).ravel()
         weights = self.space.place(start, position).fisher_weights(expected, self.data).ravel()
 
@@ -61,10 +63,35 @@ class Objective(eqx.Module):
             # Counts that grow exponentially are nearer to linear on the log scale.
             moved = (expected + _FEW) * jnp.log((reached + _FEW) / (expected + _FEW))
             left_out = moved.ravel() - (there - position) @ jacobian
-            return given(reached, there), jacobian @ (weights * left_out)
+            side = self.space.place(start, there).side_log_likelihood(self.data)
+            return given(reached, there) - side, jacobian @ (weights * left_out)
 
         information = (jacobian * weights) @ jacobian.T
-        return Expansion(value, gradient + jacobian @ score, curvature + information, probe)
+        return Expansion(
+            value + side_value,
+            gradient + side_gradient + jacobian @ score,
+            curvature + side_curvature + information,
+            probe,
+        )
+
+    def _side_expansion(
+        self, start: CountModel, position: Position
+    ) -> tuple[Scalar, Position, Matrix]:
+        """Data besides the counts can be costly, and bear on few of many coordinates."""
+        bearing = np.zeros(position.size, bool)
+        for name in set(start.side_parameters()) & set(self.space.names):
+            bearing[self.space.slices()[name]] = True
+        basis = np.eye(position.size)[bearing]
+
+        def side(offset: Position) -> Scalar:
+            model = self.space.place(start, position + offset @ basis)
+            return -model.side_log_likelihood(self.data)
+
+        origin = jnp.zeros(len(basis))
+        if not bearing.any():
+            return side(origin), jnp.zeros_like(position), jnp.zeros(position.shape * 2)
+        value, gradient, curvature = _newton_expansion(side, origin)
+        return value, gradient @ basis, basis.T @ curvature @ basis
 
 
 def value_and_jacobian(function: Callable[[Position], Any], position: Position) -> tuple[Any, Any]:

@@ -112,10 +112,18 @@ class CountModel(Model):
         """The law of the counts about `predict`."""
 
     def log_likelihood(self, data: Any) -> Scalar:
-        return self.log_likelihood_given(self.predict(data), data)
+        return self.log_likelihood_given(self.predict(data), data) + self.side_log_likelihood(data)
+
+    def side_log_likelihood(self, data: Any) -> Scalar:
+        """The log-likelihood of any data that are not counts."""
+        return jnp.zeros(())
+
+    def side_parameters(self) -> tuple[str, ...]:
+        """The parameters on which `side_log_likelihood` depends."""
+        return ()
 
     def log_likelihood_given(self, expected: Cells, data: CountData) -> Scalar:
-        """The log-likelihood when the expected counts are already at hand."""
+        """The log-likelihood of the counts, when their expectation is already at hand."""
         terms = self.count_errors().log_probability(*_safe_pair(expected, data))
         return jnp.sum(terms, where=data.seen)
 

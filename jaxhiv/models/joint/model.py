@@ -79,12 +79,22 @@ class JointModel(CountModel):
 
     def log_likelihood_given(self, expected: Counts, data: Any) -> Scalar:
         terms = [part.log_likelihood_given(*pair) for part, *pair in self._split(expected, data)]
-        terms += [
+        return jnp.array(terms).sum()
+
+    def side_log_likelihood(self, data: Any) -> Scalar:
+        terms = [
             part.log_likelihood(own)
             for _, part, own in self.pairs(data)
             if not isinstance(part, CountModel)
         ]
         return jnp.array(terms).sum()
+
+    def side_parameters(self) -> tuple[str, ...]:
+        owners = {name for name, part in self.parts.items() if not isinstance(part, CountModel)}
+        for link in reversed(self.links):
+            if link.target in owners:
+                owners.add(link.source)
+        return tuple(name for name in self.declarations() if self.owner(name) in owners)
 
     def fisher_weights(self, expected: Counts, data: Any) -> Counts:
         return _end_to_end(
