@@ -85,21 +85,24 @@ def _gradients(model: Any) -> Section:
     rows = []
     for name, incubation in [("Yearly hazards", model.incubation), ("Weibull", Weibull(2.5, 11.0))]:
         changed = dataclasses.replace(model, incubation=incubation)
-        works = [_hundred_calls(work, changed) for work in (total, eqx.filter_grad(total))]
-        simulation, gradient = harness.timed_in_turn(works, repeats=7)
+        functions = (type(model).simulate, total, eqx.filter_grad(total))
+        works = [_hundred_calls(function, changed) for function in functions]
+        simulation, cases_only, gradient = harness.timed_in_turn(works, repeats=7)
         rows.append(
             {
                 "Incubation": name,
                 "One simulation": harness.seconds(simulation.median / 100),
                 "One gradient": harness.seconds(gradient.median / 100),
                 "Simulations per gradient": f"{gradient.median / simulation.median:.1f}",
+                "Against the total alone": f"{gradient.median / cases_only.median:.1f}",
                 "Compiling the gradient": harness.seconds(gradient.compilation),
             }
         )
     return Section(
         "The cost of a gradient",
-        "The US model over 20 years, one parameter set at a time; the gradient of all AIDS cases "
-        "in every parameter.",
+        "The US model over 20 years, one parameter set at a time. The gradient is that of total "
+        "AIDS cases in every parameter, and a simulation is `model.simulate()`. Working out that "
+        "total alone is quicker than a simulation, as the compiler drops the other outputs.",
         rows,
     )
 

@@ -16,7 +16,7 @@ from benchmarks.harness import Section, Timing
 from jaxhiv.io.toml import load_toml
 
 _YARDSTICK = harness.SHARED / "baselines" / "sweep_numba.py"
-_COMMAND_DRAWS = {"Yearly hazards": 2**21, "Weibull": 2**20}
+_COMMAND_DRAWS = {"Yearly hazards": 1_500_000, "Weibull": 750_000}
 _DRAWS, _REPEATS = 2**16, 3
 
 
@@ -117,8 +117,8 @@ def _growth(workloads: dict[str, Any]) -> Section:
     for name, content in workloads.items():
         sizes = {
             "8 groups, 240 steps": (content, 2**15),
-            "10 times the steps": (content | {"steps_per_year": 120}, 2**10),
-            "10 times the groups": (_split(content, 10), 2**11),
+            "10 times the steps": (content | {"steps_per_year": 120}, 2**8),
+            "10 times the groups": (_split(content, 10), 2**10),
         }
         row = {"Incubation": name}
         for label, (changed, draws) in sizes.items():

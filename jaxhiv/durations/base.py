@@ -149,11 +149,11 @@ class Duration(Parametrised):
 
     @compiled
     def _between(self, step: Scalar, multiples: Values) -> Values:
-        log_survival = jnp.pad(self.log_survival(step * multiples), (1, 0))
-        earlier, later = log_survival[:-1], log_survival[1:]
         # Sweeps spend much of their time here, so it avoids the logarithms of `log_diff_exp`.
-        falls = later < earlier
-        return jnp.exp(earlier) * (0 - jnp.expm1(jnp.where(falls, later - earlier, 0)))
+        # The floor underflows to 0 as -inf does, and keeps differences finite.
+        log_survival = jnp.pad(jnp.maximum(self.log_survival(step * multiples), -1e3), (1, 0))
+        falls = jnp.minimum(jnp.diff(log_survival), 0)
+        return jnp.exp(log_survival[:-1]) * (0 - jnp.expm1(falls))
 
     def _dtype(self) -> np.dtype:
         return jnp.result_type(*jax.tree.leaves(self), float)

@@ -88,7 +88,7 @@ def _calendar_months(years: Values) -> Values:
         int
     )
     month = day.astype("M8[M]")
-    first, following = month.astype("M8[D]"), (month + 1).astype("M8[D]")
+    first, following = month.astype("M8[D]"), (month + np.timedelta64(1, "M")).astype("M8[D]")
     return 1970 * 12 + month.astype(int) + (day - first) / (following - first)
 
 

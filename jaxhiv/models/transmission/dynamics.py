@@ -42,7 +42,9 @@ def run(plan: Plan) -> Run:
     reduces = PlainConvolution in kinds or (
         BlockedConvolution in kinds and plan.clock.steps > SHORT_AXIS
     )
-    return run_in_lanes(_loop, plan, rows=groups, fuse=groups <= SHORT_AXIS and not reduces)
+    # A blocked convolution reads the whole history, which stays in cache with half the lanes.
+    rows = groups * (2 if BlockedConvolution in kinds else 1)
+    return run_in_lanes(_loop, plan, rows=rows, fuse=groups <= SHORT_AXIS and not reduces)
 
 
 def _loop(plan: Plan) -> Run:
