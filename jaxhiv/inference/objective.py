@@ -91,7 +91,7 @@ class Objective(eqx.Module):
         if not bearing.any():
             return side(origin), jnp.zeros_like(position), jnp.zeros(position.shape * 2)
         value, gradient, curvature = _newton_expansion(side, origin)
-        return value, gradient @ basis, basis.T @ curvature @ basis
+        return value, gradient @ basis, (curvature @ basis).T @ basis
 
 
 def value_and_jacobian(function: Callable[[Position], Any], position: Position) -> tuple[Any, Any]:

@@ -86,7 +86,8 @@ def _dates(table: Table, column: str) -> _Dates:
     )
     year = np.floor(middle)
     since_1970 = np.nan_to_num(year - 1970).astype(int).astype("datetime64[Y]")
-    start, end = ((since_1970 + n).astype("datetime64[D]").astype(int) for n in (0, 1))
+    following = since_1970 + np.timedelta64(1, "Y")
+    start, end = (day.astype("datetime64[D]").astype(int) for day in (since_1970, following))
     return _Dates(year, np.rint(start + (middle - year) * (end - start)), spans.end + whole_year)
 
 
