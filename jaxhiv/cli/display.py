@@ -1,9 +1,11 @@
 """Progress and warnings on standard error."""
 
+import os
 import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import TextIO
 
 from jaxhiv import progress
 from jaxhiv.report.wording import printable
@@ -11,7 +13,17 @@ from jaxhiv.report.wording import printable
 
 def tell(message: str) -> None:
     """A line on standard error."""
-    print(printable(message), file=sys.stderr)
+    with outliving_reader(sys.stderr):
+        print(printable(message), file=sys.stderr)
+
+
+@contextmanager
+def outliving_reader(stream: TextIO) -> Iterator[None]:
+    """A reader that stops early, like `head`, must not keep the result from being saved."""
+    try:
+        yield
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 
 @contextmanager

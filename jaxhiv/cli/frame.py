@@ -7,7 +7,6 @@ that class's fields, so that groups of options are declared once.
 import dataclasses
 import functools
 import inspect
-import os
 import shutil
 import sys
 import typing
@@ -18,7 +17,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from jaxhiv.cli.display import tell, warnings_as_lines, working
+from jaxhiv.cli.display import outliving_reader, tell, warnings_as_lines, working
 from jaxhiv.errors import InputError
 from jaxhiv.io.output import check_writable
 
@@ -169,9 +168,7 @@ def _summary(result: "Result") -> str:
 
 
 def _print(text: str) -> None:
-    """Neither a narrow encoding nor a reader that stops early, like `head`, may lose the result."""
+    """A narrow encoding must not lose the result."""
     encoding = sys.stdout.encoding or "utf-8"
-    try:
+    with outliving_reader(sys.stdout):
         typer.echo(text.encode(encoding, "backslashreplace").decode(encoding))
-    except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

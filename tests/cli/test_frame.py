@@ -92,9 +92,9 @@ def test_a_reader_that_stops_early_does_not_lose_the_output(tmp_path):
     reader, writer = os.pipe()
     os.close(reader)
     words = [sys.executable, "-m", "jaxhiv", "check", "cases.csv", "--out", "out"]
-    done = subprocess.run(words, cwd=tmp_path, stdout=writer, stderr=subprocess.PIPE, text=True)
+    done = subprocess.run(words, cwd=tmp_path, stdout=writer, stderr=writer)
     os.close(writer)
-    assert done.returncode == 0, done.stderr
+    assert done.returncode == 0
     assert Result.load(tmp_path / "out").model == "check"
 
 
