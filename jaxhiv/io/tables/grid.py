@@ -66,6 +66,6 @@ def check_area(rows: int, columns: int, cells: int, name: str) -> None:
     """Refuse a few cells that lie so far apart that the space between would fill the memory."""
     if columns > MAX_COLUMNS or rows * columns > 20 * cells + 5_000_000:
         raise InputError(
-            f"{name} spreads {cells:,} cells over {rows:,} rows and {columns:,} columns, beyond "
-            "the limit for a table. Remove stray cells, or copy the table to a new file."
+            f"{name} spreads its cells over {rows:,} rows and {columns:,} columns, beyond the "
+            "limit for a table. Remove stray cells, or copy the table to a new file."
         )

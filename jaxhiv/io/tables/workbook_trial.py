@@ -1,6 +1,6 @@
 """A trial opening of a workbook in a process of its own, with limited memory.
 
-Calamine trusts the sizes that a file states. When a damaged one asks for too much, Rust ends the
+Calamine allocates the whole rectangle around a sheet's cells. When that is too much, Rust ends the
 whole process, and no `except` can catch that.
 """
 

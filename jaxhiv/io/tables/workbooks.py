@@ -22,6 +22,7 @@ from jaxhiv.io.tables.workbook_trial import try_opening
 _XLSX_CELL = re.compile(rb"""<(?:\w+:)?c\s[^<>]*?\br=["']([A-Za-z]+)(\d{1,18})["'][^<>]*(?<!/)>""")
 _ODS_TAG = re.compile(rb"<table:(table|table-row|(?:covered-)?table-cell)(\s[^<>]*)?>")
 _ODS_REPEAT = re.compile(rb"""number-(?:rows|columns)-repeated=["'](\d{1,18})""")
+_LEAST_XLS_CELL_BYTES = 6
 
 
 def workbook_format(members: dict[str, bytes]) -> str | None:
@@ -50,6 +51,8 @@ def read_workbook(
         sheets = [sheet for sheet in sheets if sheet.end is not None]
         if not sheets:
             raise InputError(f"{name} has no cells to read. Check the file and --sheet.")
+        for sheet in sheets if kind == "xls" else ():
+            check_area(sheet.height, sheet.width, len(data) // _LEAST_XLS_CELL_BYTES, name)
         sheet = sheets[0] if len(sheets) == 1 else _only_table(sheets, name, options)
         check_rows(sheet.height, name, options, spare=HEAD_ROWS)
         grid = _grid(sheet, kind)

@@ -1,6 +1,7 @@
 import io
 import re
 import struct
+import sys
 import zipfile
 
 import openpyxl
@@ -79,16 +80,32 @@ def test_a_small_workbook_that_would_fill_the_memory_is_refused():
         read_table(saved.getvalue())
 
 
-def test_an_xls_that_states_a_huge_size_does_not_end_the_process():
+def xls(*cells):
     book = xlwt.Workbook()
-    book.add_sheet("data").write(0, 0, "time")
+    sheet = book.add_sheet("data")
+    for cell in ((0, 0, "time"), (1, 0, 2.5), *cells):
+        sheet.write(*cell)
     book.save(saved := io.BytesIO())
+    return saved.getvalue()
+
+
+def test_an_xls_that_only_states_a_huge_size_is_read_as_it_is():
     honest, huge = (
-        struct.pack("<2H2L2H", 0x200, 14, 0, n, 0, m) for n, m in ((1, 1), (2**31, 200))
+        struct.pack("<2H2L2H", 0x200, 14, 0, n, 0, m) for n, m in ((2, 1), (2**31, 200))
     )
-    assert honest in saved.getvalue()
-    with pytest.raises(InputError, match="damaged"):
-        read_table(saved.getvalue().replace(honest, huge))
+    assert honest in xls()
+    assert read_table(xls().replace(honest, huge)).numbers("time").tolist() == [2.5]
+
+
+def test_a_stray_cell_far_out_in_an_xls_is_refused():
+    with pytest.raises(InputError, match="stray cells"):
+        read_table(xls((25_000, 255, "x")))
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces the trial's memory limit")
+def test_an_xls_that_would_fill_the_memory_does_not_end_the_process():
+    with pytest.raises(InputError, match=r"damaged, or unpacks.*--max-unpacked-mb"):
+        read_table(xls((65_535, 255, "x")), max_unpacked_mb=1)
 
 
 def test_parquet_is_sized_before_it_is_unpacked():
