@@ -13,7 +13,7 @@ import jaxhiv
 from benchmarks.harness import Section, record, seconds
 from jaxhiv.inference.bayes.diagnostics import mixing
 from jaxhiv.inference.bayes.nuts import CHAINS, Chains
-from jaxhiv.inference.bayes.target import prepare
+from jaxhiv.inference.bayes.target import Target, prepare
 from jaxhiv.inference.fitting import Fit
 from jaxhiv.inference.objective import Objective
 from jaxhiv.numerics.sharding import map_sharded
@@ -24,8 +24,11 @@ Run = tuple[np.ndarray, float, int]
 
 
 def ours(fitted: Fit, seed: int) -> Run:
-    made = Chains.warmed_up(prepare(fitted, {}, {}), seed).sample(DRAWS)
-    return made.points, made.steps.mean(), made.diverging.sum()
+    setting = prepare(fitted, {}, {})
+    made = Chains.warmed_up(setting, seed).sample(DRAWS)
+    points = made.points.reshape(CHAINS * DRAWS, -1)
+    positions = np.asarray(map_sharded(Target.position, setting.target, points, chunk=8))
+    return positions.reshape(made.points.shape), made.steps.mean(), made.diverging.sum()
 
 
 def _default_chain(potential: Objective, key: jax.Array) -> Any:
@@ -99,16 +102,18 @@ def sections() -> list[Section]:
                     "Divergences": f"{divergences:.0f}",
                     "R-hat": f"{r_hat:.3f}",
                     "Effective draws": f"{effective:,.0f}",
+                    "Per 1,000 gradients": f"{1000 * effective / (steps * CHAINS * DRAWS):.1f}",
                     "A second": f"{rate:,.0f}",
                     "Speed ratio": f"{rate / rival[0]:.1f}x" if label == "jaxhiv" else "",
                 }
             )
     method = (
         f"Both samplers run {CHAINS} chains of {DRAWS:,} draws over the same cores, on the same "
-        "density and coordinates. The default has NumPyro's random start and diagonal metric, and "
-        f"{WARM_UP:,} warm-up transitions. Times include warm-up and any restart after "
-        "divergences, but not compilation or the fit. Effective draws are the fewest in the bulk "
-        f"of any year's infections. Each figure is the median over {len(SEEDS)} seeds."
+        "posterior. The default has the model's own coordinates, NumPyro's random start and "
+        f"diagonal metric, and {WARM_UP:,} warm-up transitions. Times include warm-up and any "
+        "restart after divergences, but not compilation or the fit. Gradients are those of the "
+        "draws that are kept. Effective draws are the fewest in the bulk of any year's infections. "
+        f"Each figure is the median over {len(SEEDS)} seeds."
     )
     return [Section("NUTS on a back-calculation", method, rows)]
 

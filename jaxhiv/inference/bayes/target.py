@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxhiv.errors import InputError, shortlist
+from jaxhiv.inference.bayes.knees import Knees, find_knees
 from jaxhiv.inference.bayes.priors import Choice, Prior, choose_priors
 from jaxhiv.inference.fitting import Fit
 from jaxhiv.inference.objective import Objective
@@ -57,9 +58,12 @@ class Target(eqx.Module):
     pinned: Position
     moving: Int[Array, " moving"]
     walls: Walls | None
+    knees: tuple[Knees, ...]
 
     def position(self, point: Point) -> Position:
         inside = point if self.walls is None else self.walls.inside(point)
+        for curve in self.knees:
+            inside = curve.inside(inside)
         if self.moving.size == self.space.size:
             return inside
         return jnp.asarray(self.pinned).at[self.moving].set(inside)
@@ -73,8 +77,9 @@ class Target(eqx.Module):
         return model.log_likelihood(self.data) + model.log_prior() + self.log_prior(point)
 
     def log_prior(self, point: Point) -> Scalar:
-        """Given and default priors, with the Jacobian of the walls."""
+        """Given and default priors, with the Jacobians of the walls and the knees."""
         total = self.prior.log_density(self.space, self.position(point))
+        total += sum(curve.log_slope(point).sum() for curve in self.knees)
         return total if self.walls is None else total + self.walls.log_slope(point).sum()
 
 
@@ -127,8 +132,11 @@ def prepare(fitted: Fit, priors: Mapping[str, Any], names: Mapping[str, str]) ->
         slope = slopes[0] * slopes[1]
         root = _root(precision * np.outer(slope, slope) + np.diag((1 - slope) / softness**2), [])
         walls = Walls(lower, upper, softness)  # type: ignore[arg-type]
+    knees = find_knees(fitted, start, np.isfinite([choice.lower, choice.upper]).any(axis=0))
+    for curve in knees:
+        point, root = curve.outside(point, root)
     pinned, places = jax.device_put((start, moving))
-    target = Target(fitted.model, fitted.data, space, choice.prior, pinned, places, walls)
+    target = Target(fitted.model, fitted.data, space, choice.prior, pinned, places, walls, knees)
     return Setting(jax.device_put(target), point, root, labels, choice)
 
 
