@@ -145,13 +145,15 @@ class Duration(Parametrised):
     def discretise(self, step: ArrayLike, count: int) -> Float[Array, " count"]:
         """P(k step < T <= (k + 1) step) for k below `count`. The first holds any mass below 0."""
         check_value("The step", _array(step), POSITIVE)
-        return self._between(step, np.arange(1, count + 1, dtype=self._dtype()))
+        return self._between(step, np.arange(count + 1, dtype=self._dtype()))
 
     @compiled
     def _between(self, step: Scalar, multiples: Values) -> Values:
         # Sweeps spend much of their time here, so it avoids the logarithms of `log_diff_exp`.
         # The floor underflows to 0 as -inf does, and keeps differences finite.
-        log_survival = jnp.pad(jnp.maximum(self.log_survival(step * multiples), -1e3), (1, 0))
+        log_survival = jnp.maximum(self.log_survival(step * jnp.maximum(multiples, 1)), -1e3)
+        # A choice vectorises, where padding with the first 0 would not.
+        log_survival = jnp.where(multiples > 0, log_survival, 0)
         falls = jnp.minimum(jnp.diff(log_survival), 0)
         return jnp.exp(log_survival[:-1]) * (0 - jnp.expm1(falls))
 

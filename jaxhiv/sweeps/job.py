@@ -19,7 +19,8 @@ from jaxhiv.sweeps.designs import Design, SaltelliDesign
 from jaxhiv.sweeps.experiment import Experiment, Setup
 
 # Draws under one `vmap`: few enough on a CPU to stay in cache, and many on an accelerator.
-_CPU_LANES, _ACCELERATOR_LANES = 32, 4096
+# With a power of two, the rows of an array would compete for the same places in the cache.
+_CPU_LANES, _ACCELERATOR_LANES = 56, 4096
 _CPU_DRAWS_PER_CALL, _ACCELERATOR_DRAWS_PER_CALL = 2048, 65536
 # Calls queued behind the one that is awaited, so that the devices never wait for Python.
 _CALLS_AHEAD = 3

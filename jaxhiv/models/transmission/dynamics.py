@@ -14,12 +14,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxhiv.models.transmission.plan import ALMOST_NOBODY, ByGroup, Plan, Run, Schedule, Trajectory
-from jaxhiv.numerics.filters import (
-    BlockedConvolution,
-    PlainConvolution,
-    not_negative,
-)
-from jaxhiv.numerics.lanes import SHORT_AXIS, lane_count, run_in_lanes, short_sum
+from jaxhiv.numerics.filters import PlainConvolution, not_negative
+from jaxhiv.numerics.lanes import SHORT_AXIS, lane_count, leading_sum, run_in_lanes, stored
 
 
 class _State(NamedTuple):
@@ -33,18 +29,14 @@ class _State(NamedTuple):
     partners_before: ByGroup
     # Where infectivity changes: `infected`, weighted by it, and `newly_infected`; both less seeds.
     weighted: tuple[ByGroup, ByGroup] | None
-    filters: dict[str, Array]
+    filters: dict[str, Any]
 
 
 def run(plan: Plan) -> Run:
     """Simulate one plan, or under `vmap` many."""
-    groups, kinds = len(plan.at_risk), set(map(type, plan.filters().values()))
-    reduces = PlainConvolution in kinds or (
-        BlockedConvolution in kinds and plan.clock.steps > SHORT_AXIS
-    )
-    # A blocked convolution reads the whole history, which stays in cache with half the lanes.
-    rows = groups * (2 if BlockedConvolution in kinds else 1)
-    return run_in_lanes(_loop, plan, rows=rows, fuse=groups <= SHORT_AXIS and not reduces)
+    reduces = any(isinstance(found, PlainConvolution) for found in plan.filters().values())
+    history = len(plan.at_risk) * plan.clock.blocks * plan.clock.steps
+    return run_in_lanes(_loop, plan, numbers=history, fuse=not reduces)
 
 
 def _loop(plan: Plan) -> Run:
@@ -108,18 +100,18 @@ def _step(
         filters[name], exits = plan.filters()[name].step(
             state.filters[name], entering, inherited[name], records[name]
         )
-        return exits
+        return stored(exits)
 
     infected = state.infected if state.weighted is None else state.weighted[0]
-    infectious = infected + plan.aids_infectivity * state.aids
-    partners = _partners(plan, state.susceptible + state.infected + state.aids)
+    infectious = stored(infected + plan.aids_infectivity * state.aids)
+    partners = stored(_partners(plan, state.susceptible + state.infected + state.aids))
     sources = not_negative(_half_a_step_on(infectious, state.infectious_before, plan.few))
     if now.infectious_seeds is not None:
         sources += now.infectious_seeds
     if now.infectivity_scale is not None:
         sources *= now.infectivity_scale
     prevalence = sources * (1 / _half_a_step_on(partners, state.partners_before, 0.0))
-    risk = _weighted_sum(plan.transmission, prevalence)
+    risk = _weighted_sum(plan.transmission, stored(prevalence))
     if now.contact_scale is not None:
         risk *= now.contact_scale
     frozen = now.frozen_risk
@@ -173,10 +165,10 @@ def _half_a_step_on(now: ByGroup, before: ByGroup, few: ByGroup | float) -> ByGr
 
 def _partners(plan: Plan, alive: ByGroup) -> ByGroup:
     """The people among whom a contact is drawn: everyone, or the group that mixing picks."""
-    return (short_sum(alive)[None] if plan.homogeneous else alive) + ALMOST_NOBODY
+    return (leading_sum(alive)[None] if plan.homogeneous else alive) + ALMOST_NOBODY
 
 
 def _weighted_sum(weights: Float[Array, "source group #lane"], values: ByGroup) -> ByGroup:
-    if len(values) > SHORT_AXIS and weights.shape[-1] == 1:
+    if len(values) > SHORT_AXIS and values.shape[-1] == 1:
         return jnp.matmul(weights[..., 0].T, values, precision="highest")
-    return short_sum(weights * values[:, None])
+    return leading_sum(weights, values[:, None])

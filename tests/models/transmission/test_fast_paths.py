@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from jaxhiv.durations import Exponential, Mixture, PiecewiseHazard, Weibull
-from jaxhiv.models import InfectivityByTime, Intervention
+from jaxhiv.models import InfectivityByTime, Intervention, Transmission
 from jaxhiv.models.transmission.planning import plan
 from jaxhiv.numerics import filters
 from tests.models.transmission.small import MIXING, small
@@ -68,6 +68,34 @@ def test_vmap_over_every_parameter_equals_the_plain_convolution(name):
     for draw in (0, 41, 89):
         model, path = jax.tree.map(lambda leaf: np.asarray(leaf)[draw], (models, paths))  # noqa: B023
         assert_same(path, with_gradient(jax.device_put(model), plain=True)[0][1])
+
+
+@pytest.mark.parametrize(
+    ("groups", "years", "steps", "draws"),
+    [(1, 1, 12, 1), (17, 3, 1, 7), (27, 3, 19, 12), (2, 4, 4, 130)],
+)
+def test_vmap_equals_the_plain_convolution_at_any_size(groups, years, steps, draws):
+    random = np.random.default_rng(groups)
+    model = Transmission(
+        groups=[f"group {number}" for number in range(groups)],
+        first_year=1980,
+        last_year=1979 + years,
+        steps_per_year=steps,
+        at_risk=random.uniform(1e3, 1e4, groups),
+        contact_rates=random.uniform(50, 200, (1, groups)),
+        infectivity=random.uniform(0, 0.02, (groups, groups)),
+        incubation=Weibull(2.3, 3.0),
+        aids_survival=PiecewiseHazard(np.array([0.5, 1.5]), (1,)),
+    )
+
+    def path(factor, plain=False):
+        changes = {"incubation.scale": 3 * factor, "contact_rates": factor * model.contact_rates}
+        return model.replace(changes).simulate(plain=plain)
+
+    factors = random.uniform(0.8, 1.2, draws)
+    paths = jax.jit(jax.vmap(path))(factors)
+    for draw in {0, draws // 2, draws - 1}:
+        assert_same([np.asarray(column)[draw] for column in paths], path(factors[draw], plain=True))
 
 
 @pytest.mark.parametrize("name", ["windows", "stages", "everything"])
