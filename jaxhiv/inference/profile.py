@@ -75,7 +75,7 @@ def _small(fitted: Fit, by_name: dict[str, Interval]) -> tuple[str, ...]:
 def _labels(fitted: Fit, name: str, found: Interval) -> list[str]:
     declared = fitted.model.declarations()
     axes = declared[name].axes if name in declared else fitted.model.derived_axes(name)
-    return element_labels(fitted.model, name, axes, found.value.shape)
+    return element_labels(fitted.model, name, axes, found.value.shape, fitted.data)
 
 
 def _limits(surface: Surface, rules: list[Constraint]) -> Limits:

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -85,20 +85,20 @@ class FreeSpace(eqx.Module):
 
 
 def element_labels(
-    model: Model, name: str, axes: tuple[str, ...], shape: tuple[int, ...]
+    model: Model, name: str, axes: tuple[str, ...], shape: tuple[int, ...], data: Any = None
 ) -> list[str]:
     """Names such as "contact_rates[1987, HM]" for an array's elements, in C order."""
     if not shape:
         return [name]
-    indices = itertools.product(*axis_ticks(model, axes, shape).values())
+    indices = itertools.product(*axis_ticks(model, axes, shape, data).values())
     return [f"{name}[{', '.join(index)}]" for index in indices]
 
 
 def axis_ticks(
-    model: Model, axes: tuple[str, ...], shape: tuple[int, ...]
+    model: Model, axes: tuple[str, ...], shape: tuple[int, ...], data: Any = None
 ) -> dict[str, tuple[str, ...]]:
     """The labels along each axis of an array: the model's own, or else numbers from 0."""
-    known = model.axis_labels()
+    known = model.axis_labels() | ({} if data is None else model.data_labels(data))
     unnamed = [f"axis_{place}" for place in range(len(shape) - len(axes))]
     names = [*unnamed, *axes[max(len(axes) - len(shape), 0) :]]
     if len(set(names)) < len(names):

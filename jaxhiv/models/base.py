@@ -58,3 +58,7 @@ class Model(Parametrised):
     def axis_labels(self) -> dict[str, tuple[str, ...]]:
         """Labels along the axes that parameters declare, such as the names of groups."""
         return {}
+
+    def data_labels(self, data: Any) -> dict[str, tuple[str, ...]]:
+        """Labels along the axes that the data settle, such as calendar periods."""
+        return {}

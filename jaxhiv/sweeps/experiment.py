@@ -156,7 +156,7 @@ def _find(
         raise InputError(f"sweep.outputs: there is no '{name}'. {suggestion(name, shapes)}")
     if experiment.model is not None and experiment.function is None:
         axes = experiment.model.derived_axes(name)
-        labels = element_labels(experiment.model, name, axes, shapes[name])
+        labels = element_labels(experiment.model, name, axes, shapes[name], experiment.data)
     else:
         indices = (", ".join(map(str, index)) for index in np.ndindex(shapes[name]))
         labels = [f"{name}[{index}]" if index else name for index in indices]

@@ -169,6 +169,22 @@ def test_every_analysis_is_reached_with_its_keywords(keywords):
         sweep({"fit": keywords}, vary=VARY, draws=10)
 
 
+def test_a_back_calculation_names_its_outputs_by_calendar_period(tmp_path):
+    cases = pd.DataFrame({"year": range(1981, 1991), "cases": np.arange(1, 11) ** 2 * 5})
+    cases.to_csv(file := tmp_path / "cases.csv", index=False)
+    keywords = {"data": str(file), "incubation": "weibull:shape=2.5,scale=8"}
+    fitted = jaxhiv.backcalc(**keywords, uncertainty="none")
+    unchanged = {"factor": {"parameter": "smoothing", "apply": "multiply", "values": [1]}}
+    swept = sweep(
+        {"fit": keywords | {"analysis": "backcalc"}},
+        vary=unchanged,
+        design="grid",
+        outputs=["infections[1984]"],
+    )
+    expected = fitted.tables["infections"].set_index("period").loc["1984", "infections"]
+    assert swept.draws["infections[1984]"].item() == pytest.approx(expected, rel=1e-6)
+
+
 @pytest.mark.parametrize(
     ("old", "new", "options", "message"),
     [

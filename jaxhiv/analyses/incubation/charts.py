@@ -19,6 +19,7 @@ _SHARE = "Share who have had the onset"
 def parametric(tables: Mapping[str, pd.DataFrame], unit: str, band: str, where: str) -> list[Chart]:
     """A chart for each table that has one."""
     since, counts = _since(unit), tables["counts"]
+    binned_by = "Calendar time" if "onset_end" in counts else since
     curve = [
         Layer("shade", "fitted", "time", "beyond_data", "Beyond the data"),
         Layer("line", "fitted", "time", "cdf", "Fitted", "lower", "upper"),
@@ -34,8 +35,8 @@ def parametric(tables: Mapping[str, pd.DataFrame], unit: str, band: str, where: 
         Chart("density", "When onsets come", since, f"Density, per {unit[:-1]}", density),
         Chart(
             "counts",
-            "Observed and expected onsets",
-            "Onset" if "onset_end" in counts else since,
+            f"Observed and expected onsets, by {binned_by.lower()}",
+            binned_by,
             "People",
             tuple(Layer("bars", "counts", "cell", y, y.title()) for y in ("observed", "expected")),
             panels="cohort" if "cohort" in counts else None,

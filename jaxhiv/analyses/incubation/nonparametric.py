@@ -71,7 +71,8 @@ def turnbull_result(
             f"Among {number(rows.count.sum())} people, the median time to onset is "
             f"{median if np.isfinite(value) else 'not reached'}.",
             f"The estimate has {len(found.mass):,} masses. Summaries take each as spread evenly "
-            "over its interval.",
+            "over its interval."
+            + (" --uncertainty bootstrap gives them limits." if options.method == "none" else ""),
         ],
         estimates=estimates | {"naive_mean": naive_mean(rows, options)},
         tables={

@@ -190,6 +190,9 @@ class BackCalculation(CountModel):
     def derived_axes(self, name: str) -> tuple[str, ...]:
         return ("period",)
 
+    def data_labels(self, data: CaseSeries) -> dict[str, tuple[str, ...]]:
+        return {"period": tuple(f"{start:.7g}" for start in np.asarray(data.edges)[:-1])}
+
     def starting_values(self, data: CaseSeries) -> dict[str, Array]:
         rate = jnp.nansum(data.counts) / jnp.sum(self._reporting(data).sum(axis=1), where=data.seen)
         return {"components": jnp.log(rate) * self.basis.sum(axis=0)}

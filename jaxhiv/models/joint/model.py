@@ -144,6 +144,14 @@ class JointModel(CountModel):
             for axis, labels in part.axis_labels().items()
         }
 
+    def data_labels(self, data: Data) -> dict[str, tuple[str, ...]]:
+        first_members = {total: members[0] for total, members in self.sums}
+        return {
+            f"{name}.{axis}": labels
+            for name, part in self._named().items()
+            for axis, labels in part.data_labels(data[first_members.get(name, name)]).items()
+        }
+
     def starting_values(self, data: Data) -> dict[str, Array]:
         return {
             f"{name}.{key}": value
