@@ -27,6 +27,7 @@ lint: install
 
 # ONLY="NAME NAME" measures some of the modules.
 bench: install
+	$(BIN)/python -m pip install --quiet --editable '.[dev,bench]'
 	$(BIN)/python -m benchmarks performance $(ONLY)
 
 validation: install

@@ -181,7 +181,7 @@ def test_a_back_calculation_names_its_outputs_by_calendar_period(tmp_path):
         design="grid",
         outputs=["infections[1984]"],
     )
-    expected = fitted.tables["infections"].set_index("period").loc["1984", "infections"]
+    expected = fitted.tables["infections"].set_index("year").loc[1984, "infections"]
     assert swept.draws["infections[1984]"].item() == pytest.approx(expected, rel=1e-6)
 
 
