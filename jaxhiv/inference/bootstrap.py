@@ -1,5 +1,7 @@
 """The bootstrap, as batched refits sharded over the devices."""
 
+from collections.abc import Sequence
+from operator import itemgetter
 from typing import Any
 
 import jax
@@ -31,15 +33,36 @@ def bootstrap_intervals(fitted: Fit, options: Uncertainty) -> Intervals:
     with no finite maximum has not failed: what runs off in it counts as the end of its range in
     the limits, and stands in `draws` at the extreme value where the search stopped.
     """
-    statuses, draws, courses = _replicates(fitted, options)
-    endless = statuses == Status.NO_FINITE_MAXIMUM
-    usable = (statuses == Status.CONVERGED) | endless
+    return mixed_bootstrap_intervals([fitted], [1.0], options)
+
+
+def mixed_bootstrap_intervals(
+    fits: Sequence[Fit], weights: Sequence[float], options: Uncertainty
+) -> Intervals:
+    """The same for the first fit, with each replicate made by a fit picked by these chances.
+
+    Fits of one shape share their compiled code.
+    """
+    fitted = fits[0]
+    sources = np.random.default_rng(options.seed).choice(len(fits), options.draws, p=weights)
+    statuses, draws, courses = _replicates(fits, sources, options.seed)
+    runaway = statuses == Status.NO_FINITE_MAXIMUM
+    usable = (statuses == Status.CONVERGED) | runaway
     values = jax.device_get(quantities_at(fitted, fitted.position))
-    by_name = {}
+    by_name, at_zero, escaped = {}, np.zeros_like(usable), np.zeros_like(usable)
     for name, value in values.items():
-        ends = _ends(value, draws[name], courses[name], constraint_of(fitted, name))[usable]
-        found = Interval.of_draws(value, ends, options)
-        by_name[name] = found._replace(se=np.where(np.isinf(ends).any(axis=0), np.inf, found.se))
+        rule = constraint_of(fitted, name)
+        ends = _ends(value, draws[name], courses[name], rule)
+        found, unbounded = Interval.of_draws(value, ends[usable], options), np.isinf(ends)
+        by_name[name] = found._replace(se=np.where(unbounded[usable].any(axis=0), np.inf, found.se))
+        moved = (ends != draws[name]).reshape(options.draws, -1)
+        escaped |= (moved & unbounded.reshape(moved.shape)).any(axis=1)
+        if name in fitted.space.names and rule is RATE:
+            at_zero |= moved.any(axis=1)
+        elif name in fitted.space.names:
+            escaped |= moved.any(axis=1)
+    # A rate of 0 is an estimate like any other, though its logarithm never arrives.
+    endless = runaway & (escaped | ~at_zero)
     draws = {name: values[usable] for name, values in draws.items()}
     failed, warnings = int((~usable).sum()), []
     if endless.any():
@@ -66,17 +89,24 @@ def _ends(value: np.ndarray, draws: np.ndarray, later: np.ndarray, rule: Constra
         return np.where(travelling | vanishing, np.where(later > draws, most, least), draws)
 
 
-def _replicates(fitted: Fit, options: Uncertainty) -> tuple[np.ndarray, Draws, Draws]:
-    chunk = int(np.clip(_NUMBERS_PER_CHUNK // (_largest(fitted) * fitted.space.size**2), 1, 64))
-    per_call = chunk * jax.local_device_count() * _CHUNKS_PER_CALL
-    calls = -(-options.draws // per_call)
-    per_call = -(-options.draws // calls)
-    shared, parts = (fitted, np.uint32(options.seed)), []
-    with progress.task("Bootstrapping", calls * per_call) as advance:
-        for numbers in np.arange(calls * per_call).reshape(calls, per_call):
-            parts.append(jax.device_get(map_sharded(_replicate, shared, numbers, chunk=chunk)))
-            advance(per_call)
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves)[: options.draws], *parts)
+def _replicates(
+    fits: Sequence[Fit], sources: Int[np.ndarray, " draw"], seed: int
+) -> tuple[np.ndarray, Draws, Draws]:
+    chunk = int(np.clip(_NUMBERS_PER_CHUNK // (_largest(fits[0]) * fits[0].space.size ** 2), 1, 64))
+    # Each fit's last call is padded, so calls are short where there are several fits.
+    per_call = chunk * jax.local_device_count() * max(_CHUNKS_PER_CALL // len(fits), 1)
+    per_call = -(-len(sources) // -(-len(sources) // per_call))
+    parts = []
+    with progress.task("Bootstrapping", len(sources)) as advance:
+        for source, fitted in enumerate(fits):
+            own, shared = np.flatnonzero(sources == source), (fitted, np.uint32(seed))
+            for start in range(0, len(own), per_call):
+                numbers = own[start : start + per_call]
+                found = map_sharded(_replicate, shared, np.resize(numbers, per_call), chunk=chunk)
+                parts.append(jax.tree.map(itemgetter(slice(len(numbers))), jax.device_get(found)))
+                advance(len(numbers))
+    order = np.argsort(np.argsort(sources, kind="stable"))
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves)[order], *parts)
 
 
 def _largest(fitted: Fit) -> int:

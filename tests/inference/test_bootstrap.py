@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from jaxhiv import fit
-from jaxhiv.inference.bootstrap import bootstrap_intervals
+from jaxhiv.inference.bootstrap import bootstrap_intervals, mixed_bootstrap_intervals
 from jaxhiv.inference.options import Uncertainty
 from jaxhiv.models.base import Model
 from jaxhiv.parameters import POSITIVE, parameter
@@ -72,6 +72,18 @@ def test_replicates_without_a_maximum_count_as_the_end_of_the_range():
     assert (often["rate"].lower, often["wait"].upper, often.failed_draws) == (0, np.inf, 0)
     assert "have no finite maximum" in often.warnings[0]
     assert (seldom["wait"].upper, seldom["wait"].se) == pytest.approx((1, np.inf), rel=1e-4)
+
+
+def test_a_mixture_takes_each_replicate_whole_from_one_of_its_fits():
+    fits = [fit(Count(), np.array([count, 0.0])) for count in (8.0, 20.0)]
+    options = Uncertainty("bootstrap", draws=DRAWS)
+    mixed = mixed_bootstrap_intervals(fits, [0.75, 0.25], options)
+    first, second = (
+        np.isclose(mixed.draws["rate"], bootstrap(count).draws["rate"]) for count in (8.0, 20.0)
+    )
+    assert (first | second).all()
+    assert second.mean() == pytest.approx(0.25, abs=0.04)
+    assert mixed["rate"].value == pytest.approx(8)
 
 
 def test_too_few_replicates_for_the_level_are_pointed_out():
