@@ -1,5 +1,7 @@
 """Reporting delays: AIDS in England and Wales beside a Poisson regression, and coverage."""
 
+import itertools
+
 import numpy as np
 import pandas as pd
 from scipy.optimize import minimize
@@ -9,11 +11,14 @@ from benchmarks.harness import SHARED, Section
 
 _TRIANGLES = 200
 _SHARES = np.array([0.3, 0.35, 0.2, 0.1, 0.05])
+_LONG_TAIL = np.array([0.3, 0.3, 0.18, 0.1, 0.05, 0.03, 0.02, 0.02])
+_REPLICATES = 256
 
 
 def sections() -> list[Section]:
     file = SHARED / "data" / "reporting-delays.csv"
-    return [_england_and_wales(pd.read_csv(file)), _coverage()] if file.exists() else [_coverage()]
+    real = [_england_and_wales(pd.read_csv(file))] if file.exists() else []
+    return [*real, _coverage(), _sparse()]
 
 
 def _regression(rows: pd.DataFrame) -> np.ndarray:
@@ -75,3 +80,29 @@ def _coverage() -> Section:
         "simulated triangles of 12 periods and 5 delays."
     )
     return Section("Coverage of the corrected counts", method, rows)
+
+
+def _sparse() -> Section:
+    period, delay = np.nonzero(np.add.outer(np.arange(12), np.arange(8)) < 12)
+    truth, rows = _LONG_TAIL.cumsum(), []
+    for size, method in itertools.product((3, 10, 40), ("Wald", "bootstrap")):
+        random, finals, shares = np.random.default_rng(1), [], []
+        for seed in range(_TRIANGLES):
+            counts = random.poisson(size * _LONG_TAIL, (12, 8))
+            triangle = {"period": 1980 + period, "delay": delay, "cases": counts[period, delay]}
+            found = jaxhiv.delays(
+                triangle, uncertainty=method.lower(), draws=_REPLICATES, seed=seed
+            )
+            cases, delays, final = found.tables["cases"], found.tables["delays"], counts.sum(axis=1)
+            finals.append(((cases["lower"] <= final) & (final <= cases["upper"]))[-7:])
+            shares.append(((delays["lower"] <= truth) & (truth <= delays["upper"]))[:-1])
+        row: dict[str, object] = {"Cases a period": size, "Intervals": method}
+        for name, held in {"Final counts": finals, "Shares reported": shares}.items():
+            row[name] = f"{np.mean(held):.1%} ({np.mean(held, axis=0).min():.1%})"
+        rows.append(row)
+    method = (
+        f"The share of 95% intervals that hold the truth, over {_TRIANGLES} simulated triangles of "
+        "12 periods and 8 delays, of which the last two have 2% of cases each. In brackets is the "
+        f"worst incomplete period, or the worst delay. A bootstrap has {_REPLICATES} replicates."
+    )
+    return Section("Coverage in sparse triangles", method, rows)

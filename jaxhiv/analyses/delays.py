@@ -78,7 +78,8 @@ def delays(
     dispersion = max(pearson / degrees, 1.0) if degrees > 0 else 1.0
     informed = triangle.complete @ weights > 0
     cases = _cases(triangle, found["outstanding"], informed, dispersion, options)
-    shares = _shares(triangle, found["reported_by"], dispersion)
+    least = _least_share(triangle, weights, dispersion, options)
+    shares = _shares(triangle, found["reported_by"], dispersion, least)
     warnings = table.warnings + found.warnings
     if degrees > 0 and chdtrc(degrees, pearson) < 0.01:
         warnings.append(
@@ -102,7 +103,8 @@ def delays(
         **common,
         log_likelihood=float(fitted.log_likelihood),
         findings=[
-            f"Period {last['label']} has {last['reported']:,.0f} cases so far, and should reach "
+            f"Period {last['label']} has {last['reported']:,.0f} "
+            f"case{'s' * bool(last['reported'] != 1)} so far, and should reach "
             f"{with_limits(latest.value, latest.lower, latest.upper, level)}.",
             f"In all, about {unreported:,.0f} cases are yet to be reported, beside the "
             f"{cases['reported'].sum():,.0f} known.",
@@ -181,11 +183,29 @@ def _cases(
     )
 
 
-def _shares(triangle: Triangle, shares: Interval, dispersion: float) -> pd.DataFrame:
+def _least_share(
+    triangle: Triangle, weights: np.ndarray, dispersion: float, options: Uncertainty
+) -> np.ndarray:
+    """A ceiling on the lower limits, where the longest delays have no case to show their share.
+
+    It is the exact limit for a count of 0 among the cases seen at the first of those delays.
+    """
+    ceiling, watched = np.ones(len(weights)), triangle.complete.any(axis=0)
+    empty = np.flatnonzero(watched & (np.arange(len(weights)) > np.flatnonzero(weights)[-1]))
+    if len(empty):
+        cases = triangle.complete[:, empty[0]] @ (triangle.counts * triangle.complete).sum(axis=1)
+        ceiling[: empty[-1]] = options.tails[0] ** (dispersion / cases) if cases else 0
+    return ceiling
+
+
+def _shares(
+    triangle: Triangle, shares: Interval, dispersion: float, least: np.ndarray
+) -> pd.DataFrame:
     with np.errstate(all="ignore"):
         _, lower, upper = expit(_stretched(logit([shares.value, *shares[2:]]), dispersion))
     lower, upper = np.where(shares.value > 1 - 1e-12, 1, [lower, upper])
-    columns = {"reported_by": shares.value, "lower": lower, "upper": upper}
+    lower, upper = np.where(np.isnan(shares.lower).all(), np.nan, [lower, upper])
+    columns = {"reported_by": shares.value, "lower": np.minimum(lower, least), "upper": upper}
     return pd.DataFrame({"delay": triangle.delays} | columns)
 
 

@@ -56,6 +56,31 @@ def test_a_period_with_no_reports_yet_keeps_an_upper_limit():
     assert last["completeness"] == pytest.approx(0.3, rel=1e-4)
 
 
+def test_replicates_with_no_case_at_a_delay_are_ordinary_estimates():
+    counts = np.rint(np.outer(np.full(12, 6), SHARES))
+    counts[3, 4] = 1
+    result = jaxhiv.delays(as_triangle(counts), uncertainty="bootstrap")
+    assert not any("replicates" in warning for warning in result.warnings)
+    means = np.asarray(result.fit.model.predict(result.fit.data))
+    so_far = np.random.default_rng(0).poisson(means, (20_000, 12, 5)).cumsum(axis=2)
+    steps = [so_far[:, : 12 - d, d - 1].sum(1) / so_far[:, : 12 - d, d].sum(1) for d in range(1, 5)]
+    ladder = np.quantile(np.cumprod(steps[::-1], axis=0)[::-1], [0.025, 0.975], axis=1)
+    limits = result.tables["delays"][["lower", "upper"]][:4].T
+    np.testing.assert_allclose(limits, ladder, atol=0.02)
+    assert limits.loc["upper", 3] == pytest.approx(1)
+
+
+def test_long_delays_without_a_case_are_not_ruled_out():
+    counts = np.rint(np.outer(np.full(12, 6), SHARES))
+    shares = jaxhiv.delays(as_triangle(counts)).tables["delays"]
+    watched = int(counts[:8].sum())
+    exact = stats.binomtest(watched, watched).proportion_ci().low
+    assert list(shares["reported_by"][3:]) == [1, 1]
+    assert list(shares["lower"][3:]) == pytest.approx([exact, 1])
+    bare = jaxhiv.delays(as_triangle(counts), uncertainty="none").tables["delays"]
+    assert bare[["lower", "upper"]].isna().all(axis=None)
+
+
 def test_rows_of_cases_make_the_same_triangle():
     rows, triangle = read(FOLDER / "reports.csv", as_of="1995-12-31"), read(FOLDER / "triangle.csv")
     for name in ("starts", "delays", "counts", "complete"):
