@@ -44,6 +44,10 @@ EPIDEMICS = {
     ),
     "heterosexual": Epidemic(lambda t: _wave(t, 380, 2005, 13), (0, 0.03, 0.07, 0.1)),
 }
+# Not in the example: a small epidemic with a late outbreak, about as brief as knots can follow.
+OUTBREAK = Epidemic(
+    lambda t: _wave(t, 60, 1995, 15) + _wave(t, 200, 2012, 2.5), (0, 0.05, 0.15, 0.2)
+)
 
 
 def truth(epidemic: Epidemic) -> pd.DataFrame:

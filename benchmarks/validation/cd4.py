@@ -23,7 +23,8 @@ _COLUMNS = {
     "t_diag_p50": "Median years to diagnosis",
 }
 _QUANTITIES = ("infections", "undiagnosed")
-_EPIDEMICS, _BOOTSTRAPPED, _REPLICATES = 25, 6, 200
+_EPIDEMICS = simulation.EPIDEMICS | {"outbreak": simulation.OUTBREAK}
+_MANY, _SOME, _FEW, _REPLICATES = 50, 30, 15, 200
 _SPANS = ((1980, 1989), (1990, 2020), (2021, 2023))
 
 
@@ -77,19 +78,28 @@ def _late_start(dutch: jaxhiv.Result) -> Section:
     )
 
 
-def _recovery(group: str, method: str, count: int, **options: Any) -> list[dict[str, str]]:
+def _recovery(
+    group: str, method: str, count: int, from_year: int = simulation.FIRST, **options: Any
+) -> list[dict[str, str]]:
     path = Path(jaxhiv.__file__).parent / "datasets" / "simulated-cd4" / "model.toml"
     settings = {k: v for k, v in tomllib.loads(path.read_text()).items() if k != "data"}
-    epidemic, rng = simulation.EPIDEMICS[group], np.random.default_rng(1)
+    epidemic, rng = _EPIDEMICS[group], np.random.default_rng(1)
+    if from_year > simulation.FIRST:
+        settings["full_data"], group = False, f"{group}, seen from {from_year}"
     results = [
         jaxhiv.cd4(
-            simulation.yearly_counts(simulation.people(epidemic, rng)),
+            simulation.yearly_counts(simulation.people(epidemic, rng))[
+                from_year <= simulation.YEARS
+            ],
             settings=settings,
+            uncertainty=method.lower(),
+            draws=_REPLICATES,
             seed=seed,
             **options,
         )
         for seed in range(count)
     ]
+    method = " ".join([*options.values(), method])
     found = pd.concat(result.tables["years"] for result in results)
     truth = simulation.truth(epidemic).loc[found.index]
     rows = []
@@ -98,22 +108,27 @@ def _recovery(group: str, method: str, count: int, **options: Any) -> list[dict[
         covered = (found[f"{name}_lower"] <= true) & (true <= found[f"{name}_upper"])
         row = {"Group": group, "Intervals": f"{method}, {count} epidemics", "Quantity": name}
         for first, last in _SPANS:
-            inside = found["year"].between(first, last).to_numpy()
-            error = np.abs(found[name] - true)[inside].sum() / true[inside].sum()
-            row[f"{first}-{last}"] = f"{error:.1%}; {covered[inside].mean():.0%}"
+            inside = found["year"].between(max(first, from_year), last).to_numpy()
+            row[f"{first}-{last}"] = ""
+            if inside.any():
+                error = np.abs(found[name] - true)[inside].sum() / true[inside].sum()
+                row[f"{first}-{last}"] = f"{error:.1%}; {covered[inside].mean():.0%}"
         rows.append(row)
     return rows
 
 
 def _simulated() -> Section:
-    rows = [row for name in simulation.EPIDEMICS for row in _recovery(name, "Wald", _EPIDEMICS)]
-    rows += _recovery("MSM", "bootstrap", _BOOTSTRAPPED, uncertainty="bootstrap", draws=_REPLICATES)
+    runs = [(name, *run) for name in _EPIDEMICS for run in (("Wald", _MANY), ("bootstrap", _SOME))]
+    rows = [row for run in runs for row in _recovery(*run)]
+    rows += _recovery("heterosexual", "profile", _FEW)
+    rows += _recovery("MSM", "bootstrap", _FEW, from_year=2005, errors="two-step")
     return Section(
         "CD4-stage model: recovery and coverage",
-        "The two groups of the example `simulated-cd4`, simulated afresh person by person and "
-        "fitted with its settings, knots by AIC. Each cell gives the relative absolute error, then "
-        "the share of 95% intervals that hold the truth. True incidence is not a spline, which "
-        f"shows in the steep first years. A bootstrap has {_REPLICATES} replicates.",
+        "The two groups of the example `simulated-cd4`, and a small epidemic with an outbreak in "
+        "2012, simulated afresh person by person and fitted with the example's settings, knots by "
+        "AIC. True incidence is not a spline. Each cell gives the relative absolute error, then "
+        "the share of 95% intervals that hold the truth. Years of one epidemic err together, so a "
+        f"share is uncertain by several points. A bootstrap has {_REPLICATES} replicates.",
         rows,
     )
 

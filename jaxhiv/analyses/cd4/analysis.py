@@ -76,7 +76,7 @@ def cd4(
     )
 
     fits, blank = [], rehearsal_fit(plan, groups[0])
-    quick = Uncertainty("wald" if options.method in ("wald", "profile") else "none")
+    quick = Uncertainty("none" if options.is_bayesian or options.method == "none" else "wald")
     with (
         progress.task("Fitting", len(groups)) as advance,
         rehearsing(lambda: group_intervals(blank, quick)),

@@ -46,7 +46,7 @@ def make_charts(tables: Mapping[str, pd.DataFrame], level: float) -> list[Chart]
     bands = f" Bands are {100 * level:g}% intervals." * bool(
         years["infections_lower"].notna().any()
     )
-    charts = []
+    charts, whole = [], "totals" if grouped else "years"
     for table in ("totals", "years") if grouped else ("years",):
         for column, title, unit, caption in _CURVES:
             if tables[table][column].notna().any():
@@ -66,7 +66,7 @@ def make_charts(tables: Mapping[str, pd.DataFrame], level: float) -> list[Chart]
                 f"{title}, under other views of progression",
                 "Year",
                 unit,
-                (Layer("line", "alternatives", "year", column, by="alternative"),),
+                (_weak(whole), Layer("line", "alternatives", "year", column, by="alternative")),
                 caption="Each line is a fresh fit to the same data.",
             )
             for column, title, unit, _ in _CURVES[:2]
@@ -79,17 +79,23 @@ def make_charts(tables: Mapping[str, pd.DataFrame], level: float) -> list[Chart]
             "Undiagnosed people by stage",
             "Year",
             "People",
-            (Layer("line", stages, "year", "undiagnosed", "", "lower", "upper", by="stage"),),
+            (
+                _weak(whole),
+                Layer("line", stages, "year", "undiagnosed", "", "lower", "upper", by="stage"),
+            ),
             caption=f"At the end of each year.{bands}",
         ),
         Chart(
             "diagnosis_rates",
             "Rate of diagnosis by CD4 stage",
             "Year",
-            "Diagnoses per undiagnosed person-year",
-            (Layer("line", "diagnosis_rates", "year", "rate", "", "lower", "upper", by="stage"),),
+            "Diagnoses per person-year",
+            (
+                _weak("years"),
+                Layer("line", "diagnosis_rates", "year", "rate", "", "lower", "upper", by="stage"),
+            ),
             panels="group" if grouped else None,
-            caption=f"At the start of each year.{bands}",
+            caption=f"Among the undiagnosed, at the start of each year.{bands}",
         ),
         Chart(
             "diagnoses",
@@ -111,10 +117,14 @@ def make_charts(tables: Mapping[str, pd.DataFrame], level: float) -> list[Chart]
     ]
 
 
+def _weak(table: str) -> Layer:
+    return Layer("shade", table, "year", "weakly_informed", "Weakly informed")
+
+
 def _curve_layers(table: str, column: str) -> tuple[Layer, ...]:
     is_wait = column == "time_to_diagnosis" and table == "years"
     return (
-        Layer("shade", table, "year", "weakly_informed", "Weakly informed"),
+        _weak(table),
         Layer(
             "line",
             table,

@@ -10,8 +10,10 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.special import ndtri, xlogy
 
+from jaxhiv.analyses.cd4 import bounds, knots
 from jaxhiv.analyses.cd4.fitting import Candidate
 from jaxhiv.errors import shortlist
+from jaxhiv.inference.bootstrap import mixed_bootstrap_intervals
 from jaxhiv.inference.fitting import Fit
 from jaxhiv.inference.objective import value_and_jacobian
 from jaxhiv.inference.options import Interval, Intervals, Uncertainty
@@ -20,8 +22,7 @@ from jaxhiv.inference.wald import wald_interval
 from jaxhiv.io.cd4.groups import Group
 from jaxhiv.models.cd4 import CD4Model
 
-# Further behind than this, a candidate has under 2% of the best one's weight.
-_RIVAL_AIC = 8.0
+_PROFILED = ("infections", "undiagnosed")
 _SUMS = ("infections", "undiagnosed", "diagnosed", "living", "undiagnosed_by_stage", "expected")
 _RATIOS = {
     "share_diagnosed": ("diagnosed", "living"),
@@ -30,12 +31,13 @@ _RATIOS = {
 
 
 class Estimated(NamedTuple):
-    """Everything known of one group."""
+    """Everything known of one group. `centres` are where a mixture puts its Wald intervals."""
 
     group: Group
     chosen: Candidate
     candidates: list[Candidate]
     found: Intervals
+    centres: dict[str, np.ndarray] | None = None
 
     @property
     def deviances(self) -> Float[np.ndarray, "year series"]:
@@ -48,40 +50,74 @@ class Estimated(NamedTuple):
 def estimate(
     group: Group, chosen: Candidate, candidates: list[Candidate], options: Uncertainty
 ) -> Estimated:
-    """The chosen fit's intervals, which by Wald's method allow for the choice of knots too."""
-    found = group_intervals(chosen.fit, options)
-    rivals = {
-        each.knots: each
-        for each in candidates
-        if each is not chosen and not each.fit.reason and each.aic < chosen.aic + _RIVAL_AIC
-    }
-    if rivals and options.method == "wald":
-        found = _allowing_for(list(rivals.values()), chosen, found, options)
-    elif rivals and options.method != "none":
+    """The chosen fit's estimates, with intervals that allow for the choice of knots."""
+    mixed, weights = knots.plausible(chosen, candidates)
+    fits, centres = [each.fit for each in mixed], None
+    if options.method in ("wald", "profile"):
+        found, centres = _by_curvature(fits, weights, options)
+    elif options.method == "bootstrap":
+        found = _by_bootstrap(fits, weights, options)
+    else:
+        found = group_intervals(chosen.fit, options)
+    if options.is_bayesian and len(fits) > 1:
         note = (
-            f"The intervals take {chosen.knots} knots as known, though {shortlist(rivals)} fit "
-            "about as well, so they are somewhat narrow. --uncertainty wald allows for the choice."
+            f"The intervals take {chosen.knots} knots as known, though "
+            f"{shortlist(each.knots for each in mixed[1:])} fit about as well, so they are too "
+            "narrow, most of all where incidence turns. --uncertainty wald or bootstrap allows "
+            "for the choice."
         )
         found = dataclasses.replace(found, warnings=[*found.warnings, note])
-    return Estimated(group, chosen, candidates, found)
+    return Estimated(group, chosen, candidates, found, centres)
 
 
-def _allowing_for(
-    rivals: list[Candidate], chosen: Candidate, found: Intervals, options: Uncertainty
+def _by_curvature(
+    fits: list[Fit[CD4Model]], weights: knots.Weights, options: Uncertainty
+) -> tuple[Intervals, dict[str, np.ndarray]]:
+    views = [_wald(each, options) for each in fits]
+    own, mixed = views[0], _mixed(fits[0], views, weights, options)
+    by_name = own.by_name | {name: knots.about(own[name].value, mixed[name]) for name in mixed}
+    warnings = own.warnings
+    if options.method == "profile":
+        profile = group_intervals(fits[0], options)
+        held = _wald(bounds.holding_zeros(fits[0]), options)
+        for name in _PROFILED:
+            alone = bounds.released(profile[name], held[name], own[name])
+            by_name[name] = knots.widened(alone, own[name], mixed[name])
+        warnings = list(dict.fromkeys(warnings + profile.warnings))
+    return Intervals(by_name, warnings), {name: mixed[name].value for name in mixed}
+
+
+def _by_bootstrap(
+    fits: list[Fit[CD4Model]], weights: knots.Weights, options: Uncertainty
 ) -> Intervals:
-    """Mean squared errors about the chosen fit, averaged over the candidates by Akaike weights."""
-    weights = np.exp([(chosen.aic - each.aic) / 2 for each in (chosen, *rivals)])
-    views = [found, *(group_intervals(each.fit, options) for each in rivals)]
-    by_name, reach = dict(found.by_name), ndtri(options.tails[1])
-    for name, rule in chosen.fit.model.derived_constraints().items():
-        value, own = found[name].value, found[name].se
-        with np.errstate(invalid="ignore"):
-            squares = np.array([v[name].se ** 2 + (v[name].value - value) ** 2 for v in views])
-        # A rival that cannot estimate a quantity says nothing against a fit that can.
-        squares = np.where(np.isfinite(squares), squares, own**2)
-        se = np.sqrt(np.average(squares, axis=0, weights=weights))
-        by_name[name] = wald_interval(value, se, reach, rule)
-    return dataclasses.replace(found, by_name=by_name)
+    found = mixed_bootstrap_intervals(fits, weights.tolist(), options)
+    views = [_wald(each, options) for each in fits]
+    firm = [_wald(bounds.holding_zeros(each), options) for each in fits]
+    held, free = (_mixed(fits[0], each, weights, options) for each in (firm, views))
+    by_name, draws = dict(found.by_name), dict(found.draws)
+    for name in free:
+        moved = bounds.released(found[name], held[name], free[name])
+        draws[name] = bounds.spread_to(draws[name], found[name], moved, options)
+        se = np.fmax(moved.se, Interval.of_draws(moved.value, draws[name], options).se)
+        by_name[name] = knots.about(moved.value, moved._replace(se=se))
+    if len(fits) > 1:
+        # The weights of different splines have nothing in common.
+        by_name["incidence_weights"] = views[0]["incidence_weights"]
+        del draws["incidence_weights"]
+    return Intervals(by_name, views[0].warnings + found.warnings, draws, found.failed_draws)
+
+
+def _wald(fitted: Fit[CD4Model], options: Uncertainty) -> Intervals:
+    return group_intervals(fitted, dataclasses.replace(options, method="wald"))
+
+
+def _mixed(
+    chosen: Fit[CD4Model], views: list[Intervals], weights: knots.Weights, options: Uncertainty
+) -> dict[str, Interval]:
+    return {
+        name: knots.mixture([view[name] for view in views], weights, rule, options)
+        for name, rule in chosen.model.derived_constraints().items()
+    }
 
 
 def group_intervals(fitted: Fit[CD4Model], options: Uncertainty) -> Intervals:
@@ -96,7 +132,7 @@ def group_intervals(fitted: Fit[CD4Model], options: Uncertainty) -> Intervals:
         if fitted.model.errors == "two-step":
             information = jax.device_put(_sandwich_information(fitted))
             fitted = dataclasses.replace(fitted, information=information)
-    return intervals(fitted, options, profiled=("infections", "undiagnosed"))
+    return intervals(fitted, options, profiled=_PROFILED)
 
 
 def _sandwich_information(fitted: Fit[CD4Model]) -> Float[np.ndarray, "free free"]:
@@ -132,7 +168,21 @@ def total_intervals(parts: list[Estimated], options: Uncertainty) -> dict[str, I
         draws = _with_ratios(
             {name: sum(each.draws[name][:count] for each in found) for name in names}
         )
-        return {name: Interval.of_draws(values[name], draws[name], options) for name in values}
+        totals = {name: Interval.of_draws(values[name], draws[name], options) for name in values}
+    else:
+        totals = _wald_totals(parts, names, options)
+    return {name: knots.about(values[name], totals[name]) for name in values}
+
+
+def _wald_totals(
+    parts: list[Estimated], names: tuple[str, ...], options: Uncertainty
+) -> dict[str, Interval]:
+    found = [
+        part.found.by_name
+        | {name: part.found[name]._replace(value=at) for name, at in (part.centres or {}).items()}
+        for part in parts
+    ]
+    values = _with_ratios({name: sum(each[name].value for each in found) for name in names})
     errors = {name: np.sqrt(sum(each[name].se ** 2 for each in found)) for name in names}
     for name, (top, bottom) in _RATIOS.items():
         variance = sum(_excess_variance(f[top], f[bottom], f[name], values[name]) for f in found)

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxhiv.analyses.cd4.estimating import Estimated
+from jaxhiv.analyses.cd4.knots import plausible
 from jaxhiv.inference.options import Interval
 from jaxhiv.inference.space import element_labels
 from jaxhiv.io.cd4.groups import Group
@@ -17,7 +18,7 @@ RECENT_YEARS = 3
 HEADLINE = ("infections", "undiagnosed", "living", "share_diagnosed", "time_to_diagnosis")
 _NEED_DEATHS = ("living", "diagnosed", "share_diagnosed")
 CD4_LABELS = ("CD4 500+", "CD4 350-499", "CD4 200-349", "CD4 <200")
-_SERIES_LABELS = (*CD4_LABELS, "AIDS at diagnosis", "AIDS cases", "All diagnoses")
+SERIES_LABELS = (*CD4_LABELS, "AIDS at diagnosis", "AIDS cases", "All diagnoses")
 _UNDIAGNOSED_LABELS = ("Primary infection", *CD4_LABELS, "AIDS")
 
 
@@ -38,6 +39,12 @@ def make_tables(
         tables["total_undiagnosed"] = _undiagnosed(plan, totals)
         parts = [each.group for each in groups if each.group.in_total]
         tables["total_diagnoses"] = _diagnoses(plan, totals, parts)
+    if not plan.settings.full_data:
+        # The weights that were set to 0 would give these years intervals of almost no width.
+        for table in tables.values():
+            if "year" in table:
+                limits = [name for name in table if name.endswith(("lower", "upper"))]
+                table.loc[table["year"] < plan.data_begin, limits] = np.nan
     recent = tables.get("totals", tables["years"]).tail(min(10, len(plan.years)))
     tables["recent"] = _summary(recent, "year")
     if len(groups) > 1:
@@ -85,11 +92,13 @@ def _years(plan: Plan, found: Mapping[str, Interval], has_deaths: bool) -> pd.Da
 def _diagnoses(plan: Plan, found: Mapping[str, Interval], groups: list[Group]) -> pd.DataFrame:
     observed = np.sum([[group.counts[key] for key in SERIES] for group in groups], axis=0)
     fitted = np.any([[group.fitted[key] for key in SERIES] for group in groups], axis=0)
-    frame = _long(plan, "series", _SERIES_LABELS, "expected", found["expected"])
+    frame = _long(plan, "series", SERIES_LABELS, "expected", found["expected"])
     frame.insert(2, "observed", observed.T.ravel())
     frame["left_out"] = ~fitted.T.ravel()
     # The model knows no treatment, so its AIDS cases mean nothing outside the fitted years.
     untrue = (frame["series"] == "AIDS cases") & frame["left_out"]
+    # In a year without CD4 counts the model is silent about them, and does not expect 0.
+    untrue |= frame["series"].isin(CD4_LABELS) & frame["left_out"] & (frame["expected"] == 0)
     frame.loc[untrue, ["expected", "lower", "upper"]] = np.nan
     return frame
 
@@ -121,6 +130,8 @@ def _parameters(each: Estimated) -> pd.DataFrame:
 
 
 def _knots(each: Estimated) -> pd.DataFrame:
+    mixed, weights = plausible(each.chosen, each.candidates)
+    shares = {candidate.knots: weight for candidate, weight in zip(mixed, weights, strict=True)}
     return pd.DataFrame(
         {
             "knots": candidate.knots,
@@ -130,6 +141,7 @@ def _knots(each: Estimated) -> pd.DataFrame:
             "aic": candidate.aic,
             "converged": candidate.fit.reason is None,
             "chosen": candidate is each.chosen,
+            "weight": shares.get(candidate.knots, 0.0),
         }
         for candidate in each.candidates
     )

@@ -4,10 +4,10 @@ from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc
+from scipy.special import chdtrc, ndtr
 
 from jaxhiv.analyses.cd4.estimating import Estimated
-from jaxhiv.analyses.cd4.tables import RECENT_YEARS
+from jaxhiv.analyses.cd4.tables import RECENT_YEARS, SERIES_LABELS
 from jaxhiv.errors import shortlist
 from jaxhiv.inference.options import Interval
 from jaxhiv.io.cd4.plan import Plan
@@ -62,10 +62,16 @@ def findings(
         f"{rounded(round(infections[settled]))} infections."
     )
     knots = " or ".join(map(str, sorted({each.chosen.knots for each in groups})))
+    counts = sum(map(_cells, _parts(groups)))
+    aic = sum(each.chosen.aic for each in _parts(groups))
+    misfit = f"Its Poisson deviance is {deviance(groups):,.1f} on {counts} counts"
+    if plan.settings.errors == "negative-binomial":
+        misfit += f", but that is not what it minimises: compare fits by their AIC, here {aic:,.1f}"
+    else:
+        misfit += f", and its AIC {aic:,.1f}"
     sentences.append(
         f"The model has {knots} inner knots{', chosen by AIC,' * (len(plan.knots) > 1)} and "
-        f"{_ERRORS[plan.settings.errors]}. Its Poisson deviance is "
-        f"{deviance(groups):,.1f} on {sum(map(_cells, _parts(groups)))} counts."
+        f"{_ERRORS[plan.settings.errors]}. {misfit}."
     )
     return sentences
 
@@ -100,9 +106,10 @@ def cautions(plan: Plan, groups: list[Estimated], has_deaths: bool) -> list[str]
         )
     if not plan.settings.full_data:
         warnings.append(
-            f"Surveillance begins in {plan.data_begin}, so earlier years are weakly informed, more "
-            "so than their intervals show. The number living with HIV and the share diagnosed "
-            "depend on those years, and on deaths before then, which count only if reported."
+            f"Surveillance begins in {plan.data_begin}, so the estimates for earlier years may be "
+            "far off and get no intervals. The number living with HIV and the share diagnosed "
+            "depend on those years, more than their intervals show, and on deaths before then, "
+            "which count only if reported."
         )
     for each in groups:
         prefix = f"Group '{each.group.name}': " * (len(groups) > 1)
@@ -138,6 +145,7 @@ def _doubts(plan: Plan, each: Estimated) -> list[str]:
             f"The counts stray from the model by about {spread:.0%} beyond chance, which suggests "
             "that it is too rigid. Compare them in the report, and let diagnosis rates change more."
         )
+    doubts += _drifts(each)
     if (
         recent := np.nan_to_num(each.group.counts["diagnoses"][-10:]).mean()
     ) < _FEW_DIAGNOSES_A_YEAR:
@@ -160,8 +168,38 @@ def _doubts(plan: Plan, each: Estimated) -> list[str]:
         )
     if np.isinf(value["time_to_diagnosis_quartiles"]).any():
         doubts.append("So many die undiagnosed that a quartile of time to diagnosis is unbounded.")
+    if len(each.candidates) > 2 and each.chosen.knots == max(plan.knots):
+        doubts.append(
+            f"AIC chose the most knots on offer, {each.chosen.knots}. If incidence turns more "
+            "sharply than they allow, the intervals are too narrow there. Offer more with --knots."
+        )
     if failed := [other.knots for other in each.candidates if other.fit.reason]:
         doubts.append(
             f"The fits with {shortlist(failed)} knots found no optimum and were passed over."
         )
+    return doubts
+
+
+def _drifts(each: Estimated) -> list[str]:
+    """Series that the model misses on one side for years, which dispersion takes for noise."""
+    model, doubts = each.chosen.fit.model, list[str]()
+    if model.errors == "poisson":
+        return doubts
+    counts, expected = np.asarray(each.chosen.fit.data.counts), each.found["expected"].value
+    for label, seen, mean in zip(SERIES_LABELS, counts.T, expected.T, strict=True):
+        used = ~np.isnan(seen) & (mean >= 1)
+        seen, mean = seen[used], mean[used]
+        residuals = (seen - mean) / np.sqrt(mean)
+        if len(seen) < 2 or chdtrc(len(seen), residuals @ residuals) > 0.001:
+            continue
+        # Of independent residuals, this is about standard normal.
+        persistence = np.sqrt(len(seen)) * residuals[1:] @ residuals[:-1] / (residuals @ residuals)
+        if ndtr(-persistence) < 0.01:
+            doubts.append(
+                f"The model misses the series '{label}' on the same side for years on end, and "
+                f"expects {mean.sum():,.0f} in all where {seen.sum():,.0f} were reported. The "
+                "dispersion takes that for chance, so estimates that rest on those years may be "
+                "off by more than their intervals show. Look at the fit in the report, and try "
+                "other diagnosis intervals or progression rates."
+            )
     return doubts

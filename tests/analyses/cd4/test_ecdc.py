@@ -57,6 +57,7 @@ def test_the_2016_data_pass_the_optimum_at_which_the_ecdc_tool_stops(ecdc):
     assert 2250 < result.details["deviance"] <= 2256
     assert result.fit.model.errors == "two-step"
     assert result.fit.model.overdispersion[0] > 0.01
+    assert any("on the same side for years on end" in warning for warning in result.warnings)
 
 
 def test_two_populations_run_as_they_are(ecdc):
@@ -74,7 +75,12 @@ def test_a_late_start_leaves_recent_estimates_as_they_were(dutch, ecdc, tmp_path
     years, whole = (each.tables["years"].set_index("year") for each in (late, dutch))
     assert_allclose(years.loc[2002:, PEOPLE], whole.loc[2002:, PEOPLE], rtol=0.05)
     assert list(years.index[~years["weakly_informed"]]) == list(range(1996, 2016))
-    assert (years.select_dtypes(float) >= 0).all(axis=None)
+    limits = years.filter(regex="_(lower|upper)$")
+    assert limits.loc[:1995].isna().all(axis=None)
+    assert (limits.loc[1996:] >= 0).all(axis=None)
+    assert (years.drop(columns=limits.columns).select_dtypes(float) >= 0).all(axis=None)
+    unseen = late.tables["diagnoses"].query("year < 1996 and series == 'CD4 500+'")
+    assert unseen["expected"].isna().all()
     assert late.tables["knots"]["zero_weights"].item() > 1
     assert any("Surveillance begins in 1996" in warning for warning in late.warnings)
 

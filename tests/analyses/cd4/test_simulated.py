@@ -41,6 +41,30 @@ def test_aic_chooses_more_knots_for_two_waves_than_for_one(result):
     assert chosen["knots"]["MSM"] > chosen["knots"]["heterosexual"]
 
 
+@pytest.mark.parametrize("method", ["wald", "bootstrap", "profile"])
+def test_intervals_allow_for_the_bias_of_too_few_knots(example, method):
+    counts = pd.read_csv(example / "diagnoses.csv").query("group == 'heterosexual'")
+    found = jaxhiv.cd4(counts, settings=example / "model.toml", uncertainty=method, draws=64)
+    truth = pd.read_csv(example / "truth.csv").query("group == 'heterosexual'")["infections"]
+    years, knots = found.tables["years"], found.tables["knots"]
+    assert knots.query("chosen")["knots"].item() == 2
+    held = (years["infections_lower"] <= truth.values) & (truth.values <= years["infections_upper"])
+    assert held[:10].sum() >= 9
+    assert_allclose(knots["weight"].sum(), 1)
+
+
+def test_a_weight_that_rests_at_0_does_not_cut_the_bootstrap_short(example):
+    counts = pd.read_csv(example / "diagnoses.csv").query("group == 'MSM'")
+    wald, drawn = (
+        jaxhiv.cd4(counts, settings=example / "model.toml", knots=10, uncertainty=method, draws=64)
+        for method in ("wald", "bootstrap")
+    )
+    assert drawn.fit.on_bound[1]
+    first = [each.tables["years"].iloc[0] for each in (drawn, wald)]
+    reach = [row["infections"] - row["infections_lower"] for row in first]
+    assert reach[0] > 0.8 * reach[1]
+
+
 def test_the_bootstrap_agrees_with_wald_for_groups_and_totals(example, result):
     drawn = jaxhiv.cd4(example / "model.toml", uncertainty="bootstrap", draws=64)
     assert drawn.details["failed_draws"] == 0
@@ -68,6 +92,11 @@ def test_defaults_find_the_truth_and_the_dispersion(example):
     counts = counts.assign(year=truth["year"], diagnoses=stages.sum(axis=1))
     found = jaxhiv.cd4(counts, uncertainty="none")
     assert 0.01 < found.fit.model.overdispersion[0] < 0.03
+    assert not any("on the same side" in warning for warning in found.warnings)
+    aic = found.tables["knots"]["aic"].min()
+    assert (
+        f"not what it minimises: compare fits by their AIC, here {aic:,.1f}" in found.findings[-1]
+    )
     undiagnosed = found.tables["years"].query("year >= 1990")["undiagnosed"].to_numpy()
     assert np.abs(undiagnosed / truth["undiagnosed"][10:] / 10 - 1).mean() < 0.1
 
