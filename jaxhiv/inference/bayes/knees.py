@@ -13,12 +13,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxhiv.inference.fitting import Fit
 from jaxhiv.models.backcalc.model import BackCalculation
-from jaxhiv.models.base import Model
-from jaxhiv.models.counts import CountModel
-from jaxhiv.models.joint import JointModel
 
 Curve = Float[Array, " period"]
-Basis = Float[Array, "period period"]
 
 # Below this, softplus is the exponential to rounding.
 _DEEP = -36.0
@@ -31,7 +27,7 @@ class Knees(eqx.Module):
     """
 
     first: int = eqx.field(static=True)
-    basis: Basis
+    basis: Float[Array, "period period"]
     log_knees: Curve
 
     @property
@@ -65,46 +61,37 @@ def _log_softplus(values: Curve) -> Curve:
 
 def find_knees(
     fitted: Fit, position: Float[np.ndarray, " free"], walled: Bool[np.ndarray, " free"]
-) -> tuple[Knees, ...]:
-    """One for each curve of the model that has no element held or `walled`."""
-    held, slices, found = np.asarray(fitted.held), fitted.space.slices(), []
-    for name, basis in _curves(fitted.model).items():
-        if name not in slices or (held | walled)[slices[name]].any():
-            continue
-        basis = np.asarray(basis)
-        by_counts, by_prior = jax.device_get(_precisions(fitted, position, name, basis))
-        # The counts' precision for a log rate grows as the rate squared. Even a flat prior would
-        # keep the logarithm until a rate is one standard error from 0.
-        lead = np.fmax(by_counts / (1 + by_prior), np.exp(2 * _DEEP))
-        log_knees = basis @ position[slices[name]] - np.log(lead) / 2
-        found.append(Knees(int((~held[: slices[name].start]).sum()), basis, log_knees))  # type: ignore[arg-type]
-    return tuple(found)
+) -> Knees | None:
+    """For a back-calculation with a component for each rate, none of them held or `walled`.
 
-
-def _curves(model: Model) -> dict[str, Basis]:
-    """By parameter. A very long series has fewer components than rates, and is left as it is."""
-    if isinstance(model, JointModel):
-        return {
-            f"{part}.{name}": basis
-            for part, own in model.parts.items()
-            for name, basis in _curves(own).items()
-        }
-    if isinstance(model, BackCalculation) and len(model.basis) == len(model.components):
-        return {"components": model.basis}
-    return {}
+    A free duration scales many rates at once, and that ridge is straighter in the logarithms.
+    """
+    model, held, slices = fitted.model, np.asarray(fitted.held), fitted.space.slices()
+    free = {name for name in slices if not name.startswith("errors.")}
+    if not isinstance(model, BackCalculation) or free != {"components"}:
+        return None
+    basis, where = np.asarray(model.basis), slices["components"]
+    if len(basis) != len(model.components) or (held | walled)[where].any():
+        return None
+    by_counts, by_prior = jax.device_get(_precisions(fitted, position))
+    # The counts' precision for a log rate grows as the rate squared. Even a flat prior would
+    # keep the logarithm until a rate is one standard error from 0.
+    lead = np.fmax(by_counts / (1 + by_prior), np.exp(2 * _DEEP))
+    log_knees = basis @ position[where] - np.log(lead) / 2
+    return Knees(int((~held[: where.start]).sum()), basis, log_knees)  # type: ignore[arg-type]
 
 
 @eqx.filter_jit
-def _precisions(fitted: Fit, position: ArrayLike, name: str, basis: Basis) -> tuple[Curve, Curve]:
-    """Of each log rate when all else is known: from the counts, and from the model's prior."""
+def _precisions(fitted: Fit[BackCalculation], position: ArrayLike) -> tuple[Curve, Curve]:
+    """Of each log rate when all else is known: from the counts, and from the smoothing."""
     start = fitted.space.place(fitted.model, jnp.asarray(position))
 
-    def moved(shifts: Curve) -> CountModel:
-        return start.replace({name: start.parameters()[name] + shifts @ basis})
+    def expected(shifts: Curve) -> Curve:
+        moved = start.replace({"components": start.components + shifts @ start.basis})
+        return moved.predict(fitted.data)
 
-    origin = jnp.zeros(len(basis))
-    slopes = jax.jacfwd(lambda shifts: moved(shifts).predict(fitted.data))(origin)
+    origin = jnp.zeros(len(start.basis))
     # A variance of at least 1 keeps the normal law from being too sure of a count of 0.
-    weights = jnp.minimum(start.fisher_weights(start.predict(fitted.data), fitted.data), 1)
-    bends = jax.hessian(lambda shifts: moved(shifts).log_prior())(origin)
-    return weights @ slopes**2, -jnp.diag(bends)
+    weights = jnp.minimum(start.fisher_weights(expected(origin), fitted.data), 1)
+    by_counts = weights @ jax.jacfwd(expected)(origin) ** 2
+    return by_counts, start.smoothing * start.basis**2 @ start.roughness

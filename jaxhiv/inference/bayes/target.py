@@ -58,12 +58,12 @@ class Target(eqx.Module):
     pinned: Position
     moving: Int[Array, " moving"]
     walls: Walls | None
-    knees: tuple[Knees, ...]
+    knees: Knees | None
 
     def position(self, point: Point) -> Position:
         inside = point if self.walls is None else self.walls.inside(point)
-        for curve in self.knees:
-            inside = curve.inside(inside)
+        if self.knees is not None:
+            inside = self.knees.inside(inside)
         if self.moving.size == self.space.size:
             return inside
         return jnp.asarray(self.pinned).at[self.moving].set(inside)
@@ -79,7 +79,8 @@ class Target(eqx.Module):
     def log_prior(self, point: Point) -> Scalar:
         """Given and default priors, with the Jacobians of the walls and the knees."""
         total = self.prior.log_density(self.space, self.position(point))
-        total += sum(curve.log_slope(point).sum() for curve in self.knees)
+        if self.knees is not None:
+            total += self.knees.log_slope(point).sum()
         return total if self.walls is None else total + self.walls.log_slope(point).sum()
 
 
@@ -133,8 +134,8 @@ def prepare(fitted: Fit, priors: Mapping[str, Any], names: Mapping[str, str]) ->
         root = _root(precision * np.outer(slope, slope) + np.diag((1 - slope) / softness**2), [])
         walls = Walls(lower, upper, softness)  # type: ignore[arg-type]
     knees = find_knees(fitted, start, np.isfinite([choice.lower, choice.upper]).any(axis=0))
-    for curve in knees:
-        point, root = curve.outside(point, root)
+    if knees is not None:
+        point, root = knees.outside(point, root)
     pinned, places = jax.device_put((start, moving))
     target = Target(fitted.model, fitted.data, space, choice.prior, pinned, places, walls, knees)
     return Setting(jax.device_put(target), point, root, labels, choice)

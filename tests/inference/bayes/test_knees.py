@@ -63,5 +63,5 @@ def test_the_map_is_inverted_far_either_side_of_the_knee():
 
 def test_a_curve_with_a_bounded_or_held_element_keeps_its_coordinates(rough):
     position, first = np.asarray(rough.position), YEARS == 0
-    assert find_knees(rough, position, first) == ()
-    assert find_knees(dataclasses.replace(rough, held=first), position, YEARS < 0) == ()
+    assert find_knees(rough, position, first) is None
+    assert find_knees(dataclasses.replace(rough, held=first), position, YEARS < 0) is None
