@@ -16,8 +16,10 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxhiv.inference.space import element_labels
 from jaxhiv.models.ages import AgeModel
+from jaxhiv.models.backcalc.regressions import BinomialUptake, Offers
 from jaxhiv.models.base import Model
 from jaxhiv.models.counts import CountData
+from jaxhiv.models.delays import ReportingDelays
 from jaxhiv.models.incubation import Incubation, Observations
 from jaxhiv.models.joint import JointModel
 from jaxhiv.models.partners import PartnerModel
@@ -53,6 +55,24 @@ def tallies(model: Model, data: Any, key: PRNGKeyArray) -> dict[str, Tally]:
     cells = Labels(element_labels(model, "count", axes, data.counts.shape))
     counts = (data.counts, model.predict(data), model.simulate_data(key, data).counts)
     return {"counts": Tally(cells, *map(jnp.ravel, counts))}
+
+
+@tallies.register
+def _reports(model: ReportingDelays, data: CountData, key: PRNGKeyArray) -> dict[str, Tally]:
+    """Each period keeps its total, as its expectation does: freer replicates would hide misfit."""
+    expected = model.predict(data)
+    totals = jnp.nansum(data.counts, axis=1)
+    shares = data.seen * expected / jnp.where(totals > 0, totals, 1)[:, None]
+    cells = Labels(element_labels(model, "count", ("period", "delay"), expected.shape))
+    counts = (data.counts, expected, _multinomial(key, totals, shares))
+    return {"counts": Tally(cells, *map(jnp.ravel, counts))}
+
+
+@tallies.register
+def _uptake(model: BinomialUptake, data: Offers, key: PRNGKeyArray) -> dict[str, Tally]:
+    cells = Labels(f"cell {place + 1}" for place in range(len(data.people)))
+    expected, replicated = data.people * model.predict(data), model.simulate_data(key, data).treated
+    return {"people who start treatment": Tally(cells, data.treated, expected, replicated)}
 
 
 @tallies.register

@@ -8,6 +8,9 @@ from scipy import stats
 from jaxhiv.durations import LogNormal, Weibull
 from jaxhiv.inference.bayes.checks import tallies
 from jaxhiv.models.ages import AgeModel, age_sample
+from jaxhiv.models.backcalc.regressions import BinomialUptake, Offers
+from jaxhiv.models.counts import CountData
+from jaxhiv.models.delays import ReportingDelays
 from jaxhiv.models.incubation import Incubation, observations
 from jaxhiv.models.partners import PartnerModel, couples
 from jaxhiv.models.stages import StageModel, Steps, arrange
@@ -54,6 +57,24 @@ def test_single_and_grouped_ages():
     }
     model = AgeModel(LogNormal(30.0, 0.2), LogNormal(30.0, 0.2))
     assert_tells_apart(model, data, {"infected.median": 33.0, "cases.median": 33.0})
+
+
+def test_replicated_reports_keep_each_period_s_total():
+    weights = np.array([5.0, 3, 0, 2])
+    counts = np.random.default_rng(0).poisson(np.outer([0, 30, 40, 50, 60, 70], weights)) * 1.0
+    counts[np.add.outer(range(6), range(4)) > 5] = np.nan
+    model, data = ReportingDelays(weights), CountData(counts)
+    assert_tells_apart(model, data, {"weights": np.array([3.0, 5, 0, 2])})
+    again = eqx.filter_jit(tallies)(model, data, jax.random.key(1))["counts"].replicated
+    kept = np.reshape(again, counts.shape) * ~np.isnan(counts)
+    np.testing.assert_array_equal(kept.sum(axis=1), np.nansum(counts, axis=1))
+
+
+def test_people_who_start_treatment():
+    later, people = np.linspace(0, 1, 5), np.full(5, 400.0)
+    treated = np.random.default_rng(0).binomial(400, 0.1 + 0.4 * later) * 1.0
+    data = Offers(np.column_stack([1 - later, later]), np.zeros(5, int), people, treated)
+    assert_tells_apart(BinomialUptake(np.array([[0.1], [0.5]])), data, {"chances": 0.3})
 
 
 def test_partners_positive_at_entry():
