@@ -2,7 +2,9 @@
 
 import math
 import os
+import sys
 from collections.abc import Iterator, Mapping
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -38,12 +40,21 @@ def read_priors(source: PriorSource | None, name: str = "priors") -> dict[str, S
     if source is None:
         return {}
     if isinstance(source, str | os.PathLike):
-        source, name = load_toml(source), str(source)
-        if not (source := source.get("priors", source)):
+        name, whole = str(source), load_toml(source)
+        source = whole.pop("priors") if "priors" in whole else whole
+        for key, entry in _flattened({} if source is whole else whole):
+            if isinstance(entry, Mapping) and "distribution" in entry:
+                raise InputError(f"{name}: {key} is outside the table [priors]. Move it there.")
+        if not source:
             raise InputError(f"{name} holds no priors. Write them as {_EXAMPLE}.")
     if not isinstance(source, Mapping):
         raise InputError(f"{name}: give a table of priors by parameter, such as {_EXAMPLE}.")
-    return {key: _stated(entry, f"{name}: {key}") for key, entry in _flattened(source)}
+    priors = {}
+    for key, entry in _flattened(source):
+        if key in priors:
+            raise InputError(f"{name}: {key} has two priors. Keep one.")
+        priors[key] = _stated(entry, f"{name}: {key}")
+    return priors
 
 
 _EXAMPLE = 'shape = {distribution = "lognormal", median = 2.5, sigma = 0.3}'
@@ -93,7 +104,8 @@ def _stated(entry: Any, where: str) -> StatedPrior:
 
 
 def _is_number(value: Any) -> bool:
-    return isinstance(value, int | float) and not isinstance(value, bool) and math.isfinite(value)
+    is_real = isinstance(value, Real) and not isinstance(value, bool)
+    return is_real and abs(value) <= sys.float_info.max
 
 
 def _described(distribution: Any) -> str:

@@ -5,6 +5,8 @@ from scipy import stats
 from jaxhiv import InputError
 from jaxhiv.io.priors import read_priors
 
+NORMAL = '{distribution = "normal", mean = 1, sd = 2}'
+
 
 @pytest.mark.parametrize(
     ("text", "law", "value"),
@@ -28,6 +30,10 @@ def test_each_distribution_means_what_it_says(text, law, value, tmp_path):
     ("text", "message"),
     [
         ("", "holds no priors"),
+        (f"shape = {NORMAL}\n[priors]\nscale = {NORMAL}", "shape is outside the table"),
+        (f"[priors]\nscale = {NORMAL}\n[prior]\nshape = {NORMAL}", "prior.shape is outside"),
+        (f'law.shape = {NORMAL}\n"law.shape" = {NORMAL}', "law.shape has two priors"),
+        (f'shape = {{distribution = "normal", sd = 1, mean = {10**309}}}', "finite numbers"),
         ("priors = 3", "give a table of priors"),
         ("shape = 2.5", "shape names no distribution"),
         ("shape = {mean = 1, sd = 2}", "shape names no distribution"),

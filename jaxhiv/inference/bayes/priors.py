@@ -161,7 +161,10 @@ def _addressed(
             raise InputError(f"'{other}' and '{key}' are the same parameter. Give it one prior.")
         owners[space.slices()[name]] = key
     for key in given.keys() - wholes.keys():
-        owners[labels.index(key)] = key
+        place = labels.index(key)
+        if (other := owners[place]) and space.shapes[space.names.index(wholes[other])] == ():
+            raise InputError(f"'{other}' and '{key}' are the same parameter. Give it one prior.")
+        owners[place] = key
     return {
         key: (name, (owners[where] == key).reshape(shape))
         for key in given

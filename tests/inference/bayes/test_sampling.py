@@ -15,6 +15,7 @@ from scipy import stats
 import jaxhiv
 from jaxhiv import InputError
 from jaxhiv.inference.bayes.posterior import Posterior
+from jaxhiv.inference.bayes.priors import _addressed
 from jaxhiv.models import CountData
 from tests.inference.toy_models import Linear, Normal, Rates
 
@@ -138,6 +139,13 @@ def test_svi_recovers_a_correlated_normal_posterior():
 def test_unsuitable_priors_are_refused(priors, message):
     with pytest.raises(InputError, match=message):
         jaxhiv.sample_posterior(rates_fit(COUNTS), priors=priors)
+
+
+def test_two_names_for_one_parameter_are_refused():
+    fitted = jaxhiv.fit(Normal(), np.array([1.0, 2, 6]))
+    given = dict.fromkeys(["mean", "part.mean"], dist.Normal())
+    with pytest.raises(InputError, match="are the same parameter"):
+        _addressed(fitted.space, given, [f"part.{name}" for name in fitted.space.names])
 
 
 def test_an_embedded_model_adds_its_own_density_to_the_users():
