@@ -1,12 +1,13 @@
 """The diagnostics that NUTS reaches on each example, and a simulation-based calibration."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import numpyro.distributions as dist
-from scipy import special, stats
+from scipy import optimize, special, stats
 
 import jaxhiv
 from benchmarks.harness import Section
@@ -15,14 +16,25 @@ from jaxhiv.inference.bayes.diagnostics import mixing
 from jaxhiv.inference.bayes.nuts import MOST_STEPS, Chains
 from jaxhiv.inference.bayes.sampling import quantities
 from jaxhiv.inference.bayes.target import prepare
-from jaxhiv.inference.fitting import Fit
 from jaxhiv.models import BackCalculation, CaseSeries
 from jaxhiv.models.incubation import Incubation, observations
 
-REPLICATES, BINS = 200, 10
+REPLICATES, BINS, REFERENCE_POINTS = 200, 10, 2**15
 ATTEMPT_DEPTH, ATTEMPT_DRAWS = 6, 100
 
-Trial = tuple[Fit, dict[str, Any], dict[str, float], Callable[[dict], dict[str, np.ndarray]]]
+Values = dict[str, Any]
+
+
+class Trial(NamedTuple):
+    """A simulated study, and its posterior as `reference` values with `weights`."""
+
+    model: Any
+    data: Any
+    priors: Values
+    truth: Values
+    summary: Callable[[Values], Values]
+    reference: Values
+    weights: np.ndarray
 
 
 def _examples() -> Iterator[tuple[str, jaxhiv.Result]]:
@@ -37,6 +49,10 @@ def _examples() -> Iterator[tuple[str, jaxhiv.Result]]:
         jaxhiv.backcalc(folder("dutch-aids") / "cases.csv", **paper, **nuts),
     )
     yield "cd4, simulated-cd4", jaxhiv.cd4(folder("simulated-cd4") / "model.toml", **nuts)
+    samples = {name: folder("ages") / f"{name}.csv" for name in ("infected", "cases")}
+    yield "ages", jaxhiv.ages(**samples, **nuts)
+    yield "delays", jaxhiv.delays(folder("reporting-delays") / "triangle.csv", **nuts)
+    yield "treatment", jaxhiv.treatment(folder("treatment-cohort") / "cohort.csv", **nuts)
     yield "joint", jaxhiv.joint(folder("joint") / "study.toml", **nuts)
 
 
@@ -63,49 +79,35 @@ def _diagnostics() -> Section:
     return Section("NUTS on the examples", method, rows)
 
 
-def _cohort(random: np.random.Generator) -> tuple[Any, np.ndarray, np.ndarray]:
+def _incubation_trial(random: np.random.Generator) -> Trial:
     """Forty people, each seen only if their onset came within 6 to 14 years, and to the year."""
     shape, scale = random.lognormal(np.log(2.5), 0.3), random.uniform(5, 15)
     law, ends = stats.weibull_min(shape, scale=scale), random.integers(6, 15, 40)
     years = np.floor(law.ppf(random.random(40) * law.cdf(ends)))
-    return law, years, ends
+    grid, log_masses, log_cdf = _prior_grid()
+    logs = (log_masses[:, years.astype(int)] - log_cdf[:, ends]).sum(axis=1)
+    return Trial(
+        Incubation(Weibull(2.0, 10.0)),
+        observations(years, years + 1, truncated_above=ends),
+        {
+            "shape": {"distribution": "lognormal", "median": 2.5, "sigma": 0.3},
+            "scale": {"distribution": "uniform", "low": 5, "high": 15},
+        },
+        {"shape": shape, "scale": scale, "mean": law.mean()},
+        lambda draws: draws,
+        grid,
+        special.softmax(logs),
+    )
 
 
-def _incubation_trial(random: np.random.Generator) -> Trial:
-    law, years, ends = _cohort(random)
-    data = observations(years, years + 1, truncated_above=ends)
-    priors = {
-        "shape": {"distribution": "lognormal", "median": 2.5, "sigma": 0.3},
-        "scale": {"distribution": "uniform", "low": 5, "high": 15},
-    }
-    truth = {"shape": law.args[0], "scale": law.kwds["scale"], "mean": law.mean()}
-    return jaxhiv.fit(Incubation(Weibull(2.0, 10.0)), data), priors, truth, lambda draws: draws
-
-
-def _exact_row() -> dict[str, Any]:
-    """The ranks of the true means in the same cohorts' posteriors, by quadrature."""
-    middles = (np.arange(120) + 0.5) / 120
-    shapes = stats.lognorm(0.3, scale=2.5).ppf(middles)[:, None, None]
-    laws = stats.weibull_min(shapes, scale=5 + 10 * middles[:, None])
-    cdf, means = laws.cdf(np.arange(15)), laws.mean()[..., 0]
-    log_masses, log_cdf = (np.log(each + 1e-300) for each in (np.diff(cdf), cdf))
-    random, shares = np.random.default_rng(0), []
-    for _ in range(REPLICATES):
-        law, years, ends = _cohort(random)
-        logs = (log_masses[..., years.astype(int)] - log_cdf[..., ends]).sum(axis=-1)
-        shares.append(special.softmax(logs)[means < law.mean()].sum())
-    return _rank_row("Incubation", "mean, by quadrature with no sampler", shares)
-
-
-def _rank_row(model: str, quantity: str, shares: list[float]) -> dict[str, Any]:
-    counts = np.histogram(np.clip(shares, 0, 1), BINS, (0, 1))[0]
-    return {
-        "Model": model,
-        "Quantity": quantity,
-        "Ranks by tenth": " ".join(map(str, counts)),
-        "p-value": f"{stats.chisquare(counts).pvalue:.3f}",
-        "95% interval holds the truth": f"{np.mean(abs(np.array(shares) - 0.5) < 0.475):.1%}",
-    }
+@functools.cache
+def _prior_grid() -> tuple[Values, np.ndarray, np.ndarray]:
+    """Points that cover the prior evenly, with the log chances of onset in and by each year."""
+    first, second = stats.qmc.Sobol(2, seed=0).random(REFERENCE_POINTS).T
+    shapes, scales = stats.lognorm(0.3, scale=2.5).ppf(first), 5 + 10 * second
+    cdf = stats.weibull_min(shapes[:, None], scale=scales[:, None]).cdf(np.arange(15))
+    grid = {"shape": shapes, "scale": scales, "mean": scales * special.gamma(1 + 1 / shapes)}
+    return grid, np.log(np.diff(cdf) + 1e-300), np.log(cdf + 1e-300)
 
 
 def _backcalc_trial(random: np.random.Generator) -> Trial:
@@ -118,36 +120,86 @@ def _backcalc_trial(random: np.random.Generator) -> Trial:
     infections = np.exp(basis @ np.append(random.normal(level, 1), rough))
     lags = np.arange(13)[:, None, None] - np.arange(12)[:, None] - np.linspace(0.005, 0.995, 100)
     onset = np.diff(stats.weibull_min(2, scale=6).cdf(lags).mean(axis=-1), axis=0)
-    data = dataclasses.replace(design, counts=random.poisson(onset @ infections).astype(float))
+    counts = random.poisson(onset @ infections).astype(float)
 
-    def summary(curves: np.ndarray) -> dict[str, np.ndarray]:
+    def summary(curves: np.ndarray) -> Values:
         years = {f"infections in {1980 + year}": curves[..., year] for year in (0, 6, 11)}
         return years | {"all infections": curves.sum(axis=-1)}
 
-    priors = {"components[0]": dist.Normal(level, 1.0)}
-    truth: Any = summary(infections)
-    return jaxhiv.fit(model, data), priors, truth, lambda draws: summary(draws["infections"])
+    precision = basis * np.append(1, 10 * roughness[1:]) @ basis.T
+    curves, weights = _weighted_curves(onset, counts, precision)
+    return Trial(
+        model,
+        dataclasses.replace(design, counts=counts),
+        {"components[0]": dist.Normal(level, 1.0)},
+        summary(infections),
+        lambda draws: summary(draws["infections"]),
+        summary(curves),
+        weights,
+    )
+
+
+def _weighted_curves(
+    onset: np.ndarray, counts: np.ndarray, precision: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Importance sampling of log infections, whose prior is normal about log 200."""
+
+    def log_density(logs: np.ndarray) -> np.ndarray:
+        expected, offsets = np.exp(logs) @ onset.T, logs - np.log(200)
+        return np.log(expected) @ counts - (expected + offsets @ precision * offsets / 2).sum(-1)
+
+    peak = optimize.minimize(lambda logs: -log_density(logs), np.full(12, np.log(200))).x
+    slopes = onset * np.exp(peak)
+    covariance = np.linalg.inv(precision + slopes.T / slopes.sum(axis=1) @ slopes)
+    proposal = stats.multivariate_t(peak, covariance, df=8, seed=0)
+    logs = proposal.rvs(REFERENCE_POINTS)
+    return np.exp(logs), special.softmax(log_density(logs) - proposal.logpdf(logs))
+
+
+def _by_tenth(ranks: np.ndarray) -> np.ndarray:
+    return np.histogram(np.clip(ranks, 0, 1), BINS, (0, 1))[0]
+
+
+def _rank_row(ranks: np.ndarray, reference: np.ndarray) -> dict[str, Any]:
+    gaps = ranks - reference
+    return {
+        "Ranks by tenth": " ".join(map(str, _by_tenth(ranks))),
+        "p-value": f"{stats.chisquare(_by_tenth(ranks)).pvalue:.3f}",
+        "Reference's p-value": f"{stats.chisquare(_by_tenth(reference)).pvalue:.3f}",
+        "Mean gap (standard error)": f"{gaps.mean():+.4f} ({stats.sem(gaps):.4f})",
+        "Largest gap": f"{abs(gaps).max():.3f}",
+        "95% interval holds the truth": f"{np.mean(abs(ranks - 0.5) < 0.475):.1%}",
+    }
 
 
 def _calibration() -> Section:
-    rows = [_exact_row()]
-    for name, trial in (("Incubation", _incubation_trial), ("Back-calculation", _backcalc_trial)):
+    rows = []
+    for name, make in (("Incubation", _incubation_trial), ("Back-calculation", _backcalc_trial)):
         random, ranks, refused = np.random.default_rng(0), {}, 0
         for seed in range(REPLICATES):
-            fitted, priors, truth, summary = trial(random)
-            posterior = jaxhiv.sample_posterior(fitted, priors=priors, draws=250, seed=seed)
+            trial = make(random)
+            fitted = jaxhiv.fit(trial.model, trial.data)
+            posterior = jaxhiv.sample_posterior(fitted, priors=trial.priors, draws=250, seed=seed)
             refused += posterior.reason is not None
-            draws = summary(posterior.draws)
-            for key, value in truth.items():
-                ranks.setdefault(key, []).append(np.mean(draws[key] < value))
-        rows += [_rank_row(name, *pair) | {"Runs refused": refused} for pair in ranks.items()]
+            draws = trial.summary(posterior.draws)
+            for key, value in trial.truth.items():
+                pair = np.mean(draws[key] < value), trial.weights @ (trial.reference[key] < value)
+                ranks.setdefault(key, []).append(pair)
+        rows += [
+            {"Model": name, "Quantity": key}
+            | _rank_row(*np.transpose(pairs))
+            | {"Runs refused": refused}
+            for key, pairs in ranks.items()
+        ]
     method = (
         f"For each model, {REPLICATES} truths are drawn from the prior and data from each truth, "
-        "with NumPy and SciPy. If the sampler is right, the rank of the truth among its posterior "
-        "draws is uniform, which a chi-square test checks. The incubation data are truncated and "
-        "interval-censored, with one prior bounded on both sides. Runs that the diagnostics refuse "
-        "are counted, and kept in the ranks. The first row has the exact ranks for the same "
-        "cohorts, which shows how uneven these truths are by chance alone."
+        "with NumPy and SciPy. If the sampler is right, the share of its posterior draws below the "
+        "truth is uniform, which a chi-square test checks. That test also fails on truths that are "
+        "uneven by chance, so each rank is compared with a reference for the same data, from "
+        f"{REFERENCE_POINTS:,} weighted points and no Markov chain. Their gap is the sharper test: "
+        "it should average 0, with a scatter of about 0.015 from the finite draws. The incubation "
+        "data are truncated and interval-censored, with one prior bounded on both sides. Runs that "
+        "the diagnostics refuse are counted, and kept in the ranks."
     )
     return Section("Simulation-based calibration", method, rows)
 
