@@ -133,7 +133,7 @@ def prepare(fitted: Fit, priors: Mapping[str, Any], names: Mapping[str, str]) ->
         slope = slopes[0] * slopes[1]
         root = _root(precision * np.outer(slope, slope) + np.diag((1 - slope) / softness**2), [])
         walls = Walls(lower, upper, softness)  # type: ignore[arg-type]
-    knees = find_knees(fitted, start, np.isfinite([choice.lower, choice.upper]).any(axis=0))
+    knees = find_knees(fitted, start, np.isfinite(choice.lower) | np.isfinite(choice.upper))
     if knees is not None:
         point, root = knees.outside(point, root)
     pinned, places = jax.device_put((start, moving))
