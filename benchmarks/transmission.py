@@ -117,8 +117,8 @@ def _growth(workloads: dict[str, Any]) -> Section:
     for name, content in workloads.items():
         sizes = {
             "8 groups, 240 steps": (content, 2**15),
-            "10 times the steps": (content | {"steps_per_year": 120}, 2**8),
-            "10 times the groups": (_split(content, 10), 2**10),
+            "10 times the steps": (content | {"steps_per_year": 120}, 2**10),
+            "10 times the groups": (_split(content, 10), 2**12),
         }
         row = {"Incubation": name}
         for label, (changed, draws) in sizes.items():
