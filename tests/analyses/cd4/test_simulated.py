@@ -41,6 +41,13 @@ def test_aic_chooses_more_knots_for_two_waves_than_for_one(result):
     assert chosen["knots"]["MSM"] > chosen["knots"]["heterosexual"]
 
 
+@pytest.mark.parametrize(("group", "warned"), [("MSM", True), ("heterosexual", False)])
+def test_a_choice_of_the_most_knots_on_offer_is_warned_of(example, group, warned):
+    counts = pd.read_csv(example / "diagnoses.csv").query("group == @group")
+    found = jaxhiv.cd4(counts, settings=example / "model.toml", knots=[2, 3, 4], uncertainty="none")
+    assert any("most knots on offer, 4" in warning for warning in found.warnings) == warned
+
+
 @pytest.mark.parametrize("method", ["wald", "bootstrap", "profile"])
 def test_intervals_allow_for_the_bias_of_too_few_knots(example, method):
     counts = pd.read_csv(example / "diagnoses.csv").query("group == 'heterosexual'")
