@@ -50,7 +50,7 @@ class Chart:
     @classmethod
     def from_document(cls, entry: dict[str, Any]) -> "Chart":
         layers = tuple(Layer(**_known(Layer, layer)) for layer in entry["layers"])
-        return cls(**_known(cls, entry) | {"layers": layers})
+        return cls(**_known(cls, entry | {"layers": layers}))
 
 
 def _known(kind: Any, entry: dict[str, Any]) -> dict[str, Any]:

@@ -58,7 +58,8 @@ def untreated_months(
         following = shares @ moves
         return following / (following.sum() + _TINY), (moves, exits, shares)
 
-    _, (moves, exits, shares) = jax.lax.scan(month, stages.initial_shares(), (steps, onset))
+    _, monthly = jax.lax.scan(month, stages.initial_shares(), (steps, onset))
+    moves, exits, shares = monthly
     both = jnp.stack([exits, (1 - exits) * death[:, None]], axis=-1)
     return Months(outcomes, moves * (1 - death)[:, None, None], both, shares)
 

@@ -78,7 +78,8 @@ class JointModel(CountModel):
         raise InputError("A joint model has no one law of counts. Ask one of its parts.")
 
     def log_likelihood_given(self, expected: Counts, data: Any) -> Scalar:
-        terms = [part.log_likelihood_given(*pair) for part, *pair in self._split(expected, data)]
+        pieces = self._split(expected, data)
+        terms = [part.log_likelihood_given(means, own) for part, means, own in pieces]
         return jnp.array(terms).sum()
 
     def side_log_likelihood(self, data: Any) -> Scalar:
@@ -98,7 +99,7 @@ class JointModel(CountModel):
 
     def fisher_weights(self, expected: Counts, data: Any) -> Counts:
         return _end_to_end(
-            part.fisher_weights(*pair) for part, *pair in self._split(expected, data)
+            part.fisher_weights(means, own) for part, means, own in self._split(expected, data)
         )
 
     def simulate_data(self, key: PRNGKeyArray, data: Data) -> Data:
