@@ -51,7 +51,8 @@ def test_a_choice_of_the_most_knots_on_offer_is_warned_of(example, group, warned
 @pytest.mark.parametrize("method", ["wald", "bootstrap", "profile"])
 def test_intervals_allow_for_the_bias_of_too_few_knots(example, method):
     counts = pd.read_csv(example / "diagnoses.csv").query("group == 'heterosexual'")
-    found = jaxhiv.cd4(counts, settings=example / "model.toml", uncertainty=method, draws=64)
+    # Three true values lie close to their limits, which few replicates would place too roughly.
+    found = jaxhiv.cd4(counts, settings=example / "model.toml", uncertainty=method, draws=1000)
     truth = pd.read_csv(example / "truth.csv").query("group == 'heterosexual'")["infections"]
     years, knots = found.tables["years"], found.tables["knots"]
     assert knots.query("chosen")["knots"].item() == 2
