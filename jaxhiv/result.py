@@ -46,7 +46,8 @@ class Result:
     `findings` and `warnings` are sentences. `estimates` holds an `Estimate` by name, and `tables`
     a DataFrame by name. `featured` gives the titles of the tables that the summary shows.
     `details` are further top-level entries of the document, such as `deviance`. `files` are
-    further text files to save, such as a calibrated model.
+    further text files to save, such as a calibrated model. `inputs` says, for each table, which
+    columns were `read` as what and which were `unused`.
 
     Three parts are not stored: `fit`, the live fit; `posterior`, the draws of NUTS or SVI; and
     `draws`, the rows of a sweep that had no folder.
@@ -66,6 +67,7 @@ class Result:
     charts: list[Chart] = dataclasses.field(default_factory=list)
     featured: dict[str, str] = dataclasses.field(default_factory=dict)
     files: dict[str, str] = dataclasses.field(default_factory=dict)
+    inputs: list[dict[str, Any]] = dataclasses.field(default_factory=list)
     input_hash: str | None = None
     device: str | None = None
     version: str = dataclasses.field(default_factory=lambda: importlib.metadata.version("jaxhiv"))

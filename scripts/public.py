@@ -30,7 +30,7 @@ _BY_MODULE = {
 _RETURNED = {
     "jaxhiv.Result": (
         "model title converged reason log_likelihood findings warnings estimates tables settings "
-        "details files input_hash device version fit posterior draws"
+        "details files inputs input_hash device version fit posterior draws"
     ),
     "jaxhiv.Table": "",
     "jaxhiv.result.Estimate": "value se lower upper",

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxhiv.errors import InputError, shortlist
+from jaxhiv.io.inputs import unrecorded
 from jaxhiv.io.tables import Table, TableSource, read_counts, read_table
 from jaxhiv.io.tables.dates import is_date
 from jaxhiv.io.tables.headers import NAMES
@@ -17,6 +18,7 @@ from jaxhiv.result import Result
 _COUNTS = {"cases", "count", "population"}
 
 
+@unrecorded()
 def check(source: TableSource) -> Result:
     """Describe how a table is read: its encoding, header and columns, and every skipped row.
 

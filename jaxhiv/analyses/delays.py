@@ -14,6 +14,7 @@ from jaxhiv.inference.options import Interval, Uncertainty
 from jaxhiv.inference.prediction import prediction_limits
 from jaxhiv.inference.uncertainty import intervals
 from jaxhiv.io.delays import Triangle, read_delays
+from jaxhiv.io.inputs import records_inputs
 from jaxhiv.io.limits import MAX_STEPS
 from jaxhiv.io.priors import PriorSource
 from jaxhiv.io.tables import Table, TableSource, read_table
@@ -28,6 +29,7 @@ from jaxhiv.runtime import device_description, require_float64
 _RECENT_PERIODS = 12
 
 
+@records_inputs
 def delays(
     data: TableSource,
     *,

@@ -19,6 +19,7 @@ import typer
 
 from jaxhiv.cli.display import outliving_reader, tell, warnings_as_lines, working
 from jaxhiv.errors import InputError
+from jaxhiv.io.inputs import records_inputs
 from jaxhiv.io.output import check_writable
 
 if TYPE_CHECKING:
@@ -118,7 +119,7 @@ def framed(command: Callable[..., "Result | None"]) -> Callable[..., None]:
             with warnings_as_lines():
                 with working("Working") if "output" in built else nullcontext():
                     intervals.check_export()
-                    result = command(**options)
+                    result = records_inputs(command)(**options)
                 if result is not None:
                     _deliver(result, output, intervals.arviz)
         except InputError as error:

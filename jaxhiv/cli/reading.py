@@ -30,6 +30,17 @@ class Reading:
         list[str] | None,
         _option("--where", "COLUMN=VALUE", "Use only the rows with this value. Repeatable."),
     ] = None
+    ignore: Annotated[
+        list[str] | None,
+        _option("--ignore", "HEADER", "Leave this column unread, whatever it seems. Repeatable."),
+    ] = None
+    drop_incomplete: Annotated[
+        bool, _option("--drop-incomplete", "", "Leave out and count rows that lack a needed value.")
+    ] = False
+    event_value: Annotated[
+        list[str] | None,
+        _option("--event-value", "VALUE", "The value of 'event' that marks one. Repeatable."),
+    ] = None
     sheet: Annotated[
         str | None, _option("--sheet", "NAME", "The sheet of a workbook, by name or number.")
     ] = None
@@ -70,7 +81,7 @@ class Reading:
         options: dict[str, Any] = {
             field: value
             for field, value in asdict(self).items()
-            if field not in ("column", "where")
+            if field not in ("column", "where") and value is not None
         }
         table = read_table(
             source,

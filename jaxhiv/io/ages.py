@@ -101,6 +101,7 @@ def read_sample(table: Table, column: str, *, completed_years: bool = False) -> 
             f"{table.name} has people at only {distinct} distinct values or groups, too few for a "
             f"distribution. Give at least {_FEWEST_DISTINCT}."
         )
+    table.refuse_unused()
     return sample
 
 

@@ -74,6 +74,7 @@ def read_couples(
     if not within.any():
         raise InputError(f"{table.name}: no partner was exposed. Check the columns of exposure.")
     group, groups = _groups(table, reference_group, max_groups)
+    table.refuse_unused()
     return CoupleRows(before, after, negative, positive, group, groups, contact_rate, outside_risk)
 
 

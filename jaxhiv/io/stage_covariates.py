@@ -45,6 +45,7 @@ def read_covariates(
             )
         columns |= found
         masks += [mask] * len(found)
+    table.refuse_unused()
     return Covariates(
         tuple(columns),
         np.reshape(list(columns.values()), (len(columns), len(rows))).T,

@@ -96,15 +96,7 @@ def _since_zero(
 
 
 def _events(table: Table) -> Mask:
-    if table.has("event"):
-        return table.flags("event")
-    for header in table.headers:
-        if "cens" in header.lower():
-            raise InputError(
-                f"{table.name}: '{header}' seems to mark censored rows. Give a column 'event' with "
-                f"1 for an onset and 0 for a censored time, or --column event={header} if it is so."
-            )
-    return np.ones(len(table), bool)
+    return table.flags("event") if table.has("event") else np.ones(len(table), bool)
 
 
 def _time(table: Table, clock: Clock, used: Mask) -> Layout:
@@ -118,6 +110,7 @@ def _interval(table: Table, clock: Clock, used: Mask) -> Layout:
     lower = _durations(table, "lower", clock, -np.inf)
     upper = _durations(table, "upper", clock, np.inf)
     if table.has("event"):
+        table.use("event", "event")
         table.warn(f"'{table.header('event')}' was not used: an empty upper end marks censoring.")
     return _since_zero(table, clock, lower, upper, ("lower", "upper"))
 

@@ -90,6 +90,7 @@ def read_waiting_times(
         numbers = shortlist(table.row_numbers[silent])
         table.warn(f"these rows limit the time at neither end, and add nothing: {numbers}.")
     design, sources, reference = _design(table, covariates, at or {}, count)
+    table.refuse_unused()
     below = np.where(rows.below <= 0, -np.inf, rows.below)
     lower = np.where((lower <= 0) & (lower < upper), -np.inf, lower)
     times = [part[used] for part in (lower, upper, below, rows.above, rows.window, rows.origin)]

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import jinja2
 
+from jaxhiv.report.inputs import input_sentences
 from jaxhiv.report.layout import estimates_table, text_table
 from jaxhiv.report.wording import cell, printable, spoken
 
@@ -53,6 +54,7 @@ def _render(
         ],
         featured=tables(result.featured),
         further=tables(name for name in files if name not in result.featured),
+        inputs=input_sentences(result.inputs, _MOST_ROWS),
         settings=_facts(result),
     )
 

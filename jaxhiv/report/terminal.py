@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 from rich.cells import cell_len
 
+from jaxhiv.report.inputs import input_sentences
 from jaxhiv.report.layout import Column, estimates_table, text_table
 from jaxhiv.report.wording import printable
 
@@ -35,6 +36,8 @@ def summary(result: "Result", width: int = 100, bold: Callable[[str], str] = str
         )
         if table.omitted:
             lines.append(f"... and {table.omitted:,} more rows; {option} gives them all.")
+    for sentence in input_sentences(result.inputs):
+        lines += ["", paragraph(sentence, width)]
     return "\n".join(lines)
 
 

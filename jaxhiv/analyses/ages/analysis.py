@@ -23,6 +23,7 @@ from jaxhiv.inference.options import Interval, Intervals, Uncertainty
 from jaxhiv.inference.uncertainty import intervals
 from jaxhiv.io.ages import Sample
 from jaxhiv.io.durations import describe_duration
+from jaxhiv.io.inputs import records_inputs
 from jaxhiv.io.priors import PriorSource
 from jaxhiv.models.ages import AgeModel
 from jaxhiv.result import Result
@@ -34,6 +35,7 @@ _TOP_OF_CD4 = 0.995
 _derived = eqx.filter_jit(AgeModel.derived)
 
 
+@records_inputs
 def ages(
     *,
     infected: Given,

@@ -20,6 +20,7 @@ from jaxhiv.io.backcalc.series import Series, read_series
 from jaxhiv.io.backcalc.treatment_file import TreatmentFile, TreatmentSource, read_treatment
 from jaxhiv.io.backcalc.waiting import Waiting, read_waiting
 from jaxhiv.io.durations import Spec, describe_duration
+from jaxhiv.io.inputs import records_inputs
 from jaxhiv.io.limits import MAX_GROUPS, MAX_STEPS
 from jaxhiv.io.priors import PriorSource
 from jaxhiv.io.tables import TableSource, read_table, read_time
@@ -34,6 +35,7 @@ _UNTREATED_SURVIVAL = f"exponential:rate={UNTREATED_DEATH_RATE},unit=years"
 _LAST_UNTREATED_YEAR = 1997
 
 
+@records_inputs
 def backcalc(
     data: TableSource,
     *,

@@ -21,6 +21,7 @@ from jaxhiv.io.cd4 import Surveillance, read_surveillance
 from jaxhiv.io.cd4.groups import make_groups
 from jaxhiv.io.cd4.plan import Plan, make_plan
 from jaxhiv.io.cd4.read import SettingsSource, with_options
+from jaxhiv.io.inputs import records_inputs
 from jaxhiv.io.priors import PriorSource
 from jaxhiv.io.tables import TableSource
 from jaxhiv.result import Estimate, Result
@@ -28,6 +29,7 @@ from jaxhiv.result import Estimate, Result
 _DRAWS, _FEWEST_DRAWS = 1000, 200
 
 
+@records_inputs
 def cd4(
     data: TableSource | Surveillance,
     *,

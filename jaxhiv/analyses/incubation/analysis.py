@@ -18,6 +18,7 @@ from jaxhiv.analyses.posterior import read_options, with_posterior
 from jaxhiv.durations import FAMILIES
 from jaxhiv.errors import InputError, suggestion
 from jaxhiv.inference.options import Uncertainty
+from jaxhiv.io.inputs import records_inputs
 from jaxhiv.io.priors import PriorSource
 from jaxhiv.io.tables import TableSource, read_table
 from jaxhiv.io.units import UNITS, unit_factor
@@ -27,6 +28,7 @@ from jaxhiv.result import Result
 from jaxhiv.runtime import device_description, require_float64
 
 
+@records_inputs
 def incubation(
     data: TableSource,
     *,

@@ -15,6 +15,7 @@ from jaxhiv.errors import InputError, suggestion
 from jaxhiv.inference.fitting import Fit, fit, refit
 from jaxhiv.inference.options import Intervals, Uncertainty
 from jaxhiv.inference.uncertainty import can_sample, intervals
+from jaxhiv.io.inputs import records_inputs
 from jaxhiv.io.priors import PriorSource, read_priors
 from jaxhiv.io.study import Study, StudySource, read_study
 from jaxhiv.models.joint import JointModel, Link, SameValue
@@ -23,6 +24,7 @@ from jaxhiv.result import Result
 from jaxhiv.runtime import device_description, require_float64
 
 
+@records_inputs
 def joint(
     study: StudySource | Study,
     *,

@@ -18,6 +18,7 @@ from jaxhiv.inference.fitting import fit
 from jaxhiv.inference.likelihood_ratio import likelihood_ratio_test
 from jaxhiv.inference.options import Uncertainty
 from jaxhiv.io.durations import Spec, describe_duration, read_duration
+from jaxhiv.io.inputs import records_inputs
 from jaxhiv.io.limits import MAX_GROUPS
 from jaxhiv.io.partners import CoupleRows, read_couples
 from jaxhiv.io.priors import PriorSource
@@ -35,6 +36,7 @@ _SHORT_INCUBATION = 24.0
 _MANY_AT_ENTRY = 200
 
 
+@records_inputs
 def partners(
     data: TableSource,
     *,

@@ -12,6 +12,7 @@ from jaxhiv.analyses.sweep.subject import Subject, Vary, study
 from jaxhiv.analyses.sweep.summary import FAILURE
 from jaxhiv.errors import InputError
 from jaxhiv.inference.options import Interval, Uncertainty
+from jaxhiv.io.inputs import records_inputs
 from jaxhiv.result import Result
 from jaxhiv.runtime import device_description, require_float64
 from jaxhiv.sweeps.designs import SaltelliDesign
@@ -27,6 +28,7 @@ _LEAST_DRAWS = 16
 _MOST_FAILED = 0.05
 
 
+@records_inputs
 def sensitivity(
     model: Subject,
     *,

@@ -18,6 +18,7 @@ from jaxhiv.inference.duration_draws import duration_draws
 from jaxhiv.inference.likelihood_ratio import parameter_count
 from jaxhiv.inference.uncertainty import intervals
 from jaxhiv.io.durations import describe_duration
+from jaxhiv.io.inputs import records_inputs
 from jaxhiv.io.limits import MAX_STATES
 from jaxhiv.io.priors import PriorSource
 from jaxhiv.io.stage_covariates import read_covariates
@@ -34,6 +35,7 @@ _CURVE_STEPS = 40
 _duration = eqx.filter_jit(StageModel.duration)
 
 
+@records_inputs
 def stages(
     data: TableSource,
     *,

@@ -11,6 +11,7 @@ from jaxhiv import progress
 from jaxhiv.analyses.sweep.subject import Subject, Vary, study
 from jaxhiv.analyses.sweep.summary import summarise
 from jaxhiv.inference.options import Uncertainty
+from jaxhiv.io.inputs import records_inputs
 from jaxhiv.result import Result
 from jaxhiv.runtime import device_description, require_float64
 from jaxhiv.sweeps.designs import Design
@@ -25,6 +26,7 @@ _MOST_NUMBERS_KEPT = 2 * 10**7
 _TOLERABLE_ERROR = 1e-3
 
 
+@records_inputs
 def sweep(
     model: Subject,
     *,

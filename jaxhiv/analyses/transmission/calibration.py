@@ -18,6 +18,7 @@ from jaxhiv.inference.options import Interval, Intervals, Uncertainty
 from jaxhiv.inference.reduced_bootstrap import reduced_bootstrap
 from jaxhiv.inference.space import element_labels
 from jaxhiv.inference.uncertainty import intervals
+from jaxhiv.io.inputs import records_inputs
 from jaxhiv.io.priors import PriorSource
 from jaxhiv.io.tables import TableSource
 from jaxhiv.io.transmission.building import build_model, model_file_text
@@ -35,6 +36,7 @@ _MODEL_FILE, _CASE_FILE = "calibrated.toml", "calibrated-cases.csv"
 _WIDEST_RATIO = 10
 
 
+@records_inputs
 def calibrate(
     model: ModelSource,
     *,

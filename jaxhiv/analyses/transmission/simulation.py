@@ -10,6 +10,7 @@ from jaxhiv.analyses.transmission import cautions, presenting
 from jaxhiv.analyses.transmission.tables import Epidemic
 from jaxhiv.errors import InputError
 from jaxhiv.inference.options import Interval
+from jaxhiv.io.inputs import records_inputs
 from jaxhiv.io.tables import TableSource
 from jaxhiv.io.transmission.building import load_model
 from jaxhiv.io.transmission.cases import Cases, read_cases
@@ -18,6 +19,7 @@ from jaxhiv.models.transmission import Transmission
 from jaxhiv.result import Result
 
 
+@records_inputs
 def simulate(model: ModelSource, *, cases: TableSource | None = None) -> Result:
     """Run a transmission model at the contact rates in its file.
 

@@ -14,6 +14,7 @@ from jaxhiv.errors import InputError, shortlist
 from jaxhiv.inference.likelihood_ratio import parameter_count
 from jaxhiv.io.backcalc.cohort import CD4_LIMITS, Cohort, read_cohort
 from jaxhiv.io.backcalc.treatment_file import TreatmentSource, load_treatment, merged
+from jaxhiv.io.inputs import records_inputs
 from jaxhiv.io.limits import MAX_GROUPS
 from jaxhiv.io.priors import PriorSource
 from jaxhiv.io.tables import TableSource, read_table
@@ -25,6 +26,7 @@ from jaxhiv.runtime import device_description, require_float64
 Parts = dict[tuple[str, str], Part]
 
 
+@records_inputs
 def treatment(
     data: TableSource,
     *,

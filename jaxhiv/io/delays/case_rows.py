@@ -40,6 +40,7 @@ def from_case_rows(table: Table, period: str, as_of: str | float | None, most: i
     )
     close = reported_by.max() if as_of is None else _closing_month(as_of)
     weights = table.counts("count") if table.has("count") else np.ones(len(table))
+    table.refuse_unused()
     reported = np.maximum((reported + reported_by) / 2, diagnosed)
     if not (known := reported < close).any():
         raise InputError(f"{table.name} has no report by --as-of {as_of}. Give a later date.")

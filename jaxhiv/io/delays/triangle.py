@@ -62,6 +62,7 @@ def from_triangle(table: Table, max_steps: int) -> Triangle:
     unfinished = spread(np.isnan(cases))
     if table.has("incomplete"):
         unfinished |= spread(table.flags("incomplete", missing=False))
+    table.refuse_unused()
     age = np.rint((starts[-1] - starts) / np.median(ends - starts))
     observable = _observable(table, listed, counts, unfinished, age, delays)
     return Triangle(starts, ends, delays, counts, observable & ~unfinished)

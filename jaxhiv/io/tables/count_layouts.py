@@ -19,7 +19,8 @@ DEFAULT_GROUP = "all"
 CUMULATIVE = re.compile(r"(?i)[ck]umul|(?<![a-z])cum(?![a-z])|running total|to date")
 _NOT_A_GROUP = re.compile(
     r"(?i)%|(?<![a-z])(rates?|per ?cent(age)?|pct|share|per \d|deaths?|prevalence|population"
-    r"|notes?|comments?|remarks?|source|code|fips|id|index|completeness|lower|upper)(?![a-z])"
+    r"|notes?|comments?|remarks?|source|code|fips|id|index|completeness|lower|upper|weights?"
+    r"|imputation)(?![a-z])"
 )
 # Columns that divide people, unlike one that tells diagnoses from deaths or draft from final.
 _STRATIFIER = re.compile(
@@ -48,7 +49,7 @@ def read_entries(table: Table, value: str, extras: Sequence[str]) -> Entries:
     dated = [place for place, header in enumerate(table.headers) if is_date(header)]
     has_periods = table.candidates("year") or table.candidates("start")
     if len(dated) > bool(has_periods) and not (has_periods and table.has(value)):
-        return _by_period(table, dated)
+        return _by_period(table, value, dated)
     is_long = table.has(value)
     start, end, used = row_periods(table)
     running = [place for place, header in enumerate(table.headers) if _is_running(header, value)]
@@ -64,6 +65,7 @@ def read_entries(table: Table, value: str, extras: Sequence[str]) -> Entries:
                 f"the counts were read from '{table.headers[place]}', not from "
                 f"{shortlist(rivals)}. --column {value}=HEADER changes that."
             )
+        table.use(place, value)
         return _long(table, place, start, end, extras)
     if table.has("group"):
         table.header(value)  # raises: with a column of groups, the others are not groups
@@ -116,6 +118,7 @@ def _groups(table: Table, repeats: bool) -> tuple[Rows, tuple[str, ...], bool]:
         ]
         if len(varying) == 1:
             table.warn(f"the column '{table.headers[varying[0]]}' was read as the group.")
+            table.use(varying[0], "group")
             return *table.categories(varying[0]), True
     return np.zeros(len(table), int) if codes is None else codes, groups, grouped
 
@@ -141,6 +144,8 @@ def _by_group(
         f"there is no column '{value}', so each of these was read as the counts of a group: "
         f"{shortlist(groups)}." + (f" Not used: {shortlist(left_out)}." if left_out else "")
     )
+    for place in places:
+        table.use(place, f"{value} of a group")
     group, row = np.divmod(np.arange(len(places) * len(table)), len(table))
     return Entries(
         "one column per group",
@@ -156,7 +161,7 @@ def _by_group(
     )
 
 
-def _by_period(table: Table, places: list[int]) -> Entries:
+def _by_period(table: Table, value: str, places: list[int]) -> Entries:
     headers = [table.headers[place] for place in places]
     try:
         spans = parse_dates(text_cells(headers), table.date_order, table.warn)
@@ -175,6 +180,7 @@ def _by_period(table: Table, places: list[int]) -> Entries:
         raise InputError(f"{table.name}: the headers mix orders of day and month. Use one.")
     codes, groups, grouped = _groups(table, repeats=len(table) > 1)
     if not grouped and others and others[0] < places[0]:
+        table.use(others[0], "group")
         (codes, groups), grouped = table.categories(others[0]), True
     if running := [name for name in groups if CUMULATIVE.search(name)]:
         raise InputError(
@@ -188,6 +194,8 @@ def _by_period(table: Table, places: list[int]) -> Entries:
         codes, groups = (np.cumsum(is_group) - 1)[codes], tuple(np.array(groups, object)[is_group])
     else:
         rows = np.arange(len(table))
+    for place in places:
+        table.use(place, f"{value} of a period")
     period, row = np.repeat(np.arange(len(places)), len(rows)), np.tile(rows, len(places))
     values = np.concatenate([table.counts(place, missing="allow")[rows] for place in places])
     return Entries(

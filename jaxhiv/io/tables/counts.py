@@ -52,6 +52,7 @@ def read_counts(source: TableSource, value: str = "cases", *, extras: Sequence[s
     """
     table = read_table(source)
     entries = read_entries(table, value, extras)
+    table.refuse_unused()
     starts, ends, period = _timeline(table, entries)
     if len(starts) * len(entries.groups) > max(MAX_ROWS, len(period)):
         raise InputError(

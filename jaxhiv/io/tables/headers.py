@@ -7,9 +7,9 @@ from collections.abc import Sequence
 
 
 def _window(name: str, edge: str, *others: str) -> str:
-    words = {"start": "start from left lower min earliest", "end": "end to right upper max latest"}
+    edges = {"start": "start from left lower min earliest", "end": "end to right upper max latest"}
     return ", ".join(
-        f"{stem} {word}, {word} {stem}" for stem in (name, *others) for word in words[edge].split()
+        f"{stem} {word}, {word} {stem}" for stem in (name, *others) for word in edges[edge].split()
     )
 
 
@@ -31,7 +31,8 @@ _SYNONYMS = {
     "exposure category, exposure group, category, stratum, subgroup",
     "risk_group": "group, risk, risk category",
     "population": "pop, population size",
-    "count": "counts, n, frequency, freq, cases, number of cases",
+    "count": "counts, n, frequency, freq, cases, number of cases, weights, case weight, "
+    "case weights, frequency weight",
     "time": "times, t, duration, incubation, incubation time, incubation period, survival time, "
     "follow up, follow up time, futime, time to event, visit time, visit date, date, "
     "years, months, weeks, days",
@@ -78,7 +79,13 @@ def key(header: str) -> str:
     return "".join(letter for letter in letters if letter.isalnum() or letter in "%<>")
 
 
-SYNONYMS = {name: frozenset(map(key, words.split(","))) for name, words in _SYNONYMS.items()}
+def words(header: str) -> str:
+    """The header as lower-case words: "VitalStatus" and "vital_status" give "vital status"."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", header)
+    return " ".join(filter(None, map(key, re.split(r"[\W_]+", spaced))))
+
+
+SYNONYMS = {name: frozenset(map(key, text.split(","))) for name, text in _SYNONYMS.items()}
 KNOWN = frozenset(map(key, NAMES)).union(*SYNONYMS.values())
 
 
@@ -108,7 +115,7 @@ def candidates(name: str, headers: Sequence[str], taken: Sequence[int] = ()) -> 
     free = [place for place in range(len(headers)) if place not in taken]
     own = [place for place in free if key(name) and key(headers[place]) == key(name)]
     if name not in SYNONYMS:
-        own = spelt(name, headers)
+        own = [place for place in spelt(name, headers) if place in free]
     return (
         own
         or [place for place in free if key(name) and stem(headers[place]) == key(name)]

@@ -5,7 +5,7 @@ import re
 from collections.abc import Mapping, Sequence
 
 from jaxhiv.errors import InputError, shortlist
-from jaxhiv.io.tables.headers import NAMES, candidates, key, spelt
+from jaxhiv.io.tables.headers import KNOWN, NAMES, candidates, key, spelt
 
 # A name to look up, or the place of a column among the headers.
 Column = str | int
@@ -14,7 +14,13 @@ Column = str | int
 class Lookup:
     """The headers of one table, with the user's choices from `--column`."""
 
-    def __init__(self, table: str, headers: Sequence[str], choices: Mapping[str, str]) -> None:
+    def __init__(
+        self,
+        table: str,
+        headers: Sequence[str],
+        choices: Mapping[str, str],
+        ignore: Sequence[str] = (),
+    ) -> None:
         self._table, self._headers = table, headers
         self._chosen: dict[str, int] = {}
         for name, header in choices.items():
@@ -24,11 +30,12 @@ class Lookup:
                     f"Its headers are: {shortlist(headers, 30)}."
                 )
             self._chosen[key(name)] = self._only(name, places)
+        self.ignored = [place for header in ignore for place in spelt(header, headers)]
         # A name of the user's own is fair, for a covariate; a near miss is more likely a slip.
         self.warnings = [
             f"--column {name}=... names no column that a model reads. Did you mean '{near[0]}'?"
             for name in choices
-            if key(name) not in map(key, NAMES)
+            if key(name) not in KNOWN
             and (near := difflib.get_close_matches(name.lower(), NAMES, 1, cutoff=0.8))
         ]
 
@@ -40,6 +47,7 @@ class Lookup:
             return [self._chosen[key(name)]]
         # A column that is spoken for serves no other model column, but may still be a covariate.
         taken = list(self._chosen.values()) if name in NAMES else []
+        taken += self.ignored
         places = candidates(name, self._headers, taken)
         if name == "event" and not places:
             # Overlooking this column would turn every censored time into an event.
@@ -49,6 +57,10 @@ class Lookup:
                 if re.match("(is|right)?cens($|or(ed|ing)?$)", key(header)) and place not in taken
             ]
         return places
+
+    def selecting(self, column: str) -> list[int]:
+        """The places of a column that `--where` names, by its header or else by a model's name."""
+        return spelt(column, self._headers) or self.candidates(column)
 
     def has(self, name: str) -> bool:
         places = self.candidates(name)

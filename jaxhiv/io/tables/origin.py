@@ -24,6 +24,9 @@ class Options:
     max_file_mb: float = MAX_FILE_MB
     max_unpacked_mb: float = MAX_UNPACKED_MB
     max_rows: int = MAX_ROWS
+    ignore: tuple[str, ...] = ()
+    drop_incomplete: bool = False
+    event_value: tuple[str, ...] = ()
 
     @property
     def known_headers(self) -> frozenset[str]:
@@ -35,7 +38,7 @@ class Options:
         given = {
             name: sorted(value.items()) if isinstance(value, Mapping) else value
             for name, value in vars(self).items()
-            if value not in (None, {}) and not name.startswith("max_")
+            if value is not False and value not in (None, {}, ()) and not name.startswith("max_")
         }
         return repr(given) if given else ""
 

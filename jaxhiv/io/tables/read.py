@@ -50,6 +50,9 @@ def read_table(
     max_file_mb: float = MAX_FILE_MB,
     max_unpacked_mb: float = MAX_UNPACKED_MB,
     max_rows: int = MAX_ROWS,
+    ignore: str | Sequence[str] = (),
+    drop_incomplete: bool = False,
+    event_value: Any = (),
 ) -> Table:
     """Read a table as people save it, or refuse with the cause and the option that settles it.
 
@@ -64,6 +67,9 @@ def read_table(
         sheet: A workbook's sheet, by name or by number from 1.
         encoding, separator, header_row, decimal, date_order: What is otherwise detected.
         max_file_mb, max_unpacked_mb, max_rows: Limits, beyond which the source is refused.
+        ignore: The headers of columns that are not to be read, whatever they look like.
+        drop_incomplete: Leave out and count the rows that lack a value which the analysis needs.
+        event_value: The value, or list of values, that marks an event in the column `event`.
     """
     names = [columns] if isinstance(columns, str) else list(columns or ())
     names = [] if isinstance(columns, Mapping) else names
@@ -79,6 +85,9 @@ def read_table(
         max_file_mb,
         max_unpacked_mb,
         max_rows,
+        _values(ignore),
+        bool(drop_incomplete),
+        _values(() if event_value is None else event_value),
     )
     if isinstance(source, Table):
         if options != Options() or names:

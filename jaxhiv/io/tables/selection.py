@@ -9,7 +9,6 @@ from jaxhiv.errors import InputError, shortlist, suggestion
 from jaxhiv.io.tables.cells import Mask
 from jaxhiv.io.tables.dates import without_note
 from jaxhiv.io.tables.grid import Grid
-from jaxhiv.io.tables.headers import spelt
 from jaxhiv.io.tables.lookup import Lookup
 from jaxhiv.io.tables.origin import Options
 
@@ -19,7 +18,7 @@ def selected(headers: Sequence[str], grid: Grid, name: str, options: Options) ->
     lookup = Lookup(name, headers, options.columns)
     keep = np.ones(len(grid), bool)
     for column, values in options.where.items():
-        places = spelt(column, headers) or lookup.candidates(column)
+        places = lookup.selecting(column)
         if len(places) != 1:
             raise InputError(
                 f"{name} has {'several columns' if places else 'no column'} '{column}' for "
@@ -27,8 +26,8 @@ def selected(headers: Sequence[str], grid: Grid, name: str, options: Options) ->
             )
         codes, distinct = grid.columns[places[0]].distinct()
         texts = distinct.to_pylist()
-        forms = [_form(text) for text in texts]
-        wanted = {_form(value): value for value in values}
+        forms = [comparable(text) for text in texts]
+        wanted = {comparable(value): value for value in values}
         if absent := [wanted[form] for form in wanted if form not in set(forms)]:
             raise InputError(
                 f"{name}: no row has {headers[places[0]]} = '{absent[0]}' (from --where). "
@@ -41,7 +40,7 @@ def selected(headers: Sequence[str], grid: Grid, name: str, options: Options) ->
     return keep
 
 
-def _form(text: str) -> str:
+def comparable(text: str) -> str:
     """What is compared: 1985 equals "1985.0" and "1985 (provisional)", and MSM equals "msm"."""
     text = " ".join(unicodedata.normalize("NFC", text).casefold().split())
     if text[:1].isdigit() and (bare := without_note(text).removesuffix(".0")).isdigit():

@@ -1,9 +1,10 @@
 """A table whose columns are found by name and read as the type that the caller needs."""
 
+import copy
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache, cached_property
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -11,15 +12,18 @@ import pyarrow.compute as pc
 from jaxtyping import Shaped
 
 from jaxhiv.errors import InputError, shortlist
+from jaxhiv.io.inputs import Usage, current_usage
 from jaxhiv.io.tables import headers as naming
-from jaxhiv.io.tables.cells import BLANK, CellError, Cells, Mask, Rows, Values, matches
+from jaxhiv.io.tables.cells import ABSENT, BLANK, CellError, Cells, Mask, Rows, Values, matches
 from jaxhiv.io.tables.dates import Edge, Kind, Spans, order_shown
+from jaxhiv.io.tables.events import read_events
 from jaxhiv.io.tables.grid import Grid
 from jaxhiv.io.tables.lookup import Column, Lookup
 from jaxhiv.io.tables.numbers import DecimalClues, marks_shown
 from jaxhiv.io.tables.origin import Options
 from jaxhiv.io.tables.periods import to_periods
 from jaxhiv.io.tables.serial_dates import are_serial_dates
+from jaxhiv.io.tables.unused import doubt_about
 from jaxhiv.io.tables.values import Missing, Reader, within_year
 
 
@@ -27,7 +31,8 @@ class Table:
     """Rows of a user's table, as `read_table` returns them.
 
     Accessors take `missing`: "refuse" raises an InputError at an empty cell, "allow" gives NaN
-    (for labels, ""), and a number stands in for it. Each returns a new array.
+    (for labels, ""), and a number stands in for it. Each returns a new array, and records the
+    column as used.
     """
 
     def __init__(
@@ -46,7 +51,8 @@ class Table:
         self.origin, self.digest = grid.origin, digest
         self.date_order = options.date_order
         self._cells, self._options = grid.columns, options
-        self._lookup = Lookup(name, headers, options.columns)
+        self._lookup = Lookup(name, headers, options.columns, options.ignore)
+        self._usage, self._dropped = Usage(), 0
         self.warnings = [f"{name}: {text}" for text in grid.origin.warnings + self._lookup.warnings]
 
     def __len__(self) -> int:
@@ -57,6 +63,7 @@ class Table:
 
     def has(self, name: str) -> bool:
         """Whether a column goes by this name, through `--column`, its spelling or a synonym."""
+        self.usage.asked.add(name)
         return self._lookup.has(name)
 
     def require(self, *names: str) -> None:
@@ -93,26 +100,29 @@ class Table:
         With `unit`, a header that states another unit of time is refused.
         """
         self._check_unit(name, unit)
-        with self._reading(name) as reader:
+        with self._reading(name, "numbers") as reader:
             return reader.numbers(missing, infinite)
 
     def counts(self, name: Column, *, missing: Missing = "refuse", whole: bool = False) -> Values:
         """Numbers that are not negative. Suppressed cells are missing; missing ones warn."""
-        with self._reading(name) as reader:
+        self.usage.has_counts = True
+        with self._reading(name, "counts") as reader:
             return reader.counts(missing, whole)
 
     def flags(self, name: Column, *, missing: Literal["refuse"] | bool = "refuse") -> Mask:
         """Yes or no, from 1 and 0, true and false and the like."""
-        with self._reading(name) as reader:
+        with self._reading(name, "flags") as reader:
             if name != "event":
                 return reader.flags(missing)
-            return reader.events(missing, self.is_chosen("event"))
+            whole = self._evidence[self._lookup.place(name)]
+            chosen, values = self.is_chosen(name), self._options.event_value
+            return read_events(reader, whole, missing, chosen, values)
 
     def categories(
         self, name: Column, *, missing: Literal["refuse", "allow"] = "refuse"
     ) -> tuple[Rows, tuple[str, ...]]:
         """Each row's place among the distinct labels, and those in order of appearance."""
-        with self._reading(name) as reader:
+        with self._reading(name, "labels") as reader:
             return reader.categories(missing)
 
     def labels(
@@ -165,7 +175,7 @@ class Table:
 
         Whole years, asked for as "year" or "period", are narrowed by a quarter or month column.
         """
-        with self._reading(name) as reader:
+        with self._reading(name, "periods") as reader:
             spans = reader.spans(missing)
             reader.fill(spans.start.copy(), missing, infinite=False)
             start, end = to_periods(spans)
@@ -202,6 +212,91 @@ class Table:
         if (warning := f"{self.name}: {message}") not in self.warnings:
             self.warnings.append(warning)
 
+    @property
+    def usage(self) -> Usage:
+        """What the present analysis has asked of the table."""
+        self._usage = current_usage(self, self._usage)
+        return self._usage
+
+    def use(self, column: Column, meaning: str) -> None:
+        """Record what a column is read as. Accessors do so themselves for a column's name."""
+        meanings = self.usage.read.setdefault(self._lookup.place(column), [])
+        if meaning not in meanings:
+            meanings.append(meaning)
+
+    def refuse_unused(self) -> list[str]:
+        """Refuse an unread column that looks like an event, count, weight and so on.
+
+        A reader calls this when it has read all that it will. Lesser doubts become warnings,
+        which are also returned.
+        """
+        self.usage.is_checked, before = True, len(self.warnings)
+        for place in sorted(set(self._unused()) - set(self._lookup.ignored)):
+            if doubt := doubt_about(self.headers[place], self._cells[place], self.usage):
+                if doubt.refuses:
+                    raise InputError(f"{self.name}: {doubt.text}")
+                self.warn(doubt.text)
+        return self.warnings[before:]
+
+    def record(self) -> dict[str, Any]:
+        """The table's entry in the `inputs` of a result."""
+        read = dict.fromkeys(self._selecting(), "--where")
+        read |= {place: ", ".join(meanings) for place, meanings in self.usage.read.items()}
+        left_out = {why: len(rows) for why, rows in self.origin.skipped.items() if why != "empty"}
+        return {
+            "name": self.name,
+            "rows": len(self),
+            "read": {self.headers[place]: read[place] for place in sorted(read)},
+            "unused": [self.headers[place] for place in self._unused()],
+            "rows_left_out": left_out | ({"incomplete": self._dropped} if self._dropped else {}),
+        }
+
+    def complete(self, *names: str, among: Mask | None = None) -> "Table":
+        """The rows that have a value in each of these columns, of those that the table has.
+
+        Other rows are refused, or with `--drop-incomplete` left out and counted. Only the rows
+        `among` need values. The new table shares this one's warnings and record.
+        """
+        names = tuple(filter(self.has, names))
+        lacking = {name: self._lacking(name) & (True if among is None else among) for name in names}
+        lacking = {name: rows for name, rows in lacking.items() if rows.any()}
+        if not lacking:
+            return self
+        dropped = np.any(list(lacking.values()), axis=0)
+        if not self._options.drop_incomplete or dropped.all():
+            name = min(lacking, key=lambda name: lacking[name].argmax())
+            remedy = "Fill it in" + ", or give --drop-incomplete to leave out such rows" * (
+                not dropped.all()
+            )
+            self.reject(lacking[name], name, f"the value of '{name}' is missing", f"{remedy}.")
+        counts = ", ".join(f"{rows.sum():,} lack '{self.header(n)}'" for n, rows in lacking.items())
+        self.warn(
+            f"{dropped.sum():,} of {len(self):,} rows were left out as incomplete ({counts}): "
+            f"{shortlist(self.row_numbers[dropped], 5)}. This is unbiased only if they are like "
+            "the rest."
+        )
+        rest, kept = copy.copy(self), np.flatnonzero(~dropped)
+        rest._cells = [cells.take(kept) for cells in self._cells]
+        rest.row_numbers, rest._dropped = self.row_numbers[kept], self._dropped + int(dropped.sum())
+        return rest
+
+    def _lacking(self, name: str) -> Mask:
+        cells = self.cells(name)
+        if cells.is_numeric:
+            return ~cells.filled()
+        # "Unknown" is a fair label, but no number or date.
+        worded = cells.matches(ABSENT)
+        blank = cells.matches(BLANK)
+        has_values = worded.any() and cells.matches(r"^[-+.]?\d")[~worded & ~blank].all()
+        return blank | (worded & has_values)
+
+    def _selecting(self) -> list[int]:
+        return [place for name in self._options.where for place in self._lookup.selecting(name)]
+
+    def _unused(self) -> list[int]:
+        used = {*self.usage.read, *self._selecting()}
+        return [place for place in range(len(self.headers)) if place not in used]
+
     def frame(self) -> pd.DataFrame:
         """The rows under the user's headers, indexed by row number; numbers where all are."""
         columns = {}
@@ -217,8 +312,10 @@ class Table:
         return frame.set_axis(list(self.headers), axis="columns")
 
     @contextmanager
-    def _reading(self, name: Column) -> Iterator[Reader]:
+    def _reading(self, name: Column, kind: str = "times") -> Iterator[Reader]:
         place = self._lookup.place(name)
+        if isinstance(name, str) or place not in self.usage.read:
+            self.use(place, name if isinstance(name, str) else kind)
         try:
             yield Reader(
                 self._cells[place],

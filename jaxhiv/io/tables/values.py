@@ -28,10 +28,8 @@ from jaxhiv.io.tables.serial_dates import are_serial_dates, serial_dates
 
 Missing = Literal["refuse", "allow"] | float
 
-_YES = r"(?i)^(1([.,]0*)?|true|t|yes|y|ja|oui|wahr|waar|vrai)$"
-_NO = r"(?i)^(0([.,]0*)?|false|f|no|n|nein|nee|non|falsch|onwaar|faux)$"
-_EVENT = r"(?i)^(event|observed|dead|died|death|aids)$"
-_NO_EVENT = r"(?i)^(censored|alive)$"
+YES = r"(?i)^(1([.,]0*)?|true|t|yes|y|ja|oui|wahr|waar|vrai)$"
+NO = r"(?i)^(0([.,]0*)?|false|f|no|n|nein|nee|non|falsch|onwaar|faux)$"
 _SMALL_COUNT = r"^((<=?|\x{2264})\s*\d+|[01]\s*[-\x{2013}]\s*\d)$"
 _OPEN_ENDED = r"(?i)^(<=?|\x{2264}|before|pre|through|up to|until)\W*\d{4}$"
 _COMPACT_DATE = r"^(19|20)\d\d(0[1-9]|1[0-2])([0-3]\d)?$"
@@ -74,25 +72,11 @@ class Reader:
             self.warn(f"empty or suppressed counts were taken as {meaning}{self._where(absent)}")
         return values
 
-    def flags(self, missing: Literal["refuse"] | bool, yes: str = _YES, no: str = _NO) -> Mask:
+    def flags(self, missing: Literal["refuse"] | bool, yes: str = YES, no: str = NO) -> Mask:
         values = self.cells.matches(yes)
         absent = ~values & ~self.cells.matches(no)
         self._account_for(absent, "this is neither 1 (yes) nor 0 (no)", "refuse")
         return self.fill(np.where(absent, np.nan, values), missing, infinite=False) > 0
-
-    def events(self, missing: Literal["refuse"] | bool, is_chosen: bool) -> Mask:
-        """Whether the event was seen, also from a column that says whether it was censored."""
-        header = self.header
-        if is_chosen or "cens" not in key(header):
-            return self.flags(missing, f"{_YES}|{_EVENT}", f"{_NO}|{_NO_EVENT}")
-        if not key(header).endswith("censored"):
-            raise CellError(
-                np.ones(len(self.cells), bool),
-                "under this header 1 may mean an event or a censored time",
-                f"If 1 is an event, give --column event={header}; else rename it to 'censored'.",
-            )
-        self.warn("1 or yes was read as censored, and 0 or no as an event")
-        return self.flags(missing, f"{_NO}|{_EVENT}", f"{_YES}|{_NO_EVENT}")
 
     def categories(self, missing: str) -> tuple[Rows, tuple[str, ...]]:
         codes, labels = self.cells.distinct()

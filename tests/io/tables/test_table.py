@@ -173,7 +173,7 @@ def test_events_are_never_read_the_wrong_way_round():
     with pytest.raises(InputError, match="--column event=cens"):
         read_table({"cens": [1, 0]}).flags("event")
     with pytest.raises(InputError, match="row 2"):
-        read_table({"status": [1, 2]}).flags("event")
+        read_table({"status": [0, 2]}).flags("event")
 
 
 def test_labels_stay_text():
