@@ -16,20 +16,45 @@ from jaxhiv.errors import InputError, suggestion
 Scalar = Float[Array, ""]
 
 
+def _unchanged(value: Array) -> Array:
+    return value
+
+
 @dataclasses.dataclass(frozen=True)
 class Constraint:
     """Where a parameter may lie, and the free coordinates in which it is optimised.
 
     An open limit is removed by a transform. A closed one, on which an estimate may come to rest,
-    stays as the bounds `lower` and `upper` of the free coordinates.
+    stays as the bounds `lower` and `upper` of the free coordinates. The functions are named at
+    module level, so that a constraint equals its copy after pickling.
     """
 
     description: str
     holds: Callable[[Any], Any]
-    to_free: Callable[[Array], Array] = lambda value: value
-    from_free: Callable[[Array], Array] = lambda free: free
+    to_free: Callable[[Array], Array] = _unchanged
+    from_free: Callable[[Array], Array] = _unchanged
     lower: float = -math.inf
     upper: float = math.inf
+
+    @property
+    def is_logarithmic(self) -> bool:
+        """Whether the free coordinate is the logarithm of the value."""
+        return self.to_free is _log
+
+    @property
+    def range(self) -> tuple[float, float]:
+        """The least and the greatest value, on the quantity's own scale."""
+        if self.is_logarithmic:
+            return 0.0, math.inf
+        return (0.0, 1.0) if self == SIMPLEX else (self.lower, self.upper)
+
+
+def _log(value: Array) -> Array:
+    return jnp.log(value)
+
+
+def _exp(free: Array) -> Array:
+    return jnp.exp(free)
 
 
 def _log_ratios(shares: Float[Array, "... share"]) -> Float[Array, "... share-1"]:
@@ -41,20 +66,33 @@ def _shares(log_ratios: Float[Array, "... share-1"]) -> Float[Array, "... share"
     return jax.nn.softmax(jnp.concatenate([first, log_ratios], axis=-1))
 
 
-REAL = Constraint("a finite number", lambda value: abs(value) < math.inf)
-POSITIVE = Constraint("above 0", lambda value: value > 0, jnp.log, jnp.exp)
-NON_NEGATIVE = Constraint("0 or more", lambda value: value >= 0, lower=0.0)
+def _is_finite(value: Any) -> Any:
+    return abs(value) < math.inf
+
+
+def _is_positive(value: Any) -> Any:
+    return value > 0
+
+
+def _is_non_negative(value: Any) -> Any:
+    return value >= 0
+
+
+def _is_probability(value: Any) -> Any:
+    return (value >= 0) & (value <= 1)
+
+
+def _are_shares(value: Any) -> Any:
+    return (value >= 0) & (abs(value.sum(axis=-1, keepdims=True) - 1) < 1e-6)
+
+
+REAL = Constraint("a finite number", _is_finite)
+POSITIVE = Constraint("above 0", _is_positive, _log, _exp)
+NON_NEGATIVE = Constraint("0 or more", _is_non_negative, lower=0.0)
 # For rates that may be given as 0 but are estimated on the log scale.
-RATE = Constraint("0 or more", lambda value: value >= 0, jnp.log, jnp.exp)
-PROBABILITY = Constraint(
-    "between 0 and 1", lambda value: (value >= 0) & (value <= 1), lower=0.0, upper=1.0
-)
-SIMPLEX = Constraint(
-    "shares of 0 or more that sum to 1",
-    lambda value: (value >= 0) & (abs(value.sum(axis=-1, keepdims=True) - 1) < 1e-6),
-    _log_ratios,
-    _shares,
-)
+RATE = Constraint("0 or more", _is_non_negative, _log, _exp)
+PROBABILITY = Constraint("between 0 and 1", _is_probability, lower=0.0, upper=1.0)
+SIMPLEX = Constraint("shares of 0 or more that sum to 1", _are_shares, _log_ratios, _shares)
 
 
 def parameter(constraint: Constraint = REAL, *, axes: tuple[str, ...] = (), **options: Any) -> Any:

@@ -57,7 +57,7 @@ def mixed_bootstrap_intervals(
         by_name[name] = found._replace(se=np.where(unbounded[usable].any(axis=0), np.inf, found.se))
         moved = (ends != draws[name]).reshape(options.draws, -1)
         escaped |= (moved & unbounded.reshape(moved.shape)).any(axis=1)
-        if name in fitted.space.names and rule is RATE:
+        if name in fitted.space.names and rule == RATE:
             at_zero |= moved.any(axis=1)
         elif name in fitted.space.names:
             escaped |= moved.any(axis=1)
@@ -82,7 +82,7 @@ def replicate_keys(seed: ArrayLike, number: ArrayLike) -> PRNGKeyArray:
 def _ends(value: np.ndarray, draws: np.ndarray, later: np.ndarray, rule: Constraint) -> np.ndarray:
     """The draws, with the end of the range for those that were still travelling."""
     least = 0.0 if rule in (POSITIVE, RATE, SIMPLEX) else rule.lower
-    most = 1.0 if rule is SIMPLEX else rule.upper
+    most = 1.0 if rule == SIMPLEX else rule.upper
     with np.errstate(invalid="ignore"):
         travelling = np.abs(later - draws) > 0.1 * np.abs(draws - value) + 1e-6 * np.abs(draws)
         vanishing = (draws > 0) & (later < 0.1 * draws) & (least == 0)

@@ -22,6 +22,7 @@ _FLAT = 1e-9
 _LOG_OF_ZERO = -1e3
 # No quantity in any unit is 1e65 or its inverse.
 _LOG_OF_HUGE = 150.0
+_PRELIMINARY_STEPS = 10
 
 _REASONS = {
     Status.STEP_LIMIT: (
@@ -158,6 +159,11 @@ def fit(
     model = model.replace(whole)
     space = FreeSpace(model, [name for name in [*names, *partial] if name not in whole])
     model, pins = _start(model, data, space, partial, start_from_data)
+    position = None
+    for easier in model.preliminary_models() if start_from_data else ():
+        easier = easier if position is None else _placed(space, easier, position)
+        position = _fit(easier, data, space, pins, np.asarray(_PRELIMINARY_STEPS)).position
+    model = model if position is None else _placed(space, model, position)
     return _fit(model, data, space, pins, np.asarray(max_steps))
 
 
@@ -190,6 +196,9 @@ def beyond_reach(space: FreeSpace, position: Any) -> Any:
     sizes = [where.stop - where.start for where in space.slices().values()]
     is_log = np.repeat([rule in (POSITIVE, RATE) for rule in space.constraints], sizes)
     return (abs(position) > _LOG_OF_HUGE) & is_log
+
+
+_placed = eqx.filter_jit(FreeSpace.place)
 
 
 @eqx.filter_jit

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from jaxhiv.inference.newton import Expansion, Matrix
 from jaxhiv.inference.space import FreeSpace, Position
 from jaxhiv.models.base import Model
-from jaxhiv.models.counts import CountModel
+from jaxhiv.models.counts import CountModel, suits_scoring
 from jaxhiv.parameters import Scalar
 
 # Derivatives are pushed forward this many at a time, which bounds memory in large models.
@@ -33,13 +33,13 @@ class Objective(eqx.Module):
 
     def expand(self, position: Position) -> tuple[Scalar, Position, Matrix]:
         """Value, gradient and curvature: Fisher information for counts, else the Hessian."""
-        if isinstance(self.model, CountModel):
+        if suits_scoring(self.model):
             return self._fisher_expansion(self.model, position)[:3]
         return _newton_expansion(self, position)
 
     def expand_for_search(self, position: Position) -> Expansion:
         """The same, with what lets a search follow the valleys of a `curved` model."""
-        if isinstance(self.model, CountModel) and self.model.curved:
+        if suits_scoring(self.model) and self.model.curved:
             return self._fisher_expansion(self.model, position)
         return Expansion(*self.expand(position))
 

@@ -11,6 +11,7 @@ from jaxhiv.errors import InputError, suggestion
 from jaxhiv.inference.bayes.posterior import Posterior
 
 Method = Literal["none", "wald", "profile", "bootstrap", "nuts", "svi"]
+MAX_DRAWS = 100_000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,6 +32,11 @@ class Uncertainty:
             raise InputError(f"--level is {self.level:g}. Give a share between 0 and 1, like 0.95.")
         if self.draws < 1:
             raise InputError(f"--draws is {self.draws}. Give a whole number of 1 or more.")
+        if self.draws > MAX_DRAWS:
+            raise InputError(
+                f"--draws is {self.draws:,}, above the limit of {MAX_DRAWS:,} for a fit. "
+                "Intervals have long settled by then: give fewer."
+            )
         if not 0 <= self.seed < 2**32:
             raise InputError(f"--seed is {self.seed}. Give a whole number from 0 to {2**32 - 1}.")
 

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import equinox as eqx
 import jax
@@ -13,6 +13,8 @@ from jaxtyping import Array, Float
 
 from jaxhiv.errors import InputError, suggestion
 from jaxhiv.models.base import Model
+from jaxhiv.models.labels import axis_ticks as axis_ticks
+from jaxhiv.models.labels import element_labels as element_labels
 from jaxhiv.parameters import Constraint
 
 Position = Float[Array, "free"]
@@ -82,30 +84,3 @@ class FreeSpace(eqx.Module):
             for name, shape in zip(self.names, self.shapes, strict=True)
             for label in element_labels(model, name, model.declarations()[name].axes, shape)
         ]
-
-
-def element_labels(
-    model: Model, name: str, axes: tuple[str, ...], shape: tuple[int, ...], data: Any = None
-) -> list[str]:
-    """Names such as "contact_rates[1987, HM]" for an array's elements, in C order."""
-    if not shape:
-        return [name]
-    indices = itertools.product(*axis_ticks(model, axes, shape, data).values())
-    return [f"{name}[{', '.join(index)}]" for index in indices]
-
-
-def axis_ticks(
-    model: Model, axes: tuple[str, ...], shape: tuple[int, ...], data: Any = None
-) -> dict[str, tuple[str, ...]]:
-    """The labels along each axis of an array: the model's own, or else numbers from 0."""
-    known = model.axis_labels() | ({} if data is None else model.data_labels(data))
-    unnamed = [f"axis_{place}" for place in range(len(shape) - len(axes))]
-    names = [*unnamed, *axes[max(len(axes) - len(shape), 0) :]]
-    if len(set(names)) < len(names):
-        names = [f"{name}_{place}" for place, name in enumerate(names)]
-    return {
-        axis: known[axis][:size]
-        if len(known.get(axis, ())) >= size
-        else tuple(map(str, range(size)))
-        for axis, size in zip(names, shape, strict=True)
-    }

@@ -1,12 +1,27 @@
 """The interface through which every model is fitted, bootstrapped and swept."""
 
 import abc
-from typing import Any, Self
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
+from jaxhiv.models.labels import element_labels
+from jaxhiv.models.tallies import Labels, Tally
 from jaxhiv.parameters import Constraint, Parametrised, Scalar
+
+
+class Order(NamedTuple):
+    """What holds of derived quantities whatever the parameters, and so must hold of their limits.
+
+    Those in `rising` never fall along their first axis. In each pair of `at_most` the first never
+    exceeds the second. `floors` are values below which the data rule a quantity out.
+    """
+
+    rising: tuple[str, ...] = ()
+    at_most: tuple[tuple[str, str], ...] = ()
+    floors: Mapping[str, ArrayLike] = {}
 
 
 class Model(Parametrised):
@@ -40,8 +55,12 @@ class Model(Parametrised):
         return {}
 
     def derived_constraints(self) -> dict[str, Constraint]:
-        """The ranges of derived quantities, which Wald intervals respect."""
+        """The ranges of derived quantities, which their limits respect."""
         return {}
+
+    def derived_order(self, data: Any) -> Order:
+        """The order that derived quantities keep. Limits that break it are never reported."""
+        return Order()
 
     def derived_axes(self, name: str) -> tuple[str, ...]:
         """The names of a derived array's axes, which `axis_labels` may label."""
@@ -50,6 +69,25 @@ class Model(Parametrised):
     def starting_values(self, data: Any) -> dict[str, Array]:
         """Where a fit starts, worked out from the data. Other parameters start as they are."""
         return {}
+
+    def preliminary_models(self) -> tuple[Self, ...]:
+        """Easier versions, such as with stiffer priors, that lead a fit towards the best optimum.
+
+        A fit takes a few steps on each in turn, from where the last one ended.
+        """
+        return ()
+
+    def observed(self, data: Any) -> Array | None:
+        """What `predict` is compared with, in its shape: by default the data's `counts`, if any."""
+        return getattr(data, "counts", None)
+
+    def predictive_checks(self, data: Any, key: PRNGKeyArray) -> dict[str, Tally]:
+        """Counts by which a posterior is checked against the data, named by what they count."""
+        if not hasattr(data, "counts"):
+            return {}
+        cells = element_labels(self, "count", self.derived_axes("expected"), data.counts.shape)
+        counts = (data.counts, self.predict(data), self.simulate_data(key, data).counts)
+        return {"counts": Tally(Labels(cells), *map(jnp.ravel, counts))}
 
     def free_parameters(self) -> tuple[str, ...]:
         """The parameters that a fit estimates unless told otherwise."""

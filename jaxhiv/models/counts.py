@@ -1,14 +1,16 @@
-"""Models of counts, and the laws by which counts scatter about their expectation."""
+"""Models of counts, and the distributions by which counts scatter about their expectation."""
 
 import abc
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeGuard
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.special import gammaln, xlogy
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from jaxhiv.errors import InputError
 from jaxhiv.models.base import Model
 from jaxhiv.parameters import NON_NEGATIVE, POSITIVE, Parametrised, Scalar, parameter
 
@@ -48,7 +50,7 @@ class Poisson(CountErrors):
 
 
 class NegativeBinomial(CountErrors):
-    """Variance `mean + overdispersion * mean**2`. Overdispersion 0 is the Poisson law."""
+    """Variance `mean + overdispersion * mean**2`. Overdispersion 0 is Poisson."""
 
     overdispersion: Float[Array, "..."] = parameter(NON_NEGATIVE, default=0.01)
 
@@ -91,10 +93,28 @@ class RelativeError(CountErrors):
         return jnp.maximum(expected + deviation * jax.random.normal(key, expected.shape), 0.0)
 
 
+def _checked_counts(given: Any) -> Any:
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(given)):
+        return jnp.asarray(given, float)
+    try:
+        counts = np.asarray(given, jnp.result_type(float))
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"The counts are not an array of numbers ({error}). Give numbers, in rows of one "
+            "length, with NaN where nothing was observed."
+        ) from None
+    if (wrong := np.argwhere((counts < 0) | np.isinf(counts))).size:
+        raise InputError(
+            f"The count at {wrong[0].tolist()} is {counts[tuple(wrong[0])]:g}. Give counts of 0 or "
+            "more, with NaN where nothing was observed."
+        )
+    return jax.device_put(counts) if isinstance(given, jax.Array) else counts
+
+
 class CountData(eqx.Module):
     """Observed counts, with NaN where nothing was observed. Subclass it to add a design."""
 
-    counts: Cells
+    counts: Cells = eqx.field(converter=_checked_counts)
 
     @property
     def seen(self) -> Bool[Array, "*cell"]:
@@ -102,14 +122,17 @@ class CountData(eqx.Module):
 
 
 class CountModel(Model):
-    """A model whose `predict` gives expected counts. `fit` uses Fisher scoring on it."""
+    """A model whose `predict` gives expected counts.
+
+    `fit` uses Fisher scoring on it, or the exact curvature if `log_likelihood` is overridden.
+    """
 
     # Whether the parameters, all on the log scale, trade off along narrow, curved valleys.
     curved: ClassVar[bool] = False
 
     @abc.abstractmethod
     def count_errors(self) -> CountErrors:
-        """The law of the counts about `predict`."""
+        """The distribution of the counts about `predict`."""
 
     def log_likelihood(self, data: Any) -> Scalar:
         return self.log_likelihood_given(self.predict(data), data) + self.side_log_likelihood(data)
@@ -119,8 +142,8 @@ class CountModel(Model):
         return jnp.zeros(())
 
     def side_parameters(self) -> tuple[str, ...]:
-        """The parameters on which `side_log_likelihood` depends."""
-        return ()
+        """The parameters on which `side_log_likelihood` may depend."""
+        return tuple(self.parameters()) if overrides(self, "side_log_likelihood") else ()
 
     def log_likelihood_given(self, expected: Cells, data: CountData) -> Scalar:
         """The log-likelihood of the counts, when their expectation is already at hand."""
@@ -138,6 +161,16 @@ class CountModel(Model):
     def simulate_data(self, key: PRNGKeyArray, data: Any) -> Any:
         counts = self.count_errors().sample(key, _safe_pair(self.predict(data), data)[1])
         return eqx.tree_at(lambda old: old.counts, data, jnp.where(data.seen, counts, jnp.nan))
+
+
+def overrides(model: CountModel, method: str) -> bool:
+    """Whether the model's class replaces this method of `CountModel`."""
+    return next(kind for kind in type(model).__mro__ if method in vars(kind)) is not CountModel
+
+
+def suits_scoring(model: Model) -> TypeGuard[CountModel]:
+    """Whether the counts and `side_log_likelihood` are known to be the whole likelihood."""
+    return isinstance(model, CountModel) and not overrides(model, "log_likelihood")
 
 
 def poisson_deviance(expected: Cells, data: CountData) -> Scalar:

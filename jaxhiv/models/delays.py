@@ -8,6 +8,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxhiv.models.base import Model
 from jaxhiv.models.counts import CountData
+from jaxhiv.models.labels import element_labels
+from jaxhiv.models.tallies import Labels, Tally, multinomial
 from jaxhiv.parameters import PROBABILITY, RATE, Constraint, Scalar, parameter
 
 
@@ -37,6 +39,15 @@ class ReportingDelays(Model):
 
     def simulate_data(self, key: PRNGKeyArray, data: CountData) -> CountData:
         return CountData(jnp.where(data.seen, jax.random.poisson(key, self.predict(data)), jnp.nan))
+
+    def predictive_checks(self, data: CountData, key: PRNGKeyArray) -> dict[str, Tally]:
+        """Each period keeps its total, as its expectation does. Otherwise misfit is hidden."""
+        expected = self.predict(data)
+        totals = jnp.nansum(data.counts, axis=1)
+        shares = data.seen * expected / jnp.where(totals > 0, totals, 1)[:, None]
+        cells = Labels(element_labels(self, "count", ("period", "delay"), expected.shape))
+        counts = (data.counts, expected, multinomial(key, totals, shares))
+        return {"counts": Tally(cells, *map(jnp.ravel, counts))}
 
     def derived(self, data: CountData) -> dict[str, Array]:
         """`outstanding` is each period's cases yet to come, for each one in a complete cell."""

@@ -33,7 +33,7 @@ class Given(eqx.Module):
 
     def log_density(self, free: Float[Array, "..."], rule: Constraint) -> Scalar:
         """In free coordinates, so with the Jacobian of `rule`."""
-        if rule is SIMPLEX:
+        if rule == SIMPLEX:
             shares = rule.from_free(free)
             stretch = jnp.log(jnp.where(shares > 0, shares, 1)).sum()
             return self.distribution.log_prob(shares).sum() + stretch
@@ -76,7 +76,7 @@ class Choice(NamedTuple):
 
 def on_log_scale(space: FreeSpace) -> Bool[np.ndarray, " free"]:
     """Which coordinates are logarithms, of values or of ratios of shares."""
-    logs = [rule.to_free is jnp.log or rule is SIMPLEX for rule in space.constraints]
+    logs = [rule.is_logarithmic or rule == SIMPLEX for rule in space.constraints]
     return np.repeat(logs, [math.prod(shape) for shape in space.shapes])
 
 
@@ -186,14 +186,14 @@ def _parameter_named(key: str, space: FreeSpace, labels: list[str]) -> str:
 def _check_shape(
     key: str, distribution: Distribution, rule: Constraint, marked: np.ndarray, shape: tuple
 ) -> None:
-    if rule is SIMPLEX and (distribution.event_shape != shape[-1:] or not marked.all()):
+    if rule == SIMPLEX and (distribution.event_shape != shape[-1:] or not marked.all()):
         raise InputError(
             f"'{key}' is among {shape[-1]} shares that sum to 1. Give them one dirichlet prior "
             "with as many concentrations."
         )
     own = distribution.shape()
     on_simplex = type(distribution.support).__name__ == "_Simplex"
-    if own != shape[len(shape) - len(own) :] or (on_simplex and rule is not SIMPLEX):
+    if own != shape[len(shape) - len(own) :] or (on_simplex and rule != SIMPLEX):
         raise InputError(f"The prior for '{key}' does not suit a parameter of shape {shape}.")
 
 
@@ -201,7 +201,7 @@ def _support(distribution: Distribution, rule: Constraint) -> list[np.ndarray]:
     """The ends of the distribution's support in free coordinates; NaN if outside of them."""
     support = getattr(distribution.support, "base_constraint", distribution.support)
     ends = [getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf)]
-    if rule.to_free is not jnp.log:
+    if not rule.is_logarithmic:
         return [np.asarray(end, float) for end in ends]
     with np.errstate(divide="ignore"):
         return [np.log(np.maximum(np.asarray(end, float), 0)) for end in ends]

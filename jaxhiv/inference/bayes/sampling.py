@@ -10,7 +10,6 @@ from jaxtyping import Array, Float
 from jaxhiv import progress
 from jaxhiv.errors import InputError
 from jaxhiv.inference.bayes import judging
-from jaxhiv.inference.bayes.checks import Tally, tallies
 from jaxhiv.inference.bayes.diagnostics import MOST_DIVERGENT, Mixing, mixing
 from jaxhiv.inference.bayes.nuts import CHAINS, MOST_STEPS, Chains, Transitions
 from jaxhiv.inference.bayes.posterior import Check, Posterior
@@ -19,6 +18,7 @@ from jaxhiv.inference.bayes.target import Point, Setting, Target, prepare
 from jaxhiv.inference.fitting import Fit
 from jaxhiv.inference.options import Interval, Intervals, Uncertainty
 from jaxhiv.inference.space import axis_ticks
+from jaxhiv.models.tallies import Tally
 from jaxhiv.numerics.sharding import map_sharded
 
 Draws = dict[str, Float[np.ndarray, "chain draw ..."]]
@@ -166,4 +166,4 @@ def _tallies_at(shared: tuple[Target, Array], item: tuple[Point, Array]) -> dict
     (target, seed), (point, number) = shared, item
     # The chains fold in small numbers, so these count down from the largest.
     key = jax.random.fold_in(jax.random.key(seed), 2**32 - 1 - number)
-    return tallies(target.model_at(point), target.data, key)
+    return target.model_at(point).predictive_checks(target.data, key)

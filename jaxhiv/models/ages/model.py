@@ -15,6 +15,7 @@ from jaxhiv.models.ages.delay import detection_delays
 from jaxhiv.models.ages.later_age import LaterAge
 from jaxhiv.models.ages.samples import AgeSample
 from jaxhiv.models.base import Model
+from jaxhiv.models.tallies import Labels, Tally, by_fifth, multinomial
 from jaxhiv.parameters import NON_NEGATIVE, POSITIVE, PROBABILITY, Constraint, Scalar, parameter
 
 Samples = Mapping[str, AgeSample]
@@ -66,6 +67,28 @@ class AgeModel(Model):
     def curve_times(self) -> Any:
         """256 equal steps from 0 to a quarter of the span."""
         return self.span * np.linspace(0, 0.25, 257)
+
+    def predictive_checks(self, data: Any, key: PRNGKeyArray) -> dict[str, Tally]:
+        """The people by group of a grouped sample, or else by fifth of its distribution."""
+        checks = {}
+        for (name, sample), own in zip(data.items(), jax.random.split(key, len(data)), strict=True):
+            distribution, singles = self.law_of(name), len(sample.values)
+            if singles < len(sample.count):
+                counts, chances = (
+                    sample.count[singles:],
+                    sample.log_probabilities(distribution)[singles:],
+                )
+                chances, people = jax.nn.softmax(chances), counts.sum()
+                cells = Labels(f"group {place + 1}" for place in range(len(counts)))
+                checks[name] = Tally(
+                    cells, counts, people * chances, multinomial(own, people, chances)
+                )
+                continue
+            window = sample.nodes[-1] if len(sample.nodes) else jnp.array([-jnp.inf, jnp.inf])
+            shares = distribution.cdf(jnp.hstack([window.min(), window.max(), sample.values]))
+            places = (shares[2:] - shares[0]) / (shares[1] - shares[0])
+            checks[name] = by_fifth(places, places, sample.count, own)
+        return checks
 
     def derived(self, data: Any) -> dict[str, Array]:
         step = jnp.asarray(self.span) / POINTS

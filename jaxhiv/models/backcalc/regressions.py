@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxhiv.models.base import Model
 from jaxhiv.models.incubation import Incubation, Observations
+from jaxhiv.models.tallies import Labels, Tally
 from jaxhiv.parameters import PROBABILITY, Scalar, parameter
 
 # Keeps the logarithms finite when an estimate rests on 0 or 1.
@@ -61,6 +62,14 @@ class BinomialUptake(Model):
         chance, untreated = self.predict(data), data.people - data.treated
         ways = gammaln(data.people + 1) - gammaln(data.treated + 1) - gammaln(untreated + 1)
         return (ways + data.treated * jnp.log(chance) + untreated * jnp.log1p(-chance)).sum()
+
+    def predictive_checks(self, data: Offers, key: PRNGKeyArray) -> dict[str, Tally]:
+        cells = Labels(f"cell {place + 1}" for place in range(len(data.people)))
+        expected, replicated = (
+            data.people * self.predict(data),
+            self.simulate_data(key, data).treated,
+        )
+        return {"people who start treatment": Tally(cells, data.treated, expected, replicated)}
 
     def simulate_data(self, key: PRNGKeyArray, data: Offers) -> Offers:
         treated = jax.random.binomial(key, data.people, self.predict(data))

@@ -1,5 +1,6 @@
 """One likelihood for every way of observing a waiting time."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -12,6 +13,7 @@ from jaxhiv.durations import Duration, Family, Gumbel, LogNormal, Shifted
 from jaxhiv.models.base import Model
 from jaxhiv.models.incubation.observations import CHUNK, ByRow, Observations
 from jaxhiv.models.incubation.windows import averaged_log_density, averaged_log_interval
+from jaxhiv.models.tallies import Tally, by_fifth
 from jaxhiv.parameters import (
     NON_NEGATIVE,
     POSITIVE,
@@ -70,6 +72,25 @@ class Incubation(Model):
     def simulate_data(self, key: PRNGKeyArray, data: Observations) -> Observations:
         """People drawn again with replacement: the rows do not say when each would be examined."""
         return data.resampled(key)
+
+    def predictive_checks(self, data: Observations, key: PRNGKeyArray) -> dict[str, Tally]:
+        """The people in each fifth of their own truncated distribution."""
+        endless = jnp.full_like(data.lower, jnp.inf)
+        below = -endless if data.truncated_below is None else data.truncated_below
+        ends = jnp.stack([data.lower, data.upper])
+
+        def share_by(end: Array) -> Array:
+            rows = dataclasses.replace(
+                data,
+                lower=below,
+                upper=jnp.where(end > below, end, endless),
+                has_exact=False,
+                has_censored=True,
+            )
+            return jnp.where(end > below, self.predict(rows), 0)
+
+        first, last = jax.lax.map(share_by, ends)
+        return {"people by fifth of the distribution": by_fifth(first, last, data.count, key)}
 
     def derived(self, data: Any) -> dict[str, Array]:
         found = {self.name_of(name): value for name, value in self.duration.parameters().items()}

@@ -10,9 +10,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxhiv.errors import InputError, suggestion
-from jaxhiv.models.base import Model
-from jaxhiv.models.counts import CountErrors, CountModel
+from jaxhiv.models.base import Model, Order
+from jaxhiv.models.counts import CountErrors, CountModel, suits_scoring
 from jaxhiv.models.joint.links import Link
+from jaxhiv.models.tallies import Tally
 from jaxhiv.parameters import Constraint, Declaration, Scalar
 
 Data = Mapping[str, Any]
@@ -75,7 +76,7 @@ class JointModel(CountModel):
         return _end_to_end(part.predict(own) for part, own in self._counted(data))
 
     def count_errors(self) -> CountErrors:
-        raise InputError("A joint model has no one law of counts. Ask one of its parts.")
+        raise InputError("A joint model has no one distribution of counts. Ask one of its parts.")
 
     def log_likelihood_given(self, expected: Counts, data: Any) -> Scalar:
         pieces = self._split(expected, data)
@@ -84,14 +85,17 @@ class JointModel(CountModel):
 
     def side_log_likelihood(self, data: Any) -> Scalar:
         terms = [
-            part.log_likelihood(own)
+            part.side_log_likelihood(own) if suits_scoring(part) else part.log_likelihood(own)
             for _, part, own in self.pairs(data)
-            if not isinstance(part, CountModel)
         ]
         return jnp.array(terms).sum()
 
     def side_parameters(self) -> tuple[str, ...]:
-        owners = {name for name, part in self.parts.items() if not isinstance(part, CountModel)}
+        owners = {
+            name
+            for name, part in self.parts.items()
+            if not suits_scoring(part) or part.side_parameters()
+        }
         for link in reversed(self.links):
             if link.target in owners:
                 owners.add(link.source)
@@ -105,6 +109,14 @@ class JointModel(CountModel):
     def simulate_data(self, key: PRNGKeyArray, data: Data) -> Data:
         keys = zip(self.pairs(data), jax.random.split(key, len(self.parts)), strict=True)
         return {name: part.simulate_data(key, own) for (name, part, own), key in keys}
+
+    def predictive_checks(self, data: Any, key: PRNGKeyArray) -> dict[str, Tally]:
+        keys = zip(self.pairs(data), jax.random.split(key, len(self.parts)), strict=True)
+        return {
+            f"{name}: {check}": tally
+            for (name, part, own), own_key in keys
+            for check, tally in part.predictive_checks(own, own_key).items()
+        }
 
     def log_prior(self) -> Scalar:
         return jnp.array([part.log_prior() for part in self.linked().values()]).sum()
@@ -132,6 +144,15 @@ class JointModel(CountModel):
             for name, part in self._named().items()
             for key, rule in part.derived_constraints().items()
         }
+
+    def derived_order(self, data: Data) -> Order:
+        own = {name: part.derived_order(data[name]) for name, part in self.parts.items()}
+        own |= {total: own[members[0]]._replace(floors={}) for total, members in self.sums}
+        return Order(
+            tuple(f"{part}.{name}" for part in own for name in own[part].rising),
+            tuple((f"{part}.{a}", f"{part}.{b}") for part in own for a, b in own[part].at_most),
+            {f"{part}.{name}": low for part in own for name, low in own[part].floors.items()},
+        )
 
     def derived_axes(self, name: str) -> tuple[str, ...]:
         owner = self.owner(name)
@@ -172,7 +193,7 @@ class JointModel(CountModel):
         return self.parts | {total: self.parts[members[0]] for total, members in self.sums}
 
     def _counted(self, data: Data) -> list[tuple[CountModel, Any]]:
-        return [(part, own) for _, part, own in self.pairs(data) if isinstance(part, CountModel)]
+        return [(part, own) for _, part, own in self.pairs(data) if suits_scoring(part)]
 
     def _split(self, expected: Counts, data: Data) -> Iterator[tuple[CountModel, Array, Any]]:
         for part, own in self._counted(data):

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
@@ -11,6 +12,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxhiv.models.base import Model
 from jaxhiv.models.partners.exposure import ByCouple, Couples, over_couples
 from jaxhiv.models.resampling import times_drawn
+from jaxhiv.models.tallies import FIFTH_LABELS, FIFTHS, Tally
 from jaxhiv.numerics.special import log1mexp, log_sum_exp
 from jaxhiv.parameters import NON_NEGATIVE, PROBABILITY, Constraint, Scalar, parameter
 
@@ -81,6 +83,19 @@ class PartnerModel(Model):
         """Resample the couples: the rows do not say when each would have been tested again."""
         drawn = times_drawn(key, len(data.rows))
         return data._replace(count=jnp.zeros(len(data.count)).at[data.rows].add(drawn))
+
+    def predictive_checks(self, data: Any, key: PRNGKeyArray) -> dict[str, Tally]:
+        """Partners who were positive at the diagnosis, among those whose state then is known."""
+        positive = data.first_positive <= 0
+        known = data.count * (positive | (data.last_negative >= 0))
+        limits = jnp.nanquantile(
+            jnp.where(known > 0, data.before, jnp.nan), np.arange(1, 5) / FIFTHS
+        )
+        members = 1.0 * (jnp.searchsorted(limits, data.before) == np.arange(FIFTHS)[:, None])
+        chances = self.predict(data)
+        outcomes = (known * positive, known * chances, jax.random.binomial(key, known, chances))
+        counts = (members @ outcome for outcome in outcomes)
+        return {"partners positive at entry, by length of exposure": Tally(FIFTH_LABELS, *counts)}
 
     def starting_values(self, data: Couples) -> dict[str, Array]:
         converted = data.first_positive < jnp.inf

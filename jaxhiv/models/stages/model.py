@@ -10,11 +10,13 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from jaxhiv.durations import MultiState
-from jaxhiv.models.base import Model
+from jaxhiv.models.base import Model, Order
 from jaxhiv.models.resampling import times_drawn
+from jaxhiv.models.stages.checks import next_states
 from jaxhiv.models.stages.likelihood import log_chances, over_chunks
 from jaxhiv.models.stages.panel import Blocks, Chunks, Panel
 from jaxhiv.models.stages.passage import always_arrives, passage
+from jaxhiv.models.tallies import Tally
 from jaxhiv.parameters import POSITIVE, PROBABILITY, REAL, Constraint, Scalar, parameter
 
 Matrix = Float[Array, "state state"]
@@ -96,6 +98,9 @@ class StageModel(Model):
 
         return dataclasses.replace(data, blocks=tuple(map(reweighted, data.blocks)))
 
+    def predictive_checks(self, data: Panel, key: PRNGKeyArray) -> dict[str, Tally]:
+        return {"states at successive visits": next_states(self.generator, self.states, data, key)}
+
     def starting_values(self, data: Panel) -> dict[str, Array]:
         """Moves seen over time watched, as if nothing happened between visits."""
         origin, destination = np.transpose(self.moves)
@@ -136,6 +141,9 @@ class StageModel(Model):
         positive = ("rates", "mean_stay", "median_stay", "hazard_ratios", "mean", "median")
         shares = ("next_state", "probabilities", "reached", "ever_reached")
         return dict.fromkeys(positive, POSITIVE) | dict.fromkeys(shares, PROBABILITY)
+
+    def derived_order(self, data: Any) -> Order:
+        return Order(rising=("reached",))
 
     def derived_axes(self, name: str) -> tuple[str, ...]:
         return {

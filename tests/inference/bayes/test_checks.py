@@ -6,7 +6,6 @@ import numpy as np
 from scipy import stats
 
 from jaxhiv.durations import LogNormal, Weibull
-from jaxhiv.inference.bayes.checks import tallies
 from jaxhiv.models.ages import AgeModel, age_sample
 from jaxhiv.models.backcalc.regressions import BinomialUptake, Offers
 from jaxhiv.models.counts import CountData
@@ -20,7 +19,7 @@ PEOPLE = 2000
 
 def assert_tells_apart(model, data, wrong):
     """The truth fits the data as it fits its own replicate, and the `wrong` values do not."""
-    count = eqx.filter_jit(tallies)
+    count = eqx.filter_jit(type(model).predictive_checks)
 
     def distance(counts, tally):
         seen = ~np.isnan(tally.observed)
@@ -65,7 +64,9 @@ def test_replicated_reports_keep_each_period_s_total():
     counts[np.add.outer(range(6), range(4)) > 5] = np.nan
     model, data = ReportingDelays(weights), CountData(counts)
     assert_tells_apart(model, data, {"weights": np.array([3.0, 5, 0, 2])})
-    again = eqx.filter_jit(tallies)(model, data, jax.random.key(1))["counts"].replicated
+    again = eqx.filter_jit(type(model).predictive_checks)(model, data, jax.random.key(1))[
+        "counts"
+    ].replicated
     kept = np.reshape(again, counts.shape) * ~np.isnan(counts)
     np.testing.assert_array_equal(kept.sum(axis=1), np.nansum(counts, axis=1))
 
