@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: install run test lint bench validation pages packages
+.PHONY: install run test lint bench validation pages packages lowest
 
 install: $(INSTALLED)
 
@@ -42,3 +42,7 @@ pages: install
 # PYTHONS="python3.11 python3.13" checks several interpreters.
 packages: install
 	$(BIN)/python -m scripts.check_packages $(PYTHONS)
+
+# Needs the oldest supported Python, for which the oldest packages have wheels.
+lowest:
+	$(PYTHON) -m scripts.check_lowest

@@ -11,6 +11,7 @@ import pandas as pd
 
 from jaxhiv.errors import InputError, suggestion
 from jaxhiv.io.documents import infinities, plain, restore_infinities, strict_json
+from jaxhiv.io.files import read_bytes, result_file
 from jaxhiv.io.output import csv_bytes, file_names, write_folder
 from jaxhiv.report.charts import Chart
 
@@ -90,10 +91,11 @@ class Result:
         return strict_json(self.document())
 
     def save(self, folder: str | Path) -> Path:
-        """Write result.json, a CSV per table, the figures and report.html; return their folder.
+        """Write result.json, the tables, the figures and report.html; return their folder.
 
         A result that did not converge never replaces one that did: it goes to `folder`/failed.
         """
+        from jaxhiv.io.workbook import workbook_bytes
         from jaxhiv.report.page import page
 
         folder = Path(folder).expanduser()
@@ -103,6 +105,8 @@ class Result:
         sheets, images = file_names(self.tables, ".csv"), file_names(pictures, ".png")
         files = {sheets[name]: csv_bytes(frame) for name, frame in self.tables.items()}
         files |= {images[name]: picture.whole for name, picture in pictures.items()}
+        if self.tables or self.estimates:
+            files["result.xlsx"] = workbook_bytes(self._sheets())
         texts = self.files | {
             "report.html": page(self, pictures, sheets),
             _DOCUMENT: self.to_json(),
@@ -114,9 +118,11 @@ class Result:
     @classmethod
     def load(cls, path: str | Path) -> "Result":
         """Open a saved result, from its folder or its result.json."""
-        path = Path(path) / _DOCUMENT if Path(path).is_dir() else Path(path)
+        path = result_file(path)
+        if not path.is_file():
+            raise InputError(f"Cannot read {path}: there is no such file. Check the path.")
         try:
-            document = json.loads(path.read_bytes())
+            document = json.loads(read_bytes(path, math.inf))
             if document["format"] > FORMAT:
                 raise InputError(
                     f"{path} has format {document['format']}, and this jaxhiv reads up to "
@@ -125,8 +131,6 @@ class Result:
             return cls._from_document(document)
         except InputError:
             raise
-        except OSError as error:
-            raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
         except (ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:
             raise InputError(
                 f"{path} is not a jaxhiv result. Name a result.json that --out wrote."
@@ -158,6 +162,21 @@ class Result:
         from jaxhiv.report.page import fragment
 
         return fragment(self, self._pictures(self.charts[:_NOTEBOOK_CHARTS]))
+
+    def _sheets(self) -> dict[str, pd.DataFrame]:
+        """The tables, then the estimates, then the words that should travel with them."""
+        estimates = [(name, *map(float, estimate)) for name, estimate in self.estimates.items()]
+        notes = [("title", self.title)]
+        notes += [] if self.converged else [("no trustworthy result", self.reason or "")]
+        notes += [("finding", text) for text in self.findings]
+        notes += [("warning", text) for text in self.warnings]
+        further = {
+            "estimates": pd.DataFrame(estimates, columns=["quantity", *Estimate._fields]),
+            "notes": pd.DataFrame(notes, columns=["kind", "text"], dtype=object),
+        }
+        return self.tables | {
+            name + "_" * (name in self.tables): rows for name, rows in further.items() if len(rows)
+        }
 
     def _pictures(self, charts: list[Chart]) -> dict[str, "Picture"]:
         if not charts:

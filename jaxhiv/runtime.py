@@ -1,11 +1,13 @@
 """Precision, devices and the compilation cache. Importing this changes no JAX setting."""
 
 import contextlib
+import math
 import os
 import warnings
-from pathlib import Path
+from collections.abc import Iterator
+from pathlib import Path, PurePosixPath
 
-CACHE_BYTES = 512 * 2**20
+from jaxhiv.cache import Cache, private_folder
 
 
 def configure(*, devices: int | None = None, cache: bool = True) -> None:
@@ -28,10 +30,21 @@ def configure(*, devices: int | None = None, cache: bool = True) -> None:
                 "jaxhiv.configure() before any other JAX code to use every core.",
                 stacklevel=2,
             )
-    if cache and not settings["jax_compilation_cache_dir"] and (folder := _cache_folder()):
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-        jax.config.update("jax_compilation_cache_max_size", CACHE_BYTES)
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+    if cache and not settings["jax_compilation_cache_dir"] and (folder := private_folder()):
+        _cache_compilations_in(folder)
+
+
+def _cache_compilations_in(folder: Path) -> None:
+    import jax
+    from jax._src import compilation_cache
+
+    jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+    # JAX's own store never replaces an entry, so one write that is cut short spoils it for good.
+    if usual := getattr(compilation_cache, "get_file_cache", None):
+        compilation_cache.get_file_cache = lambda path: (  # type: ignore[assignment]
+            (Cache(folder), path) if path == str(folder) else usual(path)  # type: ignore[return-value]
+        )
 
 
 def require_float64() -> None:
@@ -48,10 +61,28 @@ def require_float64() -> None:
 def usable_cores() -> int:
     """The cores that this process may use, within its affinity mask and container quota."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return max(min([cores or 1, *map(math.ceil, _cpu_quotas(Path("/")))]), 1)
+
+
+def _cpu_quotas(root: Path) -> Iterator[float]:
+    """The quota in cores of this process's control groups, v1 or v2, and of those above them."""
+    groups = {PurePosixPath()}
     with contextlib.suppress(OSError, ValueError):
-        quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
-        cores = min(cores or 1, -(-int(quota) // int(period)))
-    return cores or 1
+        for line in (root / "proc/self/cgroup").read_text().splitlines():
+            _, controllers, name = line.split(":", 2)
+            if not controllers or "cpu" in controllers.split(","):
+                own = PurePosixPath(name.lstrip("/"))
+                groups |= {own, *own.parents}
+    for mount in ("", "unified", "cpu", "cpu,cpuacct", "cpuacct,cpu"):
+        for group in groups:
+            folder = root / "sys/fs/cgroup" / mount / group
+            for files in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
+                # No limit is written "max" in v2, and -1 in v1.
+                with contextlib.suppress(OSError, ValueError):
+                    text = " ".join((folder / file).read_text() for file in files)
+                    quota, period = map(int, text.split())
+                    if quota > 0 and period > 0:
+                        yield quota / period
 
 
 def device_description() -> str:
@@ -59,26 +90,3 @@ def device_description() -> str:
     import jax
 
     return f"{jax.local_device_count()} x {jax.local_devices()[0].device_kind}"
-
-
-def _cache_folder() -> Path | None:
-    from platformdirs import user_cache_path
-
-    folder = Path(os.environ.get("JAXHIV_CACHE_DIR") or user_cache_path("jaxhiv")) / "compiled"
-    try:
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        status = folder.stat()
-    except OSError as error:
-        problem = error.strerror or "cannot be created"
-    else:
-        # The cache holds machine code, so nobody else may be able to write to it.
-        shared = hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & 0o022)
-        if not shared and os.access(folder, os.W_OK):
-            return folder
-        problem = "other users can write to it" if shared else "it is not writable"
-    warnings.warn(
-        f"Not caching compiled code in {folder} ({problem}). Set JAXHIV_CACHE_DIR to a private "
-        "folder to make repeated runs start faster.",
-        stacklevel=3,
-    )
-    return None

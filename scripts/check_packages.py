@@ -11,15 +11,20 @@ import tempfile
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
+OWN_LINES = ("Warning: ", "Wrote ")
 
 
-def run(*words: object, folder: Path) -> str:
-    """What a command prints. Nothing of the caller's Python or cache reaches it."""
+def run(*words: object, folder: Path, may_complain: bool = True) -> str:
+    """What a command prints. Nothing of the caller's Python or cache reaches it.
+
+    Unless it `may_complain`, standard error must hold nothing but jaxhiv's own lines.
+    """
     kept = {name: value for name, value in os.environ.items() if not name.startswith("PYTHON")}
     environment = kept | {"JAXHIV_CACHE_DIR": str(folder / "cache")}
     command = list(map(str, words))
     done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
-    if done.returncode:
+    foreign = [line for line in done.stderr.splitlines() if not line.startswith(OWN_LINES)]
+    if done.returncode or (foreign and not may_complain):
         sys.exit(f"{' '.join(command)} failed:\n{done.stdout}{done.stderr}")
     return done.stdout
 

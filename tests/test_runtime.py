@@ -7,7 +7,7 @@ import sys
 
 import pytest
 
-from jaxhiv import runtime
+from jaxhiv import cache, runtime
 
 SCRIPT = """
 import json, jax, jaxhiv, jaxhiv.models
@@ -49,4 +49,43 @@ def test_a_cache_that_others_can_write_to_is_not_used(tmp_path, monkeypatch):
     (tmp_path / "compiled").chmod(0o777)
     monkeypatch.setenv("JAXHIV_CACHE_DIR", str(tmp_path))
     with pytest.warns(UserWarning, match="other users can write"):
-        assert runtime._cache_folder() is None
+        assert cache.private_folder() is None
+
+
+def test_a_damaged_entry_is_replaced_quietly(tmp_path):
+    run(tmp_path)
+    for entry in (tmp_path / "compiled").iterdir():
+        entry.write_bytes(entry.read_bytes()[:100])
+    assert [run(tmp_path) for _ in range(2)] == [([[False, None], 1 / 3, 3, n], "") for n in (0, 1)]
+
+
+def test_the_cache_drops_what_was_used_longest_ago(tmp_path):
+    entries = cache.Cache(tmp_path, most_bytes=300)
+    for age, key in enumerate("ab"):
+        entries.put(key, bytes(100))
+        os.utime(tmp_path / key, (age, age))
+    assert entries.get("a") == bytes(100)
+    entries.put("c", bytes(100))
+    assert [key for key in "abc" if entries.get(key)] == ["a", "c"]
+
+
+@pytest.mark.parametrize(
+    ("groups", "files", "quotas"),
+    [
+        ("0::/", {"cpu.max": "150000 100000"}, [1.5]),
+        ("0::/a/b", {"a/b/cpu.max": "max 100000", "a/cpu.max": "300000 100000"}, [3]),
+        (
+            "4:cpu,cpuacct:/host",
+            {"cpu/cpu.cfs_quota_us": "50", "cpu/cpu.cfs_period_us": "100"},
+            [0.5],
+        ),
+        ("4:cpu:/a", {"cpu/a/cpu.cfs_quota_us": "200\n", "cpu/a/cpu.cfs_period_us": "100\n"}, [2]),
+        ("4:cpu:/", {"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100"}, []),
+    ],
+)
+def test_quotas_are_found_in_either_version_of_control_groups(tmp_path, groups, files, quotas):
+    texts = {f"sys/fs/cgroup/{name}": text for name, text in files.items()}
+    for name, text in (texts | {"proc/self/cgroup": groups}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+    assert list(runtime._cpu_quotas(tmp_path)) == quotas

@@ -1,28 +1,49 @@
-"""Progress and warnings on standard error."""
+"""The result on standard output; progress and warnings on standard error."""
 
+import errno
 import os
 import sys
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import TextIO
 
+import typer
+
 from jaxhiv import progress
+from jaxhiv.errors import InputError
 from jaxhiv.report.wording import printable
+
+# A reader such as `head` has stopped. Windows says so with EINVAL.
+_CLOSED_PIPE = (errno.EPIPE, errno.EINVAL)
+
+
+def show(text: str) -> None:
+    """Text on standard output, however narrow its encoding."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    try:
+        typer.echo(text.encode(encoding, "backslashreplace").decode(encoding))
+    except OSError as error:
+        _discard(sys.stdout)
+        if error.errno not in _CLOSED_PIPE:
+            raise InputError(
+                f"Could not write to standard output: {error.strerror or error}. Make room, or "
+                "send it elsewhere."
+            ) from error
 
 
 def tell(message: str) -> None:
-    """A line on standard error."""
-    with outliving_reader(sys.stderr):
-        print(printable(message), file=sys.stderr)
-
-
-@contextmanager
-def outliving_reader(stream: TextIO) -> Iterator[None]:
-    """A reader that stops early, like `head`, must not keep the result from being saved."""
+    """A line on standard error, if that can be written."""
     try:
-        yield
-    except BrokenPipeError:
+        if sys.stderr is not None:
+            print(printable(message), file=sys.stderr)
+    except OSError:
+        _discard(sys.stderr)
+
+
+def _discard(stream: TextIO) -> None:
+    """Send the rest of a stream nowhere, or Python would fail on it again at exit."""
+    with suppress(OSError):
         os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 
@@ -37,7 +58,7 @@ def warnings_as_lines() -> Iterator[None]:
 @contextmanager
 def working(activity: str) -> Iterator[None]:
     """On a terminal, show `activity` with a clock, and each task that is started within it."""
-    if not sys.stderr.isatty():
+    if sys.stderr is None or not sys.stderr.isatty():
         yield
         return
     from rich import progress as bars

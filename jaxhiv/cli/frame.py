@@ -7,8 +7,6 @@ that class's fields, so that groups of options are declared once.
 import dataclasses
 import functools
 import inspect
-import shutil
-import sys
 import typing
 from collections.abc import Callable
 from contextlib import nullcontext
@@ -17,10 +15,13 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from jaxhiv.cli.display import outliving_reader, tell, warnings_as_lines, working
+from jaxhiv.cli.delivery import deliver
+from jaxhiv.cli.display import tell, warnings_as_lines, working
+from jaxhiv.cli.draws_file import check_draws_file
+from jaxhiv.cli.output_names import output_names
 from jaxhiv.errors import InputError
 from jaxhiv.io.inputs import records_inputs
-from jaxhiv.io.output import check_writable
+from jaxhiv.io.output import reserving
 
 if TYPE_CHECKING:
     from jaxhiv.result import Result
@@ -38,7 +39,7 @@ class Output:
     ] = False
     out: Annotated[
         Path | None,
-        typer.Option(metavar="DIR", help="Write result.json, tables, figures and report.html."),
+        typer.Option(metavar="DIR", help="Write report.html, result.json, tables and figures."),
     ] = None
 
 
@@ -86,11 +87,7 @@ class Intervals:
             return
         if self.uncertainty not in ("nuts", "svi"):
             raise InputError("--arviz writes posterior draws. Add --uncertainty nuts.")
-        if self.arviz.suffix != ".nc" or self.arviz.is_dir() or not self.arviz.parent.is_dir():
-            raise InputError(f"--arviz is {self.arviz}. Name a .nc file in a folder that exists.")
-        from jaxhiv.inference.bayes.posterior import require_arviz
-
-        require_arviz()
+        check_draws_file(self.arviz)
 
 
 def framed(command: Callable[..., "Result | None"]) -> Callable[..., None]:
@@ -112,22 +109,28 @@ def framed(command: Callable[..., "Result | None"]) -> Callable[..., None]:
         }
         options |= {name: built[name] for name in built if name in signature.parameters}
         output, intervals = built.get("output", Output()), built.get("intervals", Intervals())
+        folder = None if output.out is None else output.out.expanduser()
+        names = output_names(command.__module__.rpartition(".")[2])
+        paths = [value for value in options.values() if isinstance(value, Path)]
         try:
-            if output.out is not None:
-                paths = [value for value in options.values() if isinstance(value, str | Path)]
-                check_writable(output.out, paths)
             with warnings_as_lines():
-                with working("Working") if "output" in built else nullcontext():
+                with (
+                    nullcontext() if folder is None else reserving(folder, names, paths),
+                    working("Working") if "output" in built else nullcontext(),
+                ):
                     intervals.check_export()
                     result = records_inputs(command)(**options)
                 if result is not None:
-                    _deliver(result, output, intervals.arviz)
+                    deliver(result, output.json, folder, intervals.arviz)
         except InputError as error:
             for table in built["reading"].tables if "reading" in built else ():
                 for warning in table.warnings:
                     tell(f"Warning: {warning}")
             tell(f"Error: {error}")
             raise typer.Exit(BAD_INPUT) from None
+        if result is not None and not result.converged:
+            tell(f"Error: {result.reason}")
+            raise typer.Exit(NO_OPTIMUM)
 
     parameters = [found for name, found in signature.parameters.items() if name not in groups]
     for group in groups.values():
@@ -141,35 +144,3 @@ def framed(command: Callable[..., "Result | None"]) -> Callable[..., None]:
     run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     run.__annotations__ = {found.name: found.annotation for found in parameters}
     return run
-
-
-def _deliver(result: "Result", output: Output, draws_file: Path | None) -> None:
-    _print(result.to_json() if output.json else _summary(result))
-    for warning in result.warnings:
-        tell(f"Warning: {warning}")
-    if output.out is not None:
-        with working("Writing the report"):
-            folder = result.save(output.out)
-        tell(f"Wrote {folder / 'report.html'}, with its tables and figures beside it.")
-    if draws_file is not None and result.posterior is not None:
-        result.posterior.to_netcdf(draws_file)
-        tell(f"Wrote the posterior draws to {draws_file}.")
-    if not result.converged:
-        tell(f"Error: {result.reason}")
-        raise typer.Exit(NO_OPTIMUM)
-
-
-def _summary(result: "Result") -> str:
-    from jaxhiv.report.terminal import summary
-
-    if not sys.stdout.isatty():
-        return summary(result, 110)
-    width = max(shutil.get_terminal_size().columns, 40)
-    return summary(result, width, lambda text: typer.style(text, bold=True))
-
-
-def _print(text: str) -> None:
-    """A narrow encoding must not lose the result."""
-    encoding = sys.stdout.encoding or "utf-8"
-    with outliving_reader(sys.stdout):
-        typer.echo(text.encode(encoding, "backslashreplace").decode(encoding))

@@ -1,7 +1,8 @@
 """One waiting time followed by another, independent of it."""
 
 import math
-from typing import Self
+from collections.abc import Callable
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +12,12 @@ from jaxhiv.durations.base import Duration
 from jaxhiv.durations.composites import Composite, Mixture, Shifted, check_parts, is_unbounded
 from jaxhiv.durations.convolved import Convolved
 from jaxhiv.durations.phase_type import MultiState, PhaseType
+from jaxhiv.errors import InputError
 from jaxhiv.numerics.special import Tails, Values
 from jaxhiv.parameters import Scalar
+
+MOST_TERMS = 3
+_TIMES_AT_ONCE = 4
 
 
 class Summed(Composite):
@@ -23,6 +28,12 @@ class Summed(Composite):
 
     def __check_init__(self) -> None:
         check_parts("Summed", self.first, self.second)
+        if (terms := _quadrature_terms(self)) > MOST_TERMS:
+            raise InputError(
+                f"This sum has {terms} parts to add by quadrature, and the limit is {MOST_TERMS}: "
+                "each one takes about 550 times the work. Write some parts as exponential or "
+                "staged durations, whose sums are exact."
+            )
 
     def rescaled(self, factor: ArrayLike) -> Self:
         return type(self)(self.first.rescaled(factor), self.second.rescaled(factor))
@@ -33,10 +44,17 @@ class Summed(Composite):
         return self.first._start() + self.second._start()
 
     def _log_tails(self, t: Values) -> Tails:
-        return _add(self.first, self.second).log_tails(t)
+        return self._in_batches(_add(self.first, self.second).log_tails, t)
 
     def _log_density(self, t: Values) -> Values:
-        return _add(self.first, self.second).log_density(t)
+        return self._in_batches(_add(self.first, self.second).log_density, t)
+
+    def _in_batches(self, function: Callable[[Values], Any], t: Values) -> Any:
+        """Quadrature within quadrature takes about 20 MB for each time that is held at once."""
+        if _quadrature_terms(self) < MOST_TERMS or t.size <= _TIMES_AT_ONCE:
+            return function(t)
+        values = jax.lax.map(jax.checkpoint(function), t.ravel(), batch_size=_TIMES_AT_ONCE)
+        return jax.tree.map(lambda flat: flat.reshape(t.shape), values)
 
     def _moments(self) -> tuple[Scalar, Scalar]:
         first, second = self.first._moments(), self.second._moments()
@@ -45,6 +63,18 @@ class Summed(Composite):
     def _sample(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Values:
         first, second = jax.random.split(key)
         return self.first._sample(first, shape) + self.second._sample(second, shape)
+
+
+def _quadrature_terms(duration: Duration) -> int:
+    """The parts of a sum once exact sums are joined, or 0 if the whole is exact."""
+    if isinstance(duration, Shifted):
+        return _quadrature_terms(duration.base)
+    if isinstance(duration, Mixture):
+        return max(map(_quadrature_terms, duration.components))
+    if isinstance(duration, Summed):
+        terms = [_quadrature_terms(part) for part in (duration.first, duration.second)]
+        return sum(max(count, 1) for count in terms) if any(terms) else 0
+    return 0 if isinstance(duration, PhaseType) else 1
 
 
 def _add(first: Duration, second: Duration) -> Duration:

@@ -22,11 +22,10 @@ from jaxhiv.durations import (
 )
 from jaxhiv.errors import InputError, shortlist, suggestion
 from jaxhiv.io.built_in_durations import BUILT_IN
+from jaxhiv.io.files import read_bytes, result_file
 from jaxhiv.io.units import unit_factor, unit_name
 
 Spec = Duration | str | os.PathLike | Mapping[str, Any]
-
-# The length of each unit in days.
 
 _CLASSES: dict[str, type[Duration]] = {
     **FAMILIES,
@@ -187,13 +186,14 @@ def _numbers(key: str, value: Any, dimensions: int) -> np.ndarray:
 
 
 def _from_result(path: Path, unit: str, route: tuple[str, ...]) -> Duration:
-    path = path / "result.json" if path.is_dir() else path
+    path = result_file(path)
     remedy = "Give the result.json that a fit wrote with --out."
     if not path.is_file() or path.stat().st_size > _LARGEST_FILE:
         raise InputError(f"{path} is missing, or is not a file of at most 1 GB. {remedy}")
+    content = read_bytes(path)
     try:
-        result = json.loads(path.read_bytes())
-    except (OSError, ValueError, RecursionError) as error:
+        result = json.loads(content)
+    except (ValueError, RecursionError) as error:
         raise InputError(f"{path} cannot be read as JSON ({error}). {remedy}") from None
     if not isinstance(result, dict) or "format" not in result:
         raise InputError(f"{path} is not a jaxhiv result: it has no 'format'. {remedy}")

@@ -4,10 +4,13 @@ import codecs
 import os
 import re
 import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
 from jaxhiv.errors import InputError, suggestion
+from jaxhiv.io.folder_swap import recover
 from jaxhiv.io.limits import MAX_FILE_MB, MEGABYTE
 
 # UTF-32 comes first because its little-endian mark begins with that of UTF-16.
@@ -23,6 +26,26 @@ _CODE_PAGES += ["cp866", "koi8_r", "cp1255", "cp1256", "cp932", "gb18030", "cp94
 _WESTERN = set("àáâãäåæçèéêëíîïñóôõöøùúûüßœÀÁÂÄÅÆÇÈÉÍÎÑÓÖØÚÜ\u2019\u2013\u2014\xa0")
 _STRAY = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
 
+# Not a context variable, since a command may read on any thread.
+_input_checks: list[Callable[[Path], None]] = []
+
+
+@contextmanager
+def checking_inputs(check: Callable[[Path], None]) -> Iterator[None]:
+    """Pass `check` each file that is about to be read. Every reader goes through `read_bytes`."""
+    _input_checks.append(check)
+    try:
+        yield
+    finally:
+        _input_checks.remove(check)
+
+
+def result_file(path: str | os.PathLike[str]) -> Path:
+    """The result.json of an output folder, or else `path` itself."""
+    file = Path(path) / "result.json" if Path(path).is_dir() else Path(path)
+    recover(file.parent)
+    return file
+
 
 def read_bytes(path: str | os.PathLike[str], max_file_mb: float = MAX_FILE_MB) -> bytes:
     """The content of a file, or of standard input for "-"."""
@@ -34,6 +57,8 @@ def read_bytes(path: str | os.PathLike[str], max_file_mb: float = MAX_FILE_MB) -
     try:
         file = file.expanduser()
         check_size(file.stat().st_size, str(path), max_file_mb)
+        for check in _input_checks:
+            check(file)
         with file.open("rb") as stream:
             return read_stream(stream, str(path), max_file_mb)
     except FileNotFoundError:

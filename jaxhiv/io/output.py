@@ -3,12 +3,14 @@
 import itertools
 import os
 import re
-import tempfile
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from jaxhiv.errors import InputError, shortlist
+from jaxhiv.io.files import checking_inputs
+from jaxhiv.io.folder_swap import exclusively, recover, swap
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -20,55 +22,59 @@ _WINDOWS_DEVICES = re.compile(r"con|prn|aux|nul|com\d|lpt\d", re.IGNORECASE)
 
 
 def write_folder(folder: Path, files: Mapping[str, bytes]) -> None:
-    """Write every file aside, then move them all into place in the order given."""
+    """Replace the earlier run's files by these: all of them, or none."""
     for name in files:
         if not re.fullmatch(r"\w[\w.-]*", name):
             raise ValueError(f"{name!r} is not a plain file name")
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        ours = _written_before(folder)
-        if foreign := [name for name in files if name not in ours and (folder / name).exists()]:
-            raise InputError(
-                f"{folder} already holds {shortlist(foreign)}, which jaxhiv did not write and will "
-                "not replace. Choose another folder with --out."
-            )
-        with tempfile.TemporaryDirectory(prefix=".writing-", dir=folder) as aside:
-            contents = {_MANIFEST: "\n".join(sorted(ours | set(files))).encode(), **files}
-            for name, content in contents.items():
-                _write_durably(Path(aside, name), content)
-            for name in contents:
-                Path(aside, name).replace(folder / name)
-            # Left in place, an earlier run's tables would pass for this one's.
-            for name in ours - set(files):
-                (folder / name).unlink(missing_ok=True)
-            _write_durably(Path(aside, _MANIFEST), "\n".join(files).encode())
-            Path(aside, _MANIFEST).replace(folder / _MANIFEST)
+        with exclusively(folder):
+            _refuse_foreign_files(folder, files)
+            manifest = {_MANIFEST: "\n".join(files).encode()}
+            swap(folder, manifest | dict(files), _written_before(folder))
     except OSError as error:
-        raise unwritable(folder, error) from error
+        raise InputError(
+            f"Could not write to {folder}: {error.strerror or error}. Earlier output there is "
+            "unchanged. Close any of its files that a spreadsheet has open, make room, or choose "
+            "another folder with --out."
+        ) from error
 
 
-def check_writable(folder: Path, inputs: Iterable[str | Path] = ()) -> None:
-    """Refuse, before any work is spent, a folder that cannot be written or would lose an input."""
+@contextmanager
+def reserving(folder: Path, names: Iterable[str], inputs: Iterable[Path] = ()) -> Iterator[None]:
+    """Refuse, before any work is spent, a folder that cannot take the files called `names`.
+
+    It must not replace any of the `inputs`, nor any other file that is read inside the context.
+    """
     nearest = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
     if not nearest.is_dir():
         raise InputError(f"{nearest} is a file, not a folder. Choose a folder with --out.")
     if not os.access(nearest, os.W_OK):
         raise InputError(f"You may not write to {nearest}. Choose another folder with --out.")
-    ours = {os.path.realpath(folder / name) for name in _written_before(folder)}
-    for path in inputs:
-        if os.path.realpath(path) in ours:
+    recover(folder)
+    _refuse_foreign_files(folder, names)
+    replaced = {os.path.realpath(folder / name) for name in _written_before(folder)}
+
+    def refuse_if_replaced(path: Path) -> None:
+        if os.path.normcase(os.path.realpath(path)) in map(os.path.normcase, replaced):
             raise InputError(
                 f"{path} is read by this run, and is part of the earlier output that --out "
                 f"{folder} would replace. Choose another folder with --out."
             )
 
+    for path in inputs:
+        refuse_if_replaced(path)
+    with checking_inputs(refuse_if_replaced):
+        yield
 
-def unwritable(folder: Path, error: OSError) -> InputError:
-    """The message for a full disk or a missing permission."""
-    return InputError(
-        f"Could not write to {folder}: {error.strerror or error}. Earlier output there is "
-        "unchanged. Make room, or choose another folder with --out."
-    )
+
+def _refuse_foreign_files(folder: Path, names: Iterable[str]) -> None:
+    ours = _written_before(folder)
+    if foreign := [name for name in names if name not in ours and os.path.lexists(folder / name)]:
+        raise InputError(
+            f"{folder} already holds {shortlist(foreign)}, which jaxhiv did not write and will "
+            "not replace. Choose another folder with --out."
+        )
 
 
 def csv_bytes(frame: "pd.DataFrame") -> bytes:
@@ -104,10 +110,3 @@ def _written_before(folder: Path) -> set[str]:
     manifest = folder / _MANIFEST
     names = manifest.read_text(errors="replace").splitlines() if manifest.exists() else []
     return {name for name in names if name == Path(name).name and (folder / name).is_file()}
-
-
-def _write_durably(path: Path, content: bytes) -> None:
-    with path.open("wb") as file:
-        file.write(content)
-        file.flush()
-        os.fsync(file.fileno())

@@ -19,7 +19,9 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
 
+from jaxhiv.errors import shortlist
 from jaxhiv.report.charts import Chart
+from jaxhiv.report.fonts import Fonts, fonts_for
 from jaxhiv.report.marks import draw_series, legend_handle
 from jaxhiv.report.scales import Scale, cuts_intervals, scales
 from jaxhiv.report.series import INK, Key, Panel, Scene, scene
@@ -55,6 +57,7 @@ class Picture(NamedTuple):
     columns: int
     cuts_intervals: bool
     scene: Scene
+    lacks_letters: bool
 
 
 class _Figure(Figure):
@@ -68,16 +71,18 @@ class _Figure(Figure):
 
 def draw(chart: Chart, tables: Mapping[str, pd.DataFrame], figure: Figure | None = None) -> Figure:
     """The chart on a new figure, or on the given one."""
-    with _styled():
+    shown = scene(chart, tables)
+    with _styled(_fonts(chart, shown).families):
         figure = _Figure() if figure is None else figure
-        _compose(figure, chart, scene(chart, tables))
+        _compose(figure, chart, shown)
     return figure
 
 
 def picture(chart: Chart, tables: Mapping[str, pd.DataFrame]) -> Picture:
     """The chart as images."""
     shown = scene(chart, tables)
-    with _styled():
+    fonts = _fonts(chart, shown)
+    with _styled(fonts.families):
         canvas = FigureCanvasAgg(Figure(dpi=_DPI))
         tiles = _compose(canvas.figure, chart, shown)
         canvas.draw()
@@ -85,12 +90,28 @@ def picture(chart: Chart, tables: Mapping[str, pd.DataFrame]) -> Picture:
     image = Image.frombuffer("RGBA", pixels.shape[1::-1], pixels).convert("RGB")
     boxes: list[Any] = [tuple(round(_DPI * edge) for edge in tile) for tile in tiles]
     crops = [_png(image.crop(box)) for box in boxes]
-    return Picture(_png(image), crops, _columns(shown), cuts_intervals(chart, shown.panels), shown)
+    cuts = cuts_intervals(chart, shown.panels)
+    return Picture(_png(image), crops, _columns(shown), cuts, shown, bool(fonts.missing))
+
+
+def _fonts(chart: Chart, shown: Scene) -> Fonts:
+    texts = [chart.title, chart.x_label, chart.y_label, *(key.label for key in shown.legend)]
+    texts += [text for panel in shown.panels for text in (panel.title, *panel.names)]
+    fonts = fonts_for(printable(" ".join(texts)))
+    if unreadable := [text for text in dict.fromkeys(texts) if fonts.missing & set(text)]:
+        warnings.warn(
+            f"No installed font has the letters of {shortlist(unreadable, 3)}, so figures show "
+            "boxes for them. Install a font for that script, such as one of the Noto family.",
+            stacklevel=1,
+        )
+    return fonts
 
 
 @contextmanager
-def _styled() -> Iterator[None]:
-    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
+def _styled(families: list[str] | None = None) -> Iterator[None]:
+    style = _STYLE | ({"font.family": families} if families else {})
+    with matplotlib.rc_context(style), warnings.catch_warnings():
+        # `_fonts` gives one warning in place of Matplotlib's for every letter.
         warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
         yield
 

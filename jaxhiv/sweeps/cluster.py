@@ -88,11 +88,11 @@ def parts(
 
 
 def _as_finished(client: Any, job: Job, ranges: Iterator[range]) -> Iterator[Part]:
-    import cloudpickle
+    from jaxhiv.sweeps.pickling import dumps
 
     # What the design works out once goes to the workers; what is on our devices does not.
     job.design.values(range(1))
-    unplaced = cloudpickle.dumps(dataclasses.replace(job))
+    unplaced = dumps(dataclasses.replace(job))
     run, version = uuid.uuid4().hex, importlib.metadata.version("jaxhiv")
     # A task, unlike scattered data, outlives the workers that hold its result.
     pickled = client.submit(bytes, unplaced, key=f"job-{run}")

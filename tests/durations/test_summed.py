@@ -4,6 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import integrate, special, stats
 
+from jaxhiv import InputError
 from jaxhiv.durations import (
     Exponential,
     Gamma,
@@ -82,3 +83,14 @@ def test_derivatives_across_jumps_and_at_the_edges():
         value, slope = evaluate(np.array([0.2, 0.9, 1.5, t]))
         assert value < np.inf
         assert np.isfinite(slope).all()
+
+
+def test_three_parts_take_bounded_memory_and_four_are_refused_at_once():
+    part = Weibull(2.0, 3.0)
+    three = Summed(Summed(part, part), part)
+    program = jax.jit(lambda times: three.log_density(times)).lower(np.ones(1000)).compile()
+    assert program.memory_analysis().temp_size_in_bytes < 300e6
+    with pytest.raises(InputError, match=r"4 parts .* the limit is 3"):
+        Summed(three, part)
+    exact = Exponential(1.0)
+    assert Summed(Summed(Summed(exact, exact), exact), exact).mean() == pytest.approx(4)

@@ -14,6 +14,7 @@ from jaxhiv.durations import Duration
 from jaxhiv.errors import InputError
 from jaxhiv.io.built_in_durations import BUILT_IN
 from jaxhiv.io.durations import read_duration
+from jaxhiv.io.files import read_bytes, result_file
 from jaxhiv.io.tables import read_time
 from jaxhiv.io.units import unit_factor
 from jaxhiv.models.backcalc import ByCalendarTime
@@ -88,7 +89,7 @@ def _document(spec: Any, unit: str) -> dict[str, Any] | None:
     if not os.path.exists(path):  # noqa: PTH110 (Path's raises on an overlong name)
         return None
     read_duration(spec, unit=unit)  # refuses whatever is not a converged result with a duration
-    return json.loads((path / "result.json" if path.is_dir() else path).read_bytes())
+    return json.loads(read_bytes(result_file(path)))
 
 
 def _draws(name: str, duration: Duration, stored: Any, factor: float) -> Draws:
