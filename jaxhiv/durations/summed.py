@@ -53,7 +53,8 @@ class Summed(Composite):
         """Quadrature within quadrature takes about 20 MB for each time that is held at once."""
         if _quadrature_terms(self) < MOST_TERMS or t.size <= _TIMES_AT_ONCE:
             return function(t)
-        values = jax.lax.map(jax.checkpoint(function), t.ravel(), batch_size=_TIMES_AT_ONCE)
+        one = jax.checkpoint(lambda time: function(time))
+        values = jax.lax.map(one, t.ravel(), batch_size=_TIMES_AT_ONCE)
         return jax.tree.map(lambda flat: flat.reshape(t.shape), values)
 
     def _moments(self) -> tuple[Scalar, Scalar]:
