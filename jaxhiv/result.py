@@ -48,7 +48,8 @@ class Result:
     a DataFrame by name. `featured` gives the titles of the tables that the summary shows.
     `details` are further top-level entries of the document, such as `deviance`. `files` are
     further text files to save, such as a calibrated model. `inputs` says, for each table, which
-    columns were `read` as what and which were `unused`.
+    columns were `read` as what and which were `unused`. `sections` are paragraphs by heading, such
+    as methods, that follow the figures and tables. A finding that is also in one is shown there.
 
     Three parts are not stored: `fit`, the live fit; `posterior`, the draws of NUTS or SVI; and
     `draws`, the rows of a sweep that had no folder.
@@ -68,6 +69,7 @@ class Result:
     charts: list[Chart] = dataclasses.field(default_factory=list)
     featured: dict[str, str] = dataclasses.field(default_factory=dict)
     files: dict[str, str] = dataclasses.field(default_factory=dict)
+    sections: dict[str, list[str]] = dataclasses.field(default_factory=dict)
     inputs: list[dict[str, Any]] = dataclasses.field(default_factory=list)
     input_hash: str | None = None
     device: str | None = None

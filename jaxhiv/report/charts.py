@@ -32,7 +32,8 @@ class Chart:
     """One figure, saved as `name`.png, with a panel for each value of the column `panels`.
 
     `reference` is a value of y to mark with a rule, such as 1 for ratios. `percent` labels shares
-    as percentages.
+    as percentages. `colours` gives series, by their value of `by`, a fixed place in the palette, so
+    that they look the same in several charts.
     """
 
     name: str
@@ -46,6 +47,7 @@ class Chart:
     reference: float | None = None
     log_x: bool = False
     percent: bool = False
+    colours: dict[str, int] = dataclasses.field(default_factory=dict, hash=False)
 
     @classmethod
     def from_document(cls, entry: dict[str, Any]) -> "Chart":

@@ -56,6 +56,12 @@ class TextTable(NamedTuple):
         return blocks if keys else []
 
 
+def opening(result: "Result") -> list[str]:
+    """The findings that are not left for a later section."""
+    later = {text for paragraphs in result.sections.values() for text in paragraphs}
+    return [finding for finding in result.findings if finding not in later]
+
+
 def text_table(title: str, frame: pd.DataFrame, most_rows: int) -> TextTable:
     """The first rows of a table, without the columns that are empty throughout."""
     shown = frame.dropna(axis=1, how="all").head(most_rows).infer_objects()

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import jinja2
 
 from jaxhiv.report.inputs import input_sentences
-from jaxhiv.report.layout import estimates_table, text_table
+from jaxhiv.report.layout import estimates_table, opening, text_table
 from jaxhiv.report.wording import cell, printable, spoken
 
 if TYPE_CHECKING:
@@ -48,6 +48,7 @@ def _render(
 
     return environment.get_template(template).render(
         result=result,
+        findings=opening(result),
         estimates=estimates_table(result, _MOST_ROWS) if result.estimates else None,
         figures=[
             (chart, pictures[chart.name]) for chart in result.charts if chart.name in pictures

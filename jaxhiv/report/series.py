@@ -70,7 +70,7 @@ def scene(chart: Chart, tables: Mapping[str, pd.DataFrame]) -> Scene:
 
     layers = [(layer, tables[layer.table]) for layer in chart.layers if len(tables[layer.table])]
     members = first("series", (v for layer, f in layers if layer.by for v in f[layer.by]))
-    keys = _keys(layers, members)
+    keys = _keys(layers, members, chart.colours)
     titles = first("panels", (v for _, f in layers if chart.panels in f for v in f[chart.panels]))
     panels = []
     for title in titles or [None]:
@@ -97,7 +97,7 @@ def scene(chart: Chart, tables: Mapping[str, pd.DataFrame]) -> Scene:
 
 
 def _keys(
-    layers: list[tuple[Layer, pd.DataFrame]], members: list[Any]
+    layers: list[tuple[Layer, pd.DataFrame]], members: list[Any], colours: Mapping[str, int]
 ) -> list[list[tuple[Any, Key]]]:
     """Each layer's looks. A fitted line and its points share the colour of their member."""
     places: dict[Any, int] = {}
@@ -114,7 +114,8 @@ def _keys(
         if layer.kind == "points" and member is None and is_data:
             return Key(label, "points", INK)
         identity = index if member is None else (member, kinds[:index].count(layer.kind))
-        lap, place = divmod(places.setdefault(identity, len(places)), len(COLOURS))
+        number = colours.get(member, places.setdefault(identity, len(places)))
+        lap, place = divmod(number, len(COLOURS))
         dashes = _DASHES[(lap + (layer.kind == "dashed")) % len(_DASHES)]
         return Key(label, layer.kind, COLOURS[place], dashes)
 

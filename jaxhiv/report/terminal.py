@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from rich.cells import cell_len
 
 from jaxhiv.report.inputs import input_sentences
-from jaxhiv.report.layout import Column, estimates_table, text_table
+from jaxhiv.report.layout import Column, estimates_table, opening, text_table
 from jaxhiv.report.wording import printable
 
 if TYPE_CHECKING:
@@ -21,7 +21,7 @@ def summary(result: "Result", width: int = 100, bold: Callable[[str], str] = str
     """Title, findings, estimates and the tables that the analysis chose to feature."""
     lines = [bold(printable(result.title))]
     failure = [] if result.converged else [f"No trustworthy result. {result.reason}"]
-    if sentences := [paragraph(text, width) for text in failure + result.findings]:
+    if sentences := [paragraph(text, width) for text in failure + opening(result)]:
         spaced = any("\n" in text for text in sentences)
         lines += ["", ("\n\n" if spaced else "\n").join(sentences)]
     tables = [(estimates_table(result, _MOST_ROWS), "--json")] if result.estimates else []
@@ -36,6 +36,8 @@ def summary(result: "Result", width: int = 100, bold: Callable[[str], str] = str
         )
         if table.omitted:
             lines.append(f"... and {table.omitted:,} more rows; {option} gives them all.")
+    for heading, paragraphs in result.sections.items():
+        lines += ["", bold(printable(heading)), *(paragraph(text, width) for text in paragraphs)]
     for sentence in input_sentences(result.inputs):
         lines += ["", paragraph(sentence, width)]
     return "\n".join(lines)
