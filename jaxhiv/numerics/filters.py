@@ -15,10 +15,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxhiv.numerics.lanes import leading_sum, stored, window
+from jaxhiv.numerics.fusion import leading_sum, stored, vectorised, window
 
 Signal = Float[Array, "row lane"]
 Block = Float[Array, "step row lane"]
+History = Float[Array, "block step row lane"]
 Tiles = Float[Array, "tile row step lane"]
 Index = Int[Array, ""]
 
@@ -34,26 +35,51 @@ class Clock(NamedTuple):
 
 
 class Filter(eqx.Module):
-    """A filter has a state, which every step changes, and a record of earlier blocks' inputs.
-
-    Keeping the record out of the steps is what makes derivatives cheap.
-    """
+    """A filter has a state, which every step changes, and a record of earlier blocks' inputs."""
 
     @abc.abstractmethod
     def start(self, nothing: Signal, clock: Clock) -> tuple[Any, Array | None]:
         """The state and the record before any input."""
 
     def open_block(self, record: Any, block: Index, clock: Clock) -> Any:
-        """What the block's steps need from the record, with the step on the leading axis."""
+        """What the block's steps need from the record."""
         return None
 
     @abc.abstractmethod
-    def step(self, state: Any, signal: Signal, given: Any, record: Any) -> tuple[Any, Signal]:
+    def step(self, state: Any, signal: Signal, opened: Any, step: Index) -> tuple[Any, Signal]:
         """The next state, and the output, which includes this input at lag 0."""
 
     def close_block(self, record: Any, signals: Block, block: Index) -> Any:
         """The record with the block's inputs added."""
         return record
+
+    def for_autodiff(self) -> "Filter":
+        """The same filter, in a form that plain autodiff takes well."""
+        return self
+
+
+class LongFilter(Filter):
+    """A filter with a record, whose derivatives are worked out by hand.
+
+    The transpose of a convolution is the same convolution backwards in time, so the filter itself
+    carries the cotangents of its outputs to those of its inputs.
+    """
+
+    @abc.abstractmethod
+    def weights(self, clock: Clock) -> Float[Array, "lag row lane"]:
+        """The kernel."""
+
+    def pull_back(self, signals: History, cotangents: History, clock: Clock) -> "LongFilter":
+        """The cotangents of the filter's own arrays, from its inputs and its outputs' cotangents.
+
+        That of kernel[k] is the sum over n of cotangents[n] signals[n - k].
+        """
+        kernel, pull = jax.vjp(lambda moved: moved.weights(clock), self)
+        newest_first = cotangents.reshape(-1, *cotangents.shape[2:])[::-1]
+        products = _convolved(newest_first, signals)[::-1]
+        if kernel.shape[1] == 1:
+            products = leading_sum(products.swapaxes(0, 1))[:, None]
+        return vectorised(lambda slopes: pull(slopes)[0])(stored(products))
 
 
 class PlainConvolution(Filter):
@@ -64,38 +90,52 @@ class PlainConvolution(Filter):
     def start(self, nothing: Signal, clock: Clock) -> tuple[Array, None]:
         return _copies(nothing, len(self.kernel)), None
 
-    def step(self, state: Array, signal: Signal, given: Any, record: Any) -> tuple[Array, Signal]:
+    def step(self, state: Array, signal: Signal, opened: Any, step: Index) -> tuple[Array, Signal]:
         history = jnp.concatenate([signal[None], state[:-1]])
         return history, (self.kernel * history).sum(axis=0)
 
 
-class BlockedConvolution(Filter):
+class BlockedConvolution(LongFilter):
     """Any kernel. What earlier blocks give to a block is worked out once, when it opens."""
 
     kernel: Float[Array, "lag row lane"]
+    by_matrix: bool = eqx.field(static=True, default=False)
+
+    def weights(self, clock: Clock) -> Float[Array, "lag row lane"]:
+        return self.kernel
 
     def start(self, nothing: Signal, clock: Clock) -> tuple[Array, Array]:
         block = _copies(nothing, clock.steps)
         return block, _copies(_tiled(block), clock.blocks)
 
     def open_block(self, record: Any, block: Index, clock: Clock) -> Any:
-        inherit = self._inherit_at_once if record.ndim == 4 else self._inherit_by_block
+        if self.by_matrix:
+            inherited = self._inherited_by_matrix(record, block, clock)
+        else:
+            kernel = _tiled_kernel(self.kernel, record)
+            inherited = _untiled(_from_blocks(kernel, record, block, youngest=1))
         recent = self.kernel[: clock.steps]
-        return inherit(record, block, clock), _toeplitz(recent, clock.steps), np.arange(clock.steps)
+        return inherited, jnp.concatenate([recent[::-1], jnp.zeros_like(recent)])
 
-    def step(self, state: Array, signal: Signal, given: Any, record: Any) -> tuple[Array, Signal]:
+    def step(self, state: Array, signal: Signal, opened: Any, step: Index) -> tuple[Array, Signal]:
         # The later rows still hold the last block's inputs, and have weight 0.
-        inherited, weights, step = given
-        latest = _write(state, signal, step)
-        return latest, inherited + leading_sum(weights, latest)
+        inherited, recent = opened
+        latest, weights = (
+            _write(state, signal, step),
+            window(recent, len(state) - 1 - step, len(state)),
+        )
+        return latest, window(inherited, step, 1)[0] + (weights * latest).sum(axis=0)
 
     def close_block(self, record: Any, signals: Block, block: Index) -> Any:
         return _write(record, _tiled(signals), block)
 
-    def _inherit_at_once(self, record: Array, block: Index, clock: Clock) -> Block:
-        """One matrix product, which differentiates well."""
+    def for_autodiff(self) -> Filter:
+        return BlockedConvolution(self.kernel, by_matrix=True)
+
+    def _inherited_by_matrix(self, record: Array, block: Index, clock: Clock) -> Block:
+        """In one lane."""
         length = clock.blocks * clock.steps
-        oldest_first = record.reshape(length, -1)
+        oldest_first = record[:, 0, :, :, 0].swapaxes(1, 2).reshape(length, -1)
         aligned = window(jnp.pad(oldest_first, ((length, 0), (0, 0))), block * clock.steps, length)
         extended = jnp.pad(self.kernel[..., 0], ((0, clock.steps), (0, 0)))
         matrix = jnp.stack([extended[step + length : step : -1] for step in range(clock.steps)])
@@ -103,77 +143,43 @@ class BlockedConvolution(Filter):
             return jnp.matmul(matrix[..., 0], aligned, precision="highest")[..., None]
         return jnp.einsum("slr,lr->sr", matrix, aligned, precision="highest")[..., None]
 
-    def _inherit_by_block(self, record: Array, block: Index, clock: Clock) -> Block:
-        """Elementwise across lanes, and over the blocks so far only."""
-        steps, (_, tiles, rows, _, width) = clock.steps, record.shape
-        if clock.blocks == 1:
-            return jnp.zeros((steps, rows, tiles * width), record.dtype)
-        in_every_lane = jnp.broadcast_to(self.kernel, (*self.kernel.shape[:2], tiles * width))
-        kernel = stored(_tiled(in_every_lane))
 
-        def add(age: Index, inherited: Tiles) -> Tiles:
-            inputs = window(record, block - age, 1)[0]
-            lagged = window(kernel, (age - 1) * steps + 1, 2 * steps - 1, axis=2)
-            for step in range(steps):
-                first = steps - 1 - step
-                inherited += lagged[:, :, first : first + steps] * inputs[:, :, step : step + 1]
-            return inherited
+class GeometricWindows(LongFilter):
+    """kernel[k] = first * ratio**(k - start) within each block of lags; the last never ends.
 
-        inherited = jax.lax.fori_loop(1, block + 1, add, jnp.zeros_like(record[0]))
-        return inherited.transpose(2, 1, 0, 3).reshape(steps, rows, -1)
-
-
-class GeometricWindows(Filter):
-    """A kernel that is geometric within each block of lags; the last window never ends.
-
-    A window's total decays by `ratio`, gains what enters it and loses what leaves. Windows are
-    stored oldest first. Across lanes the newest, which alone takes the step's input, has a state
-    of its own; in one lane, fewer operations matter more than fewer multiplications.
+    A window's total decays by `ratio`, gains what enters it and loses what leaves. There are two
+    or more windows, stored oldest first. The newest, which alone takes the step's input, has a
+    state of its own.
     """
 
-    newest: Float[Array, "window row lane"]
-    entering: Float[Array, "window row lane"]
-    leaving: Float[Array, "window row lane"]
+    first: Float[Array, "window row lane"]
     ratio: Float[Array, "window row lane"]
 
-    @classmethod
-    def of(
-        cls, first: Float[Array, "window row"], ratio: Float[Array, "window row"], clock: Clock
-    ) -> "GeometricWindows":
-        """From the kernel at the first lag of two or more windows, newest window first."""
-        age = np.arange(len(first))[:, None]
-        leaving = first * ratio**clock.steps * (age < len(first) - 1)
-        return cls(
-            *(part[::-1] for part in (first * (age == 0), first * (age > 0), leaving, ratio))
-        )
+    def weights(self, clock: Clock) -> Float[Array, "lag row lane"]:
+        first, ratio = self.first[::-1], self.ratio[::-1]
+        open_ended = first[-1] * _powers(ratio[-1] ** clock.steps, clock.blocks)
+        starts = stored(jnp.concatenate([first[:-1], open_ended])[: clock.blocks])
+        ratios = jnp.concatenate([ratio[:-1], _copies(ratio[-1], clock.blocks)])[: clock.blocks]
+        by_step = (starts * _powers(ratios, clock.steps)).swapaxes(0, 1)
+        return by_step.reshape(-1, *by_step.shape[2:])
 
     def start(self, nothing: Signal, clock: Clock) -> tuple[Any, Array]:
         count = len(self.ratio)
         record = _copies(_copies(nothing, count + clock.blocks), clock.steps)
-        if nothing.shape[-1] > 1:
-            return (_copies(nothing, count - 1), nothing), record
-        return _copies(nothing, count), record
+        return (_copies(nothing, count - 1), nothing), record
 
     def open_block(self, record: Any, block: Index, clock: Clock) -> Any:
-        # Across lanes a block's inflow would not fit in the cache, so each step reads its own.
-        if record.shape[-1] > 1:
-            return jnp.arange(clock.steps), jnp.full(clock.steps, block)
-        leavers, entrants = (
-            window(record, slot, len(self.ratio), axis=1) for slot in (block, block + 1)
-        )
-        return entrants * self.entering - leavers * self.leaving
+        leaving = self.first * self.ratio**clock.steps
+        return record, block, jnp.concatenate([jnp.zeros_like(leaving[:1]), leaving[1:]])
 
-    def step(self, state: Any, signal: Signal, given: Any, record: Any) -> tuple[Any, Signal]:
-        if record.shape[-1] == 1:
-            totals = state * self.ratio + given + self.newest * signal
-            return totals, not_negative(leading_sum(totals))
-        (older, newest), (step, block) = state, given
+    def step(self, state: Any, signal: Signal, opened: Any, step: Index) -> tuple[Any, Signal]:
+        (older, newest), (record, block, leaving) = state, opened
         leavers = window(window(record, step, 1)[0], block, len(self.ratio))
         # Those who leave a window enter the next older one.
-        older = older * self.ratio[:-1] + leavers[1:] * self.entering[:-1]
-        older -= leavers[:-1] * self.leaving[:-1]
-        newest = newest * self.ratio[-1] + signal * self.newest[-1] - leavers[-1] * self.leaving[-1]
-        return (older, newest), not_negative(leading_sum(older) + newest)
+        older = older * self.ratio[:-1] + leavers[1:] * self.first[:-1]
+        older -= leavers[:-1] * leaving[:-1]
+        newest = newest * self.ratio[-1] + signal * self.first[-1] - leavers[-1] * leaving[-1]
+        return (older, newest), older.sum(axis=0) + newest
 
     def close_block(self, record: Any, signals: Block, block: Index) -> Any:
         return _write(record, signals, block + len(self.ratio), axis=1)
@@ -188,9 +194,9 @@ class GeometricSum(Filter):
     def start(self, nothing: Signal, clock: Clock) -> tuple[Array, None]:
         return _copies(nothing, len(self.ratio)), None
 
-    def step(self, state: Array, signal: Signal, given: Any, record: Any) -> tuple[Array, Signal]:
+    def step(self, state: Array, signal: Signal, opened: Any, step: Index) -> tuple[Array, Signal]:
         terms = state * self.ratio + self.first * signal
-        return terms, leading_sum(terms)
+        return terms, terms.sum(axis=0)
 
 
 class StagedRecursion(Filter):
@@ -203,9 +209,9 @@ class StagedRecursion(Filter):
     def start(self, nothing: Signal, clock: Clock) -> tuple[Array, None]:
         return _copies(nothing, len(self.entry)), None
 
-    def step(self, state: Array, signal: Signal, given: Any, record: Any) -> tuple[Array, Signal]:
-        stages = leading_sum(self.transition, state[:, None]) + self.entry * signal
-        return stages, leading_sum(self.readout, stages)
+    def step(self, state: Array, signal: Signal, opened: Any, step: Index) -> tuple[Array, Signal]:
+        stages = (self.transition * state[:, None]).sum(axis=0) + self.entry * signal
+        return stages, (self.readout * stages).sum(axis=0)
 
 
 def not_negative(value: Array) -> Array:
@@ -217,20 +223,56 @@ def _copies(array: Array, count: int) -> Array:
     return jnp.broadcast_to(array, (count, *array.shape))
 
 
-def _tiled(block: Block) -> Block | Tiles:
-    """The block with a few lanes to a tile, if it has more than one."""
-    if block.shape[-1] == 1:
-        return block
+def _powers(base: Array, count: int) -> Array:
+    """base**0 to base**(count - 1), on a new leading axis. The base is never negative."""
+    exponents = np.arange(count, dtype=base.dtype).reshape(-1, *[1] * base.ndim)
+    return jnp.exp(exponents * stored(jnp.log(jnp.maximum(base, jnp.finfo(base.dtype).tiny))))
+
+
+def _tiled(block: Block) -> Tiles:
+    """The block with a few lanes to a tile."""
     width = math.gcd(block.shape[-1], _TILE)
     return block.reshape(*block.shape[:2], -1, width).transpose(2, 1, 0, 3)
+
+
+def _untiled(tiles: Tiles) -> Block:
+    return tiles.transpose(2, 1, 0, 3).reshape(tiles.shape[2], tiles.shape[1], -1)
+
+
+def _tiled_kernel(kernel: Float[Array, "lag row #lane"], record: Array) -> Tiles:
+    """In every lane of the record, after a block of zeros for the negative lags."""
+    _, tiles, _, steps, width = record.shape
+    padded = jnp.pad(kernel, ((steps, 0), (0, 0), (0, 0)))
+    return stored(_tiled(jnp.broadcast_to(padded, (*padded.shape[:2], tiles * width))))
+
+
+def _from_blocks(kernel: Tiles, record: Array, block: Index, youngest: int) -> Tiles:
+    """What a block's steps get from the blocks that are `youngest` or more before it."""
+    steps = record.shape[3]
+
+    def add(age: Index, total: Tiles) -> Tiles:
+        inputs = window(record, block - age, 1)[0]
+        lagged = window(kernel, age * steps + 1, 2 * steps - 1, axis=2)
+        for step in range(steps):
+            first = steps - 1 - step
+            total += lagged[:, :, first : first + steps] * inputs[:, :, step : step + 1]
+        return total
+
+    return jax.lax.fori_loop(youngest, block + 1, add, jnp.zeros_like(record[0]))
+
+
+def _convolved(kernel: Float[Array, "lag row lane"], signals: History) -> Block:
+    """The whole output, when the whole input is known."""
+    record = stored(jax.vmap(_tiled)(signals))
+    tiled = _tiled_kernel(kernel, record)
+    outputs = jax.lax.map(
+        lambda block: _untiled(_from_blocks(tiled, record, block, youngest=0)),
+        np.arange(len(record)),
+    )
+    return outputs.reshape(kernel.shape)
 
 
 def _write(array: Array, row: Array, index: Index, axis: int = 0) -> Array:
     return jax.lax.dynamic_update_index_in_dim(
         array, row, index, axis, allow_negative_indices=False
     )
-
-
-def _toeplitz(kernel: Float[Array, "lag row lane"], size: int) -> Float[Array, "to from row lane"]:
-    padded = jnp.concatenate([kernel[::-1], jnp.zeros_like(kernel)])
-    return jnp.stack([padded[size - 1 - step : 2 * size - 1 - step] for step in range(size)])

@@ -1,71 +1,31 @@
-"""Making `vmap` of a long loop fast: draws go on the last axis, some dozens at a time.
+"""Making `vmap` and `grad` of a long loop fast: draws go on the last axis, some dozens at a time.
 
 `vmap` puts draws first and runs them all at once, which defeats both SIMD and the cache. A loop
-written for a trailing axis of "lanes" gets the better layout under any `vmap`, unchanged.
+written for a trailing axis of "lanes" gets the better layout under any `vmap`, and so do its first
+derivatives. A gradient keeps nothing but the inputs, and runs each chunk of draws forwards again
+just before it runs backwards, so its memory does not grow with the batch.
 """
 
 import functools
-import math
-import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.custom_batching import custom_vmap
-from jax.experimental.xla_metadata import set_xla_metadata
-from jaxtyping import Array, Float, Int, PyTree
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array, PyTree
 
-Loop = Callable[[Any], PyTree[Array]]
+from jaxhiv.numerics.chunks import Layout, Loop, in_one_lane, run_draws
+from jaxhiv.numerics.fusion import SHORT_AXIS as SHORT_AXIS
+from jaxhiv.numerics.fusion import leading_sum as leading_sum
+from jaxhiv.numerics.fusion import stored as stored
+from jaxhiv.numerics.fusion import window as window
+from jaxhiv.numerics.linear_map import Arrays, LinearMap
 
-# The longest axis that is summed term by term in one go.
-SHORT_AXIS = 16
-# LLVM unrolls a loop of 32 lanes or fewer into scalar code, so more pay even beyond the cache.
-_MOST_LANES = 64
-_MOST_NUMBERS = 2**22
-
-
-def leading_sum(*factors: Float[Array, "term ... #lane"]) -> Float[Array, "... lane"]:
-    """The factors' product, summed over the leading axis.
-
-    Across lanes, plain additions fuse and vectorise; a reduction won't.
-    """
-    count = len(factors[0])
-    if lane_count(factors) == 1 or (count > SHORT_AXIS and not _on_cpu()):
-        return functools.reduce(operator.mul, factors).sum(axis=0)
-
-    def total(parts: Sequence[Array]) -> Array:
-        by_term = zip(*parts, strict=True)
-        return functools.reduce(operator.add, (functools.reduce(operator.mul, t) for t in by_term))
-
-    if count <= SHORT_AXIS:
-        return total(factors)
-    size = SHORT_AXIS // 2
-    runs, extra = divmod(count - 1, size)
-
-    def add(run: Int[Array, ""], so_far: Array) -> Array:
-        return so_far + total([window(factor, run * size, size) for factor in factors])
-
-    return jax.lax.fori_loop(0, runs, add, total([factor[-extra - 1 :] for factor in factors]))
-
-
-def window(array: Array, first: Int[Array, ""], count: int, axis: int = 0) -> Array:
-    """`count` rows from `first`, which is never negative."""
-    return jax.lax.dynamic_slice_in_dim(array, first, count, axis, allow_negative_indices=False)
-
-
-def stored(value: Float[Array, "... lane"]) -> Float[Array, "... lane"]:
-    """The value, worked out once. Across lanes XLA would repeat its formula in every use."""
-    if value.shape[-1] == 1 or not _on_cpu():
-        return value
-    # The CPU compiler drops an `optimization_barrier` before it fuses, but not a call.
-    return set_xla_metadata(_unchanged(value), inlineable="false")
-
-
-@jax.jit
-def _unchanged(value: Array) -> Array:
-    return value
+# From the inputs that move, the rest, and the results' cotangents (None for 0) to the cotangents
+# of the inputs that move. Each has the structure of the whole, with None for what it leaves out.
+Adjoint = Callable[[Any, Any, Any], Any]
 
 
 def lane_count(inputs: PyTree[Array]) -> int:
@@ -73,67 +33,101 @@ def lane_count(inputs: PyTree[Array]) -> int:
     return max(leaf.shape[-1] for leaf in jax.tree.leaves(inputs))
 
 
-def run_in_lanes(loop: Loop, inputs: PyTree[Array], *, numbers: int, fuse: bool) -> PyTree[Array]:
+def run_in_lanes(
+    loop: Loop,
+    inputs: PyTree[Array],
+    *,
+    numbers: int,
+    fuse: bool,
+    adjoint: Adjoint | None = None,
+    plain: Loop | None = None,
+) -> PyTree[Array]:
     """`loop(inputs)` for one draw, where `loop` expects and returns a trailing axis of lanes.
 
-    `numbers` is about how many one lane keeps. `fuse` promises that across lanes the loop has
-    only elementwise operations and slices, so that it can compile to one CPU kernel.
-    Derivatives always take the one-lane form.
+    Args:
+        loop: Returns floats, each with every lane. It closes over no traced value.
+        inputs: Arrays without the lane axis.
+        numbers: About how many one lane keeps, which bounds the lanes in a chunk.
+        fuse: Promises that the loop has no matrix product, so that it can be one CPU kernel.
+        adjoint: Takes the place of `jax.vjp` of the loop across lanes.
+        plain: The same loop in a form that autodiff can take in any mode, if `loop` is not.
+            Derivatives beyond the first use it, in one lane.
     """
-    leaves, structure = jax.tree.flatten(inputs)
+    leaves, structure = jax.tree.flatten(jax.tree.map(jnp.asarray, inputs))
+    types, shape = jax.tree.flatten(jax.eval_shape(lambda x: in_one_lane(plain or loop, x), inputs))
 
-    def across_lanes(leaves: list[Array]) -> PyTree[Array]:
-        return loop(jax.tree.unflatten(structure, leaves))
+    def flat(function: Loop) -> Loop:
+        return lambda leaves: jax.tree.leaves(function(jax.tree.unflatten(structure, leaves)))
 
-    def one_draw(leaves: list[Array]) -> PyTree[Array]:
-        results = across_lanes([leaf[..., None] for leaf in leaves])
-        return jax.tree.map(lambda result: result[..., 0], results)
+    fast, slow, layout = flat(loop), flat(plain or loop), Layout(numbers, fuse)
 
-    def batch_rule(size: int, batched: Any, leaves: list[Array]) -> tuple[Any, Any]:
-        results = _many_draws(across_lanes, leaves, batched[0], size, numbers, fuse)
-        return results, jax.tree.map(lambda _: True, results)
+    def by_hand(moving: Any, fixed: Any, cotangents: Any) -> Any:
+        assert adjoint is not None
+        moving, fixed = (jax.tree.unflatten(structure, part) for part in (moving, fixed))
+        return jax.tree.leaves(adjoint(moving, fixed, jax.tree.unflatten(shape, cotangents)))
 
-    batchable = custom_vmap(one_draw)
-    batchable.def_vmap(batch_rule)
-    differentiable = eqx.filter_custom_jvp(lambda leaves: batchable(leaves))
-    differentiable.def_jvp(lambda primals, tangents: eqx.filter_jvp(one_draw, primals, tangents))
-    return differentiable(leaves)
+    @jax.custom_jvp
+    def run(leaves: Arrays) -> Arrays:
+        return run_draws(fast, leaves, types, layout)
 
+    @functools.partial(run.defjvp, symbolic_zeros=True)
+    def run_jvp(primals: tuple[Arrays], tangents: tuple[list]) -> tuple[Arrays, Arrays]:
+        moves = [not isinstance(each, SymbolicZero) for each in tangents[0]]
+        backward = by_hand if adjoint else functools.partial(_pull_back, fast)
+        derivative = _derivative(fast, backward, slow, moves, types, layout)
+        results = run(primals[0])
+        return results, derivative(primals[0], _chosen(tangents[0], moves), results)
 
-def _many_draws(
-    loop: Loop, leaves: list[Array], batched: list[bool], size: int, numbers: int, fuse: bool
-) -> PyTree[Array]:
-    """The loop over `size` draws, which lie on the leading axis of the `batched` inputs."""
-    lanes = max(2, _cpu_lanes(size, numbers) if _on_cpu() else size)
-    kernel = _as_one_kernel(loop) if fuse and _on_cpu() else loop
-
-    def in_chunks(leaf: Array) -> Array:
-        padded = jnp.concatenate([leaf, jnp.repeat(leaf[-1:], -size % lanes, axis=0)])
-        return jnp.moveaxis(padded.reshape(-1, lanes, *leaf.shape[1:]), 1, -1)
-
-    def from_chunks(result: Array) -> Array:
-        return jnp.moveaxis(result, -1, 1).reshape(-1, *result.shape[1:-1])[:size]
-
-    pairs = list(zip(leaves, batched, strict=True))
-    shared = [None if varies else leaf[..., None] for leaf, varies in pairs]
-    chunks = [in_chunks(leaf) if varies else None for leaf, varies in pairs]
-    results = jax.lax.map(lambda chunk: kernel(eqx.combine(chunk, shared)), chunks)
-    return jax.tree.map(from_chunks, results)
+    return jax.tree.unflatten(shape, run(leaves))
 
 
-def _on_cpu() -> bool:
-    return jax.default_backend() == "cpu"
+def _chosen(items: Sequence[Any], wanted: Sequence[bool]) -> list:
+    return [item for item, keep in zip(items, wanted, strict=True) if keep]
 
 
-def _cpu_lanes(size: int, numbers: int) -> int:
-    """The draws in each chunk: whole vectors, within bounded memory and with little padding."""
-    chunks = math.ceil(size / max(4, min(_MOST_LANES, _MOST_NUMBERS // numbers)))
-    return size if chunks <= 1 else 4 * math.ceil(size / chunks / 4)
+def _derivative(
+    fast: Loop, backward: Adjoint, slow: Loop, moves: list[bool], types: list, layout: Layout
+) -> LinearMap:
+    """The loop's first derivative in the inputs that move, in both directions."""
 
+    def parted(arguments: tuple[Arrays, Any]) -> tuple[list, list]:
+        # An input that the lanes share still has a derivative of its own in each.
+        moving, fixed = eqx.partition(arguments[0], moves)
+        return _in_lanes(moving, lane_count(arguments)), fixed
 
-def _as_one_kernel(loop: Loop) -> Loop:
-    # XLA marks its own tiny loops so, to compile them whole instead of dispatching every
-    # operation of every step. A version that ignores the mark gives the same numbers.
-    return lambda inputs: set_xla_metadata(
-        jax.jit(loop)(inputs), xla_cpu_small_call="true", inlineable="false"
+    def pushed(loop: Loop, arguments: tuple[Arrays, Arrays]) -> Arrays:
+        moving, fixed = parted(arguments)
+        spread = _in_lanes(arguments[1], lane_count(arguments))
+        tangents = jax.tree.unflatten(jax.tree.structure(moving), spread)
+        return jax.jvp(lambda moved: loop(eqx.combine(moved, fixed)), (moving,), (tangents,))[1]
+
+    def pulled(adjoint: Adjoint, arguments: tuple[Arrays, list]) -> Arrays:
+        return adjoint(*parted(arguments), _in_lanes(arguments[1], lane_count(arguments)))
+
+    def in_any_mode(
+        transform: Callable, quick: Any, reference: Any, like: Callable[[Arrays], list]
+    ) -> Callable[[Arrays, list], Arrays]:
+        @eqx.filter_custom_jvp
+        def function(arguments: tuple[Arrays, list]) -> Arrays:
+            loop = functools.partial(transform, quick)
+            return run_draws(loop, arguments, like(arguments[0]), layout)
+
+        plainly = functools.partial(in_one_lane, functools.partial(transform, reference))
+        function.def_jvp(lambda primals, tangents: eqx.filter_jvp(plainly, primals, tangents))
+        return lambda point, direction: function((point, direction))
+
+    by_autodiff = functools.partial(_pull_back, slow)
+    return LinearMap(
+        in_any_mode(pushed, fast, slow, lambda point: types),
+        in_any_mode(pulled, backward, by_autodiff, lambda point: _chosen(point, moves)),
     )
+
+
+def _in_lanes(tree: Any, lanes: int) -> Any:
+    return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (*leaf.shape[:-1], lanes)), tree)
+
+
+def _pull_back(loop: Loop, moving: list, fixed: list, cotangents: list) -> Arrays:
+    wanted = [each is not None for each in cotangents]
+    pull = jax.vjp(lambda moved: _chosen(loop(eqx.combine(moved, fixed)), wanted), moving)[1]
+    return jax.tree.leaves(pull(_chosen(cotangents, wanted)))

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from jaxhiv.durations import Duration, Exponential, Mixture, PhaseType, PiecewiseHazard
 from jaxhiv.numerics import filters
-from jaxhiv.numerics.lanes import SHORT_AXIS
+from jaxhiv.numerics.fusion import SHORT_AXIS
 from jaxhiv.numerics.matrix_exponential import transition_matrix, with_exit_state
 
 # One duration for everyone, or one for each group.
@@ -92,7 +92,8 @@ def _windows(
     earlier = np.tri(len(years), k=-1, dtype=hazards.dtype)
     waiting = jnp.exp(-jnp.matmul(earlier, hazards, precision="highest"))
     terms = _geometric(hazards, waiting, mortality, step)
-    return filters.GeometricWindows.of(terms.first * _spared(years, mortality), terms.ratio, clock)
+    first = terms.first * _spared(years, mortality)
+    return filters.GeometricWindows(first[::-1], terms.ratio[::-1])
 
 
 def _stages(duration: PhaseType, mortality: Mortality, step: float) -> filters.StagedRecursion:

@@ -2,10 +2,7 @@
 
 from typing import NamedTuple
 
-import equinox as eqx
 from jaxtyping import Array, Float
-
-from jaxhiv.numerics.filters import Clock, Filter
 
 ByGroup = Float[Array, "#group #lane"]
 ByStep = Float[Array, "year step #group #lane"]
@@ -40,13 +37,6 @@ class Run(NamedTuple):
     contacts_per_step: Yearly
 
 
-class Infectiousness(eqx.Module):
-    """Infectivity that changes after infection: that of earlier entrants, and of the newest."""
-
-    earlier: Filter
-    newest: ByGroup
-
-
 class Schedule(NamedTuple):
     """What is given for each step, where the model has it.
 
@@ -59,36 +49,3 @@ class Schedule(NamedTuple):
     infectivity_scale: ByStep | None
     infectious_seeds: ByStep | None
     frozen_risk: ByStep | None
-
-
-class Plan(eqx.Module):
-    """The parameters as the loop needs them. `run` adds the lane axis."""
-
-    clock: Clock = eqx.field(static=True)
-    homogeneous: bool = eqx.field(static=True)
-    own_contact_years: int = eqx.field(static=True)
-    at_risk: ByGroup
-    seeds: ByGroup
-    few: ByGroup
-    half_step_survival: ByGroup
-    half_step_recruits: ByGroup
-    half_step_entrants: ByGroup
-    contacts_per_step: Float[Array, "year group #lane"]
-    transmission: Float[Array, "source group #lane"]
-    aids_share: ByGroup
-    aids_infectivity: ByGroup
-    progression: Filter
-    non_aids_death: Filter | None
-    aids_death: Filter
-    infectiousness: Infectiousness | None
-    schedule: Schedule
-
-    def filters(self) -> dict[str, Filter]:
-        """The filters in use, by name."""
-        named = {
-            "progression": self.progression,
-            "non_aids_death": self.non_aids_death,
-            "aids_death": self.aids_death,
-            "infectiousness": self.infectiousness.earlier if self.infectiousness else None,
-        }
-        return {name: found for name, found in named.items() if found is not None}

@@ -46,8 +46,9 @@ def assert_same(ours, theirs):
 
 def test_these_models_take_every_fast_path():
     plans = [jax.eval_shape(lambda m: plan(m, 8), model) for model in MODELS.values()]
-    taken = {type(found) for each in plans for found in each.filters().values()}
-    assert taken == set(filters.Filter.__subclasses__()) - {filters.PlainConvolution}
+    taken = {type(one) for each in plans for one in each.filters.values()}
+    kinds = {*filters.Filter.__subclasses__(), *filters.LongFilter.__subclasses__()}
+    assert taken == kinds - {filters.PlainConvolution, filters.LongFilter}
 
 
 @pytest.mark.parametrize("name", MODELS)

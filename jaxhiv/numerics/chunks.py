@@ -1,0 +1,172 @@
+"""Running a loop with a trailing axis of lanes for one draw or, under `vmap`, for chunks of many.
+
+It is a primitive, because `jax.custom_batching.custom_vmap` can neither merge nested batches nor
+drop the results that a caller does not use.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.core import ShapedArray
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir, partial_eval
+from jax.sharding import PartitionSpec
+from jaxtyping import Array, PyTree
+
+from jaxhiv.numerics.fusion import as_one_kernel, on_cpu
+from jaxhiv.numerics.linear_map import Arrays
+
+Loop = Callable[[Any], PyTree[Array]]
+
+# LLVM unrolls a loop of 32 lanes or fewer into scalar code, so more pay even beyond the cache.
+_MOST_LANES = 64
+_MOST_NUMBERS = 2**22
+_MOST_NUMBERS_ON_GPU = 2**26
+
+
+class Layout(NamedTuple):
+    """About how many numbers one lane keeps, and whether the loop can be one CPU kernel."""
+
+    numbers: int
+    fuse: bool
+
+
+class _Job(NamedTuple):
+    """A loop over `size` draws on the leading axis of the `batched` inputs, or over one.
+
+    `wanted` gives the place, shape and type in one draw of each result that is used.
+    """
+
+    loop: Loop
+    layout: Layout
+    wanted: tuple[tuple[int, tuple[int, ...], Any], ...]
+    batched: tuple[bool, ...]
+    size: int | None
+
+
+def in_one_lane(loop: Loop, inputs: PyTree[Array]) -> PyTree[Array]:
+    """`loop(inputs)` for one draw, with ordinary `vmap` and autodiff."""
+    results = loop(jax.tree.map(lambda leaf: jnp.asarray(leaf)[..., None], inputs))
+    return jax.tree.map(lambda result: result[..., 0], results)
+
+
+def run_draws(loop: Loop, inputs: PyTree[Array], like: Sequence[Any], layout: Layout) -> Arrays:
+    """`loop(inputs)` for one draw: arrays with the shapes and types of `like`. No derivative."""
+    leaves, structure = jax.tree.flatten(inputs)
+    wanted = tuple((place, each.shape, each.dtype) for place, each in enumerate(like))
+
+    def on_leaves(leaves: Arrays) -> Arrays:
+        return loop(jax.tree.unflatten(structure, leaves))
+
+    return _draws.bind(*leaves, job=_Job(on_leaves, layout, wanted, (False,) * len(leaves), None))
+
+
+def _types(*leaves: Any, job: _Job) -> list[ShapedArray]:
+    leading = () if job.size is None else (job.size,)
+    return [ShapedArray((*leading, *shape), dtype) for _, shape, dtype in job.wanted]
+
+
+def _run(*leaves: Array, job: _Job) -> Arrays:
+    def kernel(leaves: Arrays) -> Arrays:
+        results = job.loop(leaves)
+        return [results[place] for place, *_ in job.wanted]
+
+    fused = as_one_kernel(kernel) if job.layout.fuse else kernel
+    if job.size is None:
+        return in_one_lane(fused, list(leaves))
+    size, lanes = job.size, _lanes(job.size, job.layout.numbers)
+
+    def to_chunks(leaf: Array) -> Array:
+        return jnp.moveaxis(_padded(leaf, lanes).reshape(-1, lanes, *leaf.shape[1:]), 1, -1)
+
+    def from_chunks(result: Array) -> Array:
+        return jnp.moveaxis(result, -1, 1).reshape(-1, *result.shape[1:-1])[:size]
+
+    pairs = list(zip(leaves, job.batched, strict=True))
+    shared = [None if varies else leaf[..., None] for leaf, varies in pairs]
+    chunks = [to_chunks(leaf) if varies else None for leaf, varies in pairs]
+    results = jax.lax.map(lambda chunk: fused(eqx.combine(chunk, shared)), chunks)
+    return list(map(from_chunks, results))
+
+
+def _batch(
+    axis: Any, leaves: Sequence[Array], dims: Sequence[int | None], *, job: _Job
+) -> tuple[Arrays, list[int | None]]:
+    """Nested batches become one."""
+    if all(dim is None for dim in dims):
+        return _draws.bind(*leaves, job=job), [None] * len(job.wanted)
+    sizes = (axis.size,) if job.size is None else (axis.size, job.size)
+
+    def merged(leaf: Array, dim: int | None, inner: bool) -> Array:
+        if dim is None and not inner:
+            return leaf
+        leaf = leaf[None] if dim is None else jnp.moveaxis(leaf, dim, 0)
+        if job.size is None:
+            return leaf
+        leaf = leaf if inner else leaf[:, None]
+        return jnp.broadcast_to(leaf, (*sizes, *leaf.shape[2:])).reshape(-1, *leaf.shape[2:])
+
+    batched = tuple(dim is not None or inner for dim, inner in zip(dims, job.batched, strict=True))
+    whole = job._replace(batched=batched, size=math.prod(sizes))
+    results = _on_each_device(list(map(merged, leaves, dims, job.batched)), whole)
+    return [each.reshape(*sizes, *each.shape[1:]) for each in results], [0] * len(results)
+
+
+def _on_each_device(leaves: Arrays, job: _Job) -> Arrays:
+    """Sharded draws are shared out by hand: XLA cannot partition the inside of one kernel."""
+    meshes = [jax.typeof(leaf).sharding.mesh for leaf in leaves]
+    mesh = next((each for each in meshes if each.auto_axes), None)
+    if mesh is None or job.size is None:
+        return _draws.bind(*leaves, job=job)
+    axes = mesh.auto_axes
+    devices = math.prod(mesh.shape[axis] for axis in axes)
+    share = job._replace(size=math.ceil(job.size / devices))
+    pairs = zip(leaves, job.batched, strict=True)
+    results = jax.shard_map(
+        lambda leaves: _draws.bind(*leaves, job=share),
+        mesh=mesh,
+        axis_names=set(axes),
+        in_specs=([PartitionSpec(axes if varies else ()) for varies in job.batched],),
+        out_specs=PartitionSpec(axes),
+        check_vma=False,
+    )([_padded(leaf, devices) if varies else leaf for leaf, varies in pairs])
+    return [result[: job.size] for result in results]
+
+
+def _drop_unused(used: list[bool], *rest: Any) -> tuple[list[bool], Any]:
+    # Later releases of JAX pass more before the equation.
+    equation = rest[-1]
+
+    def kept(items: Sequence[Any]) -> list:
+        return [item for item, is_used in zip(items, used, strict=True) if is_used]
+
+    job = equation.params["job"]
+    fewer = {"job": job._replace(wanted=tuple(kept(job.wanted)))}
+    shorter = equation.replace(outvars=kept(equation.outvars), params=fewer) if any(used) else None
+    return [any(used)] * len(equation.invars), shorter
+
+
+def _padded(leaf: Array, multiple: int) -> Array:
+    return jnp.concatenate([leaf, jnp.repeat(leaf[-1:], -len(leaf) % multiple, axis=0)])
+
+
+def _lanes(size: int, numbers: int) -> int:
+    """The draws in each chunk: whole vectors, within bounded memory and with little padding."""
+    most = (
+        min(_MOST_LANES, _MOST_NUMBERS // numbers) if on_cpu() else _MOST_NUMBERS_ON_GPU // numbers
+    )
+    chunks = math.ceil(size / max(4, most))
+    return size if chunks <= 1 else 4 * math.ceil(size / chunks / 4)
+
+
+_draws = Primitive("jaxhiv_draws")
+_draws.multiple_results = True
+_draws.def_impl(_run)
+_draws.def_abstract_eval(_types)
+mlir.register_lowering(_draws, mlir.lower_fun(_run))
+batching.fancy_primitive_batchers[_draws] = _batch
+partial_eval.dce_rules[_draws] = _drop_unused

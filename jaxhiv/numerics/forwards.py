@@ -1,0 +1,132 @@
+"""Running a `TimeLoop` forwards across lanes, with the tape that its adjoint needs."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxhiv.numerics.filters import Index, LongFilter, Signal
+from jaxhiv.numerics.fusion import vectorised, window
+from jaxhiv.numerics.lanes import lane_count
+
+if TYPE_CHECKING:
+    from jaxhiv.numerics.stepping import Dynamics, TimeLoop
+
+
+class Course(NamedTuple):
+    """By year: the summed flows, the last state, what `open_year` gave, and what was kept."""
+
+    flows: Any
+    states: Any
+    years: Any
+    kept: Any
+
+
+class _Tape(NamedTuple):
+    """What the adjoint needs of each step: its state, and the long filters' inputs and outputs."""
+
+    state: Any
+    memories: dict[str, Any]
+    signals: dict[str, Signal]
+    outputs: dict[str, Signal]
+
+
+def zero_in_lanes(loop: "TimeLoop") -> Float[Array, " lane"]:
+    dtype = jnp.result_type(*jax.tree.leaves(loop))
+    return jnp.zeros(lane_count(loop), dtype)
+
+
+def beginning(dynamics: "Dynamics", zero: Float[Array, " lane"]) -> tuple[Any, Any]:
+    return dynamics.start(zero), dynamics.first_past(zero)
+
+
+def empty_filters(loop: "TimeLoop") -> tuple[dict[str, Any], dict[str, Any]]:
+    """Each filter's state, here called its memory, and its record."""
+    zero = zero_in_lanes(loop)
+    pairs = {
+        name: each.start(jnp.broadcast_to(zero, (loop.rows[name], len(zero))), loop.clock)
+        for name, each in loop.filters.items()
+    }
+    return {n: pair[0] for n, pair in pairs.items()}, {n: pair[1] for n, pair in pairs.items()}
+
+
+def long_filters(loop: "TimeLoop") -> dict[str, LongFilter]:
+    return {name: each for name, each in loop.filters.items() if isinstance(each, LongFilter)}
+
+
+def _row(tree: Any, index: Index) -> Any:
+    return jax.tree.map(lambda leaf: window(leaf, index, 1)[0], tree)
+
+
+def run_plainly(loop: "TimeLoop") -> Course:
+    filters = {name: each.for_autodiff() for name, each in loop.filters.items()}
+    # A gradient recomputes each step, which costs less than storing its intermediates.
+    recomputed = functools.partial(jax.checkpoint, prevent_cse=False)
+    return simulate(dataclasses.replace(loop, filters=filters), recomputed)[0]
+
+
+def run_forwards(loop: "TimeLoop") -> Course:
+    return simulate(loop, vectorised)[0]
+
+
+def simulate(
+    loop: "TimeLoop", prepared: Callable[[Callable], Callable], taping: bool = False
+) -> tuple[Course, Any]:
+    """The course, and if asked the tape. `prepared` transforms the body of the inner loop."""
+    clock, long, zero = loop.clock, long_filters(loop), zero_in_lanes(loop)
+
+    def run_year(carried: Any, given: Any) -> tuple[Any, Any]:
+        (before, past, memories, records), (block, yearly, by_step) = carried, given
+        state, year = loop.dynamics.open_year(before, yearly)
+        opened = {name: each.open_block(records[name], block, clock) for name, each in long.items()}
+
+        def advance(state: Any, memories: Any, index: Index, now: Any) -> tuple[Any, _Tape]:
+            seen = _Tape(None, {}, {}, {})
+
+            def through(name: str, signal: Signal) -> Signal:
+                memory, output = loop.filters[name].step(
+                    memories[name], signal, opened.get(name), index
+                )
+                seen.memories[name] = memory
+                if name in long:
+                    seen.signals[name], seen.outputs[name] = signal, output
+                return output
+
+            return loop.dynamics.step(state, year, now, through), seen
+
+        def run_step(carried: tuple[Any, Any, Any], given: Any) -> tuple[Any, Any]:
+            state, memories, totals = carried
+            step, seen = advance(state, memories, *given)
+            short = {name: memory for name, memory in memories.items() if name not in long}
+            tape = seen._replace(state=state, memories=short) if taping else None
+            totals = jax.tree.map(jnp.add, totals, step.flows)
+            return (step.state, seen.memories, totals), (step.kept, seen.signals, tape)
+
+        steps = np.arange(clock.steps), loop.dynamics.schedule(by_step, past)
+        flows = jax.eval_shape(advance, state, memories, *_row(steps, block * 0))[0].flows
+        (state, memories, totals), (kept, signals, tape) = jax.lax.scan(
+            prepared(run_step), (state, memories, zeros(flows)), steps
+        )
+        records = records | {
+            name: each.close_block(records[name], signals[name], block)
+            for name, each in long.items()
+        }
+        course = Course(totals, state, with_lanes(year, zero), kept)
+        following = *loop.dynamics.close_year(state, past), memories, records
+        return following, (course, (before, past, tape) if taping else None)
+
+    years = np.arange(clock.blocks), loop.yearly, loop.by_step
+    return jax.lax.scan(run_year, (*beginning(loop.dynamics, zero), *empty_filters(loop)), years)[1]
+
+
+def with_lanes(tree: Any, zero: Float[Array, " lane"]) -> Any:
+    return jax.tree.map(lambda leaf: leaf + zero, tree)
+
+
+def zeros(tree: Any) -> Any:
+    return jax.tree.map(jnp.zeros_like, tree)

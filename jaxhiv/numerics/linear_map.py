@@ -1,0 +1,95 @@
+"""A derivative with two implementations: one for forward mode, and its transpose for reverse mode.
+
+`jax.custom_vjp` would give up `jvp`, `jacfwd` and `hessian`, and `jax.custom_derivatives.
+linear_call` has no rule for `vmap`. This primitive has all of them.
+"""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array
+
+Arrays = list[Array]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class LinearMap:
+    """`forward(point, tangents)` is linear in the tangents, and `backward(point, cotangents)` is
+    its transpose, with None for a cotangent of 0. Neither may close over traced values.
+    """
+
+    forward: Callable[[Arrays, Arrays], Arrays]
+    backward: Callable[[Arrays, list[Array | None]], Arrays]
+
+    def __call__(self, point: Arrays, tangents: Arrays, like: Arrays) -> Arrays:
+        """The results have the types of `like`, whose values are not used."""
+        return _linear.bind(*point, *tangents, *like, map=self, sizes=(len(point), len(tangents)))
+
+
+def _split(operands: Sequence[Any], sizes: tuple[int, int]) -> tuple[list, list, list]:
+    points, end = sizes[0], sum(sizes)
+    return list(operands[:points]), list(operands[points:end]), list(operands[end:])
+
+
+def _apply(*operands: Array, map: LinearMap, sizes: tuple[int, int]) -> Arrays:
+    return map.forward(*_split(operands, sizes)[:2])
+
+
+def _types(*operands: Any, map: LinearMap, sizes: tuple[int, int]) -> list:
+    return _split(operands, sizes)[2]
+
+
+def _jvp(primals: Sequence[Array], tangents: Sequence[Any], **parameters: Any) -> Any:
+    moved = [place for place, each in enumerate(tangents) if not isinstance(each, ad.Zero)]
+
+    def apply(*values: Array) -> Arrays:
+        changed = dict(zip(moved, values, strict=True))
+        return _apply(*(changed.get(*pair) for pair in enumerate(primals)), **parameters)
+
+    slopes = jax.jvp(apply, [primals[at] for at in moved], [tangents[at] for at in moved])[1]
+    return _linear.bind(*primals, **parameters), slopes
+
+
+def _transpose(
+    cotangents: Sequence[Any], *operands: Any, map: LinearMap, sizes: tuple[int, int]
+) -> list[Array | None]:
+    point, tangents, like = _split(operands, sizes)
+    given = [None if isinstance(each, ad.Zero) else each for each in cotangents]
+    if all(each is None for each in given):
+        return [None] * len(operands)
+    pairs = zip(tangents, map.backward(point, given), strict=True)
+    pulled = [slope if ad.is_undefined_primal(tangent) else None for tangent, slope in pairs]
+    return [None] * len(point) + pulled + [None] * len(like)
+
+
+def _batch(
+    axis: Any, operands: Sequence[Array], dims: Sequence[Any], *, map: LinearMap, sizes: Any
+) -> tuple[Arrays, list[int | None]]:
+    if all(dim is None for dim in dims):
+        results = _linear.bind(*operands, map=map, sizes=sizes)
+        return results, [None] * len(results)
+    # A part of the point that the batch shares stays as it is.
+    moved = [
+        operand
+        if dim is None and place < sizes[0]
+        else batching.bdim_at_front(operand, dim, axis.size, axis.explicit_mesh_axis)
+        for place, (operand, dim) in enumerate(zip(operands, dims, strict=True))
+    ]
+    axes = [None if dim is None else 0 for dim in dims[: sizes[0]]], 0
+    batched = LinearMap(jax.vmap(map.forward, axes), jax.vmap(map.backward, axes))
+    results = _linear.bind(*moved, map=batched, sizes=sizes)
+    return results, [0] * len(results)
+
+
+_linear = Primitive("jaxhiv_linear_map")
+_linear.multiple_results = True
+_linear.def_impl(_apply)
+_linear.def_abstract_eval(_types)
+mlir.register_lowering(_linear, mlir.lower_fun(_apply))
+ad.primitive_jvps[_linear] = _jvp
+ad.primitive_transposes[_linear] = _transpose
+batching.fancy_primitive_batchers[_linear] = _batch
