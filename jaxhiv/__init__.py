@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from jaxhiv.analyses.cd4 import cd4 as cd4
     from jaxhiv.analyses.check import check as check
     from jaxhiv.analyses.delays import delays as delays
+    from jaxhiv.analyses.general import analyse as analyse
     from jaxhiv.analyses.incubation import incubation as incubation
     from jaxhiv.analyses.joint import joint as joint
     from jaxhiv.analyses.partners import partners as partners
@@ -36,6 +37,7 @@ if TYPE_CHECKING:
     from jaxhiv.runtime import configure as configure
 
 _HOMES = {
+    "analyse": "analyses.general",
     "calibrate": "analyses.transmission",
     "simulate": "analyses.transmission",
     "InputError": "errors",

@@ -133,11 +133,19 @@ class Parametrised(eqx.Module):
 
     def declarations(self) -> dict[str, Declaration]:
         """Every parameter with its constraint and axes, by name."""
-        return {".".join(map(str, found.route)): found for found in _declarations(self, ())}
+        declared: dict[str, Declaration] = {}
+        for field in dataclasses.fields(self):
+            value, route = getattr(self, field.name), (field.name,)
+            if "constraint" not in field.metadata:
+                declared.update(_inner_declarations(value, route))
+            elif value is not None:
+                rule, axes = field.metadata["constraint"], field.metadata["axes"]
+                declared[field.name] = Declaration(value, rule, axes, route)
+        return declared
 
     def parameters(self) -> dict[str, Array]:
         """Every parameter's value, by names such as "incubation.shape"."""
-        return {name: found.value for name, found in self.declarations().items()}
+        return {name: declared.value for name, declared in self.declarations().items()}
 
     def replace(self, values: Mapping[str, ArrayLike]) -> Self:
         """A copy with the named parameters changed; each value is broadcast to the old shape."""
@@ -169,17 +177,16 @@ def check_value(name: str, value: Array | None, constraint: Constraint) -> None:
         raise InputError(f"{name} must be {constraint.description}, not {numbers[wrong][0]:g}.")
 
 
-def _declarations(node: Any, route: tuple[str | int, ...]) -> Iterator[Declaration]:
+def _inner_declarations(
+    node: Any, route: tuple[str | int, ...]
+) -> Iterator[tuple[str, Declaration]]:
     if isinstance(node, Parametrised):
-        for field in dataclasses.fields(node):
-            value, here = getattr(node, field.name), (*route, field.name)
-            if "constraint" not in field.metadata:
-                yield from _declarations(value, here)
-            elif value is not None:
-                yield Declaration(value, field.metadata["constraint"], field.metadata["axes"], here)
+        prefix = ".".join(map(str, route))
+        for name, declared in node.declarations().items():
+            yield f"{prefix}.{name}", declared._replace(route=(*route, *declared.route))
     elif isinstance(node, tuple | list | dict):
         for key, item in node.items() if isinstance(node, dict) else enumerate(node):
-            yield from _declarations(item, (*route, key))
+            yield from _inner_declarations(item, (*route, key))
 
 
 def _follow(node: Any, route: tuple[str | int, ...]) -> Any:

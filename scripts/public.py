@@ -49,8 +49,9 @@ _MEMBERS = {
     "MultiState": "time_to",
     "Model": (
         "parameters replace predict log_likelihood simulate_data log_prior derived starting_values "
-        "free_parameters"
+        "free_parameters derived_constraints derived_axes axis_labels observed"
     ),
+    "Dynamics": "outputs stocks ratios group_sets observe",
     "CountModel": "count_errors pearson_residuals",
     "Transmission": "simulate years without_interventions",
     "BackCalculation": "of infections",

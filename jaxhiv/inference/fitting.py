@@ -13,6 +13,9 @@ from jaxhiv.errors import InputError, shortlist, suggestion
 from jaxhiv.inference.newton import Mask, Matrix, Status, minimise
 from jaxhiv.inference.objective import Objective, value_and_jacobian
 from jaxhiv.inference.space import AnyModel, FreeSpace, Position
+from jaxhiv.models.base import Model
+from jaxhiv.models.counts import CountData, CountModel, overrides
+from jaxhiv.models.observed import Dynamics, ObservedSeries
 from jaxhiv.parameters import POSITIVE, RATE, Scalar
 from jaxhiv.runtime import require_float64
 
@@ -144,6 +147,7 @@ def fit(
     `start_from_data` false the search starts at the model's present values.
     """
     require_float64()
+    model, data = model_and_data(model, data)
     names = list(model.free_parameters() if free is None else free)
     whole: dict[str, ArrayLike] = {}
     partial: dict[str, Array] = {}
@@ -165,6 +169,22 @@ def fit(
         position = _fit(easier, data, space, pins, np.asarray(_PRELIMINARY_STEPS)).position
     model = model if position is None else _placed(space, model, position)
     return _fit(model, data, space, pins, np.asarray(max_steps))
+
+
+def model_and_data(model: AnyModel, data: Any) -> tuple[AnyModel, Any]:
+    """The pair that a fit takes, from the forms in which users give them."""
+    if not isinstance(model, Model):
+        hint = "Call the class to make one." if isinstance(model, type) else "Subclass Model."
+        raise InputError(
+            f"Give a model, not {getattr(model, '__name__', type(model).__name__)}. {hint}"
+        )
+    given = jax.tree.leaves(data)
+    if isinstance(model, Dynamics) and any(isinstance(leaf, ObservedSeries) for leaf in given):
+        return model.observe(data)
+    is_plain = isinstance(data, list) or hasattr(data, "__array__")
+    if is_plain and isinstance(model, CountModel) and not overrides(model, "log_likelihood_given"):
+        return model, CountData(data)
+    return model, data
 
 
 def refit(

@@ -6,7 +6,7 @@ import numpy as np
 from jaxhiv.inference.fitting import Fit
 from jaxhiv.inference.options import Interval, Intervals, Uncertainty
 from jaxhiv.inference.quantities import quantities_at
-from jaxhiv.inference.uncertainty import identification_warnings
+from jaxhiv.inference.wald import identification_warnings
 from jaxhiv.numerics.sharding import map_sharded
 
 _CHUNK = 8
@@ -15,7 +15,7 @@ _CHUNK = 8
 def monte_carlo_intervals(fitted: Fit, options: Uncertainty) -> Intervals:
     """Percentiles of every quantity, over normal draws of the fit's free coordinates.
 
-    There are none if a parameter is not identified, since it has no normal law to draw from.
+    There are none if a parameter is not identified, since its variance is infinite.
     """
     spread = jax.device_get(fitted.spread())
     noise = np.random.default_rng(options.seed).normal(size=(options.draws, fitted.space.size))

@@ -15,7 +15,12 @@ def quantities_at(fitted: Fit, position: Position) -> dict[str, Array]:
     return values | fitted.model.replace(values).derived(fitted.data)
 
 
+def constraints(fitted: Fit) -> dict[str, Constraint]:
+    """The range of each quantity that has one."""
+    free = dict(zip(fitted.space.names, fitted.space.constraints, strict=True))
+    return free | fitted.model.derived_constraints()
+
+
 def constraint_of(fitted: Fit, name: str) -> Constraint:
     """The range of a quantity."""
-    free = dict(zip(fitted.space.names, fitted.space.constraints, strict=True))
-    return (free | fitted.model.derived_constraints()).get(name, REAL)
+    return constraints(fitted).get(name, REAL)

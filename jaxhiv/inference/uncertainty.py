@@ -1,34 +1,36 @@
 """Intervals for any fit, by any method."""
 
 import dataclasses
+import itertools
 from collections.abc import Callable, Iterable, Mapping
+from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
+from scipy.special import ndtri
 
 from jaxhiv.errors import shortlist
 from jaxhiv.inference.bootstrap import bootstrap_intervals
 from jaxhiv.inference.fitting import Fit
-from jaxhiv.inference.newton import Mask, Status
+from jaxhiv.inference.impossible import keeps_order
+from jaxhiv.inference.monte_carlo import monte_carlo_intervals
+from jaxhiv.inference.newton import Status
+from jaxhiv.inference.objective import value_and_jacobian
 from jaxhiv.inference.options import Interval, Intervals, Uncertainty
 from jaxhiv.inference.profile import profile_intervals
 from jaxhiv.inference.quantities import quantities_at
-from jaxhiv.inference.wald import wald_intervals
+from jaxhiv.inference.wald import identification_warnings, wald_interval, wald_intervals
+from jaxhiv.numerics.sharding import map_sharded
+from jaxhiv.parameters import REAL, Constraint
+
+_NORMAL_DRAWS = 4000
 
 
-def _no_intervals(fitted: Fit, options: Uncertainty) -> Intervals:
+def _no_intervals(fitted: Fit) -> Intervals:
     values = jax.device_get(quantities_at(fitted, fitted.position))
     return Intervals({name: Interval.bare(value) for name, value in values.items()})
-
-
-_METHODS: dict[str, Callable[[Fit, Uncertainty], Intervals]] = {
-    "none": _no_intervals,
-    "wald": wald_intervals,
-    "profile": profile_intervals,
-    "bootstrap": bootstrap_intervals,
-}
 
 
 def intervals(
@@ -45,16 +47,20 @@ def intervals(
     `names` gives the users' names for labels such as "rates[1-2]", by which priors address them.
     """
     if not fitted.converged and not can_sample(fitted, options):
-        return _no_intervals(fitted, options)
+        return _no_intervals(fitted)
     if options.is_bayesian:
         from jaxhiv.inference.bayes.sampling import posterior_intervals
 
         return posterior_intervals(fitted, options, names or {})
     if options.method == "profile":
-        found = profile_intervals(fitted, options, profiled)
+        own = profile_intervals(fitted, options, profiled)
+    elif options.method == "bootstrap":
+        own = bootstrap_intervals(fitted, options)
+    elif options.method == "wald":
+        own = _in_order(fitted, wald_intervals(fitted, options), options)
     else:
-        found = _METHODS[options.method](fitted, options)
-    return dataclasses.replace(found, warnings=identification_warnings(fitted) + found.warnings)
+        own = _no_intervals(fitted)
+    return dataclasses.replace(own, warnings=identification_warnings(fitted) + own.warnings)
 
 
 def can_sample(fitted: Fit, options: Uncertainty) -> bool:
@@ -63,17 +69,77 @@ def can_sample(fitted: Fit, options: Uncertainty) -> bool:
     return options.is_bayesian and bool(options.priors) and not broken
 
 
-def identification_warnings(fitted: Fit) -> list[str]:
-    """Name the parameters along which the likelihood is flat."""
-    names = fitted.labels(np.asarray(_unidentified(fitted)))
-    if not names:
-        return []
-    return [
-        f"The data do not identify {shortlist(names)}: other values fit equally well, so the "
-        "interval is unbounded. Fix such a parameter, or add data that bear on it."
-    ]
+def _in_order(fitted: Fit, wald: Intervals, options: Uncertainty) -> Intervals:
+    """Wald limits are found one by one, and may break an order that every draw keeps."""
+    order = fitted.model.derived_order(fitted.data)
+    if keeps_order(wald.by_name, order) or np.asarray(fitted.spread().flat).any():
+        return wald
+    drawn = monte_carlo_intervals(fitted, dataclasses.replace(options, draws=_NORMAL_DRAWS))
+    ordered = [*order.rising, *itertools.chain(*order.at_most), *order.floors]
+    names = [name for name in wald.by_name if name in ordered]
+    redone = {name: drawn[name]._replace(se=wald[name].se) for name in names}
+    note = (
+        f"Wald limits of {shortlist(names)} would be out of order, so those limits come from "
+        "normal draws of the parameters instead."
+    )
+    return Intervals(wald.by_name | redone, [*wald.warnings, note])
+
+
+def identified_intervals(
+    fitted: Fit,
+    options: Uncertainty,
+    *,
+    profiled: Iterable[str] | None = None,
+    names: Mapping[str, str] | None = None,
+) -> Intervals:
+    """`intervals`, with NaN for each value that a flat likelihood left where the search began.
+
+    Bootstrap replicates never leave their common start in that direction, so their limits give
+    way to the whole range. A prior does settle such a value, so posteriors stand as they are.
+    """
+    own = intervals(fitted, options, profiled=profiled, names=names)
+    if options.is_bayesian or not np.asarray(fitted.spread().flat).any():
+        return own
+    by_name = {}
+    for name, wald in wald_intervals(fitted, options).by_name.items():
+        limits = own[name] if options.method == "profile" else wald
+        blank: tuple[Any, ...] = (np.nan, np.inf, limits.lower, limits.upper)
+        pairs = zip(blank, own[name], strict=True)
+        by_name[name] = Interval(*(np.where(np.isinf(wald.se), *pair) for pair in pairs))
+    return dataclasses.replace(own, by_name=by_name)
+
+
+def function_interval(
+    function: Callable[[Any, Any], Array],
+    fitted: Fit,
+    known: Intervals,
+    options: Uncertainty,
+    rule: Constraint = REAL,
+) -> Interval:
+    """`function(model, data)` with limits from the draws in `known`, or else by Wald's method.
+
+    Pass a module-level function, so that calls reuse the compiled code.
+    """
+    value, se = jax.device_get(_value_and_error(function, fitted))
+    if all(name in known.draws for name in fitted.space.names):
+        values = {name: known.draws[name] for name in fitted.space.names}
+        if len(values[fitted.space.names[0]]) < 2:
+            return Interval.bare(value)
+        draws = np.asarray(map_sharded(_at_values, (function, fitted), values, chunk=8))
+        return Interval.of_draws(np.median(draws, 0) if known.posterior else value, draws, options)
+    if options.method == "none" or fitted.reason:
+        return Interval.bare(value)
+    return wald_interval(value, se, ndtri(options.tails[1]), rule)
 
 
 @eqx.filter_jit
-def _unidentified(fitted: Fit) -> Mask:
-    return jnp.isinf(fitted.spread().standard_error(jnp.eye(fitted.space.size)))
+def _value_and_error(function: Callable[[Any, Any], Array], fitted: Fit) -> tuple[Array, Array]:
+    value, slope = value_and_jacobian(
+        lambda at: function(fitted.space.place(fitted.model, at), fitted.data), fitted.position
+    )
+    return value, fitted.spread().standard_error(slope)
+
+
+def _at_values(shared: tuple[Callable[[Any, Any], Array], Fit], values: dict[str, Array]) -> Array:
+    function, fitted = shared
+    return function(fitted.model.replace(values), fitted.data)

@@ -2,6 +2,7 @@
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
@@ -9,10 +10,11 @@ from scipy.special import expit, logit, ndtri
 
 from jaxhiv.errors import shortlist
 from jaxhiv.inference.fitting import Fit
+from jaxhiv.inference.newton import Mask
 from jaxhiv.inference.objective import value_and_jacobian
 from jaxhiv.inference.options import Interval, Intervals, Uncertainty
 from jaxhiv.inference.quantities import constraint_of, quantities_at
-from jaxhiv.parameters import POSITIVE, PROBABILITY, RATE, SIMPLEX, Constraint
+from jaxhiv.parameters import PROBABILITY, SIMPLEX, Constraint
 
 
 def wald_intervals(fitted: Fit, options: Uncertainty) -> Intervals:
@@ -44,7 +46,7 @@ def wald_interval(value: np.ndarray, se: np.ndarray, reach: float, rule: Constra
     """Limits `reach` standard errors to either side, on the scale that suits `rule`."""
     offsets = np.multiply.outer([-reach, reach], se)
     with np.errstate(all="ignore"):
-        if rule in (POSITIVE, RATE):
+        if rule.is_logarithmic:
             limits = np.where(value > 0, value * np.exp(offsets / value), (value + offsets).clip(0))
         elif rule in (PROBABILITY, SIMPLEX):
             inside = expit(logit(value) + offsets / (value * (1 - value)))
@@ -52,3 +54,19 @@ def wald_interval(value: np.ndarray, se: np.ndarray, reach: float, rule: Constra
         else:
             limits = (value + offsets).clip(rule.lower, rule.upper)
     return Interval(value, se, limits[0], limits[1])
+
+
+def identification_warnings(fitted: Fit) -> list[str]:
+    """Name the parameters along which the likelihood is flat."""
+    names = fitted.labels(np.asarray(_unidentified(fitted)))
+    if not names:
+        return []
+    return [
+        f"The data do not identify {shortlist(names)}: other values fit equally well, so the "
+        "interval is unbounded. Fix such a parameter, or add data that bear on it."
+    ]
+
+
+@eqx.filter_jit
+def _unidentified(fitted: Fit) -> Mask:
+    return jnp.isinf(fitted.spread().standard_error(jnp.eye(fitted.space.size)))

@@ -17,6 +17,10 @@ if TYPE_CHECKING:
     from jaxhiv.models.counts import Poisson as Poisson
     from jaxhiv.models.incubation import Incubation as Incubation
     from jaxhiv.models.incubation import observations as observations
+    from jaxhiv.models.observed import Dynamics as Dynamics
+    from jaxhiv.models.observed import ObservedCounts as ObservedCounts
+    from jaxhiv.models.observed import ObservedEstimates as ObservedEstimates
+    from jaxhiv.models.observed import ObservedProportions as ObservedProportions
     from jaxhiv.models.partners import PartnerModel as PartnerModel
     from jaxhiv.models.stages import StageModel as StageModel
     from jaxhiv.models.transmission import InfectivityByStage as InfectivityByStage
@@ -38,6 +42,10 @@ _HOMES = {
     "CountModel": "counts",
     "Model": "base",
     "NegativeBinomial": "counts",
+    "Dynamics": "observed",
+    "ObservedCounts": "observed",
+    "ObservedEstimates": "observed",
+    "ObservedProportions": "observed",
     "Poisson": "counts",
     "InfectivityByStage": "transmission",
     "InfectivityByTime": "transmission",

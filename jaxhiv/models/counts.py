@@ -57,7 +57,7 @@ class NegativeBinomial(CountErrors):
     def log_probability(self, observed: Cells, expected: Cells) -> Cells:
         excess = self.overdispersion * expected
         return (
-            _log_rising_product(observed, self.overdispersion)
+            log_rising_product(observed, self.overdispersion)
             + observed * (jnp.log(expected) - jnp.log1p(excess))
             - expected * _log1p_ratio(excess)
             - gammaln(observed + 1)
@@ -195,7 +195,7 @@ def _log1p_ratio(x: Cells) -> Cells:
     return jnp.where(small, series, jnp.log1p(safe) / safe)
 
 
-def _log_rising_product(count: Cells, step: Array) -> Cells:
+def log_rising_product(count: Cells, step: Array) -> Cells:
     """log of 1 (1 + step) ... (1 + (count - 1) step), by Stirling's series as step nears 0."""
     small = step < 0.05
     size, tiny = 1 / jnp.where(small, 1.0, step), jnp.where(small, step, 0.0)

@@ -3,21 +3,14 @@
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
 from jaxhiv import progress
-from jaxhiv.analyses.naming import renamed
-from jaxhiv.analyses.posterior import read_options, with_posterior
-from jaxhiv.analyses.stages import presenting
+from jaxhiv.analyses.common import Presentation, build_result, read_options
+from jaxhiv.analyses.stages import presentation
 from jaxhiv.analyses.stages.fitting import fit_and_test
-from jaxhiv.analyses.unidentified import identified_only
 from jaxhiv.errors import InputError, shortlist
-from jaxhiv.inference.duration_draws import duration_draws
-from jaxhiv.inference.likelihood_ratio import parameter_count
-from jaxhiv.inference.uncertainty import intervals
-from jaxhiv.io.durations import describe_duration
 from jaxhiv.io.inputs import records_inputs
 from jaxhiv.io.limits import MAX_STATES
 from jaxhiv.io.priors import PriorSource
@@ -28,11 +21,8 @@ from jaxhiv.io.tables import TableSource, read_table
 from jaxhiv.io.units import UNITS, unit_factor
 from jaxhiv.models.stages import StageModel, Steps, arrange
 from jaxhiv.result import Result
-from jaxhiv.runtime import device_description, require_float64
 
 _CURVE_STEPS = 40
-
-_duration = eqx.filter_jit(StageModel.duration)
 
 
 @records_inputs
@@ -71,7 +61,6 @@ def stages(
         max_states: The limit on the number of states.
         uncertainty, level, draws, seed, priors: How intervals are found.
     """
-    require_float64()
     options, table = read_options(uncertainty, level, draws, seed, priors), read_table(data)
     structure = read_structure(transitions, max_states)
     exact = structure.places(exact_entry, "--exact-entry")
@@ -109,59 +98,25 @@ def stages(
         "target": named(targets),
         "unit": visits.unit,
     }
-    common: dict[str, Any] = {
-        "model": "stages",
-        "title": "Progression through stages",
-        "settings": settings | options.settings(),
-        "input_hash": table.digest,
-        "device": device_description(),
-        "fit": fitted,
-    }
-    seen = {"moves": presenting.moves_table(visits)}
-    if fitted.reason:
-        reason = renamed([fitted.reason], presenting.names(model))[0]
-        return Result(
-            converged=False, reason=reason, tables=seen, warnings=table.warnings, **common
-        )
-
-    with progress.task("Finding intervals"):
-        profiled = ["rates", "mean_stay", "median_stay", "median"]
-        profiled += ["mean" if model.always_arrives() else "ever_reached"]
-        profiled += ["hazard_ratios"] * bool(design.names)
-        found = intervals(fitted, options, profiled=profiled, names=presenting.names(model))
-        found = identified_only(fitted, found, options)
-    view = presenting.View(fitted, found, options, design, visits.unit, follow_up)
-    details = {
-        "subjects": panel.subjects,
-        "aic": 2 * (parameter_count(fitted) - float(fitted.log_likelihood)),
-        "unit": visits.unit,
-    }
-    if view.has_duration():
-        estimated = (
-            fitted.model.replace({"rates": found["rates"].value})
-            if options.is_bayesian
-            else fitted.model
-        )
-        details["duration"] = describe_duration(_duration(estimated))
-        if view.supports_draws() and (
-            drawn := duration_draws(fitted, found, options, StageModel.duration)
-        ):
-            details["duration_draws"] = drawn
-    result = Result(
-        log_likelihood=float(fitted.log_likelihood),
-        findings=view.findings(tested),
-        estimates=view.estimates(),
-        tables=view.tables(tested) | seen,
-        charts=view.charts(),
-        warnings=[
-            *table.warnings,
-            *_inexact_warning(structure, exact),
-            *renamed([*found.warnings, *view.warnings()], presenting.names(model)),
+    return build_result(
+        fitted,
+        options,
+        lambda estimation: presentation.present(estimation, design, tested, visits.unit, follow_up),
+        model="stages",
+        title="Progression through stages",
+        inputs=[table],
+        settings=settings,
+        always=Presentation(
+            tables={"moves": presentation.moves_table(visits)},
+            warnings=_inexact_warning(structure, exact),
+        ),
+        names=presentation.names(model),
+        profiled=[
+            *("rates", "mean_stay", "median_stay", "median"),
+            "mean" if model.always_arrives() else "ever_reached",
+            *["hazard_ratios"] * bool(design.names),
         ],
-        details=details,
-        **common,
     )
-    return with_posterior(result, found.posterior)
 
 
 def _steps(visits: Visits, covariates: Float[np.ndarray, "step covariate"]) -> Steps:

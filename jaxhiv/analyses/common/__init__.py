@@ -1,0 +1,21 @@
+"""The one path from a fit to a result, and the pieces from which an analysis presents its own."""
+
+from jaxhiv.analyses.common.building import build_result
+from jaxhiv.analyses.common.estimation import (
+    Estimation,
+    Presentation,
+    chi_square_in_words,
+    interval_columns,
+    renamed,
+)
+from jaxhiv.analyses.common.posterior import read_options
+
+__all__ = [
+    "Estimation",
+    "Presentation",
+    "build_result",
+    "chi_square_in_words",
+    "interval_columns",
+    "read_options",
+    "renamed",
+]

@@ -1,0 +1,147 @@
+"""Observed against fitted for any model: a table, its charts, and a warning of misfit."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+import pandas as pd
+from jaxtyping import Array
+from scipy.special import chdtrc
+
+from jaxhiv.analyses.common.estimation import Estimation, Presentation
+from jaxhiv.analyses.common.tables import as_numbers, grid
+from jaxhiv.inference.fitting import Fit
+from jaxhiv.inference.objective import value_and_jacobian
+from jaxhiv.inference.options import Interval
+from jaxhiv.inference.uncertainty import function_interval
+from jaxhiv.models.counts import CountModel
+from jaxhiv.models.labels import axis_ticks
+from jaxhiv.models.observed import Dynamics
+from jaxhiv.parameters import PROBABILITY, RATE, REAL
+from jaxhiv.report.charts import Chart, Layer
+from jaxhiv.report.wording import spoken
+
+_SURPRISING = 0.01
+# Cells that expect fewer say nothing reliable to a chi-square test.
+_FEWEST_EXPECTED = 0.5
+
+
+def observed_against_fitted(estimation: Estimation, name: str = "fitted") -> Presentation:
+    """The table `name`, with `observed`, `expected`, its limits and Pearson's `residual`.
+
+    Attached observations have the columns `series`, `year` and `group`. Other data have the axes
+    that `derived_axes("expected")` names. There is nothing if the model has no `observed`.
+    """
+    model, data = estimation.model, estimation.fit.data
+    if (observed := model.observed(data)) is None:
+        return Presentation()
+    expected = _expected(estimation)
+    if np.shape(observed) != expected.value.shape:
+        return Presentation()
+    table = _rows(model, data, expected.value.shape)
+    axes = list(table)
+    table = table.assign(
+        observed=np.ravel(observed),
+        expected=expected.value.ravel(),
+        lower=expected.lower.ravel(),
+        upper=expected.upper.ravel(),
+    )
+    warnings = []
+    if isinstance(model, CountModel):
+        residuals, leverages = jax.device_get(_residuals_and_leverages(estimation.fit))
+        table["residual"] = residuals
+        warnings = _misfit_warnings(table, leverages, model)
+    charts = _charts(table, name, axes, model, estimation.options.level)
+    return Presentation(tables={name: table}, charts=charts, warnings=warnings)
+
+
+def _predict(model: Any, data: Any) -> Array:
+    return model.predict(data)
+
+
+def _series(model: Any) -> dict[str, slice]:
+    return model.rows() if isinstance(model, Dynamics) else {}
+
+
+def _expected(estimation: Estimation) -> Interval:
+    """Each row's limits are on the scale that suits its kind of observation."""
+    fitted, model = estimation.fit, estimation.model
+
+    def on(rule: Any) -> Interval:
+        return function_interval(_predict, fitted, estimation.intervals, estimation.options, rule)
+
+    if not _series(model):
+        return on(RATE if isinstance(model, CountModel) else REAL)
+    rules = []
+    for series in (model.observations[name] for name in _series(model)):
+        own = model.derived_constraints().get(series.numerator.output, REAL)
+        rules.append({"counts": RATE, "proportions": PROBABILITY}.get(series.kind, own))
+    by_rule = {rule: np.array(on(rule)) for rule in set(rules)}
+    pairs = zip(rules, _series(model).values(), strict=True)
+    return Interval(*np.hstack([by_rule[rule][:, rows] for rule, rows in pairs]))
+
+
+def _rows(model: Any, data: Any, shape: tuple[int, ...]) -> pd.DataFrame:
+    if _series(model):
+        frames = [
+            pd.DataFrame({"series": name, "year": series.years, "group": series.groups})
+            for name, series in sorted(model.observations.items())
+        ]
+        return pd.concat(frames, ignore_index=True)
+    axes = model.derived_axes("expected") or ("row", "column")[: len(shape)]
+    ticks = axis_ticks(model, axes or ("row",), shape or (1,), data)
+    return grid({axis: as_numbers(labels) for axis, labels in ticks.items()})
+
+
+@eqx.filter_jit
+def _residuals_and_leverages(fitted: Fit[CountModel]) -> tuple[Array, Array]:
+    """A cell's leverage is the degree of freedom that fitting takes from it."""
+    model, data = fitted.model, fitted.data
+    expected, slopes = value_and_jacobian(
+        lambda at: fitted.space.place(model, at).predict(data), fitted.position
+    )
+    variances = ((fitted.spread().root.T @ slopes.reshape(len(slopes), -1)) ** 2).sum(axis=0)
+    leverages = variances * model.fisher_weights(expected, data).ravel()
+    return model.pearson_residuals(expected, data).ravel(), leverages
+
+
+def _misfit_warnings(table: pd.DataFrame, leverages: np.ndarray, model: Any) -> list[str]:
+    warnings = []
+    for name, rows in (_series(model) or {"": slice(None)}).items():
+        kind = model.observations[name].kind if name else "counts"
+        own = table.iloc[rows]
+        used = own["residual"].notna().to_numpy()
+        if kind == "counts":
+            used = used & (own[["observed", "expected"]].max(axis=1) > _FEWEST_EXPECTED).to_numpy()
+        chi_square, freedom = (own["residual"][used] ** 2).sum(), (1 - leverages[rows][used]).sum()
+        if freedom > 0.5 and chdtrc(freedom, chi_square) < _SURPRISING:
+            remedy = {"counts": "negative binomial errors", "proportions": "beta-binomial errors"}
+            warnings.append(
+                f"The {kind}{f' of {name}' * bool(name)} scatter about the fit with "
+                f"{chi_square / freedom:,.1f} times the variance that the model allows, so the "
+                "intervals are too narrow. Try a more flexible model, or "
+                f"{remedy.get(kind, 'larger standard errors')}."
+            )
+    return warnings
+
+
+def _charts(
+    table: pd.DataFrame, name: str, axes: list[str], model: Any, level: float
+) -> list[Chart]:
+    x, others = ("year", ["series", "group"]) if _series(model) else (axes[0], axes[1:])
+    panels = None
+    if varied := [axis for axis in others if table[axis].nunique() > 1 or axis == "series"]:
+        panels = varied[0] if len(varied) == 1 else "panel"
+        table[panels] = (
+            table[varied].astype(str).agg(", ".join, axis=1) if len(varied) > 1 else table[panels]
+        )
+    layers = (
+        Layer("line", name, x, "expected", "Fitted", "lower", "upper"),
+        Layer("points", name, x, "observed", "Observed"),
+    )
+    caption = (
+        f"Any band is the {100 * level:g}% interval of the expectation, not of an observation."
+    )
+    title = "Observed against fitted"
+    return [Chart(name, title, spoken(x).capitalize(), "Value", layers, panels, caption=caption)]

@@ -1,0 +1,79 @@
+"""Estimates and tables of any model, laid out by the axes that it declares."""
+
+import itertools
+import re
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxhiv.analyses.common.estimation import Estimation, interval_columns
+from jaxhiv.models.labels import axes_of, axis_ticks, element_labels
+from jaxhiv.result import Estimate
+
+Ticks = dict[str, Sequence[Any]]
+
+# Larger parameters are curves, which belong in tables.
+_MOST_ELEMENTS = 8
+
+
+def small_parameters(fitted: Any) -> list[str]:
+    """The free parameters that are few enough numbers to list one by one."""
+    shapes = zip(fitted.space.names, fitted.space.shapes, strict=True)
+    return [name for name, shape in shapes if np.prod(shape) <= _MOST_ELEMENTS]
+
+
+def element_estimates(estimation: Estimation, names: Iterable[str]) -> dict[str, Estimate]:
+    """Every element of these quantities, under names such as "rates[men]"."""
+    estimates = {}
+    for name in names:
+        model, shape = estimation.model, estimation[name].value.shape
+        labels = element_labels(model, name, axes_of(model, name), shape, estimation.fit.data)
+        for label, index in zip(labels, np.ndindex(shape), strict=True):
+            estimates[label] = estimation.estimate(name, index)
+    return estimates
+
+
+def ticks_of(estimation: Estimation, name: str) -> Ticks:
+    """The labels along each axis of a quantity, as numbers where all of them are."""
+    model, shape = estimation.model, estimation[name].value.shape
+    ticks = axis_ticks(model, axes_of(model, name), shape, estimation.fit.data)
+    return {axis: as_numbers(labels) for axis, labels in ticks.items()}
+
+
+def as_numbers(labels: Sequence[str]) -> tuple[Any, ...]:
+    """Labels such as years as numbers, and other labels as they are."""
+    for kind in (int, float):
+        try:
+            return tuple(map(kind, labels))
+        except ValueError:
+            continue
+    return tuple(labels)
+
+
+def grid(ticks: Ticks) -> pd.DataFrame:
+    """A row for each element of an array with these axes, in C order."""
+    return pd.DataFrame(itertools.product(*ticks.values()), columns=list(ticks))
+
+
+def array_tables(
+    estimation: Estimation, place: Callable[[str], tuple[str, str, Ticks]] | None = None
+) -> dict[str, pd.DataFrame]:
+    """One table, such as "by_year_group", for the arrays that have the same axes.
+
+    `place` gives an array's prefix for the table's name, its column, and its axes.
+    """
+    tables: dict[str, pd.DataFrame] = {}
+    titles: dict[tuple, str] = {}
+    for name, interval in estimation.intervals.by_name.items():
+        if not interval.value.shape or not interval.value.size:
+            continue
+        prefix, column, ticks = place(name) if place else ("", name, ticks_of(estimation, name))
+        if (key := (prefix, *ticks.items())) not in titles:
+            title = re.sub(r"[^\w-]", "_", f"{prefix}by_{'_'.join(ticks)}", flags=re.ASCII)
+            titles[key] = f"{title}_{len(tables)}" if title in tables else title
+            tables[titles[key]] = grid(ticks)
+        column = f"{column}_value" if column in ticks else column
+        tables[titles[key]] = tables[titles[key]].assign(**interval_columns(column, interval))
+    return tables

@@ -1,0 +1,95 @@
+"""The public function."""
+
+import hashlib
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import ArrayLike
+
+from jaxhiv import progress
+from jaxhiv.analyses.common import Presentation, build_result, read_options
+from jaxhiv.analyses.general.presentation import present
+from jaxhiv.inference.fitting import fit, model_and_data
+from jaxhiv.io.inputs import records_inputs
+from jaxhiv.io.priors import PriorSource
+from jaxhiv.models.base import Model
+from jaxhiv.models.counts import CountModel, overrides
+from jaxhiv.result import Result
+
+
+class _Arrays(NamedTuple):
+    digest: str
+    warnings: tuple[str, ...] = ()
+
+
+@records_inputs
+def analyse(
+    model: Model,
+    data: Any,
+    *,
+    free: Iterable[str] | None = None,
+    fixed: Mapping[str, ArrayLike] | None = None,
+    start_from_data: bool = True,
+    max_steps: int = 500,
+    title: str | None = None,
+    uncertainty: str = "wald",
+    level: float = 0.95,
+    draws: int = 1000,
+    seed: int = 0,
+    priors: PriorSource | None = None,
+) -> Result:
+    """Fit any model, and report its parameters and derived quantities with intervals.
+
+    Single numbers and small parameters are in `estimates`. Arrays are in tables named by their
+    axes, such as `by_year`. The table `fitted` sets the data against the model.
+
+    Args:
+        model: Any `Model`.
+        data: What the model's likelihood takes. A `CountModel` also takes plain counts, and
+            `Dynamics` takes observed series, in a list or by name.
+        free, fixed, start_from_data, max_steps: As in `fit`.
+        title: The heading of the report.
+        uncertainty: "none", "wald", "profile", "bootstrap", "nuts" or "svi".
+        level, draws, seed: The level of intervals, the number of draws and their seed.
+        priors: For "nuts" and "svi": a TOML file or a mapping, as in docs/bayesian.md.
+    """
+    options = read_options(uncertainty, level, draws, seed, priors)
+    model, data = model_and_data(model, data)
+    with progress.task("Fitting"):
+        fitted = fit(
+            model,
+            data,
+            free=free,
+            fixed=fixed,
+            start_from_data=start_from_data,
+            max_steps=max_steps,
+        )
+    held = {name: np.asarray(value, float).tolist() for name, value in (fixed or {}).items()}
+    return build_result(
+        fitted,
+        options,
+        present,
+        model=type(model).__name__,
+        title=title or type(model).__name__,
+        inputs=[_Arrays(_digest(data))],
+        settings={"free": list(fitted.space.names)} | ({"fixed": held} if held else {}),
+        always=Presentation(warnings=_bootstrap_warnings(model) * (uncertainty == "bootstrap")),
+    )
+
+
+def _digest(data: Any) -> str:
+    arrays = (np.asarray(leaf) for leaf in jax.tree.leaves(data))
+    return hashlib.sha256(b"".join(a.tobytes() for a in arrays if a.dtype != object)).hexdigest()
+
+
+def _bootstrap_warnings(model: Model) -> list[str]:
+    if not isinstance(model, CountModel) or overrides(model, "simulate_data"):
+        return []
+    if not (overrides(model, "log_likelihood") or overrides(model, "side_log_likelihood")):
+        return []
+    return [
+        "The likelihood has terms besides the counts, but the bootstrap redraws only the counts, "
+        "so its intervals are too narrow. Override simulate_data too, or use profile intervals."
+    ]

@@ -1,0 +1,165 @@
+"""A model that only simulates, and takes its likelihood from the observations attached to it."""
+
+import abc
+import dataclasses
+from collections.abc import Iterable, Mapping
+from typing import Any, Self, TypeAlias
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxhiv.errors import InputError
+from jaxhiv.models.counts import CountData, CountErrors, CountModel
+from jaxhiv.models.observed.attached import AttachedSeries, OutputLayout, attach
+from jaxhiv.models.observed.errors import StackedErrors
+from jaxhiv.models.observed.series import ObservedSeries
+from jaxhiv.models.tallies import Labels, Tally
+from jaxhiv.parameters import PROBABILITY
+
+SeriesSource: TypeAlias = ObservedSeries | Iterable[ObservedSeries] | Mapping[str, ObservedSeries]
+
+
+class ObservedValues(CountData):
+    """The values of every attached series, end to end. Unlike counts, estimates may be negative."""
+
+    counts: Float[Array, " row"]
+
+
+class Dynamics(CountModel):
+    """A model that gives named outputs by year, to which observations attach.
+
+    Write `outputs`, and label its axes "year" and, if there are groups, "group" in `axis_labels`.
+    """
+
+    observations: dict[str, AttachedSeries] = eqx.field(default_factory=dict, kw_only=True)
+
+    @abc.abstractmethod
+    def outputs(self) -> dict[str, Array]:
+        """Arrays by year, or by year and group: a year's total of a flow, or a stock at its end."""
+
+    def stocks(self) -> tuple[str, ...]:
+        """The outputs that are stocks. These are averaged over years and interpolated in one."""
+        return ()
+
+    def ratios(self) -> dict[str, tuple[str, str]]:
+        """Further outputs, such as prevalence, each the sum of one output over that of another."""
+        return {}
+
+    def group_sets(self) -> dict[str, tuple[str, ...]]:
+        """Names for sets of groups, such as "women", by which observations may address them."""
+        return {}
+
+    def observed_outputs(self) -> dict[str, Array]:
+        """`outputs` for at least `observed_years()`. Override it to simulate no further."""
+        return self.outputs()
+
+    def observed_years(self) -> int:
+        """How many years from the first the observations need."""
+        return max(series.numerator.by_year.shape[1] for series in self.observations.values())
+
+    def observe(self, observations: SeriesSource) -> tuple[Self, ObservedValues]:
+        """The model with these series attached in place of any others, and the data to fit it to.
+
+        A series without a name takes that of its output. A parameter of its errors is named as in
+        "observations.deaths.errors.overdispersion".
+        """
+        named, layout = _named(observations), self._layout()
+        values: Any = np.concatenate([series.column("values") for series in named.values()])
+        if np.isnan(values).all():
+            raise InputError("The observations hold no value. Give at least one.")
+        attached = {name: attach(series, layout) for name, series in named.items()}
+        model = dataclasses.replace(self, observations=attached)
+        return model, ObservedValues(jax.device_put(values))
+
+    def rows(self) -> dict[str, slice]:
+        """Where each series lies in the data and in `predict`."""
+        rows, start = {}, 0
+        for name, series in sorted(self.observations.items()):
+            rows[name] = slice(start, start := start + len(series.years))
+        return rows
+
+    def predict(self, data: Any) -> Float[Array, " row"]:
+        if not self.observations:
+            raise InputError("The model has no observations. Fit what model.observe(...) returns.")
+        return self.expected_from(self.observed_outputs())
+
+    def expected_from(self, outputs: Mapping[str, Array]) -> Float[Array, " row"]:
+        """The prediction, when the outputs are already at hand."""
+        return jnp.concatenate([self.observations[name].expected(outputs) for name in self.rows()])
+
+    def count_errors(self) -> CountErrors:
+        series = [self.observations[name] for name in self.rows()]
+        return StackedErrors(tuple(s.errors for s in series), tuple(len(s.years) for s in series))
+
+    def derived(self, data: Any = None) -> dict[str, Array]:
+        """The outputs, and the ratios of their totals."""
+        outputs = self.outputs()
+        totals = {name: values.reshape(len(values), -1).sum(1) for name, values in outputs.items()}
+        return outputs | {
+            name: totals[part] / jnp.where(totals[whole] > 0, totals[whole], 1)
+            for name, (part, whole) in self.ratios().items()
+        }
+
+    def derived_axes(self, name: str) -> tuple[str, ...]:
+        shape = getattr(eqx.filter_eval_shape(_derived, self).get(name), "shape", ())
+        return ("year", "group")[: len(shape)]
+
+    def predictive_checks(self, data: Any, key: PRNGKeyArray) -> dict[str, Tally]:
+        values = (data.counts, self.predict(data), self.simulate_data(key, data).counts)
+        checks = {}
+        for name, rows in self.rows().items():
+            series = self.observations[name]
+            cells = Labels(f"{y}, {g}" for y, g in zip(series.years, series.groups, strict=True))
+            own = (each[rows] for each in values)
+            # Tallies are compared by their square roots, and an estimate may be negative.
+            checks[name] = Tally(cells, *(jnp.maximum(each, 0) for each in own))
+        return checks
+
+    def _layout(self) -> OutputLayout:
+        labels, kind = self.axis_labels(), type(self).__name__
+        try:
+            years = range(int(labels["year"][0]), int(labels["year"][0]) + len(labels["year"]))
+        except (LookupError, ValueError):
+            raise InputError(
+                f"{kind} has no calendar years. Let its axis_labels return "
+                '{"year": ("1990", "1991", ...)}.'
+            ) from None
+        groups = tuple(labels.get("group", ("total",)))
+        shapes = {name: a.shape for name, a in eqx.filter_eval_shape(_outputs, self).items()}
+        for name, shape in shapes.items():
+            if shape not in ((len(years),), (len(years), len(groups))):
+                raise InputError(
+                    f"{kind}: the output '{name}' has shape {shape}, but axis_labels has "
+                    f"{len(years)} years and {len(groups)} groups. Make them agree."
+                )
+        shares = tuple(n for n, rule in self.derived_constraints().items() if rule == PROBABILITY)
+        return OutputLayout(
+            shapes, years, groups, self.group_sets(), self.ratios(), self.stocks(), shares
+        )
+
+
+def _outputs(model: Dynamics) -> dict[str, Array]:
+    return model.outputs()
+
+
+def _derived(model: Dynamics) -> dict[str, Array]:
+    return model.derived(None)
+
+
+def _named(observations: SeriesSource) -> dict[str, ObservedSeries]:
+    """In order of name, which is the order that JAX gives a dict."""
+    if isinstance(observations, Mapping):
+        named = dict(observations)
+    else:
+        named = {}
+        for series in [observations] if isinstance(observations, ObservedSeries) else observations:
+            name = getattr(series, "output", "")
+            named[f"{name}_{len(named) + 1}" if name in named else name] = series
+    if not named or not all(isinstance(series, ObservedSeries) for series in named.values()):
+        raise InputError(
+            "Give one or more of ObservedCounts, ObservedProportions and ObservedEstimates."
+        )
+    return dict(sorted(named.items()))
