@@ -66,13 +66,17 @@ class Dynamics(CountModel):
         A series without a name takes that of its output. A parameter of its errors is named as in
         "observations.deaths.errors.overdispersion".
         """
-        named, layout = _named(observations), self._layout()
+        named = _named(observations)
         values: Any = np.concatenate([series.column("values") for series in named.values()])
         if np.isnan(values).all():
             raise InputError("The observations hold no value. Give at least one.")
+        return self.attaching(named), ObservedValues(jax.device_put(values))
+
+    def attaching(self, named: Mapping[str, ObservedSeries]) -> Self:
+        """The model of `observe`. Override it to add the outputs that the series ask for."""
+        layout = self._layout()
         attached = {name: attach(series, layout) for name, series in named.items()}
-        model = dataclasses.replace(self, observations=attached)
-        return model, ObservedValues(jax.device_put(values))
+        return dataclasses.replace(self, observations=attached)
 
     def rows(self) -> dict[str, slice]:
         """Where each series lies in the data and in `predict`."""
