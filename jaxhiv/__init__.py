@@ -4,6 +4,7 @@ Names load on first use, so that importing the package is instant and changes no
 """
 
 import importlib
+import time
 from typing import TYPE_CHECKING, Any
 
 from jaxhiv import _lazy
@@ -36,6 +37,7 @@ if TYPE_CHECKING:
     from jaxhiv.result import Result as Result
     from jaxhiv.runtime import configure as configure
 
+_IMPORTED_AT = time.time()
 _HOMES = {
     "analyse": "analyses.general",
     "calibrate": "analyses.transmission",

@@ -4,7 +4,9 @@ import contextlib
 import hashlib
 import os
 import tempfile
+import threading
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 
 CACHE_BYTES = 512 * 2**20
@@ -16,9 +18,21 @@ class Cache:
 
     def __init__(self, folder: Path, most_bytes: int = CACHE_BYTES) -> None:
         self._path, self._most_bytes = folder, most_bytes  # JAX reads `_path`
+        self._thread = threading.local()
+
+    @contextlib.contextmanager
+    def bypassed(self) -> Iterator[None]:
+        """On this thread, hold nothing and keep nothing."""
+        self._thread.is_bypassed = True
+        try:
+            yield
+        finally:
+            self._thread.is_bypassed = False
 
     def get(self, key: str) -> bytes | None:
         """The entry, if it is there and whole."""
+        if getattr(self._thread, "is_bypassed", False):
+            return None
         try:
             stored = (self._path / key).read_bytes()
             os.utime(self._path / key)
@@ -29,6 +43,8 @@ class Cache:
 
     def put(self, key: str, content: bytes) -> None:
         """Add or replace an entry. A full disk only means that it is compiled again next time."""
+        if getattr(self._thread, "is_bypassed", False):
+            return
         with contextlib.suppress(OSError):
             descriptor, name = tempfile.mkstemp(dir=self._path)
             try:

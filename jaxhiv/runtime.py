@@ -9,6 +9,8 @@ from pathlib import Path, PurePosixPath
 
 from jaxhiv.cache import Cache, private_folder
 
+_runs_a_command = False
+
 
 def configure(*, devices: int | None = None, cache: bool = True) -> None:
     """Turn on float64, one device per usable CPU core (or the GPUs) and the compilation cache.
@@ -41,10 +43,25 @@ def _cache_compilations_in(folder: Path) -> None:
     jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
     # JAX's own store never replaces an entry, so one write that is cut short spoils it for good.
-    if usual := getattr(compilation_cache, "get_file_cache", None):
-        compilation_cache.get_file_cache = lambda path: (  # type: ignore[assignment]
-            (Cache(folder), path) if path == str(folder) else usual(path)  # type: ignore[return-value]
-        )
+    if (usual := getattr(compilation_cache, "get_file_cache", None)) is None:
+        return
+    cache = Cache(folder)
+    compilation_cache.get_file_cache = lambda path: (  # type: ignore[assignment]
+        (cache, path) if path == str(folder) else usual(path)  # type: ignore[return-value]
+    )
+    if _runs_a_command:
+        from jaxhiv import programs
+
+        programs.keep_in(cache)
+
+
+def start_command() -> None:
+    """Declare that only jaxhiv's own code runs in this process, so that programs may be kept whole.
+
+    A script could have replaced any function or constant, and a stored program would not know.
+    """
+    global _runs_a_command
+    _runs_a_command = True
 
 
 def require_float64() -> None:

@@ -9,6 +9,7 @@ from typing import Annotated
 
 import typer
 
+from jaxhiv import runtime
 from jaxhiv.cli import commands
 from jaxhiv.cli.frame import framed
 
@@ -68,4 +69,5 @@ def main() -> None:
     # again and again and once more at exit.
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
+    runtime.start_command()
     app(prog_name="jaxhiv")

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +12,7 @@ from jaxhiv.inference.objective import value_and_jacobian
 from jaxhiv.inference.options import Interval, Uncertainty
 from jaxhiv.inference.smoothing import Search, Smoothed, fit_smoothed
 from jaxhiv.models.backcalc.model import QUANTITIES, BackCalculation, CaseSeries
+from jaxhiv.programs import jit
 from jaxhiv.runtime import require_float64
 
 Curves = dict[str, Interval]
@@ -54,7 +54,7 @@ def fit_infections(
     )
 
 
-@eqx.filter_jit
+@jit
 def estimate(search: Search, pair: tuple[BackCalculation, CaseSeries]) -> tuple[Smoothed, Moments]:
     """The stripped fit, and each quantity's values and standard errors."""
     model, data = pair

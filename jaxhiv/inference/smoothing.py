@@ -20,6 +20,7 @@ from jaxhiv.inference.scoring import fit_by_scoring
 from jaxhiv.inference.space import AnyModel, FreeSpace, Position
 from jaxhiv.models.counts import CountModel
 from jaxhiv.parameters import REAL, Scalar
+from jaxhiv.programs import jit
 
 CRITERIA = ("marginal", "aic", "given")
 
@@ -96,7 +97,7 @@ class _Path(NamedTuple):
     done: Bool[Array, ""]
 
 
-@eqx.filter_jit
+@jit
 def fit_smoothed(
     model: AnyModel,
     data: Any,

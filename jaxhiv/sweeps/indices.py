@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
@@ -11,6 +10,7 @@ from scipy.special import ndtri
 from scipy.stats import rankdata
 
 from jaxhiv.inference.options import Interval
+from jaxhiv.programs import jit
 from jaxhiv.sweeps.experiment import Experiment
 
 # An output whose spread is a smaller share of its size varies by rounding alone.
@@ -86,7 +86,7 @@ def derivatives(
         return slopes, np.where(outputs[:, None] != 0, slopes * point / outputs[:, None], np.nan)
 
 
-@eqx.filter_jit
+@jit
 def _jacobian(
     mode: Callable[..., Any], experiment: Experiment, point: Float[ArrayLike, " column"]
 ) -> tuple[Float[Array, "output column"], Float[Array, " output"]]:

@@ -6,7 +6,6 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
 
@@ -18,6 +17,7 @@ from jaxhiv.io.files import read_bytes, result_file
 from jaxhiv.io.tables import read_time
 from jaxhiv.io.units import unit_factor
 from jaxhiv.models.backcalc import ByCalendarTime
+from jaxhiv.programs import jit
 
 Draws = dict[str, np.ndarray]
 
@@ -102,7 +102,7 @@ def _draws(name: str, duration: Duration, stored: Any, factor: float) -> Draws:
         ) from None
 
 
-@eqx.filter_jit
+@jit
 def _rescaled(duration: Duration, values: Draws, factor: float) -> dict[str, jax.Array]:
     return jax.vmap(lambda one: duration.replace(one).rescaled(factor).parameters())(values)
 

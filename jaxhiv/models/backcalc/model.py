@@ -17,6 +17,7 @@ from jaxhiv.models.backcalc.curve import MOST_COMPONENTS, difference_components
 from jaxhiv.models.backcalc.treatment import Treatment, treated_chances
 from jaxhiv.models.counts import CountData, CountErrors, CountModel, Poisson
 from jaxhiv.parameters import POSITIVE, RATE, Constraint, Scalar, parameter
+from jaxhiv.programs import jit
 
 QUANTITIES = ("infections", "cumulative", "living", "deaths", "cases")
 # Longini and others' rate of death with AIDS before treatment, 0.042 a month.
@@ -207,7 +208,7 @@ class BackCalculation(CountModel):
         return data.completeness[:, None] * onset * data.person_years[:past]
 
 
-@eqx.filter_jit
+@jit
 def _course(
     incubation: Duration | ByCalendarTime,
     survival: Duration | ByCalendarTime,

@@ -1,0 +1,189 @@
+"""`jit`: Equinox's `filter_jit`, with the compiled program kept from one command to the next.
+
+JAX's own cache saves the compiling, but finds an entry only by tracing and lowering again, which
+takes most of a short command's time. Here a first key describes the call: jaxhiv's source, the
+function, its static arguments and the shapes of its arrays. It leads to the form of the output and
+to a second key, made from the lowered code, under which the executable lies. So a change of source
+or of a label costs a trace, and compiles only what really changed.
+"""
+
+import functools
+import hashlib
+import io
+import pickle
+from collections.abc import Callable, Hashable
+from contextlib import AbstractContextManager, suppress
+from typing import Any, NamedTuple, Protocol, TypeVar, cast
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.experimental import serialize_executable
+
+from jaxhiv.programs import identity
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+class Store(Protocol):
+    """Where programs are kept. Within `bypassed`, JAX must compile for itself."""
+
+    def get(self, key: str) -> bytes | None: ...
+    def put(self, key: str, content: bytes) -> None: ...
+    def bypassed(self) -> AbstractContextManager[None]: ...
+
+
+_store: Store | None = None
+
+
+def keep_in(store: Store | None) -> None:
+    """Keep programs in `store` from now on, or nowhere."""
+    global _store
+    _store = store
+
+
+class _Array:
+    """Stands where an array was taken out of a tree."""
+
+
+class _Form(NamedTuple):
+    """A tree without its arrays."""
+
+    structure: Any
+    leaves: tuple[Any, ...]
+
+    @classmethod
+    def split(cls, tree: Any) -> tuple["_Form", list[Any]]:
+        leaves, structure = jax.tree.flatten(tree)
+        rest = tuple(_Array if eqx.is_array(leaf) else leaf for leaf in leaves)
+        arrays = [leaf for leaf, left in zip(leaves, rest, strict=True) if left is _Array]
+        return cls(structure, rest), arrays
+
+    def filled(self, arrays: list[Any]) -> Any:
+        supply = iter(arrays)
+        return self.structure.unflatten([next(supply) if x is _Array else x for x in self.leaves])
+
+
+class _Program(NamedTuple):
+    executable: Callable[..., list[jax.Array]]
+    output: _Form
+
+
+def jit(function: Function) -> Function:
+    """Use in place of `eqx.filter_jit`, on a function or a method.
+
+    The function must depend on nothing but its arguments, what it closes over and jaxhiv's source.
+    It is not traced on later runs, so it must not warn or print. Where a user's class or function
+    takes part, and outside the command line, this is `eqx.filter_jit` itself.
+    """
+    ordinary = eqx.filter_jit(function)
+    programs: dict[Hashable, _Program | None] = {}
+
+    @functools.wraps(function)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        if _store is None:
+            return ordinary(*args, **kwargs)
+        form, arrays = _Form.split((args, kwargs))
+        if any(isinstance(array, jax.core.Tracer) for array in arrays):
+            return ordinary(*args, **kwargs)
+        kinds = (*map(type, form.leaves), *map(_kind, arrays))
+        signature = (form, kinds, jax.config.jax_enable_x64)  # type: ignore[attr-defined]
+        if signature not in programs:
+            programs[signature] = _program(_store, function, form, arrays)
+        if (program := programs[signature]) is None:
+            return ordinary(*args, **kwargs)
+        return program.output.filled(jax.block_until_ready(program.executable(*arrays)))
+
+    call.lower = ordinary.lower  # type: ignore[attr-defined]
+    return cast(Function, call)
+
+
+def _kind(array: Any) -> tuple[Any, ...]:
+    placement = array.sharding if getattr(array, "committed", False) else None
+    return array.shape, str(array.dtype), getattr(array, "weak_type", False), placement
+
+
+def _program(
+    store: Store, function: Callable[..., Any], form: _Form, arrays: list[Any]
+) -> _Program | None:
+    """The stored program, or else a new one. None if the call cannot be described for certain."""
+    kinds = list(map(_kind, arrays))
+    try:
+        description, objects = identity.describe((function, form, kinds))
+    except Exception:  # a user's code, a closed-over tracer, or whatever else does not pickle
+        return None
+    key = _key("call", identity.source_digest(), description)
+    with suppress(Exception):
+        code_key, output = _loads(store.get(key), objects)
+        return _Program(_load_executable(store, code_key), _Form.split(output)[0])
+
+    outputs = []
+
+    @functools.wraps(function, assigned=("__name__",), updated=())
+    def flat(*arrays: Any) -> list[Any]:
+        args, kwargs = form.filled(list(arrays))
+        output, results = _Form.split(function(*args, **kwargs))
+        outputs.append(output)
+        return results
+
+    del flat.__wrapped__
+    lowered = jax.jit(flat, keep_unused=True).lower(*arrays)
+    code, (output,) = lowered.as_text(), outputs
+    code_key = _key("code", code.encode(), repr([kinds, lowered.out_info]).encode())
+    executable = None
+    with suppress(Exception):
+        executable = _load_executable(store, code_key)
+    if executable is None:
+        # An executable that came out of JAX's cache loses its kernels when it is saved again.
+        with store.bypassed():
+            executable = lowered.compile()
+        with suppress(Exception):
+            store.put(code_key, _executable_bytes(executable, "@lapack_" in code))
+    with suppress(Exception):
+        entry = _dumps((code_key, output.structure.unflatten(output.leaves)), objects)
+        survives = _Form.split(_loads(entry, objects)[1])[0] == output
+        if survives and not identity.source_has_changed():
+            store.put(key, entry)
+    return _Program(executable, output)
+
+
+def _key(kind: str, *parts: bytes) -> str:
+    return f"{kind}-{hashlib.sha256(b'|'.join([identity.surroundings(), *parts])).hexdigest()}"
+
+
+def _executable_bytes(executable: Any, calls_lapack: bool) -> bytes:
+    devices = [device.id for device in executable.runtime_executable().local_devices()]
+    return pickle.dumps((serialize_executable.serialize(executable), devices, calls_lapack))
+
+
+def _load_executable(store: Store, key: str) -> Any:
+    (content, inputs, outputs), numbers, calls_lapack = pickle.loads(store.get(key) or b"")
+    if calls_lapack:
+        # JAX connects these routines while it lowers, which a stored program skips.
+        from jaxlib import lapack
+
+        lapack.prepare_lapack_call("potrf_ffi", np.dtype(float))
+    devices = {device.id: device for device in jax.devices()}
+    return serialize_executable.deserialize_and_load(
+        content, inputs, outputs, execution_devices=[devices[number] for number in numbers]
+    )
+
+
+def _dumps(value: Any, objects: list[Any]) -> bytes:
+    """Pickle, with each of the arguments' objects written as its place, so it stays itself."""
+    places = {id(item): place for place, item in enumerate(objects)}
+
+    class Pickler(pickle.Pickler):
+        def persistent_id(self, item: Any) -> int | None:
+            return places.get(id(item))
+
+    Pickler(buffer := io.BytesIO()).dump(value)
+    return buffer.getvalue()
+
+
+def _loads(entry: bytes | None, objects: list[Any]) -> Any:
+    class Unpickler(pickle.Unpickler):
+        def persistent_load(self, place: int) -> Any:
+            return objects[place]
+
+    return Unpickler(io.BytesIO(entry or b"")).load()
