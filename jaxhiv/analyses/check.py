@@ -76,12 +76,17 @@ def _column(table: Table, place: int, names: list[str], problems: list[str]) -> 
     cells = table.cells(place)
     row = {"header": table.headers[place], "read_as": ", ".join(names)}
     sample = cells.take(np.flatnonzero(cells.filled())[:200]).text.to_pylist()
+    if not names:
+        # No model asks for this column, so its oddities are no cause for a warning.
+        table = copy.copy(table)
+        table.warnings = []
     if holds_values(sample):
         try:
             return row | _values(table, place, bool(_COUNTS.intersection(names)))
         except InputError as error:
-            problems.append(str(error))
-            return row | {"holds": "unreadable", "missing": None, "values": "see the warning"}
+            if names:
+                problems.append(str(error))
+                return row | {"holds": "unreadable", "missing": None, "values": "see the warning"}
     codes, labels = table.categories(place, missing="allow")
     missing = int((codes == labels.index("")).sum()) if "" in labels else 0
     shown = shortlist([label[:40] for label in labels if label], 4)
@@ -111,11 +116,11 @@ def _as_counts(table: Table, problems: list[str]) -> list[str]:
         or (table.candidates("start") and table.candidates("end"))
         or sum(map(is_date, table.headers)) > 1
     )
-    others = ("subject", "delay", "onset", "exposure", "event")
+    others = ("subject", "delay", "onset", "exposure", "event", "report")
     if not has_periods or any(map(table.candidates, others)):
         return []
     try:
-        counts = read_counts(table)
+        counts = read_counts(table, of_aids=False)
     except InputError as error:
         problems.append(str(error))
         return ["It cannot be used as counts by period; see the warning."]

@@ -20,7 +20,7 @@ from jaxhiv.io.priors import PriorSource
 from jaxhiv.io.tables import Table, TableSource, read_table
 from jaxhiv.io.tables.periods import period_label
 from jaxhiv.models.counts import CountData
-from jaxhiv.models.delays import ReportingDelays
+from jaxhiv.models.delays import ReportingDelays, without_corrections
 from jaxhiv.report.charts import Chart, Layer
 from jaxhiv.report.wording import with_limits
 from jaxhiv.result import Estimate, Result
@@ -35,6 +35,7 @@ def delays(
     *,
     period: str | None = None,
     as_of: str | float | None = None,
+    cumulative: bool | None = None,
     max_steps: int = MAX_STEPS,
     uncertainty: str = "wald",
     level: float = 0.95,
@@ -45,15 +46,21 @@ def delays(
     """Estimate how many cases each period will have once all are reported.
 
     Args:
-        data: A triangle (`period`, `delay`, `cases`, optional `incomplete`), or one row per case
-            (`diagnosis`, `report`, optional `count`).
-        period: For one row per case: "month", "quarter" (the default) or "year".
+        data: A triangle (`period`, `delay`, `cases`, optional `incomplete`; or a column for each
+            delay), or one row per case (`diagnosis`, `report`, optional `count`).
+        period: For one row per case: "day", "week", "month", "quarter" or "year".
         as_of: For one row per case: the last day of reports, by default the latest in the data.
+        cumulative: Whether counts are running totals over the delays, if no header says so.
     """
     require_float64()
     options, table = read_options(uncertainty, level, draws, seed, priors), read_table(data)
-    triangle = read_delays(table, period=period, as_of=as_of, max_steps=max_steps)
-    counts = np.where(triangle.complete, triangle.counts, np.nan)
+    triangle = read_delays(
+        table, period=period, as_of=as_of, max_steps=max_steps, cumulative=cumulative
+    )
+    triangle = _with_second_delay(triangle)
+    counts = np.where(
+        triangle.complete, without_corrections(triangle.counts, triangle.complete), np.nan
+    )
     by_delay = np.nansum(counts, axis=0)
     _check(table, triangle, by_delay)
     model = ReportingDelays(np.ones(len(by_delay)), tuple(f"{d:g}" for d in triangle.delays))  # type: ignore[arg-type]
@@ -76,11 +83,15 @@ def delays(
 
     found = intervals(fitted, options, profiled=["outstanding", "reported_by"])
     weights = np.asarray(fitted.model.weights)
-    pearson, degrees = _pearson(counts, weights)
+    pearson, degrees = _pearson(np.where(triangle.complete, triangle.counts, np.nan), weights)
     dispersion = max(pearson / degrees, 1.0) if degrees > 0 else 1.0
     informed = triangle.complete @ weights > 0
-    cases = _cases(triangle, found["outstanding"], informed, dispersion, options)
     least = _least_share(triangle, weights, dispersion, options)
+    cases = _cases(triangle, found["outstanding"], informed, dispersion, options)
+    if not weights[1:].any():
+        # With no late report to go by, the exact limit of the first share bounds what may come.
+        most = np.ceil((cases["reported"] + 1) / least[0] - 1)
+        cases["upper"] = cases["upper"].where(triangle.complete[:, 1] | cases["upper"].isna(), most)
     shares = _shares(triangle, found["reported_by"], dispersion, least)
     warnings = table.warnings + found.warnings
     if degrees > 0 and chdtrc(degrees, pearson) < 0.01:
@@ -121,13 +132,30 @@ def delays(
     return with_posterior(result, found.posterior)
 
 
+def _with_second_delay(triangle: Triangle) -> Triangle:
+    """Where all reports came at once, the zeros at the next delay are the evidence of that."""
+    if len(triangle.delays) > 1:
+        return triangle
+    watched = np.arange(len(triangle.starts)) < len(triangle.starts) - 1
+    return triangle._replace(
+        delays=triangle.delays[0] + np.arange(2),
+        counts=np.pad(triangle.counts, ((0, 0), (0, 1))),
+        complete=np.column_stack([triangle.complete, watched & triangle.complete[:, 0]]),
+    )
+
+
 def _check(table: Table, triangle: Triangle, by_delay: np.ndarray) -> None:
-    if (by_delay > 0).sum() < 2 or len(triangle.starts) < 2:
+    if not by_delay.any() or len(triangle.starts) < 2:
         raise InputError(
-            f"{table.name} has complete counts above 0 in fewer than two periods or at fewer than "
-            "two delays, so delays cannot be estimated. Check the columns, or use shorter periods."
+            f"{table.name} has fewer than two periods, or no complete count above 0, "
+            "so delays cannot be estimated. Check the columns, or use shorter periods."
         )
-    if triangle.complete.all():
+    if not triangle.counts[:, 1:].any():
+        table.warn(
+            "every case was reported at the shortest delay, so none is expected to come later. A "
+            "shorter --period may show delays."
+        )
+    elif triangle.complete.all():
         table.warn("every cell is complete, so there is nothing to correct.")
     if (unseen := ~triangle.complete.any(axis=0)).any():
         names = shortlist(f"{delay:g}" for delay in triangle.delays[unseen])

@@ -41,6 +41,13 @@ class Reading:
         list[str] | None,
         _option("--event-value", "VALUE", "The value of 'event' that marks one. Repeatable."),
     ] = None
+    factors: Annotated[
+        list[str] | None,
+        _option("--factor", "HEADER", "This covariate's numbers are levels. Repeatable."),
+    ] = None
+    exclusive_ends: Annotated[
+        bool, _option("--exclusive-ends", "", "A date that ends a window is not part of it.")
+    ] = False
     sheet: Annotated[
         str | None, _option("--sheet", "NAME", "The sheet of a workbook, by name or number.")
     ] = None

@@ -55,6 +55,7 @@ def is_grouped(table: Table, column: str) -> bool:
 
 def read_sample(table: Table, column: str, *, completed_years: bool = False) -> Sample:
     """Read `column` ("age" or "cd4"), or `lower` and `upper`; with an optional `count`."""
+    table = table.complete(column, "count")
     count = table.counts("count") if table.has("count") else np.ones(len(table))
     grouped = is_grouped(table, column)
     names, unit = ("lower", "upper") if grouped else (column,), "years" if column == "age" else None

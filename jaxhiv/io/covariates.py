@@ -1,5 +1,6 @@
 """One covariate of a table, as columns of numbers measured from a reference value."""
 
+import shlex
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ from jaxtyping import Float, Int
 from jaxhiv.errors import InputError, shortlist, suggestion
 from jaxhiv.io.tables import Table
 
-_MOST_LEVELS = 20
+_MOST_LEVELS, _MOST_CODES = 20, 10
 
 Columns = dict[str, Float[np.ndarray, " row"]]
 Rows = Int[np.ndarray, " row"]
@@ -24,19 +25,29 @@ def covariate_columns(
     """In the given rows, a column for a number or for each level but one; and the reference.
 
     Unless `at` gives it, the reference is a number's mean, the lower of two values, and the first
-    of a text's levels in alphabetical order.
+    of a factor's levels in order.
     """
+    is_factor = table.is_factor(name)
     try:
         numbers = table.numbers(name, missing="allow")
     except InputError:
-        codes, labels = table.categories(name, missing="allow")
+        labels = table.categories(name, missing="allow")[1]
         # Mostly numbers with a stray word is a slip, not a set of levels.
-        if sum(_number(label) is not None for label in labels) > len(labels) / 2:
+        if not is_factor and sum(_number(label) is not None for label in labels) > len(labels) / 2:
             raise
+        is_factor = True
+    if is_factor:
+        codes, labels = table.categories(name, missing="allow")
         _refuse_empty(table, rows, name, np.array([not label for label in labels])[codes])
         return _levels(table, name, codes[rows], labels, at)
     _refuse_empty(table, rows, name, np.isnan(numbers))
     values = numbers[rows]
+    if 2 < len(levels := np.unique(values)) <= _MOST_CODES and _are_codes(levels):
+        table.warn(
+            f"the covariate '{name}' has the values {shortlist(levels.astype(int), _MOST_CODES)}, "
+            "and was fitted as a number with one slope. If these are codes of categories, give "
+            f"--factor {shlex.quote(name)}."
+        )
     least, most = values.min(), values.max()
     usual = least if np.isin(values, (least, most)).all() else np.average(values, weights=weights)
     centre = usual if at is None else _number(at)
@@ -50,10 +61,17 @@ def covariate_columns(
     return {name: values - centre}, float(centre)
 
 
+def _are_codes(levels: np.ndarray) -> bool:
+    """Small whole numbers, perhaps with a 99 for unknown."""
+    return bool(np.isin(levels, [*range(_MOST_CODES + 1), 88, 98, 99, 999]).all())
+
+
 def _levels(
     table: Table, name: str, codes: Rows, labels: tuple[str, ...], at: Any
 ) -> tuple[Columns, str]:
     levels = sorted(labels[code] for code in np.unique(codes))
+    if None not in map(_number, levels):
+        levels.sort(key=float)
     if len(levels) > _MOST_LEVELS:
         raise InputError(
             f"{table.name}: the covariate '{name}' has {len(levels)} levels ({shortlist(levels)}). "
@@ -71,7 +89,7 @@ def _refuse_empty(table: Table, rows: Rows, name: str, empty: np.ndarray) -> Non
         empty & (np.bincount(rows, minlength=len(table)) > 0),
         name,
         f"the covariate '{name}' is empty",
-        "Fill it in, or leave that person out.",
+        "Fill it in, or give --drop-incomplete to leave out such rows.",
     )
 
 

@@ -2,10 +2,13 @@
 
 import dataclasses
 import functools
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, ParamSpec, TypeVar
+
+from jaxhiv.errors import InputError
 
 if TYPE_CHECKING:
     from jaxhiv.io.tables import Table
@@ -24,20 +27,33 @@ class Usage:
     is_checked: bool = False
 
 
-# The tables of each analysis that is under way, the outermost first.
-_OPEN: ContextVar[tuple[dict[Usage, "Table"], ...]] = ContextVar("open", default=())
+class _Record(NamedTuple):
+    tables: dict[Usage, "Table"]
+    warnings: list[str]
+
+
+# One for each analysis that is under way, the outermost first.
+_OPEN: ContextVar[tuple[_Record, ...]] = ContextVar("open", default=())
 
 
 def current_usage(table: "Table", usage: Usage) -> Usage:
     """Enter the table in the open records. A table that served an earlier analysis starts anew."""
     records = _OPEN.get()
-    if records and usage not in records[0]:
+    if records and usage not in records[0].tables:
         usage = Usage()
-    for tables in records:
+    for tables, _ in records:
         # Of a table and its complete rows, which share a usage, the rows are what is fitted.
         if usage not in tables or len(table) < len(tables[usage]):
             tables[usage] = table
     return usage
+
+
+def warn_of_input(message: str) -> None:
+    """Add a warning about a file to the result under way; if there is none, raise it in Python."""
+    if records := _OPEN.get():
+        records[0].warnings.append(message)
+    else:
+        warnings.warn(message, stacklevel=2)
 
 
 @contextmanager
@@ -55,23 +71,27 @@ def records_inputs(analysis: Callable[Arguments, Returned]) -> Callable[Argument
 
     @functools.wraps(analysis)
     def run(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Returned:
-        tables: dict[Usage, Table] = {}
-        token = _OPEN.set((*_OPEN.get(), tables))
+        record = _Record({}, [])
+        token = _OPEN.set((*_OPEN.get(), record))
         try:
-            result: Any = analysis(*args, **kwargs)
-            read = {table: usage for usage, table in tables.items() if usage.read}
-            if not read or not hasattr(result, "inputs"):
-                return result
-            late = [
-                warning
-                for table, usage in read.items()
-                if not usage.is_checked
-                for warning in table.refuse_unused()
-            ]
-            records = [table.record() for table in read]
-            inputs = [each for n, each in enumerate(records) if each not in records[:n]]
-            return dataclasses.replace(result, inputs=inputs, warnings=[*result.warnings, *late])
+            result = analysis(*args, **kwargs)
+            return _with_inputs(result, record) if hasattr(result, "inputs") else result
+        except InputError:
+            # A file that was misread may be the cause.
+            for message in dict.fromkeys(record.warnings):
+                warnings.warn(message, stacklevel=2)
+            raise
         finally:
             _OPEN.reset(token)
 
     return run
+
+
+def _with_inputs(result: Any, record: _Record) -> Any:
+    tables = [table for usage, table in record.tables.items() if usage.read]
+    late = list(dict.fromkeys(record.warnings))
+    for table in tables:
+        late += [] if table.usage.is_checked else table.refuse_unused()
+    entries = [table.record() for table in tables]
+    inputs = [each for n, each in enumerate(entries) if each not in entries[:n]] or result.inputs
+    return dataclasses.replace(result, inputs=inputs, warnings=[*result.warnings, *late])

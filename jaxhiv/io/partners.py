@@ -7,6 +7,7 @@ from jaxtyping import Float, Int
 
 from jaxhiv.errors import InputError, suggestion
 from jaxhiv.io.tables import Table
+from jaxhiv.io.ties import tied
 
 ByCouple = Float[np.ndarray, " couple"]
 
@@ -33,6 +34,7 @@ def read_couples(
     table: Table, *, outside_exposure: bool, reference_group: str | None, max_groups: int
 ) -> CoupleRows:
     """Read the couples, refusing results that no rate could explain."""
+    table = table.complete(*_TIMES[:2], "risk_group", "contact_rate")
     before, after = (table.numbers(name, unit="months") for name in _TIMES[:2])
     negative = table.numbers("last_negative", missing="allow", unit="months")
     positive = table.numbers("first_positive", missing=np.inf, unit="months")
@@ -43,6 +45,7 @@ def read_couples(
             "the number of months is below 0",
             "Give lengths of exposure, and times of tests from the index case's AIDS diagnosis.",
         )
+    before, after, negative, positive = tied(np.array([before, after, negative, positive]))
     # Those positive at entry are often given a 0 for the negative test that they never had.
     negative = np.where(np.isnan(negative) | ((negative == 0) & (positive == 0)), -np.inf, negative)
     table.reject(

@@ -21,6 +21,19 @@ class Covariates(NamedTuple):
     reference: dict[str, float | str]
 
 
+def complete_visits(table: Table, covariates: Names, structure: Structure) -> Table:
+    """The visits that lack nothing. Covariates act from a visit on, so a last one needs none."""
+    table = table.complete("subject", "time", "state")
+    if not (names := _moves_by_name(covariates, structure)):
+        return table
+    subject, time = table.categories("subject")[0], table.spans("time").start
+    latest = np.full(subject.max() + 1, -np.inf)
+    np.maximum.at(latest, subject, time)
+    left = [structure.states[origin] for origin, _ in structure.moves]
+    ended = np.isin(table.labels("state"), [s for s in structure.states if s not in left])
+    return table.complete(*names, among=(time < latest[subject]) & ~ended)
+
+
 def read_covariates(
     table: Table,
     rows: Int[np.ndarray, " step"],

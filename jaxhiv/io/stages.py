@@ -7,8 +7,10 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxhiv.errors import InputError, shortlist
+from jaxhiv.io.calendar import Calendar
 from jaxhiv.io.stage_structure import Structure
 from jaxhiv.io.tables import Table
+from jaxhiv.io.ties import tied
 
 _COLUMNS = ("subject", "time", "state")
 
@@ -44,9 +46,10 @@ def read_visits(
         possible[row, list(places)] = True
     subject, _ = table.categories("subject")
     time, seen = table.times("time", unit=unit), _sightings(table, sightings)
-    if unit != "years" and table.has_dates("time"):
-        table.warn(f"the times are dates, which become years, so --unit {unit} was not used.")
-        unit = "years"
+    if (calendar := Calendar(table, ["time"], unit)).is_dated:
+        time = calendar.step * calendar.column("time").at("middle")
+    # Calendar times are large beside their differences, so only the last digits may differ.
+    time = tied(time, tolerance=1e-13)
 
     # At equal times an exact entry comes last: one may be seen alive on the day of death.
     order = np.lexsort((np.isin(seen, exact_entry), time, subject))

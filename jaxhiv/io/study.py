@@ -47,7 +47,7 @@ class DataSet(Section):
 
     def options(self) -> dict[str, Any]:
         """The keys given for the command itself."""
-        apart = {"command", "file", "columns", "where", "sheet", *self.taken()}
+        apart = {*TableSet.model_fields, *self.taken()}
         return {key: getattr(self, key) for key in self.model_fields_set - apart}
 
 
@@ -61,6 +61,17 @@ class TableSet(DataSet):
     columns: dict[str, str] | None = None
     where: dict[str, Any] | None = None
     sheet: str | int | None = None
+    ignore: str | list[str] = []  # noqa: RUF012 (pydantic copies defaults)
+    factors: str | list[str] = []  # noqa: RUF012
+    event_value: Any = None
+    drop_incomplete: bool = False
+    exclusive_ends: bool = False
+
+    def reading(self) -> dict[str, Any]:
+        """The options of `read_table`."""
+        return {
+            key: getattr(self, key) for key in TableSet.model_fields.keys() - DataSet.model_fields
+        }
 
 
 class _Incubation(TableSet):

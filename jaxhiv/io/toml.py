@@ -1,6 +1,7 @@
 """TOML files checked against a pydantic schema, with errors that name the key and the remedy."""
 
 import os
+import re
 import tomllib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -18,6 +19,7 @@ from pydantic_core import ErrorDetails
 
 from jaxhiv.errors import InputError, suggestion
 from jaxhiv.io.files import decode, read_bytes
+from jaxhiv.io.inputs import warn_of_input
 from jaxhiv.io.limits import MAX_FILE_MB
 
 Schema = TypeVar("Schema", bound=BaseModel)
@@ -70,14 +72,21 @@ def read_toml(path: str | os.PathLike[str], schema: type[Schema]) -> Schema:
 
 def load_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
     """The unchecked content of a TOML file, in any encoding and with any line ending."""
-    text, _, _ = decode(read_bytes(path, MAX_FILE_MB), str(path))
+    text, encoding, is_guess = decode(read_bytes(path, MAX_FILE_MB), str(path))
     text = text.replace("\r\n", "\n").replace("\r", "\n")
     try:
-        return tomllib.loads(text)
+        content = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         raise InputError(
             f"{path} is not valid TOML: {error}. {_syntax_hint(text, error)}"
         ) from None
+    # In comments a wrong guess does no harm.
+    if is_guess and (guessed := re.search(r"[^'\"]*[^\0-\x7f][^'\"]*", repr(content))):
+        warn_of_input(
+            f"{path} is not in UTF-8, and its encoding was guessed to be {encoding}. If "
+            f"'{guessed[0][:60]}' is not what it says, save the file as UTF-8."
+        )
+    return content
 
 
 def validate(

@@ -9,13 +9,11 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxhiv.errors import InputError, shortlist, suggestion
+from jaxhiv.io.calendar import Calendar
 from jaxhiv.io.covariates import Columns, covariate_columns
 from jaxhiv.io.tables import Table
 from jaxhiv.io.tables.cells import Mask, Values
-from jaxhiv.io.waiting_layouts import Clock, Layout, read_layout
-
-# A time and the end of its truncation window may differ by rounding alone.
-_ROUNDING = 1e-9
+from jaxhiv.io.waiting_layouts import Clock, Layout, needed_columns, read_layout
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,7 +21,7 @@ class WaitingTimes:
     """Distinct rows with their counts. Times run from the start of each exposure window.
 
     Intervals are already cut to their truncation windows, and open ends are infinite. `origin` is
-    the calendar time at which each row's times start, or 0 where `calendar_unit` is None.
+    the calendar time at which each row's times start, or 0 where `calendar` is None.
     """
 
     lower: Values
@@ -39,8 +37,8 @@ class WaitingTimes:
     """The user's covariate from which each column of the design comes."""
     reference: dict[str, float | str]
     """The value of each of the user's covariates for which the design is 0."""
-    calendar_unit: float | None
-    """The length of one step of the calendar, in the unit of the times."""
+    calendar: Calendar | None
+    """The scale of `origin`."""
 
     @property
     def exact(self) -> Mask:
@@ -71,11 +69,20 @@ def read_waiting_times(
     shift: float = 0.0,
 ) -> WaitingTimes:
     """Read and check the rows. Those of count 0 are ignored, whatever they hold."""
-    count = table.counts("count") if table.has("count") else np.ones(len(table))
+    table = table.complete("count")
+    table = table.complete(*needed_columns(table), *covariates, among=_counts(table) > 0)
+    count = _counts(table)
     used = count > 0
     if not used.any():
         raise InputError(f"{table.name} holds nobody. Give at least one row with a count above 0.")
-    rows = _snapped(read_layout(table, clock, used))
+    if (count % 1).any():
+        table.warn(
+            f"'{table.header('count')}' is read as numbers of people, but is not whole. With "
+            "sampling weights the estimates hold, but the intervals and tests do not."
+        )
+    rows = read_layout(table, clock, used)
+    if precision is None:
+        used &= ~_at_entry(table, rows, used)
     lower, upper = _checked_intervals(table, rows, used, precision)
     table.reject(
         used & (upper <= shift),
@@ -89,7 +96,7 @@ def read_waiting_times(
     if silent.any():
         numbers = shortlist(table.row_numbers[silent])
         table.warn(f"these rows limit the time at neither end, and add nothing: {numbers}.")
-    design, sources, reference = _design(table, covariates, at or {}, count)
+    design, sources, reference = _design(table, covariates, at or {}, count * used)
     table.refuse_unused()
     below = np.where(rows.below <= 0, -np.inf, rows.below)
     lower = np.where((lower <= 0) & (lower < upper), -np.inf, lower)
@@ -111,15 +118,26 @@ def read_waiting_times(
         covariates=tuple(design),
         sources=sources,
         reference=reference,
-        calendar_unit=rows.calendar_unit,
+        calendar=rows.calendar,
     )
 
 
-def _snapped(rows: Layout) -> Layout:
-    def snap(end: Values, time: Values) -> Values:
-        return np.where(np.isclose(end, time, rtol=_ROUNDING, atol=0), time, end)
+def _counts(table: Table) -> Values:
+    return table.counts("count") if table.has("count") else np.ones(len(table))
 
-    return rows._replace(below=snap(rows.below, rows.lower), above=snap(rows.above, rows.upper))
+
+def _at_entry(table: Table, rows: Layout, used: Mask) -> Mask:
+    """Onsets at the very time of entry, which is outside the window (entry, time]."""
+    outside = used & (rows.lower == rows.upper) & (rows.upper == rows.below) & (rows.below > 0)
+    if (outside == used).all():
+        problem = "every onset is at the time of entry, so nobody was at risk"
+        table.reject(outside, (*rows.columns, *rows.truncation), problem, "Check the columns.")
+    if outside.any():
+        table.warn(
+            "rows whose onset is at their time of entry were never at risk, and were left out: "
+            f"{shortlist(table.row_numbers[outside])}. If times were rounded, give --precision."
+        )
+    return outside
 
 
 def _checked_intervals(
@@ -131,8 +149,8 @@ def _checked_intervals(
     def reject(mask: Mask, problem: str, remedy: str, more: Sequence[str] = ()) -> None:
         table.reject(used & mask, [*rows.columns, *more], problem, remedy)
 
-    early = "the time is negative" if rows.calendar_unit is None else "onset comes before exposure"
-    negative = (lower < 0) & np.isfinite(lower) & (rows.calendar_unit is None)
+    early = "the time is negative" if rows.calendar is None else "onset comes before exposure"
+    negative = (lower < 0) & np.isfinite(lower) & (rows.calendar is None)
     reject((upper < 0) | negative, early, "Correct the row, or remove it.")
     reject(lower > upper, "the interval ends before it starts", "Swap its ends, or correct them.")
     reject(lower == np.inf, "the time is infinite", "Give the last time seen without the event.")

@@ -3,8 +3,9 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.special import gammaln, xlogy
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxhiv.models.base import Model
 from jaxhiv.models.counts import CountData
@@ -73,3 +74,22 @@ class ReportingDelays(Model):
     def _seen_weight(self, data: CountData) -> Float[Array, " period"]:
         weight = (1.0 * data.seen) @ self.weights
         return jnp.where(weight > 0, weight, 1)
+
+
+def without_corrections(
+    counts: Float[np.ndarray, "period delay"], complete: Bool[np.ndarray, "period delay"]
+) -> Float[np.ndarray, "period delay"]:
+    """Counts that are not negative, with the same totals by period and, if possible, by delay.
+
+    The estimates depend on those totals alone. A negative count is set against the delay before
+    it, and other periods move as many cases the opposite way. A delay whose total is negative ends
+    at 0, since its weight can go no lower.
+    """
+    counts = np.where(complete, counts, 0.0)
+    for delay in range(counts.shape[1] - 1, 0, -1):
+        owed = np.minimum(counts[:, delay], 0)
+        spare = np.maximum(counts[:, delay], 0) * complete[:, delay - 1]
+        moved = owed + spare * min(-owed.sum() / spare.sum(), 1) if spare.any() else owed
+        counts[:, delay] -= moved
+        counts[:, delay - 1] += moved
+    return counts.clip(0)

@@ -105,10 +105,10 @@ def test_zeros_in_the_future_and_absent_zeros_are_told_apart():
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("period,delay,cases\n1990,0,3\n1990,1,-2\n", "row 3"),
+        ("period,delay,cases\n1990,0,3\n1990,1,-4\n", "more cases of 1990 than"),
         ("period,delay,cases\n1990,0,3\n1990,-1,2\n", "delay is negative"),
         ("period,delay,cases\n1990,0,3\n1990,0,2\n", "more than once"),
-        ("period,delay,cases\n1990,0,3\n1991,0,2\n", "fewer than two delays"),
+        ("period,delay,cases\n1990,0,3\n1990,1,2\n", "fewer than two periods"),
         ("diagnosis,report\n1990-05-01,1990-04-01\n", "before the diagnosis"),
         ("year,cases\n1990,3\n", "--column"),
     ],

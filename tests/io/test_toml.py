@@ -31,6 +31,7 @@ class Model(Section):
     others: list[Group] = Field(default_factory=list)
 
 
+@pytest.mark.filterwarnings("ignore:.*guessed to be cp1252")
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
 def test_files_as_windows_saves_them(tmp_path, encoding):
     text = "cases = 'data\\a.csv'\r\nsmooth = false\r\n[groups.'Männer']\r\npopulation = 5\r\n"

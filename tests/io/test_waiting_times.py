@@ -58,7 +58,7 @@ def test_the_span_of_observation_becomes_each_row_s_truncation():
 
 
 def test_a_month_is_a_window_and_dates_come_in_the_unit_asked_for():
-    rows = read("exposure,onset;1981-01,1983-01-01", Clock("months", 12.0))
+    rows = read("exposure,onset;1981-01,1983-01-01", Clock("months"))
     np.testing.assert_allclose([rows.upper, rows.window], [[24], [1]], rtol=0.02)
 
 
@@ -90,7 +90,11 @@ def test_covariates_are_measured_from_their_references():
         ("time,cens;1,1", {}, "cens"),
         ("time;1", {"clock": Clock(observed_to=1985)}, "holds durations"),
         ("exposure,onset,truncated_above;1980,1984,1985", {}, "looks like a year"),
-        ("time,age;1,30;2,", {"covariates": ["age"]}, "row 3 .*'age' is empty"),
+        (
+            "time,age;1,30;2,",
+            {"covariates": ["age"]},
+            "row 3 .*'age' is missing.*--drop-incomplete",
+        ),
         ("time,age;1,30;2,30", {"covariates": ["age"]}, "same in every row"),
         ("time,age;1,30;2,40", {"at": {"age": 3}}, "not a covariate"),
     ],

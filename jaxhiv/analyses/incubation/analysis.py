@@ -78,7 +78,7 @@ def incubation(
     unit = next(name for name in UNITS if unit_factor(unit, name) == 1)
     flat = isinstance(data, np.ndarray | pd.Series | list | tuple) and np.ndim(data) == 1
     table = read_table({"time": np.asarray(data)} if flat else data)
-    clock = Clock(unit, unit_factor("years", unit), observed_from, observed_to)
+    clock = Clock(unit, observed_from, observed_to)
     rows = read_waiting_times(
         table, clock, covariates=names, at=at, precision=precision, shift=delay or 0.0
     )

@@ -1,6 +1,6 @@
 """The result of Turnbull's estimator."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from jaxtyping import Float
 from jaxhiv import progress
 from jaxhiv.analyses.incubation import charts
 from jaxhiv.analyses.incubation.estimating import Wanted, naive_mean
+from jaxhiv.errors import shortlist
 from jaxhiv.inference.options import Interval, Uncertainty
 from jaxhiv.io.tables.cells import Values
 from jaxhiv.io.waiting_times import WaitingTimes
@@ -45,14 +46,23 @@ def turnbull_result(
 
     def quantities(one: Turnbull) -> Values:
         shares = _cdf(one, np.append(wanted.progressed_by, times))
-        mean = one.mass @ (one.lower + one.upper) / 2 if one.upper[-1] < np.inf else np.nan
+        mean = one.mass @ (one.lower + one.upper) / 2
         return np.concatenate([[mean], _quantiles(one, [0.5, *wanted.quantiles]), shares])
 
     values = Interval.bare(quantities(found))
     if options.method == "bootstrap":
-        draws = [quantities(one) for one in _replicates(rows, options) if one.converged]
-        values = Interval.of_draws(values.value, np.array(draws), options)
-        warnings += options.replicate_warnings(options.draws - len(draws))
+        replicates = [one for one in _replicates(rows, options) if one.converged]
+        values = _limits(values.value, replicates, quantities, options)
+        warnings += options.replicate_warnings(options.draws - len(replicates))
+    if found.upper[-1] == np.inf:
+        for part in values:
+            part[0] = np.nan
+    warnings += [
+        f"Nobody was at risk between {rounded(start)} and {rounded(end)} {unit}, so the "
+        "distribution is not identified. As in Kaplan and Meier's estimate, no onset was put "
+        "there; if there are some, the times are overstated."
+        for start, end in found.gaps[:3]
+    ]
     # Both corners of a jump share a time, and the first takes the limits from before it.
     place = len(names) + np.arange(len(times)) - np.append(np.diff(times) == 0, False)
     curve["lower"], curve["upper"] = values.lower[place], values.upper[place]
@@ -62,6 +72,11 @@ def turnbull_result(
             f"A share {rounded(found.mass[-1])} has had no onset by {rounded(found.lower[-1])} "
             f"{unit}. That mass has no upper end, so the mean is undefined, as is any quantile or "
             "limit that falls in it."
+        )
+    elif unbounded := [name for name in names if estimates[name].upper == np.inf]:
+        warnings.append(
+            f"There is no upper limit for {shortlist(unbounded)}: in many replicates the longest "
+            "time is censored."
         )
     value, _, lower, upper = estimates["median"]
     median = with_limits(value, lower, upper, options.level, unit)
@@ -114,6 +129,32 @@ def _replicates(rows: WaitingTimes, options: Uncertainty) -> Iterator[Turnbull]:
             advance(1)
 
 
+def _limits(
+    value: Values,
+    replicates: list[Turnbull],
+    quantities: Callable[[Turnbull], Values],
+    options: Uncertainty,
+) -> Interval:
+    """Percentile limits, each taking the worst case for a mass with no upper end."""
+
+    def extremes(one: Turnbull) -> Values:
+        if one.upper[-1] < np.inf:
+            return np.tile(quantities(one), (2, 1))
+        earliest = one._replace(
+            upper=np.append(one.upper[:-1], np.nextafter(one.lower[-1], np.inf))
+        )
+        never = one._replace(lower=np.append(one.lower[:-1], np.finfo(float).max))
+        return np.sort([quantities(earliest), quantities(never)], axis=0)
+
+    least, most = np.reshape([extremes(one) for one in replicates], (-1, 2, len(value))).swapaxes(
+        0, 1
+    )
+    below, above = (Interval.of_draws(value, draws, options) for draws in (least, most))
+    return Interval(
+        value, np.where(below.se == above.se, below.se, np.nan), below.lower, above.upper
+    )
+
+
 def _corners(found: Turnbull) -> pd.DataFrame:
     reached = np.cumsum(found.mass)
     times = np.append(0, np.column_stack([found.lower, found.upper]))
@@ -124,7 +165,7 @@ def _corners(found: Turnbull) -> pd.DataFrame:
 
 def _cdf(found: Turnbull, times: Times) -> Times:
     """NaN inside a mass that has no upper end."""
-    passed = np.searchsorted(found.upper, times, side="right")
+    passed = np.searchsorted(found.upper, times * (1 + 1e-12), side="right")
     lower, upper, mass = (np.append(part, np.inf)[passed] for part in found[:3])
     with np.errstate(invalid="ignore", divide="ignore"):
         part = np.where(upper < np.inf, mass * (times - lower) / (upper - lower), np.nan)

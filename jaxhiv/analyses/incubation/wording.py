@@ -145,7 +145,7 @@ def fit_warnings(
     elif counts.shared > 0.25 and counts.test.degrees_of_freedom:
         yield (
             f"{counts.shared:.0%} of people could lie in more than one bin and were shared out by "
-            "the fit itself, so Pearson's test can miss a poor fit."
+            "the fit itself, so Pearson's test has little power."
         )
 
 

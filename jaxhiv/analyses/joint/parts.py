@@ -92,7 +92,7 @@ def _link(name: str, role: str, origin: str, source: Alone, unit: str) -> Link:
 def _analysed(study: Study, entry: DataSet, links: list[Any], sources: list[Model]) -> Result:
     options, data, warnings = entry.options(), entry.file, []
     if isinstance(entry, TableSet):
-        data = read_table(data, columns=entry.columns, where=entry.where, sheet=entry.sheet)
+        data = read_table(data, **entry.reading())
     for role in ("incubation", "survival"):
         # os.path takes any text, where Path raises on an overlong name.
         if role in options and os.path.exists(path := study.folder / options[role]):  # noqa: PTH110

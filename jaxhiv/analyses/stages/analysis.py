@@ -14,7 +14,7 @@ from jaxhiv.errors import InputError, shortlist
 from jaxhiv.io.inputs import records_inputs
 from jaxhiv.io.limits import MAX_STATES
 from jaxhiv.io.priors import PriorSource
-from jaxhiv.io.stage_covariates import read_covariates
+from jaxhiv.io.stage_covariates import complete_visits, read_covariates
 from jaxhiv.io.stage_structure import Names, Structure, Transitions, read_structure
 from jaxhiv.io.stages import Visits, read_visits
 from jaxhiv.io.tables import TableSource, read_table
@@ -67,6 +67,7 @@ def stages(
     codes = structure.censored_codes(censored or {})
     first, targets = _ends(structure, start, target)
     unit = next(name for name in UNITS if unit_factor(unit, name) == 1)
+    table = complete_visits(table, covariates, structure)
     visits = read_visits(table, structure, exact, codes, unit)
     design = read_covariates(table, visits.earlier, covariates, at or {}, structure)
     follow_up = float(np.bincount(visits.subject, visits.gap).max())

@@ -21,11 +21,14 @@ def command(
     intervals: Intervals,
     period: Annotated[
         str | None,
-        typer.Option(metavar="LENGTH", help="Count cases by month, quarter (the default) or year."),
+        typer.Option(metavar="LENGTH", help="Count cases by day, week, month, quarter or year."),
     ] = None,
     as_of: Annotated[
         str | None,
         typer.Option(metavar="DATE", help="The last day of reports, if not the latest in FILE."),
+    ] = None,
+    cumulative: Annotated[
+        bool | None, typer.Option(help="Whether counts are running totals over the delays.")
     ] = None,
     max_steps: Annotated[int, typer.Option(metavar="N", help="Refuse more periods.")] = MAX_STEPS,
 ) -> "Result":
@@ -40,4 +43,11 @@ def command(
     configure()
     from jaxhiv.analyses.delays import delays
 
-    return delays(table, period=period, as_of=as_of, max_steps=max_steps, **intervals.given())
+    return delays(
+        table,
+        period=period,
+        as_of=as_of,
+        cumulative=cumulative,
+        max_steps=max_steps,
+        **intervals.given(),
+    )

@@ -62,12 +62,14 @@ def read_cohort(table: Table, stages: int, unit: str, max_groups: int) -> Cohort
         raise InputError(f"{table.name} has no row with a leg or with 'treated'. Fill those in.")
     if (idle := int((~used & (count > 0)).sum())) > 0:
         table.warn(f"{idle:,} rows have neither a leg nor 'treated', and were left out.")
-    return Cohort(group, _stages(table, stages, used), count, leg, times, year, treated)
+    stage = _stages(table, stages, used)
+    table.refuse_unused()
+    return Cohort(group, stage, count, leg, times, year, treated)
 
 
 def _times(table: Table, used: Mask, unit: str) -> dict[str, Values]:
     factor = unit_factor(unit, "years")
-    rows = read_layout(table, Clock(unit, 1 / factor), used)
+    rows = read_layout(table, Clock(unit), used)
     for wrong, problem in (
         ((rows.lower > rows.upper), "the interval ends before it begins"),
         ((rows.upper < 0) | ((rows.lower < 0) & np.isfinite(rows.lower)), "a time is negative"),

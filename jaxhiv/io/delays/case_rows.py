@@ -1,71 +1,111 @@
 """One row per case, with its dates of diagnosis and of report, counted into a triangle."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from jaxhiv.errors import InputError, suggestion
-from jaxhiv.io.delays.triangle import Triangle, check_size
-from jaxhiv.io.tables import Table, read_time
+from jaxhiv.io.delays.triangle import (
+    Triangle,
+    check_size,
+    count_column,
+    increments,
+    refuse_negative_totals,
+)
+from jaxhiv.io.tables import Table
 from jaxhiv.io.tables.cells import Values
-from jaxhiv.io.tables.dates import Kind
+from jaxhiv.io.tables.count_layouts import CUMULATIVE
+from jaxhiv.io.tables.dates import Kind, Spans, read_span
+from jaxhiv.io.tables.days import month_days, to_months, to_years
 
+DAYS_IN = {"day": 1, "week": 7}
 MONTHS_IN = {"month": 1, "quarter": 3, "year": 12}
-_DATES = ("diagnosis", "report")
 _INSTANT = 1e-6
+# In days: the length given to a time that is written as a number.
+_MOMENT = 1e-3
+# 5 January 1970, from which weeks are counted.
+_MONDAY = 4
 
 
-def has_case_rows(table: Table) -> bool:
-    """Whether the table has both dates."""
-    return all(map(table.has, _DATES))
+class _Scale(NamedTuple):
+    """Time counted in periods. Weeks begin on the weekday of the day `first_day`."""
+
+    period: str
+    first_day: float = _MONDAY
+
+    def of(self, days: Values) -> Values:
+        if self.period in DAYS_IN:
+            return (days - self.first_day) / DAYS_IN[self.period]
+        return to_months(days) / MONTHS_IN[self.period]
+
+    def years(self, periods: np.ndarray) -> Values:
+        if self.period in DAYS_IN:
+            return to_years(self.first_day + 1.0 * periods * DAYS_IN[self.period])
+        return periods * MONTHS_IN[self.period] / 12
 
 
-def from_case_rows(table: Table, period: str, as_of: str | float | None, most: int) -> Triangle:
+def date_columns(table: Table) -> tuple[str, ...]:
+    """The names of the two dates, if the table has both. Outbreaks are listed by onset."""
+    first = next(filter(table.has, ("diagnosis", "onset")), None)
+    return (first, "report") if first and table.has("report") else ()
+
+
+def from_case_rows(
+    table: Table, period: str, as_of: str | float | None, most: int, cumulative: bool | None = None
+) -> Triangle:
     """Reports are counted in periods that end at the close of the data, so no cell is partial."""
-    if period and period not in MONTHS_IN:
-        raise InputError(f"--period has no length '{period}'. {suggestion(period, MONTHS_IN)}")
-    (diagnosed, diagnosed_by), (reported, reported_by) = (_months(table, name) for name in _DATES)
-    table.reject(
-        reported_by <= diagnosed + _INSTANT,
-        _DATES,
-        "the report comes before the diagnosis",
-        "Correct the dates, or remove the row.",
-    )
-    vagueness = np.maximum(diagnosed_by - diagnosed, reported_by - reported)
-    period = period or ("year" if vagueness.min() > 3.5 else "quarter")
-    length = MONTHS_IN[period]
-    table.reject(
-        vagueness > length + _INSTANT,
-        _DATES,
-        f"a date does not say which {period} it is in",
-        "Give the date in full, or a longer --period.",
-    )
-    close = reported_by.max() if as_of is None else _closing_month(as_of)
-    weights = table.counts("count") if table.has("count") else np.ones(len(table))
-    table.refuse_unused()
+    names = date_columns(table)
+    table = table.complete(*names)
+    days, first_day = _dates(table, names)
+    scale = _Scale(_period(period, days), first_day)
+    times = scale.of(days)
+    early = times[1, 1] <= times[0, 0] + _INSTANT
+    table = table.without(early, names, "the report comes before the diagnosis", "Correct it")
+    vague = (times[:, 1] - times[:, 0] > 1 + _INSTANT).any(axis=0)[~early]
+    problem = f"a date does not say which {scale.period} it is in"
+    table = table.without(vague, names, problem, "Give the date in full or a longer --period")
+    (diagnosed, diagnosed_by), (reported, reported_by) = times[..., np.flatnonzero(~early)[~vague]]
+    weights = _cases(table, diagnosed, reported, cumulative)
+
+    close = reported_by.max() if as_of is None else scale.of(_closing_day(as_of))[0]
     reported = np.maximum((reported + reported_by) / 2, diagnosed)
     if not (known := reported < close).any():
         raise InputError(f"{table.name} has no report by --as-of {as_of}. Give a later date.")
     if not known.all():
         table.warn(f"{(~known).sum():,} rows reported after --as-of were left out.")
-
-    last = int(np.ceil(close / length - _INSTANT)) - 1
-    row = ((diagnosed + diagnosed_by)[known] / 2 // length).astype(int).clip(max=last)
-    delay = np.maximum(last - ((close - reported[known]) // length).astype(int) - row, 0)
+    last = int(np.ceil(close - _INSTANT)) - 1
+    row = np.floor((diagnosed + diagnosed_by)[known] / 2).astype(int).clip(max=last)
+    delay = np.maximum(last - np.floor(close - reported[known]).astype(int) - row, 0)
     first, shape = row.min(), (last - row.min() + 1, delay.max() + 1)
     check_size(table, *shape, most)
     counts = np.zeros(shape)
     np.add.at(counts, (row - first, delay), weights[known])
-    if (gone := close / length - last) < 0.9:
+    if (gone := close - last) < 0.9:
         table.warn(
-            f"reports close {gone:.0%} of the way through the last {period}, whose expected cases "
-            f"are for the whole {period}. If they close later, give --as-of."
+            f"reports close {gone:.0%} of the way through the last {scale.period}, whose expected "
+            f"cases are for the whole {scale.period}. If they close later, give --as-of."
         )
-    edges, delays = np.arange(first, last + 2) * length / 12, np.arange(shape[1])
+    edges, delays = scale.years(np.arange(first, last + 2)), np.arange(shape[1])
     complete = delays <= np.arange(shape[0])[::-1, None]
-    return Triangle(edges[:-1], edges[1:], delays, counts, complete, f"{period}s")
+    triangle = Triangle(edges[:-1], edges[1:], delays, counts, complete, f"{scale.period}s")
+    refuse_negative_totals(table, triangle)
+    return triangle
 
 
-def _months(table: Table, name: str) -> tuple[Values, Values]:
-    """When each cell's time starts and ends, in calendar months since the year 0."""
+def _dates(table: Table, names: tuple[str, ...]) -> tuple[np.ndarray, float]:
+    """The days of [diagnosis, report] by [start, end] by row, and a day on which weeks begin."""
+    spans = [_column(table, name) for name in names]
+    days = np.array([[each.start, each.end] for each in spans])
+    starts = np.unique(days[:, 0])
+    are_days = all((each.kind == Kind.DAY).all() for each in spans)
+    if are_days and len(starts) > 2 and not np.ptp(starts % 7):
+        table.warn("all dates fall on one weekday, so each was read as the first day of a week.")
+        days[:, 1] = days[:, 0] + 7
+        return days, starts[0] % 7
+    return days, _MONDAY
+
+
+def _column(table: Table, name: str) -> Spans:
     spans = table.spans(name)
     table.reject(
         (spans.start < 1800) | (spans.start > 2200),
@@ -73,29 +113,64 @@ def _months(table: Table, name: str) -> tuple[Values, Values]:
         "this is not a date, or a year between 1800 and 2200",
         "Write dates as 1985-04-23, 1985-04 or 1985-Q2.",
     )
-    start, end = 12 * spans.start, 12 * spans.end
     if (spans.kind == Kind.NUMBER).all() and not (spans.start % 1).any():
-        return start, start + 12
-    days = spans.kind == Kind.DAY
-    start[days], end[days] = _calendar_months(spans.start[days]), _calendar_months(spans.end[days])
-    return start, np.maximum(end, start + 2 * _INSTANT)
+        spans = Spans(spans.start, spans.start + 1, spans.kind)
+    spans = _in_days(spans)
+    start = np.where(spans.kind == Kind.DAY, np.floor(spans.start), spans.start)
+    return Spans(start, np.maximum(spans.end, start + _MOMENT), spans.kind)
 
 
-def _calendar_months(years: Values) -> Values:
-    """Days of the year into months, which are of unequal length."""
-    whole = np.floor(years + 1e-9).astype(int)
-    new_year, next_year = ((whole + n - 1970).astype("M8[Y]").astype("M8[D]") for n in (0, 1))
-    day = new_year + np.floor((years - whole) * (next_year - new_year).astype(int) + 1e-6).astype(
-        int
-    )
-    month = day.astype("M8[M]")
-    first, following = month.astype("M8[D]"), (month + np.timedelta64(1, "M")).astype("M8[D]")
-    return 1970 * 12 + month.astype(int) + (day - first) / (following - first)
+def _in_days(spans: Spans) -> Spans:
+    """A decimal year counts months as twelfths, so that 1985.25 begins the second quarter."""
+    days, numbers = spans.in_days(), spans.kind == Kind.NUMBER
+    for own, years in ((days.start, spans.start), (days.end, spans.end)):
+        month = np.floor(12 * years[numbers] + 1e-9)
+        first, following = month_days(month), month_days(month + 1)
+        own[numbers] = first + (12 * years[numbers] - month).clip(0) * (following - first)
+    return days
 
 
-def _closing_month(as_of: str | float) -> float:
-    start, end = read_time(as_of), read_time(as_of, at="end")
-    if not 1800 <= end <= 2200:
+def _period(given: str, days: np.ndarray) -> str:
+    """By default quarters, or what suits a short series or dates that are only years."""
+    if given:
+        if (period := given.lower().removesuffix("s")) not in (choices := DAYS_IN | MONTHS_IN):
+            raise InputError(f"--period has no length '{given}'. {suggestion(given, choices)}")
+        return period
+    vagueness, span = (days[:, 1] - days[:, 0]).max(axis=0), np.ptp(days)
+    if vagueness.min() > 100:
+        return "year"
+    if (vagueness == 7).all():
+        return "week"
+    if span > 270 or np.median(vagueness) > 31:
+        return "quarter"
+    if np.median(vagueness) > 7:
+        return "month"
+    return "week" if span > 100 or np.median(vagueness) > 1 else "day"
+
+
+def _cases(table: Table, diagnosed: Values, reported: Values, cumulative: bool | None) -> Values:
+    place = count_column(table, "count")
+    if place is None:
+        table.refuse_unused()
+        if cumulative:
+            table.require("count")
+        return np.ones(len(table))
+    table.use(place, "count")
+    counts = table.counts(place, signed=True)
+    table.refuse_unused()
+    header, series = table.headers[place], np.unique(diagnosed, return_inverse=True)[1]
+    if len(np.unique(diagnosed + 1j * reported)) < len(table):
+        if cumulative or (cumulative is None and CUMULATIVE.search(header)):
+            raise InputError(
+                f"{table.name} has several running totals for one pair of dates. Select one "
+                "series with --where."
+            )
+        return counts
+    return increments(table, series, reported, counts, header, cumulative)
+
+
+def _closing_day(as_of: str | float) -> Values:
+    spans = read_span(as_of)
+    if not 1800 <= spans.end[0] <= 2200:
         raise InputError(f"--as-of is {as_of}. Give the last day of reports, as in 1992-12-31.")
-    is_day = 0 < end - start < 0.01
-    return float(_calendar_months(np.array([end]))[0]) if is_day else 12 * end
+    return _in_days(spans).end

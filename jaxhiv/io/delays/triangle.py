@@ -1,4 +1,4 @@
-"""A reporting triangle: a row for each period and delay."""
+"""A reporting triangle, and what its layouts share."""
 
 from typing import NamedTuple
 
@@ -8,6 +8,9 @@ from jaxtyping import Bool, Float
 from jaxhiv.errors import InputError
 from jaxhiv.io.limits import MAX_ROWS
 from jaxhiv.io.tables import Table
+from jaxhiv.io.tables.cells import Rows, Values
+from jaxhiv.io.tables.count_layouts import CUMULATIVE, is_running
+from jaxhiv.io.tables.periods import period_label
 
 Cells = Bool[np.ndarray, "period delay"]
 
@@ -32,68 +35,68 @@ def check_size(table: Table, periods: int, delays: int, max_steps: int) -> None:
         )
 
 
-def from_triangle(table: Table, max_steps: int) -> Triangle:
-    # Beside a column of quarters or months, the years are the period and those narrow it.
-    name = "period" if len(table.candidates("period")) == 1 else "year"
-    start, end = table.periods(name if table.candidates(name) else "period")
-    delay, cases = table.numbers("delay"), table.counts("cases", missing="allow")
-    table.reject(delay < 0, "delay", "the delay is negative", "Correct it, or remove the row.")
-    spans, row = np.unique(start + 1j * end, return_inverse=True)
-    starts, ends = spans.real, spans.imag
-    overlapping = np.append(False, starts[1:] < ends[:-1] - 1e-9)
-    remedy = "Give separate periods of one length."
-    table.reject(overlapping[row], name, "the period overlaps an earlier one", remedy)
-    delays, column = np.unique(delay, return_inverse=True)
-    check_size(table, len(starts), len(delays), max_steps)
-    cell = row * len(delays) + column
-    table.reject(
-        np.bincount(cell)[cell] > 1,
-        [name, "delay"],
-        "this period and delay are given more than once",
-        "Add such rows up, or select one group with --where.",
-    )
-
-    def spread(values: np.ndarray) -> np.ndarray:
-        cells = np.zeros((len(starts), len(delays)), values.dtype)
-        cells[row, column] = values
-        return cells
-
-    counts, listed = spread(np.nan_to_num(cases)), spread(np.ones(len(table), bool))
-    unfinished = spread(np.isnan(cases))
-    if table.has("incomplete"):
-        unfinished |= spread(table.flags("incomplete", missing=False))
-    table.refuse_unused()
-    age = np.rint((starts[-1] - starts) / np.median(ends - starts))
-    observable = _observable(table, listed, counts, unfinished, age, delays)
-    return Triangle(starts, ends, delays, counts, observable & ~unfinished)
+def count_column(table: Table, name: str) -> int | None:
+    """The place of the column `name`, or else of its running total."""
+    if table.has(name):
+        return table.candidates(name)[0]
+    running = [place for place, header in enumerate(table.headers) if is_running(header, name)]
+    return running[0] if len(running) == 1 else None
 
 
-def _observable(
+def increments(
     table: Table,
-    listed: Cells,
-    counts: np.ndarray,
-    unfinished: Cells,
-    age: np.ndarray,
-    delays: np.ndarray,
-) -> Cells:
-    """The cells whose time has come. Files leave out zeros, and fill the future with them."""
-    later = np.maximum.accumulate(np.maximum.accumulate(listed[::-1, ::-1], 0), 1)[::-1, ::-1]
-    gappy = (later & ~listed).any()
-    if not gappy and (not listed.all() or unfinished.any()):
-        return listed
-    # Delays are counted in periods, or in a finer unit with one delay for each period.
-    steps = delays if np.diff(delays).min(initial=np.inf) == 1 else np.arange(len(delays))
-    reported_at = steps - age[:, None]
-    present = reported_at[((listed & ~unfinished) if gappy else (counts > 0))].max(initial=0)
-    observable = reported_at <= present
-    if gappy:
-        table.warn(
-            "cells without a row were taken as 0 up to the diagonal of the latest report, and as "
-            "yet to come beyond it. List the zeros too if that is wrong."
+    series: Rows,
+    order: Values,
+    counts: Values,
+    header: str | None,
+    cumulative: bool | None,
+) -> Values:
+    """The new cases of each report, where those of a `series` in `order` may be running totals.
+
+    Without a `header` of their own, counts that look like running totals are refused.
+    """
+    stated = np.flatnonzero(~np.isnan(counts))
+    stated = stated[np.lexsort((order[stated], series[stated]))]
+    # Zeros after the last total fill the future.
+    last_total = np.full(series.max() + 1, -np.inf)
+    np.maximum.at(last_total, series[counts > 0], order[counts > 0])
+    stated = stated[order[stated] <= last_total[series[stated]]]
+    follows = np.diff(series[stated]) == 0
+    later, steps = stated[1:][follows], np.diff(counts[stated])[follows]
+    if cumulative is None and header is not None and CUMULATIVE.search(header):
+        table.warn(f"'{header}' holds running totals, so their differences were used.")
+        cumulative = True
+    if cumulative:
+        counts = counts.copy()
+        counts[later] = steps
+    elif cumulative is None and _keep_rising(steps, series[later]):
+        advice = (
+            "the counts hardly ever fall as the delay grows, as with running totals. If they are "
+            "such, give --cumulative; if each is of new reports, --no-cumulative."
         )
-    elif not observable.all():
-        table.warn(
-            "the zeros beyond the diagonal of the latest report were taken as yet to come. Mark "
-            "cells in a column 'incomplete' if that is wrong."
+        if header is None:
+            raise InputError(f"{table.name}: {advice}")
+        table.warn(advice)
+    return counts
+
+
+def _keep_rising(steps: Values, series: Rows) -> bool:
+    is_long = len(steps) >= 3 and np.bincount(series).max() >= 2
+    return bool(is_long and np.mean(steps < 0) <= 0.05 and np.mean(steps > 0) >= 0.2)
+
+
+def refuse_negative_totals(table: Table, triangle: Triangle) -> None:
+    """A negative count takes back earlier reports of its period, so there must be that many."""
+    if not (corrections := triangle.counts < 0).any():
+        return
+    if (short := triangle.counts.cumsum(axis=1) < -1e-9).any():
+        period, delay = np.argwhere(short)[0]
+        label = period_label(triangle.starts[period], triangle.ends[period])
+        raise InputError(
+            f"{table.name}: by delay {triangle.delays[delay]:g}, negative counts have taken back "
+            f"more cases of {label} than had been reported. Correct that period's counts."
         )
-    return observable
+    table.warn(
+        f"negative counts were read as corrections of earlier reports ({corrections.sum():,} of "
+        f"them, {-triangle.counts[corrections].sum():,.10g} cases)."
+    )

@@ -19,6 +19,10 @@ _NOTE = re.compile(
 _ROW_NUMBER_HEADERS = ("", "Unnamed: 0", "...1", "X", "__index_level_0__")
 
 
+class NoRows(InputError):
+    """A table that has headers and nothing below them."""
+
+
 def data_rows(
     headers: list[str], width: int | None, grid: Grid, name: str, options: Options
 ) -> tuple[list[str], Grid]:
@@ -37,6 +41,7 @@ def data_rows(
         # "#12" may be a subject and "#N/A" a value.
         skip(grid.columns[0].matches(r"^#([\s#]*$|#|\s+\D|\s+\d{4}|[A-Za-z][a-z])"), "comment")
     skip(_repeats(headers, grid), "repeats the header")
+    skip(_rules(grid, filled), "a line of dashes")
     sample = grid.texts(np.flatnonzero(~unused)[:50])
     sample = [row for row in sample if any(map(is_value, row))] or sample
     valued = [holds_values(column) for column in zip(*sample, strict=True)]
@@ -45,7 +50,7 @@ def data_rows(
         skip(_totals(grid, unused, valued), "total")
     grid = grid.take(np.flatnonzero(~unused))
     if not len(grid):
-        raise InputError(f"{name} has headers ({shortlist(filter(None, headers))}) but no rows.")
+        raise NoRows(f"{name} has headers ({shortlist(filter(None, headers))}) but no rows.")
     if width is not None:
         headers = _aligned(headers, width, grid, name)
     return _data_columns(headers, grid)
@@ -58,6 +63,18 @@ def _repeats(headers: list[str], grid: Grid) -> Mask:
         if header and same.any():
             same &= False if cells.is_numeric else to_numpy(pc.equal(cells.text, header))
     return same
+
+
+def _rules(grid: Grid, filled: np.ndarray) -> Mask:
+    """Rows of dashes alone. A short dash is a missing value, unless the row has nothing else."""
+    if not grid.columns or grid.columns[0].is_numeric:
+        return np.zeros(len(grid), bool)
+    rules = grid.columns[0].matches(r"^[-=_+:| \x{2013}\x{2014}]+$")
+    places = np.flatnonzero(rules)
+    for place, row in zip(places, grid.texts(places), strict=True):
+        is_dashes = not "".join(row).strip("-=_+:| \u2013\u2014")
+        rules[place] = is_dashes and (filled[place] > 1 or len(row[0]) > 2)
+    return rules
 
 
 def _totals(grid: Grid, unused: Mask, valued: list[bool]) -> Mask:

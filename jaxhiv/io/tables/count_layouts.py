@@ -52,7 +52,7 @@ def read_entries(table: Table, value: str, extras: Sequence[str]) -> Entries:
         return _by_period(table, value, dated)
     is_long = table.has(value)
     start, end, used = row_periods(table)
-    running = [place for place, header in enumerate(table.headers) if _is_running(header, value)]
+    running = [place for place, header in enumerate(table.headers) if is_running(header, value)]
     if is_long or (len(running) == 1 and (table.has("group") or len(_countable(table, used)) < 3)):
         place = table.candidates(value)[0] if is_long else running[0]
         rivals = [table.headers[other] for other in _countable(table, [*used, place])]
@@ -84,7 +84,8 @@ def _countable(table: Table, used: list[int]) -> list[int]:
     ]
 
 
-def _is_running(header: str, value: str) -> bool:
+def is_running(header: str, value: str) -> bool:
+    """Whether the header names the running total of `value`."""
     rest = key(re.sub(r"(?i)[ck]umul[a-z]*|cum|running|total|to date", "", header))
     return bool(CUMULATIVE.search(header)) and rest in {"", key(value), *SYNONYMS.get(value, ())}
 
@@ -165,7 +166,7 @@ def _by_period(table: Table, value: str, places: list[int]) -> Entries:
     headers = [table.headers[place] for place in places]
     try:
         spans = parse_dates(text_cells(headers), table.date_order, table.warn)
-        start, end = to_periods(spans)
+        start, end = to_periods(spans, lambda text: table.warn(f"in the headers, {text}."))
     except CellError as error:
         header = headers[int(np.argmax(error.mask))]
         raise InputError(

@@ -6,36 +6,24 @@ import numpy as np
 
 from jaxhiv.io.tables.cells import CellError, Values
 from jaxhiv.io.tables.dates import Kind
-from jaxhiv.io.tables.periods import DAY, check_years, month_starts
+from jaxhiv.io.tables.periods import check_years, month_starts
 from jaxhiv.io.tables.table import Table
 
 
 def row_periods(table: Table) -> tuple[Values, Values, list[int]]:
     """Starts, ends, and the places of the columns that are about time."""
-    names = ("year", "start", "end", "quarter", "month")
+    names = ("year", "start", "end", "quarter", "month", "week")
     used = [place for name in names for place in table.candidates(name)]
     if table.has("start") and table.has("end") and not table.is_chosen("year"):
         return *_between(table), used
     # pandas and R write an index of years under no header.
     is_index = re.fullmatch(r"column 1|Unnamed: 0", table.headers[0]) and not table.has("year")
-    column = 0 if is_index else "year"
+    by_week = not table.candidates("year") and table.has("week")
+    column = "week" if by_week else 0 if is_index else "year"
     start, end = table.periods(column)
     if start.min() >= 70 and start.max() < 100:
         table.warn("the periods were read as numbered. If they are years, write all four digits.")
-    steps = np.diff(np.unique(start)) / DAY
-    if (end - start < 1.5 * DAY).all() and len(steps) and steps.min() > 1.5:
-        weeks = steps / 7
-        table.reject(
-            np.full(len(table), not np.allclose(weeks, np.rint(weeks), rtol=0.005, atol=0)),
-            column,
-            "single days this far apart do not say which periods the counts cover",
-            "Write periods as 1985, 1985-Q2 or 1985-04, or give columns 'start' and 'end'.",
-        )
-        table.warn("each date was read as the first day of a week.")
-        starts = np.unique(start)
-        following = np.append(starts[1:], np.inf)[np.searchsorted(starts, start)]
-        end = np.where(following - start < 8 * DAY, following, start + 7 * DAY)
-    elif (
+    if (
         table.spans(column).kind.max() == Kind.DAY
         and (start % 1 > 0).all()
         and (end - start == 1).all()
@@ -61,7 +49,7 @@ def _between(table: Table) -> tuple[Values, Values]:
         # An end is the period's last day, month or quarter, unless the next period starts on it.
         is_shared = np.isin(last.start[last.start > start], start).any()
         is_first_day = (last.kind == Kind.DAY).all() and month_starts(last.start) is not None
-        if is_shared or (is_first_day and (last.start > start).all()):
+        if is_shared or table.exclusive_ends or (is_first_day and (last.start > start).all()):
             end = last.start
         # Calendar months become twelfths of a year, as they do under `year`.
         months = month_starts(np.concatenate([start, end]))

@@ -11,12 +11,15 @@ from jaxhiv.errors import InputError, shortlist
 from jaxhiv.io.limits import MAX_ROWS
 from jaxhiv.io.tables.cells import Rows, Values
 from jaxhiv.io.tables.count_layouts import CUMULATIVE, Entries, read_entries
+from jaxhiv.io.tables.days import to_days, to_years
+from jaxhiv.io.tables.headers import words
 from jaxhiv.io.tables.periods import period_label
 from jaxhiv.io.tables.read import TableSource, read_table
 from jaxhiv.io.tables.table import Table
 from jaxhiv.io.tables.words import is_total, is_value
 
 _ALL = re.compile(r"(all(?! other| remaining)|both sexes|overall)($|[ _])", re.I)
+_HIV_DIAGNOSES, _AIDS = re.compile("hiv diagnos"), re.compile("aids|sida|stage 3")
 _TOLERANCE = 1e-9
 
 
@@ -44,15 +47,20 @@ class Counts:
         return [period_label(start, end) for start, end in zip(self.starts, self.ends, strict=True)]
 
 
-def read_counts(source: TableSource, value: str = "cases", *, extras: Sequence[str] = ()) -> Counts:
+def read_counts(
+    source: TableSource, value: str = "cases", *, extras: Sequence[str] = (), of_aids: bool = True
+) -> Counts:
     """Read the column `value` by period and group. Warnings are added to the table's.
 
     Periods come in order, with absent ones filled in as unobserved, and groups in order of
-    appearance. A total is not a group, and running totals become counts per period.
+    appearance. A total is not a group, and running totals become counts per period. `cases` are
+    taken to be `of_aids`, and a table that speaks of HIV diagnoses gets a warning.
     """
     table = read_table(source)
     entries = read_entries(table, value, extras)
     table.refuse_unused()
+    if value == "cases" and of_aids:
+        _warn_of_diagnoses(table, entries)
     starts, ends, period = _timeline(table, entries)
     if len(starts) * len(entries.groups) > max(MAX_ROWS, len(period)):
         raise InputError(
@@ -130,8 +138,12 @@ def _timeline(table: Table, entries: Entries) -> tuple[Values, Values, Rows]:
     before = np.cumsum(sizes) - sizes
     owner = np.repeat(np.arange(len(sizes)), sizes)
     step = np.arange(len(owner)) - before[owner]
-    piece = np.append(gaps / np.maximum(pieces, 1), 0)[owner]
-    edges = np.where(step == 0, starts[owner], ends[owner] + (step - 1) * piece)
+    # Absent days and weeks are counted off in days, which differ in length between years.
+    in_days = lengths.max() < 0.08 and starts[0] > 1800
+    after, following = (to_days(ends), to_days(starts)) if in_days else (ends, starts)
+    piece = np.append((following[1:] - after[:-1]) / np.maximum(pieces, 1), 0)[owner]
+    absent = after[owner] + (step - 1) * piece
+    edges = np.where(step == 0, starts[owner], to_years(absent) if in_days else absent)
     return edges, np.append(edges[1:], ends[-1]), before[place]
 
 
@@ -182,6 +194,25 @@ def _real_groups(table: Table, groups: tuple[str, ...], values: np.ndarray) -> l
         if np.array_equal(2 * values[:, place], sums):
             table.warn(f"the group '{groups[place]}' equals the sum of the others. Is it a total?")
     return keep
+
+
+def _warn_of_diagnoses(table: Table, entries: Entries) -> None:
+    """HIV is diagnosed years before AIDS, so its diagnoses fitted as AIDS inflate the epidemic."""
+    texts = [table.headers[place] for place in np.unique(entries.column)]
+    texts += [
+        table.cells(place)[0]
+        for place, header in enumerate(table.headers)
+        if words(header) in ("indicator", "measure")
+    ]
+    if _HIV_DIAGNOSES.search(words(table.origin.title)):
+        texts.append(table.origin.title[:60] * ("aids" not in words(table.origin.title)))
+    for text in texts:
+        if re.search(r"\bhiv|diagnos", words(text)) and not _AIDS.search(words(text)):
+            table.warn(
+                f"the counts ('{text}') are fitted as AIDS cases. If they are HIV diagnoses, which "
+                "come years earlier, the estimates will be far too high: use jaxhiv cd4 for those."
+            )
+            return
 
 
 def _warn_of_gaps(table: Table, counts: Counts) -> None:

@@ -12,7 +12,8 @@ import numpy as np
 import pyarrow.compute as pc
 
 from jaxhiv.errors import InputError
-from jaxhiv.io.tables.cells import CellError, Cells, Rows, Values, text_cells, to_numpy
+from jaxhiv.io.tables.cells import CellError, Cells, Mask, Rows, Values, text_cells, to_numpy
+from jaxhiv.io.tables.days import month_days, to_days
 from jaxhiv.io.tables.headers import key
 
 DateOrder = Literal["day-first", "month-first"]
@@ -24,16 +25,30 @@ class Kind(IntEnum):
     NUMBER = 1
     YEARS = 2
     MONTHS = 3
-    DAY = 4
+    WEEK = 4
+    DAY = 5
 
 
 @dataclass(frozen=True)
 class Spans:
-    """The stretch of time that each cell names. A plain number starts and ends at itself."""
+    """The stretch of time that each cell names. A plain number starts and ends at itself.
+
+    A cell with a time of day is `timed`. It starts at that time, and its end is that of its day.
+    """
 
     start: Values
     end: Values
     kind: Rows
+    timed: Mask | np.bool_ = np.False_
+
+    def in_days(self) -> "Spans":
+        """The same in days since 1970, where a month has its own length and not a twelfth."""
+        is_months = self.kind == Kind.MONTHS
+        start, end = (
+            np.where(is_months, month_days(np.rint(12 * np.where(is_months, x, 0))), to_days(x))
+            for x in (self.start, self.end)
+        )
+        return Spans(start, end, self.kind, self.timed)
 
     def at(self, edge: Edge) -> Values:
         if edge == "middle":
@@ -96,11 +111,14 @@ _NOTHING = (np.nan, np.nan, Kind.NONE)
 Fields = dict[str, str]
 
 
-def parse_dates(cells: Cells, order: DateOrder | None, warn: Callable[[str], None]) -> Spans:
+def parse_dates(
+    cells: Cells, order: DateOrder | None, warn: Callable[[str], None], header: str = ""
+) -> Spans:
     """The span that each cell names; of kind NONE where it is no date."""
     # Dates repeat, so each is read once; times of day do not, so they are split off first.
     codes, texts = Cells(pc.replace_substring_regex(cells.text, _CLOCK, "")).distinct()
     found = [_fields(text) for text in texts.to_pylist()]
+    found = _with_weeks(found, "week" in header.lower())
     readings = [[_span(fields, each) for fields in found] for each in _orders(found, order)]
     spans = np.array(_settled(readings, found, codes, warn), float).reshape(-1, 3)[codes]
     if any(len(fields.get("year", "")) == 2 for fields in found):
@@ -113,22 +131,28 @@ def parse_dates(cells: Cells, order: DateOrder | None, warn: Callable[[str], Non
             "Give the dates on which each period begins and ends, in columns 'start' and 'end'.",
         )
     start, end, kind = spans[:, 0], spans[:, 1], spans[:, 2].astype(int)
-    return Spans(start + (end - start) * _share_of_day(cells) * (kind == Kind.DAY), end, kind)
+    timed = cells.matches(_CLOCK) & (kind == Kind.DAY)
+    return Spans(start + (end - start) * _share_of_day(cells, timed), end, kind, timed)
+
+
+def read_span(text: str | float) -> Spans:
+    """The one span that an option names."""
+    try:
+        number = np.array([float(text)])
+        return Spans(number, number, np.array([Kind.NUMBER]))
+    except (TypeError, ValueError):
+        try:
+            spans = parse_dates(text_cells([str(text)]), None, lambda _: None)
+        except CellError:
+            spans = None
+    if spans is None or spans.kind[0] == Kind.NONE:
+        raise InputError(f"'{text}' is not a clear time. Write it as 1985.5 or 1985-07-01.")
+    return spans
 
 
 def read_time(text: str | float, *, at: Edge = "start") -> float:
     """A calendar time typed as an option: a number as it is, a date or month in years."""
-    try:
-        return float(text)
-    except ValueError:
-        pass
-    try:
-        value = parse_dates(text_cells([str(text)]), None, lambda _: None).at(at)[0]
-    except CellError:
-        value = np.nan
-    if np.isnan(value):
-        raise InputError(f"'{text}' is not a clear time. Write it as 1985.5 or 1985-07-01.")
-    return float(value)
+    return float(read_span(text).at(at)[0])
 
 
 def order_shown(cells: Cells) -> DateOrder | None:
@@ -163,6 +187,22 @@ def _fields(text: str) -> Fields:
                 fields["month"] = str(MONTHS.get(key(fields["name"]), 0))
             return fields
     return {}
+
+
+def _with_weeks(found: list[Fields], is_named: bool) -> list[Fields]:
+    """TESSy writes the 13th week as 2013-13, which only the whole column tells from a month."""
+    pairs = [(int(f["year"]), int(f["month"])) for f in found if f.keys() == {"year", "month"}]
+    beyond = {number for _, number in pairs if number > 12}
+    if not is_named:
+        # 2010-14 and 2015-19 are spans of years, and one 13 among months is a slip.
+        are_spans = len(dict(pairs)) == len(pairs) and all(n > max(y % 100, 12) for y, n in pairs)
+        is_slip = len(beyond) < 3 and any(number <= 12 for _, number in pairs)
+        if not beyond or max(beyond) > 53 or are_spans or is_slip:
+            return found
+    return [
+        {"year": f["year"], "week": f["month"]} if f.keys() == {"year", "month"} else f
+        for f in found
+    ]
 
 
 def _is_split_year(fields: Fields) -> bool:
@@ -213,7 +253,7 @@ def _span(fields: Fields, order: str) -> tuple[float, float, Kind]:
         if "day" in number:
             return _days(datetime.date(year, number["month"], number["day"]), 1, Kind.DAY)
         if "week" in number:
-            return _days(datetime.date.fromisocalendar(year, number["week"], 1), 7, Kind.MONTHS)
+            return _days(datetime.date.fromisocalendar(year, number["week"], 1), 7, Kind.WEEK)
     except ValueError:
         return _NOTHING
     if "month" in number and number["month"] > 12 and len(fields["month"]) == 2:
@@ -237,9 +277,8 @@ def _days(first: datetime.date, length: int, kind: Kind) -> tuple[float, float, 
     return start, end, kind
 
 
-def _share_of_day(cells: Cells) -> Values:
+def _share_of_day(cells: Cells, timed: Mask) -> Values:
     share = np.zeros(len(cells))
-    timed = cells.matches(_CLOCK)
     if timed.any():
         clock = pc.replace_substring_regex(
             cells.text.filter(timed), "(?s)^.*?" + _CLOCK, r"\1:\2:0\3:\4"

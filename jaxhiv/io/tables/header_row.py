@@ -98,7 +98,9 @@ def _find(head: list[Row], known: Collection[str]) -> int | None:
                 filled[n],
                 -n,
             )
-    return max(scores, key=scores.__getitem__, default=None)
+    # R writes a matrix under an empty corner, whatever its columns are called.
+    has_corner = len(head[0]) > 2 and not head[0][0] and all(head[0][1:])
+    return max(scores, key=scores.__getitem__, default=0 if has_corner else None)
 
 
 def _evidence(row: Row, known: Collection[str]) -> int:

@@ -13,17 +13,19 @@ def _window(name: str, edge: str, *others: str) -> str:
     )
 
 
+_WEEKS = "week starting, week beginning, week commencing, week start, week ending, week end"
 # A word belongs here only if it can mean nothing else to a command that asks for the column.
 # So "rate" is not `cases`, "diagnosis" (of HIV or of AIDS?) is not `onset`, and "start" and "stop"
 # (delayed entry, in R) are not `lower` and `upper`.
 _SYNONYMS = {
     "year": "years, yr, calendar year, diagnosis year, year of diagnosis, period, date, quarter, "
-    "month, year month, year quarter, jaar, jahr, annee, ano, anno",
+    "month, year month, year quarter, jaar, jahr, annee, ano, anno, year week, " + _WEEKS,
     "period": "diagnosis period, period of diagnosis, diagnosis year, year of diagnosis, "
-    "diagnosis quarter, diagnosis month, year, quarter, month",
+    "diagnosis quarter, diagnosis month, year, quarter, month, year week, " + _WEEKS,
     "start": "from, begin, period start, start year, year start, start date, from year, year from",
     "end": "to, until, period end, end year, year end, end date, to year, year to",
     "quarter": "qtr",
+    "week": "iso week, week number, wk",
     "cases": "case count, case counts, count, counts, n, number, number of cases, no of cases, "
     "n cases, new cases, reported cases, aids, aids cases, diagnoses, new diagnoses, "
     "aids diagnoses, observed",
@@ -35,10 +37,10 @@ _SYNONYMS = {
     "case weights, frequency weight",
     "time": "times, t, duration, incubation, incubation time, incubation period, survival time, "
     "follow up, follow up time, futime, time to event, visit time, visit date, date, "
-    "years, months, weeks, days",
+    "years, months, weeks, days, stop, tstop, exit, exit time",
     "event": "events, status, event observed, event indicator, delta",
-    "lower": "left, l, low, lo, lower bound, lower limit, time lower",
-    "upper": "right, r, u, high, hi, upper bound, upper limit, time upper",
+    "lower": "left, l, low, lo, lower bound, lower limit, time lower, time1",
+    "upper": "right, r, u, high, hi, upper bound, upper limit, time upper, time2",
     "exposure": "exposure date, date of exposure, exposure time, infection, infection date, "
     "date of infection, infection time",
     "onset": "onset date, date of onset, onset time, aids date, date of aids",
@@ -46,7 +48,8 @@ _SYNONYMS = {
     "exposure_end": _window("exposure", "end", "infection"),
     "onset_start": _window("onset", "start"),
     "onset_end": _window("onset", "end"),
-    "truncated_below": "left truncation, truncation lower, lower truncation, entry, entry time",
+    "truncated_below": "left truncation, truncation lower, lower truncation, entry, entry time, "
+    "enter, tstart",
     "truncated_above": "right truncation, truncation upper, upper truncation",
     "subject": "id, subject id, patient, patient id, ptnum, person, person id, participant, "
     "participant id, individual",
@@ -60,8 +63,10 @@ _SYNONYMS = {
     "cd4": "cd4 count, cd4 num, cd4 cells, cd4 cell count",
     "delay": "reporting delay, report delay, lag",
     "incomplete": "dud, partial",
-    "diagnosis": "diagnosis date, date of diagnosis, date diagnosed, diagnosed",
-    "report": "report date, date of report, reported, date reported, notification date",
+    "diagnosis": "diagnosis date, date of diagnosis, date diagnosed, diagnosed, "
+    "date of HIV diagnosis, date of diagnosis ISO date, reference date",
+    "report": "report date, date of report, reported, date reported, notification date, "
+    "date of notification, date of notification ISO date",
     "leg": "pathway",
 }
 NAMES = tuple(_SYNONYMS)

@@ -27,6 +27,8 @@ class Options:
     ignore: tuple[str, ...] = ()
     drop_incomplete: bool = False
     event_value: tuple[str, ...] = ()
+    factors: tuple[str, ...] = ()
+    exclusive_ends: bool = False
 
     @property
     def known_headers(self) -> frozenset[str]:

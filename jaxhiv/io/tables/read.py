@@ -53,6 +53,8 @@ def read_table(
     ignore: str | Sequence[str] = (),
     drop_incomplete: bool = False,
     event_value: Any = (),
+    factors: str | Sequence[str] = (),
+    exclusive_ends: bool = False,
 ) -> Table:
     """Read a table as people save it, or refuse with the cause and the option that settles it.
 
@@ -70,6 +72,8 @@ def read_table(
         ignore: The headers of columns that are not to be read, whatever they look like.
         drop_incomplete: Leave out and count the rows that lack a value which the analysis needs.
         event_value: The value, or list of values, that marks an event in the column `event`.
+        factors: The covariates whose numbers are levels, as are a DataFrame's categorical columns.
+        exclusive_ends: A date that ends a window is the first day after it, not its last.
     """
     names = [columns] if isinstance(columns, str) else list(columns or ())
     names = [] if isinstance(columns, Mapping) else names
@@ -88,6 +92,8 @@ def read_table(
         _values(ignore),
         bool(drop_incomplete),
         _values(() if event_value is None else event_value),
+        _values(factors) + _categorical(source),
+        bool(exclusive_ends),
     )
     if isinstance(source, Table):
         if options != Options() or names:
@@ -115,6 +121,15 @@ def read_table(
     content.update(options.selection().encode())
     keep = selected(headers, grid, name, options) if options.where else None
     return Table(name, headers, grid, options, content.hexdigest(), keep)
+
+
+def _categorical(source: TableSource) -> tuple[str, ...]:
+    types = source.dtypes.items() if isinstance(source, pd.DataFrame) else ()
+    return tuple(
+        str(name)
+        for name, kind in types
+        if isinstance(kind, pd.CategoricalDtype) and kind.categories.dtype.kind in "iuf"
+    )
 
 
 def _values(values: Any) -> tuple[str, ...]:

@@ -14,7 +14,7 @@ _ONE_NUMBER = re.compile(r'"?[+-]?[\d.,]+"?')
 
 def find_separator(lines: list[str], known: Collection[str]) -> str | None:
     """The separator of these lines, or None if they are one column. `known` has header keys."""
-    lines = [line[:200_000] for line in lines if line.strip(" \t,;|")]
+    lines = [line[:200_000] for line in lines if line.strip(" \t,;|-=_+")]
     if _is_one_column(lines, known):
         return None
     regular, headers = {}, {}

@@ -20,4 +20,5 @@ def serial_dates(cells: Cells, values: Values) -> Cells:
     """The cells with each number written out as a date."""
     seconds = np.rint(np.nan_to_num(values) * 86_400).astype("timedelta64[s]")
     dates = pa.array(_DAY_ZERO + seconds).cast(pa.large_string())
+    dates = pc.replace_substring(dates, " 00:00:00", "")
     return Cells(pc.if_else(np.isnan(values), cells.text, dates))

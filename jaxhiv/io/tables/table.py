@@ -1,6 +1,7 @@
 """A table whose columns are found by name and read as the type that the caller needs."""
 
 import copy
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache, cached_property
@@ -21,7 +22,7 @@ from jaxhiv.io.tables.grid import Grid
 from jaxhiv.io.tables.lookup import Column, Lookup
 from jaxhiv.io.tables.numbers import DecimalClues, marks_shown
 from jaxhiv.io.tables.origin import Options
-from jaxhiv.io.tables.periods import to_periods
+from jaxhiv.io.tables.periods import iso_weeks, to_periods
 from jaxhiv.io.tables.serial_dates import are_serial_dates
 from jaxhiv.io.tables.unused import doubt_about
 from jaxhiv.io.tables.values import Missing, Reader, within_year
@@ -49,7 +50,7 @@ class Table:
         grid = grid if keep is None else grid.take(np.flatnonzero(keep))
         self.name, self.headers, self.row_numbers = name, tuple(headers), grid.row_numbers
         self.origin, self.digest = grid.origin, digest
-        self.date_order = options.date_order
+        self.date_order, self.exclusive_ends = options.date_order, options.exclusive_ends
         self._cells, self._options = grid.columns, options
         self._lookup = Lookup(name, headers, options.columns, options.ignore)
         self._usage, self._dropped = Usage(), 0
@@ -79,6 +80,13 @@ class Table:
         """Whether the user said, with `--column`, which column this is."""
         return self._lookup.is_chosen(name)
 
+    def is_factor(self, name: str) -> bool:
+        """Whether the user said, with `--factor`, that the column's numbers are levels."""
+        named = (
+            self._lookup.selecting(each) for each in ",".join(self._options.factors).split(",")
+        )
+        return [self._lookup.place(name)] in named
+
     def cells(self, name: Column) -> Cells:
         """The column before it is given a type."""
         return self._cells[self._lookup.place(name)]
@@ -103,11 +111,18 @@ class Table:
         with self._reading(name, "numbers") as reader:
             return reader.numbers(missing, infinite)
 
-    def counts(self, name: Column, *, missing: Missing = "refuse", whole: bool = False) -> Values:
-        """Numbers that are not negative. Suppressed cells are missing; missing ones warn."""
+    def counts(
+        self,
+        name: Column,
+        *,
+        missing: Missing = "refuse",
+        whole: bool = False,
+        signed: bool = False,
+    ) -> Values:
+        """Numbers, negative only if `signed`. Suppressed cells are missing; missing ones warn."""
         self.usage.has_counts = True
         with self._reading(name, "counts") as reader:
-            return reader.counts(missing, whole)
+            return reader.counts(missing, whole, signed)
 
     def flags(self, name: Column, *, missing: Literal["refuse"] | bool = "refuse") -> Mask:
         """Yes or no, from 1 and 0, true and false and the like."""
@@ -171,19 +186,22 @@ class Table:
     def periods(
         self, name: Column, *, missing: Literal["refuse", "allow"] = "refuse"
     ) -> tuple[Values, Values]:
-        """The start and end, in years, of each row's year, quarter, month or day.
+        """The start and end, in years, of each row's year, quarter, month, week or day.
 
-        Whole years, asked for as "year" or "period", are narrowed by a quarter or month column.
+        Whole years, asked for as "year" or "period", are narrowed by a column of such parts.
         """
         with self._reading(name, "periods") as reader:
             spans = reader.spans(missing)
             reader.fill(spans.start.copy(), missing, infinite=False)
-            start, end = to_periods(spans)
+            ending = bool(re.search(r"\bend", naming.words(reader.header)))
+            start, end = to_periods(spans, reader.warn, ending=ending)
         if name in ("year", "period") and "year" in naming.key(self.header(name)):
-            for part, parts in (("month", 12), ("quarter", 4)):
+            for part, parts in (("month", 12), ("quarter", 4), ("week", 53)):
                 if self.has(part) and not ((end - start < 1) | (end - start > 1)).any():
                     with self._reading(part) as reader:
                         index = within_year(reader.cells, parts)
+                    if part == "week":
+                        return iso_weeks(start, index)
                     return start + (index - 1) / parts, start + index / parts
         return start, end
 
@@ -254,31 +272,42 @@ class Table:
     def complete(self, *names: str, among: Mask | None = None) -> "Table":
         """The rows that have a value in each of these columns, of those that the table has.
 
-        Other rows are refused, or with `--drop-incomplete` left out and counted. Only the rows
-        `among` need values. The new table shares this one's warnings and record.
+        Only the rows `among` need values. For what becomes of the others, see `without`.
         """
-        names = tuple(filter(self.has, names))
-        lacking = {name: self._lacking(name) & (True if among is None else among) for name in names}
-        lacking = {name: rows for name, rows in lacking.items() if rows.any()}
-        if not lacking:
-            return self
-        dropped = np.any(list(lacking.values()), axis=0)
-        if not self._options.drop_incomplete or dropped.all():
-            name = min(lacking, key=lambda name: lacking[name].argmax())
-            remedy = "Fill it in" + ", or give --drop-incomplete to leave out such rows" * (
-                not dropped.all()
-            )
-            self.reject(lacking[name], name, f"the value of '{name}' is missing", f"{remedy}.")
-        counts = ", ".join(f"{rows.sum():,} lack '{self.header(n)}'" for n, rows in lacking.items())
-        self.warn(
-            f"{dropped.sum():,} of {len(self):,} rows were left out as incomplete ({counts}): "
-            f"{shortlist(self.row_numbers[dropped], 5)}. This is unbiased only if they are like "
-            "the rest."
-        )
-        rest, kept = copy.copy(self), np.flatnonzero(~dropped)
-        rest._cells = [cells.take(kept) for cells in self._cells]
-        rest.row_numbers, rest._dropped = self.row_numbers[kept], self._dropped + int(dropped.sum())
+        rest, needed = self, np.ones(len(self), bool) if among is None else among
+        for name in filter(self.has, names):
+            lacking = rest._lacking(name) & needed
+            rest = rest.without(lacking, name, f"the value of '{name}' is missing", "Fill it in")
+            needed = needed[~lacking]
         return rest
+
+    def without(
+        self, mask: Mask, columns: Column | Sequence[Column], problem: str, remedy: str
+    ) -> "Table":
+        """As `reject`, but with `--drop-incomplete` the marked rows are left out and counted.
+
+        The new table shares this one's warnings and record.
+        """
+        if not mask.any():
+            return self
+        if mask.all() or not self._options.drop_incomplete:
+            option = "" if mask.all() else ", or give --drop-incomplete to leave out such rows"
+            self.reject(mask, columns, problem, f"{remedy}{option}.")
+        self.warn(
+            f"{mask.sum():,} of {len(self):,} rows were left out because {problem}: "
+            f"{shortlist(self.row_numbers[mask], 5)}. That is unbiased only if they are like the "
+            "rest."
+        )
+        rest, kept = copy.copy(self), np.flatnonzero(~mask)
+        rest._cells = [cells.take(kept) for cells in self._cells]
+        rest.row_numbers, rest._dropped = self.row_numbers[kept], self._dropped + int(mask.sum())
+        return rest
+
+    def with_cells(self, name: Column, cells: Cells) -> "Table":
+        """A table with one column rewritten, which shares this one's warnings and record."""
+        place, other = self._lookup.place(name), copy.copy(self)
+        other._cells = [*self._cells[:place], cells, *self._cells[place + 1 :]]
+        return other
 
     def _lacking(self, name: str) -> Mask:
         cells = self.cells(name)

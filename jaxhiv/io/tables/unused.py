@@ -60,7 +60,7 @@ _OTHER_STATUS = r"marital|smok\w*|employ\w*|socio\w*|economic|insur\w*|vaccin\w*
 _COUNT = (
     r"n|nn|nobs|num|number|counts?|cnt|freq|frequency|frequencies|n?cases|confirm(ed)?|total|tally"
     r"|people|persons|patients|subjects|individuals|couples|reports|notifications|diagnoses"
-    r"|incidence|multiplicity|anzahl|aantal|nombre|effectif|casos|faelle|falle"
+    r"|incidence|value|multiplicity|anzahl|aantal|nombre|effectif|casos|faelle|falle"
 )
 _OF_COUNT = r"new|daily|weekly|monthly|reported|observed|obs|of|no|hiv|aids|case|row|cum\w*|x|y"
 _WEIGHT = r"\w*weights?|w|wts?|wgts?|[fpas]w|ip[tc]?w|gewicht|poids|peso"

@@ -32,6 +32,7 @@ YES = r"(?i)^(1([.,]0*)?|true|t|yes|y|ja|oui|wahr|waar|vrai)$"
 NO = r"(?i)^(0([.,]0*)?|false|f|no|n|nein|nee|non|falsch|onwaar|faux)$"
 _SMALL_COUNT = r"^((<=?|\x{2264})\s*\d+|[01]\s*[-\x{2013}]\s*\d)$"
 _OPEN_ENDED = r"(?i)^(<=?|\x{2264}|before|pre|through|up to|until)\W*\d{4}$"
+_PART_PREFIXES = ("", "0", "q", "m", "m0", "w", "w0")
 _COMPACT_DATE = r"^(19|20)\d\d(0[1-9]|1[0-2])([0-3]\d)?$"
 
 
@@ -51,7 +52,7 @@ class Reader:
         self._account_for(np.isnan(values), "this is not a number", missing)
         return self.fill(values, missing, infinite)
 
-    def counts(self, missing: Missing, whole: bool) -> Values:
+    def counts(self, missing: Missing, whole: bool, signed: bool = False) -> Values:
         cells = self.cells
         if not cells.is_numeric:
             unmarked = pc.replace_substring_regex(cells.text, r"(\d)\s*[*†‡§¶]+$", r"\1")
@@ -63,7 +64,8 @@ class Reader:
         if absent.any():
             known = self.cells.matches(f"{BLANK}|{ABSENT}|{SUPPRESSED}|{_SMALL_COUNT}")
             _refuse(absent & ~known, "this is not a count", "Correct it, or leave the cell empty.")
-        _refuse(values < 0, "a count cannot be negative", "Correct it, or leave the cell empty.")
+        negative = (values < 0) & (not signed)
+        _refuse(negative, "a count cannot be negative", "Correct it, or leave the cell empty.")
         if whole:
             _refuse(~absent & (values != np.rint(values)), "the count is not whole", "Round it.")
         values = self.fill(values, missing, infinite=False)
@@ -125,7 +127,7 @@ class Reader:
 
     def _dated(self, plain: Spans, rows: Rows, missing: Missing) -> Spans:
         try:
-            dates = parse_dates(self.cells.take(rows), self.date_order(), self.warn)
+            dates = parse_dates(self.cells.take(rows), self.date_order(), self.warn, self.header)
         except CellError as error:
             mask = np.zeros(len(self.cells), bool)
             mask[rows] = error.mask
@@ -150,7 +152,9 @@ class Reader:
         ).all():
             # A remark on one year does not change the meaning of the others.
             return Spans(start, start, np.minimum(kind, Kind.NUMBER))
-        return Spans(start, end, kind)
+        timed = np.zeros(len(kind), bool)
+        timed[rows] = dates.timed
+        return Spans(start, end, kind, timed)
 
     def _account_for(self, unread: Mask, problem: str, missing: Missing) -> None:
         """Refuse unread cells unless they say that there is no value."""
@@ -173,8 +177,8 @@ class Reader:
 
 
 def within_year(cells: Cells, parts: int) -> Values:
-    """The quarter (4 parts) or month (12) that each cell names, counted from 1."""
-    words = {f"{prefix}{n}": n for n in range(1, parts + 1) for prefix in ("", "0", "q", "m", "m0")}
+    """The quarter (4 parts), month (12) or week (53) that each cell names, counted from 1."""
+    words = {f"{prefix}{n}": n for n in range(1, parts + 1) for prefix in _PART_PREFIXES}
     words |= MONTHS if parts == 12 else {}
     codes, texts = cells.distinct()
     keys = (key(text.removesuffix(".0")) for text in texts.to_pylist())

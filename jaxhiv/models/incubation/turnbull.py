@@ -6,7 +6,7 @@ It runs in NumPy: the number of masses depends on the data, and each step is a f
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 Rows = Float[np.ndarray, " row"]
 Masses = Float[np.ndarray, " place"]
@@ -21,7 +21,8 @@ class Turnbull(NamedTuple):
     """Masses on the intervals (lower, upper], or on points where the ends meet.
 
     `violation` is how far the optimality conditions are from holding. `linked` says that the
-    truncation windows overlap enough to weigh every mass against the next.
+    truncation windows overlap enough to weigh every mass against the next. `gaps` holds the ends
+    of the stretches in which nobody was at risk: any mass would fit there, and none was put.
     """
 
     lower: Masses
@@ -31,6 +32,7 @@ class Turnbull(NamedTuple):
     violation: float
     steps: int
     linked: bool
+    gaps: Float[np.ndarray, "gap 2"]
 
     @property
     def converged(self) -> bool:
@@ -46,7 +48,10 @@ def turnbull(lower: Rows, upper: Rows, below: Rows, above: Rows, count: Rows) ->
     self-consistency can stall far from them.
     """
     starts, ends, seen, observable = _places(lower, upper, below, above)
-    size = len(starts)
+    known = _is_at_risk(seen, observable, len(starts))
+    gaps = np.column_stack([starts, ends])[~known]
+    starts, ends, renumbered = starts[known], ends[known], np.append(0, np.cumsum(known))
+    seen, observable, size = renumbered[seen], renumbered[observable], len(starts)
     # A row that could only have been seen where it was adds nothing to the likelihood, yet its two
     # equal pulls would hold back a mass that is on its way to 0.
     if (telling := (seen != observable).any(axis=0)).any():
@@ -89,7 +94,9 @@ def turnbull(lower: Rows, upper: Rows, below: Rows, above: Rows, count: Rows) ->
     first, after = np.append(0, np.cumsum(kept))[observable]
     bridges = _spread(np.ones(len(count)), np.stack([first, np.maximum(after - 1, first)]), size)
     linked = bool((bridges[: kept.sum() - 1] > 0).all() and _totals(mass, observable).min() > 1e-7)
-    return Turnbull(starts[kept], ends[kept], mass[kept], value, float(violation), steps, linked)
+    return Turnbull(
+        starts[kept], ends[kept], mass[kept], value, float(violation), steps, linked, gaps
+    )
 
 
 def _places(
@@ -115,6 +122,17 @@ def _places(
     possible = _spread(np.ones(len(lower)), runs(first, high), len(starts)) > 0
     starts, ends = starts[possible], ends[possible]
     return values[starts // 2], values[(ends + 1) // 2], runs(first, high), runs(opens, until)
+
+
+def _is_at_risk(seen: Runs, observable: Runs, size: int) -> Bool[np.ndarray, " place"]:
+    """Whether any row bears on the hazard at each place; in reversed time if truncated above."""
+    if (observable[1] == size).all():
+        followed = np.stack([observable[0], np.where(seen[1] == size, seen[0], seen[1])])
+        at_risk = _spread(np.ones(seen.shape[1]), followed, size) > 0
+        return at_risk | (np.arange(size) == size - 1)
+    if (observable[0] == 0).all():
+        return _is_at_risk(size - seen[::-1], size - observable[::-1], size)[::-1]
+    return np.ones(size, bool)
 
 
 def _totals(mass: Masses, runs: Runs) -> Rows:

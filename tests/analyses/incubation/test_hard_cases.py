@@ -143,3 +143,39 @@ def test_an_impossible_row_exits_with_2_and_shows_its_values(tmp_path):
     run = CliRunner().invoke(app, ["incubation", str(path), "--json"])
     assert (run.exit_code, run.stdout) == (2, "")
     assert "cases.csv, row 3 (exposure = '1983.5', onset = '1982')" in run.stderr
+
+
+def test_turnbull_puts_no_mass_where_nobody_is_at_risk_and_says_so():
+    rows = {"entry": [0, 0, 0, 0, 5, 5], "time": [1, 3, 3, 3, 7, 8], "event": [1, 0, 0, 0, 1, 1]}
+    result = jaxhiv.incubation(rows, family="turnbull")
+    assert list(result.tables["masses"]["mass"]) == pytest.approx([1 / 4, 3 / 8, 3 / 8])
+    assert result.estimates["median"].value == 7
+    assert "between 3 and 5 years, so the distribution is not identified" in result.warnings[0]
+
+
+def test_replicates_that_end_censored_still_give_limits():
+    rows = {
+        "entry": [0, 0, 1, 2, 2, 3, 0, 4],
+        "time": [3, 4, 5, 6, 7, 8, 9, 10],
+        "event": [1, 1, 0, 1, 1, 0, 1, 1],
+    }
+    result = jaxhiv.incubation(
+        rows, family="turnbull", uncertainty="bootstrap", draws=200, progressed_by=[9]
+    )
+    share = result.estimates["progressed_by_9"]
+    assert 0.2 < share.lower < share.value < share.upper == pytest.approx(1)
+    assert "no upper limit for mean" in result.warnings[-1]
+
+
+def test_exposure_windows_that_end_at_onset_raise_no_false_alarm():
+    rng = np.random.default_rng(1)
+    window = rng.uniform(5, 30, 200)
+    onset = np.ceil(rng.uniform(0, window) + 6 * rng.weibull(2.5, 200))
+    rows = {"exposure_start": 0 * onset, "exposure_end": np.minimum(window, onset)}
+    rows |= {"onset_start": onset - 1, "onset_end": onset}
+    result = jaxhiv.incubation(rows, unit="days", uncertainty="none")
+    assert result.tables["tests"]["p_value"].iloc[-1] > 0.1
+    law = stats.weibull_min(result.estimates["shape"].value, 0, result.estimates["scale"].value)
+    counts = result.tables["counts"]
+    expected = 200 * (law.sf(counts["lower"]) - law.sf(counts["upper"]))
+    np.testing.assert_allclose(counts["expected"], expected, rtol=1e-6)

@@ -103,7 +103,7 @@ def test_a_total_that_is_not_the_sum_warns():
         ("year,cases\n1985,1\n1986,2\n1987000,3\n", "row 4 .*not between"),
         ("year,cases\n1985,1\n1986,2\n2087,3\n", "1986 and 2087 lie far apart"),
         ("year,cases\n1,1\n2,2\n3000000,3\n", "far apart"),
-        ("date,cases\n1985-01-15,1\n1985-02-15,2\n", "which periods"),
+        ("date,cases\n1985-01-15,1\n1985-02-25,2\n", "which periods"),
         ("year,cumulative\n1985,5\n1986,4\n", "row 3 .*falls"),
         ("Cumulative AIDS cases\nyear,cases\n1985,5\n1986,9\n", "title speaks of cumulative"),
         ("year,cases\nBefore 1985,5\n1985,9\n", "row 2 .*no beginning"),

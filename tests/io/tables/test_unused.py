@@ -32,7 +32,7 @@ def waiting(columns, **options):
         ("wt", [1, 9, 1, 1], "--column count=wt"),
         (".imp", [1, 1, 2, 2], "--where .imp=1"),
         ("completeness", [1, 1, 0.8, 0.5], "divide the counts"),
-        ("tstart", [0, 1, 4, 0], "--column truncated_below=tstart"),
+        ("start", [0, 1, 4, 0], "--column truncated_below=start"),
     ],
 )
 def test_a_column_that_would_change_the_answer_is_refused_until_ignored(header, values, option):
