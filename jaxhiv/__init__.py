@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from jaxhiv.analyses.general import analyse as analyse
     from jaxhiv.analyses.incubation import incubation as incubation
     from jaxhiv.analyses.joint import joint as joint
+    from jaxhiv.analyses.optimise import optimise as optimise
     from jaxhiv.analyses.partners import partners as partners
     from jaxhiv.analyses.sensitivity import sensitivity as sensitivity
     from jaxhiv.analyses.stages import stages as stages
@@ -31,14 +32,17 @@ if TYPE_CHECKING:
     from jaxhiv.errors import InputError as InputError
     from jaxhiv.inference.fitting import fit as fit
     from jaxhiv.inference.infections import fit_infections as fit_infections
+    from jaxhiv.io.compartments.builder import ModelBuilder as ModelBuilder
+    from jaxhiv.io.model_files import load_model as load_model
     from jaxhiv.io.tables import Table as Table
     from jaxhiv.io.tables import read_table as read_table
-    from jaxhiv.io.transmission.building import load_model as load_model
     from jaxhiv.result import Result as Result
     from jaxhiv.runtime import configure as configure
 
 _IMPORTED_AT = time.time()
 _HOMES = {
+    "ModelBuilder": "io.compartments.builder",
+    "optimise": "analyses.optimise",
     "analyse": "analyses.general",
     "calibrate": "analyses.transmission",
     "simulate": "analyses.transmission",
@@ -63,7 +67,7 @@ _HOMES = {
     "example": "datasets",
     "fit": "inference.fitting",
     "fit_infections": "inference.infections",
-    "load_model": "io.transmission.building",
+    "load_model": "io.model_files",
     "read_table": "io.tables",
 }
 

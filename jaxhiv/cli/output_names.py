@@ -13,6 +13,7 @@ _BY_COMMAND = {
     "delays": "cases.csv delays.csv cases.png delays.png",
     "incubation": "fitted.csv fitted.png",
     "joint": "data_sets.csv",
+    "optimise": "allocation.csv budgets.csv allocations.csv courses.csv budgets.png",
     "partners": "rates.csv risks.csv entry.csv risks.png entry.png",
     "sensitivity": "indices.csv",
     "simulate": "projection.csv totals.csv",

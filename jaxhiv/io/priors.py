@@ -42,7 +42,7 @@ def read_priors(source: PriorSource | None, name: str = "priors") -> dict[str, S
     if isinstance(source, str | os.PathLike):
         name, whole = str(source), load_toml(source)
         source = whole.pop("priors") if "priors" in whole else whole
-        for key, entry in _flattened({} if source is whole else whole):
+        for key, entry in flattened({} if source is whole else whole):
             if isinstance(entry, Mapping) and "distribution" in entry:
                 raise InputError(f"{name}: {key} is outside the table [priors]. Move it there.")
         if not source:
@@ -50,7 +50,7 @@ def read_priors(source: PriorSource | None, name: str = "priors") -> dict[str, S
     if not isinstance(source, Mapping):
         raise InputError(f"{name}: give a table of priors by parameter, such as {_EXAMPLE}.")
     priors = {}
-    for key, entry in _flattened(source):
+    for key, entry in flattened(source):
         if key in priors:
             raise InputError(f"{name}: {key} has two priors. Keep one.")
         priors[key] = _stated(entry, f"{name}: {key}")
@@ -60,12 +60,12 @@ def read_priors(source: PriorSource | None, name: str = "priors") -> dict[str, S
 _EXAMPLE = 'shape = {distribution = "lognormal", median = 2.5, sigma = 0.3}'
 
 
-def _flattened(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+def flattened(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
     """TOML takes a dotted name for nested tables."""
     for key, entry in table.items():
         nested = isinstance(entry, Mapping) and entry and "distribution" not in entry
         if nested and all(isinstance(inner, Mapping) for inner in entry.values()):
-            yield from _flattened(entry, f"{prefix}{key}.")
+            yield from flattened(entry, f"{prefix}{key}.")
         else:
             yield f"{prefix}{key}", entry
 

@@ -1,4 +1,4 @@
-"""The file that `sweep` and `sensitivity` read: a transmission model, or an analysis to fit."""
+"""The file that `sweep` and `sensitivity` read: a model, or an analysis to fit."""
 
 import dataclasses
 import os
@@ -8,6 +8,7 @@ from typing import Any, Literal, TypeAlias
 
 from pydantic import ConfigDict, Field
 
+from jaxhiv.io.compartments.file import CompartmentFile, is_compartment_model, read_compartment_file
 from jaxhiv.io.limits import MAX_GROUPS, MAX_STEPS
 from jaxhiv.io.sweep_settings import SweepSettings
 from jaxhiv.io.toml import Section, load_toml, validate
@@ -38,14 +39,14 @@ class FitFile:
     folder: Path
 
 
-SweepSource: TypeAlias = ModelSource | FitFile
+SweepSource: TypeAlias = ModelSource | FitFile | CompartmentFile
 
 
 def read_sweep_file(
     source: SweepSource, *, max_groups: int = MAX_GROUPS, max_steps: int = MAX_STEPS
-) -> ModelFile | FitFile:
+) -> ModelFile | FitFile | CompartmentFile:
     """Read and check a TOML file, or a mapping with the same keys."""
-    if isinstance(source, ModelFile | FitFile):
+    if isinstance(source, ModelFile | FitFile | CompartmentFile):
         return source
     content: Mapping[str, Any]
     if isinstance(source, Mapping):
@@ -54,4 +55,6 @@ def read_sweep_file(
         content, name, folder = load_toml(source), os.fspath(source), Path(source).parent
     if "fit" in content:
         return FitFile(validate(content, _Settings, name), name, folder)
+    if is_compartment_model(content):
+        return read_compartment_file(source, max_groups=max_groups, max_steps=max_steps)
     return read_model_file(source, max_groups=max_groups, max_steps=max_steps)

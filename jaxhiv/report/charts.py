@@ -14,10 +14,11 @@ class Layer:
     `lower` and `upper` name the columns of an interval: a band about a line or steps, whiskers
     on points and bars. `by` draws a series for each value of a column. A `shade` greys the
     stretches of x where the column `y` is true. Text in `x` lays bars and points sideways,
-    one row for each name.
+    one row for each name. A flow diagram has two layers: `boxes` named by `x` with the note `y`,
+    and `arrows` from `x` to `y`, labelled `by` a column.
     """
 
-    kind: Literal["line", "dashed", "steps", "points", "bars", "shade"]
+    kind: Literal["line", "dashed", "steps", "points", "bars", "shade", "boxes", "arrows"]
     table: str
     x: str
     y: str

@@ -21,6 +21,7 @@ from PIL import Image
 
 from jaxhiv.errors import shortlist
 from jaxhiv.report.charts import Chart
+from jaxhiv.report.diagram import compose_diagram, is_diagram
 from jaxhiv.report.fonts import Fonts, fonts_for
 from jaxhiv.report.marks import draw_series, legend_handle
 from jaxhiv.report.scales import Scale, cuts_intervals, scales
@@ -71,20 +72,20 @@ class _Figure(Figure):
 
 def draw(chart: Chart, tables: Mapping[str, pd.DataFrame], figure: Figure | None = None) -> Figure:
     """The chart on a new figure, or on the given one."""
-    shown = scene(chart, tables)
+    shown = _scene(chart, tables)
     with _styled(_fonts(chart, shown).families):
         figure = _Figure() if figure is None else figure
-        _compose(figure, chart, shown)
+        _compose(figure, chart, shown, tables)
     return figure
 
 
 def picture(chart: Chart, tables: Mapping[str, pd.DataFrame]) -> Picture:
     """The chart as images."""
-    shown = scene(chart, tables)
+    shown = _scene(chart, tables)
     fonts = _fonts(chart, shown)
     with _styled(fonts.families):
         canvas = FigureCanvasAgg(Figure(dpi=_DPI))
-        tiles = _compose(canvas.figure, chart, shown)
+        tiles = _compose(canvas.figure, chart, shown, tables)
         canvas.draw()
     pixels = canvas.buffer_rgba()
     image = Image.frombuffer("RGBA", pixels.shape[1::-1], pixels).convert("RGB")
@@ -92,6 +93,10 @@ def picture(chart: Chart, tables: Mapping[str, pd.DataFrame]) -> Picture:
     crops = [_png(image.crop(box)) for box in boxes]
     cuts = cuts_intervals(chart, shown.panels)
     return Picture(_png(image), crops, _columns(shown), cuts, shown, bool(fonts.missing))
+
+
+def _scene(chart: Chart, tables: Mapping[str, pd.DataFrame]) -> Scene:
+    return Scene([Panel("", [], [])], [], "") if is_diagram(chart) else scene(chart, tables)
 
 
 def _fonts(chart: Chart, shown: Scene) -> Fonts:
@@ -133,8 +138,12 @@ def _columns(shown: Scene) -> int:
     return min(count, 2 if in_pairs else 3 if count <= 9 else 4)
 
 
-def _compose(figure: Figure, chart: Chart, shown: Scene) -> Sequence[tuple[float, ...]]:
+def _compose(
+    figure: Figure, chart: Chart, shown: Scene, tables: Mapping[str, pd.DataFrame]
+) -> Sequence[tuple[float, ...]]:
     """Fill the figure. Each tile's left, top, right and bottom are in inches from the top left."""
+    if is_diagram(chart):
+        return compose_diagram(figure, chart, tables)
     count, columns = len(shown.panels), _columns(shown)
     across, down = (5.8, 3.4) if count == 1 else (4.6, 3.0) if columns == 2 else (3.6, 2.7)
     down = max(down, *(_rows_height(panel) for panel in shown.panels))

@@ -10,7 +10,7 @@ _MISSING = "\N{EN DASH}"
 # Also the marks that reverse text, and the bytes of a file name that is not Unicode.
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
 _TIMES = re.compile(r"(?<!per_)(?<![a-z])(year|time|date|start|end|period|cohort|from|to)(?![a-z])")
-_ACRONYMS = re.compile(r"\b(aic|aids|bic|cd4|ecdc|hiv|prcc)\b")
+_ACRONYMS = re.compile(r"\b(aic|aids|art|bic|cd4|ecdc|hiv|prcc)\b")
 _LABELS = re.compile(r"^(draw|seed|subject|row|group)$")
 _SCORES = re.compile(r"(^|_)(aicc?|bic|deviance|log_likelihood)$")
 
@@ -22,7 +22,8 @@ def printable(text: str) -> str:
 
 def spoken(name: str) -> str:
     """The name of a table or a column in words: "aids_cases" reads as "AIDS cases"."""
-    return _ACRONYMS.sub(lambda match: match[0].upper(), cell(name).replace("_", " "))
+    words = re.sub(r"\bprep\b", "PrEP", cell(name).replace("_", " "))
+    return _ACRONYMS.sub(lambda match: match[0].upper(), words)
 
 
 def number(value: float, digits: int = 4) -> str:

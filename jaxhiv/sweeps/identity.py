@@ -46,6 +46,7 @@ def digest(description: Mapping[str, Any]) -> str:
 
 def _digests(node: Any, name: str) -> Iterator[tuple[str, str]]:
     """A short hash of every array and setting, by its dotted name."""
+    node = getattr(node, "digest", node)
     if dataclasses.is_dataclass(node) and not isinstance(node, type):
         node = {field.name: getattr(node, field.name) for field in dataclasses.fields(node)}
     if isinstance(node, tuple | list) and not all(isinstance(x, str | int | float) for x in node):

@@ -16,6 +16,7 @@ from jaxhiv.models import CountData, Model, cd4
 from jaxhiv.models.ages import AgeModel, age_sample
 from jaxhiv.models.backcalc import BackCalculation, CaseSeries
 from jaxhiv.models.backcalc.regressions import BinomialUptake, LocationRegression, Offers
+from jaxhiv.models.compartments import Compartments
 from jaxhiv.models.delays import ReportingDelays
 from jaxhiv.models.incubation import Incubation, observations
 from jaxhiv.models.joint import JointModel, SameDuration
@@ -95,6 +96,14 @@ def joint():
 
 
 # How to build each model, a parameter to vary, and a quantity that depends on it.
+def compartments():
+    builder = jaxhiv.ModelBuilder(2000, 2002, steps_per_year=2).parameter("contacts", 0.5)
+    builder.compartment("well", initial=100).compartment("ill", initial=5).force("risk", "ill")
+    builder.flow("well", "ill", rate="contacts * risk", name="infections")
+    builder.duration("stay", Weibull(2.0, 3.0)).flow("ill", after="stay")
+    return builder.build().observe(models.ObservedCounts("infections", [2001], [3]))
+
+
 CASES = {
     Transmission: (transmission, "contact_rates", "ever_infected"),
     Incubation: (incubation, "duration.rate", "mean"),
@@ -106,6 +115,7 @@ CASES = {
     BinomialUptake: (uptake, "chances", "treated"),
     ReportingDelays: (delays, "weights", "reported_by"),
     cd4.CD4Model: (cd4_stages, "diagnosis_levels", "undiagnosed"),
+    Compartments: (compartments, "contacts", "total_infections"),
     JointModel: (joint, "study.duration.rate", "aids.cases"),
 }
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxhiv.errors import InputError
 from jaxhiv.inference.fitting import Fit
+from jaxhiv.io.compartments.file import CompartmentFile, is_compartment_model
 from jaxhiv.io.sweep_file import FitFile, SweepSource, read_sweep_file
 from jaxhiv.io.sweep_settings import SweepSettings
 from jaxhiv.io.toml import validate
@@ -95,6 +96,8 @@ def study(
 
 
 def _find(subject: Subject, group: str | None = None) -> _Found:
+    if is_compartment_model(subject):
+        return _compartments(subject)
     if isinstance(subject, Model):
         return _Found(subject, type(subject).__name__)
     if isinstance(subject, Fit):
@@ -113,6 +116,8 @@ def _find(subject: Subject, group: str | None = None) -> _Found:
             "a function."
         )
     file = read_sweep_file(subject)
+    if isinstance(file, CompartmentFile):
+        return _compartments(file)
     if isinstance(file, FitFile):
         from jaxhiv.analyses.sweep.fitted import run_analysis
 
@@ -124,6 +129,16 @@ def _find(subject: Subject, group: str | None = None) -> _Found:
             note += f" All are for the model's groups, without the national factor of {national:g}."
         found = _Found(load_model(file), given.title, notes=[note])
     return dataclasses.replace(found, name=file.name, settings=file.settings.sweep)
+
+
+def _compartments(subject: Any) -> _Found:
+    from jaxhiv.io.compartments.loading import load
+
+    model, file = load(subject)
+    note = f"A total is over {model.years[0]} to {model.years[-1]}, and a final value is the last."
+    # The description holds paths, which must not keep a sweep from resuming in another place.
+    model = dataclasses.replace(model, description="")
+    return _Found(model, file.settings.title, None, file.name, file.settings.sweep, [note])
 
 
 def _spelt_out(model: Transmission, varied: Sequence[Varied]) -> Transmission:

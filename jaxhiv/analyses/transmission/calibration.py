@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from jaxhiv import runtime
+from jaxhiv.analyses.compartments import analysis as compartments
 from jaxhiv.analyses.posterior import read_options, with_posterior
 from jaxhiv.analyses.transmission import cautions, presenting
 from jaxhiv.analyses.transmission.tables import Epidemic
@@ -18,6 +19,7 @@ from jaxhiv.inference.options import Interval, Intervals, Uncertainty
 from jaxhiv.inference.reduced_bootstrap import reduced_bootstrap
 from jaxhiv.inference.space import element_labels
 from jaxhiv.inference.uncertainty import intervals
+from jaxhiv.io.compartments.file import is_compartment_model
 from jaxhiv.io.inputs import records_inputs
 from jaxhiv.io.priors import PriorSource
 from jaxhiv.io.tables import TableSource
@@ -43,7 +45,7 @@ def calibrate(
     cases: TableSource | Cases | None = None,
     fit_incubation: bool = False,
     objective: str | None = None,
-    uncertainty: str = "bootstrap",
+    uncertainty: str | None = None,
     level: float = 0.95,
     draws: int = 1000,
     seed: int = 0,
@@ -61,7 +63,11 @@ def calibrate(
         uncertainty, level, draws, seed: How the intervals are made.
         priors: Further priors, for `nuts` and `svi`.
     """
+    if is_compartment_model(model):
+        foreign = {"cases": cases, "fit_incubation": fit_incubation, "objective": objective}
+        return compartments.calibrate(model, uncertainty, level, draws, seed, priors, **foreign)
     runtime.require_float64()
+    uncertainty = uncertainty or "bootstrap"
     options, file = read_options(uncertainty, level, draws, seed, priors), read_model_file(model)
     if options.method == "profile":
         raise InputError(

@@ -6,10 +6,12 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxhiv import runtime
+from jaxhiv.analyses.compartments import analysis as compartments
 from jaxhiv.analyses.transmission import cautions, presenting
 from jaxhiv.analyses.transmission.tables import Epidemic
 from jaxhiv.errors import InputError
 from jaxhiv.inference.options import Interval
+from jaxhiv.io.compartments.file import is_compartment_model
 from jaxhiv.io.inputs import records_inputs
 from jaxhiv.io.tables import TableSource
 from jaxhiv.io.transmission.building import load_model
@@ -21,12 +23,14 @@ from jaxhiv.result import Result
 
 @records_inputs
 def simulate(model: ModelSource, *, cases: TableSource | None = None) -> Result:
-    """Run a transmission model at the contact rates in its file.
+    """Run a transmission or compartment model at the values in its file.
 
     Args:
-        model: A TOML model file, or a mapping with the same keys.
+        model: A TOML model file, a mapping with the same keys, or a compartment model.
         cases: AIDS counts to set beside the expected ones, in place of the file's own.
     """
+    if is_compartment_model(model):
+        return compartments.simulate(model, cases=cases)
     runtime.require_float64()
     file, warnings = read_model_file(model), []
     built = load_model(file)

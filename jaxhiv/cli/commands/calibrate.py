@@ -1,11 +1,12 @@
 """`jaxhiv calibrate`."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from jaxhiv.cli.frame import Intervals
+from jaxhiv.cli.model_files import compartment_file
 from jaxhiv.cli.reading import Reading
 from jaxhiv.cli.size import Size
 
@@ -14,7 +15,7 @@ if TYPE_CHECKING:
 
 
 def command(
-    model: Annotated[Path, typer.Argument(metavar="MODEL.toml", help="A transmission model.")],
+    model: Annotated[Path, typer.Argument(metavar="MODEL.toml", help="A model file.")],
     reading: Reading,
     intervals: Intervals,
     size: Size,
@@ -30,12 +31,14 @@ def command(
         Path | None, typer.Option(metavar="FILE", help="Counts, in place of the model's case file.")
     ] = None,
 ) -> "Result":
-    """Fit a transmission model's contact rates to AIDS counts, and project the epidemic."""
+    """Fit a transmission or compartment model to its data, and project the epidemic."""
     from jaxhiv.io.transmission.cases import case_file, read_cases
     from jaxhiv.io.transmission.file import read_model_file
 
-    file = read_model_file(model, max_groups=size.max_groups, max_steps=size.max_steps)
-    counts = read_cases(file, reading.read(cases or case_file(file)))
+    counts: Any = cases
+    if (file := compartment_file(model, reading, size)) is None:
+        file = read_model_file(model, max_groups=size.max_groups, max_steps=size.max_steps)
+        counts = read_cases(file, reading.read(cases or case_file(file)))
 
     from jaxhiv import runtime
 

@@ -2,11 +2,12 @@
 
 import dataclasses
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from jaxhiv.cli.frame import Intervals
+from jaxhiv.cli.model_files import compartment_file
 from jaxhiv.cli.reading import Reading
 from jaxhiv.cli.size import Size
 
@@ -15,7 +16,7 @@ if TYPE_CHECKING:
 
 
 def command(
-    model: Annotated[Path, typer.Argument(metavar="MODEL.toml", help="A transmission model.")],
+    model: Annotated[Path, typer.Argument(metavar="MODEL.toml", help="A model file.")],
     reading: Reading,
     intervals: Intervals,
     size: Size,
@@ -23,12 +24,14 @@ def command(
         Path | None, typer.Option(metavar="FILE", help="Counts, in place of the model's case file.")
     ] = None,
 ) -> "Result":
-    """Run a transmission model at the contact rates in its file."""
+    """Run a transmission or compartment model at the values in its file."""
     from jaxhiv.io.transmission.file import read_model_file
 
-    file = read_model_file(model, max_groups=size.max_groups, max_steps=size.max_steps)
-    source = cases or (file.settings.cases if reading != Reading() else None)
-    table = None if source is None else reading.read(source)
+    table: Any = cases
+    if (file := compartment_file(model, reading, size)) is None:
+        file = read_model_file(model, max_groups=size.max_groups, max_steps=size.max_steps)
+        source = cases or (file.settings.cases if reading != Reading() else None)
+        table = None if source is None else reading.read(source)
 
     from jaxhiv import runtime
 

@@ -1,0 +1,1 @@
+"""Simulating and calibrating compartment models."""

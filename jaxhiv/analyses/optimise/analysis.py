@@ -1,0 +1,158 @@
+"""The `optimise` analysis."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from jaxhiv import progress, runtime
+from jaxhiv.analyses.common import Estimation, Presentation, build_result, read_options
+from jaxhiv.analyses.compartments.analysis import digest_of, fit_observations, summary
+from jaxhiv.analyses.optimise.presentation import Outcome, present
+from jaxhiv.analyses.optimise.search import Limits, Spending, search
+from jaxhiv.errors import InputError
+from jaxhiv.inference.options import Uncertainty
+from jaxhiv.io.compartments.budget import read_programmes
+from jaxhiv.io.compartments.loading import CompartmentSource, load
+from jaxhiv.io.inputs import records_inputs
+from jaxhiv.models.compartments import Compartments
+from jaxhiv.models.compartments.programmes import Programmes
+from jaxhiv.programs import jit
+from jaxhiv.result import Result
+
+Draws = dict[str, np.ndarray]
+
+# Budgets to compare, as multiples of the one that is shared.
+_MULTIPLES = (0.0, 0.25, 0.5, 0.75, 1.0, 1.25, 1.5, 2.0)
+# The posterior draws over which the search averages, and those that give the intervals.
+_SEARCH_DRAWS, _INTERVAL_DRAWS = 128, 1024
+
+
+@records_inputs
+def optimise(
+    model: CompartmentSource,
+    *,
+    budget: float | None = None,
+    starts: int = 6,
+    fit: bool = True,
+    uncertainty: str = "none",
+    level: float = 0.95,
+    draws: int = 500,
+    seed: int = 0,
+) -> Result:
+    """Share a yearly budget among programmes, so as to minimise infections, deaths or a sum.
+
+    Args:
+        model: A compartment model that has a `[budget]`: its file, a mapping or the model itself.
+        budget: The sum to share, in place of the file's.
+        starts: How many allocations the search starts from: the current one, an even one, and
+            random ones.
+        fit: Fit the model to its observations first, if it has any.
+        uncertainty: "none" for the best fit; "nuts" or "svi" to average over the posterior.
+        level, draws, seed: The level of intervals, the draws of each chain, and the seed.
+    """
+    runtime.require_float64()
+    options, loaded = read_options(uncertainty, level, draws, seed, None), load(model)
+    programmes, total = read_programmes(loaded, budget)
+    is_fitted = fit and bool(loaded.file.settings.observations)
+    if starts < 1:
+        raise InputError(f"--starts is {starts}. Give a whole number of 1 or more.")
+    if options.method != "none" and not (options.is_bayesian and is_fitted):
+        raise InputError(
+            "optimise uses one set of parameters, or with --uncertainty nuts the posterior of a "
+            "model that is fitted to observations. Leave --uncertainty out."
+        )
+    given = loaded.file.settings
+    assert given.budget is not None
+    common: dict[str, Any] = {
+        "model": "optimise",
+        "title": given.title,
+        "settings": summary(loaded) | {"budget": given.budget.model_dump() | {"total": total}},
+    }
+
+    def allocate(model: Compartments, values: Draws) -> Presentation:
+        assert given.budget is not None
+        outcome = _outcome(model, values, programmes, total, starts, options)
+        return present(outcome, given.budget, model.years, options, is_fitted)
+
+    if not is_fitted:
+        own = allocate(loaded.model, {})
+        return build_result(None, options, inputs=[digest_of(loaded)], always=own, **common)
+    fitted, observations = fit_observations(loaded)
+
+    def at_estimates(estimation: Estimation) -> Presentation:
+        drawn = estimation.intervals.draws
+        return allocate(fitted.model, {n: drawn[n] for n in fitted.space.names if n in drawn})
+
+    inputs = [digest_of(loaded), observations]
+    return build_result(fitted, options, at_estimates, inputs=inputs, **common)  # type: ignore[arg-type]
+
+
+def _outcome(
+    model: Compartments,
+    values: Draws,
+    programmes: Programmes,
+    total: float,
+    starts: int,
+    options: Uncertainty,
+) -> Outcome:
+    few, many = ({n: v[:k] for n, v in values.items()} for k in (_SEARCH_DRAWS, _INTERVAL_DRAWS))
+
+    def objective(spending: Spending) -> tuple[float, Spending]:
+        value, slopes = jax.device_get(_mean_and_slopes(spending, programmes, model, few))
+        if not np.isfinite([value, *slopes]).all():
+            raise InputError(
+                f"budget: the model has no result when {np.round(spending).tolist()} is spent. "
+                "Check that no programme takes a rate below 0 or a share above 1."
+            )
+        return float(value), slopes
+
+    limits, count = Limits(programmes.floors, programmes.ceilings), len(programmes.names)
+    random = np.random.default_rng(options.seed).dirichlet(np.ones(count), starts)
+    proportions = [programmes.current, np.ones(count), *random][:starts]
+    budgets = np.unique(np.clip(total * np.array(_MULTIPLES), *map(np.sum, limits)))
+    with progress.task("Searching", len(budgets)) as advance:
+        ends = search(objective, limits, total, proportions)
+        best, by_budget = ends[0].spending, []
+        for own in budgets:
+            seeds = [best, *proportions[:2]]
+            by_budget.append(ends[0] if own == total else search(objective, limits, own, seeds)[0])
+            advance(1)
+
+    def courses(spending: Spending) -> np.ndarray:
+        return np.asarray(_courses(spending, programmes, model, many))
+
+    return Outcome(
+        programmes,
+        total,
+        ends,
+        objective(best)[1],
+        courses(programmes.current),
+        courses(best),
+        budgets,
+        np.array([end.spending for end in by_budget]),
+        np.array([courses(end.spending) for end in by_budget]),
+        np.array([courses(limits.fitted(programmes.current, own)) for own in budgets]),
+    )
+
+
+def _at_draws(function: Any, model: Compartments, values: Draws) -> Array:
+    """The function of the model at each draw, or at its own values if there are none."""
+    if not values:
+        return function(model)[None]
+    return jax.vmap(lambda own: function(model.replace(own)))(values)
+
+
+@jit
+@eqx.filter_value_and_grad
+def _mean_and_slopes(
+    spending: Any, programmes: Programmes, model: Compartments, values: Draws
+) -> Array:
+    return _at_draws(lambda own: programmes.objective(own, spending), model, values).mean()
+
+
+@jit
+def _courses(spending: Any, programmes: Programmes, model: Compartments, values: Draws) -> Array:
+    return _at_draws(lambda own: programmes.course(own, spending), model, values)

@@ -1,0 +1,1 @@
+"""Compartment models, from a model file or from the builder."""

@@ -1,0 +1,103 @@
+"""Scenarios and programmes as changes to a model's parameters."""
+
+from collections.abc import Callable, Iterator
+
+from jaxhiv.errors import InputError, suggestion
+from jaxhiv.io.compartments import schema
+from jaxhiv.io.compartments.schema import listed
+from jaxhiv.models.compartments import formulas
+from jaxhiv.models.compartments.formulas import FLOWS, ONE, SIGNED, Node, apply, multiply, number
+from jaxhiv.models.compartments.names import Names
+from jaxhiv.models.compartments.structure import BEFORE, Change, Structure
+
+
+def scenario_changes(
+    structure: Structure, place: int, given: schema.Scenario | list[schema.Scenario]
+) -> tuple[Change, ...]:
+    """The changes of the scenario whose strength, 0 or 1, is at `place`."""
+    changes: list[Change] = []
+    for part in listed(given):
+        _check_start(structure, part.start)
+        weight = apply("ramp", number(part.start), number(part.start + part.over))
+        if part.end is not None:
+            if part.end <= part.start:
+                raise InputError(f"end = {part.end:g} is not after start. Give a later time.")
+            weight = multiply(weight, apply("-", ONE, apply("after", number(part.end))))
+        weight = multiply(formulas.leaf("strength", place), weight)
+        changes += _changes(structure, part, weight, _blended)
+    return tuple(changes)
+
+
+def programme_changes(
+    structure: Structure, place: int, given: schema.Programme, start: int, current: float
+) -> list[Change]:
+    """What the coverage at `place` changes. The model as it stands has the `current` coverage."""
+    _check_start(structure, start)
+    coverage = formulas.leaf("strength", place)
+
+    def changed(how: str, value: Node, weight: Node) -> Node:
+        if how == "add":
+            more = multiply(value, apply("-", coverage, number(current)))
+            return _blended("add", more, weight)
+        effects = (_blended("multiply", value, share, ONE) for share in (coverage, number(current)))
+        return _blended("multiply", apply("/", *effects), weight)
+
+    return list(_changes(structure, given, apply("after", number(start)), changed))
+
+
+def _blended(how: str, value: Node, weight: Node, before: Node = BEFORE) -> Node:
+    """The parameter when the change has come in by the share `weight`."""
+    if how == "add":
+        return apply("+", before, multiply(weight, value))
+    # Rounding may take a weight past 1, and the rest below 0.
+    rest = apply("max", apply("-", ONE, weight), number(0))
+    if how == "set":
+        return apply("+", multiply(before, rest), multiply(weight, value))
+    return multiply(before, apply("+", rest, multiply(weight, value)))
+
+
+def _changes(
+    structure: Structure,
+    given: schema.Effects,
+    weight: Node,
+    changed: Callable[[str, Node, Node], Node],
+) -> Iterator[Change]:
+    names, in_use = Names.of(structure), parameters_in_flows(structure)
+    mask = names.mask(names.selection(given.where))
+    effects = [
+        (how, *item)
+        for how in ("set", "multiply", "add")
+        for item in getattr(given, how, {}).items()
+    ]
+    if not effects:
+        raise InputError("nothing changes. Add a table such as multiply = { contacts = 0.8 }.")
+    for how, name, formula in effects:
+        if name not in in_use:
+            raise InputError(f"no flow uses a parameter '{name}'. {suggestion(name, in_use)}")
+        before, value = names.read(name), names.read(formula)
+        if extra := (mask.axes | value.axes) - before.axes:
+            raise InputError(
+                f"'{name}' does not vary by {names.called(extra)}. Give it by = "
+                f'"{names.strata[min(extra)].name}" under [parameters].'
+            )
+        if FLOWS in value.uses or (value.uses - before.uses) & {formulas.PEOPLE}:
+            raise InputError(f"'{formula}' depends on what the model works out. Use parameters.")
+        after = changed(how, value, multiply(weight, mask))
+        yield Change(name, after if SIGNED in before.uses else formulas.not_below_zero(after))
+
+
+def parameters_in_flows(structure: Structure) -> list[str]:
+    """The parameters, other than matrices, on which the flows depend."""
+    nodes = [target.wanted for target in structure.targets]
+    for flow in structure.every_flow:
+        nodes += [flow.amount, *(part for r in flow.routes for part in (r.share, r.placing))]
+    named = (node.detail for root in nodes for node in formulas.walk(root) if node.op == "named")
+    return list(dict.fromkeys(named))
+
+
+def _check_start(structure: Structure, start: float) -> None:
+    if not structure.first_year <= start < structure.last_year + 1:
+        raise InputError(
+            f"start = {start:g} is outside the simulated years. Give a time from "
+            f"{structure.first_year} to the end of {structure.last_year}."
+        )

@@ -1,0 +1,84 @@
+"""A compartment model with its file, from either; and a model written back as a file."""
+
+import json
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+import tomli_w
+
+from jaxhiv.errors import InputError
+from jaxhiv.io.compartments.builder import ModelBuilder
+from jaxhiv.io.compartments.building import build_model
+from jaxhiv.io.compartments.file import CompartmentFile, read_compartment_file
+from jaxhiv.io.compartments.priors import described
+from jaxhiv.io.compartments.schema import CompartmentSettings
+from jaxhiv.io.durations import describe_duration
+from jaxhiv.io.toml import validate
+from jaxhiv.models.compartments import Compartments
+
+CompartmentSource: TypeAlias = (
+    Compartments | ModelBuilder | CompartmentFile | str | os.PathLike[str] | Mapping[str, Any]
+)
+
+
+class Loaded(NamedTuple):
+    """A model, and the file that describes it."""
+
+    model: Compartments
+    file: CompartmentFile
+
+
+def load(source: CompartmentSource) -> Loaded:
+    """A model that is given as such keeps its present values."""
+    if isinstance(source, ModelBuilder):
+        source = source.build()
+    if not isinstance(source, Compartments):
+        file = read_compartment_file(source)
+        return Loaded(build_model(file), file)
+    if not source.description:
+        raise InputError("This model has no description. Load its file again.")
+    content, name, folder = json.loads(source.description)
+    return Loaded(
+        source, CompartmentFile(validate(content, CompartmentSettings, name), name, Path(folder))
+    )
+
+
+def present_content(loaded: Loaded) -> dict[str, Any]:
+    """The file's keys with the model's present values, and with every table and prior in full."""
+    (model, file), content = loaded, loaded.file.content()
+    curves = dict(model.structure.curves)
+    for name, _, axes in model.declared:
+        given, value = content["parameters"][name], np.asarray(model.values[name]).tolist()
+        if not isinstance(given, dict):
+            content["parameters"][name] = value
+            continue
+        kept = {
+            k: v for k, v in given.items() if k not in ("by", "value", "file", "column", "before")
+        }
+        if strata := [axis.removeprefix("partner_") for axis in axes[name in curves :]]:
+            kept["by"] = strata
+        if name not in curves:
+            kept["value"] = value
+        elif curves[name].kind == "spline":
+            kept["knots"] = value
+        else:
+            years = [int(knot - (given.get("interpolate") == "end")) for knot in curves[name].knots]
+            kept["table"] = dict(zip(map(str, years), value, strict=True))
+            if years[0] > file.settings.first_year:
+                kept["before"] = value[0]
+        content["parameters"][name] = kept
+    for name, given in content.get("durations", {}).items():
+        if name in model.durations:
+            content["durations"][name] = describe_duration(model.durations[name])
+        else:
+            labels = model.axis_labels()[given["by"]]
+            given["value"] = [describe_duration(model.durations[f"{name}.{k}"]) for k in labels]
+    return content | {"priors": {name: described(prior) for name, prior in model.priors}}
+
+
+def model_file_text(loaded: Loaded) -> str:
+    """A model file that gives this very model."""
+    return tomli_w.dumps(present_content(loaded))

@@ -1,0 +1,73 @@
+"""The time loop of a compartment model: years of steps."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxhiv.models.compartments.formulas import Axes
+from jaxhiv.models.compartments.planning import Plan
+from jaxhiv.models.compartments.stays import Ageing, Cohorts
+from jaxhiv.models.compartments.stepping import People, State, evaluator, midsteps, step
+from jaxhiv.numerics.filters import Clock
+from jaxhiv.numerics.stepping import Dynamics, Step, TimeLoop
+
+Course = dict[str, Float[Array, "year *stratum"]]
+
+
+def run(plan: Plan) -> Course:
+    """Compartments at the end of each year and named flows during it; under `vmap`, of many."""
+    clock = Clock(plan.years, plan.structure.steps_per_year)
+    steps = _Steps(dataclasses.replace(plan, schedule={}))
+    course = TimeLoop(clock, steps, {}, {}, by_step=plan.schedule).run()
+    return course.states.people | course.flows
+
+
+class _Steps(Dynamics):
+    """The past is, for each timed compartment, the people due to leave in each step to come."""
+
+    plan: Plan
+
+    def start(self, zero: Float[Array, " lane"]) -> State:
+        structure = self.plan.structure
+
+        def nobody(axes: Axes) -> Array:
+            return jnp.broadcast_to(zero, (*structure.shape(axes), len(zero)))
+
+        people = {name: cells + zero for name, cells in self.plan.initial.items()}
+        value = evaluator(self.plan, people, {})
+        return State(
+            people,
+            tuple(value(node.args[0]) + nobody(node.axes) for node in midsteps(structure)),
+            tuple(nobody(target.held.axes) for target in structure.targets),
+            {name: self._new_year(name, people[name]) for name in self.plan.kernels},
+        )
+
+    def first_past(self, zero: Float[Array, " lane"]) -> People:
+        length = self.plan.years * self.plan.structure.steps_per_year
+        return {
+            name: jnp.broadcast_to(zero, (length, *self.plan.initial[name].shape[:-1], len(zero)))
+            for name in self.plan.kernels
+        }
+
+    def schedule(self, by_step: Any, past: People) -> Any:
+        steps = self.plan.structure.steps_per_year
+        return by_step, {name: due[:steps] for name, due in past.items()}
+
+    def step(self, state: State, year: None, now: Any, through: Any) -> Step:
+        return Step(*step(self.plan, state, *now))
+
+    def close_year(self, state: State, past: People) -> tuple[State, People]:
+        later = {
+            name: own.due_later(self.plan.kernels[name], past[name], self._ageing(name))
+            for name, own in state.cohorts.items()
+        }
+        cohorts = {name: self._new_year(name, own.waiting) for name, own in state.cohorts.items()}
+        return state._replace(cohorts=cohorts), later
+
+    def _ageing(self, name: str) -> Ageing | None:
+        return Ageing.of(self.plan.structure, name)
+
+    def _new_year(self, name: str, waiting: Array) -> Cohorts:
+        return Cohorts.at_new_year(waiting, self.plan.structure.steps_per_year, self._ageing(name))

@@ -1,0 +1,197 @@
+"""A compartment model of the user's own design."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxhiv.durations import Duration
+from jaxhiv.errors import InputError, suggestion
+from jaxhiv.models.compartments import priors
+from jaxhiv.models.compartments.dynamics import Course, run
+from jaxhiv.models.compartments.formulas import FLOWS, SIGNED
+from jaxhiv.models.compartments.observing import Measured, attached, is_ratio
+from jaxhiv.models.compartments.outputs import Reader, reported
+from jaxhiv.models.compartments.planning import plan
+from jaxhiv.models.compartments.priors import Range, StatedDistribution
+from jaxhiv.models.compartments.structure import Structure
+from jaxhiv.models.observed import Dynamics, ObservedSeries
+from jaxhiv.models.observed.attached import AttachedSeries
+from jaxhiv.parameters import RATE, Constraint, Declaration, Scalar
+from jaxhiv.programs import jit
+
+BASELINE = "baseline"
+
+
+class Compartments(Dynamics):
+    """Compartments and the flows between them, from `load_model` or `ModelBuilder.build`.
+
+    Parameters have the names of the model file, and a duration's are as in "incubation.shape". A
+    fit estimates those that have a prior, and the smooth curves. A draw of the parameters at which
+    a rate is negative, or shares miss 1, gives NaN.
+    """
+
+    has_compartments: ClassVar[bool] = True
+
+    _: dataclasses.KW_ONLY
+    structure: Structure = eqx.field(static=True, repr=False)
+    values: dict[str, Array]
+    durations: dict[str, Duration]
+    # Each parameter's name, range and axes, in the order of the file.
+    declared: tuple[tuple[str, Range, tuple[str, ...]], ...] = eqx.field(static=True, repr=False)
+    priors: tuple[tuple[str, StatedDistribution], ...] = eqx.field(static=True, default=())
+    measured: tuple[Measured, ...] = eqx.field(static=True, default=(), repr=False)
+    # The file's content as JSON, from which analyses take its observations, budget and title.
+    description: str = eqx.field(static=True, default="", repr=False)
+
+    @property
+    def years(self) -> range:
+        """The calendar years that are simulated."""
+        return self.structure.years
+
+    @property
+    def scenarios(self) -> tuple[str, ...]:
+        """The names of the scenarios."""
+        return tuple(name for name, _ in self.structure.scenarios)
+
+    def simulate(self, scenario: str | None = None) -> dict[str, Float[Array, "year *stratum"]]:
+        """Compartments at the end of each year and named flows during it, by their own strata."""
+        if scenario is not None and scenario not in self.scenarios:
+            hint = suggestion(scenario, self.scenarios) if self.scenarios else "The model has none."
+            raise InputError(f"There is no scenario '{scenario}'. {hint}")
+        return _simulate(self, scenario)
+
+    def outputs(self) -> dict[str, Float[Array, " year"]]:
+        """Each compartment, named flow and output by year, for all strata together."""
+        return self.reader().table()
+
+    def reader(
+        self, structure: Structure | None = None, strengths: Any = None, years: int | None = None
+    ) -> Reader:
+        """A simulation, perhaps of a changed structure and for fewer years, ready to be read."""
+        structure = structure or self.structure
+        return Reader(structure, self.values, self._run(structure, strengths, years), strengths)
+
+    def derived(self, data: Any = None) -> dict[str, Array]:
+        """Headline numbers; "totals.X" by year; "by_S.X" by year and S; and "scenarios.X".
+
+        A flow's headline "total_X" is its sum over all years, and another quantity's "final_X" is
+        its last value. "X_averted" is, for each scenario, how much less of the flow X there is.
+        """
+        reader, structure = self.reader(), self.structure
+        totals, summed = reader.table(), self._summed()
+        derived = {f"total_{name}": totals[name].sum() for name in summed}
+        derived |= {f"final_{name}": v[-1] for name, v in totals.items() if name not in summed}
+        derived |= {f"totals.{name}": values for name, values in totals.items()}
+        for axis, one in enumerate(structure.strata):
+            derived |= {f"by_{one.name}.{name}": v for name, v in reader.table(axis).items()}
+        if self.scenarios:
+            compared = self._compared()
+            derived |= {f"scenarios.{name}": values for name, values in compared.items()}
+            derived |= {
+                f"{name}_averted": (totals[name] - values).sum(axis=1)
+                for name, values in compared.items()
+                if name in summed
+            }
+        return derived
+
+    def derived_axes(self, name: str) -> tuple[str, ...]:
+        table, dot, _ = name.partition(".")
+        if not dot:
+            return ("scenario",) * name.endswith("_averted")
+        if table == "scenarios":
+            return "scenario", "year"
+        return ("year",) if table == "totals" else ("year", table.removeprefix("by_"))
+
+    def derived_constraints(self) -> dict[str, Constraint]:
+        tables = ["totals.", "scenarios.", "total_", "final_"]
+        tables += [f"by_{one.name}." for one in self.structure.strata]
+        names = [n for n, node in reported(self.structure).items() if SIGNED not in node.uses]
+        return {table + name: RATE for table in tables for name in names}
+
+    def axis_labels(self) -> dict[str, tuple[str, ...]]:
+        labels = {"year": tuple(map(str, self.years)), "scenario": self.scenarios}
+        for one in self.structure.strata:
+            labels[one.name] = labels[f"partner_{one.name}"] = one.labels
+        for name, curve in self.structure.curves:
+            labels[f"{name}_year"] = tuple(f"{knot:.6g}" for knot in curve.knots)
+        return labels
+
+    def declarations(self) -> dict[str, Declaration]:
+        own = {
+            name: Declaration(self.values[name], limits.constraint(), axes, ("values", name))
+            for name, limits, axes in self.declared
+        }
+        return own | {n.removeprefix("durations."): d for n, d in super().declarations().items()}
+
+    def free_parameters(self) -> tuple[str, ...]:
+        smooth = [name for name, curve in self.structure.curves if curve.kind == "spline"]
+        errors = [name for name in self.declarations() if name.startswith("observations.")]
+        return tuple(dict.fromkeys([*dict(self.priors), *smooth, *errors]))
+
+    def log_prior(self) -> Scalar:
+        """The stated priors, of which a smooth curve's is on its first knot, and its smoothness."""
+        declared, total = self.declarations(), jnp.zeros(())
+        smooth = {name: curve for name, curve in self.structure.curves if curve.kind == "spline"}
+        for name, prior in self.priors:
+            value, rule = declared[name][:2]
+            total += prior.log_density(value[0] if name in smooth else value, rule)
+        for name, curve in smooth.items():
+            free = declared[name].constraint.to_free(declared[name].value)
+            total += priors.random_walk(free, curve.knots, curve.change_sd)
+        return total
+
+    def attaching(self, named: Mapping[str, ObservedSeries]) -> Self:
+        designs: dict[str, AttachedSeries] = {}
+        measured: list[Measured] = []
+        for name, series in named.items():
+            designs[name], own = attached(series, self.structure)
+            measured += own
+        return dataclasses.replace(self, observations=designs, measured=(*dict.fromkeys(measured),))
+
+    def observed_outputs(self) -> dict[str, Array]:
+        reader = self.reader(years=self.observed_years())
+        return {
+            name: jnp.stack([reader.by_year(node) for node in nodes], axis=1)
+            for name, nodes in self.measured
+        }
+
+    def _run(self, structure: Structure, strengths: Any, years: int | None = None) -> Course:
+        return run(
+            plan(structure, self.values, self.durations, years or len(self.years), strengths)
+        )
+
+    def _summed(self) -> list[str]:
+        """The flows, and the outputs that are sums of flows."""
+        nodes = reported(self.structure)
+        return [name for name, node in nodes.items() if FLOWS in node.uses and not is_ratio(node)]
+
+    def _changed(self) -> Structure:
+        """The structure with every scenario's changes, each as strong as its `strength`."""
+        changes = (change for _, own in self.structure.scenarios for change in own)
+        return self.structure.changed(changes)
+
+    def _compared(self) -> dict[str, Float[Array, "scenario year"]]:
+        changed = self._changed()
+
+        def shown(strengths: Array) -> dict[str, Array]:
+            reader = self.reader(changed, strengths)
+            return {name: reader.by_year(reported(changed)[name]) for name in changed.shown}
+
+        return jax.lax.map(shown, np.eye(len(self.scenarios), dtype=np.float32))
+
+
+@jit
+def _simulate(model: Compartments, scenario: str | None) -> dict[str, Array]:
+    structure = model.structure if scenario is None else model._changed()
+    course = model._run(structure, np.array([n == scenario for n in model.scenarios], np.float32))
+    sizes = [len(one.labels) for one in structure.strata]
+    return {
+        name: course[name].reshape(len(model.years), *(sizes[axis] for axis in sorted(axes)))
+        for name, axes in structure.compartments + structure.counted
+    }

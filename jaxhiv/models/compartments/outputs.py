@@ -1,0 +1,61 @@
+"""What is reported from a simulation: compartments, named flows and formulas in them."""
+
+import functools
+from collections.abc import Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxhiv.errors import InputError
+from jaxhiv.models.compartments.dynamics import Course
+from jaxhiv.models.compartments.evaluation import Evaluator
+from jaxhiv.models.compartments.formulas import Node
+from jaxhiv.models.compartments.names import Names, View
+from jaxhiv.models.compartments.structure import Structure
+
+
+@functools.lru_cache(maxsize=64)
+def reported(structure: Structure, axis: int | None = None) -> dict[str, Node]:
+    """Each quantity in total; or each that has the strata along `axis`, by those."""
+    names, nodes = Names.of(structure), {}
+    for name in [*names.counts, *names.outputs]:
+        try:
+            nodes[name] = names.output(name, View(frozenset([] if axis is None else [axis])))
+        except InputError:
+            if axis is None:
+                raise
+    return nodes
+
+
+class Reader:
+    """Evaluates formulas at the end of each year of a course."""
+
+    def __init__(
+        self,
+        structure: Structure,
+        values: Mapping[str, Array],
+        course: Course,
+        strengths: Any = None,
+    ) -> None:
+        first = next(iter(course.values()))
+        self.structure, self.years = structure, len(first)
+        ends = structure.first_year + 1.0 + np.arange(self.years)
+        counts = {name: cells[..., None] for name, cells in course.items()}
+        self._value = Evaluator(structure, values, counts, {}, ends, 0, strengths, jnp, first.dtype)
+
+    def by_year(self, node: Node, axis: int | None = None) -> Float[Array, "year *stratum"]:
+        """The formula's value in each year, and in each stratum along any `axis`."""
+        shape = self.structure.shape([] if axis is None else [axis])
+        cells = jnp.broadcast_to(self._value(node), (self.years, *shape, 1))
+        return cells.reshape(self.years) if axis is None else cells.reshape(self.years, -1)
+
+    def cells(self, node: Node) -> Float[Array, "year cell"]:
+        """The formula's value in each year and each combination of strata."""
+        shape = self.years, *self.structure.shape(range(len(self.structure.strata))), 1
+        return jnp.broadcast_to(self._value(node), shape).reshape(self.years, -1)
+
+    def table(self, axis: int | None = None) -> dict[str, Array]:
+        """Every quantity that is `reported`."""
+        return {n: self.by_year(node, axis) for n, node in reported(self.structure, axis).items()}

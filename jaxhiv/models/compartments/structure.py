@@ -1,0 +1,199 @@
+"""All that is fixed about a compartment model: its strata, compartments, flows and outputs."""
+
+import dataclasses
+import functools
+import hashlib
+from collections.abc import Callable, Iterable
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxhiv.models.compartments import formulas
+from jaxhiv.models.compartments.formulas import ONE, Axes, Node
+from jaxhiv.models.compartments.priors import Range
+
+
+class Stratification(NamedTuple):
+    """A way to divide people, such as by sex. `widths` are the years spent in each age band."""
+
+    name: str
+    labels: tuple[str, ...]
+    widths: tuple[float, ...] = ()
+
+
+class Route(NamedTuple):
+    """Where a `share` of a flow goes: to the compartment `target`, or out of the model.
+
+    People keep their strata, except that they move to the next one `along` an axis, or lose those
+    in `dropped` and are spread by `placing`. They are counted under each of `names`.
+    """
+
+    target: str | None
+    names: tuple[str, ...] = ()
+    share: Node = ONE
+    dropped: Axes = frozenset()
+    placing: Node = ONE
+    along: int | None = None
+
+
+class Flow(NamedTuple):
+    """A flow from one compartment, or from outside. `key` is its place in the model file.
+
+    `amount` is a yearly "rate", the yearly number of an "entry", or the priority of these people
+    for a "target". A "stay" ends after the durations in `stay`: one, or one for each stratum along
+    the axis of `amount`.
+    """
+
+    key: str
+    kind: Literal["rate", "entry", "stay", "target"]
+    source: str | None
+    amount: Node
+    routes: tuple[Route, ...]
+    stay: tuple[str, ...] = ()
+
+
+class Target(NamedTuple):
+    """Flows that raise the people `held` to the number `wanted`."""
+
+    key: str
+    flows: tuple[Flow, ...]
+    held: Node
+    wanted: Node
+
+
+class Curve(NamedTuple):
+    """How a parameter's values at `knots` give its value at any time. The last one continues.
+
+    "steps" hold from each knot to the next, and "lines" join them. A "spline" is a cubic B-spline
+    on the free scale of `limits`, whose values follow a random walk with a yearly `change_sd`.
+    """
+
+    kind: Literal["steps", "lines", "spline"]
+    knots: tuple[float, ...]
+    limits: Range | None = None
+    change_sd: float = 0.0
+
+    def basis(self, times: Float[np.ndarray, " time"]) -> Float[np.ndarray, "time knot"]:
+        """The weight of each value at each time."""
+        knots, unit = np.array(self.knots), np.eye(len(self.knots))
+        if self.kind == "steps":
+            return unit[np.maximum(np.searchsorted(knots, times, side="right") - 1, 0)]
+        if self.kind == "lines":
+            return np.stack([np.interp(times, knots, column) for column in unit], axis=1)
+        # Knots are evenly spaced. One more at each end continues the line through its neighbours.
+        place = np.interp(times, knots, np.arange(len(knots)))
+        distance = abs(place[:, None] - np.arange(-1, len(knots) + 1))
+        cubic = (np.maximum(2 - distance, 0) ** 3 - 4 * np.maximum(1 - distance, 0) ** 3) / 6
+        return cubic @ np.vstack([2 * unit[0] - unit[1], unit, 2 * unit[-1] - unit[-2]])
+
+    def through(self, basis: np.ndarray, values: Any, xp: Any) -> Any:
+        """The curve through `values`, which have a row for each knot."""
+        if self.limits is None:
+            return xp.matmul(basis, values)
+        rule = self.limits.constraint()
+        return rule.from_free(xp.matmul(basis, rule.to_free(values)))
+
+
+class Change(NamedTuple):
+    """What a scenario or programme makes of a parameter: a formula in the leaf `BEFORE`."""
+
+    parameter: str
+    formula: Node
+
+
+BEFORE = formulas.leaf("before")
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class Structure:
+    """The model without its parameters' values. `counted` are the named flows.
+
+    `definitions` are the parameters and forces, which `outputs` may name. `shown` are the
+    quantities that reports feature and that scenarios compare.
+    """
+
+    first_year: int
+    last_year: int
+    steps_per_year: int
+    strata: tuple[Stratification, ...]
+    compartments: tuple[tuple[str, Axes], ...]
+    curves: tuple[tuple[str, Curve], ...] = ()
+    initial: tuple[tuple[str, Node], ...] = ()
+    flows: tuple[Flow, ...] = ()
+    targets: tuple[Target, ...] = ()
+    counted: tuple[tuple[str, Axes], ...] = ()
+    definitions: tuple[tuple[str, Node], ...] = ()
+    outputs: tuple[tuple[str, str], ...] = ()
+    shown: tuple[str, ...] = ()
+    scenarios: tuple[tuple[str, tuple[Change, ...]], ...] = ()
+
+    @functools.cached_property
+    def digest(self) -> str:
+        """A hash of the whole, so that each compiled call need not compare every formula."""
+        return hashlib.sha256(repr(self).encode()).hexdigest()
+
+    def __hash__(self) -> int:
+        return hash(self.digest)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Structure) and self.digest == other.digest
+
+    @property
+    def years(self) -> range:
+        """The calendar years that are simulated."""
+        return range(self.first_year, self.last_year + 1)
+
+    @property
+    def every_flow(self) -> tuple[Flow, ...]:
+        """The flows, with those that meet targets."""
+        return self.flows + tuple(flow for target in self.targets for flow in target.flows)
+
+    def shape(self, axes: Iterable[int]) -> tuple[int, ...]:
+        """The shape of an array that varies along these axes only."""
+        varies = set(axes)
+        return tuple(len(s.labels) if i in varies else 1 for i, s in enumerate(self.strata))
+
+    def place(self, axis: int) -> int:
+        """Where the axis lies in an array, counted from the end, which is the lanes."""
+        return axis - len(self.strata) - 1
+
+    def curve(self, name: str) -> Curve:
+        """How this parameter varies in time."""
+        return dict(self.curves)[name]
+
+    def mapped(self, rule: Callable[[Node], Node]) -> "Structure":
+        """The structure with `rule` applied to each formula of its flows."""
+        return dataclasses.replace(
+            self,
+            flows=tuple(_mapped(flow, rule) for flow in self.flows),
+            targets=tuple(
+                target._replace(flows=tuple(_mapped(flow, rule) for flow in target.flows))
+                for target in self.targets
+            ),
+        )
+
+    def changed(self, changes: Iterable[Change]) -> "Structure":
+        """The structure with these changes, in order, wherever their parameters are used."""
+        structure = self
+        for change in changes:
+            rule = functools.partial(formulas.rewritten, rule=functools.partial(_changed, change))
+            structure = dataclasses.replace(
+                structure.mapped(rule),
+                definitions=tuple((name, rule(node)) for name, node in structure.definitions),
+            )
+            targets = (t._replace(wanted=rule(t.wanted)) for t in structure.targets)
+            structure = dataclasses.replace(structure, targets=tuple(targets))
+        return structure
+
+
+def _mapped(flow: Flow, rule: Callable[[Node], Node]) -> Flow:
+    routes = (r._replace(share=rule(r.share), placing=rule(r.placing)) for r in flow.routes)
+    return flow._replace(amount=rule(flow.amount), routes=tuple(routes))
+
+
+def _changed(change: Change, node: Node) -> Node:
+    if node.op != "named" or node.detail != change.parameter:
+        return node
+    after = formulas.rewritten(change.formula, lambda n: node.args[0] if n == BEFORE else n)
+    return formulas.with_args(node, [after])
