@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -14,6 +14,9 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxhiv.errors import InputError, suggestion
 
 Scalar = Float[Array, ""]
+
+# How far inside its bound a value starts that must be able to leave it.
+_OFF_BOUND = 1e-4
 
 
 def _unchanged(value: Array) -> Array:
@@ -47,6 +50,32 @@ class Constraint:
         if self.is_logarithmic:
             return 0.0, math.inf
         return (0.0, 1.0) if self == SIMPLEX else (self.lower, self.upper)
+
+    def fold_inside(self, point: Array) -> Array:
+        """Free coordinates from any real numbers, which turn back smoothly at each bound.
+
+        A map that only approached a bound would leave no gradient by which to return from it.
+        """
+        half = (self.upper - self.lower) / 2
+        if half < math.inf:
+            return jnp.clip(self.lower + half * (1 + jnp.sin(point / half)), self.lower, self.upper)
+        if self.lower == -self.upper:
+            return point
+        gap = point**2 / (jnp.hypot(point, 1) + 1)
+        return self.lower + gap if self.lower > -math.inf else self.upper - gap
+
+    def fold_outside(self, free: Array) -> Array:
+        """An inverse of `fold_inside`. A value on a bound is first moved just inside it."""
+        half = (self.upper - self.lower) / 2
+        if self.lower == -self.upper and half == math.inf:
+            return free
+        margin = _OFF_BOUND * min(half, 1)
+        free = jnp.where(free > self.lower, free, self.lower + margin)
+        free = jnp.where(free < self.upper, free, self.upper - margin)
+        if half < math.inf:
+            return half * jnp.arcsin((free - self.lower) / half - 1)
+        gap = jnp.minimum(free - self.lower, self.upper - free)
+        return jnp.sqrt(gap * (gap + 2))
 
 
 def _log(value: Array) -> Array:
@@ -152,8 +181,7 @@ class Parametrised(eqx.Module):
         declared = self.declarations()
         replacements = []
         for name, value in values.items():
-            if name not in declared:
-                raise InputError(f"There is no parameter '{name}'. {suggestion(name, declared)}")
+            check_name(name, declared)
             new, shape = as_floats(value), declared[name].value.shape
             try:
                 new = new if new.shape == shape else jnp.broadcast_to(new, shape)
@@ -165,6 +193,37 @@ class Parametrised(eqx.Module):
             replacements.append(new)
         routes = [declared[name].route for name in values]
         return eqx.tree_at(lambda root: [_follow(root, r) for r in routes], self, replacements)
+
+    def free_parameters(self) -> tuple[str, ...]:
+        """The parameters that a fit estimates unless told otherwise."""
+        return tuple(self.parameters())
+
+    def unconstrained(self, names: Iterable[str] | None = None) -> dict[str, Array]:
+        """The named parameters, by default the free ones, as numbers that may take any value.
+
+        They are logarithms of positive values and log ratios of shares. At a closed bound, such as
+        0 for `NON_NEGATIVE`, they turn back. A value on one is moved in by 1e-4, to let it leave.
+        """
+        declared = self.declarations()
+        chosen = {check_name(n, declared): declared[n] for n in names or self.free_parameters()}
+        return {
+            n: d.constraint.fold_outside(d.constraint.to_free(d.value)) for n, d in chosen.items()
+        }
+
+    def from_unconstrained(self, values: Mapping[str, ArrayLike]) -> Self:
+        """The inverse of `unconstrained`: a copy whose parameters are all within their ranges."""
+        declared = self.declarations()
+        rules = {check_name(name, declared): declared[name].constraint for name in values}
+        return self.replace(
+            {n: rule.from_free(rule.fold_inside(as_floats(values[n]))) for n, rule in rules.items()}
+        )
+
+
+def check_name(name: str, declared: Mapping[str, Declaration]) -> str:
+    """The name, if it is that of a parameter."""
+    if name not in declared:
+        raise InputError(f"There is no parameter '{name}'. {suggestion(name, declared)}")
+    return name
 
 
 def check_value(name: str, value: Array | None, constraint: Constraint) -> None:

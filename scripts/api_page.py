@@ -7,7 +7,7 @@ import textwrap
 from pathlib import Path
 
 from jaxhiv.parameters import Constraint
-from scripts.public import Name, names
+from scripts.public import BY_MODULE, PACKAGES, Name, names
 
 PAGE = Path(__file__).parents[1] / "docs" / "api.md"
 _INTRODUCTION = """\
@@ -33,9 +33,7 @@ def markdown() -> str:
 
 
 def _heading(found: Name) -> str:
-    return (
-        _RETURNED if found.module in ("jaxhiv.result", "jaxhiv.inference.fitting") else found.module
-    )
+    return found.module if found.module in (*PACKAGES, *BY_MODULE) else _RETURNED
 
 
 def _entry(found: Name) -> str:

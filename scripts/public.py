@@ -16,7 +16,7 @@ from jaxhiv.cli.app import app
 
 RECORD = Path(__file__).parents[1] / "tests" / "promised" / "names.txt"
 PACKAGES = ("jaxhiv", "jaxhiv.durations", "jaxhiv.models")
-_BY_MODULE = {
+BY_MODULE = {
     "jaxhiv.parameters": (
         "parameter",
         "REAL",
@@ -25,6 +25,7 @@ _BY_MODULE = {
         "PROBABILITY",
         "SIMPLEX",
     ),
+    "jaxhiv.models.base": ("Order",),
 }
 # Classes that users are handed and do not build, with the attributes that they may read.
 _RETURNED = {
@@ -35,11 +36,17 @@ _RETURNED = {
     "jaxhiv.Table": "",
     "jaxhiv.result.Estimate": "value se lower upper",
     "jaxhiv.inference.fitting.Fit": "model data log_likelihood log_posterior",
+    "jaxhiv.inference.bayes.posterior.Posterior": "method draws parameters axes reason warnings",
+    "jaxhiv.models.transmission.Trajectory": (
+        "infections aids_cases aids_deaths non_aids_deaths other_deaths force_of_infection "
+        "susceptible infected aids"
+    ),
 }
 # The methods and properties that are public. Subclasses inherit them.
 _MEMBERS = {
     "Result": "plot save load document to_json",
     "Table": "frame has numbers counts labels times",
+    "Posterior": "to_arviz to_netcdf",
     "Fit": "converged reason standard_errors",
     "Duration": (
         "parameters replace cdf survival density hazard log_cdf log_survival log_density "
@@ -49,7 +56,8 @@ _MEMBERS = {
     "MultiState": "time_to",
     "Model": (
         "parameters replace predict log_likelihood simulate_data log_prior derived starting_values "
-        "free_parameters derived_constraints derived_axes axis_labels observed"
+        "free_parameters derived_constraints derived_order derived_axes axis_labels observed "
+        "unconstrained from_unconstrained"
     ),
     "Dynamics": "outputs stocks ratios group_sets observe",
     "CountModel": "count_errors pearson_residuals",
@@ -73,7 +81,7 @@ class Name(NamedTuple):
 def names() -> list[Name]:
     """Every public name, each class followed by its members."""
     listed = {name: sorted(importlib.import_module(name).__all__) for name in PACKAGES}
-    pairs = [(module, name) for module, own in (listed | _BY_MODULE).items() for name in own]
+    pairs = [(module, name) for module, own in (listed | BY_MODULE).items() for name in own]
     pairs += [(path.rpartition(".")[0], path.rpartition(".")[2]) for path in _RETURNED]
     found = []
     for module, name in dict.fromkeys(pairs):

@@ -25,7 +25,9 @@ _FLAT = 1e-9
 _LOG_OF_ZERO = -1e3
 # No quantity in any unit is 1e65 or its inverse.
 _LOG_OF_HUGE = 150.0
-_PRELIMINARY_STEPS = 10
+_PRELIMINARY_STEPS, _NEWTON_STEPS, _OPTAX_STEPS = 10, 500, 10_000
+# After a search by gradients alone, the curvature is worked out for this many coordinates at most.
+_MOST_WITH_CURVATURE = 2000
 
 _REASONS = {
     Status.STEP_LIMIT: (
@@ -73,6 +75,28 @@ class Fit(eqx.Module, Generic[AnyModel]):
         return self.status == int(Status.CONVERGED)
 
     @property
+    def has_curvature(self) -> bool:
+        return self.information.size > 0
+
+    def __repr__(self) -> str:
+        title = f"Fit of {type(self.model).__name__}"
+        if not isinstance(self.status, jax.Array | np.ndarray) or isinstance(
+            self.status, jax.core.Tracer
+        ):
+            return f"{title}, traced"
+        if self.status.ndim:
+            return (
+                f"{title}: {np.sum(self.converged):,} of {self.status.size:,} replicates converged"
+            )
+        verdict = self.reason or f"converged in {int(self.steps)} steps"
+        lines = [f"{title}: {verdict}", f"  log-likelihood {float(self.log_likelihood):.4f}"]
+        errors = self.standard_errors() if self.has_curvature else {}
+        for name, value in self.space.values(self.position).items():
+            spread = f" (se {_few_numbers(errors[name], 3)})" if errors and not self.reason else ""
+            lines.append(f"  {name} = {_few_numbers(value, 5)}{spread}")
+        return "\n".join(lines)
+
+    @property
     def runaway(self) -> Mask:
         """The coordinates that were heading for infinity."""
         return self.heading != 0
@@ -94,6 +118,11 @@ class Fit(eqx.Module, Generic[AnyModel]):
     @eqx.filter_jit
     def spread(self) -> "Spread":
         """The normal approximation at the optimum."""
+        if not self.has_curvature:
+            raise InputError(
+                f"This fit of {self.space.size:,} parameters by gradients alone has no curvature, "
+                'from which standard errors come. Fit with optimiser="newton" for those.'
+            )
         still = self.held | self.on_bound
         diagonal = jnp.diag(self.information)
         scale = jnp.where(still | (diagonal <= 0), 1.0, jax.lax.rsqrt(diagonal))
@@ -118,6 +147,11 @@ class Fit(eqx.Module, Generic[AnyModel]):
         return {name: error(slope) for name, slope in slopes.items()}
 
 
+def _few_numbers(values: Array, digits: int) -> str:
+    listed = shortlist((f"{value:.{digits}g}" for value in np.ravel(values)), 4)
+    return f"[{listed}]" if values.ndim else listed
+
+
 class Spread(eqx.Module):
     """Covariance `root @ root.T`, and infinite variance along the columns of `flat`."""
 
@@ -138,13 +172,18 @@ def fit(
     free: Iterable[str] | None = None,
     fixed: Mapping[str, ArrayLike] | None = None,
     start_from_data: bool = True,
-    max_steps: int = 500,
+    max_steps: int | None = None,
+    optimiser: Any = "newton",
 ) -> Fit[AnyModel]:
     """Maximise the model's log-likelihood plus its log prior. Works under `jit` and `vmap`.
 
     `free` names the parameters to estimate, by default the model's own choice. `fixed` holds
     parameters at the given values; in an array, NaN leaves that element free. With
     `start_from_data` false the search starts at the model's present values.
+
+    `optimiser` is "newton", "lbfgs", "adam" or any Optax optimiser. `max_steps` is 500 for Newton's
+    method and 10,000 for the others. Those need only gradients, and suit thousands of parameters;
+    beyond 2,000 their fit has no curvature, and so no standard errors.
     """
     require_float64()
     model, data = model_and_data(model, data)
@@ -163,12 +202,22 @@ def fit(
     model = model.replace(whole)
     space = FreeSpace(model, [name for name in [*names, *partial] if name not in whole])
     model, pins = _start(model, data, space, partial, start_from_data)
+    if optimiser == "newton":
+        optimiser = None
+    else:
+        from jaxhiv.inference.first_order import check_optimiser
+
+        check_optimiser(optimiser)
+    if max_steps is None:
+        max_steps = _NEWTON_STEPS if optimiser is None else _OPTAX_STEPS
     position = None
     for easier in model.preliminary_models() if start_from_data else ():
         easier = easier if position is None else _placed(space, easier, position)
-        position = _fit(easier, data, space, pins, np.asarray(_PRELIMINARY_STEPS)).position
+        position = _fit(
+            easier, data, space, pins, np.asarray(_PRELIMINARY_STEPS), optimiser
+        ).position
     model = model if position is None else _placed(space, model, position)
-    return _fit(model, data, space, pins, np.asarray(max_steps))
+    return _fit(model, data, space, pins, np.asarray(max_steps), optimiser)
 
 
 def model_and_data(model: AnyModel, data: Any) -> tuple[AnyModel, Any]:
@@ -191,7 +240,7 @@ def refit(
     fitted: Fit[AnyModel],
     model: AnyModel,
     data: Any,
-    max_steps: int = 500,
+    max_steps: int = _NEWTON_STEPS,
     *,
     fixed: Mapping[str, ArrayLike] | None = None,
 ) -> Fit[AnyModel]:
@@ -208,7 +257,7 @@ def refit(
         values = np.broadcast_to(np.asarray(value, float), model.parameters()[name].shape)
         pins[fitted.space.slices()[name]] = np.ravel(rule.to_free(jnp.asarray(values)))
     model, all_pins = _restart(model, fitted.space, fitted.position, fitted.held, pins)
-    return _fit(model, data, fitted.space, all_pins, np.asarray(max_steps))
+    return _fit(model, data, fitted.space, all_pins, np.asarray(max_steps), None)
 
 
 def beyond_reach(space: FreeSpace, position: Any) -> Any:
@@ -246,7 +295,12 @@ def _start(
 
 @eqx.filter_jit
 def _fit(
-    model: AnyModel, data: Any, space: FreeSpace, pins: Position, max_steps: Int[np.ndarray, ""]
+    model: AnyModel,
+    data: Any,
+    space: FreeSpace,
+    pins: Position,
+    max_steps: Int[np.ndarray, ""],
+    optimiser: Any,
 ) -> Fit[AnyModel]:
     start = space.position(model)
     # A rate of exactly 0 has no logarithm to move, and stays 0.
@@ -254,32 +308,40 @@ def _fit(
     held = ~jnp.isnan(pins)
     pins = jnp.where(pins == -jnp.inf, _LOG_OF_ZERO, pins)
     lower, upper = space.bounds()
-    objective = Objective(model, data, space)
-    found = minimise(
-        objective,
-        objective.expand_for_search,
-        start,
-        jnp.where(held, pins, lower),
-        jnp.where(held, pins, upper),
-        bounded=bool(np.isfinite([lower, upper]).any()),
-        max_steps=jnp.asarray(max_steps),
-    )
+    objective, limit = Objective(model, data, space), jnp.asarray(max_steps)
+    if optimiser is None:
+        minimum = minimise(
+            objective,
+            objective.expand_for_search,
+            start,
+            jnp.where(held, pins, lower),
+            jnp.where(held, pins, upper),
+            bounded=bool(np.isfinite([lower, upper]).any()),
+            max_steps=limit,
+        )
+    else:
+        from jaxhiv.inference.first_order import minimise_by_optax
+
+        first = jnp.where(held, pins, start)
+        minimum = minimise_by_optax(objective, optimiser, space, first, held, limit)
+        if space.size <= _MOST_WITH_CURVATURE:
+            minimum = minimum._replace(curvature=objective.expand(minimum.position)[2])
     # A slow ridge may be followed until the numbers overflow, which can look like an optimum.
-    lost = beyond_reach(space, found.position) & ~held & (found.position != start)
-    journey = jnp.where(held, 0.0, found.position - start)
-    heading = jnp.where(lost.any(), journey / 10 * (abs(journey) > 1), found.heading)
-    fitted = space.place(model, found.position)
+    lost = beyond_reach(space, minimum.position) & ~held & (minimum.position != start)
+    travelled = jnp.where(held, 0.0, minimum.position - start)
+    heading = jnp.where(lost.any(), travelled / 10 * (abs(travelled) > 1), minimum.heading)
+    fitted = space.place(model, minimum.position)
     return Fit(
         model=fitted,
         data=data,
         space=space,
-        position=found.position,
-        log_likelihood=-found.value - fitted.log_prior(),
-        log_posterior=-found.value,
-        information=found.curvature,
+        position=minimum.position,
+        log_likelihood=-minimum.value - fitted.log_prior(),
+        log_posterior=-minimum.value,
+        information=minimum.curvature,
         held=held,
-        on_bound=found.on_bound & ~held,
+        on_bound=minimum.on_bound & ~held,
         heading=heading,
-        status=jnp.where(lost.any(), int(Status.NO_FINITE_MAXIMUM), found.status),
-        steps=found.steps,
+        status=jnp.where(lost.any(), int(Status.NO_FINITE_MAXIMUM), minimum.status),
+        steps=minimum.steps,
     )

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import TypeVar
 
 import equinox as eqx
@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxhiv.errors import InputError, suggestion
+from jaxhiv.errors import InputError
 from jaxhiv.models.base import Model
 from jaxhiv.models.labels import axis_ticks as axis_ticks
 from jaxhiv.models.labels import element_labels as element_labels
-from jaxhiv.parameters import Constraint
+from jaxhiv.parameters import Constraint, check_name
 
 Position = Float[Array, "free"]
 AnyModel = TypeVar("AnyModel", bound=Model)
@@ -30,10 +30,7 @@ class FreeSpace(eqx.Module):
 
     def __init__(self, model: Model, names: Iterable[str]) -> None:
         declared = model.declarations()
-        self.names = tuple(dict.fromkeys(names))
-        for name in self.names:
-            if name not in declared:
-                raise InputError(f"There is no parameter '{name}'. {suggestion(name, declared)}")
+        self.names = tuple(check_name(name, declared) for name in dict.fromkeys(names))
         if not self.names:
             raise InputError("Every parameter is fixed, so there is nothing to fit. Free one.")
         self.constraints = tuple(declared[name].constraint for name in self.names)
@@ -68,6 +65,11 @@ class FreeSpace(eqx.Module):
     def place(self, model: AnyModel, position: Position) -> AnyModel:
         """The model with its free parameters moved to `position`."""
         return model.replace(self.values(position))
+
+    def by_constraint(self, method: Callable[[Constraint, Array], Array], vector: Array) -> Array:
+        """The vector with `method` of each parameter's constraint applied to its coordinates."""
+        pairs = zip(self.constraints, self.slices().values(), strict=True)
+        return jnp.concatenate([method(rule, vector[where]) for rule, where in pairs])
 
     def bounds(self) -> tuple[Float[np.ndarray, "free"], Float[np.ndarray, "free"]]:
         """The lower and upper bound of each coordinate."""

@@ -46,6 +46,8 @@ def intervals(
     arrays. The rest get Wald intervals, which a caller who names them must tell the user.
     `names` gives the users' names for labels such as "rates[1-2]", by which priors address them.
     """
+    if options.method == "none" and not fitted.has_curvature:
+        return _no_intervals(fitted)
     if not fitted.converged and not can_sample(fitted, options):
         return _no_intervals(fitted)
     if options.is_bayesian:
@@ -98,7 +100,11 @@ def identified_intervals(
     way to the whole range. A prior does settle such a value, so posteriors stand as they are.
     """
     own = intervals(fitted, options, profiled=profiled, names=names)
-    if options.is_bayesian or not np.asarray(fitted.spread().flat).any():
+    if (
+        options.is_bayesian
+        or not fitted.has_curvature
+        or not np.asarray(fitted.spread().flat).any()
+    ):
         return own
     by_name = {}
     for name, wald in wald_intervals(fitted, options).by_name.items():
@@ -120,7 +126,7 @@ def function_interval(
 
     Pass a module-level function, so that calls reuse the compiled code.
     """
-    value, se = jax.device_get(_value_and_error(function, fitted))
+    value = np.asarray(_value(function, fitted))
     if all(name in known.draws for name in fitted.space.names):
         values = {name: known.draws[name] for name in fitted.space.names}
         if len(values[fitted.space.names[0]]) < 2:
@@ -129,15 +135,20 @@ def function_interval(
         return Interval.of_draws(np.median(draws, 0) if known.posterior else value, draws, options)
     if options.method == "none" or fitted.reason:
         return Interval.bare(value)
-    return wald_interval(value, se, ndtri(options.tails[1]), rule)
+    return wald_interval(value, np.asarray(_error(function, fitted)), ndtri(options.tails[1]), rule)
 
 
 @eqx.filter_jit
-def _value_and_error(function: Callable[[Any, Any], Array], fitted: Fit) -> tuple[Array, Array]:
-    value, slope = value_and_jacobian(
+def _value(function: Callable[[Any, Any], Array], fitted: Fit) -> Array:
+    return function(fitted.model, fitted.data)
+
+
+@eqx.filter_jit
+def _error(function: Callable[[Any, Any], Array], fitted: Fit) -> Array:
+    _, slope = value_and_jacobian(
         lambda at: function(fitted.space.place(fitted.model, at), fitted.data), fitted.position
     )
-    return value, fitted.spread().standard_error(slope)
+    return fitted.spread().standard_error(slope)
 
 
 def _at_values(shared: tuple[Callable[[Any, Any], Array], Fit], values: dict[str, Array]) -> Array:

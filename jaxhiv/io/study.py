@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
-from pydantic import Field, field_validator
+from pydantic import ConfigDict, Field, field_validator
 
 from jaxhiv.errors import InputError, shortlist, suggestion
 from jaxhiv.io.toml import RelativePath, Section, load_toml, validate
@@ -133,6 +133,21 @@ class _Calibrate(DataSet):
     infectivity: Taken | None = None
 
 
+class OwnModel(DataSet):
+    """From Python: any model with its data. Further keys name durations that it takes."""
+
+    model_config = ConfigDict(extra="allow")
+    __pydantic_extra__: dict[str, Taken]
+
+    command: str = "model"
+    file: None = None
+    model: Any
+    data: Any
+    free: list[str] | None = None
+    fixed: dict[str, Any] | None = None
+    unit: str = "years"
+
+
 _COMMANDS: dict[str, type[DataSet]] = {
     "incubation": _Incubation,
     "stages": _Stages,
@@ -142,7 +157,7 @@ _COMMANDS: dict[str, type[DataSet]] = {
     "calibrate": _Calibrate,
 }
 _SOURCES = {"infectivity": ("partners",)}
-_DURATION_SOURCES = ("incubation", "stages")
+_DURATION_SOURCES = ("incubation", "stages", "model")
 
 
 class _Study(Section):
@@ -192,9 +207,12 @@ def read_study(source: StudySource | Study) -> Study:
             f"{name}: give share as lists of two or more parameters, each named once, as in "
             '[["men.duration.shape", "women.duration.shape"]].'
         )
-    # Sources take nothing from the commands that take from them, so there is no cycle.
     order = graphlib.TopologicalSorter({k: list(e.taken().values()) for k, e in data.items()})
-    data = {key: data[key] for key in order.static_order()}
+    try:
+        data = {key: data[key] for key in order.static_order()}
+    except graphlib.CycleError as error:
+        circle = shortlist(dict.fromkeys(error.args[1]))
+        raise InputError(f"{name}: {circle} take from one another. Use share instead.") from None
     return Study(name, folder, study.title, data, study.share, study.priors)
 
 
@@ -202,6 +220,8 @@ def _data_set(key: str, table: Mapping[str, Any], name: str, folder: Path) -> Da
     where, command = f"{name}, [data.{key}]", table.get("command")
     if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_-]{0,39}", key):
         raise InputError(f"{where}: name a data set by up to 40 letters, digits, - and _.")
+    if command is None and not isinstance(table.get("model", ""), str):
+        return validate(table, OwnModel, where, folder=folder)
     if command is None:
         raise InputError(
             f"{where}: the key 'command' is missing. Give one of: {shortlist(_COMMANDS)}."

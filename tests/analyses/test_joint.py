@@ -1,15 +1,20 @@
 import json
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import optimize, stats
 from typer.testing import CliRunner
 
 import jaxhiv
 from benchmarks.simulated_study import INFECTIONS, SCALE, SHAPE, STUDY_ENDS, YEARS, simulate
 from jaxhiv import InputError
 from jaxhiv.cli.app import app
+from jaxhiv.durations import Duration, Weibull
+from jaxhiv.models import CountModel, Poisson
+from jaxhiv.parameters import POSITIVE, parameter
 
 FOLDER = jaxhiv.example("joint")
 
@@ -95,6 +100,41 @@ def test_sharing_every_parameter_equals_pooling_the_data():
     assert "disagree" in jaxhiv.joint(study | {"share": share}, uncertainty="none").warnings[-1]
     with pytest.raises(InputError, match="Did you mean 'b.duration.shape'"):  # noqa: RUF043
         jaxhiv.joint(study | {"share": [["a.duration.shape", "b.duration.shap"]]})
+
+
+class Outbreak(CountModel):
+    infected: jax.Array = parameter(POSITIVE)
+    incubation: Duration
+
+    def predict(self, data):
+        return self.infected * jnp.diff(self.incubation.cdf(jnp.arange(len(data.counts) + 1.0)))
+
+    def count_errors(self):
+        return Poisson()
+
+
+def test_a_model_of_one_s_own_joins_the_fit():
+    seen, counts = simulate(1).transfusions, [1, 3, 9, 10, 17]
+    own = {"model": Outbreak(100.0, Weibull(1.0, 1.0)), "data": counts}
+    data = {
+        "study": simulate(1).study()["data"]["study"],
+        "own": own | {"incubation": {"from": "study"}},
+    }
+
+    def misfit(logs):
+        shape, scale, infected = np.exp(logs)
+        times = stats.weibull_min(shape, scale=scale)
+        study = times.logpdf(seen.onset - seen.exposure) - times.logcdf(1993 - seen.exposure)
+        return (
+            -study.sum()
+            - stats.poisson.logpmf(counts, infected * np.diff(times.cdf(range(6)))).sum()
+        )
+
+    best, joined = optimize.minimize(misfit, np.log([2, 10, 200])), jaxhiv.joint({"data": data})
+    assert joined.log_likelihood == pytest.approx(-best.fun)
+    assert joined.estimates["own.infected"].value == pytest.approx(np.exp(best.x[2]), rel=1e-3)
+    with pytest.raises(InputError, match="no duration in a field 'survival'"):
+        jaxhiv.joint({"data": data | {"own": own | {"survival": {"from": "study"}}}})
 
 
 def test_the_command_saves_a_result_that_opens_again(result, tmp_path):

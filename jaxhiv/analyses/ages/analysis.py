@@ -1,7 +1,6 @@
 """From two age distributions to an incubation time."""
 
 import dataclasses
-import hashlib
 from collections.abc import Iterable
 from typing import Any
 
@@ -10,11 +9,10 @@ import jax
 import numpy as np
 
 from jaxhiv import progress
-from jaxhiv.analyses.ages import presenting
+from jaxhiv.analyses.ages import presentation
 from jaxhiv.analyses.ages.families import AGE_FAMILIES, best_family
 from jaxhiv.analyses.ages.sources import Given, Source, read_source, survival_at
-from jaxhiv.analyses.ages.written import duration_details
-from jaxhiv.analyses.posterior import read_options, with_posterior
+from jaxhiv.analyses.common import Estimation, Presentation, build_result, read_options
 from jaxhiv.durations import FAMILIES, Duration
 from jaxhiv.errors import InputError, suggestion
 from jaxhiv.inference.fitting import Fit, fit
@@ -27,7 +25,6 @@ from jaxhiv.io.inputs import records_inputs
 from jaxhiv.io.priors import PriorSource
 from jaxhiv.models.ages import AgeModel
 from jaxhiv.result import Result
-from jaxhiv.runtime import device_description, require_float64
 
 # About the largest of 200 counts.
 _TOP_OF_CD4 = 0.995
@@ -69,7 +66,6 @@ def ages(
         uncertainty, level, draws, seed, priors: How intervals are found. "wald" is Monte Carlo:
             normal draws of the fitted parameters, each of which is deconvolved.
     """
-    require_float64()
     options = read_options(uncertainty, level, draws, seed, priors)
     _check_choice("--age-family", age_family, ("best", *AGE_FAMILIES))
     _check_choice("--family", family or AGE_FAMILIES[0], AGE_FAMILIES)
@@ -80,81 +76,88 @@ def ages(
         raise InputError("--cd4-max and --median-delay belong to the delay correction. Add --cd4.")
     given = {"infected": infected, "cases": cases} | ({} if cd4 is None else {"cd4": cd4})
     sources = {name: read_source(one, name, completed_years) for name, one in given.items()}
-    tables = [source.table for source in sources.values() if source.table is not None]
-    digest = hashlib.sha256("".join(table.digest for table in tables).encode()).hexdigest()
-    settings: dict[str, Any] = {
-        name: "fitted" if source.duration is None else describe_duration(source.duration)
-        for name, source in sources.items()
-    }
-    settings |= {"age_family": age_family, "family": family, "completed_years": completed_years}
-    result = Result(
-        model="ages",
-        title="Incubation time from ages",
-        settings=settings | {"unit": "years"} | options.settings(),
-        warnings=[text for table in tables for text in table.warnings],
-        input_hash=digest if tables else None,
-        device=device_description(),
-    )
-
-    laws, ranking = _starting_laws(sources, age_family, family)
-    span = _span(laws["infected"], laws["cases"])
+    starts, ranking = _starting_distributions(sources, age_family, family)
+    span = _span(starts["infected"], starts["cases"])
     if max(times, default=0) > span / 2:
         raise InputError(f"--progressed-by is too long. Give times up to {span / 2:g} years.")
-    fields: dict[str, Any] = laws | {"span": np.asarray(span), "progressed_by": times}
+    fields: dict[str, Any] = starts | {"span": np.asarray(span), "progressed_by": times}
+    always = Presentation(settings=options.settings())
     if cd4 is not None:
-        highest = _highest_count(sources["cd4"], laws["cd4"], cd4_max, delays[-1] / span, result)
-        fields |= {"cd4_max": highest, "median_delay": delay, "other_delays": delays}
-        result.settings.update(cd4_max=highest, median_delay=delay)
+        always += _delay(sources["cd4"], starts["cd4"], cd4_max, delay, delays[-1] / span)
+        fields |= {name: always.settings[name] for name in ("cd4_max", "median_delay")}
+        fields["other_delays"] = delays
+    model, fitted = _fit(fields, sources, family)
+    if family is not None and sources["cases"].sample is None:
+        options = dataclasses.replace(options, method="none")
+    always += presentation.samples(model, fitted, sources, ranking, family)
+    if uncertainty != "none":
+        always += presentation.known_inputs(sources, options)
+
+    def present(estimation: Estimation) -> Presentation:
+        return presentation.incubation(model, estimation, family)
+
+    if fitted is None:
+        values = jax.device_get(_derived(model, None))
+        bare = Intervals({name: Interval.bare(value) for name, value in values.items()})
+        always = present(Estimation(None, bare, options)) + always  # type: ignore[arg-type]
+    settings = {
+        name: "fitted" if source.duration is None else describe_duration(source.duration)
+        for name, source in sources.items()
+    } | {"age_family": age_family, "family": family, "completed_years": completed_years}
+    return build_result(
+        fitted,
+        options,
+        present,
+        model="ages",
+        title="Incubation time from ages",
+        inputs=[source.table for source in sources.values() if source.table is not None],
+        settings=settings | {"unit": "years"},
+        always=always,
+        find_intervals=_intervals,
+    )
+
+
+def _fit(
+    fields: dict[str, Any], sources: dict[str, Source], family: str | None
+) -> tuple[AgeModel, Fit[AgeModel] | None]:
+    """The samples fitted together. Given distributions alone need no fit, unless with a family."""
     data = {name: source.rows() for name, source in sources.items() if source.sample is not None}
     parts = list(data)
     if family is not None:
-        fields |= {"cases": None, "crude": _first_guess(family, laws["infected"], laws["cases"])}
         parts = [name for name in data if name != "cases"] + ["crude"]
         if "cases" not in data:
-            data["cases"] = _expected_sample(laws["cases"], span).rows()
-            options = dataclasses.replace(options, method="none")
-    model, fitted = AgeModel(**fields), None
-    if parts:
-        free = [name for name in model.parameters() if name.partition(".")[0] in parts]
-        with progress.task("Fitting the samples together"):
-            fitted = fit(model, data, free=free)
-        model = fitted.model
-    result = dataclasses.replace(result, fit=fitted)
-    result = presenting.with_samples(result, model, sources, ranking, options)
-    if fitted is not None and (reason := presenting.no_fit(fitted, family)):
-        return dataclasses.replace(result, converged=False, reason=reason)
-    with progress.task("Deconvolving"):
-        found = _intervals(model, fitted, options)
-    result = presenting.with_incubation(result, model, found, options)
-    if result.converged:
-        result.details.update(duration_details(model, fitted, found, options))
-    return with_posterior(result, found.posterior)
+            data["cases"] = _expected_sample(fields["cases"], float(fields["span"])).rows()
+        crude = _first_guess(family, fields["infected"], fields["cases"])
+        fields = fields | {"cases": None, "crude": crude}
+    model = AgeModel(**fields)
+    if not parts:
+        return model, None
+    with progress.task("Fitting the samples together"):
+        fitted = fit(model, data, free=[n for n in model.parameters() if n.split(".")[0] in parts])
+    return fitted.model, fitted
 
 
-def _starting_laws(
+def _starting_distributions(
     sources: dict[str, Source], age_family: str, family: str | None
 ) -> tuple[dict[str, Duration], list[dict[str, Any]]]:
     """Each input's distribution, and a row about each family that was tried."""
-    laws, ranking = {}, []
+    starts, ranking = {}, []
     for name, source in sources.items():
         if source.duration is not None:
-            laws[name] = source.duration
+            starts[name] = source.duration
             continue
         assert source.sample is not None
         # A direct fit needs the cases' own distribution only for its starting values.
         only_a_start = name == "cases" and family is not None
         choice = "gamma" if name == "cd4" or only_a_start else age_family
-        laws[name], rows = best_family(
+        starts[name], rows = best_family(
             source.sample, AGE_FAMILIES if choice == "best" else [choice]
         )
         ranking += [{"sample": name} | row for row in rows if not only_a_start]
-    return laws, ranking
+    return starts, ranking
 
 
-def _intervals(model: AgeModel, fitted: Fit | None, options: Uncertainty) -> Intervals:
-    if fitted is None:
-        values = jax.device_get(_derived(model, None))
-        return Intervals({name: Interval.bare(value) for name, value in values.items()})
+def _intervals(fitted: Fit[AgeModel], options: Uncertainty) -> Intervals:
     if options.method == "wald":
         return monte_carlo_intervals(fitted, options)
     names = {name: name.replace(".", "_") for name in fitted.space.names}
@@ -178,21 +181,23 @@ def _span(*ages: Duration) -> float:
 
     Half of it, the range of a direct fit, is still beyond any age.
     """
-    moments = [(float(law.mean()), float(law.variance()) ** 0.5) for law in ages]
+    moments = [(float(age.mean()), float(age.variance()) ** 0.5) for age in ages]
     far = max(max(mean + 24 * sd, 2 * (mean + 8 * sd)) for mean, sd in moments)
     return float(2 ** np.ceil(np.log2(far)))
 
 
-def _highest_count(
-    source: Source, cd4: Duration, given: float | None, delay_in_spans: float, result: Result
-) -> float:
+def _delay(
+    source: Source, cd4: Duration, given: float | None, median: float, delay_in_spans: float
+) -> Presentation:
+    """The settings of the delay correction, with the count that marks a fresh infection."""
+    warnings = []
     if given is not None:
         highest = _positive("--cd4-max", [given])[0]
     elif source.sample is not None and not source.sample.grouped:
         highest = float(source.sample.upper.max())
     else:
         highest = float(cd4.quantile(_TOP_OF_CD4))
-        result.warnings.append(
+        warnings.append(
             f"The largest CD4 count is not known, so the {_TOP_OF_CD4:.1%} point of the counts, "
             f"{highest:.4g}, marks a fresh infection. Set it with --cd4-max."
         )
@@ -202,7 +207,7 @@ def _highest_count(
             f"--cd4-max is {highest:g}, against a median count of {float(cd4.quantile(0.5)):.4g}, "
             "which implies delays longer than a life. Raise it, or shorten the median delays."
         )
-    return highest
+    return Presentation(settings={"cd4_max": highest, "median_delay": median}, warnings=warnings)
 
 
 def _first_guess(family: str, infected: Duration, cases: Duration) -> Duration:

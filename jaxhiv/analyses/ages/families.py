@@ -63,7 +63,7 @@ def _fitted(sample: Sample, member: Callable[[float, float], Any]) -> tuple[Any,
     mean, spread = typical(*sample[:3])
     start = np.log([mean, max(spread / mean, 0.05)])
     with np.errstate(all="ignore"):
-        found = optimize.minimize(
+        optimum = optimize.minimize(
             misfit,
             start,
             method="L-BFGS-B",
@@ -71,7 +71,7 @@ def _fitted(sample: Sample, member: Callable[[float, float], Any]) -> tuple[Any,
             bounds=optimize.Bounds(start - 2, start + 2),
             options={"ftol": 1e-14, "gtol": 1e-8},
         )
-    return member(*np.exp(found.x)), float(-found.fun * total)
+    return member(*np.exp(optimum.x)), float(-optimum.fun * total)
 
 
 def pearson(sample: Sample, survival: Curve, parameters: int) -> dict[str, Any]:

@@ -1,6 +1,6 @@
 """The one path from a fit to a result, and the pieces from which an analysis presents its own."""
 
-from jaxhiv.analyses.common.building import build_result
+from jaxhiv.analyses.common.building import InputSummary, build_result
 from jaxhiv.analyses.common.estimation import (
     Estimation,
     Presentation,
@@ -12,6 +12,7 @@ from jaxhiv.analyses.common.posterior import read_options
 
 __all__ = [
     "Estimation",
+    "InputSummary",
     "Presentation",
     "build_result",
     "chi_square_in_words",

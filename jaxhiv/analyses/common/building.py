@@ -4,7 +4,7 @@ import functools
 import hashlib
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -28,6 +28,13 @@ class Input(Protocol):
     def digest(self) -> str: ...
     @property
     def warnings(self) -> Sequence[str]: ...
+
+
+class InputSummary(NamedTuple):
+    """An input that is no table, or that stands for several."""
+
+    digest: str
+    warnings: Sequence[str] = ()
 
 
 def build_result(

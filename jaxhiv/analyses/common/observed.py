@@ -48,7 +48,7 @@ def observed_against_fitted(estimation: Estimation, name: str = "fitted") -> Pre
         upper=expected.upper.ravel(),
     )
     warnings = []
-    if isinstance(model, CountModel):
+    if isinstance(model, CountModel) and estimation.fit.has_curvature:
         residuals, leverages = jax.device_get(_residuals_and_leverages(estimation.fit))
         table["residual"] = residuals
         warnings = _misfit_warnings(table, leverages, model)
@@ -91,7 +91,7 @@ def _rows(model: Any, data: Any, shape: tuple[int, ...]) -> pd.DataFrame:
         return pd.concat(frames, ignore_index=True)
     axes = model.derived_axes("expected") or ("row", "column")[: len(shape)]
     ticks = axis_ticks(model, axes or ("row",), shape or (1,), data)
-    return grid({axis: as_numbers(labels) for axis, labels in ticks.items()})
+    return grid({axis: as_numbers(axis, labels) for axis, labels in ticks.items()})
 
 
 @eqx.filter_jit

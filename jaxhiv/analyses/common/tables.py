@@ -16,6 +16,7 @@ Ticks = dict[str, Sequence[Any]]
 
 # Larger parameters are curves, which belong in tables.
 _MOST_ELEMENTS = 8
+_NAMED_AXES = ("group", "source", "state", "transient", "stage", "stage_pair")
 
 
 def small_parameters(fitted: Any) -> list[str]:
@@ -39,12 +40,12 @@ def ticks_of(estimation: Estimation, name: str) -> Ticks:
     """The labels along each axis of a quantity, as numbers where all of them are."""
     model, shape = estimation.model, estimation[name].value.shape
     ticks = axis_ticks(model, axes_of(model, name), shape, estimation.fit.data)
-    return {axis: as_numbers(labels) for axis, labels in ticks.items()}
+    return {axis: as_numbers(axis, labels) for axis, labels in ticks.items()}
 
 
-def as_numbers(labels: Sequence[str]) -> tuple[Any, ...]:
-    """Labels such as years as numbers, and other labels as they are."""
-    for kind in (int, float):
+def as_numbers(axis: str, labels: Sequence[str]) -> tuple[Any, ...]:
+    """Labels such as years as numbers. Those of groups and states stay names, even if "1"."""
+    for kind in () if axis.endswith(_NAMED_AXES) else (int, float):
         try:
             return tuple(map(kind, labels))
         except ValueError:

@@ -2,26 +2,22 @@
 
 import hashlib
 from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import ArrayLike
 
 from jaxhiv import progress
-from jaxhiv.analyses.common import Presentation, build_result, read_options
+from jaxhiv.analyses.common import InputSummary, Presentation, build_result, read_options
 from jaxhiv.analyses.general.presentation import present
 from jaxhiv.inference.fitting import fit, model_and_data
+from jaxhiv.inference.options import Uncertainty
 from jaxhiv.io.inputs import records_inputs
 from jaxhiv.io.priors import PriorSource
 from jaxhiv.models.base import Model
 from jaxhiv.models.counts import CountModel, overrides
 from jaxhiv.result import Result
-
-
-class _Arrays(NamedTuple):
-    digest: str
-    warnings: tuple[str, ...] = ()
 
 
 @records_inputs
@@ -32,7 +28,8 @@ def analyse(
     free: Iterable[str] | None = None,
     fixed: Mapping[str, ArrayLike] | None = None,
     start_from_data: bool = True,
-    max_steps: int = 500,
+    max_steps: int | None = None,
+    optimiser: Any = "newton",
     title: str | None = None,
     uncertainty: str = "wald",
     level: float = 0.95,
@@ -49,7 +46,7 @@ def analyse(
         model: Any `Model`.
         data: What the model's likelihood takes. A `CountModel` also takes plain counts, and
             `Dynamics` takes observed series, in a list or by name.
-        free, fixed, start_from_data, max_steps: As in `fit`.
+        free, fixed, start_from_data, max_steps, optimiser: As in `fit`.
         title: The heading of the report.
         uncertainty: "none", "wald", "profile", "bootstrap", "nuts" or "svi".
         level, draws, seed: The level of intervals, the number of draws and their seed.
@@ -65,7 +62,15 @@ def analyse(
             fixed=fixed,
             start_from_data=start_from_data,
             max_steps=max_steps,
+            optimiser=optimiser,
         )
+    warnings = _bootstrap_warnings(model) * (uncertainty == "bootstrap")
+    if not fitted.has_curvature and uncertainty != "none":
+        options = Uncertainty("none", level, draws, seed)
+        warnings = [
+            f"There are no intervals, since a fit of {fitted.space.size:,} parameters by gradients "
+            'alone has no curvature. Use optimiser="newton" for them.'
+        ]
     held = {name: np.asarray(value, float).tolist() for name, value in (fixed or {}).items()}
     return build_result(
         fitted,
@@ -73,9 +78,9 @@ def analyse(
         present,
         model=type(model).__name__,
         title=title or type(model).__name__,
-        inputs=[_Arrays(_digest(data))],
+        inputs=[InputSummary(_digest(data))],
         settings={"free": list(fitted.space.names)} | ({"fixed": held} if held else {}),
-        always=Presentation(warnings=_bootstrap_warnings(model) * (uncertainty == "bootstrap")),
+        always=Presentation(warnings=warnings),
     )
 
 

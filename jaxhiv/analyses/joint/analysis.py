@@ -1,27 +1,28 @@
 """The public function."""
 
-import dataclasses
 import hashlib
-from typing import Any
 
 import numpy as np
 
 from jaxhiv import progress
-from jaxhiv.analyses.joint import presenting
-from jaxhiv.analyses.joint.parts import Alone, fit_alone, start_of
-from jaxhiv.analyses.joint.tables import curve_names
-from jaxhiv.analyses.posterior import read_options, with_posterior
+from jaxhiv.analyses.common import (
+    Estimation,
+    InputSummary,
+    Presentation,
+    build_result,
+    read_options,
+)
+from jaxhiv.analyses.joint import presentation
+from jaxhiv.analyses.joint.parts import Alone, fit_each_alone, start_of
 from jaxhiv.errors import InputError, suggestion
 from jaxhiv.inference.fitting import Fit, fit, refit
-from jaxhiv.inference.options import Intervals, Uncertainty
-from jaxhiv.inference.uncertainty import can_sample, intervals
+from jaxhiv.inference.uncertainty import intervals
 from jaxhiv.io.inputs import records_inputs
 from jaxhiv.io.priors import PriorSource, read_priors
 from jaxhiv.io.study import Study, StudySource, read_study
 from jaxhiv.models.joint import JointModel, Link, SameValue
 from jaxhiv.parameters import SIMPLEX
 from jaxhiv.result import Result
-from jaxhiv.runtime import device_description, require_float64
 
 
 @records_inputs
@@ -38,45 +39,29 @@ def joint(
 
     Args:
         study: A TOML study file, or a mapping with the same keys, whose files may be DataFrames.
+            In a mapping, a data set may be a `model` of your own with its `data`.
         uncertainty: The method of intervals: "wald", or "nuts" if the study has priors.
         level, draws, seed: The level of intervals, the number of draws and their seed.
         priors: For "nuts" and "svi". They override the study's own of the same name.
 
     The result's `fit.model.linked()` gives each data set's fitted model.
     """
-    require_float64()
     study = read_study(study)
     stated = read_priors(study.priors, study.name) | read_priors(priors)
     options = read_options(
         uncertainty or ("nuts" if stated else "wald"), level, draws, seed, stated
     )
-    alone: dict[str, Alone] = {}
-    for name, entry in study.data.items():
-        alone[name] = fit_alone(study, name, alone)
-        # What a waiting-time study cannot settle alone, the other data or a prior still may.
-        mendable = entry.command in ("incubation", "stages") and alone[name].fits
-        if not alone[name].result.converged and not mendable:
-            reason = f"The data set '{name}' could not be fitted alone. {alone[name].result.reason}"
-            return _bare(study, alone, options, reason)
-
+    alone, reason = fit_each_alone(study)
     fits = {part: fitted for each in alone.values() for part, fitted in each.fits.items()}
-    model = JointModel(
-        {part: start_of(fitted) for part, fitted in fits.items()},
-        (*_shared(study, alone), *(link for each in alone.values() for link in each.links)),
-        tuple((name, tuple(each.fits)) for name, each in alone.items() if len(each.fits) > 1),
-    )
-    with progress.task("Fitting the data sets together"):
-        fitted = _fit_together(model, fits)
-    if fitted.reason and not can_sample(fitted, options):
-        return dataclasses.replace(_bare(study, alone, options, fitted.reason), fit=fitted)
-    with progress.task("Finding intervals"):
-        found = intervals(fitted, options, profiled=presenting.headline_names(fitted))
-        known = _as_if_known(fitted, fits, options)
-    result = presenting.filled(_bare(study, alone, options, None), fitted, alone, found, known)
-    return with_posterior(result, found.posterior)
-
-
-def _bare(study: Study, alone: dict[str, Alone], options: Uncertainty, reason: Any) -> Result:
+    together = None
+    if not reason:
+        model = JointModel(
+            {part: start_of(fitted) for part, fitted in fits.items()},
+            (*_shared(study, alone), *(link for each in alone.values() for link in each.links)),
+            tuple((name, tuple(each.fits)) for name, each in alone.items() if len(each.fits) > 1),
+        )
+        with progress.task("Fitting the data sets together"):
+            together = _fit_together(model, fits)
     results = {name: each.result for name, each in alone.items()}
     settings = {
         name: {"command": study.data[name].command}
@@ -85,15 +70,17 @@ def _bare(study: Study, alone: dict[str, Alone], options: Uncertainty, reason: A
         for name, result in results.items()
     }
     digests = " ".join(str(result.input_hash) for result in results.values())
-    return Result(
+    warnings = [f"{name}: {text}" for name, result in results.items() for text in result.warnings]
+    return build_result(
+        together,
+        options,
+        lambda estimation: presentation.present(estimation, alone, _as_if_known(estimation, fits)),
         model="joint",
         title=study.title,
-        converged=reason is None,
-        reason=reason,
-        warnings=[f"{name}: {text}" for name, one in results.items() for text in one.warnings],
-        settings={"data": settings, "share": study.share} | options.settings(),
-        input_hash=hashlib.sha256(digests.encode()).hexdigest(),
-        device=device_description(),
+        inputs=[InputSummary(hashlib.sha256(digests.encode()).hexdigest(), warnings)],
+        settings={"data": settings, "share": study.share},
+        always=Presentation(reason=reason),
+        profiled=presentation.headline_names(together) if together else None,
     )
 
 
@@ -137,18 +124,17 @@ def _fit_together(model: JointModel, fits: dict[str, Fit]) -> Fit[JointModel]:
                 continue
             free.append(key)
             held, (value, rule, *_) = np.asarray(fitted.held)[where], declared[key]
-            if held.any() and rule is not SIMPLEX:
+            if held.any() and rule != SIMPLEX:
                 fixed[key] = np.where(held.reshape(value.shape), value, np.nan)
     data = {part: fitted.data for part, fitted in fits.items()}
     return fit(model, data, free=free, fixed=fixed, start_from_data=False)
 
 
-def _as_if_known(
-    fitted: Fit[JointModel], fits: dict[str, Fit], options: Uncertainty
-) -> Intervals | None:
+def _as_if_known(joined: Estimation, fits: dict[str, Fit]) -> Estimation | None:
     """Wald intervals with every source held at its own estimate, as separate fits would give."""
+    fitted, options = joined.fit, joined.options
     sources = {link.source for link in fitted.model.links}
-    if options.method != "wald" or not curve_names(fitted):
+    if options.method != "wald" or not presentation.curve_names(fitted.model):
         return None
     if any(fits[source].reason for source in sources):
         return None
@@ -161,4 +147,4 @@ def _as_if_known(
     if not held or len(held) == len(fitted.space.names):
         return None
     again = refit(fitted, fitted.model, fitted.data, fixed=held)
-    return None if again.reason else intervals(again, options)
+    return None if again.reason else Estimation.checked(again, intervals(again, options), options)

@@ -9,10 +9,11 @@ import numpy as np
 
 import jaxhiv
 from jaxhiv.analyses.transmission.calibration import count_errors
+from jaxhiv.durations import Duration
 from jaxhiv.errors import InputError
 from jaxhiv.inference.calibration import fit_contact_rates
-from jaxhiv.inference.fitting import Fit
-from jaxhiv.io.study import DataSet, Study, TableSet
+from jaxhiv.inference.fitting import Fit, model_and_data
+from jaxhiv.io.study import DataSet, OwnModel, Study, TableSet
 from jaxhiv.io.tables import read_table
 from jaxhiv.io.transmission.building import build_model
 from jaxhiv.io.transmission.cases import read_cases
@@ -34,14 +35,28 @@ class Alone(NamedTuple):
     unit: str
 
 
-def fit_alone(study: Study, name: str, earlier: dict[str, Alone]) -> Alone:
+def fit_each_alone(study: Study) -> tuple[dict[str, Alone], str | None]:
+    """The data sets in order, as far as the first that cannot be fitted, and why it cannot."""
+    alone: dict[str, Alone] = {}
+    for name, entry in study.data.items():
+        own = alone[name] = _fit_alone(study, name, alone)
+        # What these cannot settle alone, the other data or a prior still may.
+        can_wait = entry.command in ("incubation", "stages", "model") and own.fits
+        if not own.result.converged and not can_wait:
+            return alone, f"The data set '{name}' could not be fitted alone. {own.result.reason}"
+    return alone, None
+
+
+def _fit_alone(study: Study, name: str, earlier: dict[str, Alone]) -> Alone:
     """Fit one data set, taking what it needs from `earlier` ones as known."""
     entry = study.data[name]
-    unit = "months" if entry.command == "partners" else "years"
+    unit = "months" if entry.command == "partners" else getattr(entry, "unit", "years")
     links = [_link(name, role, origin, earlier[origin], unit) for role, origin in _taken(entry)]
     sources = [start_of(earlier[link.source].fits[link.source]) for link in links]
     try:
-        if entry.command == "calibrate":
+        if isinstance(entry, OwnModel):
+            result = _own_model(entry, links, sources)
+        elif entry.command == "calibrate":
             result = _calibrated(entry, links, sources)
         else:
             result = _analysed(study, entry, links, sources)
@@ -108,6 +123,23 @@ def _analysed(study: Study, entry: DataSet, links: list[Any], sources: list[Mode
     return dataclasses.replace(result, warnings=result.warnings + warnings)
 
 
+def _own_model(entry: OwnModel, links: list[Any], sources: list[Model]) -> Result:
+    model, data = model_and_data(entry.model, entry.data)
+    for link, source in zip(links, sources, strict=True):
+        if not isinstance(getattr(model, link.role, None), Duration):
+            raise InputError(f"{type(model).__name__} has no duration in a field '{link.role}'.")
+        model = link.model(source, model)
+    taken = tuple(f"{link.role}." for link in links)
+    free = [name for name in entry.free or model.free_parameters() if not name.startswith(taken)]
+    result = jaxhiv.analyse(model, data, free=free, fixed=entry.fixed, uncertainty="none")
+    if result.converged:
+        return result
+    # The joint fit starts from the given values, not from where this one ran off to.
+    given = {name: model.parameters()[name] for name in result.fit.space.names}
+    start = dataclasses.replace(result.fit, model=result.fit.model.replace(given))
+    return dataclasses.replace(result, fit=start)
+
+
 def _calibrated(entry: DataSet, links: list[Link], sources: list[Model]) -> Result:
     file = read_model_file(entry.file)
     counts, given = read_cases(file, None), file.settings.calibration
@@ -129,7 +161,7 @@ def _calibrated(entry: DataSet, links: list[Link], sources: list[Model]) -> Resu
 
 
 def _check_one_likelihood(where: str, result: Result, fits: dict[str, Fit]) -> None:
-    """Groups that overlap would count people twice, and a two-step fit maximises another law."""
+    """Groups that overlap would count people twice, and a two-step fit maximises another one."""
     if not result.converged or result.log_likelihood is None:
         return
     total = sum(float(fitted.log_likelihood) for fitted in fits.values())

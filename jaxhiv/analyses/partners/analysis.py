@@ -1,6 +1,5 @@
 """From a table of couples to the staged, pooled and grouped fits."""
 
-import dataclasses
 from collections.abc import Sequence
 from typing import Any, get_args
 
@@ -9,14 +8,12 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxhiv import progress
-from jaxhiv.analyses.partners import presenting
-from jaxhiv.analyses.partners.risks import Risks, risks
-from jaxhiv.analyses.posterior import read_options, with_posterior
+from jaxhiv.analyses.common import Estimation, Presentation, build_result, read_options
+from jaxhiv.analyses.partners import presentation
+from jaxhiv.analyses.partners.risks import names, risk_intervals
 from jaxhiv.durations import Duration, Shifted, Staged
 from jaxhiv.errors import InputError, suggestion
 from jaxhiv.inference.fitting import fit
-from jaxhiv.inference.likelihood_ratio import likelihood_ratio_test
-from jaxhiv.inference.options import Uncertainty
 from jaxhiv.io.durations import Spec, describe_duration, read_duration
 from jaxhiv.io.inputs import records_inputs
 from jaxhiv.io.limits import MAX_GROUPS
@@ -27,7 +24,6 @@ from jaxhiv.models.partners import Couples, PartnerModel, couples
 from jaxhiv.models.partners.exposure import Averaging
 from jaxhiv.numerics.padding import padded_length
 from jaxhiv.result import Result
-from jaxhiv.runtime import device_description, require_float64
 
 # The mean of the couples of Fischl and others, which Longini and others use.
 _USUAL_CONTACT_RATE = 11.0
@@ -71,7 +67,6 @@ def partners(
         max_groups: The limit on the number of risk groups.
         uncertainty, level, draws, seed, priors: How intervals are found.
     """
-    require_float64()
     options, table = read_options(uncertainty, level, draws, seed, priors), read_table(data)
     first, outside = _rate(stage_1_rate, "--stage-1-rate"), _rate(outside_rate, "--outside-rate")
     if averaging not in get_args(Averaging):
@@ -94,52 +89,37 @@ def partners(
     with progress.task("Fitting"):
         exposed = _distinct_couples(rows, contacts, duration, shares, averaging)
         staged = fitted(("all",), stages)
-    common: dict[str, Any] = {
-        "model": "partners",
-        "title": "Transmission within couples, by stage",
-        "settings": {
-            "incubation": describe_duration(duration),
-            "stage_shares": shares,
-            "stage_1_rate": "free" if first is None else first,
-            "outside_rate": "free" if outside is None else outside,
-            "contact_rate": contacts,
-            "averaging": averaging,
-            "reference_group": rows.groups[0] if len(rows.groups) > 1 else None,
-            "unit": "months",
-        }
-        | options.settings(),
-        "input_hash": table.digest,
-        "device": device_description(),
-        "fit": staged,
+    settings = {
+        "incubation": describe_duration(duration),
+        "stage_shares": shares,
+        "stage_1_rate": "free" if first is None else first,
+        "outside_rate": "free" if outside is None else outside,
+        "contact_rate": contacts,
+        "averaging": averaging,
+        "reference_group": rows.groups[0] if len(rows.groups) > 1 else None,
+        "unit": "months",
     }
-    warnings = table.warnings + _incubation_warning(duration) + _averaging_warning(averaging, rows)
-    if staged.reason:
-        reason = presenting.reason(staged)
-        return Result(converged=False, reason=reason, warnings=warnings, **common)
 
-    found: dict[str, Risks] = {"stages": risks(staged, options)}
-    if options.is_bayesian:
-        # Priors name the rates by stage, which the other two models do not have.
-        options = Uncertainty("profile", level)
-        warnings.append(
-            "Pooled rates and those by risk group have profile intervals, and no prior."
-        )
-    with progress.task("Fitting the simpler and the richer model"):
-        pooled = fitted(("all",), 1)
-        grouped = fitted(rows.groups, stages) if len(rows.groups) > 1 else None
-    tests = {"stages": likelihood_ratio_test(staged, pooled)}
-    if not pooled.reason:
-        found["pooled"] = risks(pooled, options)
-    if grouped is not None and grouped.reason:
-        warnings.append(f"There are no rates by risk group. {presenting.reason(grouped)}")
-    elif grouped is not None:
-        found["groups"] = risks(grouped, options)
-        tests["groups"] = likelihood_ratio_test(grouped, staged)
-    result = Result(log_likelihood=float(staged.log_likelihood), **common)
-    details = {"couples": len(table), "pooled_log_likelihood": float(pooled.log_likelihood)}
-    result = dataclasses.replace(result, warnings=warnings, details=details)
-    result = presenting.completed(result, rows, found, tests, contact_rate is not None)
-    return with_posterior(result, found["stages"].posterior)
+    def present(estimation: Estimation) -> Presentation:
+        with progress.task("Fitting the simpler and the richer model"):
+            pooled = fitted(("all",), 1)
+            grouped = fitted(rows.groups, stages) if len(rows.groups) > 1 else None
+        is_assumed = rows.contact_rate is None and contact_rate is None
+        return presentation.present(estimation, pooled, grouped, rows, is_assumed)
+
+    warnings = _incubation_warning(duration) + _averaging_warning(averaging, rows)
+    return build_result(
+        staged,
+        options,
+        present,
+        model="partners",
+        title="Transmission within couples, by stage",
+        inputs=[table],
+        settings=settings,
+        always=Presentation(warnings=warnings),
+        names=names(staged.model),
+        find_intervals=risk_intervals,
+    )
 
 
 def _distinct_couples(
@@ -155,7 +135,7 @@ def _distinct_couples(
     example = np.zeros(padded_length(kind.max() + 1, steps=2), int)
     example[kind] = np.arange(len(kind))
     *times, group, relative, outside_risk = (column[example] for column in columns)
-    found = couples(
+    distinct = couples(
         *times,
         incubation=incubation,
         stage_shares=shares,
@@ -165,7 +145,7 @@ def _distinct_couples(
         outside_risk=outside_risk,
     )
     count: Any = np.bincount(kind, minlength=len(example)).astype(float)
-    return found._replace(count=count, rows=kind)
+    return distinct._replace(count=count, rows=kind)
 
 
 def _rate(given: float | str, option: str) -> float | None:

@@ -1,71 +1,58 @@
 """The rates of one fit, and the risks and ratios that follow from them, with their limits."""
 
 import dataclasses
-from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from jaxhiv.analyses.naming import renamed
-from jaxhiv.analyses.unidentified import identified_only
-from jaxhiv.inference.bayes.posterior import Posterior
 from jaxhiv.inference.fitting import Fit
-from jaxhiv.inference.options import Interval, Uncertainty
-from jaxhiv.inference.uncertainty import intervals
+from jaxhiv.inference.options import Interval, Intervals, Uncertainty
+from jaxhiv.inference.uncertainty import identified_intervals, intervals
 from jaxhiv.models.partners.model import MONTHS_A_YEAR, PartnerModel
 
 _MOST_GROUPS_PROFILED = 12
 
 
-class Risks(NamedTuple):
-    """Intervals by name, with ratios in place of the model's shares, and their warnings."""
+def risk_intervals(fitted: Fit[PartnerModel], options: Uncertainty) -> Intervals:
+    """Intervals of the rates and the risks, and of ratios in place of the model's shares.
 
-    by_name: dict[str, Interval]
-    warnings: list[str]
-    posterior: Posterior | None
-
-
-def risks(fitted: Fit[PartnerModel], options: Uncertainty) -> Risks:
-    """A risk rises with its rate, so it takes that rate's limits, whatever the method."""
+    A risk rises with its rate, so it takes that rate's limits, whatever the method.
+    """
     model, notes = fitted.model, []
     shares = ["group_shares"] if len(model.groups) > 1 else []
     if len(model.groups) == 1 and model.rates.size > 1:
         shares = ["per_contact_shares", "per_year_shares"]
-    profiled, many = [*fitted.space.names, *shares], len(model.groups) > _MOST_GROUPS_PROFILED
-    if options.method == "profile" and many:
-        profiled = []
+    can_profile = len(model.groups) <= _MOST_GROUPS_PROFILED
+    if options.method == "profile" and not can_profile:
         notes.append("There are too many risk groups to profile, so they have Wald intervals.")
-    found = intervals(fitted, options, profiled=profiled, names=names(model))
-    found = identified_only(fitted, found, options)
+    profiled = [*fitted.space.names, *shares] * can_profile
+    own = identified_intervals(fitted, options, profiled=profiled, names=names(model))
 
-    by_name = {name: found[name] for name in fitted.space.names}
-    if options.method == "wald" and np.any(fitted.on_bound) and not many:
+    by_name = {name: own[name] for name in fitted.space.names}
+    if options.method == "wald" and np.any(fitted.on_bound) and can_profile:
         by_name = _one_sided(fitted, options, by_name)
         notes.append("A rate that is estimated at 0 has a one-sided profile interval.")
-    value, se, lower, upper = by_name["rates"]
-    for name, months in (
-        ("per_contact", 1 / float(model.contact_rate)),
-        ("per_year", MONTHS_A_YEAR),
-    ):
-        risk, least, most = (-np.expm1(-months * rate) for rate in (value, lower, upper))
-        by_name[name] = Interval(risk, se * months * (1 - risk), least, most)
-    warnings = found.warnings
-    for name in shares:
-        ratio = _ratio(found[name])
-        if options.method == "profile" and not many:
-            ratio = _opened(ratio, *_terms(model, lower))
-        by_name[name.replace("shares", "ratios")] = ratio
-    ratios = np.concatenate([[], *(np.ravel(v.value) for n, v in by_name.items() if "ratio" in n)])
-    limits = np.concatenate([np.ravel(part[2:]) for part in by_name.values()])
-    if not np.isnan(limits).any():
-        warnings = [text for text in warnings if "could not be followed" not in text]
-    if not np.isfinite(ratios).all() or (found.draws and np.isnan(limits).any()):
+    rates = by_name["rates"]
+    by_name["per_contact"] = _risk(rates, 1 / float(model.contact_rate))
+    by_name["per_year"] = _risk(rates, MONTHS_A_YEAR)
+    ratios = {name.replace("shares", "ratios"): _ratio(own[name]) for name in shares}
+    if options.method == "profile" and can_profile:
+        ratios = {n: _opened(ratio, *_terms(model, rates.lower)) for n, ratio in ratios.items()}
+    by_name |= ratios
+    lacks_limits = any(np.isnan(interval[2:]).any() for interval in by_name.values())
+    warnings = [text for text in own.warnings if lacks_limits or "not be followed" not in text]
+    if not all(np.isfinite(r.value).all() for r in ratios.values()) or (own.draws and lacks_limits):
         notes.append(
             "A ratio to a rate that is estimated at 0 is unbounded. It is undefined if the other "
             "rate is 0 too, or if either is not identified; so are its limits if that happens in "
             "a bootstrap replicate."
         )
-    return Risks(by_name, renamed(warnings, names(model)) + notes, found.posterior)
+    return dataclasses.replace(own, by_name=by_name, warnings=warnings + notes)
+
+
+def _risk(rate: Interval, months: float) -> Interval:
+    risk, lower, upper = -np.expm1(-months * np.array([rate.value, rate.lower, rate.upper]))
+    return Interval(risk, rate.se * months * (1 - risk), lower, upper)
 
 
 def _one_sided(
@@ -73,11 +60,11 @@ def _one_sided(
 ) -> dict[str, Interval]:
     profile = intervals(fitted, dataclasses.replace(options, method="profile"), profiled=wald)
     return {
-        name: found._replace(
-            lower=np.where(found.value == 0, profile[name].lower, found.lower),
-            upper=np.where(found.value == 0, profile[name].upper, found.upper),
+        name: interval._replace(
+            lower=np.where(interval.value == 0, profile[name].lower, interval.lower),
+            upper=np.where(interval.value == 0, profile[name].upper, interval.upper),
         )
-        for name, found in wald.items()
+        for name, interval in wald.items()
     }
 
 

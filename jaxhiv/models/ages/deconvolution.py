@@ -26,22 +26,22 @@ Spectrum = Complex[Array, " frequency"]
 Curve = Float[Array, " time"]
 
 
-class Law(NamedTuple):
+class Transform(NamedTuple):
     """A distribution's transform on the circle, and its exact mean and variance."""
 
     spectrum: Spectrum
     mean: Scalar
     variance: Scalar
 
-    def plus(self, other: "Law") -> "Law":
-        """The law of the sum of two independent times."""
-        return Law(
+    def plus(self, other: "Transform") -> "Transform":
+        """The distribution of the sum of two independent times."""
+        return Transform(
             self.spectrum * other.spectrum, self.mean + other.mean, self.variance + other.variance
         )
 
 
-class Summary(NamedTuple):
-    """A law as users read it. `density` keeps its sign, and is given at `signed_times`."""
+class Deconvolved(NamedTuple):
+    """A distribution as users read it. `density` keeps its sign, and is given at `signed_times`."""
 
     mean: Scalar
     median: Scalar
@@ -61,8 +61,8 @@ def spectrum_of(cdf: Float[Array, " point"]) -> Spectrum:
     return jnp.fft.rfft(jnp.diff(cdf, prepend=0))
 
 
-def difference(total: Duration, part: Duration, step: Scalar) -> Law:
-    """The law of X for which `part` + X has the law `total`. It may have negative masses."""
+def difference(total: Duration, part: Duration, step: Scalar) -> Transform:
+    """The X for which `part` + X is distributed as `total`. It may have negative masses."""
     if isinstance(total, Gamma) and isinstance(part, Gamma):
         above, below = (d.shape * jnp.log1p(1j * _PHASES / step / d.rate) for d in (part, total))
         logs = above - below
@@ -74,22 +74,22 @@ def difference(total: Duration, part: Duration, step: Scalar) -> Law:
         spectrum = above * below.conj() / (below.real**2 + below.imag**2 + _NOISE**2)
     # Averaging each point with its neighbours stops a jump in the density from ringing.
     spectrum *= np.cos(_PHASES / 2) ** 2
-    return Law(spectrum, total.mean() - part.mean(), total.variance() - part.variance())
+    return Transform(spectrum, total.mean() - part.mean(), total.variance() - part.variance())
 
 
 def signed_times(step: float) -> Float[np.ndarray, " time"]:
-    """The times of `Summary.density`: every fourth point, a quarter of the circle either way."""
+    """The times of `Deconvolved.density`: every fourth point, a quarter circle either way."""
     return step * np.arange(-_BELOW_ZERO, _BELOW_ZERO, 4)
 
 
-def summarise(law: Law, step: Scalar, times: Curve) -> Summary:
-    """The law's moments, its median, and its CDF at `times`.
+def summarise(transform: Transform, step: Scalar, times: Curve) -> Deconvolved:
+    """The distribution's moments, its median, and its CDF at `times`.
 
     `negative_mass` counts the mass that is negative or lies before time 0. Where that is
-    material, the median and CDF are those of the gamma law with the same moments. Leaving such
-    draws out of an interval would narrow it.
+    material, the median and CDF are those of the gamma distribution with the same moments.
+    Leaving such draws out of an interval would narrow it.
     """
-    masses = jnp.roll(jnp.fft.irfft(law.spectrum, POINTS), _BELOW_ZERO)
+    masses = jnp.roll(jnp.fft.irfft(transform.spectrum, POINTS), _BELOW_ZERO)
     # Two cells of grace hold what the averaging spreads from a density that is high at 0.
     early, late = masses[: _BELOW_ZERO - 2], masses[_BELOW_ZERO - 2 :]
     negative_mass = jnp.abs(early).sum() + jnp.maximum(-late, 0).sum()
@@ -98,12 +98,18 @@ def summarise(law: Law, step: Scalar, times: Curve) -> Summary:
     median = ends[cell] - step * (reached[cell] - 0.5) / masses[cell]
     cdf = jnp.where(times > 0, jnp.interp(times, ends, reached), 0).clip(0, 1)
 
-    sound = (negative_mass <= MATERIAL) & (law.mean > 0) & (law.variance > 0)
-    gamma_median, gamma_cdf = _like_gamma(jnp.maximum(law.mean, step), law.variance, times)
-    return Summary(
-        mean=law.mean,
+    sound = (negative_mass <= MATERIAL) & (transform.mean > 0) & (transform.variance > 0)
+    gamma_median, gamma_cdf = _like_gamma(
+        jnp.maximum(transform.mean, step), transform.variance, times
+    )
+    return Deconvolved(
+        mean=transform.mean,
         median=jnp.where(sound, median, gamma_median),
-        sd=jnp.where(law.variance > 0, jnp.sqrt(jnp.where(law.variance > 0, law.variance, 1)), 0),
+        sd=jnp.where(
+            transform.variance > 0,
+            jnp.sqrt(jnp.where(transform.variance > 0, transform.variance, 1)),
+            0,
+        ),
         negative_mass=negative_mass,
         cdf=jnp.where(sound, cdf, gamma_cdf),
         density=masses[: 2 * _BELOW_ZERO : 4] / step,

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxhiv.durations import Duration
-from jaxhiv.models.ages.deconvolution import Law, edges, spectrum_of
+from jaxhiv.models.ages.deconvolution import Transform, edges, spectrum_of
 from jaxhiv.parameters import Scalar
 
 _CELLS = 512
@@ -14,8 +14,8 @@ _CELLS = 512
 
 def detection_delays(
     cd4: Duration, highest: Scalar, medians: Float[Array, " median"], step: Scalar
-) -> Law:
-    """For each of `medians`, the law of median * (highest - count) / (highest - median count).
+) -> Transform:
+    """For each of `medians`, the delay median * (highest - count) / (highest - median count).
 
     A count of `highest` or more marks a fresh infection, with no delay.
     """
@@ -26,9 +26,9 @@ def detection_delays(
     variance = chances @ (middles**2 + 1 / (12 * _CELLS**2)) - mean**2
     median_fall = jnp.maximum(jnp.interp(0.5, fallen, falls), 1 / _CELLS)
 
-    def delay(median: Scalar) -> Law:
+    def delay(median: Scalar) -> Transform:
         longest = median / median_fall
         cdf = jnp.interp(edges(step) / longest, falls, fallen)
-        return Law(spectrum_of(cdf), longest * mean, longest**2 * variance)
+        return Transform(spectrum_of(cdf), longest * mean, longest**2 * variance)
 
     return jax.vmap(delay)(medians)

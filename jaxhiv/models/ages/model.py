@@ -10,7 +10,14 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxhiv.durations import Duration
-from jaxhiv.models.ages.deconvolution import POINTS, Law, difference, edges, spectrum_of, summarise
+from jaxhiv.models.ages.deconvolution import (
+    POINTS,
+    Transform,
+    difference,
+    edges,
+    spectrum_of,
+    summarise,
+)
 from jaxhiv.models.ages.delay import detection_delays
 from jaxhiv.models.ages.later_age import LaterAge
 from jaxhiv.models.ages.samples import AgeSample
@@ -42,7 +49,7 @@ class AgeModel(Model):
     other_delays: tuple[float, ...] = eqx.field(static=True, default=())
     progressed_by: tuple[float, ...] = eqx.field(static=True, default=())
 
-    def law_of(self, sample: str) -> Duration:
+    def distribution_of(self, sample: str) -> Duration:
         """The distribution from which a sample is drawn."""
         if sample == "cases" and self.crude is not None:
             return LaterAge(self.infected, self.crude, self.span / 2)  # type: ignore[arg-type]
@@ -51,11 +58,13 @@ class AgeModel(Model):
     def predict(self, data: Samples) -> Array:
         """The probability or density of each row, with the samples in alphabetical order."""
         return jnp.exp(
-            jnp.hstack([data[n].log_probabilities(self.law_of(n)) for n in sorted(data)])
+            jnp.hstack([data[n].log_probabilities(self.distribution_of(n)) for n in sorted(data)])
         )
 
     def log_likelihood(self, data: Samples) -> Scalar:
-        return jnp.array([data[name].log_likelihood(self.law_of(name)) for name in data]).sum()
+        return jnp.array(
+            [data[name].log_likelihood(self.distribution_of(name)) for name in data]
+        ).sum()
 
     def simulate_data(self, key: PRNGKeyArray, data: Samples) -> Samples:
         keys = dict(zip(sorted(data), jax.random.split(key, len(data)), strict=True))
@@ -72,7 +81,7 @@ class AgeModel(Model):
         """The people by group of a grouped sample, or else by fifth of its distribution."""
         checks = {}
         for (name, sample), own in zip(data.items(), jax.random.split(key, len(data)), strict=True):
-            distribution, singles = self.law_of(name), len(sample.values)
+            distribution, singles = self.distribution_of(name), len(sample.values)
             if singles < len(sample.count):
                 counts, chances = (
                     sample.count[singles:],
@@ -93,34 +102,34 @@ class AgeModel(Model):
     def derived(self, data: Any) -> dict[str, Array]:
         step = jnp.asarray(self.span) / POINTS
         times = jnp.append(jnp.array(self.progressed_by), self.curve_times())
-        law = self._crude_law(step)
-        summary, found = summarise(law, step, times), {}
+        transform = self._crude_transform(step)
+        summary, extra = summarise(transform, step, times), {}
         if self.cd4 is not None:
-            found = {f"crude_{name}": getattr(summary, name) for name in _SCALARS}
+            extra = {f"crude_{name}": getattr(summary, name) for name in _SCALARS}
             medians = jnp.append(self.median_delay, jnp.array(self.other_delays))
             delays = detection_delays(self.cd4, self.cd4_max, medians, step)
-            under = jax.vmap(lambda delay: summarise(law.plus(delay), step, times))(delays)
+            under = jax.vmap(lambda delay: summarise(transform.plus(delay), step, times))(delays)
             summary = jax.tree.map(lambda leaf: leaf[0], under)
-            found |= {f"sensitivity_{name}": getattr(under, name)[1:] for name in _SCALARS}
-            found |= {"delay_mean": delays.mean[0], "delay_sd": jnp.sqrt(delays.variance[0])}
+            extra |= {f"sensitivity_{name}": getattr(under, name)[1:] for name in _SCALARS}
+            extra |= {"delay_mean": delays.mean[0], "delay_sd": jnp.sqrt(delays.variance[0])}
         shares = {
             f"progressed_by_{t:.10g}": summary.cdf[i] for i, t in enumerate(self.progressed_by)
         }
-        return found | shares | summary._asdict() | {"cdf": summary.cdf[len(shares) :]}
+        return extra | shares | summary._asdict() | {"cdf": summary.cdf[len(shares) :]}
 
     def derived_constraints(self) -> dict[str, Constraint]:
         shares = ["cdf", *(f"progressed_by_{t:.10g}" for t in self.progressed_by)]
         spreads = ("sd", "crude_sd", "sensitivity_sd")
         return dict.fromkeys(shares, PROBABILITY) | dict.fromkeys(spreads, NON_NEGATIVE)
 
-    def _crude_law(self, step: Scalar) -> Law:
+    def _crude_transform(self, step: Scalar) -> Transform:
         if self.crude is None:
-            return difference(self.law_of("cases"), self.infected, step)
+            return difference(self.distribution_of("cases"), self.infected, step)
         # Only the first half of the circle is filled, so that no long tail wraps to before 0.
         cdf = jnp.pad(
             self.crude.cdf(edges(step)[: POINTS // 2]), (0, POINTS // 2), constant_values=1
         )
-        return Law(spectrum_of(cdf), self.crude.mean(), self.crude.variance())
+        return Transform(spectrum_of(cdf), self.crude.mean(), self.crude.variance())
 
 
 _SCALARS = ("mean", "median", "sd", "negative_mass")

@@ -35,9 +35,9 @@ class AgeSample(NamedTuple):
     weights: Float[Values, "range node"]
     count: Float[Values, " row"]  # type: ignore[assignment]
 
-    def log_probabilities(self, law: Duration) -> Float[Array, " row"]:
+    def log_probabilities(self, distribution: Duration) -> Float[Array, " row"]:
         """The log density of each value and log probability of each group, within the window."""
-        logs = law.log_density(jnp.append(self.values, self.nodes))
+        logs = distribution.log_density(jnp.append(self.values, self.nodes))
         single, at_nodes = logs[: len(self.values)], logs[len(self.values) :]
         if not len(self.nodes):
             return single
@@ -45,8 +45,8 @@ class AgeSample(NamedTuple):
         logs = jnp.append(single, ranges)
         return logs[:-1] - logs[-1] if len(logs) > len(self.count) else logs
 
-    def log_likelihood(self, law: Duration) -> Scalar:
-        return jnp.where(self.count > 0, self.count * self.log_probabilities(law), 0).sum()
+    def log_likelihood(self, distribution: Duration) -> Scalar:
+        return jnp.where(self.count > 0, self.count * self.log_probabilities(distribution), 0).sum()
 
     def resampled(self, key: PRNGKeyArray) -> Self:
         """As many people again, drawn from these with replacement."""

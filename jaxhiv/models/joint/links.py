@@ -73,16 +73,18 @@ class SameDuration(Link):
     def duration(self, source: Model) -> Duration:
         """In the target's unit of time."""
         if isinstance(source, Incubation):
-            law = Shifted(source.duration, source.shift) if self.shifted else source.duration
+            duration = Shifted(source.duration, source.shift) if self.shifted else source.duration
         elif isinstance(source, StageModel):
             chain = _chain(source)
-            law = Staged(source.rates[np.array(chain)]) if chain else source.duration()
+            duration = Staged(source.rates[np.array(chain)]) if chain else source.duration()
+        elif isinstance(own := getattr(source, "duration", None), Duration):
+            duration = own
         else:
             raise InputError(
                 f"'{self.source}' estimates no duration. Take the {self.role} of '{self.target}' "
-                "from an incubation or a stages data set."
+                "from an incubation or a stages data set, or a model with a field `duration`."
             )
-        return law if self.factor == 1 else law.rescaled(self.factor)
+        return duration if self.factor == 1 else duration.rescaled(self.factor)
 
     def model(self, source: Model, target: Model) -> Model:
         if isinstance(target, PartnerModel):
@@ -92,19 +94,21 @@ class SameDuration(Link):
     def data(self, source: Model, target: Model, data: Any) -> Any:
         if not isinstance(target, PartnerModel):
             return data
-        law = self.duration(source)
+        duration = self.duration(source)
         times = (data.before, data.after, data.last_negative, data.first_positive)
         averaging: Any = self.averaging
-        anew = couples(*times, incubation=law, stage_shares=self.shares(law), averaging=averaging)
+        anew = couples(
+            *times, incubation=duration, stage_shares=self.shares(duration), averaging=averaging
+        )
         return data._replace(in_stages=anew.in_stages, chances=anew.chances)
 
-    def shares(self, law: Duration) -> Float[Array, " 3"]:
+    def shares(self, duration: Duration) -> Float[Array, " 3"]:
         """The shares of an index case's incubation that stages 1 to 3 take."""
         given = jnp.array(self.stage_shares)
-        if not (self.staged and isinstance(law, Staged) and law.rates.size in (2, 3)):
+        if not (self.staged and isinstance(duration, Staged) and duration.rates.size in (2, 3)):
             return given
-        kept = given[: 3 - law.rates.size]
-        return jnp.append(kept, (1 - kept.sum()) / law.rates / (1 / law.rates).sum())
+        kept = given[: 3 - duration.rates.size]
+        return jnp.append(kept, (1 - kept.sum()) / duration.rates / (1 / duration.rates).sum())
 
 
 class SameInfectivity(Link):
@@ -122,15 +126,15 @@ class SameInfectivity(Link):
             raise InputError(
                 f"'{self.source}' estimates no infectivity. Take it from a partners data set."
             )
-        rates, law = source.stage_rates()[0], target.incubation
-        stages = law.base if isinstance(law, Shifted) else law
+        rates, duration = source.stage_rates()[0], target.incubation
+        stages = duration.base if isinstance(duration, Shifted) else duration
         if not (isinstance(stages, Staged) and stages.rates.size in (2, 3)):
             raise InputError(
                 f"Infectivity by stage needs an incubation of two or three stages in "
                 f"'{self.target}'. Take its incubation from a stages data set, or use longini."
             )
         before_aids = rates[3 - stages.rates.size : 3]
-        mean = InfectivityByStage(before_aids).mean(law)
+        mean = InfectivityByStage(before_aids).mean(duration)
         return eqx.tree_at(
             lambda old: (old.infectivity_profile, old.aids_infectivity),
             target,

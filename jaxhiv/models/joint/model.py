@@ -63,12 +63,12 @@ class JointModel(CountModel):
         """Without the parameters that links replace, and with each axis named by its part."""
         gone = tuple(f"{link.target}.{name}." for link in self.links for name in link.replaces())
         return {
-            f"{part}.{name}": found._replace(
-                axes=tuple(f"{part}.{axis}" for axis in found.axes),
-                route=("parts", part, *found.route),
+            f"{part}.{name}": declared._replace(
+                axes=tuple(f"{part}.{axis}" for axis in declared.axes),
+                route=("parts", part, *declared.route),
             )
             for part, model in self.parts.items()
-            for name, found in model.declarations().items()
+            for name, declared in model.declarations().items()
             if not f"{part}.{name}.".startswith(gone)
         }
 
@@ -126,16 +126,16 @@ class JointModel(CountModel):
         return dataclasses.replace(self, parts={n: m.perturb_prior(key) for (n, m), key in keys})
 
     def derived(self, data: Data) -> dict[str, Array]:
-        found = {
+        derived = {
             f"{name}.{key}": value
             for name, part, own in self.pairs(data)
             for key, value in part.derived(own).items()
         }
-        return found | {
-            f"{total}.{key}": jnp.sum(jnp.stack([found[f"{name}.{key}"] for name in members]), 0)
+        return derived | {
+            f"{total}.{key}": jnp.sum(jnp.stack([derived[f"{name}.{key}"] for name in members]), 0)
             for total, members in self.sums
             for key in _SUMMED
-            if f"{members[0]}.{key}" in found
+            if f"{members[0]}.{key}" in derived
         }
 
     def derived_constraints(self) -> dict[str, Constraint]:

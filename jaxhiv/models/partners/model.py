@@ -108,17 +108,19 @@ class PartnerModel(Model):
 
     def derived(self, data: Any) -> dict[str, Array]:
         """Risks; and ratios between groups if there are several, or else between stages."""
-        found = {
+        derived = {
             "per_contact": -jnp.expm1(-self.rates / self.contact_rate),
             "per_year": -jnp.expm1(-self.rates * MONTHS_A_YEAR),
         }
         if len(self.rates) > 1:
-            found["group_shares"] = _share(self.rates[1:], self.rates[:1])
+            derived["group_shares"] = _share(self.rates[1:], self.rates[:1])
         elif self.rates.size > 1:
             later, earlier = np.transpose(self.stage_pairs()) - self.stages()[0]
             for name in ("per_contact", "per_year"):
-                found[f"{name}_shares"] = _share(found[name][0, later], found[name][0, earlier])
-        return found
+                derived[f"{name}_shares"] = _share(
+                    derived[name][0, later], derived[name][0, earlier]
+                )
+        return derived
 
     def derived_constraints(self) -> dict[str, Constraint]:
         shares = ("per_contact_shares", "per_year_shares", "group_shares")

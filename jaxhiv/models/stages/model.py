@@ -116,14 +116,14 @@ class StageModel(Model):
         generator = self.generator()
         leaving = -jnp.diagonal(generator)
         mean_stay = 1 / leaving[np.array(self.transient())]
-        found = {
+        derived = {
             "mean_stay": mean_stay,
             "median_stay": np.log(2) * mean_stay,
             "next_state": self.rates / leaving[np.transpose(self.moves)[0]],
         }
         if self.effects is not None:
-            found["hazard_ratios"] = jnp.exp(self.effects / jnp.reshape(self.scales, (-1, 1)))
-        return found | passage(generator, self.reachable(), self.times, self.start, self.targets)
+            derived["hazard_ratios"] = jnp.exp(self.effects / jnp.reshape(self.scales, (-1, 1)))
+        return derived | passage(generator, self.reachable(), self.times, self.start, self.targets)
 
     def reachable(self) -> Bool[np.ndarray, "state state"]:
         """Whether the column can follow the row without passing through one of `targets`."""

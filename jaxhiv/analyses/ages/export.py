@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from jaxhiv.analyses.common import Estimation
 from jaxhiv.durations import Duration, PiecewiseHazard
-from jaxhiv.inference.duration_draws import MOST_DRAWS, duration_draws, reported_model
-from jaxhiv.inference.fitting import Fit
+from jaxhiv.inference.duration_draws import MOST_DRAWS
 from jaxhiv.inference.monte_carlo import monte_carlo_intervals
-from jaxhiv.inference.options import Intervals, Uncertainty
+from jaxhiv.inference.options import Uncertainty
 from jaxhiv.io.durations import describe_duration
 from jaxhiv.models.ages import AgeModel
 
@@ -18,24 +18,19 @@ _LEFT_AT_END = 1e-3
 _NOBODY = 1e-6
 
 
-def duration_details(
-    model: AgeModel, fitted: Fit | None, found: Intervals, options: Uncertainty
-) -> dict[str, Any]:
+def duration_details(model: AgeModel, estimation: Estimation) -> dict[str, Any]:
     """The family itself after a direct fit without a delay; otherwise a fine piecewise hazard."""
-    drawn: dict[str, Any] = {}
-    if model.crude is not None and model.cd4 is None and fitted is not None:
-        duration = reported_model(fitted, found).crude
-        drawn = duration_draws(fitted, found, options, _crude)
-    else:
-        times = np.asarray(model.curve_times())
-        times = times[: pieces(found["cdf"].value) + 1]
-        duration = PiecewiseHazard(_hazards(found["cdf"].value, times), times[1:-1])
-        if fitted is not None and options.method == "profile":
-            found = monte_carlo_intervals(fitted, Uncertainty(draws=MOST_DRAWS, seed=options.seed))
-        if found.draws:
-            drawn = {"hazards": _hazards(found.draws["cdf"][:MOST_DRAWS], times).tolist()}
-    details = {"duration": describe_duration(duration), "unit": "years"}
-    return details | ({"duration_draws": drawn} if drawn else {})
+    if model.crude is not None and model.cd4 is None:
+        return estimation.duration_details(_crude)
+    cdf, draws, options = estimation["cdf"].value, estimation.intervals.draws, estimation.options
+    times = np.asarray(model.curve_times())[: pieces(cdf) + 1]
+    details = {"duration": describe_duration(PiecewiseHazard(_hazards(cdf, times), times[1:-1]))}
+    if estimation.fit is not None and options.method == "profile":
+        normal = Uncertainty(draws=MOST_DRAWS, seed=options.seed)
+        draws = monte_carlo_intervals(estimation.fit, normal).draws
+    if draws:
+        details["duration_draws"] = {"hazards": _hazards(draws["cdf"][:MOST_DRAWS], times).tolist()}
+    return details
 
 
 def pieces(cdf: Float[np.ndarray, " time"]) -> int:

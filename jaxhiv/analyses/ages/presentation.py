@@ -1,0 +1,248 @@
+"""The estimates, tables, charts and sentences of an incubation time from ages."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxhiv.analyses.ages.export import duration_details, pieces
+from jaxhiv.analyses.ages.families import cells, pearson
+from jaxhiv.analyses.ages.sources import Source, survival_at
+from jaxhiv.analyses.common import Estimation, Presentation, interval_columns
+from jaxhiv.errors import shortlist
+from jaxhiv.inference.fitting import Fit
+from jaxhiv.inference.options import Uncertainty
+from jaxhiv.io.ages import Sample
+from jaxhiv.models.ages import AgeModel
+from jaxhiv.models.ages.deconvolution import MATERIAL, POINTS, signed_times
+from jaxhiv.models.ages.later_age import CELLS
+from jaxhiv.report.charts import Chart, Layer
+from jaxhiv.report.wording import number, rounded
+
+_SUMMARIES = ("mean", "median", "sd")
+_LABELS = {"infected": "Age of the infected", "cases": "Age at AIDS", "cd4": "CD4 count"}
+_MOST_POINTS = 30
+
+_FITTED = Chart(
+    "fitted",
+    "Time from infection to AIDS",
+    "Years since infection",
+    "Share with AIDS",
+    (Layer("line", "fitted", "time", "cdf", lower="lower", upper="upper"),),
+    caption="The duration that other models read from this result.",
+    percent=True,
+)
+_DENSITY = Chart(
+    "density",
+    "The density of the incubation time",
+    "Years since infection",
+    "Density",
+    (Layer("line", "density", "time", "density"),),
+    caption="Shown with its sign. A true density is never negative, and is 0 before time 0.",
+)
+_SENSITIVITY = Chart(
+    "sensitivity",
+    "Sensitivity to the delay in detection",
+    "Assumed median delay, years",
+    "Incubation time, years",
+    tuple(
+        Layer("line", "sensitivity", "median_delay", n, n.title(), f"{n}_lower", f"{n}_upper")
+        for n in ("mean", "median")
+    ),
+    caption="The data say nothing of the median delay, and the intervals take it as known.",
+)
+_SAMPLES = Chart(
+    "samples",
+    "The samples and their distributions",
+    "Value",
+    "Share at or below",
+    (
+        Layer("line", "samples", "value", "fitted", "Fitted"),
+        Layer("points", "samples", "value", "observed", "Observed"),
+    ),
+    panels="sample",
+    percent=True,
+    caption="The incubation time rests on these fitted curves, not on the points.",
+)
+
+
+def known_inputs(sources: dict[str, Source], options: Uncertainty) -> Presentation:
+    """The warning that a distribution was given in place of a sample."""
+    if not (known := [f"--{name}" for name, source in sources.items() if source.sample is None]):
+        return Presentation()
+    effect = "there are no intervals"
+    if len(known) < len(sources) and options.method != "none":
+        effect = "the intervals leave out that uncertainty"
+    warning = f"{shortlist(known)}: a distribution is taken as known, so {effect}."
+    return Presentation(warnings=[warning])
+
+
+def samples(
+    model: AgeModel,
+    fitted: Fit[AgeModel] | None,
+    sources: dict[str, Source],
+    ranking: list[dict[str, Any]],
+    family: str | None,
+) -> Presentation:
+    """How well each distribution fits its sample, which stands even if the rest fails."""
+    given = {name: one.sample for name, one in sources.items() if one.sample is not None}
+    reason = _no_fit(fitted, family) if fitted else None
+    if fitted is None or not given or (family and fitted.reason):
+        return Presentation(reason=reason, log_likelihood=np.nan)
+    if family and "cases" in given:
+        row = {"sample": "cases", "family": f"infected + {family}"}
+        tested = pearson(given["cases"], partial(survival_at, model.distribution_of("cases")), 2)
+        ranking = [*ranking, row | tested | {"chosen": True}]
+    warnings = [
+        f"The {row['family']} distribution fits --{row['sample']} poorly (chi-square "
+        f"{rounded(row['chi_square'])}, p = {number(row['p_value'], 2)}). The estimates rest on it."
+        for row in ranking
+        if row["chosen"] and row["p_value"] < 0.01
+    ]
+    if len({sample.whole_numbers for name, sample in given.items() if name != "cd4"}) > 1:
+        warnings.append(
+            "One sample's ages are whole numbers, and were taken as exact. If 31 means 31 up to "
+            "32, give --completed-years: otherwise the incubation is off by half a year."
+        )
+    curves = [_sample_curve(model, name, sample) for name, sample in given.items()]
+    return Presentation(
+        tables={"families": pd.DataFrame(ranking), "samples": pd.concat(curves, ignore_index=True)},
+        featured={"families": "Fits to the samples"},
+        charts=[_SAMPLES],
+        warnings=warnings,
+        reason=reason,
+        log_likelihood=None if set(fitted.data) == set(given) else np.nan,
+    )
+
+
+def _sample_curve(model: AgeModel, name: str, sample: Sample) -> pd.DataFrame:
+    ends, shares = cells(sample)[1][:-1], np.cumsum(sample.count)[:-1] / sample.count.sum()
+    shown = np.unique(np.linspace(0, len(ends) - 1, _MOST_POINTS).astype(int))
+    values = np.hstack([sample.below, ends[shown], sample.above])
+    left = survival_at(model.distribution_of(name), values)
+    fitted = (left[0] - left[1:-1]) / (left[0] - left[-1])
+    columns = {"value": ends[shown], "observed": shares[shown], "fitted": fitted}
+    return pd.DataFrame({"sample": _LABELS[name]} | columns)
+
+
+def _no_fit(fitted: Fit[AgeModel], family: str | None) -> str | None:
+    reason, model = fitted.reason, fitted.model
+    if model.crude is None:
+        return reason
+    # A spread that the table of ages cannot resolve is one on its way to 0.
+    if not reason and float(model.crude.variance()) < (float(model.span) / CELLS) ** 2:
+        reason = f"The best {family} incubation has almost no spread, which no real one has."
+    return reason and (
+        f"{reason} A direct fit needs cases who are older than the infected, and whose ages are "
+        "more spread out."
+    )
+
+
+def incubation(model: AgeModel, estimation: Estimation, family: str | None) -> Presentation:
+    """The incubation time, or the reason why the ages imply none."""
+    negative = float(estimation["negative_mass"].value)
+    count, times = pieces(estimation["cdf"].value) + 1, np.asarray(model.curve_times())
+    signed = np.asarray(signed_times(float(model.span) / POINTS))
+    shown = (signed >= -times[count - 1] / 2) & (signed <= times[count - 1])
+    table = pd.DataFrame({"time": signed[shown], "density": estimation["density"].value[shown]})
+    density = Presentation(
+        tables={"density": table},
+        charts=[_DENSITY],
+        details={"negative_mass": negative},
+        reason=_no_density(model, estimation),
+    )
+    if density.reason:
+        return density
+
+    shares = [name for name in estimation.intervals.by_name if name.startswith("progressed_by")]
+    warnings = _draw_warnings(estimation)
+    if negative > MATERIAL / 10:
+        warnings.append(
+            f"The deconvolution has a negative mass of {negative:.2%}, which is slight."
+        )
+    median, mean = (estimation.in_words(name, "years") for name in ("median", "mean"))
+    how = f" It comes from a direct {family} fit, without deconvolution." if family else ""
+    own = Presentation(
+        findings=[f"The incubation time has a median of {median} and a mean of {mean}.{how}"],
+        estimates={name: estimation.estimate(name) for name in (*_SUMMARIES, *shares)},
+        tables={"fitted": pd.DataFrame({"time": times} | estimation.columns("cdf", "cdf"))[:count]},
+        charts=[_FITTED],
+        warnings=warnings,
+        details=duration_details(model, estimation) | {"unit": "years"},
+    )
+    parameters = () if estimation.fit is None else estimation.fit.space.names
+    fitted = Presentation(
+        estimates={n.replace(".", "_"): estimation.estimate(n) for n in parameters}
+    )
+    return own + _delay_correction(model, estimation) + fitted + density
+
+
+def _delay_correction(model: AgeModel, estimation: Estimation) -> Presentation:
+    if model.cd4 is None:
+        text = (
+            "Ages are taken as those at infection. If it was found later, the true time is longer."
+        )
+        return Presentation(findings=[text])
+    crude = _SUMMARIES if _is_density(estimation, "crude_") else ("mean",)
+    names = [*(f"crude_{name}" for name in crude), "delay_mean", "delay_sd"]
+    table = pd.DataFrame({"median_delay": model.other_delays})
+    for name in _SUMMARIES:
+        defined = _is_density(estimation, "sensitivity_") | (name == "mean")
+        for header, column in interval_columns(name, estimation[f"sensitivity_{name}"]).items():
+            table[header] = np.where(defined, column, np.nan)
+    warning = "With a shorter delay or none, the deconvolution is no density and has only a mean."
+    return Presentation(
+        findings=[
+            f"That includes a mean of {rounded(estimation.estimate('delay_mean').value)} years "
+            f"from infection to detection, for an assumed median of {float(model.median_delay):g}. "
+            f"Without it the mean is {estimation.in_words('crude_mean', 'years')}."
+        ],
+        estimates={name: estimation.estimate(name) for name in names},
+        tables={"sensitivity": table},
+        featured={"sensitivity": "Under other median delays"},
+        charts=[_SENSITIVITY],
+        warnings=[warning] * bool(crude != _SUMMARIES or table["median"].isna().any()),
+    )
+
+
+def _is_density(estimation: Estimation, prefix: str = "") -> Any:
+    negative, mean, sd = (
+        estimation[prefix + name].value for name in ("negative_mass", "mean", "sd")
+    )
+    return (negative <= MATERIAL) & (mean > 0) & (sd > 0)
+
+
+def _no_density(model: AgeModel, estimation: Estimation) -> str | None:
+    if _is_density(estimation):
+        return None
+    mean, negative = float(estimation["mean"].value), float(estimation["negative_mass"].value)
+    if mean <= 0:
+        return (
+            f"The ages imply a mean incubation of {rounded(mean)} years, so the deconvolution is "
+            "no density. Check that --infected and --cases are not swapped."
+        )
+    cause = f"its negative mass is {number(negative, 2)}, where {MATERIAL:g} is allowed"
+    if estimation["sd"].value == 0:
+        cause = "the ages at AIDS vary less than those of the infected, so its variance is negative"
+    offer = "Fit a parametric incubation by likelihood with --family gamma, weibull or lognormal"
+    if type(model.infected) is not type(model.cases):
+        offer += "; or give both ages one family with --age-family gamma"
+    return f"The deconvolution is no density: {cause}. {offer}."
+
+
+def _draw_warnings(estimation: Estimation) -> list[str]:
+    options, draws = estimation.options, estimation.intervals.draws
+    if options.method == "profile":
+        return ["Only the mean, median, SD and parameters are profiled; the rest is by Wald."]
+    if not draws:
+        return []
+    failed = (draws["negative_mass"] > MATERIAL) | (draws["sd"] == 0)
+    if failed.mean() <= options.tails[0]:
+        return []
+    return [
+        f"In {failed.sum():,} of {len(failed):,} draws the deconvolution is no density. They keep "
+        "their exact mean and variance, and take their median and shares from a gamma "
+        "distribution with those. The data thus say much less of the shape than of the mean; "
+        "compare --family gamma."
+    ]

@@ -1,0 +1,191 @@
+"""The estimates, tables, charts and sentences of a partner study."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+import pandas as pd
+
+from jaxhiv.analyses.common import (
+    Estimation,
+    Presentation,
+    chi_square_in_words,
+    interval_columns,
+    renamed,
+)
+from jaxhiv.analyses.common.tables import grid
+from jaxhiv.analyses.partners.risks import names, risk_intervals
+from jaxhiv.inference.fitting import Fit
+from jaxhiv.inference.likelihood_ratio import ChiSquareTest, likelihood_ratio_test
+from jaxhiv.inference.options import Uncertainty
+from jaxhiv.io.partners import CoupleRows
+from jaxhiv.models.partners import PartnerModel
+from jaxhiv.report.charts import Chart, Layer
+from jaxhiv.report.wording import rounded
+from jaxhiv.result import Estimate
+
+_KINDS = {"rates": "rate", "per_contact": "per_contact", "per_year": "per_year"}
+_STAGES = {1: "no antibodies yet", 2: "no symptoms", 3: "symptoms", 4: "AIDS"}
+_RISKS = Chart(
+    "risks",
+    "A partner's risk by stage",
+    "Stage of the index case",
+    "Probability of infection in a year",
+    (Layer("bars", "rates", "meaning", "per_year", "", "per_year_lower", "per_year_upper"),),
+    caption="The risk from a whole year of contact with someone in each stage.",
+    percent=True,
+)
+_ENTRY = Chart(
+    "entry",
+    "Partners already infected at the AIDS diagnosis",
+    "Months of exposure before the diagnosis",
+    "Share infected",
+    (
+        Layer("line", "entry", "exposure_before", "expected", "Expected"),
+        Layer("points", "entry", "exposure_before", "observed", "Observed"),
+    ),
+    caption="Couples in bands of exposure. The rates before AIDS rest on this curve.",
+    percent=True,
+)
+
+_predict = eqx.filter_jit(PartnerModel.predict)
+
+
+def present(
+    staged: Estimation,
+    pooled_fit: Fit[PartnerModel],
+    grouped_fit: Fit[PartnerModel] | None,
+    rows: CoupleRows,
+    contact_rate_is_assumed: bool,
+) -> Presentation:
+    """Everything that the staged, pooled and grouped fits show."""
+    model, data, options, warnings = staged.model, staged.fit.data, staged.options, []
+    if options.is_bayesian:
+        # Priors name the rates by stage, which the other two models do not have.
+        options = Uncertainty("profile", options.level)
+        warnings.append(
+            "Pooled rates and those by risk group have profile intervals, and no prior."
+        )
+
+    def estimated(fitted: Fit[PartnerModel]) -> Estimation:
+        estimation = Estimation.checked(fitted, risk_intervals(fitted, options), options)
+        warnings.extend(renamed(estimation.intervals.warnings, names(fitted.model)))
+        return estimation
+
+    estimates = _estimates(staged, None if pooled_fit.reason else estimated(pooled_fit))
+    tests = {"the rate is the same in every stage": likelihood_ratio_test(staged.fit, pooled_fit)}
+    by_group = Presentation()
+    if grouped_fit is not None and grouped_fit.reason:
+        reason = renamed([grouped_fit.reason], names(grouped_fit.model))[0]
+        warnings.append(f"There are no rates by risk group. {reason}")
+    elif grouped_fit is not None:
+        by_group = _by_group(estimated(grouped_fit))
+        tests["risk groups do not differ"] = likelihood_ratio_test(grouped_fit, staged.fit)
+    details: dict[str, Any] = {
+        "couples": len(rows.before),
+        "pooled_log_likelihood": float(pooled_fit.log_likelihood),
+    }
+    if np.isfinite(stage_rates := staged["rates"].value[0]).all():
+        known = [] if model.stage_1_rate is None else [float(model.stage_1_rate)]
+        details["stage_rates"] = known + stage_rates.tolist()
+    own = Presentation(
+        findings=_findings(staged, rows, estimates, tests, contact_rate_is_assumed),
+        estimates=estimates,
+        tables={
+            "rates": _rates_table(staged).drop(columns="risk_group"),
+            "tests": pd.DataFrame([{"test": name} | t._asdict() for name, t in tests.items()]),
+            "entry": _entry_table(rows, np.asarray(_predict(model, data))[data.rows]),
+        },
+        charts=[_RISKS, _ENTRY],
+        warnings=warnings,
+        details=details,
+    )
+    return own + by_group
+
+
+def _estimates(staged: Estimation, pooled: Estimation | None) -> dict[str, Estimate]:
+    estimates = {
+        f"{kind}_stage_{stage}": staged.estimate(name, (0, index))
+        for name, kind in _KINDS.items()
+        for index, stage in enumerate(staged.model.stages())
+    }
+    if "outside_rate" in staged:
+        estimates["outside_rate"] = staged.estimate("outside_rate")
+    for kind in ("per_contact", "per_year"):
+        for index, pair in enumerate(staged.model.axis_labels()["stage_pair"]):
+            estimates[f"{kind}_ratio_{pair}"] = staged.estimate(f"{kind}_ratios", index)
+    if pooled is not None:
+        estimates |= {f"{kind}_pooled": pooled.estimate(n, (0, 0)) for n, kind in _KINDS.items()}
+    return estimates
+
+
+def _by_group(grouped: Estimation) -> Presentation:
+    reference, *others = grouped.model.groups
+    ratios = grid({"risk_group": others, "stage": grouped.model.stages()})
+    chart = dataclasses.replace(
+        _RISKS,
+        name="groups",
+        title="A partner's risk by stage and risk group",
+        layers=(dataclasses.replace(_RISKS.layers[0], table="groups", by="risk_group"),),
+        caption="As above, with rates of its own for each risk group.",
+    )
+    return Presentation(
+        tables={
+            "groups": _rates_table(grouped),
+            "group_ratios": ratios.assign(
+                **interval_columns("rate_ratio", grouped["group_ratios"])
+            ),
+        },
+        featured={"group_ratios": f"Rates relative to those of the group '{reference}'"},
+        charts=[chart],
+    )
+
+
+def _rates_table(estimation: Estimation) -> pd.DataFrame:
+    table = grid({"risk_group": estimation.model.groups, "stage": estimation.model.stages()})
+    table["meaning"] = [f"{stage}: {_STAGES[stage]}" for stage in table["stage"]]
+    for name, kind in _KINDS.items():
+        table = table.assign(**interval_columns(kind, estimation[name]))
+    return table
+
+
+def _entry_table(rows: CoupleRows, expected: np.ndarray) -> pd.DataFrame:
+    """Infection by the index case's diagnosis, in up to six bands of earlier exposure."""
+    known = (rows.first_positive == 0) | (rows.last_negative >= 0)
+    frame = pd.DataFrame(
+        {"exposure_before": rows.before, "observed": rows.first_positive == 0, "expected": expected}
+    )[known]
+    cuts = np.quantile(rows.before, np.linspace(0, 1, np.clip(known.sum() // 15, 2, 6) + 1)[1:-1])
+    bands = frame.groupby(np.searchsorted(cuts, rows.before[known]))
+    return bands.mean().assign(couples=bands.size()).reset_index(drop=True)
+
+
+def _findings(
+    staged: Estimation,
+    rows: CoupleRows,
+    estimates: dict[str, Estimate],
+    tests: dict[str, ChiSquareTest],
+    assumed: bool,
+) -> list[str]:
+    def said(name: str) -> str:
+        return staged.in_words(estimates[name])
+
+    contacts = f"{rounded(float(staged.model.contact_rate))} contacts a month"
+    lines = [
+        f"A partner's probability of infection in a year is {said('per_year_stage_4')} when the "
+        f"index case has AIDS, {said('per_year_stage_3')} in stage 3 and "
+        f"{said('per_year_stage_2')} in stage 2.",
+        f"At {'an assumed ' * assumed}{contacts}, it is {said('per_contact_stage_4')} for one "
+        "contact during AIDS.",
+    ]
+    if np.isfinite(estimates["per_contact_ratio_4_3"].value):
+        lines[-1] += f" Its ratio to that in stage 3 is {said('per_contact_ratio_4_3')}."
+    lines += [
+        f"The test that {name} gives {chi_square_in_words(test)}."
+        for name, test in tests.items()
+        if np.isfinite(test.p_value)
+    ]
+    at_entry, ever = (rows.first_positive == 0).sum(), np.isfinite(rows.first_positive).sum()
+    counted = f"Of {len(rows.before):,} partners, {at_entry:,} were positive at entry"
+    return [*lines, f"{counted} and {ever - at_entry:,} were found positive later."]
