@@ -12,6 +12,7 @@ from jaxhiv import _lazy
 if TYPE_CHECKING:
     from jaxhiv.analyses.ages import ages as ages
     from jaxhiv.analyses.backcalc import backcalc as backcalc
+    from jaxhiv.analyses.backcalc.infections import fit_infections as fit_infections
     from jaxhiv.analyses.bayesian import numpyro_model as numpyro_model
     from jaxhiv.analyses.bayesian import sample_posterior as sample_posterior
     from jaxhiv.analyses.cd4 import cd4 as cd4
@@ -31,7 +32,6 @@ if TYPE_CHECKING:
     from jaxhiv.datasets import example as example
     from jaxhiv.errors import InputError as InputError
     from jaxhiv.inference.fitting import fit as fit
-    from jaxhiv.inference.infections import fit_infections as fit_infections
     from jaxhiv.io.compartments.builder import ModelBuilder as ModelBuilder
     from jaxhiv.io.model_files import load_model as load_model
     from jaxhiv.io.tables import Table as Table
@@ -66,7 +66,7 @@ _HOMES = {
     "configure": "runtime",
     "example": "datasets",
     "fit": "inference.fitting",
-    "fit_infections": "inference.infections",
+    "fit_infections": "analyses.backcalc.infections",
     "load_model": "io.model_files",
     "read_table": "io.tables",
 }

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxhiv.errors import InputError, shortlist, suggestion
 from jaxhiv.io.toml import load_toml
-from jaxhiv.sweeps.laws import LAWS
+from jaxhiv.sweeps.distributions import DISTRIBUTIONS
 
 PriorSource = str | os.PathLike[str] | Mapping[str, Any]
 """A TOML file, or a mapping from parameters to tables of that file or to NumPyro distributions."""
@@ -84,7 +84,7 @@ def _stated(entry: Any, where: str) -> StatedPrior:
     family = str(entry["distribution"])
     if family not in _CLASSES:
         raise InputError(f"{where}: there is no prior '{family}'. {suggestion(family, _CLASSES)}")
-    keys = ("concentration",) if family == "dirichlet" else LAWS[family].keys
+    keys = ("concentration",) if family == "dirichlet" else DISTRIBUTIONS[family].keys
     if set(entry) != {"distribution", *keys}:
         raise InputError(f"{where}: for {family}, give {' and '.join(keys)} only.")
     numbers = [entry[key] for key in keys]
@@ -94,8 +94,8 @@ def _stated(entry: Any, where: str) -> StatedPrior:
             raise InputError(f"{where}: give concentration as a list of numbers above 0.")
     elif not all(map(_is_number, numbers)):
         raise InputError(f"{where}: give {' and '.join(keys)} as finite numbers.")
-    elif not LAWS[family].holds(*numbers):
-        raise InputError(f"{where}: for {family}, give {LAWS[family].requirement}.")
+    elif not DISTRIBUTIONS[family].holds(*numbers):
+        raise InputError(f"{where}: for {family}, give {DISTRIBUTIONS[family].requirement}.")
     text = f"{family}({shortlist(f'{key}={entry[key]}' for key in keys)})"
     if family == "lognormal":
         numbers[0] = math.log(numbers[0])

@@ -6,7 +6,7 @@ from pydantic import Field, model_validator
 
 from jaxhiv.errors import shortlist
 from jaxhiv.io.toml import Section
-from jaxhiv.sweeps.laws import LAWS, Law
+from jaxhiv.sweeps.distributions import DISTRIBUTIONS, Marginal
 
 Design = Literal["random", "latin-hypercube", "sobol", "grid"]
 Label = str | int
@@ -37,29 +37,29 @@ class Variation(Section):
     shape: float | None = None
     rate: float | None = None
 
-    def law(self) -> Law:
+    def marginal(self) -> Marginal:
         """The distribution."""
         if self.values is not None:
-            return Law("values", tuple(self.values))
+            return Marginal("values", tuple(self.values))
         assert self.distribution is not None
-        keys = LAWS[self.distribution].keys
-        return Law(self.distribution, tuple(getattr(self, key) for key in keys), self.points)
+        keys = DISTRIBUTIONS[self.distribution].keys
+        return Marginal(self.distribution, tuple(getattr(self, key) for key in keys), self.points)
 
     @model_validator(mode="after")
     def _check_law(self) -> Self:
         if (self.values is None) == (self.distribution is None):
-            raise ValueError(f"give either values or a distribution: {shortlist(LAWS)}")
-        wanted = set(LAWS[self.distribution].keys) if self.distribution else set()
-        numbers = {key for family in LAWS.values() for key in family.keys}
+            raise ValueError(f"give either values or a distribution: {shortlist(DISTRIBUTIONS)}")
+        wanted = set(DISTRIBUTIONS[self.distribution].keys) if self.distribution else set()
+        numbers = {key for family in DISTRIBUTIONS.values() for key in family.keys}
         given = {key for key in numbers if getattr(self, key) is not None}
         if self.distribution is None:
             if given or self.points:
                 raise ValueError(f"values take no {shortlist(sorted(given) or ['points'])}")
             return self
-        family = LAWS[self.distribution]
+        family = DISTRIBUTIONS[self.distribution]
         if given != wanted:
             raise ValueError(f"for {self.distribution}, give {' and '.join(family.keys)} only")
-        if not family.holds(*self.law().numbers):
+        if not family.holds(*self.marginal().numbers):
             raise ValueError(f"for {self.distribution}, give {family.requirement}")
         return self
 

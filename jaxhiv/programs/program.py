@@ -25,7 +25,7 @@ from jaxhiv.programs import identity
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
-class Store(Protocol):
+class ProgramStore(Protocol):
     """Where programs are kept. Within `bypassed`, JAX must compile for itself."""
 
     def get(self, key: str) -> bytes | None: ...
@@ -33,10 +33,10 @@ class Store(Protocol):
     def bypassed(self) -> AbstractContextManager[None]: ...
 
 
-_store: Store | None = None
+_store: ProgramStore | None = None
 
 
-def keep_in(store: Store | None) -> None:
+def keep_in(store: ProgramStore | None) -> None:
     """Keep programs in `store` from now on, or nowhere."""
     global _store
     _store = store
@@ -104,7 +104,7 @@ def _kind(array: Any) -> tuple[Any, ...]:
 
 
 def _program(
-    store: Store, function: Callable[..., Any], form: _Form, arrays: list[Any]
+    store: ProgramStore, function: Callable[..., Any], form: _Form, arrays: list[Any]
 ) -> _Program | None:
     """The stored program, or else a new one. None if the call cannot be described for certain."""
     kinds = list(map(_kind, arrays))
@@ -156,7 +156,7 @@ def _executable_bytes(executable: Any, calls_lapack: bool) -> bytes:
     return pickle.dumps((serialize_executable.serialize(executable), devices, calls_lapack))
 
 
-def _load_executable(store: Store, key: str) -> Any:
+def _load_executable(store: ProgramStore, key: str) -> Any:
     (content, inputs, outputs), numbers, calls_lapack = pickle.loads(store.get(key) or b"")
     if calls_lapack:
         # JAX connects these routines while it lowers, which a stored program skips.

@@ -1,6 +1,6 @@
 """A result's tables as text cells, for the terminal and the HTML page alike."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -8,10 +8,9 @@ from rich.cells import cell_len
 
 from jaxhiv.report.wording import aligned, cell, spoken
 
-if TYPE_CHECKING:
-    from jaxhiv.result import Result
-
 _WIDEST_TEXT = 44
+# A `Result`, which is in the layer above and so is not imported here.
+Reportable = Any
 _LIMITS = ("lower", "upper")
 
 
@@ -56,7 +55,7 @@ class TextTable(NamedTuple):
         return blocks if keys else []
 
 
-def opening(result: "Result") -> list[str]:
+def opening(result: Reportable) -> list[str]:
     """The findings that are not left for a later section."""
     later = {text for paragraphs in result.sections.values() for text in paragraphs}
     return [finding for finding in result.findings if finding not in later]
@@ -80,7 +79,7 @@ def text_table(title: str, frame: pd.DataFrame, most_rows: int) -> TextTable:
     return TextTable(title, columns, len(frame) - len(shown))
 
 
-def estimates_table(result: "Result", most_rows: int) -> TextTable:
+def estimates_table(result: Reportable, most_rows: int) -> TextTable:
     """The estimates with their standard errors and limits, each row rounded to its own size."""
     estimates = list(result.estimates.items())[:most_rows]
     rows = [aligned([float(v) for v in (e.value, e.lower, e.upper)], name) for name, e in estimates]

@@ -8,11 +8,11 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from jaxhiv.report.scales import Scale, spacing
-from jaxhiv.report.series import INK, Key, Panel, Series
+from jaxhiv.report.scales import AxisScale, spacing
+from jaxhiv.report.series import INK, ChartPanel, Key, Trace
 
 
-def draw_series(axes: Axes, panel: Panel, scale: Scale) -> None:
+def draw_series(axes: Axes, panel: ChartPanel, scale: AxisScale) -> None:
     """Draw a panel's series. `scale` is the axis of values, whose edges cut long intervals."""
     # Bars stand side by side, and so do points in named rows.
     dodged = [each for each in panel.series if each.key.kind == "bars" or panel.sideways]
@@ -52,7 +52,7 @@ def _line_style(key: Key) -> dict[str, Any]:
     }
 
 
-def _curve(axes: Axes, series: Series, scale: Scale) -> None:
+def _curve(axes: Axes, series: Trace, scale: AxisScale) -> None:
     step: Any = "post" if series.key.kind == "steps" else None
     # A value with no neighbour makes no line, so it gets a dot.
     gaps = np.pad(np.isnan(series.y), 1, constant_values=True)
@@ -70,19 +70,19 @@ def _curve(axes: Axes, series: Series, scale: Scale) -> None:
         axes.fill_between(series.x, lower, upper, color=colour, alpha=0.2, linewidth=0, step=step)
 
 
-def _beyond(scale: Scale) -> tuple[float, float]:
+def _beyond(scale: AxisScale) -> tuple[float, float]:
     margin = 100 * (scale.high - scale.low)
     return scale.low - margin, scale.high + margin
 
 
-def _points(axes: Axes, series: Series, sideways: bool) -> None:
+def _points(axes: Axes, series: Trace, sideways: bool) -> None:
     size = 5.5 if sideways else 4 if len(series.x) <= 60 else 2.5
     place = (series.y, series.x) if sideways else (series.x, series.y)
     style: dict[str, Any] = {"color": series.key.colour, "markeredgewidth": 0, "clip_on": False}
     axes.plot(*place, "o", markersize=size, zorder=3, **style)
 
 
-def _bars(axes: Axes, series: Series, width: float, scale: Scale, sideways: bool) -> None:
+def _bars(axes: Axes, series: Trace, width: float, scale: AxisScale, sideways: bool) -> None:
     # One outline around all the bars is far quicker to draw than a patch for each.
     base = scale.low if scale.log else 0.0
     edges = np.column_stack([series.x - width / 2, series.x + width / 2]).repeat(2, 1).ravel()
@@ -92,7 +92,7 @@ def _bars(axes: Axes, series: Series, width: float, scale: Scale, sideways: bool
     axes.fill(*outline, color=series.key.colour, alpha=0.8, linewidth=0)
 
 
-def _whiskers(axes: Axes, series: Series, colour: str, scale: Scale, sideways: bool) -> None:
+def _whiskers(axes: Axes, series: Trace, colour: str, scale: AxisScale, sideways: bool) -> None:
     """Intervals as rules, with an arrowhead on one that goes on beyond the edge."""
     has = ~np.isnan(series.lower) & ~np.isnan(series.upper)
     if not has.any():
@@ -109,7 +109,7 @@ def _whiskers(axes: Axes, series: Series, colour: str, scale: Scale, sideways: b
             axes.plot(*place, heads[sideways], color=colour, markersize=4, clip_on=False)
 
 
-def _shade(axes: Axes, series: Series) -> None:
+def _shade(axes: Axes, series: Trace) -> None:
     x, half = series.x, spacing(series.x) / 2
     edges = np.concatenate([x[:1] - half, (x[1:] + x[:-1]) / 2, x[-1:] + half])
     changes = np.flatnonzero(np.diff(np.concatenate([[0], series.y > 0, [0]])))

@@ -7,29 +7,28 @@ from typing import TYPE_CHECKING, Any
 import jinja2
 
 from jaxhiv.report.inputs import input_sentences
-from jaxhiv.report.layout import estimates_table, opening, text_table
+from jaxhiv.report.layout import Reportable, estimates_table, opening, text_table
 from jaxhiv.report.wording import cell, printable, spoken
 
 if TYPE_CHECKING:
     from jaxhiv.report.plots import Picture
-    from jaxhiv.result import Result
 
 _MOST_ROWS = 400
 _LONGEST_SETTING = 600
 
 
-def page(result: "Result", pictures: Mapping[str, "Picture"], files: Mapping[str, str]) -> str:
+def page(result: Reportable, pictures: Mapping[str, "Picture"], files: Mapping[str, str]) -> str:
     """The whole report. `files` gives the name of each table's CSV file."""
     return _render("page.html", result, pictures, files)
 
 
-def fragment(result: "Result", pictures: Mapping[str, "Picture"]) -> str:
+def fragment(result: Reportable, pictures: Mapping[str, "Picture"]) -> str:
     """The report for a notebook, with the given charts and the featured tables."""
     return _render("body.html", result, pictures, dict.fromkeys(result.featured, ""))
 
 
 def _render(
-    template: str, result: "Result", pictures: Mapping[str, "Picture"], files: Mapping[str, str]
+    template: str, result: Reportable, pictures: Mapping[str, "Picture"], files: Mapping[str, str]
 ) -> str:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("jaxhiv.report"),
@@ -60,7 +59,7 @@ def _render(
     )
 
 
-def _facts(result: "Result") -> list[tuple[str, str]]:
+def _facts(result: Reportable) -> list[tuple[str, str]]:
     log_likelihood = result.log_likelihood
     facts = result.settings | {
         "log-likelihood": None if log_likelihood is None else round(float(log_likelihood), 3),

@@ -24,8 +24,8 @@ from jaxhiv.report.charts import Chart
 from jaxhiv.report.diagram import compose_diagram, is_diagram
 from jaxhiv.report.fonts import Fonts, fonts_for
 from jaxhiv.report.marks import draw_series, legend_handle
-from jaxhiv.report.scales import Scale, cuts_intervals, scales
-from jaxhiv.report.series import INK, Key, Panel, Scene, scene
+from jaxhiv.report.scales import AxisScale, cuts_intervals, scales
+from jaxhiv.report.series import INK, ChartPanel, Key, Scene, scene
 from jaxhiv.report.wording import printable
 
 _DPI = 160
@@ -190,7 +190,7 @@ def _legend(figure: Figure, keys: list[Key], labels: list[str], per_row: int) ->
         text.set_text(labels[place])
 
 
-def _rows_height(panel: Panel) -> float:
+def _rows_height(panel: ChartPanel) -> float:
     if not panel.sideways:
         return 0.0
     lines = max(len(_wrapped(name, 1.9)) for name in panel.names)
@@ -198,7 +198,13 @@ def _rows_height(panel: Panel) -> float:
 
 
 def _fill(
-    axes: Axes, chart: Chart, panel: Panel, x: Scale, y: Scale, across: float, down: float
+    axes: Axes,
+    chart: Chart,
+    panel: ChartPanel,
+    x: AxisScale,
+    y: AxisScale,
+    across: float,
+    down: float,
 ) -> tuple[float, float, float, float]:
     """Draw a panel. Its left, bottom, width and height are in inches within its tile."""
     y_ticks = 6 if down > 3 else 5
@@ -237,5 +243,5 @@ def _fill(
     return left, bottom, width, height
 
 
-def _ticks_in(inches: float, scale: Scale) -> int:
+def _ticks_in(inches: float, scale: AxisScale) -> int:
     return min(max(int(inches / (_CHARACTER * (scale.longest_label(6) + 2))), 2), 8)

@@ -9,14 +9,14 @@ from matplotlib.axis import Axis
 from matplotlib.ticker import FuncFormatter, Locator, LogLocator, MaxNLocator, NullLocator
 
 from jaxhiv.report.charts import Chart
-from jaxhiv.report.series import Panel
+from jaxhiv.report.series import ChartPanel
 
 # How far an interval may stretch the axis, in heights of the estimates themselves. Beyond it the
 # interval runs off the edge, where it would otherwise flatten the curve.
 _REACH = 1.5
 
 
-class Scale(NamedTuple):
+class AxisScale(NamedTuple):
     """The ends of an axis, and how its ticks are placed and written."""
 
     low: float
@@ -52,7 +52,7 @@ class Scale(NamedTuple):
         axis.set_major_formatter(FuncFormatter(self.label))
 
 
-def scales(chart: Chart, panels: Sequence[Panel]) -> list[tuple[Scale, Scale]]:
+def scales(chart: Chart, panels: Sequence[ChartPanel]) -> list[tuple[AxisScale, AxisScale]]:
     """Each panel's x and y. Panels share an axis if each of them would fill enough of it."""
     chosen = []
     for scale in _x_scale, _y_scale:
@@ -62,7 +62,7 @@ def scales(chart: Chart, panels: Sequence[Panel]) -> list[tuple[Scale, Scale]]:
     return list(zip(*chosen, strict=True))
 
 
-def cuts_intervals(chart: Chart, panels: Sequence[Panel]) -> bool:
+def cuts_intervals(chart: Chart, panels: Sequence[ChartPanel]) -> bool:
     """Whether any interval goes on beyond its axis."""
     return any(
         ((each.lower < y.low) | (each.upper > y.high)).any()
@@ -71,7 +71,7 @@ def cuts_intervals(chart: Chart, panels: Sequence[Panel]) -> bool:
     )
 
 
-def _x_scale(chart: Chart, panels: Sequence[Panel]) -> Scale:
+def _x_scale(chart: Chart, panels: Sequence[ChartPanel]) -> AxisScale:
     """An axis that holds every x of these panels, with no separator in calendar years."""
     series = [each for panel in panels for each in panel.series]
     x = _joined([each.x for each in series], chart.log_x)
@@ -79,12 +79,12 @@ def _x_scale(chart: Chart, panels: Sequence[Panel]) -> Scale:
     half_bar = max((spacing(each.x) / 2 for each in series if each.key.kind == "bars"), default=0)
     ends = _padded(low - half_bar, high + half_bar, 0.025)
     if chart.log_x:
-        return Scale(10 ** ends[0], 10 ** ends[1], log=True)
+        return AxisScale(10 ** ends[0], 10 ** ends[1], log=True)
     style = "{:.10g}" if max(abs(low), abs(high)) < 10_000 else "{:,.10g}"
-    return Scale(*ends, whole=bool((x % 1 == 0).all()), style=style)
+    return AxisScale(*ends, whole=bool((x % 1 == 0).all()), style=style)
 
 
-def _y_scale(chart: Chart, panels: Sequence[Panel]) -> Scale:
+def _y_scale(chart: Chart, panels: Sequence[ChartPanel]) -> AxisScale:
     """An axis that holds every estimate, as much of the intervals as it can, and 0 if near."""
     series = [each for panel in panels for each in panel.series if each.key.kind != "shade"]
     rule = [] if chart.reference is None else [np.array([chart.reference])]
@@ -98,11 +98,11 @@ def _y_scale(chart: Chart, panels: Sequence[Panel]) -> Scale:
     style, factor = ("{:.10g}%", 100) if chart.percent else ("{:,.10g}", 1)
     if chart.log_y:
         low, high = _padded(low, high, 0.05)
-        return Scale(10**low, 10**high, True, False, style, factor)
+        return AxisScale(10**low, 10**high, True, False, style, factor)
     if any(each.key.kind == "bars" for each in series) or 0 <= low <= 0.6 * high:
         low, high = min(low, 0), max(high, 0)
     bottom, top = _padded(low, high, 0.05)
-    return Scale(0 if low == 0 else bottom, top, False, False, style, factor)
+    return AxisScale(0 if low == 0 else bottom, top, False, False, style, factor)
 
 
 def spacing(x: Float[np.ndarray, " point"]) -> float:

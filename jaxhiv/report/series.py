@@ -28,7 +28,7 @@ class Key(NamedTuple):
     dashes: tuple[float, ...] = ()
 
 
-class Series(NamedTuple):
+class Trace(NamedTuple):
     """Values with their limits: NaN where there are none, infinite where they are unbounded."""
 
     key: Key
@@ -38,11 +38,11 @@ class Series(NamedTuple):
     upper: Float[np.ndarray, " point"]
 
 
-class Panel(NamedTuple):
+class ChartPanel(NamedTuple):
     """One pair of axes. Where x is text, `names` lists it and the series hold places in it."""
 
     title: str
-    series: list[Series]
+    series: list[Trace]
     names: list[str]
 
     @property
@@ -53,7 +53,7 @@ class Panel(NamedTuple):
 class Scene(NamedTuple):
     """All that a figure shows. `note` says what had to be left out."""
 
-    panels: list[Panel]
+    panels: list[ChartPanel]
     legend: list[Key]
     note: str
 
@@ -90,7 +90,7 @@ def scene(chart: Chart, tables: Mapping[str, pd.DataFrame]) -> Scene:
             for member, key in looks
         ]
         heading = "" if title is None else cell(title)
-        panels.append(Panel(heading, list(filter(_shows, series)), list(map(cell, names))))
+        panels.append(ChartPanel(heading, list(filter(_shows, series)), list(map(cell, names))))
     shown = {each.key for panel in panels for each in panel.series}
     legend = list(dict.fromkeys(k for looks in keys for _, k in looks if k.label and k in shown))
     return Scene(panels, legend, " ".join(notes.values()))
@@ -129,7 +129,7 @@ def _is_text(column: pd.Series) -> bool:
     return not pd.api.types.is_numeric_dtype(column.infer_objects())
 
 
-def _series(key: Key, layer: Layer, frame: pd.DataFrame, names: list[Any]) -> Series:
+def _series(key: Key, layer: Layer, frame: pd.DataFrame, names: list[Any]) -> Trace:
     def numbers(name: str | None) -> Float[np.ndarray, " point"]:
         if name is None or name not in frame:
             return np.full(len(frame), np.nan)
@@ -142,8 +142,8 @@ def _series(key: Key, layer: Layer, frame: pd.DataFrame, names: list[Any]) -> Se
         x = numbers(layer.x)
     order = np.argsort(x, kind="stable")[: np.sum(x < np.inf)]
     y = frame[layer.y].to_numpy(float, na_value=np.nan)
-    return Series(key, x[order], y[order], numbers(layer.lower)[order], numbers(layer.upper)[order])
+    return Trace(key, x[order], y[order], numbers(layer.lower)[order], numbers(layer.upper)[order])
 
 
-def _shows(series: Series) -> bool:
+def _shows(series: Trace) -> bool:
     return bool((series.y > 0 if series.key.kind == "shade" else np.isfinite(series.y)).any())

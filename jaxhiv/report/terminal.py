@@ -3,21 +3,17 @@
 import itertools
 import textwrap
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING
 
 from rich.cells import cell_len
 
 from jaxhiv.report.inputs import input_sentences
-from jaxhiv.report.layout import Column, estimates_table, opening, text_table
+from jaxhiv.report.layout import Column, Reportable, estimates_table, opening, text_table
 from jaxhiv.report.wording import printable
-
-if TYPE_CHECKING:
-    from jaxhiv.result import Result
 
 _MOST_ROWS = 40
 
 
-def summary(result: "Result", width: int = 100, bold: Callable[[str], str] = str) -> str:
+def summary(result: Reportable, width: int = 100, bold: Callable[[str], str] = str) -> str:
     """Title, findings, estimates and the tables that the analysis chose to feature."""
     lines = [bold(printable(result.title))]
     failure = [] if result.converged else [f"No trustworthy result. {result.reason}"]

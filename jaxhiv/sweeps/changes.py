@@ -14,7 +14,7 @@ from jaxhiv.errors import InputError, suggestion
 from jaxhiv.inference.space import axis_ticks
 from jaxhiv.models.base import Model
 from jaxhiv.parameters import SIMPLEX
-from jaxhiv.sweeps.laws import Law
+from jaxhiv.sweeps.distributions import Marginal
 
 Draw = Float[Array, " column"]
 
@@ -27,13 +27,13 @@ _OPERATIONS: dict[str, Callable[[Array, Array], Array]] = {
 
 @dataclasses.dataclass(frozen=True)
 class Varied:
-    """A quantity drawn from `law`, once or for each label of the axes in `per`.
+    """A quantity drawn from `marginal`, once or for each label of the axes in `per`.
 
     It replaces, multiplies or is added to `parameter`, at the labels in `at` or else everywhere.
     """
 
     name: str
-    law: Law
+    marginal: Marginal
     parameter: str
     apply: str = "replace"
     per: tuple[str, ...] = ()
@@ -76,13 +76,15 @@ def _summing_to_one(
     return jnp.where(scaled, shares * (1 - kept) / jnp.where(rest > 0, rest, 1), shares)
 
 
-def changes_of(model: Model, varied: Sequence[Varied]) -> tuple[tuple[Change, ...], dict[str, Law]]:
-    """The changes that a draw makes, and the name and law of each of its columns."""
-    changes, laws = list[Change](), dict[str, Law]()
+def changes_of(
+    model: Model, varied: Sequence[Varied]
+) -> tuple[tuple[Change, ...], dict[str, Marginal]]:
+    """The changes that a draw makes, and the name and marginal of each of its columns."""
+    changes, marginals = list[Change](), dict[str, Marginal]()
     for one in varied:
         try:
-            change, names = _change(model, one, first_column=len(laws))
-            if set(names) & set(laws):
+            change, names = _change(model, one, first_column=len(marginals))
+            if set(names) & set(marginals):
                 raise InputError("another varied quantity has the same name. Rename one.")
             for before, earlier in zip(varied, changes, strict=False):
                 same = earlier.parameter == one.parameter and (earlier.where & change.where).any()
@@ -94,8 +96,8 @@ def changes_of(model: Model, varied: Sequence[Varied]) -> tuple[tuple[Change, ..
         except InputError as error:
             raise InputError(f"sweep.vary.{one.name}: {error}") from None
         changes.append(change)
-        laws |= dict.fromkeys(names, one.law)
-    return tuple(changes), laws
+        marginals |= dict.fromkeys(names, one.marginal)
+    return tuple(changes), marginals
 
 
 def _change(model: Model, one: Varied, first_column: int) -> tuple[Change, list[str]]:

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float, UInt64
 
 from jaxhiv.errors import InputError
-from jaxhiv.sweeps.laws import Law
+from jaxhiv.sweeps.distributions import Marginal
 
 Points = Float[np.ndarray, "draw column"]
 
@@ -21,20 +21,24 @@ _ROUNDS = 6
 
 @dataclasses.dataclass(frozen=True)
 class Design:
-    """`count` draws, with a column for each of `laws`."""
+    """`count` draws, with a column for each of `marginals`."""
 
     kind: str
-    laws: dict[str, Law]
+    marginals: dict[str, Marginal]
     count: int
     seed: int
 
     @classmethod
-    def of(cls, kind: str, laws: dict[str, Law], count: int | None, seed: int) -> "Design":
+    def of(
+        cls, kind: str, marginals: dict[str, Marginal], count: int | None, seed: int
+    ) -> "Design":
         """The design, whose size a grid settles by itself."""
         if kind == "grid":
-            if bare := [name for name, law in laws.items() if law.grid_size() is None]:
+            if bare := [
+                name for name, marginal in marginals.items() if marginal.grid_size() is None
+            ]:
                 raise InputError(f"sweep.vary: a grid needs points or values for '{bare[0]}'.")
-            points = math.prod(law.grid_size() or 1 for law in laws.values())
+            points = math.prod(marginal.grid_size() or 1 for marginal in marginals.values())
             if count not in (None, points):
                 raise InputError(
                     f"--draws is {count:,}, but the grid has {points:,} points. Leave --draws "
@@ -45,21 +49,23 @@ class Design:
             raise InputError("Say how many draws to make, with --draws N.")
         if not 0 < count <= MOST_DRAWS:
             raise InputError(f"The sweep has {count:,} draws. Give from 1 to {MOST_DRAWS:,}.")
-        return cls(kind, laws, count, seed)
+        return cls(kind, marginals, count, seed)
 
     def values(self, draws: range) -> Points:
         """The values of these draws."""
-        laws = list(self.laws.values())
+        marginals = list(self.marginals.values())
         if self.kind == "grid":
-            axes = [law.grid() for law in laws]
+            axes = [marginal.grid() for marginal in marginals]
             places = np.unravel_index(_numbers(draws).astype(int), [len(axis) for axis in axes])
             return np.stack(list(map(np.take, axes, places))).T
         shares = self.shares(draws).clip(2**-54, 1 - 2**-53)
-        return np.stack([law.quantile(own) for law, own in zip(laws, shares.T, strict=True)]).T
+        return np.stack(
+            [marginal.quantile(own) for marginal, own in zip(marginals, shares.T, strict=True)]
+        ).T
 
     def shares(self, draws: range) -> Points:
         """The draws as points of the unit cube."""
-        columns = len(self.laws)
+        columns = len(self.marginals)
         if self.kind == "sobol":
             return self._sobol_points(draws)
         # NumPy promises the raw stream for ever, and can jump to any place in it.
@@ -88,7 +94,7 @@ class Design:
         """The first point and the directions of SciPy's scrambled sequence, which cannot jump."""
         from scipy.stats import qmc
 
-        engine = qmc.Sobol(len(self.laws), bits=_SOBOL_BITS, rng=self.seed)
+        engine = qmc.Sobol(len(self.marginals), bits=_SOBOL_BITS, rng=self.seed)
 
         def next_point() -> UInt64[np.ndarray, " column"]:
             return (engine.random(1)[0] * MOST_DRAWS).astype(np.uint64)
@@ -106,14 +112,14 @@ class Design:
 class SaltelliDesign:
     """Groups of draws for Sobol indices: A, B, and then A with each column in turn from B."""
 
-    laws: dict[str, Law]
+    marginals: dict[str, Marginal]
     pairs: Design
 
     @classmethod
-    def of(cls, laws: dict[str, Law], groups: int, seed: int) -> "SaltelliDesign":
+    def of(cls, marginals: dict[str, Marginal], groups: int, seed: int) -> "SaltelliDesign":
         """The design with `groups` pairs of A and B."""
-        both = {f"{side} {name}": law for side in "AB" for name, law in laws.items()}
-        return cls(laws, Design.of("sobol", both, groups, seed))
+        both = {f"{side} {name}": marginal for side in "AB" for name, marginal in marginals.items()}
+        return cls(marginals, Design.of("sobol", both, groups, seed))
 
     @property
     def kind(self) -> str:
@@ -125,11 +131,11 @@ class SaltelliDesign:
 
     @property
     def count(self) -> int:
-        return self.pairs.count * (len(self.laws) + 2)
+        return self.pairs.count * (len(self.marginals) + 2)
 
     def values(self, draws: range) -> Points:
         """The values of these draws."""
-        columns = len(self.laws)
+        columns = len(self.marginals)
         group, member = np.divmod(np.arange(draws.start, draws.stop), columns + 2)
         pairs = self.pairs.values(range(group[0], group[-1] + 1))[group - group[0]]
         from_b = (member[:, None] == 1) | (member[:, None] - 2 == np.arange(columns))

@@ -16,7 +16,7 @@ from jaxhiv.errors import InputError, suggestion
 from jaxhiv.inference.space import element_labels
 from jaxhiv.models.base import Model
 from jaxhiv.sweeps.changes import Change, Draw, Varied, changed, changes_of
-from jaxhiv.sweeps.laws import Law
+from jaxhiv.sweeps.distributions import Marginal
 
 Function = Callable[..., Any]
 # Names of quantities or of their elements; or a function of the model; or None for the default.
@@ -26,7 +26,7 @@ Wanted = Sequence[str] | Function | None
 _RESERVED = ("draw", "finite")
 
 
-class Output(NamedTuple):
+class KeptOutput(NamedTuple):
     """A quantity, or the one element of it at `place` in C order."""
 
     name: str
@@ -45,7 +45,7 @@ class Experiment(eqx.Module):
     function: Function | None
     changes: tuple[Change, ...] = ()
     arguments: tuple[str, ...] = eqx.field(static=True, default=())
-    outputs: tuple[Output, ...] = eqx.field(static=True, default=())
+    outputs: tuple[KeptOutput, ...] = eqx.field(static=True, default=())
 
     def __call__(self, draw: Draw) -> Float[Array, " output"]:
         """The outputs, which are NaN if the draw takes a parameter out of its range."""
@@ -67,13 +67,13 @@ class Experiment(eqx.Module):
 
 
 class Setup(NamedTuple):
-    """An experiment, the law of each column of its draws, and the name of each output.
+    """An experiment, the marginal of each column of its draws, and the name of each output.
 
     `singles` are the outputs that stand alone, and are not one element among a whole array's.
     """
 
     experiment: Experiment
-    laws: dict[str, Law]
+    marginals: dict[str, Marginal]
     outputs: list[str]
     singles: list[str]
 
@@ -81,13 +81,13 @@ class Setup(NamedTuple):
 def set_up(subject: Model | Function, data: Any, varied: Sequence[Varied], wanted: Wanted) -> Setup:
     """Check what is varied and kept against the model or function, without running it."""
     if isinstance(subject, Model):
-        changes, laws = changes_of(subject, varied)
+        changes, marginals = changes_of(subject, varied)
         experiment = Experiment(subject, data, wanted if callable(wanted) else None, changes)
     else:
         _check_arguments(subject, varied, wanted)
-        laws = {one.name: one.law for one in varied}
+        marginals = {one.name: one.marginal for one in varied}
         experiment = Experiment(None, None, subject, (), tuple(one.parameter for one in varied))
-    shapes = _shapes(experiment, len(laws))
+    shapes = _shapes(experiment, len(marginals))
     if wanted is None or callable(wanted):
         scalars = [name for name, shape in shapes.items() if not shape]
         wanted = scalars if scalars and experiment.function is None else list(shapes)
@@ -95,12 +95,12 @@ def set_up(subject: Model | Function, data: Any, varied: Sequence[Varied], wante
     labels = [label for _, own in kept for label in own]
     if not labels or len(set(labels)) < len(labels):
         raise InputError("sweep.outputs: name at least one output, and each element only once.")
-    columns = [*_RESERVED, *labels, *laws]
+    columns = [*_RESERVED, *labels, *marginals]
     if len(set(columns)) < len(columns):
         clash = next(name for name in columns if columns.count(name) > 1)
         raise InputError(f"'{clash}' would name two columns. Rename it under vary or outputs.")
     experiment = dataclasses.replace(experiment, outputs=tuple(output for output, _ in kept))
-    return Setup(experiment, laws, labels, [own[0] for _, own in kept if len(own) == 1])
+    return Setup(experiment, marginals, labels, [own[0] for _, own in kept if len(own) == 1])
 
 
 def _named(found: Any) -> dict[str, Array]:
@@ -149,7 +149,7 @@ def _shapes(experiment: Experiment, columns: int) -> dict[str, tuple[int, ...]]:
 
 def _find(
     experiment: Experiment, shapes: dict[str, tuple[int, ...]], text: str
-) -> tuple[Output, list[str]]:
+) -> tuple[KeptOutput, list[str]]:
     """The output that `text` names, and the labels of its elements."""
     name = text if text in shapes else text.partition("[")[0].strip()
     if name not in shapes:
@@ -161,11 +161,11 @@ def _find(
         indices = (", ".join(map(str, index)) for index in np.ndindex(shapes[name]))
         labels = [f"{name}[{index}]" if index else name for index in indices]
     if name == text.strip():
-        return Output(name, None), labels
+        return KeptOutput(name, None), labels
     squeezed = [label.replace(" ", "") for label in labels]
     if text.replace(" ", "") not in squeezed:
         raise InputError(
             f"sweep.outputs: there is no '{text}'. Choose from {labels[0]} to {labels[-1]}."
         )
     place = squeezed.index(text.replace(" ", ""))
-    return Output(name, place), [labels[place]]
+    return KeptOutput(name, place), [labels[place]]

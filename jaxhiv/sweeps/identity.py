@@ -30,8 +30,13 @@ def describe(job: Job) -> dict[str, Any]:
         "draws": design.count,
         "precision": job.precision,
         "distributions": [
-            [name, law.family, law.numbers, law.points if design.kind == "grid" else None]
-            for name, law in design.laws.items()
+            [
+                name,
+                marginal.family,
+                marginal.numbers,
+                marginal.points if design.kind == "grid" else None,
+            ]
+            for name, marginal in design.marginals.items()
         ],
         "outputs": job.setup.outputs,
         "model": {name.lstrip("."): digest for name, digest in _digests(contents, "")},
@@ -94,7 +99,7 @@ def refuse_another_sweep(job: Job, store: Store, wanted: dict[str, Any]) -> None
 
     # Any other change, to the model's structure or to code, shows in the numbers.
     held, path = next(iter(parts.items()))
-    names = [*job.setup.laws, *job.setup.outputs]
+    names = [*job.setup.marginals, *job.setup.outputs]
     new = job.part(held[: min(_MOST_ROWS_CHECKED, max(job.part_size, 64))])
     old = store.read(held, path, names).slice(0, len(new.draws))
     for name, now in zip(names, [*new.values, *new.results], strict=True):

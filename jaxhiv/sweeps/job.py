@@ -54,7 +54,9 @@ class Job:
         if self.chunk is not None:
             return min(self.chunk, self.design.count)
         size = max(_LEAST_DRAWS, min(_MOST_DRAWS, self.design.count // _FEWEST_PARTS))
-        size = min(size, _MOST_NUMBERS // (len(self.setup.outputs) + len(self.setup.laws)) or 1)
+        size = min(
+            size, _MOST_NUMBERS // (len(self.setup.outputs) + len(self.setup.marginals)) or 1
+        )
         # Powers of two, so that sweeps of other lengths find the compiled code in the cache.
         return min(1 << (size.bit_length() - 1), 1 << (self.design.count - 1).bit_length())
 
@@ -84,7 +86,7 @@ class Job:
         for draws in ranges:
             part = Part(
                 draws,
-                np.empty((len(self.setup.laws), len(draws))),
+                np.empty((len(self.setup.marginals), len(draws))),
                 np.empty((len(self.setup.outputs), len(draws)), self.precision),
             )
             for places in _pieces(range(len(draws)), size):

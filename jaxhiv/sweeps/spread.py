@@ -14,7 +14,7 @@ _GOLDEN = 0x9E3779B97F4A7C15
 
 
 @dataclasses.dataclass(frozen=True)
-class Spread:
+class OutputSummary:
     """One output over the `count` finite draws. `ordered` is all of them, or else a sample."""
 
     count: int
@@ -31,14 +31,14 @@ class Spread:
         return below + (places % 1) * (above - below)
 
 
-def spreads(store: Store, outputs: Sequence[str], draws: int) -> Iterator[Spread]:
+def spreads(store: Store, outputs: Sequence[str], draws: int) -> Iterator[OutputSummary]:
     """A spread for each output in turn, or none if no draw is finite."""
     together = max(1, MOST_HELD // draws)
     for first in range(0, len(outputs), together):
         yield from _together(store, outputs[first : first + together], draws)
 
 
-def _together(store: Store, names: Sequence[str], draws: int) -> Iterator[Spread]:
+def _together(store: Store, names: Sequence[str], draws: int) -> Iterator[OutputSummary]:
     counts, means, squares, lows, highs = [], [], [], [], []
     samples: list[np.ndarray] = []
     for held, path in store.parts().items():
@@ -71,4 +71,4 @@ def _together(store: Store, names: Sequence[str], draws: int) -> Iterator[Spread
     for n in range(len(names)):
         ordered = np.concatenate([sample[n] for sample in samples])
         ordered.sort()
-        yield Spread(count, mean[n], sd[n], low[n], high[n], ordered)
+        yield OutputSummary(count, mean[n], sd[n], low[n], high[n], ordered)

@@ -100,7 +100,7 @@ class Store:
         start, stop = part.draws.start, part.draws.stop
         rows = pa.table(
             [np.arange(start, stop), *part.values, *part.results, np.isfinite(part.results).all(0)],
-            ["draw", *setup.laws, *setup.outputs, "finite"],
+            ["draw", *setup.marginals, *setup.outputs, "finite"],
         )
         with self._replacing(self.draws / f"part-{start:012d}-{stop:012d}.parquet") as path:
             # Random floats neither repeat nor compress, and their ranges tell a reader nothing.

@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from jaxhiv.sweeps.designs import Design, SaltelliDesign
-from jaxhiv.sweeps.laws import LAWS, Law
+from jaxhiv.sweeps.distributions import DISTRIBUTIONS, Marginal
 
-UNIT = {name: Law("uniform", (0, 1), points=10) for name in "abc"}
+UNIT = {name: Marginal("uniform", (0, 1), points=10) for name in "abc"}
 PEERS = {
     "uniform": ((-1, 3), stats.uniform(-1, 4)),
     "loguniform": ((0.1, 30), stats.loguniform(0.1, 30)),
@@ -21,15 +21,17 @@ PEERS = {
 }
 
 
-@pytest.mark.parametrize("family", LAWS)
+@pytest.mark.parametrize("family", DISTRIBUTIONS)
 def test_quantiles_match_scipy(family):
     numbers, peer = PEERS[family]
     shares = np.array([1e-9, 0.01, 0.2, 0.25, 0.6, 0.999])
-    np.testing.assert_allclose(Law(family, numbers).quantile(shares), peer.ppf(shares), rtol=1e-10)
+    np.testing.assert_allclose(
+        Marginal(family, numbers).quantile(shares), peer.ppf(shares), rtol=1e-10
+    )
 
 
 def test_listed_values_are_equally_likely():
-    drawn = Design("sobol", {"a": Law("values", (5, 1, 3, 9))}, 64, 0).values(range(64))
+    drawn = Design("sobol", {"a": Marginal("values", (5, 1, 3, 9))}, 64, 0).values(range(64))
     assert [(drawn == value).sum() for value in (5, 1, 3, 9)] == [16] * 4
 
 
@@ -72,7 +74,7 @@ def test_columns_neighbours_and_seeds_are_independent(kind):
 
 
 def test_a_grid_holds_every_combination():
-    laws = {"a": Law("loguniform", (1, 100), 3), "b": Law("values", (7, 5))}
-    design = Design.of("grid", laws | {"c": Law("normal", (0, 1), 2)}, None, 0)
+    marginals = {"a": Marginal("loguniform", (1, 100), 3), "b": Marginal("values", (7, 5))}
+    design = Design.of("grid", marginals | {"c": Marginal("normal", (0, 1), 2)}, None, 0)
     expected = list(itertools.product([1, 10, 100], [7, 5], stats.norm.ppf([0.25, 0.75])))
     np.testing.assert_allclose(design.values(range(design.count)), expected)

@@ -1,22 +1,29 @@
-"""Fitting every group, under every treatment that is to be compared, in batches."""
+"""A model for each group and number of treatment classes, and their fits, in batches."""
 
-from typing import NamedTuple
+import dataclasses
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxhiv import progress
+from jaxhiv.analyses.backcalc.infections import Curves, as_curves, estimate
+from jaxhiv.errors import InputError, suggestion
 from jaxhiv.inference.fitting import Fit
-from jaxhiv.inference.infections import Moments, estimate
 from jaxhiv.inference.smoothing import Search, Smoothed
+from jaxhiv.io.backcalc.series import CountHistory
+from jaxhiv.io.backcalc.treatment_file import TreatmentFile
+from jaxhiv.io.backcalc.treatments import treatments_by_classes, untreated_stages
 from jaxhiv.models.backcalc import BackCalculation, CaseSeries
+from jaxhiv.models.counts import CountErrors, NegativeBinomial, Poisson
 from jaxhiv.numerics.sharding import map_sharded
 
+_ERRORS: dict[str, type[CountErrors]] = {"poisson": Poisson, "negative-binomial": NegativeBinomial}
 # Each member of a batch holds its own matrices of periods by periods.
 _NUMBERS_PER_BATCH = 2**22
 
 
-class Candidate(NamedTuple):
+class GroupModel(NamedTuple):
     """One model of one group. `tabulated` is `model` with its course worked out."""
 
     group: str
@@ -34,9 +41,9 @@ class Candidate(NamedTuple):
 class Fitted(NamedTuple):
     """`smoothed` is stripped of the model and the data, which the candidate holds."""
 
-    candidate: Candidate
+    candidate: GroupModel
     smoothed: Smoothed[BackCalculation]
-    moments: Moments
+    wald: Curves
 
     @property
     def aic(self) -> float:
@@ -48,31 +55,83 @@ class Fitted(NamedTuple):
         where = self.smoothed.fit.space.slices().get("errors.overdispersion")
         return float(self.smoothed.fit.position[where][0]) if where else 0.0
 
-    def quick_fit(self) -> Fit[BackCalculation]:
-        """The fit of the tabulated model."""
-        return self.smoothed.restored(self.candidate.tabulated, self.candidate.data).fit
-
-    def live_fit(self) -> Fit[BackCalculation]:
-        """The fit with the model that still holds its durations, for use in a wider fit."""
-        return self.smoothed.restored(self.candidate.model, self.candidate.data).fit
+    def fit_of(self, model: BackCalculation) -> Fit[BackCalculation]:
+        """The fit with either of the candidate's models."""
+        return self.smoothed.restored(model, self.candidate.data).fit
 
 
-def fit_all(candidates: list[Candidate], search: Search) -> list[Fitted]:
+def build_candidates(
+    series: CountHistory,
+    treatments: list[TreatmentFile] | None,
+    errors: str,
+    growth: float,
+    **given: Any,
+) -> list[GroupModel]:
+    """`given` goes to `BackCalculation.of`. Groups with the same treatment share their models."""
+    if errors not in _ERRORS:
+        raise InputError(f"--errors has no distribution '{errors}'. {suggestion(errors, _ERRORS)}")
+    shared: dict[str, list[tuple[Any, ...]]] = {}
+    candidates = []
+    for index, group in enumerate(series.groups):
+        data, file = _case_series(series, index, growth), treatments[index] if treatments else None
+        if repr(file) not in shared:
+            models = _models(data, file, given | {"errors": _ERRORS[errors]()})
+            shared[repr(file)] = [(n, model, model.tabulated(data)) for n, model in models.items()]
+        candidates += [GroupModel(group, *parts, data) for parts in shared[repr(file)]]  # type: ignore[call-arg]
+    for candidate in candidates:
+        reachable = candidate.onset[: series.past].sum(axis=1) > 1e-12
+        if (impossible := (np.asarray(candidate.data.counts) > 0) & ~reachable).any():
+            raise InputError(
+                f"{series.label(int(impossible.argmax()))} has cases, but under this incubation "
+                f"nobody infected since {series.edges[0]:g} can have AIDS by then. Give an earlier "
+                "--start, or check the incubation and its unit."
+            )
+    return candidates
+
+
+def _models(
+    data: CaseSeries, file: TreatmentFile | None, given: dict[str, Any]
+) -> dict[int | None, BackCalculation]:
+    if file is None:
+        return {None: BackCalculation.of(data, **given)}
+    if file.death_rate is not None:
+        given["death_rate"] = file.death_rate
+    given["incubation"] = given.get("incubation") or untreated_stages(file)
+    by_classes = treatments_by_classes(file).items()
+    return {n: BackCalculation.of(data, treatment=own, **given) for n, own in by_classes}
+
+
+def _case_series(series: CountHistory, index: int, growth: float) -> CaseSeries:
+    middles = np.convolve(series.years, [0.5, 0.5], "valid")
+    data = CaseSeries.of(
+        series.years,
+        series.counts[:, index],
+        population=1.0 if series.population is None else series.population[:, index],
+        completeness=series.completeness[:, index],
+        carried=(1 + growth) ** (middles[series.past :] - middles[series.past - 1]),
+    )
+    if series.planned is None:
+        return data
+    return dataclasses.replace(data, carried=0 * data.carried, planned=series.planned[:, index])  # type: ignore[arg-type]
+
+
+def fit_all(candidates: list[GroupModel], search: Search, reach: np.ndarray) -> list[Fitted]:
     """Each candidate's fit, at its own smoothing, with its arrays on the host."""
     pairs = [(candidate.tabulated, candidate.data) for candidate in candidates]
-    if len(pairs) == 1:
-        with progress.task("Fitting"):
-            return [Fitted(candidates[0], *jax.tree.map(np.asarray, estimate(search, pairs[0])))]
     most = max(_NUMBERS_PER_BATCH // len(pairs[0][1].edges) ** 2, jax.local_device_count())
-    batches = -(-len(pairs) // most)
-    size, fits = -(-len(pairs) // batches), []
-    with progress.task("Fitting the groups", len(pairs)) as advance:
+    size = -(-len(pairs) // -(-len(pairs) // most))
+    results = []
+    with progress.task("Fitting", len(pairs)) as advance:
         for first in range(0, len(pairs), size):
-            members = candidates[first : first + size]
-            batch = (pairs[first : first + size] + pairs[:size])[:size]
-            stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *batch)
-            leaves, tree = jax.tree.flatten(map_sharded(estimate, search, stacked, chunk=1))
-            for member, *own in zip(members, *map(np.asarray, leaves), strict=False):
-                fits.append(Fitted(member, *jax.tree.unflatten(tree, map(np.asarray, own))))
-            advance(len(members))
-    return fits
+            batch = (pairs[first : first + size] + pairs)[:size]
+            if len(pairs) == 1:
+                results.append(jax.tree.map(np.asarray, estimate((search, reach), pairs[0])))
+            else:
+                stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *batch)
+                together = map_sharded(estimate, (search, reach), stacked, chunk=1)
+                leaves, tree = jax.tree.flatten(jax.device_get(together))
+                rows = zip(*leaves, strict=True)
+                results += [jax.tree.unflatten(tree, map(np.asarray, row)) for row in rows]
+            advance(min(size, len(pairs) - first))
+    members = zip(candidates, results, strict=False)
+    return [Fitted(one, smoothed, as_curves(limits)) for one, (smoothed, limits) in members]

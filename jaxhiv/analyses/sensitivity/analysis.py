@@ -7,17 +7,17 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxhiv import progress
-from jaxhiv.analyses.sensitivity import presenting
-from jaxhiv.analyses.sweep.subject import Subject, Vary, study
-from jaxhiv.analyses.sweep.summary import FAILURE
+from jaxhiv.analyses.common import Presentation, interval_columns
+from jaxhiv.analyses.sensitivity.presentation import present
+from jaxhiv.analyses.sweep.presentation import FAILURE
+from jaxhiv.analyses.sweep.subject import Subject, Vary, plan_sweep
 from jaxhiv.errors import InputError
 from jaxhiv.inference.options import Interval, Uncertainty
 from jaxhiv.io.inputs import records_inputs
 from jaxhiv.result import Result
-from jaxhiv.runtime import device_description, require_float64
+from jaxhiv.runtime import require_float64
 from jaxhiv.sweeps.designs import SaltelliDesign
 from jaxhiv.sweeps.experiment import Setup, Wanted
-from jaxhiv.sweeps.identity import describe, digest
 from jaxhiv.sweeps.indices import RankCorrelations, derivatives, is_constant, sobol_indices
 from jaxhiv.sweeps.job import Job
 from jaxhiv.sweeps.running import Place, evaluating
@@ -51,12 +51,12 @@ def sensitivity(
         level: The level of the intervals, which describe the error of sampling.
     """
     require_float64()
-    Uncertainty("none", level, draws, seed)
+    Uncertainty("none", level, seed=seed)
     place = Place(workers, scheduler)
-    asked = study(model, data, vary, outputs)
+    asked = plan_sweep(model, data, vary, outputs)
     setup = asked.setup
     _check_size(setup, draws)
-    design = SaltelliDesign.of(setup.laws, draws, seed)
+    design = SaltelliDesign.of(setup.marginals, draws, seed)
     job = Job(setup, design, chunk=chunk)
     results = np.empty((len(setup.outputs), design.count))
     with evaluating(job, [range(design.count)], place) as parts:
@@ -65,36 +65,23 @@ def sensitivity(
     groups = results.reshape(len(results), draws, -1)
     usable = np.isfinite(groups).all(axis=(0, 2))
     failed = int(draws - usable.sum())
-    common: dict[str, Any] = {
-        "model": "sensitivity",
-        "title": f"Sensitivity: {asked.title}",
-        "settings": {"draws": draws, "level": level, "seed": seed},
-        "details": {"evaluations": design.count, "failed_draws": failed},
-        "input_hash": digest(describe(job)),
-        "device": device_description() if place.is_here else "Dask cluster",
-    }
+    summary = Presentation(
+        settings={"draws": draws, "level": level, "seed": seed},
+        details={"evaluations": design.count, "failed_draws": failed},
+    )
     lost = f"{failed:,} of {draws:,} draws failed: {FAILURE}."
     if failed > _MOST_FAILED * draws:
         reason = f"{lost} Indices from the rest would mislead. Narrow the distributions."
-        return Result(**common, converged=False, reason=reason, warnings=asked.warnings)
-
+        return asked.result("sensitivity", job, place, summary + Presentation(reason=reason))
+    summary.warnings.extend([f"{lost} They are left out, which biases the indices."] * (failed > 0))
     with progress.task("Working out the indices"):
-        values = design.pairs.values(range(draws))[usable].reshape(-1, len(setup.laws))
+        values = design.pairs.values(range(draws))[usable].reshape(-1, len(setup.marginals))
         table = _table(setup, values, groups[:, usable] if failed else groups, level)
-    warnings = [f"{lost} They are left out, which biases the indices."] if failed else []
-    tables = presenting.tables(table)
-    return Result(
-        **common,
-        findings=presenting.findings(table, design.count, level) + asked.notes,
-        tables=tables,
-        charts=presenting.charts(tables, level),
-        featured={"overview": "The parameters that matter most"},
-        warnings=warnings + presenting.warnings(table) + asked.warnings,
-    )
+    return asked.result("sensitivity", job, place, summary + present(table, design.count, level))
 
 
 def _check_size(setup: Setup, draws: int) -> None:
-    columns = len(setup.laws)
+    columns = len(setup.marginals)
     if draws < (least := _LEAST_DRAWS + columns):
         raise InputError(f"--draws is {draws}. Give at least {least}; thousands are usual.")
     if (numbers := draws * (columns + 2) * (len(setup.outputs) + 4)) > _MOST_NUMBERS:
@@ -112,7 +99,7 @@ def _table(
     level: float,
 ) -> pd.DataFrame:
     """Every measure, with a row for each output and parameter."""
-    medians = np.array([law.quantile(np.array(0.5)) for law in setup.laws.values()])
+    medians = np.array([marginal.quantile(np.array(0.5)) for marginal in setup.marginals.values()])
     slopes, elasticities = derivatives(setup.experiment, medians)
     correlations, frames = RankCorrelations(values), []
     for number, (name, own) in enumerate(zip(setup.outputs, groups, strict=True)):
@@ -120,9 +107,9 @@ def _table(
             measures = [Interval.bare(np.full(len(medians), np.nan))] * 3
         else:
             measures = [*sobol_indices(own, level), correlations.of(own[:, :2].ravel(), level)]
-        columns: dict[str, Any] = {"output": name, "parameter": list(setup.laws)}
-        for key, found in zip(("first_order", "total", "prcc"), measures, strict=True):
-            columns |= {key: found.value, f"{key}_lower": found.lower, f"{key}_upper": found.upper}
+        columns: dict[str, Any] = {"output": name, "parameter": list(setup.marginals)}
+        for key, measure in zip(("first_order", "total", "prcc"), measures, strict=True):
+            columns |= interval_columns(key, measure)
         local = {"elasticity": elasticities[number], "derivative": slopes[number], "at": medians}
         frames.append(pd.DataFrame(columns | local))
     return pd.concat(frames, ignore_index=True)

@@ -8,22 +8,21 @@ from typing import Any
 import pyarrow as pa
 
 from jaxhiv import progress
-from jaxhiv.analyses.sweep.subject import Subject, Vary, study
-from jaxhiv.analyses.sweep.summary import summarise
+from jaxhiv.analyses.common import Presentation
+from jaxhiv.analyses.sweep.presentation import precision_note, present
+from jaxhiv.analyses.sweep.subject import Subject, Vary, plan_sweep
 from jaxhiv.inference.options import Uncertainty
 from jaxhiv.io.inputs import records_inputs
 from jaxhiv.result import Result
-from jaxhiv.runtime import device_description, require_float64
+from jaxhiv.runtime import require_float64
 from jaxhiv.sweeps.designs import Design
 from jaxhiv.sweeps.experiment import Wanted
-from jaxhiv.sweeps.identity import describe, digest
 from jaxhiv.sweeps.job import Job
 from jaxhiv.sweeps.running import Place, complete, float32_error
 from jaxhiv.sweeps.store import Store
 
 # The most numbers that `Result.draws` holds in memory.
 _MOST_NUMBERS_KEPT = 2 * 10**7
-_TOLERABLE_ERROR = 1e-3
 
 
 @records_inputs
@@ -61,11 +60,11 @@ def sweep(
         keep_draws: Without `out`, put the rows in `Result.draws`, up to 20 million numbers.
     """
     require_float64()
-    options = Uncertainty("none", level, 1 if draws is None else draws, seed)
+    options = Uncertainty("none", level, seed=seed)
     place, precision = Place(workers, scheduler), "float32" if float32 else "float64"
-    asked = study(model, data, vary, outputs, design)
-    setup, warnings, rows = asked.setup, asked.warnings, None
-    job = Job(setup, Design.of(asked.design, setup.laws, draws, seed), precision, chunk)
+    asked = plan_sweep(model, data, vary, outputs, design)
+    setup, rows = asked.setup, None
+    job = Job(setup, Design.of(asked.design, setup.marginals, draws, seed), precision, chunk)
     count = job.design.count
     with ExitStack() as stack:
         folder = stack.enter_context(tempfile.TemporaryDirectory()) if out is None else out
@@ -73,43 +72,15 @@ def sweep(
         stack.enter_context(store.locked())
         resumed = complete(job, store, place)
         with progress.task("Summarising"):
-            summary = summarise(job, store, options, resumed)
-            error = float32_error(job, store) if float32 else None
+            summary = present(job, store, options, resumed)
+            if float32:
+                summary += precision_note(float32_error(job, store))
         if out is None and keep_draws:
-            if count * (len(setup.outputs) + len(setup.laws)) <= _MOST_NUMBERS_KEPT:
+            if count * (len(setup.outputs) + len(setup.marginals)) <= _MOST_NUMBERS_KEPT:
                 parts = [store.read(*part) for part in store.parts().items()]
                 rows = pa.concat_tables(parts).to_pandas()
             else:
-                warnings.append("The rows are too many for Result.draws. Give out, a folder.")
-    if error is not None:
-        summary.details["float32_error"] = error
-        said = (
-            f"In the first draws, float32 differs from float64 by up to {error:.1e} of an output."
-        )
-        if error > _TOLERABLE_ERROR:
-            warnings.append(f"{said} Leave out --float32 if that matters.")
-        else:
-            summary.findings.append(said)
-    return Result(
-        model="sweep",
-        title=f"Sweep: {asked.title}",
-        converged=summary.reason is None,
-        reason=summary.reason,
-        findings=summary.findings + asked.notes,
-        estimates=summary.estimates,
-        tables=summary.tables,
-        charts=summary.charts,
-        featured={} if summary.estimates or summary.reason else {"outputs": "Outputs"},
-        warnings=summary.warnings + warnings,
-        details=summary.details,
-        settings={
-            "design": asked.design,
-            "draws": count,
-            "level": level,
-            "seed": seed,
-            "precision": precision,
-        },
-        input_hash=digest(describe(job)),
-        device=device_description() if place.is_here else "Dask cluster",
-        draws=rows,
-    )
+                asked.warnings.append("The rows are too many for Result.draws. Give out, a folder.")
+    settings = {"design": asked.design, "draws": count, "level": level, "seed": seed}
+    summary += Presentation(settings=settings | {"precision": precision})
+    return asked.result("sweep", job, place, summary, draws=rows)

@@ -29,7 +29,7 @@ def _in_toml(annotation: Any) -> Any:
     """The types among a keyword's that TOML can hold, or Any if there are none."""
     origin, parts = get_origin(annotation), get_args(annotation)
     if origin in (Union, UnionType):
-        kept = [found for found in map(_in_toml, parts) if found is not Any]
+        kept = [kind for kind in map(_in_toml, parts) if kind is not Any]
         return functools.reduce(operator.or_, kept) if kept else Any
     if origin in (Iterable, Sequence, list):
         return GenericAlias(list, _in_toml(parts[0]))
@@ -45,8 +45,11 @@ def run_analysis(file: FitFile) -> Result:
     accepted = inspect.signature(analysis).parameters
     keywords = dict(given.model_extra or {})
     fields: dict[str, Any] = {
-        name: (_in_toml(found.annotation), ... if found.default is found.empty else found.default)
-        for name, found in accepted.items()
+        name: (
+            _in_toml(option.annotation),
+            ... if option.default is option.empty else option.default,
+        )
+        for name, option in accepted.items()
         if name not in _UNUSED
     }
     schema = pydantic.create_model("Keywords", __base__=_Keywords, **fields)
@@ -73,7 +76,7 @@ def fit_of(result: Result, group: str | None) -> Fit:
     if group is not None and group not in fits:
         remedy = suggestion(group, map(str, fits)) if len(fits) > 1 else "Leave group out."
         raise InputError(f"fit.group: there is no model for '{group}'. {remedy}")
-    found = next(iter(fits.values())) if group is None else fits[group]
-    if not isinstance(found, Fit):
+    fitted = next(iter(fits.values())) if group is None else fits[group]
+    if not isinstance(fitted, Fit):
         raise InputError("This result holds no fitted model. Run a parametric analysis afresh.")
-    return found
+    return fitted

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from jaxhiv.analyses.common import Presentation
 from jaxhiv.errors import InputError
 from jaxhiv.inference.fitting import Fit
 from jaxhiv.io.compartments.file import CompartmentFile, is_compartment_model
@@ -18,8 +19,12 @@ from jaxhiv.io.transmission.file import ModelFile
 from jaxhiv.models.base import Model
 from jaxhiv.models.transmission import Transmission
 from jaxhiv.result import Result
+from jaxhiv.runtime import device_description
 from jaxhiv.sweeps.changes import Varied
 from jaxhiv.sweeps.experiment import Function, Setup, Wanted, set_up
+from jaxhiv.sweeps.identity import describe, digest
+from jaxhiv.sweeps.job import Job
+from jaxhiv.sweeps.running import Place
 
 Subject: TypeAlias = SweepSource | Model | Fit | Result | Function
 Vary: TypeAlias = Mapping[str, Mapping[str, Any]]
@@ -30,7 +35,7 @@ _NOT_REFITTED = (
 )
 
 
-class Study(NamedTuple):
+class SweepPlan(NamedTuple):
     """What to evaluate, by which design, and what its report must say about the subject."""
 
     setup: Setup
@@ -39,9 +44,21 @@ class Study(NamedTuple):
     notes: list[str]
     warnings: list[str]
 
+    def result(self, model: str, job: Job, place: Place, own: Presentation, **more: Any) -> Result:
+        """What `own` presents, followed by what must be said about the subject."""
+        notes = Presentation(findings=[] if own.reason else self.notes, warnings=self.warnings)
+        return Result(
+            model=model,
+            title=f"{model.capitalize()}: {self.title}",
+            converged=not own.reason,
+            input_hash=digest(describe(job)),
+            device=device_description() if place.is_here else "Dask cluster",
+            **vars(own + notes) | more,
+        )
+
 
 @dataclasses.dataclass(frozen=True)
-class _Found:
+class _Resolved:
     subject: Model | Function
     title: str
     data: Any = None
@@ -51,26 +68,26 @@ class _Found:
     warnings: Sequence[str] = ()
 
 
-def study(
+def plan_sweep(
     subject: Subject, data: Any, vary: Vary | None, outputs: Wanted, design: str | None = None
-) -> Study:
+) -> SweepPlan:
     """The subject's own `[sweep]` table, with whatever is given here in place of its keys."""
-    found = _find(subject)
-    table = found.settings.model_dump(exclude_unset=True) if found.settings else {}
+    resolved = _resolve(subject)
+    table = resolved.settings.model_dump(exclude_unset=True) if resolved.settings else {}
     names = None if callable(outputs) else [outputs] if isinstance(outputs, str) else outputs
     overrides = {"vary": vary, "outputs": names, "design": design}
     table |= {key: value for key, value in overrides.items() if value is not None}
     if "vary" not in table:
         raise InputError(
-            f"{found.name} varies nothing. Add a table such as [sweep.vary.contact_rates] with "
+            f"{resolved.name} varies nothing. Add a table such as [sweep.vary.contact_rates] with "
             'apply = "multiply", distribution = "lognormal", median = 1 and sigma = 0.1; or from '
             "Python give vary."
         )
-    settings = validate(table, SweepSettings, found.name)
+    settings = validate(table, SweepSettings, resolved.name)
     varied = [
         Varied(
             label,
-            one.law(),
+            one.marginal(),
             one.parameter or label,
             one.apply,
             _names(one.per),
@@ -78,38 +95,38 @@ def study(
         )
         for label, one in settings.vary.items()
     ]
-    model = found.subject
+    model = resolved.subject
     if isinstance(model, Transmission):
         model = _spelt_out(model, varied)
     try:
         setup = set_up(
             model,
-            found.data if data is None else data,
+            resolved.data if data is None else data,
             varied,
             outputs if callable(outputs) else settings.outputs,
         )
     except InputError as error:
-        raise InputError(f"{found.name}: {error}") from None
+        raise InputError(f"{resolved.name}: {error}") from None
     # What a file's outputs cover need not hold for a function's.
-    notes = [note for note in found.notes if note == _NOT_REFITTED or not callable(outputs)]
-    return Study(setup, settings.design, found.title, notes, list(found.warnings))
+    notes = [note for note in resolved.notes if note == _NOT_REFITTED or not callable(outputs)]
+    return SweepPlan(setup, settings.design, resolved.title, notes, list(resolved.warnings))
 
 
-def _find(subject: Subject, group: str | None = None) -> _Found:
+def _resolve(subject: Subject, group: str | None = None) -> _Resolved:
     if is_compartment_model(subject):
         return _compartments(subject)
     if isinstance(subject, Model):
-        return _Found(subject, type(subject).__name__)
+        return _Resolved(subject, type(subject).__name__)
     if isinstance(subject, Fit):
         title = type(subject.model).__name__
-        return _Found(subject.model, title, subject.data, notes=[_NOT_REFITTED])
+        return _Resolved(subject.model, title, subject.data, notes=[_NOT_REFITTED])
     if isinstance(subject, Result):
         from jaxhiv.analyses.sweep.fitted import fit_of
 
-        found = _find(fit_of(subject, group))
-        return dataclasses.replace(found, title=subject.title, warnings=subject.warnings)
+        resolved = _resolve(fit_of(subject, group))
+        return dataclasses.replace(resolved, title=subject.title, warnings=subject.warnings)
     if callable(subject):
-        return _Found(subject, getattr(subject, "__name__", "a function"))
+        return _Resolved(subject, getattr(subject, "__name__", "a function"))
     if not isinstance(subject, str | os.PathLike | Mapping | ModelFile | FitFile):
         raise InputError(
             f"A {type(subject).__name__} cannot be swept. Give a model file, a model, a result or "
@@ -121,35 +138,40 @@ def _find(subject: Subject, group: str | None = None) -> _Found:
     if isinstance(file, FitFile):
         from jaxhiv.analyses.sweep.fitted import run_analysis
 
-        found = _find(run_analysis(file), file.settings.fit.group)
+        resolved = _resolve(run_analysis(file), file.settings.fit.group)
     else:
         given = file.settings
         note = f"Outputs without a year are for {given.first_year} to the end of {given.last_year}."
         if (national := given.adjustments.national) != 1:
             note += f" All are for the model's groups, without the national factor of {national:g}."
-        found = _Found(load_model(file), given.title, notes=[note])
-    return dataclasses.replace(found, name=file.name, settings=file.settings.sweep)
+        resolved = _Resolved(load_model(file), given.title, notes=[note])
+    return dataclasses.replace(resolved, name=file.name, settings=file.settings.sweep)
 
 
-def _compartments(subject: Any) -> _Found:
+def _compartments(subject: Any) -> _Resolved:
     from jaxhiv.io.compartments.loading import load
 
     model, file = load(subject)
     note = f"A total is over {model.years[0]} to {model.years[-1]}, and a final value is the last."
     # The description holds paths, which must not keep a sweep from resuming in another place.
     model = dataclasses.replace(model, description="")
-    return _Found(model, file.settings.title, None, file.name, file.settings.sweep, [note])
+    return _Resolved(model, file.settings.title, None, file.name, file.settings.sweep, [note])
 
 
 def _spelt_out(model: Transmission, varied: Sequence[Varied]) -> Transmission:
     """The model with a value for each group, or each year, where a variation tells them apart."""
     for one in varied:
-        found, axes = model.declarations().get(one.parameter), {*one.per, *one.at}
+        declared, axes = model.declarations().get(one.parameter), {*one.per, *one.at}
         if one.parameter == "contact_rates" and "year" in axes:
             rates = np.asarray(model.contact_rates)
             value = np.pad(rates, ((0, len(model.years) - len(rates)), (0, 0)), "edge")
-        elif found and found.axes == ("group",) and "group" in axes and "." not in one.parameter:
-            value = np.broadcast_to(found.value, len(model.groups))
+        elif (
+            declared
+            and declared.axes == ("group",)
+            and "group" in axes
+            and "." not in one.parameter
+        ):
+            value = np.broadcast_to(declared.value, len(model.groups))
         else:
             continue
         fields: dict[str, Any] = {one.parameter: value}

@@ -54,7 +54,7 @@ def command(
     ] = None,
     order: Annotated[int, _option(_FIT, "D", "The order of the difference prior.")] = 2,
     smoothing: Annotated[str, _option(_FIT, "HOW", "marginal, aic or a weight.")] = "marginal",
-    errors: Annotated[str, _option(_FIT, "LAW", "poisson or negative-binomial.")] = "poisson",
+    errors: Annotated[str, _option(_FIT, "NAME", "poisson or negative-binomial.")] = "poisson",
     forecast: Annotated[float, _option(_FUTURE, "YEARS", "Years after the last count.")] = 0,
     growth: Annotated[
         float, _option(_FUTURE, "CHANGE", "Yearly change in incidence: -0.1 is a 10% fall.")

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Int, Shaped
+from jaxtyping import Bool, Int, Shaped
 
 from jaxhiv.errors import InputError, shortlist
 from jaxhiv.io.size import check_size
@@ -30,6 +30,14 @@ class Cohort(NamedTuple):
     times: dict[str, Values]
     year: Values
     treated: Values
+
+    @property
+    def timed(self) -> Bool[np.ndarray, " row"]:
+        return self.leg != ""
+
+    @property
+    def asked(self) -> Bool[np.ndarray, " row"]:
+        return ~np.isnan(self.treated)
 
 
 def check_header(table: Table) -> None:

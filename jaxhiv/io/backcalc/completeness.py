@@ -6,10 +6,12 @@ import numpy as np
 import pandas as pd
 
 from jaxhiv.errors import InputError
-from jaxhiv.io.backcalc.series import Series, overlaps
+from jaxhiv.io.backcalc.series import CountHistory, overlaps
 
 
-def with_completeness(series: Series, delays: pd.DataFrame, name: str) -> tuple[Series, list[str]]:
+def with_completeness(
+    series: CountHistory, delays: pd.DataFrame, name: str
+) -> tuple[CountHistory, list[str]]:
     """The series with the completeness of a `delays` table of cases, and any warnings.
 
     Periods before that table are complete. One that spans several of its periods takes their mean,

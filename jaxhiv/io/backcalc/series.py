@@ -18,7 +18,7 @@ _ROUNDING = 1e-6
 
 
 @dataclasses.dataclass(frozen=True)
-class Series:
+class CountHistory:
     """Counts of the past periods, with NaN where unobserved, and a population for every period.
 
     `edges` are in the file's own unit, of which one is `years_per_unit` years. `planned` holds a
@@ -64,7 +64,7 @@ def read_series(
     scenario: TableSource | None = None,
     max_groups: int = MAX_GROUPS,
     max_steps: int = MAX_STEPS,
-) -> Series:
+) -> CountHistory:
     """Read `cases` by period and group. `years_per_unit` applies to periods that are numbered."""
     found = read_cases(table)
     check_size(table.name, groups=len(found.groups), max_groups=max_groups)
@@ -102,7 +102,7 @@ def read_series(
         table.warnings += plan.warnings
     counts, completeness = past(found.values, np.nan), past(_completeness(table, found), 1.0)
     population = _population(table, found, whole)
-    return Series(whole, factor, found.groups, counts, completeness, population, planned)
+    return CountHistory(whole, factor, found.groups, counts, completeness, population, planned)
 
 
 def overlaps(edges: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:

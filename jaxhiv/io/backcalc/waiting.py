@@ -25,7 +25,7 @@ Draws = dict[str, np.ndarray]
 _SHORT, _LONG, _ABSURD = 1.0, 25.0, 40.0
 
 
-class Waiting(NamedTuple):
+class GivenDuration(NamedTuple):
     """A waiting time in years, and any draws of its parameters from the fit that estimated it."""
 
     duration: Duration | ByCalendarTime
@@ -35,13 +35,13 @@ class Waiting(NamedTuple):
 
 def read_waiting(
     name: str, spec: Any, later: Mapping[Any, Any] | None, unit: str, years_per_unit: float
-) -> Waiting:
+) -> GivenDuration:
     """The duration `spec`, replaced by those in `later` for starts from their calendar times on."""
     changes = {read_time(time) * years_per_unit: other for time, other in (later or {}).items()}
     parts = [_read(name, one, unit) for one in (spec, *map(changes.get, sorted(changes)))]
     if not changes:
         return parts[0]
-    return Waiting(
+    return GivenDuration(
         ByCalendarTime(tuple(part.duration for part in parts), tuple(sorted(changes))),  # type: ignore[misc]
         {
             f"durations.{n}.{key}": v
@@ -52,7 +52,7 @@ def read_waiting(
     )
 
 
-def _read(name: str, spec: Any, unit: str) -> Waiting:
+def _read(name: str, spec: Any, unit: str) -> GivenDuration:
     try:
         document = _document(spec, unit)
         own_unit = document["unit"] if document else unit
@@ -73,7 +73,7 @@ def _read(name: str, spec: Any, unit: str) -> Waiting:
         warnings.append(
             f"The fit given as --{name} holds no draws, so the intervals take that time as known."
         )
-    return Waiting(duration, draws, warnings)
+    return GivenDuration(duration, draws, warnings)
 
 
 def _document(spec: Any, unit: str) -> dict[str, Any] | None:

@@ -11,9 +11,9 @@ from jaxhiv.io.compartments.file import CompartmentFile
 from jaxhiv.io.priors import flattened
 from jaxhiv.models.compartments import Compartments
 from jaxhiv.models.compartments.priors import Range, StatedDistribution
-from jaxhiv.sweeps.laws import LAWS
+from jaxhiv.sweeps.distributions import DISTRIBUTIONS
 
-KEYS = {name: one.keys for name, one in LAWS.items() if name != "triangular"}
+KEYS = {name: one.keys for name, one in DISTRIBUTIONS.items() if name != "triangular"}
 KEYS["dirichlet"] = ("concentration",)
 _EXAMPLE = '{ distribution = "lognormal", median = 0.5, sigma = 0.3 }'
 # The level of a smooth curve that has no prior: 95% within a factor of 7 of its starting value.
@@ -77,9 +77,13 @@ def _prior(entry: Any, value: np.ndarray) -> StatedDistribution:
         raise InputError(
             f"give each of {shortlist(KEYS[family])} as a number, or as a list for the strata."
         ) from None
-    holds = LAWS[family].holds if family in LAWS else lambda weight: weight > 0
+    holds = DISTRIBUTIONS[family].holds if family in DISTRIBUTIONS else lambda weight: weight > 0
     if not all(np.isfinite(one).all() and holds(*one) for one in elements):
-        requirement = LAWS[family].requirement if family in LAWS else "concentrations above 0"
+        requirement = (
+            DISTRIBUTIONS[family].requirement
+            if family in DISTRIBUTIONS
+            else "concentrations above 0"
+        )
         raise InputError(f"for {family}, give {requirement}.")
     return StatedDistribution(family, tuple(_hashable(number.tolist()) for number in numbers))
 

@@ -15,6 +15,7 @@ from jaxhiv.errors import InputError
 from jaxhiv.models.backcalc.course import LAG_STEP, ByCalendarTime, Course, cohort_chances
 from jaxhiv.models.backcalc.curve import MOST_COMPONENTS, difference_components
 from jaxhiv.models.backcalc.treatment import Treatment, treated_chances
+from jaxhiv.models.base import Order
 from jaxhiv.models.counts import CountData, CountErrors, CountModel, Poisson
 from jaxhiv.parameters import POSITIVE, RATE, Constraint, Scalar, parameter
 from jaxhiv.programs import jit
@@ -151,9 +152,7 @@ class BackCalculation(CountModel):
 
     def infections(self, data: CaseSeries) -> Float[Array, " period"]:
         """Infections in each period, past and future."""
-        rates = jnp.exp(self.basis @ self.components)
-        infections = jnp.concatenate([rates, rates[-1] * data.carried]) * data.person_years
-        return infections + jnp.pad(data.planned, (len(rates), 0))
+        return _infections(data, jnp.exp(self.basis @ self.components))
 
     def predict(self, data: CaseSeries) -> Float[Array, " past"]:
         return self._reporting(data) @ jnp.exp(self.basis @ self.components)
@@ -173,7 +172,13 @@ class BackCalculation(CountModel):
 
     def derived(self, data: CaseSeries) -> dict[str, Array]:
         """By period: `cumulative` and `living` are at its end, and `cases` are fully reported."""
-        course, infections = self.course(data), self.infections(data)
+        return self.derived_from_rates(data, jnp.exp(self.basis @ self.components))
+
+    def derived_from_rates(
+        self, data: CaseSeries, rates: Float[Array, " past"]
+    ) -> dict[str, Array]:
+        """The derived quantities at any rates of infection, in which they are linear."""
+        course, infections = self.course(data), _infections(data, rates)
         cases = course.onset @ infections
         deaths = course.death_before_aids @ infections + course.death_after_aids @ cases
         values = (
@@ -187,6 +192,11 @@ class BackCalculation(CountModel):
 
     def derived_constraints(self) -> dict[str, Constraint]:
         return dict.fromkeys(QUANTITIES, RATE)
+
+    def derived_order(self, data: CaseSeries) -> Order:
+        cases = np.nancumsum(np.pad(data.counts, (0, len(data.carried))))
+        parts = (("living", "cumulative"), ("infections", "cumulative"))
+        return Order(("cumulative",), parts, {"cumulative": cases})
 
     def derived_axes(self, name: str) -> tuple[str, ...]:
         return ("period",)
@@ -206,6 +216,11 @@ class BackCalculation(CountModel):
         past = len(data.counts)
         onset = self.course(data).onset[:past, :past]
         return data.completeness[:, None] * onset * data.person_years[:past]
+
+
+def _infections(data: CaseSeries, rates: Float[Array, " past"]) -> Float[Array, " period"]:
+    infections = jnp.concatenate([rates, rates[-1] * data.carried]) * data.person_years
+    return infections + jnp.pad(data.planned, (len(rates), 0))
 
 
 @jit

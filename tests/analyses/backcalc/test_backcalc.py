@@ -123,11 +123,19 @@ def test_recent_years_are_marked_and_the_document_is_whole(result):
     assert tables["cases"][-1]["observed"] is None
 
 
-def test_a_limit_on_one_year_above_that_on_all_gets_a_warning():
-    for weight, doubtful in ((100, False), (5, True)):
-        found = run(smoothing=weight)
-        assert (column(found, "upper").max() > found.estimates["cumulative"].upper) == doubtful
-        assert any("bootstrap" in warning for warning in found.warnings) == doubtful
+def test_a_sum_has_its_log_scale_limits_until_one_years_limit_needs_more(result):
+    logs, covariance, *_ = independent_fit(column(result, "smoothing", "fits")[0])
+    early = np.exp(logs) * (np.arange(30) <= 10)
+    reach = 1.959964 * np.sqrt(early @ covariance @ early) / early.sum()
+    lower, upper = (column(result, f"cumulative_{side}", "people") for side in ("lower", "upper"))
+    np.testing.assert_allclose([lower[10], upper[10]], early.sum() * np.exp([-reach, reach]), 2e-3)
+    assert upper[29] > lower[28] + column(result, "upper")[29]
+
+
+def test_the_limits_of_sums_cover_the_truth(groups):
+    lower, upper = (column(groups, f"cumulative_{side}", "people") for side in ("lower", "upper"))
+    truth = np.tile(TRUTH.cumsum(), 40)
+    assert (lower > truth).mean() < 0.03 and (upper < truth).mean() < 0.03
 
 
 def test_forecasts_carry_incidence_forward_or_follow_the_user(result):

@@ -2,6 +2,7 @@
 
 import pandas as pd
 
+from jaxhiv.analyses.common import Presentation
 from jaxhiv.errors import shortlist
 from jaxhiv.report.charts import Chart, Layer
 
@@ -10,7 +11,19 @@ _OUTPUTS_SHOWN, _PARAMETERS_DRAWN, _PARAMETERS_PRINTED = 6, 10, 5
 _WIDE = 0.1
 
 
-def tables(indices: pd.DataFrame) -> dict[str, pd.DataFrame]:
+def present(indices: pd.DataFrame, evaluations: int, level: float) -> Presentation:
+    """`indices` has every measure, with a row for each output and parameter."""
+    tables = _tables(indices)
+    return Presentation(
+        findings=_findings(indices, evaluations, level),
+        tables=tables,
+        charts=_charts(tables, level),
+        featured={"overview": "The parameters that matter most"},
+        warnings=_warnings(indices),
+    )
+
+
+def _tables(indices: pd.DataFrame) -> dict[str, pd.DataFrame]:
     """All the measures, those of the leading parameters, and an overview of these."""
     ranked = [
         rows.sort_values("total", ascending=False, kind="stable")
@@ -28,27 +41,27 @@ def tables(indices: pd.DataFrame) -> dict[str, pd.DataFrame]:
     return {"indices": indices, "leading": leading, "overview": overview}
 
 
-def findings(indices: pd.DataFrame, evaluations: int, level: float) -> list[str]:
+def _findings(indices: pd.DataFrame, evaluations: int, level: float) -> list[str]:
     """What drives the first output that varies, and how to read the measures."""
-    said = []
+    sentences = []
     if len(varying := indices.dropna(subset="total")):
         rows = varying[varying["output"] == varying["output"].iloc[0]]
         top = rows.loc[rows["total"].idxmax()]
-        said.append(
+        sentences.append(
             f"{top['output']} depends most on {top['parameter']}, which explains "
             f"{top['first_order']:.0%} of its variance alone and {top['total']:.0%} with its "
             f"interactions ({100 * level:g}% interval {top['total_lower']:.0%} to "
             f"{top['total_upper']:.0%})."
         )
-    said.append(
+    sentences.append(
         f"From {evaluations:,} runs. first_order and total are shares of the variance under the "
         "given distributions, and prcc is the partial rank correlation. An elasticity is the "
         "percent change in the output for 1% more of the parameter, at the parameters' medians."
     )
-    return said
+    return sentences
 
 
-def warnings(indices: pd.DataFrame) -> list[str]:
+def _warnings(indices: pd.DataFrame) -> list[str]:
     """Why any number is undefined, and which outputs need more draws."""
     widths = pd.concat(
         [indices[f"{key}_upper"] - indices[f"{key}_lower"] for key in ("first_order", "total")],
@@ -70,7 +83,7 @@ def warnings(indices: pd.DataFrame) -> list[str]:
     ]
 
 
-def charts(tables: dict[str, pd.DataFrame], level: float) -> list[Chart]:
+def _charts(tables: dict[str, pd.DataFrame], level: float) -> list[Chart]:
     """Bars for each measure, with a panel for each output."""
 
     def bars(key: str, label: str = "") -> Layer:

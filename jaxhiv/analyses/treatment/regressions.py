@@ -1,34 +1,36 @@
 """One group's two regressions: Gumbel times by leg and stage, and binomial uptake."""
 
-import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxhiv.analyses.common import Estimation
 from jaxhiv.durations import Gumbel
 from jaxhiv.errors import InputError, shortlist
 from jaxhiv.inference.fitting import Fit, fit
-from jaxhiv.inference.options import Intervals, Uncertainty
-from jaxhiv.inference.uncertainty import intervals
 from jaxhiv.io.backcalc.cohort import Cohort
 from jaxhiv.io.tables.cells import Mask
 from jaxhiv.models.backcalc.regressions import BinomialUptake, LocationRegression, Offers
 from jaxhiv.models.incubation import observations
-from jaxhiv.result import Estimate
 
 
-class Part(NamedTuple):
-    """A regression, its estimates, and the table of a treatment file that holds them."""
+class Regression(NamedTuple):
+    """`cells` places each estimate among the fit's; `section` makes a treatment file's table."""
 
+    group: str
+    part: str
     fit: Fit
-    found: Intervals
-    estimates: dict[str, Estimate]
-    section: dict[str, Any]
+    cells: dict[str, tuple[str, Any]]
+    section: Callable[[Estimation], dict[str, Any]]
     warnings: list[str]
 
+    @property
+    def label(self) -> str:
+        return f"{self.group}, {self.part}" if self.group else self.part
 
-def fit_times(cohort: Cohort, rows: Mask, stages: int, options: Uncertainty, where: str) -> Part:
+
+def fit_times(cohort: Cohort, rows: Mask, stages: int, where: str) -> Regression:
     """A Gumbel location is the leg's intercept plus the stage's effect, 0 in the last stage."""
     leg, stage = cohort.leg[rows], cohort.stage[rows]
     legs, present = list(dict.fromkeys(leg.tolist())), np.unique(stage)
@@ -47,35 +49,31 @@ def fit_times(cohort: Cohort, rows: Mask, stages: int, options: Uncertainty, whe
         typical * (np.arange(len(names)) < len(legs)),
         covariate_names=tuple(names),
     )
-    free = ("coefficients", "duration.scale")
-    fitted = fit(model, data, free=free)
-    found = intervals(fitted, _applicable(options, uptake=False), profiled=free)
-    estimates = {name: Estimate.of(found["coefficients"], n) for n, name in enumerate(names)}
-    estimates["scale"] = Estimate.of(found["duration.scale"])
-    values = found["coefficients"].value
-    section = {
-        "scale": estimates["scale"].value,
-        "stage_effects": np.interp(range(stages), present, [*values[len(legs) :], 0]).tolist(),
-        "intercepts": dict(zip(legs, values.tolist(), strict=False)),
-    }
-    warnings = list(found.warnings)
-    if absent := sorted(set(range(1, stages + 1)) - set(present + 1)):
-        warnings.append(
-            f"No time begins in stage {shortlist(absent)}. The effect of such a stage is taken "
-            "from its neighbours, and is not an estimate."
-        )
-    return Part(fitted, found, estimates, section, warnings)
+    fitted = fit(model, data, free=("coefficients", "duration.scale"))
+
+    def section(own: Estimation) -> dict[str, Any]:
+        values = own["coefficients"].value
+        return {
+            "scale": own.estimate("duration.scale").value,
+            "stage_effects": np.interp(range(stages), present, [*values[len(legs) :], 0]).tolist(),
+            "intercepts": dict(zip(legs, values.tolist(), strict=False)),
+        }
+
+    cells: dict[str, Any] = {name: ("coefficients", place) for place, name in enumerate(names)}
+    cells["scale"] = ("duration.scale", ())
+    absent = sorted(set(range(1, stages + 1)) - set(present + 1))
+    warning = (
+        f"{where}: no time begins in stage {shortlist(absent)}. The effect of such a stage is "
+        "taken from its neighbours, and is not an estimate."
+    )
+    group = cohort.group[rows][0]
+    return Regression(group, "times", fitted, cells, section, [warning] * bool(absent))
 
 
 def fit_uptake(
-    cohort: Cohort,
-    rows: Mask,
-    knots: Sequence[float],
-    stages: int | None,
-    options: Uncertainty,
-    where: str,
-) -> Part:
-    """The chance at each knot: one for each of the `stages`, or with None one for all."""
+    cohort: Cohort, rows: Mask, knots: Sequence[float], stages: int, where: str
+) -> Regression:
+    """The chance at each knot: one for each of the `stages`, or with 0 one for all."""
     early = rows & (cohort.year < knots[0])
     if (cohort.treated[early] > 0).any():
         raise InputError(
@@ -83,7 +81,7 @@ def fit_uptake(
             f", before the schedule begins in {knots[0]:g}. Give an earlier first year in --knots."
         )
     rows = rows & ~early
-    stage = cohort.stage[rows] * (stages is not None)
+    stage = cohort.stage[rows] * bool(stages)
     cells, cell = np.unique(cohort.year[rows] + 1j * stage, return_inverse=True)
     weights = np.column_stack([np.interp(cells.real, knots, one) for one in np.eye(len(knots))])
     for index in range(stages or 1):
@@ -100,17 +98,14 @@ def fit_uptake(
     years = tuple(f"{knot:g}" for knot in knots)
     labels = tuple(str(n + 1) for n in range(stages)) if stages else ("all",)
     fitted = fit(BinomialUptake(np.zeros((len(years), len(labels))), years, labels), data)  # type: ignore[arg-type]
-    found = intervals(fitted, _applicable(options, uptake=True), profiled=["chances"])
-    estimates = {
-        f"uptake_{year}" + f"_stage_{label}" * bool(stages): Estimate.of(found["chances"], (i, j))
+    names = {
+        f"uptake_{year}" + f"_stage_{label}" * bool(stages): ("chances", (i, j))
         for i, year in enumerate(years)
         for j, label in enumerate(labels)
     }
-    chances = found["chances"].value if stages else found["chances"].value[:, 0]
-    section = {"years": list(map(float, knots)), "chances": chances.tolist()}
-    return Part(fitted, found, estimates, section, list(found.warnings))
 
+    def section(own: Estimation) -> dict[str, Any]:
+        chances = own["chances"].value if stages else own["chances"].value[:, 0]
+        return {"years": list(map(float, knots)), "chances": chances.tolist()}
 
-def _applicable(options: Uncertainty, *, uptake: bool) -> Uncertainty:
-    priors = {name: p for name, p in options.priors.items() if name.startswith("chances") == uptake}
-    return dataclasses.replace(options, priors=priors)
+    return Regression(cohort.group[rows][0], "uptake", fitted, names, section, [])

@@ -10,7 +10,7 @@ from jaxtyping import Float
 Numbers = Float[np.ndarray, "*draw"]
 
 
-class Family(NamedTuple):
+class MarginalFamily(NamedTuple):
     """The names of a distribution's numbers, what they must satisfy, and its quantiles."""
 
     keys: tuple[str, ...]
@@ -20,7 +20,7 @@ class Family(NamedTuple):
 
 
 def _special() -> Any:
-    # A quarter of a second that sweeps of other laws, and other commands, need not wait.
+    # A quarter of a second that sweeps of other distributions, and other commands, need not wait.
     from scipy import special
 
     return special
@@ -33,44 +33,44 @@ def _triangular(share: Numbers, low: float, mode: float, high: float) -> Numbers
     )
 
 
-LAWS = {
-    "uniform": Family(
+DISTRIBUTIONS = {
+    "uniform": MarginalFamily(
         ("low", "high"),
         "low below high",
         lambda low, high: low < high,
         lambda share, low, high: low * (1 - share) + high * share,
     ),
-    "loguniform": Family(
+    "loguniform": MarginalFamily(
         ("low", "high"),
         "low above 0 and below high",
         lambda low, high: 0 < low < high,
         lambda share, low, high: np.minimum(low * (high / low) ** share, high),
     ),
-    "normal": Family(
+    "normal": MarginalFamily(
         ("mean", "sd"),
         "sd above 0",
         lambda mean, sd: sd > 0,
         lambda share, mean, sd: mean + sd * _special().ndtri(share),
     ),
-    "lognormal": Family(
+    "lognormal": MarginalFamily(
         ("median", "sigma"),
         "median and sigma above 0",
         lambda median, sigma: min(median, sigma) > 0,
         lambda share, median, sigma: median * np.exp(sigma * _special().ndtri(share)),
     ),
-    "triangular": Family(
+    "triangular": MarginalFamily(
         ("low", "mode", "high"),
         "low below high, and mode between them",
         lambda low, mode, high: low <= mode <= high and low < high,
         _triangular,
     ),
-    "beta": Family(
+    "beta": MarginalFamily(
         ("a", "b"),
         "a and b above 0",
         lambda a, b: min(a, b) > 0,
         lambda share, a, b: _special().betaincinv(a, b, share),
     ),
-    "gamma": Family(
+    "gamma": MarginalFamily(
         ("shape", "rate"),
         "shape and rate above 0",
         lambda shape, rate: min(shape, rate) > 0,
@@ -80,8 +80,8 @@ LAWS = {
 
 
 @dataclasses.dataclass(frozen=True)
-class Law:
-    """A distribution of `LAWS`, or "values" for equally likely ones. A grid takes `points`."""
+class Marginal:
+    """One of `DISTRIBUTIONS`, or "values" for equally likely ones. A grid takes `points`."""
 
     family: str
     numbers: tuple[float, ...]
@@ -91,7 +91,7 @@ class Law:
         """The value below which `share` of the draws fall."""
         if self.family == "values":
             return np.take(self.numbers, (share * len(self.numbers)).astype(int), mode="clip")
-        return LAWS[self.family].quantile(share, *self.numbers)
+        return DISTRIBUTIONS[self.family].quantile(share, *self.numbers)
 
     def grid_size(self) -> int | None:
         """The number of values on a grid, if it was given."""
