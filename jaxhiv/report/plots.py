@@ -96,7 +96,7 @@ def picture(chart: Chart, tables: Mapping[str, pd.DataFrame]) -> Picture:
 
 
 def _scene(chart: Chart, tables: Mapping[str, pd.DataFrame]) -> Scene:
-    return Scene([Panel("", [], [])], [], "") if is_diagram(chart) else scene(chart, tables)
+    return Scene([ChartPanel("", [], [])], [], "") if is_diagram(chart) else scene(chart, tables)
 
 
 def _fonts(chart: Chart, shown: Scene) -> Fonts:

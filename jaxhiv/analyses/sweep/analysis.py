@@ -60,7 +60,7 @@ def sweep(
         keep_draws: Without `out`, put the rows in `Result.draws`, up to 20 million numbers.
     """
     require_float64()
-    options = Uncertainty("none", level, seed=seed)
+    options = Uncertainty("none", level, min(1 if draws is None else draws, 1), seed)
     place, precision = Place(workers, scheduler), "float32" if float32 else "float64"
     asked = plan_sweep(model, data, vary, outputs, design)
     setup, rows = asked.setup, None
