@@ -139,7 +139,7 @@ def as_floats(value: Any) -> Array:
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
         return jnp.asarray(value, dtype=float)
     # Going through NumPy avoids compiling a conversion for every new shape.
-    return jnp.asarray(np.asarray(value, dtype=jnp.result_type(float)))
+    return jax.device_put(np.array(value, dtype=jnp.result_type(float)))
 
 
 class Declaration(NamedTuple):

@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,12 +16,12 @@ from jaxhiv.numerics.quadrature import tanh_sinh
 from jaxhiv.numerics.roots import increasing_root
 from jaxhiv.numerics.special import LOG_HALF, Tails, Values, bounded_exp, log_diff_exp
 from jaxhiv.parameters import POSITIVE, Parametrised, Scalar, check_value
+from jaxhiv.programs import is_keeping, jit
 
 
 def compiled(method: Callable[..., Any]) -> Callable[..., Any]:
     """Run a method as one compiled function, with its arrays and parameters in one precision."""
 
-    @jax.jit
     @functools.wraps(method)
     def run(self: Any, *arrays: Any, **named: Any) -> Any:
         everything = (self, arrays, named)
@@ -28,9 +29,14 @@ def compiled(method: Callable[..., Any]) -> Callable[..., Any]:
         self, arrays, named = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), everything)
         return method(self, *arrays, **named)
 
+    for_any, for_arrays = jax.jit(run), jit(run)
+
     @functools.wraps(method)
     def call(self: Any, *values: Any, **named: Any) -> Any:
-        return run(self, *map(_array, values), **{key: _array(named[key]) for key in named})
+        arrays, named = list(map(_array, values)), {key: _array(named[key]) for key in named}
+        # A command keeps the programs of `jit`, to which each Python number would be static.
+        is_kept = is_keeping() and all(map(eqx.is_array, jax.tree.leaves((self, arrays, named))))
+        return (for_arrays if is_kept else for_any)(self, *arrays, **named)
 
     return call
 

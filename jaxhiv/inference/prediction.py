@@ -2,8 +2,7 @@
 
 import numpy as np
 from jaxtyping import Float
-from scipy.special import ndtri
-from scipy.stats import nbinom
+from scipy.special import betainc, ndtri
 
 from jaxhiv.inference.options import Interval, Uncertainty
 
@@ -17,11 +16,23 @@ def negative_binomial_limits(
     size = 1 / np.maximum(excess, 1e-9)
     tails = np.reshape(options.tails, (2,) + (1,) * np.ndim(mean))
     with np.errstate(invalid="ignore"):
-        # Beyond these SciPy's search for a quantile is slow, and the limit says nothing anyway.
+        # Beyond these the limit says nothing.
         boundless = (excess > 1e6) | (mean > 1e12)
-        success = np.where(boundless, 1.0, size / (size + mean))
-        limits = nbinom.ppf(tails, np.where(boundless, 1.0, size), success)
+        limits = _quantile(tails, size, np.where(boundless, 0.0, mean))
     return np.where(boundless, np.where(tails < 0.5, 0, np.inf), limits)
+
+
+def _quantile(share: Values, size: Values, mean: Values) -> Values:
+    """By bisection, since importing `scipy.stats` takes longer than most commands' whole work."""
+    # Cantelli's inequality brackets it.
+    deviation = np.sqrt(mean + mean**2 / size)
+    below = np.maximum(np.floor(mean - deviation * np.sqrt((1 - share) / share)), 0) - 1
+    above = np.ceil(mean + deviation * np.sqrt(share / (1 - share)))
+    while (above - below > 1 + 1e-12 * above).any():
+        middle = np.ceil((below + above) / 2)
+        reached = betainc(size, middle + 1, size / (size + mean)) >= share
+        below, above = np.where(reached, below, middle), np.where(reached, middle, above)
+    return np.abs(above)
 
 
 def prediction_limits(

@@ -1,14 +1,14 @@
 """The quantities that get intervals: a fit's free parameters and its model's derived ones."""
 
-import equinox as eqx
 from jaxtyping import Array
 
 from jaxhiv.inference.fitting import Fit
 from jaxhiv.inference.space import Position
 from jaxhiv.parameters import REAL, Constraint
+from jaxhiv.programs import jit
 
 
-@eqx.filter_jit
+@jit
 def quantities_at(fitted: Fit, position: Position) -> dict[str, Array]:
     """Every quantity, with the free parameters at `position`."""
     values = fitted.space.values(position)

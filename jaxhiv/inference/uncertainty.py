@@ -5,7 +5,6 @@ import itertools
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array
@@ -24,6 +23,7 @@ from jaxhiv.inference.quantities import quantities_at
 from jaxhiv.inference.wald import identification_warnings, wald_interval, wald_intervals
 from jaxhiv.numerics.sharding import map_sharded
 from jaxhiv.parameters import REAL, Constraint
+from jaxhiv.programs import jit
 
 _NORMAL_DRAWS = 4000
 
@@ -138,12 +138,12 @@ def function_interval(
     return wald_interval(value, np.asarray(_error(function, fitted)), ndtri(options.tails[1]), rule)
 
 
-@eqx.filter_jit
+@jit
 def _value(function: Callable[[Any, Any], Array], fitted: Fit) -> Array:
     return function(fitted.model, fitted.data)
 
 
-@eqx.filter_jit
+@jit
 def _error(function: Callable[[Any, Any], Array], fitted: Fit) -> Array:
     _, slope = value_and_jacobian(
         lambda at: function(fitted.space.place(fitted.model, at), fitted.data), fitted.position

@@ -1,6 +1,5 @@
 """Wald intervals by the delta method, on a scale that respects each quantity's range."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +14,7 @@ from jaxhiv.inference.objective import value_and_jacobian
 from jaxhiv.inference.options import Interval, Intervals, Uncertainty
 from jaxhiv.inference.quantities import constraint_of, quantities_at
 from jaxhiv.parameters import PROBABILITY, SIMPLEX, Constraint
+from jaxhiv.programs import jit
 
 
 def wald_intervals(fitted: Fit, options: Uncertainty) -> Intervals:
@@ -34,7 +34,7 @@ def wald_intervals(fitted: Fit, options: Uncertainty) -> Intervals:
     return Intervals(by_name, warnings)
 
 
-@eqx.filter_jit
+@jit
 def _values_and_errors(fitted: Fit) -> tuple[dict[str, Array], dict[str, Array]]:
     values, slopes = value_and_jacobian(lambda at: quantities_at(fitted, at), fitted.position)
     # As one long vector, the errors compile once and not once for each quantity.
@@ -67,6 +67,6 @@ def identification_warnings(fitted: Fit) -> list[str]:
     ]
 
 
-@eqx.filter_jit
+@jit
 def _unidentified(fitted: Fit) -> Mask:
     return jnp.isinf(fitted.spread().standard_error(jnp.eye(fitted.space.size)))

@@ -9,8 +9,10 @@ import jax.numpy as jnp
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, PyTree
 
+from jaxhiv.programs import jit
 
-@eqx.filter_jit
+
+@jit
 def map_sharded(
     function: Callable[[Any, Any], PyTree[Array]], shared: Any, items: PyTree[Array], *, chunk: int
 ) -> PyTree[Array]:

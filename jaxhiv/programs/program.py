@@ -42,6 +42,11 @@ def keep_in(store: ProgramStore | None) -> None:
     _store = store
 
 
+def is_keeping() -> bool:
+    """Whether programs are kept, as they are in a command."""
+    return _store is not None
+
+
 class _Array:
     """Stands where an array was taken out of a tree."""
 

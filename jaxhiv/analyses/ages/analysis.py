@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Iterable
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 
@@ -24,12 +23,13 @@ from jaxhiv.io.durations import describe_duration
 from jaxhiv.io.inputs import records_inputs
 from jaxhiv.io.priors import PriorSource
 from jaxhiv.models.ages import AgeModel
+from jaxhiv.programs import jit
 from jaxhiv.result import Result
 
 # About the largest of 200 counts.
 _TOP_OF_CD4 = 0.995
 
-_derived = eqx.filter_jit(AgeModel.derived)
+_derived = jit(AgeModel.derived)
 
 
 @records_inputs

@@ -5,7 +5,6 @@ import re
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
-import equinox as eqx
 import numpy as np
 import pandas as pd
 
@@ -17,6 +16,7 @@ from jaxhiv.inference.likelihood_ratio import ChiSquareTest, parameter_count
 from jaxhiv.inference.options import Interval, Intervals, Uncertainty
 from jaxhiv.inference.quantities import constraints
 from jaxhiv.io.durations import describe_duration
+from jaxhiv.programs import jit
 from jaxhiv.report.charts import Chart
 from jaxhiv.report.wording import number, rounded, with_limits
 from jaxhiv.result import Estimate
@@ -137,6 +137,6 @@ def renamed(messages: Iterable[str], names: Mapping[str, str]) -> list[str]:
     return [labels.sub(lambda match: names[match[0]], message) for message in messages]
 
 
-@eqx.filter_jit
+@jit
 def _apply(function: Callable[[Any], Duration], model: Any) -> Duration:
     return function(model)

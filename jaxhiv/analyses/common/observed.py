@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 import pandas as pd
@@ -19,6 +18,7 @@ from jaxhiv.models.counts import CountModel
 from jaxhiv.models.labels import axis_ticks
 from jaxhiv.models.observed import Dynamics
 from jaxhiv.parameters import PROBABILITY, RATE, REAL
+from jaxhiv.programs import jit
 from jaxhiv.report.charts import Chart, Layer
 from jaxhiv.report.wording import spoken
 
@@ -94,7 +94,7 @@ def _rows(model: Any, data: Any, shape: tuple[int, ...]) -> pd.DataFrame:
     return grid({axis: as_numbers(axis, labels) for axis, labels in ticks.items()})
 
 
-@eqx.filter_jit
+@jit
 def _residuals_and_leverages(fitted: Fit[CountModel]) -> tuple[Array, Array]:
     """A cell's leverage is the degree of freedom that fitting takes from it."""
     model, data = fitted.model, fitted.data

@@ -25,6 +25,7 @@ from jaxhiv.models.cd4 import CD4Model
 from jaxhiv.models.joint import JointModel
 from jaxhiv.models.labels import axes_of, axis_ticks
 from jaxhiv.models.transmission import Transmission
+from jaxhiv.programs import jit
 from jaxhiv.report.charts import Chart, Layer
 from jaxhiv.report.wording import with_limits
 from jaxhiv.result import Estimate
@@ -93,7 +94,7 @@ def _estimates(joined: Estimation) -> dict[str, Estimate]:
     return estimates | {name: joined.estimate(name) for name in single if name not in repeats}
 
 
-@eqx.filter_jit
+@jit
 def _log_likelihoods(fitted: Fit[JointModel]) -> dict[str, jax.Array]:
     return {name: part.log_likelihood(own) for name, part, own in fitted.model.pairs(fitted.data)}
 

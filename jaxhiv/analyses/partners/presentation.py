@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any
 
-import equinox as eqx
 import numpy as np
 import pandas as pd
 
@@ -21,6 +20,7 @@ from jaxhiv.inference.likelihood_ratio import ChiSquareTest, likelihood_ratio_te
 from jaxhiv.inference.options import Uncertainty
 from jaxhiv.io.partners import CoupleRows
 from jaxhiv.models.partners import PartnerModel
+from jaxhiv.programs import jit
 from jaxhiv.report.charts import Chart, Layer
 from jaxhiv.report.wording import rounded
 from jaxhiv.result import Estimate
@@ -49,7 +49,7 @@ _ENTRY = Chart(
     percent=True,
 )
 
-_predict = eqx.filter_jit(PartnerModel.predict)
+_predict = jit(PartnerModel.predict)
 
 
 def present(

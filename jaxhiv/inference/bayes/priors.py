@@ -15,6 +15,7 @@ from jaxhiv.errors import InputError, shortlist, suggestion
 from jaxhiv.inference.fitting import Fit
 from jaxhiv.inference.space import FreeSpace, Position
 from jaxhiv.parameters import SIMPLEX, Constraint, Scalar
+from jaxhiv.programs import jit
 
 Vector = Float[np.ndarray, " free"]
 
@@ -129,7 +130,7 @@ def choose_priors(fitted: Fit, given: Mapping[str, Any], labels: list[str]) -> C
     return Choice(prior, lower, upper, guess, sources, descriptions)
 
 
-@eqx.filter_jit
+@jit
 def _guess_and_cover(fitted: Fit) -> tuple[Position, Bool[Array, " free"]]:
     """Where a fit would start, and the coordinates that the model's own prior acts on."""
     model, space = fitted.model, fitted.space

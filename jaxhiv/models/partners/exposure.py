@@ -8,13 +8,13 @@ was there for the last u saw min(u, c X). All else follows from the restricted m
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxhiv.durations import Duration
+from jaxhiv.programs import jit
 
 Averaging = Literal["rate", "probability"]
 ByCouple = Float[Array, " couple"]
@@ -48,7 +48,7 @@ class Couples(NamedTuple):
     rows: Int[Array, " member"]
 
 
-@eqx.filter_jit
+@jit
 def couples(
     before: Float[ArrayLike, " couple"],
     after: ArrayLike,
