@@ -6,12 +6,9 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import TYPE_CHECKING, Any, NamedTuple, ParamSpec, TypeVar
+from typing import Any, NamedTuple, ParamSpec, Protocol, TypeVar
 
 from jaxhiv.errors import InputError
-
-if TYPE_CHECKING:
-    from jaxhiv.io.tables import Table
 
 Arguments = ParamSpec("Arguments")
 Returned = TypeVar("Returned")
@@ -27,8 +24,16 @@ class Usage:
     is_checked: bool = False
 
 
+class _Recorded(Protocol):
+    """A table, as far as its record goes."""
+
+    def __len__(self) -> int: ...
+    def refuse_unused(self) -> list[str]: ...
+    def record(self) -> dict[str, Any]: ...
+
+
 class _Record(NamedTuple):
-    tables: dict[Usage, "Table"]
+    tables: dict[Usage, _Recorded]
     warnings: list[str]
 
 
@@ -36,7 +41,7 @@ class _Record(NamedTuple):
 _OPEN: ContextVar[tuple[_Record, ...]] = ContextVar("open", default=())
 
 
-def current_usage(table: "Table", usage: Usage) -> Usage:
+def current_usage(table: _Recorded, usage: Usage) -> Usage:
     """Enter the table in the open records. A table that served an earlier analysis starts anew."""
     records = _OPEN.get()
     if records and usage not in records[0].tables:
@@ -88,10 +93,10 @@ def records_inputs(analysis: Callable[Arguments, Returned]) -> Callable[Argument
 
 
 def _with_inputs(result: Any, record: _Record) -> Any:
-    tables = [table for usage, table in record.tables.items() if usage.read]
+    tables = {table: usage for usage, table in record.tables.items() if usage.read}
     late = list(dict.fromkeys(record.warnings))
-    for table in tables:
-        late += [] if table.usage.is_checked else table.refuse_unused()
+    for table, usage in tables.items():
+        late += [] if usage.is_checked else table.refuse_unused()
     entries = [table.record() for table in tables]
     inputs = [each for n, each in enumerate(entries) if each not in entries[:n]] or result.inputs
     return dataclasses.replace(result, inputs=inputs, warnings=[*result.warnings, *late])

@@ -39,6 +39,7 @@ class WaitingTimes:
     """The value of each of the user's covariates for which the design is 0."""
     calendar: Calendar | None
     """The scale of `origin`."""
+    unit: str
 
     @property
     def exact(self) -> Mask:
@@ -119,6 +120,7 @@ def read_waiting_times(
         sources=sources,
         reference=reference,
         calendar=rows.calendar,
+        unit=clock.unit,
     )
 
 

@@ -1,17 +1,27 @@
 """Reporting delays: Poisson counts with an effect for each period and one for each delay."""
 
+from typing import NamedTuple
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln, xlogy
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from scipy.special import chdtrc
 
-from jaxhiv.models.base import Model
+from jaxhiv.models.base import Model, Order
 from jaxhiv.models.counts import CountData
 from jaxhiv.models.labels import element_labels
 from jaxhiv.models.tallies import Labels, Tally, multinomial
 from jaxhiv.parameters import PROBABILITY, RATE, Constraint, Scalar, parameter
+
+
+class Dispersion(NamedTuple):
+    """The cells' variance over that of Poisson counts, at least 1, and Pearson's test of it."""
+
+    ratio: float = 1.0
+    p_value: float = np.nan
 
 
 class ReportingDelays(Model):
@@ -61,6 +71,9 @@ class ReportingDelays(Model):
     def derived_constraints(self) -> dict[str, Constraint]:
         return {"reported_by": PROBABILITY, "outstanding": RATE}
 
+    def derived_order(self, data: CountData) -> Order:
+        return Order(rising=("reported_by",))
+
     def derived_axes(self, name: str) -> tuple[str, ...]:
         return ("delay",) if name == "reported_by" else ("period",)
 
@@ -70,6 +83,21 @@ class ReportingDelays(Model):
 
     def axis_labels(self) -> dict[str, tuple[str, ...]]:
         return {"delay": self.delays}
+
+    def dispersion(
+        self, counts: Float[np.ndarray, "period delay"], complete: Bool[np.ndarray, "period delay"]
+    ) -> Dispersion:
+        """From the complete cells that are not too sparse to judge by."""
+        shares = complete * np.asarray(self.weights)
+        shares /= np.maximum(shares.sum(axis=1, keepdims=True), 1e-300)
+        expected = np.where(complete, counts, 0).sum(axis=1, keepdims=True) * shares
+        used = expected > 0.5
+        in_column = expected / np.maximum(expected.sum(axis=0), 1e-300)
+        degrees = float(((1 - shares) * (1 - in_column))[used].sum())
+        statistic = float(((counts - expected)[used] ** 2 / expected[used]).sum())
+        if degrees < 3:
+            return Dispersion()
+        return Dispersion(max(statistic / degrees, 1.0), chdtrc(degrees, statistic))
 
     def _seen_weight(self, data: CountData) -> Float[Array, " period"]:
         weight = (1.0 * data.seen) @ self.weights

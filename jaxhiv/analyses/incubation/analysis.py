@@ -1,31 +1,27 @@
 """From a table of waiting times to their fitted distribution."""
 
+import dataclasses
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxhiv import progress
-from jaxhiv.analyses.incubation import charts, wording
-from jaxhiv.analyses.incubation.candidates import Candidate, Problem, ranking_table
-from jaxhiv.analyses.incubation.estimating import Wanted, duration_details, estimate
-from jaxhiv.analyses.incubation.expected import compare
-from jaxhiv.analyses.incubation.hypotheses import tests_table
-from jaxhiv.analyses.incubation.nonparametric import overlay, turnbull_result
-from jaxhiv.analyses.posterior import read_options, with_posterior
+from jaxhiv.analyses.common import build_result, read_options
+from jaxhiv.analyses.incubation.families import Problem
+from jaxhiv.analyses.incubation.presentation import present, present_ranking, users_names
+from jaxhiv.analyses.incubation.turnbull import present_turnbull
 from jaxhiv.durations import FAMILIES
 from jaxhiv.errors import InputError, suggestion
-from jaxhiv.inference.options import Uncertainty
 from jaxhiv.io.inputs import records_inputs
 from jaxhiv.io.priors import PriorSource
+from jaxhiv.io.stage_structure import listed
 from jaxhiv.io.tables import TableSource, read_table
-from jaxhiv.io.units import UNITS, unit_factor
+from jaxhiv.io.units import unit_name
 from jaxhiv.io.waiting_layouts import Clock
 from jaxhiv.io.waiting_times import read_waiting_times
 from jaxhiv.result import Result
-from jaxhiv.runtime import device_description, require_float64
 
 
 @records_inputs
@@ -67,15 +63,11 @@ def incubation(
             likelihood, and not at all for "turnbull".
         priors: For "nuts" and "svi".
     """
-    require_float64()
-    family, delay = _family(family), _shift(shift)
+    family, delay, unit = _family(family), _shift(shift), unit_name(unit)
     method = uncertainty or ("none" if family == "turnbull" else "profile")
     options = read_options(method, level, draws, seed, priors)
-    wanted = _wanted(quantiles, progressed_by)
-    listed = [covariates] if isinstance(covariates, str) else covariates
-    names = list(dict.fromkeys(filter(None, map(str.strip, ",".join(listed).split(",")))))
+    names, wanted = list(dict.fromkeys(listed(covariates))), _wanted(quantiles, progressed_by)
     _check(family, delay, names, exposure_growth, precision, method)
-    unit = next(name for name in UNITS if unit_factor(unit, name) == 1)
     flat = isinstance(data, np.ndarray | pd.Series | list | tuple) and np.ndim(data) == 1
     table = read_table({"time": np.asarray(data)} if flat else data)
     clock = Clock(unit, observed_from, observed_to)
@@ -89,96 +81,31 @@ def incubation(
         "shift": "profile" if delay is None else delay,
         "covariates": names,
         "at": rows.reference,
-        "observed_from": observed_from,
-        "observed_to": observed_to,
         "exposure_growth": exposure_growth,
         "precision": precision,
-        "unit": unit,
     }
-    common: dict[str, Any] = {
-        "model": "incubation",
-        "settings": settings | wanted._asdict() | options.settings(),
-        "input_hash": table.digest,
-        "device": device_description(),
-        "warnings": table.warnings,
-    }
+    settings |= clock._asdict() | wanted
+    common: dict[str, Any] = {"model": "incubation", "inputs": [table], "settings": settings}
     if family == "turnbull":
-        return turnbull_result(rows, wanted, options, unit, **common)
+        own, title = present_turnbull(rows, options, **wanted), "Time to onset: Turnbull's estimate"
+        return build_result(None, options, always=own, title=title, **common)
+
     problem = Problem(rows, delay, exposure_growth)
     ranked = problem.ranked(list(FAMILIES) if family == "all" else [family])
-    return _result(problem, ranked, wanted, options, unit, **common)
-
-
-def _result(
-    problem: Problem,
-    ranked: Sequence[Candidate],
-    wanted: Wanted,
-    options: Uncertainty,
-    unit: str,
-    **common: Any,
-) -> Result:
-    best, rows, compared = ranked[0], problem.rows, len(ranked) > 1
-    warnings = [*common.pop("warnings"), *wording.ranking_warnings(ranked, unit)]
-    tables = {"families": ranking_table(ranked)} if compared else {}
-    featured = {"families": "Families, by AIC"} if compared else {}
-    common |= {"title": f"Time to onset: {best.family}", "tables": tables, "featured": featured}
-    details = {"family": best.family, "people": rows.count.sum(), "unit": unit}
-    if not best.converged:
-        return Result(
-            converged=False,
-            reason=wording.reason(best, rows, compared),
-            log_likelihood=None if np.isnan(best.log_likelihood) else best.log_likelihood,
-            warnings=warnings,
-            details=details,
-            fit=best.fit,
-            **common,
-        )
-
-    with progress.task("Finding intervals"):
-        estimated = estimate(problem, best, wanted, options)
-        counts = compare(best.fit.model, rows, best.parameters)
-        tests = tests_table(problem, best, counts.test)
-    band = estimated.found["cdf"]
-    curves = {"cdf": band.value, "lower": band.lower, "upper": band.upper}
-    curves |= {"density": best.outline.density, "hazard": best.outline.hazard}
-    tables["fitted"] = pd.DataFrame(
-        {"time": problem.times, **curves, "beyond_data": problem.times > rows.longest}
-    )
-    tables |= {"counts": counts.table, "tests": tests} | overlay(rows)
-    featured |= {"tests": "Tests"} if len(tests) else {}
-    if best.profile is not None:
-        tables["shift_profile"] = best.profile.table()
-    if compared:
-        tables["family_curves"] = pd.concat(
-            pd.DataFrame({"family": one.family, "time": problem.times, "cdf": one.outline.cdf})
-            for one in ranked
-            if one.converged
-        ).reset_index(drop=True)
-
-    said = wording.in_users_names(estimated.found.warnings, best)
-    warnings += [*said, *wording.unexplained(estimated.estimates, said)]
-    warnings += wording.fit_warnings(best, rows, counts, options.method, unit)
-    warnings += wording.shift_warnings(best, options)
-    # A normal law cannot stand in for a likelihood that never falls on one side.
-    unbounded = estimated.estimates["median"].upper == np.inf and not estimated.found.draws
-    if unbounded:
-        warnings.append(
-            "Other models will take this duration as known, though its median has no upper limit. "
-            "--uncertainty bootstrap passes its uncertainty on."
-        )
-    result = Result(
-        log_likelihood=best.log_likelihood,
-        findings=[*wording.findings(ranked, rows, estimated.estimates, tests, options.level, unit)],
-        estimates=estimated.estimates,
-        charts=charts.parametric(tables, unit, estimated.band, wording.at_reference(rows)),
-        warnings=warnings,
-        details=details
-        | {"aic": best.aic}
-        | duration_details(best, estimated, options, with_draws=not unbounded),
-        fit=estimated.fit,
+    best = ranked[0]
+    result = build_result(
+        problem.reporting(best.fit, **wanted),
+        options,
+        lambda estimation: present(estimation, problem, ranked),
+        title=f"Time to onset: {best.family}",
+        always=present_ranking(ranked, rows),
+        names=users_names(best.fit.model),
+        find_intervals=lambda fitted, options: problem.intervals(best, fitted, options),
         **common,
     )
-    return with_posterior(result, estimated.found.posterior)
+    # Without a maximum, the supremum still serves to compare families.
+    height = None if np.isnan(best.log_likelihood) else best.log_likelihood
+    return dataclasses.replace(result, log_likelihood=height)
 
 
 def _family(given: str) -> str:
@@ -199,23 +126,19 @@ def _shift(given: float | str) -> float | None:
     raise InputError(f"--shift is '{given}'. Give a time of 0 or more, or the word profile.")
 
 
-def _wanted(quantiles: Iterable[float], progressed_by: Iterable[float]) -> Wanted:
-    wanted = Wanted(*(tuple(dict.fromkeys(map(float, one))) for one in (quantiles, progressed_by)))
-    for share in wanted.quantiles:
-        if not 0 < share < 1:
-            raise InputError(
-                f"--quantiles holds {share:g}. Give shares between 0 and 1, like 0.95."
-            )
-    for time in wanted.progressed_by:
-        if not 0 < time < math.inf:
-            raise InputError(f"--progressed-by holds {time:g}. Give finite times above 0.")
-    return wanted
+def _wanted(quantiles: Iterable[float], progressed_by: Iterable[float]) -> dict[str, Any]:
+    shares, times = (tuple(dict.fromkeys(map(float, one))) for one in (quantiles, progressed_by))
+    if wrong := [share for share in shares if not 0 < share < 1]:
+        raise InputError(f"--quantiles holds {wrong[0]:g}. Give shares between 0 and 1, like 0.95.")
+    if wrong := [time for time in times if not 0 < time < math.inf]:
+        raise InputError(f"--progressed-by holds {wrong[0]:g}. Give finite times above 0.")
+    return {"quantiles": shares, "progressed_by": times}
 
 
 def _check(
     family: str,
     shift: float | None,
-    covariates: Sequence[str],
+    covariates: list[str],
     growth: float,
     precision: float | None,
     method: str,

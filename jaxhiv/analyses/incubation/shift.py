@@ -5,7 +5,7 @@ So the other parameters are fitted at each kink and on a grid, and no derivative
 """
 
 import dataclasses
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
@@ -52,7 +52,7 @@ class ShiftProfile:
         self.spike = bool(singular and sharp.any() and heights[-1] >= heights[-2])
         if self.spike:
             self._last = shifts[falling[-1] + 1] if len(falling) else -1.0
-        self.best = self._summit() if self._last >= 0 else None
+        self.best = self._maximum() if self._last >= 0 else None
 
     def at(self, shift: float) -> Fit[Incubation]:
         """The fit with the shift held at this value."""
@@ -74,14 +74,29 @@ class ShiftProfile:
             else self._crossing(shifts[last], shifts[last + 1], floor),
         )
 
-    def slices(self, level: float) -> list[tuple[Fit[Incubation], float]]:
-        """Fits across the shift's interval, each with the fall in log-likelihood left to it."""
+    def widened(
+        self, own: Intervals, reported: Incubation, profiled: list[str], level: float
+    ) -> Intervals:
+        """The union of the profile intervals at shifts across the shift's own interval.
+
+        Each has only the fall in log-likelihood that its shift has not already used.
+        """
         lower, upper = self.limits(level)
         kinks = _thinned(self._kinks[(self._kinks > lower) & (self._kinks < upper)], _SLICES)
         even = np.linspace(lower, min(upper, self._last, self.earliest * _GRID[-1]), _SLICES + 2)
-        fits = {shift: self.at(shift) for shift in np.union1d(even, kinks)}
-        spare = {shift: self._heights[shift] - self._floor(level) for shift in fits}
-        return [(fits[s], spare[s]) for s in fits if spare[s] > 1e-2 and not fits[s].reason]
+        by_name = dict(own.by_name)
+        for shift in np.union1d(even, kinks):
+            fitted = self.at(shift)
+            if (spare := self._heights[shift] - self._floor(level)) <= 1e-2 or fitted.reason:
+                continue
+            fitted = dataclasses.replace(fitted, model=reported.replace(fitted.model.parameters()))
+            part = profile_intervals(fitted, Uncertainty("profile", chdtr(1, 2 * spare)), profiled)
+            for name, old in by_name.items():
+                by_name[name] = old._replace(
+                    lower=np.where(part[name].lower < old.lower, part[name].lower, old.lower),
+                    upper=np.where(part[name].upper > old.upper, part[name].upper, old.upper),
+                )
+        return dataclasses.replace(own, by_name=by_name)
 
     def table(self) -> pd.DataFrame:
         """The profile, as far down as is worth drawing."""
@@ -97,7 +112,7 @@ class ShiftProfile:
         assert self.best is not None
         return self._heights[self.best] - chdtri(1, 1 - level) / 2
 
-    def _summit(self) -> float:
+    def _maximum(self) -> float:
         for _ in range(_HALVINGS):
             shifts, heights = self._curve()
             top = int(heights.argmax())
@@ -118,26 +133,6 @@ class ShiftProfile:
                 (middle, outside) if self._heights[middle] >= floor else (inside, middle)
             )
         return float(inside + outside) / 2
-
-
-def widened(
-    found: Intervals,
-    slices: Iterable[tuple[Fit[Incubation], float]],
-    profiled: Iterable[str],
-) -> Intervals:
-    """Profile intervals that allow for the shift: the union of those at each shift.
-
-    Each has only the fall in log-likelihood that its shift has not already used.
-    """
-    by_name = dict(found.by_name)
-    for fitted, spare in slices:
-        part = profile_intervals(fitted, Uncertainty("profile", chdtr(1, 2 * spare)), profiled)
-        for name, old in by_name.items():
-            by_name[name] = old._replace(
-                lower=np.where(part[name].lower < old.lower, part[name].lower, old.lower),
-                upper=np.where(part[name].upper > old.upper, part[name].upper, old.upper),
-            )
-    return dataclasses.replace(found, by_name=by_name)
 
 
 def _thinned(values: Shifts, most: int) -> Shifts:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxhiv.errors import InputError
+from jaxhiv.errors import InputError, shortlist
 from jaxhiv.io.limits import MAX_ROWS
 from jaxhiv.io.tables import Table
 from jaxhiv.io.tables.cells import Rows, Values
@@ -100,3 +100,30 @@ def refuse_negative_totals(table: Table, triangle: Triangle) -> None:
         f"negative counts were read as corrections of earlier reports ({corrections.sum():,} of "
         f"them, {-triangle.counts[corrections].sum():,.10g} cases)."
     )
+
+
+def estimable(table: Table, triangle: Triangle) -> Triangle:
+    """The triangle with at least two delays, refused or warned of where it shows too little."""
+    counts, complete = triangle.counts, triangle.complete
+    if (counts * complete).sum() <= 0 or len(counts) < 2:
+        raise InputError(
+            f"{table.name} has fewer than two periods, or no complete count above 0, so delays "
+            "cannot be estimated. Check the columns, or use shorter periods."
+        )
+    if len(triangle.delays) == 1:
+        # Where all reports came at once, the zeros at the next delay are the evidence of that.
+        watched = complete[:, 0] & (np.arange(len(counts)) < len(counts) - 1)
+        counts, complete = np.pad(counts, ((0, 0), (0, 1))), np.column_stack([complete, watched])
+        delays = triangle.delays[0] + np.arange(2)
+        triangle = triangle._replace(delays=delays, counts=counts, complete=complete)
+    if not counts[:, 1:].any():
+        table.warn(
+            "every case was reported at the shortest delay, so none is expected to come later. "
+            "Shorter periods may show delays."
+        )
+    elif complete.all():
+        table.warn("every cell is complete, so there is nothing to correct.")
+    if (unseen := ~complete.any(axis=0)).any():
+        names = shortlist(f"{delay:g}" for delay in triangle.delays[unseen])
+        table.warn(f"no cell is complete at delay {names}, so no further cases are expected there.")
+    return triangle

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxhiv.durations import Duration, Family, Gumbel, LogNormal, Shifted
-from jaxhiv.models.base import Model
+from jaxhiv.models.base import Model, Order
 from jaxhiv.models.incubation.observations import CHUNK, ByRow, Observations
 from jaxhiv.models.incubation.windows import averaged_log_density, averaged_log_interval
 from jaxhiv.models.tallies import Tally, by_fifth
@@ -116,6 +116,9 @@ class Incubation(Model):
             | dict.fromkeys(shares, PROBABILITY)
         )
 
+    def derived_order(self, data: Any) -> Order:
+        return Order(rising=("cdf",))
+
     def scalar_names(self) -> list[str]:
         """The derived quantities that are single numbers, in the order in which they are shown."""
         return [
@@ -130,7 +133,7 @@ class Incubation(Model):
         return ("covariate",) if name == "log_time_ratios" else ()
 
     def shifted_duration(self) -> Duration:
-        """The law of T where the covariates are 0."""
+        """The distribution of T where the covariates are 0."""
         return Shifted(self.duration, self.shift)
 
     def name_of(self, name: str) -> str:

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 Rows = Float[np.ndarray, " row"]
+Times = Float[np.ndarray, " time"]
 Masses = Float[np.ndarray, " place"]
 Runs = Int[np.ndarray, "2 row"]
 """For each row, its first place and the one after its last."""
@@ -37,6 +38,42 @@ class Turnbull(NamedTuple):
     @property
     def converged(self) -> bool:
         return self.violation < TOLERANCE and self.linked
+
+    def cdf(self, times: Times) -> Times:
+        """Each mass is spread evenly over its interval. NaN inside one that has no upper end."""
+        passed = np.searchsorted(self.upper, times * (1 + 1e-12), side="right")
+        lower, upper, mass = (np.append(part, np.inf)[passed] for part in self[:3])
+        with np.errstate(invalid="ignore", divide="ignore"):
+            part = np.where(upper < np.inf, mass * (times - lower) / (upper - lower), np.nan)
+        return (np.append(0, np.cumsum(self.mass))[passed] + np.where(times > lower, part, 0)).clip(
+            0, 1
+        )
+
+    def quantile(self, shares: Times) -> Times:
+        reached = np.cumsum(self.mass)
+        place = np.searchsorted(reached, shares - 1e-7).clip(max=len(reached) - 1)
+        within = (1 - (reached[place] - shares) / self.mass[place]).clip(1e-300, 1)
+        return self.lower[place] + within * (self.upper - self.lower)[place]
+
+    def mean(self) -> float:
+        return float(self.mass @ (self.lower + self.upper) / 2)
+
+    def corners(self) -> tuple[Times, Times]:
+        """The times and shares between which the distribution function runs straight."""
+        times = np.append(0, np.column_stack([self.lower, self.upper]))
+        shares = np.repeat(np.append(0, np.cumsum(self.mass)), 2)[:-1].clip(0, 1)
+        kept = np.isfinite(times) & np.append(
+            True, (times[1:] > times[:-1]) | (np.diff(shares) > 0)
+        )
+        return times[kept], shares[kept]
+
+    def extremes(self) -> tuple["Turnbull", "Turnbull"]:
+        """The estimate with any mass that has no upper end put as early, and as late, as can be."""
+        if self.upper[-1] < np.inf:
+            return self, self
+        at_once = np.append(self.upper[:-1], self.lower[-1] * (1 + 1e-9))
+        never = np.append(self.lower[:-1], np.finfo(float).max)
+        return self._replace(upper=at_once), self._replace(lower=never)
 
 
 def turnbull(lower: Rows, upper: Rows, below: Rows, above: Rows, count: Rows) -> Turnbull:

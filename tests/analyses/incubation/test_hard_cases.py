@@ -6,7 +6,7 @@ from typer.testing import CliRunner
 
 import jaxhiv
 from jaxhiv import InputError
-from jaxhiv.analyses.incubation.candidates import Problem
+from jaxhiv.analyses.incubation.families import Problem
 from jaxhiv.cli.app import app
 from jaxhiv.io.waiting_layouts import Clock
 from jaxhiv.io.waiting_times import read_waiting_times

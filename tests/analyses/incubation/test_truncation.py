@@ -10,7 +10,7 @@ from scipy import integrate, optimize, stats
 from typer.testing import CliRunner
 
 import jaxhiv
-from jaxhiv.analyses.incubation.candidates import Problem
+from jaxhiv.analyses.incubation.families import Problem
 from jaxhiv.cli.app import app
 from jaxhiv.durations import Gompertz, LogLogistic, Weibull
 from jaxhiv.io.waiting_layouts import Clock

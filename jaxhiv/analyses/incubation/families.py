@@ -1,4 +1,4 @@
-"""The fit of each family, and their ranking."""
+"""The fit of each family, their ranking, and the intervals of the best."""
 
 import dataclasses
 from collections.abc import Mapping, Sequence
@@ -7,17 +7,19 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 from jaxtyping import Array, Float
 
 from jaxhiv import progress
-from jaxhiv.analyses.incubation.flatness import judged
 from jaxhiv.analyses.incubation.shift import ShiftProfile
 from jaxhiv.durations import FAMILIES
 from jaxhiv.inference.fitting import Fit, fit, refit
+from jaxhiv.inference.impossible import keeps_order, rising
 from jaxhiv.inference.likelihood_ratio import parameter_count
 from jaxhiv.inference.newton import Status
+from jaxhiv.inference.options import Intervals, Uncertainty
+from jaxhiv.inference.uncertainty import intervals
 from jaxhiv.io.waiting_times import WaitingTimes
 from jaxhiv.models.incubation import Incubation, observations
 from jaxhiv.runtime import usable_cores
@@ -29,10 +31,16 @@ _CURVE_STEPS = 40
 _NODES_PER_SPREAD = 4
 _FEWEST_NODES, MOST_NODES = 16, 256
 _BOUNDED_DENSITIES = ("exponential", "gompertz")
+# With more rows than this, the curve's Wald band is as good as its profile, and far cheaper.
+_MOST_ROWS_FOR_PROFILED_CURVE = 1000
+# Information on a logarithm, or a log-likelihood of intervals, that is 0 for every purpose.
+_NOTHING = 1e-5
+# A standard error on the log scale that leaves a parameter wholly open.
+_UNIDENTIFIED_ERROR = 30.0
 
 
 class Outline(NamedTuple):
-    """A fitted law in numbers, where the covariates are at their reference."""
+    """A fitted distribution in numbers, where the covariates are at their reference."""
 
     mean: float
     quartiles: Float[np.ndarray, "3"]
@@ -42,7 +50,7 @@ class Outline(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Candidate:
+class FamilyFit:
     """One family at its best fit. `nodes_needed` is what its exposure windows call for."""
 
     family: str
@@ -99,19 +107,44 @@ class Problem:
         spans = 10 ** np.floor(np.log10(reach)) * np.array([1, 1.2, 2, 3, 4, 6, 8, 10])
         self.times = np.arange(_CURVE_STEPS + 1) * spans[spans >= reach][0] / _CURVE_STEPS
 
-    def ranked(self, families: Sequence[str]) -> list[Candidate]:
+    def ranked(self, families: Sequence[str]) -> list[FamilyFit]:
         """A fit of each family, the least AIC first. Threads let them compile side by side."""
         with (
             progress.task("Fitting", len(families)) as advance,
             ThreadPoolExecutor(usable_cores()) as pool,
         ):
-            found = []
-            for candidate in pool.map(self._candidate, families):
-                found.append(candidate)
+            fits = []
+            for one in pool.map(self._fit_family, families):
+                fits.append(one)
                 advance(1)
-        return sorted(found, key=lambda one: np.nan_to_num(one.aic, nan=np.inf))
+        return sorted(fits, key=lambda one: np.nan_to_num(one.aic, nan=np.inf))
 
-    def restricted(self, full: Candidate, fixed: Mapping[str, Any]) -> Fit[Incubation]:
+    def reporting(self, fitted: Fit[Incubation], **wanted: Any) -> Fit[Incubation]:
+        """The fit with the quantities to report. Added afterwards, they compile no new fit."""
+        model = dataclasses.replace(fitted.model, curve_times=self.times, **wanted)
+        return dataclasses.replace(fitted, model=model)
+
+    def profiles_curve(self, best: FamilyFit) -> bool:
+        return best.profile is None and len(self.rows.count) <= _MOST_ROWS_FOR_PROFILED_CURVE
+
+    def intervals(
+        self, best: FamilyFit, fitted: Fit[Incubation], options: Uncertainty
+    ) -> Intervals:
+        """The intervals of the best fit as it is reported, allowing for a profiled shift."""
+        profiled = fitted.model.scalar_names() + ["log_time_ratios"] * bool(self.rows.covariates)
+        names = {f"duration.{name}": name for name in fitted.model.duration.parameters()}
+        curve = ["cdf"] * self.profiles_curve(best)
+        own = intervals(fitted, options, profiled=profiled + curve, names=names)
+        if options.method != "profile":
+            return own
+        if best.profile is not None:
+            own = best.profile.widened(own, fitted.model, profiled, options.level)
+        band = rising(own["cdf"])
+        if not curve and not keeps_order(own.by_name, fitted.model.derived_order(fitted.data)):
+            band = intervals(fitted, dataclasses.replace(options, method="wald"))["cdf"]
+        return dataclasses.replace(own, by_name=own.by_name | {"cdf": band})
+
+    def restricted(self, full: FamilyFit, fixed: Mapping[str, Any]) -> Fit[Incubation]:
         """The best fit with some parameters held, in which a profiled shift is found anew."""
 
         def fit_at(shift: float) -> Fit[Incubation]:
@@ -125,15 +158,15 @@ class Problem:
         profile = ShiftProfile(fit_at, self.rows, singular)
         return profile.at(float(full.fit.model.shift) if profile.best is None else profile.best)
 
-    def _candidate(self, family: str, nodes: int = _FEWEST_NODES) -> Candidate:
+    def _fit_family(self, family: str, nodes: int = _FEWEST_NODES) -> FamilyFit:
         kind: Any = FAMILIES[family]
         names = self.rows.covariates
         given: dict[str, Any] = {"exposure_growth": self.growth or None, "nodes": nodes}
         if names:
             scales = self.rows.design.std(axis=0)
             given |= {"coefficients": np.zeros(len(names)), "covariate_scales": scales}
-        law = kind(*[1.0] * len(dataclasses.fields(kind)))
-        model = Incubation(law, covariate_names=names, **given)
+        duration = kind(*[1.0] * len(dataclasses.fields(kind)))
+        model = Incubation(duration, covariate_names=names, **given)
 
         def fit_at(shift: float) -> Fit[Incubation]:
             return self._sharing_data(fit(model, self.data, fixed={"shift": shift}))
@@ -144,12 +177,12 @@ class Problem:
             fitted = profile.at(profile.best or 0.0)
         else:
             profile, fitted = None, fit_at(self.shift or 0.0)
-        fitted = judged(fitted)
+        fitted = _with_plateaus(fitted)
         outline = Outline(*jax.device_get(_outline(fitted.model, self.times)))
         needed = 0.0 if fitted.reason else self._nodes_needed(fitted.model, outline)
         if needed > nodes and nodes < MOST_NODES:
-            return self._candidate(family, 4 * nodes)
-        return Candidate(family, fitted, outline, profile, needed)
+            return self._fit_family(family, 4 * nodes)
+        return FamilyFit(family, fitted, outline, profile, needed)
 
     def _nodes_needed(self, model: Incubation, outline: Outline) -> float:
         widths = self.rows.window
@@ -164,34 +197,38 @@ class Problem:
         return dataclasses.replace(fitted, data=self.data)
 
 
-def ranking_table(ranked: Sequence[Candidate]) -> pd.DataFrame:
-    """A row for each family. One without a maximum shows its supremum, and no estimates."""
-    frame = pd.DataFrame(
-        {
-            "family": one.family,
-            "converged": one.converged,
-            "log_likelihood": one.log_likelihood,
-            "parameters": one.parameters,
-            "aic": one.aic,
-            "delta_aic": one.aic - ranked[0].aic,
-            "shift": float(one.fit.model.shift),
-            "median": float(one.outline.quartiles[1]),
-            "mean": float(one.outline.mean),
-        }
-        for one in ranked
+def _with_plateaus(fitted: Fit[Incubation]) -> Fit[Incubation]:
+    """The fit, marked as having no finite maximum or as lying on a ridge if it is so.
+
+    Censored rows bound the likelihood, so it can level off faster than the optimiser can follow.
+    """
+    if int(fitted.status) not in (Status.CONVERGED, Status.STALLED):
+        return fitted
+    information = np.asarray(fitted.information)
+    size = np.sqrt(np.abs(np.diag(information)))
+    # Logarithms and standardised coefficients are free of the unit of time.
+    labels = fitted.space.labels(fitted.model)
+    unitless = ~np.isin(labels, ("duration.location", "duration.growth"))
+    certain = not fitted.data.has_exact and float(fitted.log_likelihood) > -_NOTHING
+    if (lost := unitless & (certain | (size**2 < _NOTHING))).any():
+        status = jnp.asarray(int(Status.NO_FINITE_MAXIMUM))
+        return dataclasses.replace(fitted, status=status, heading=1.0 * lost)
+    if not size.all():
+        return fitted
+    eigenvalues, axes = np.linalg.eigh(information / size / size[:, None])
+    reach = np.abs(axes / size[:, None])[unitless].max(axis=0)
+    flat = reach > _UNIDENTIFIED_ERROR * np.sqrt(np.abs(eigenvalues))
+    if not flat.any() or (eigenvalues[~flat] < 0).any():
+        return fitted
+    levelled = (axes * np.where(flat, 0, eigenvalues)) @ axes.T * size * size[:, None]
+    return dataclasses.replace(
+        fitted, status=jnp.asarray(int(Status.CONVERGED)), information=levelled
     )
-    frame.loc[~frame["converged"], ["shift", "median", "mean"]] = np.nan
-    return frame if any(one.profile for one in ranked) else frame.drop(columns="shift")
 
 
 @eqx.filter_jit
 def _outline(model: Incubation, times: Curve) -> tuple[Array, ...]:
-    law, since = model.duration, times - model.shift
-    quartiles = model.shift + law.quantile([0.25, 0.5, 0.75])
-    return (
-        model.shift + law.mean(),
-        quartiles,
-        law.cdf(since),
-        law.density(since),
-        law.hazard(since),
-    )
+    duration, since = model.duration, times - model.shift
+    quartiles = model.shift + duration.quantile([0.25, 0.5, 0.75])
+    curves = duration.cdf(since), duration.density(since), duration.hazard(since)
+    return model.shift + duration.mean(), quartiles, *curves

@@ -1,0 +1,139 @@
+"""From reports by period and delay to the cases that each period will have in the end."""
+
+import dataclasses
+
+import numpy as np
+from scipy.special import expit, logit
+
+from jaxhiv import progress
+from jaxhiv.analyses.common import Presentation, build_result, read_options
+from jaxhiv.analyses.delays.presentation import present
+from jaxhiv.inference.fitting import Fit, fit
+from jaxhiv.inference.impossible import rising
+from jaxhiv.inference.options import Interval, Intervals, Uncertainty
+from jaxhiv.inference.prediction import prediction_limits
+from jaxhiv.inference.uncertainty import intervals
+from jaxhiv.io.delays import Triangle, read_delays
+from jaxhiv.io.delays.triangle import estimable
+from jaxhiv.io.inputs import records_inputs
+from jaxhiv.io.limits import MAX_STEPS
+from jaxhiv.io.priors import PriorSource
+from jaxhiv.io.tables import TableSource, read_table
+from jaxhiv.models.counts import CountData
+from jaxhiv.models.delays import ReportingDelays, without_corrections
+from jaxhiv.result import Result
+
+
+@records_inputs
+def delays(
+    data: TableSource,
+    *,
+    period: str | None = None,
+    as_of: str | float | None = None,
+    cumulative: bool | None = None,
+    max_steps: int = MAX_STEPS,
+    uncertainty: str = "wald",
+    level: float = 0.95,
+    draws: int = 1000,
+    seed: int = 0,
+    priors: PriorSource | None = None,
+) -> Result:
+    """Estimate how many cases each period will have once all are reported.
+
+    Args:
+        data: A triangle (`period`, `delay`, `cases`, optional `incomplete`; or a column for each
+            delay), or one row per case (`diagnosis`, `report`, optional `count`).
+        period: For one row per case: "day", "week", "month", "quarter" or "year".
+        as_of: For one row per case: the last day of reports, by default the latest in the data.
+        cumulative: Whether counts are running totals over the delays, if no header says so.
+    """
+    options, table = read_options(uncertainty, level, draws, seed, priors), read_table(data)
+    triangle = read_delays(
+        table, period=period, as_of=as_of, max_steps=max_steps, cumulative=cumulative
+    )
+    triangle = estimable(table, triangle)
+    with progress.task("Fitting the delays"):
+        fitted = _fit_weights(triangle)
+    reason = (
+        fitted.reason
+        and f"Too few periods have reports at both short and long delays. {fitted.reason}"
+    )
+    return build_result(
+        fitted,
+        options,
+        lambda estimation: present(estimation, triangle),
+        model="delays",
+        title=f"Reporting delays in {table.name}",
+        inputs=[table],
+        settings={"period": period, "as_of": as_of, "cumulative": cumulative},
+        always=Presentation(reason=reason),
+        find_intervals=lambda fitted, options: _intervals(fitted, triangle, options),
+    )
+
+
+def _fit_weights(triangle: Triangle) -> Fit[ReportingDelays]:
+    """The scale of the weights is arbitrary, so that of the commonest delay is held."""
+    counts = without_corrections(triangle.counts, triangle.complete)
+    usual, reference = counts.sum(axis=0).argmax(), np.full(len(triangle.delays), np.nan)
+    reference[usual] = counts[triangle.complete[:, usual], usual].mean()
+    model = ReportingDelays(np.ones(len(reference)), tuple(f"{d:g}" for d in triangle.delays))  # type: ignore[arg-type]
+    data = CountData(np.where(triangle.complete, counts, np.nan))  # type: ignore[arg-type]
+    return fit(model, data, fixed={"weights": reference})
+
+
+def _intervals(fitted: Fit[ReportingDelays], triangle: Triangle, options: Uncertainty) -> Intervals:
+    """The shares `reported_by` each delay and the `final` counts, allowing for overdispersion."""
+    own = intervals(fitted, options, profiled=["outstanding", "reported_by"])
+    dispersion = fitted.model.dispersion(triangle.counts, triangle.complete).ratio
+    shares, weights = own["reported_by"], np.asarray(fitted.model.weights)
+    with np.errstate(all="ignore"):
+        limits = expit(_stretched(logit([shares.value, *shares[2:]]), dispersion))[1:]
+        final = _final_counts(triangle, own["outstanding"], dispersion, options)
+    limits = np.where(
+        np.isnan(shares.lower).all(), np.nan, np.where(shares.value > 1 - 1e-12, 1, limits)
+    )
+    least = _least_share(triangle, weights, dispersion, options)
+    if not weights[1:].any() and options.method != "none":
+        # With no late report to go by, the exact limit of the first share bounds what may come.
+        most = np.ceil((final.value + 1) / max(least[0], 1e-300) - 1)
+        final = final._replace(upper=np.where(triangle.complete[:, 1], final.upper, most))
+    shares = rising(shares._replace(lower=np.minimum(limits[0], least), upper=limits[1]))
+    final = Interval(*np.where(triangle.complete @ weights > 0, final, np.nan))
+    return dataclasses.replace(own, by_name=own.by_name | {"reported_by": shares, "final": final})
+
+
+def _stretched(values: np.ndarray, dispersion: float) -> np.ndarray:
+    """A value and its two limits, with the limits moved out by the root of the dispersion."""
+    return values[0] + np.sqrt(dispersion) * np.where(values == values[0], 0, values - values[0])
+
+
+def _final_counts(
+    triangle: Triangle, odds: Interval, dispersion: float, options: Uncertainty
+) -> Interval:
+    """Prediction limits, from the odds of a case to come against one in a complete cell."""
+    reported, known = triangle.counts.sum(axis=1), (triangle.counts * triangle.complete).sum(axis=1)
+    value, lower, upper = np.exp(_stretched(np.log([odds.value, *odds[2:]]), dispersion))
+    limits = []
+    # As in an exact binomial interval, the upper limit allows for one case more.
+    for side, size in enumerate((known, known + 1)):
+        rest = Interval(size * value, odds.se, size * lower, size * upper)
+        excess = np.where(rest.value > 0, (dispersion - 1) / rest.value + dispersion / size, 0)
+        limits.append(known + prediction_limits(rest, excess, options)[side])
+    expected = np.maximum(known * (1 + value), reported)
+    least, most = limits[0].clip(reported, expected), np.maximum(limits[1], expected)
+    return Interval.bare(expected)._replace(lower=least, upper=most)
+
+
+def _least_share(
+    triangle: Triangle, weights: np.ndarray, dispersion: float, options: Uncertainty
+) -> np.ndarray:
+    """A ceiling on the lower limits, where the longest delays have no case to show their share.
+
+    It is the exact limit for a count of 0 among the cases seen at the first of those delays.
+    """
+    ceiling, watched = np.ones(len(weights)), triangle.complete.any(axis=0)
+    empty = np.flatnonzero(watched & (np.arange(len(weights)) > np.flatnonzero(weights)[-1]))
+    if len(empty):
+        cases = triangle.complete[:, empty[0]] @ (triangle.counts * triangle.complete).sum(axis=1)
+        ceiling[: empty[-1]] = options.tails[0] ** (dispersion / cases) if cases else 0
+    return ceiling

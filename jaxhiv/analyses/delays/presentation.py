@@ -1,0 +1,105 @@
+"""The tables, charts, findings and warnings of a correction for reporting delay."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from jaxhiv.analyses.common import Estimation, Presentation
+from jaxhiv.errors import shortlist
+from jaxhiv.io.delays import Triangle
+from jaxhiv.io.tables.periods import period_label
+from jaxhiv.models.delays import Dispersion
+from jaxhiv.report.charts import Chart, Layer
+
+_RECENT_PERIODS = 12
+
+
+def present(estimation: Estimation, triangle: Triangle) -> Presentation:
+    """The cases of each period, and the share reported by each delay."""
+    cases = _cases(estimation, triangle)
+    shares = {"delay": triangle.delays} | estimation.columns("reported_by", "reported_by")
+    recent = (
+        cases.assign(period=cases["label"]).drop(columns=["end", "label"]).tail(_RECENT_PERIODS)
+    )
+    last = cases["expected"].last_valid_index()
+    latest, (label, so_far) = (
+        estimation.estimate("final", last),
+        cases.loc[last, ["label", "reported"]],
+    )
+    unreported = (cases["expected"] - cases["reported"]).sum()
+    dispersion = estimation.model.dispersion(triangle.counts, triangle.complete)
+    return Presentation(
+        findings=[
+            f"Period {label} has {so_far:,.0f} case{'s' * bool(so_far != 1)} so far, and should "
+            f"reach {estimation.in_words(latest)}.",
+            f"In all, about {unreported:,.0f} cases are yet to be reported, beside the "
+            f"{cases['reported'].sum():,.0f} known.",
+        ],
+        estimates={"latest_cases": latest},
+        tables={
+            "cases": cases,
+            "delays": pd.DataFrame(shares),
+            "recent": recent.reset_index(drop=True),
+        },
+        featured={"recent": "The latest periods"},
+        charts=_charts(triangle, estimation.options.level),
+        warnings=list(_warnings(cases, np.asarray(estimation.model.weights), dispersion)),
+        details={"dispersion": dispersion.ratio},
+    )
+
+
+def _cases(estimation: Estimation, triangle: Triangle) -> pd.DataFrame:
+    reported, final = triangle.counts.sum(axis=1), estimation.columns("final", "expected")
+    known = (triangle.counts * triangle.complete).sum(axis=1)
+    with np.errstate(all="ignore"):
+        share = np.where(
+            known > 0, reported / final["expected"], 1 / (1 + estimation["outstanding"].value)
+        )
+    edges = np.array([triangle.starts, triangle.ends])
+    starts, ends = edges if (edges % 1).any() else edges.astype(int)
+    return pd.DataFrame({"period": starts, "reported": reported} | final).assign(
+        completeness=np.where(np.isnan(final["expected"]), np.nan, share),
+        end=ends,
+        label=list(map(period_label, *edges)),
+    )
+
+
+def _warnings(cases: pd.DataFrame, weights: np.ndarray, dispersion: Dispersion) -> Iterator[str]:
+    if dispersion.p_value < 0.01:
+        yield (
+            f"The cells vary {dispersion.ratio:.2g} times as much as Poisson counts, and the "
+            "intervals are widened for that. If delays have changed over time, use recent periods "
+            "alone."
+        )
+    if (unknown := cases["expected"].isna()).any():
+        yield (
+            f"There is no estimate for {shortlist(cases['label'][unknown])}: no complete cell "
+            "there is at a delay by which cases get reported."
+        )
+    if (tail := weights[-1] / weights.sum()) > 0.02:
+        yield (
+            f"{tail:.0%} of cases come at the longest delay seen, so others probably come later "
+            "still. The expected counts leave those out."
+        )
+
+
+def _charts(triangle: Triangle, level: float) -> list[Chart]:
+    counts = (
+        Layer("line", "cases", "period", "expected", "Expected in the end", "lower", "upper"),
+        Layer("points", "cases", "period", "reported", "Reported so far"),
+    )
+    band = f"The band is the {100 * level:g}% prediction interval of the final count."
+    title = "Cases corrected for reporting delay"
+    return [
+        Chart("cases", title, "Period of diagnosis", "Cases", counts, caption=band),
+        Chart(
+            "delays",
+            "Share reported by each delay",
+            f"Delay in {triangle.delay_unit}" if triangle.delay_unit else "Delay",
+            "Share reported",
+            (Layer("steps", "delays", "delay", "reported_by", "", "lower", "upper"),),
+            percent=True,
+            caption="Shares are of the cases reported within the longest delay in the data.",
+        ),
+    ]

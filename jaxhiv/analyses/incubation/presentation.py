@@ -1,0 +1,328 @@
+"""The estimates, tables, charts, findings and warnings of a fitted family."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pandas as pd
+
+from jaxhiv.analyses.common import Estimation, Presentation, renamed
+from jaxhiv.analyses.incubation.families import MOST_NODES, FamilyFit, Problem
+from jaxhiv.analyses.incubation.goodness_of_fit import Comparison, compare
+from jaxhiv.analyses.incubation.hypotheses import CONSTANT_HAZARD, FITS, RATIO, tests_table
+from jaxhiv.analyses.incubation.turnbull import SHARE, naive_mean, overlay
+from jaxhiv.durations import Duration
+from jaxhiv.errors import shortlist
+from jaxhiv.io.waiting_times import WaitingTimes
+from jaxhiv.models.incubation import Incubation
+from jaxhiv.report.charts import Chart, Layer
+from jaxhiv.report.wording import number, rounded
+from jaxhiv.result import Estimate
+
+# Families within this much AIC of the best fit about as well.
+_CLOSE = 2.0
+_BANDS = {"wald": "Wald", "nuts": "credible", "svi": "approximate credible"}
+
+
+def users_names(model: Incubation) -> dict[str, str]:
+    """The names of the estimates, for the model's labels."""
+    return {f"duration.{name}": name for name in model.duration.parameters()} | {
+        f"{array}[{name}]": f"coefficient_{name}"
+        for name in model.covariate_names
+        for array in ("coefficients", "log_time_ratios")
+    }
+
+
+def present_ranking(ranked: Sequence[FamilyFit], rows: WaitingTimes) -> Presentation:
+    """What stands even without an optimum. A family that has none shows only its supremum."""
+    best, compared = ranked[0], len(ranked) > 1
+    frame = pd.DataFrame(
+        {
+            "family": one.family,
+            "converged": one.converged,
+            "log_likelihood": one.log_likelihood,
+            "parameters": one.parameters,
+            "aic": one.aic,
+            "delta_aic": one.aic - best.aic,
+            "shift": float(one.fit.model.shift),
+            "median": float(one.outline.quartiles[1]),
+            "mean": float(one.outline.mean),
+        }
+        for one in ranked
+    )
+    frame.loc[~frame["converged"], ["shift", "median", "mean"]] = np.nan
+    frame = frame if any(one.profile for one in ranked) else frame.drop(columns="shift")
+    return Presentation(
+        reason=None if best.converged else _reason(best, rows, compared),
+        tables={"families": frame} if compared else {},
+        featured={"families": "Families, by AIC"} if compared else {},
+        warnings=list(_ranking_warnings(ranked, rows.unit)),
+        details={"family": best.family, "people": rows.count.sum(), "unit": rows.unit},
+    )
+
+
+def present(estimation: Estimation, problem: Problem, ranked: Sequence[FamilyFit]) -> Presentation:
+    """The best family's part of the result."""
+    best, rows, method = ranked[0], problem.rows, estimation.options.method
+    estimates = _estimates(estimation, best, rows)
+    counts = compare(best.fit.model, rows, best.parameters)
+    tests = tests_table(problem, best, counts.test)
+    curves = {"time": problem.times} | estimation.columns("cdf", "cdf")
+    curves |= {"density": best.outline.density, "hazard": best.outline.hazard}
+    fitted = pd.DataFrame(curves | {"beyond_data": problem.times > rows.longest})
+    tables = {"fitted": fitted, "counts": counts.table, "tests": tests} | overlay(rows)
+    if best.profile is not None:
+        tables["shift_profile"] = best.profile.table()
+    if len(ranked) > 1:
+        tables["family_curves"] = pd.concat(
+            pd.DataFrame({"family": one.family, "time": problem.times, "cdf": one.outline.cdf})
+            for one in ranked
+            if one.converged
+        ).reset_index(drop=True)
+
+    warnings = [*_unexplained(estimation, estimates), *_fit_warnings(best, rows, counts, method)]
+    # A normal distribution cannot stand in for a likelihood that never falls on one side.
+    unbounded = estimates["median"].upper == np.inf and not estimation.intervals.draws
+    if unbounded:
+        warnings.append(
+            "Other models will take this duration as known, though its median has no upper limit. "
+            "--uncertainty bootstrap passes its uncertainty on."
+        )
+    shifted = best.profile is not None or float(best.fit.model.shift) > 0
+    duration_of = Incubation.shifted_duration if shifted else _unshifted
+    band = "wald" if method == "profile" and not problem.profiles_curve(best) else method
+    return Presentation(
+        findings=list(_findings(estimation, ranked, rows, estimates, tests)),
+        estimates=estimates,
+        tables=tables,
+        featured={"tests": "Tests"} if len(tests) else {},
+        charts=_charts(tables, rows, band),
+        warnings=warnings,
+        details={"aic": best.aic}
+        | estimation.duration_details(duration_of, with_draws=not unbounded),
+    )
+
+
+def _unshifted(model: Incubation) -> Duration:
+    return model.duration
+
+
+def _estimates(estimation: Estimation, best: FamilyFit, rows: WaitingTimes) -> dict[str, Estimate]:
+    options, shift = estimation.options, float(estimation.model.shift)
+    estimates = {name: estimation.estimate(name) for name in estimation.model.scalar_names()}
+    if best.profile is not None:
+        limits = () if options.method == "none" else best.profile.limits(options.level)
+        estimates["shift"] = Estimate(shift, np.nan, *limits)
+    elif not shift:
+        estimates.pop("median_after_shift", None)
+    for index, name in enumerate(rows.covariates):
+        effect = estimates[f"coefficient_{name}"] = estimation.estimate("log_time_ratios", index)
+        with np.errstate(over="ignore", invalid="ignore"):
+            ratio, _, lower, upper = np.exp(effect).tolist()
+            estimates[f"time_ratio_{name}"] = Estimate(ratio, ratio * effect.se, lower, upper)
+    return estimates | {"naive_mean": naive_mean(rows, options)}
+
+
+def _charts(tables: dict[str, pd.DataFrame], rows: WaitingTimes, band: str) -> list[Chart]:
+    unit, counts = rows.unit, tables["counts"]
+    since = f"{unit.capitalize()} since exposure"
+    binned_by = "Calendar time" if "onset_end" in counts else since
+    shade = Layer("shade", "fitted", "time", "beyond_data", "Beyond the data")
+    curve: tuple[Layer, ...] = (
+        shade,
+        Layer("line", "fitted", "time", "cdf", "Fitted", "lower", "upper"),
+    )
+    if "turnbull" in tables:
+        curve += (Layer("dashed", "turnbull", "time", "cdf", "Turnbull's estimate"),)
+    caption = f"The fitted distribution function.{_at_reference(rows)}"
+    caption += f" The band holds {_BANDS.get(band, band)} intervals, time by time." * (
+        band != "none"
+    )
+    density = (shade, Layer("line", "fitted", "time", "density", "Fitted"))
+    charts = [
+        Chart("fitted", "Time to onset", since, SHARE, curve, caption=caption, percent=True),
+        Chart("density", "When onsets come", since, f"Density, per {unit[:-1]}", density),
+        Chart(
+            "counts",
+            f"Observed and expected onsets, by {binned_by.lower()}",
+            binned_by,
+            "People",
+            tuple(Layer("bars", "counts", "cell", y, y.title()) for y in ("observed", "expected")),
+            panels="cohort" if "cohort" in counts else None,
+            caption="Expected counts allow for each person's truncation window.",
+        ),
+    ]
+    if "shift_profile" in tables:
+        layer = Layer("line", "shift_profile", "shift", "log_likelihood")
+        title = "Profile likelihood of the shift"
+        charts.append(Chart("shift_profile", title, f"Shift, {unit}", "Log-likelihood", (layer,)))
+    if "family_curves" in tables:
+        layers = (shade, Layer("line", "family_curves", "time", "cdf", by="family"))
+        charts.append(Chart("families", "Each family's fit", since, SHARE, layers, percent=True))
+    return charts
+
+
+def _reason(best: FamilyFit, rows: WaitingTimes, compared: bool) -> str:
+    opening = f"The {best.family} family fits best, but has no optimum. " * compared
+    if best.singular:
+        return opening + (
+            "The likelihood has no finite maximum: it rises without end as the shift nears the "
+            "earliest exact time. Fix --shift, or give the recording step with --precision."
+        )
+    if not best.endless:
+        return opening + str(best.fit.reason)
+    runaway = shortlist(best.fit.labels(best.fit.runaway))
+    cause = "Add data, or choose a family with fewer parameters."
+    if not np.isfinite(rows.upper).any():
+        cause = "Nobody has had an onset. Check the column 'event', or follow people for longer."
+    elif np.isfinite(rows.truncated_above).all():
+        cause = (
+            "Only onsets before a cut-off were seen, and they do not show how many are still to "
+            "come. --family turnbull gives the distribution among those that could be seen."
+        )
+    elif rows.covariates:
+        cause = "Check for a level of a covariate with no onsets, or with only open intervals."
+    return opening + (
+        f"The likelihood has no finite maximum: it keeps rising with {runaway} running off to "
+        f"the end of the range, and its logarithm had reached {best.log_likelihood:z.3f}. These "
+        f"data support no estimate. {cause}"
+    )
+
+
+def _at_reference(rows: WaitingTimes) -> str:
+    """A sentence on the covariate values at which results hold, if there are any."""
+    values = [
+        f"{name} = {value if isinstance(value, str) else number(value)}"
+        for name, value in rows.reference.items()
+    ]
+    return f" This holds at {', '.join(values)}." if values else ""
+
+
+def _findings(
+    estimation: Estimation,
+    ranked: Sequence[FamilyFit],
+    rows: WaitingTimes,
+    estimates: dict[str, Estimate],
+    tests: pd.DataFrame,
+) -> Iterator[str]:
+    def said(name: str, unit: str = rows.unit) -> str:
+        return (
+            estimation.in_words(estimates[name], unit)
+            if estimates[name].value < np.inf
+            else "no end"
+        )
+
+    best = ranked[0]
+    if len(ranked) > 1:
+        close = shortlist(one.family for one in ranked[1:] if one.aic < best.aic + _CLOSE)
+        yield f"The {best.family} family has the least AIC" + (
+            f"; within {_CLOSE:g} of it are {close}." if close else "."
+        )
+    yield (
+        f"Among {number(rows.count.sum())} people, the time to onset has a median of "
+        f"{said('median')} and a mean of {said('mean')}.{_at_reference(rows)}"
+    )
+    yield (
+        f"The plain average of the onsets seen, which ignores censoring and truncation, is "
+        f"{rounded(estimates['naive_mean'].value)} {rows.unit}."
+    )
+    if "shift" in estimates:
+        yield f"No onset comes before {said('shift')}."
+    for name in rows.covariates[:8]:
+        yield f"For each unit of {name}, times are multiplied by {said(f'time_ratio_{name}', '')}."
+    for test in tests.itertuples():
+        p_value = f"p = {number(test.p_value, 2)}" if test.p_value > 1e-15 else "p < 1e-15"
+        if test.test == CONSTANT_HAZARD and test.method == RATIO:
+            verdict = (
+                "fits worse" if test.p_value < 1 - estimation.options.level else "is not rejected"
+            )
+            yield f"A constant hazard, the exponential family, {verdict} ({p_value})."
+        elif test.test == FITS:
+            yield (
+                f"Observed against expected counts give chi-square {rounded(test.statistic)} on "
+                f"{test.degrees_of_freedom} degrees of freedom, {p_value}."
+            )
+
+
+def _fit_warnings(
+    best: FamilyFit, rows: WaitingTimes, counts: Comparison, method: str
+) -> Iterator[str]:
+    median, unit = best.outline.quartiles[1], rows.unit
+    if not np.isfinite(best.outline.mean):
+        yield (
+            "The fitted tail is so heavy that the mean is infinite, as is any quantile that is "
+            "never reached. Quote the share progressed by a time, with --progressed-by."
+        )
+    if rows.longest < median < np.inf:
+        yield (
+            f"The median lies beyond the longest time seen, {rounded(rows.longest)} {unit}, and "
+            "rests on the family's form alone."
+        )
+    if method == "wald" and np.isfinite(rows.truncated_above).all():
+        yield (
+            "Every row is truncated above, so the data may set no upper limit on the time, which "
+            "Wald intervals cannot show. Check with --uncertainty profile."
+        )
+    if best.family == "gumbel" and best.outline.cdf[0] > 0.01:
+        yield f"The fitted Gumbel puts {best.outline.cdf[0]:.0%} of onsets before exposure."
+    if best.nodes_needed > MOST_NODES:
+        yield (
+            "The exposure windows are far wider than the spread of the fitted times, so the "
+            "average over them is inexact. Distrust the spread."
+        )
+    if counts.test.p_value < 0.01:
+        yield (
+            f"The {best.family} family fits the counts poorly, so the intervals understate the "
+            "error. Compare it with --family all and --family turnbull."
+        )
+    elif counts.shared > 0.25 and counts.test.degrees_of_freedom:
+        yield (
+            f"{counts.shared:.0%} of people could lie in more than one bin and were shared out by "
+            "the fit itself, so Pearson's test has little power."
+        )
+    if best.profile is not None and best.profile.spike:
+        yield (
+            "The likelihood rises without end as the shift nears the earliest exact time. The "
+            "estimate is the highest peak before that; --precision removes the spike."
+        )
+    if best.profile is not None and method != "none":
+        others = " and the other intervals" * (method != "profile")
+        yield (
+            "The shift's profile has kinks, so it has a profile interval and no standard error. "
+            f"The other standard errors{others} take it as known, as do the duration's draws."
+        )
+
+
+def _ranking_warnings(ranked: Sequence[FamilyFit], unit: str) -> Iterator[str]:
+    """What the other families say of the best one."""
+    if lost := [one.family for one in ranked[1:] if not one.converged]:
+        yield f"No optimum, and so no estimates, for: {shortlist(lost)}."
+    if not ranked[0].converged:
+        return
+    close = [one for one in ranked if one.aic < ranked[0].aic + _CLOSE]
+    medians = [one.outline.quartiles[1] for one in close if one.converged]
+    if endless := [one.family for one in close[1:] if not one.converged]:
+        yield (
+            f"{shortlist(endless)}: about as good a fit, with no finite maximum. The estimates "
+            "then come from the choice of family, not from the data."
+        )
+    if medians and max(medians) > 1.25 * min(medians):
+        yield (
+            f"Families that fit about equally well give medians from {rounded(min(medians))} to "
+            f"{rounded(max(medians))} {unit}. The intervals do not cover the choice of family."
+        )
+    if endless := [
+        one.family for one in ranked[1:] if one.converged and one.outline.mean == np.inf
+    ]:
+        yield f"The mean is infinite under: {shortlist(endless)}."
+
+
+def _unexplained(estimation: Estimation, estimates: dict[str, Estimate]) -> Iterator[str]:
+    """Name the unbounded limits, unless a warning has spoken of them already."""
+    said = " ".join(renamed(estimation.intervals.warnings, users_names(estimation.model)))
+    if names := [
+        name
+        for name, own in estimates.items()
+        if np.isfinite(own.value) and np.isinf([own.lower, own.upper]).any()
+        if name.replace("time_ratio_", "coefficient_") not in said
+    ]:
+        yield f"The data leave the interval of {shortlist(names)} unbounded."

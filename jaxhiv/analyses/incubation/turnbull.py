@@ -1,0 +1,176 @@
+"""Turnbull's estimate of a table's rows, with its summaries and their bootstrap limits."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from jaxhiv import progress
+from jaxhiv.analyses.common import Presentation
+from jaxhiv.errors import shortlist
+from jaxhiv.inference.options import Interval, Uncertainty
+from jaxhiv.inference.wald import wald_interval
+from jaxhiv.io.tables.cells import Values
+from jaxhiv.io.waiting_times import WaitingTimes
+from jaxhiv.models.incubation.turnbull import Turnbull, turnbull
+from jaxhiv.parameters import NON_NEGATIVE
+from jaxhiv.report.charts import Chart, Layer
+from jaxhiv.report.wording import number, rounded, with_limits
+from jaxhiv.result import Estimate
+
+SHARE = "Share who have had the onset"
+_MOST_ROWS_TO_OVERLAY = 1000
+
+
+def present_turnbull(
+    rows: WaitingTimes, options: Uncertainty, quantiles: tuple, progressed_by: tuple
+) -> Presentation:
+    """The masses, the curve, and the summaries that they allow."""
+    with progress.task("Fitting"):
+        estimate = _estimate(rows, rows.count)
+    warnings = list(_limitations(rows, estimate))
+    if not estimate.converged:
+        reason = (
+            "Turnbull's estimate has no single optimum that could be found, as when the "
+            "truncation windows overlap too little to link early and late times. Leave out the "
+            "most extreme rows, or choose a family."
+        )
+        return Presentation(reason=reason, warnings=warnings)
+
+    times, shares = estimate.corners()
+    names = ["mean", "median", *(f"quantile_{p:.10g}" for p in quantiles)]
+    names += [f"progressed_by_{time:.10g}" for time in progressed_by]
+
+    def quantities(one: Turnbull) -> Values:
+        summaries = one.mean(), *one.quantile(np.append(0.5, quantiles))
+        return np.append(summaries, one.cdf(np.append(progressed_by, times)))
+
+    values = Interval.bare(quantities(estimate))
+    if options.method == "bootstrap":
+        values, failed = _bootstrap(rows, values.value, quantities, options)
+        warnings += options.replicate_warnings(failed)
+    estimates = {name: Estimate.of(values, index) for index, name in enumerate(names)}
+    if estimate.upper[-1] == np.inf:
+        estimates["mean"] = Estimate(np.nan)
+    elif unbounded := [name for name in names if estimates[name].upper == np.inf]:
+        warnings.append(
+            f"There is no upper limit for {shortlist(unbounded)}: in many replicates the longest "
+            "time is censored."
+        )
+    # Both corners of a jump share a time, and the first takes the limits from before it.
+    place = len(names) + np.arange(len(times)) - np.append(np.diff(times) == 0, False)
+    curve = {
+        "time": times,
+        "cdf": shares,
+        "lower": values.lower[place],
+        "upper": values.upper[place],
+    }
+    masses = {"lower": estimate.lower, "upper": estimate.upper, "mass": estimate.mass}
+    value, _, lower, upper = estimates["median"]
+    median = with_limits(value, lower, upper, options.level, rows.unit)
+    return Presentation(
+        log_likelihood=float(estimate.log_likelihood),
+        findings=[
+            f"Among {number(rows.count.sum())} people, the median time to onset is "
+            f"{median if np.isfinite(value) else 'not reached'}.",
+            f"The estimate has {len(estimate.mass):,} masses. Summaries take each as spread evenly "
+            "over its interval."
+            + (" --uncertainty bootstrap gives them limits." if options.method == "none" else ""),
+        ],
+        estimates=estimates | {"naive_mean": naive_mean(rows, options)},
+        tables={"masses": pd.DataFrame(masses), "fitted": pd.DataFrame(curve)},
+        featured={"masses": "Masses"},
+        charts=[_chart(rows.unit, options.method)],
+        warnings=warnings,
+        details={"unit": rows.unit, "optimality_violation": max(estimate.violation, 0.0)},
+    )
+
+
+def overlay(rows: WaitingTimes) -> dict[str, pd.DataFrame]:
+    """Turnbull's curve as a table, where it estimates just what a family's curve does."""
+    truncated = np.isfinite([rows.truncated_below, rows.truncated_above]).all(axis=1).any()
+    if truncated or rows.window.any() or rows.covariates or len(rows.count) > _MOST_ROWS_TO_OVERLAY:
+        return {}
+    estimate = _estimate(rows, rows.count)
+    curve = pd.DataFrame(np.transpose(estimate.corners()), columns=["time", "cdf"])
+    return {"turnbull": curve} if estimate.converged else {}
+
+
+def naive_mean(rows: WaitingTimes, options: Uncertainty) -> Estimate:
+    """The plain average of the onsets that were seen, with its normal limits."""
+    seen = np.isfinite(rows.upper)
+    if not seen.any():
+        return Estimate(np.nan)
+    times, count = rows.midpoints()[seen], rows.count[seen]
+    mean = np.average(times, weights=count)
+    if options.method == "none" or count.sum() <= 1:
+        return Estimate(float(mean))
+    error = np.sqrt(np.average((times - mean) ** 2, weights=count) / (count.sum() - 1))
+    return Estimate.of(wald_interval(mean, error, ndtri(options.tails[1]), NON_NEGATIVE))
+
+
+def _estimate(rows: WaitingTimes, count: Values) -> Turnbull:
+    ends = np.array([rows.lower, rows.upper, rows.truncated_below, rows.truncated_above])
+    ends = np.round(ends - rows.middle_exposures(), 10) if rows.window.any() else ends
+    lower, upper, below, above = ends.clip(0)[:, count > 0]
+    return turnbull(lower, upper, below, above, count[count > 0])
+
+
+def _bootstrap(
+    rows: WaitingTimes,
+    value: Values,
+    quantities: Callable[[Turnbull], Values],
+    options: Uncertainty,
+) -> tuple[Interval, int]:
+    """Percentile limits, each for the worst place of an open-ended mass; and the failures."""
+    rng, people, draws = np.random.default_rng(options.seed), rows.count.sum(), []
+    with progress.task("Bootstrapping", options.draws) as advance:
+        for _ in range(options.draws):
+            one = _estimate(rows, 1.0 * rng.multinomial(max(round(people), 1), rows.count / people))
+            if one.converged:
+                draws.append(np.sort([quantities(each) for each in one.extremes()], axis=0))
+            advance(1)
+    sides = np.reshape(draws, (-1, 2, len(value))).swapaxes(0, 1)
+    least, most = (Interval.of_draws(value, side, options) for side in sides)
+    se = np.where(least.se == most.se, least.se, np.nan)
+    return Interval(value, se, least.lower, most.upper), options.draws - len(draws)
+
+
+def _limitations(rows: WaitingTimes, estimate: Turnbull) -> Iterator[str]:
+    middle, unit = rows.middle_exposures(), rows.unit
+    if rows.window.any():
+        yield (
+            "Turnbull's estimator needs known exposures, so each was put at the middle of its "
+            "window. That is an approximation, which the parametric families do not make."
+        )
+    if (latest := (rows.truncated_above - middle).max()) < np.inf:
+        yield (
+            f"No time above {rounded(latest)} {unit} could be seen. Every figure holds only among "
+            "people whose onset comes by then, and understates the time for all."
+        )
+    if (earliest := (rows.truncated_below - middle).min()) > 0:
+        yield (
+            f"No time below {rounded(earliest)} {unit} could be seen. Every figure holds only "
+            "among people with no onset by then."
+        )
+    for start, end in estimate.gaps[:3]:
+        yield (
+            f"Nobody was at risk between {rounded(start)} and {rounded(end)} {unit}, so the "
+            "distribution is not identified. As in Kaplan and Meier's estimate, no onset was put "
+            "there; if there are some, the estimates are biased."
+        )
+    if estimate.converged and estimate.upper[-1] == np.inf:
+        yield (
+            f"A share {rounded(estimate.mass[-1])} has had no onset by "
+            f"{rounded(estimate.lower[-1])} {unit}. That mass has no upper end, so the mean is "
+            "undefined, as is any quantile or limit that falls in it."
+        )
+
+
+def _chart(unit: str, method: str) -> Chart:
+    caption = "Where the line slopes, the data do not say when within that stretch the onsets came."
+    caption += " The band holds bootstrap intervals, time by time." * (method == "bootstrap")
+    title, since = "Time to onset, with no family assumed", f"{unit.capitalize()} since exposure"
+    layer = Layer("line", "fitted", "time", "cdf", "", "lower", "upper")
+    return Chart("fitted", title, since, SHARE, (layer,), caption=caption, percent=True)
