@@ -33,6 +33,19 @@ def keeps_order(by_name: Mapping[str, Interval], order: Order) -> bool:
     return not any(_beyond(by_name[b.name], b).any() for b in _order_bounds(by_name, order))
 
 
+def rising(interval: Interval) -> Interval:
+    """The limits of a rising curve, widened to admit what those at other points admit.
+
+    If the curve may be as low as some value later on, it may be so now too.
+    """
+    lower, upper = (
+        np.fmin.accumulate(interval.lower[::-1])[::-1],
+        np.fmax.accumulate(interval.upper),
+    )
+    limits = np.where(np.isnan(_limits(interval)), np.nan, [lower, upper])
+    return interval._replace(lower=limits[0], upper=limits[1])
+
+
 def withhold_impossible(
     intervals: Intervals, constraints: Mapping[str, Constraint], order: Order
 ) -> Intervals:
