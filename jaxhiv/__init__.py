@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from jaxhiv.analyses.cd4 import cd4 as cd4
     from jaxhiv.analyses.check import check as check
     from jaxhiv.analyses.delays import delays as delays
+    from jaxhiv.analyses.epp import epp as epp
     from jaxhiv.analyses.general import analyse as analyse
     from jaxhiv.analyses.incubation import incubation as incubation
     from jaxhiv.analyses.joint import joint as joint
@@ -55,6 +56,7 @@ _HOMES = {
     "delays": "analyses.delays",
     "incubation": "analyses.incubation",
     "cd4": "analyses.cd4",
+    "epp": "analyses.epp",
     "partners": "analyses.partners",
     "sensitivity": "analyses.sensitivity",
     "sweep": "analyses.sweep",

@@ -8,6 +8,7 @@ from jaxhiv.inference.bayes.embedding import Embedded
 from jaxhiv.inference.bayes.posterior import Posterior
 from jaxhiv.inference.bayes.sampling import draw_posterior
 from jaxhiv.inference.fitting import Fit
+from jaxhiv.inference.options import BAYESIAN
 from jaxhiv.inference.uncertainty import can_sample
 from jaxhiv.io.priors import PriorSource, read_priors
 
@@ -20,7 +21,7 @@ def sample_posterior(
     draws: int = 1000,
     seed: int = 0,
 ) -> Posterior:
-    """Draw from the posterior of a fit by "nuts" or "svi". Look at the result's `reason` first.
+    """Draw from a fit's posterior by "nuts", "svi" or "importance". Look at its `reason` first.
 
     Args:
         fitted: What `jaxhiv.fit` returns, or an analysis's `result.fit`.
@@ -28,8 +29,10 @@ def sample_posterior(
         draws: Their number, in each of four chains for NUTS.
     """
     _check_fit(fitted)
-    if method not in ("nuts", "svi"):
-        raise InputError(f"There is no method '{method}' for a posterior. Give nuts or svi.")
+    if method not in BAYESIAN:
+        raise InputError(
+            f"There is no method '{method}' for a posterior. Give nuts, svi or importance."
+        )
     options = read_options(method, 0.95, draws, seed, priors)
     if fitted.reason and not can_sample(fitted, options):
         raise InputError(f"There is no optimum to start from. {fitted.reason}")

@@ -51,7 +51,7 @@ class Intervals:
         str | None,
         typer.Option(
             metavar="METHOD",
-            help="none, wald, profile, bootstrap, nuts or svi.",
+            help="none, wald, profile, bootstrap, nuts, svi or importance.",
             rich_help_panel=_PANEL,
         ),
     ] = None
@@ -85,7 +85,7 @@ class Intervals:
         """Refuse an export that would fail only after the sampling."""
         if self.arviz is None:
             return
-        if self.uncertainty not in ("nuts", "svi"):
+        if self.uncertainty not in ("nuts", "svi", "importance"):
             raise InputError("--arviz writes posterior draws. Add --uncertainty nuts.")
         check_draws_file(self.arviz)
 

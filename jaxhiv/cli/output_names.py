@@ -11,6 +11,7 @@ _BY_COMMAND = {
     "cd4": "years.csv diagnoses.csv diagnosis_rates.csv ecdc.csv diagnoses.png",
     "check": "columns.csv",
     "delays": "cases.csv delays.csv cases.png delays.png",
+    "epp": "years.csv ages.csv prevalence.png incidence.png deaths.png pyramid.png",
     "incubation": "fitted.csv fitted.png",
     "joint": "data_sets.csv",
     "optimise": "allocation.csv budgets.csv allocations.csv courses.csv budgets.png",

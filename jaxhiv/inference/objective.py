@@ -35,6 +35,8 @@ class Objective(eqx.Module):
         """Value, gradient and curvature: Fisher information for counts, else the Hessian."""
         if suits_scoring(self.model):
             return self._fisher_expansion(self.model, position)[:3]
+        if type(self.model).linear_predictor is not Model.linear_predictor:
+            return self._gauss_newton_expansion(position)
         return _newton_expansion(self, position)
 
     def expand_for_search(self, position: Position) -> Expansion:
@@ -42,6 +44,19 @@ class Objective(eqx.Module):
         if suits_scoring(self.model) and self.model.curved:
             return self._fisher_expansion(self.model, position)
         return Expansion(*self.expand(position))
+
+    def _gauss_newton_expansion(self, position: Position) -> tuple[Scalar, Position, Matrix]:
+        """Exact in value and gradient. The curvature takes the predictor as linear."""
+        predictor, jacobian = value_and_jacobian(
+            lambda at: self.space.place(self.model, at).linear_predictor(self.data), position
+        )
+
+        def linearised(at: Position) -> Scalar:
+            model = self.space.place(self.model, at)
+            moved = predictor + jnp.tensordot(at - position, jacobian, 1)
+            return -model.log_likelihood_at(moved, self.data) - model.log_prior()
+
+        return _newton_expansion(linearised, position)
 
     def _fisher_expansion(self, start: CountModel, position: Position) -> Expansion:
         def given(expected: Array, position: Position) -> Scalar:

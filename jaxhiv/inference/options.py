@@ -10,7 +10,8 @@ from jaxtyping import Float
 from jaxhiv.errors import InputError, suggestion
 from jaxhiv.inference.bayes.posterior import Posterior
 
-Method = Literal["none", "wald", "profile", "bootstrap", "nuts", "svi"]
+Method = Literal["none", "wald", "profile", "bootstrap", "nuts", "svi", "importance"]
+BAYESIAN = ("nuts", "svi", "importance")
 MAX_DRAWS = 100_000
 
 
@@ -42,7 +43,7 @@ class Uncertainty:
 
     @property
     def is_bayesian(self) -> bool:
-        return self.method in ("nuts", "svi")
+        return self.method in BAYESIAN
 
     @property
     def tails(self) -> tuple[float, float]:

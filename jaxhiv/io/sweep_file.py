@@ -20,7 +20,9 @@ class FitSettings(Section):
 
     model_config = ConfigDict(extra="allow")
 
-    analysis: Literal["ages", "backcalc", "cd4", "delays", "incubation", "partners", "stages"]
+    analysis: Literal[
+        "ages", "backcalc", "cd4", "delays", "epp", "incubation", "partners", "stages"
+    ]
     group: str | None = None
 
 

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from jaxhiv.models.counts import CountModel as CountModel
     from jaxhiv.models.counts import NegativeBinomial as NegativeBinomial
     from jaxhiv.models.counts import Poisson as Poisson
+    from jaxhiv.models.epp import AgeStructured as AgeStructured
     from jaxhiv.models.incubation import Incubation as Incubation
     from jaxhiv.models.incubation import observations as observations
     from jaxhiv.models.observed import Dynamics as Dynamics
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
 
 _HOMES = {
     "AgeModel": "ages",
+    "AgeStructured": "epp",
     "BackCalculation": "backcalc",
     "CaseSeries": "backcalc",
     "Incubation": "incubation",

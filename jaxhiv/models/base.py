@@ -77,6 +77,17 @@ class Model(Parametrised):
         """
         return ()
 
+    def linear_predictor(self, data: Any) -> Array | None:
+        """The costly part of a likelihood that equals `log_likelihood_at` of it, or else None.
+
+        A fit then takes Gauss-Newton steps, which need only first derivatives of this part.
+        """
+        return None
+
+    def log_likelihood_at(self, predictor: Array, data: Any) -> Scalar:
+        """The log-likelihood, given what `linear_predictor` returned."""
+        raise NotImplementedError
+
     def observed(self, data: Any) -> Array | None:
         """What `predict` is compared with, in its shape: by default the data's `counts`, if any."""
         return getattr(data, "counts", None)

@@ -34,7 +34,8 @@ class Chart:
 
     `reference` is a value of y to mark with a rule, such as 1 for ratios. `percent` labels shares
     as percentages. `colours` gives series, by their value of `by`, a fixed place in the palette, so
-    that they look the same in several charts.
+    that they look the same in several charts. In a `pyramid`, sideways bars lie over each other,
+    and a value's sign only says on which side it stands.
     """
 
     name: str
@@ -49,6 +50,7 @@ class Chart:
     log_x: bool = False
     percent: bool = False
     colours: dict[str, int] = dataclasses.field(default_factory=dict, hash=False)
+    pyramid: bool = False
 
     @classmethod
     def from_document(cls, entry: dict[str, Any]) -> "Chart":

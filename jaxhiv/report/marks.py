@@ -12,17 +12,17 @@ from jaxhiv.report.scales import AxisScale, spacing
 from jaxhiv.report.series import INK, ChartPanel, Key, Trace
 
 
-def draw_series(axes: Axes, panel: ChartPanel, scale: AxisScale) -> None:
+def draw_series(axes: Axes, panel: ChartPanel, scale: AxisScale, overlaid: bool = False) -> None:
     """Draw a panel's series. `scale` is the axis of values, whose edges cut long intervals."""
     # Bars stand side by side, and so do points in named rows.
     dodged = [each for each in panel.series if each.key.kind == "bars" or panel.sideways]
     room = 0.75 if panel.names else 0.92 * min((spacing(each.x) for each in dodged), default=1)
-    width, slot = room / max(len(dodged), 1), 0
+    width, slot = room / max(len(dodged) * (not overlaid), 1), 0
     for series in panel.series:
         series = series._replace(y=np.where(np.isfinite(series.y), series.y, np.nan))
         if series.key.kind == "bars" or panel.sideways:
             series = series._replace(x=series.x + (slot + 0.5) * width - room / 2)
-            slot += 1
+            slot += not overlaid
         if series.key.kind == "shade":
             _shade(axes, series)
         elif series.key.kind == "bars":

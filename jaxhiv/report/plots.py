@@ -224,13 +224,15 @@ def _fill(
         axes.set_yticks(range(len(names)), names, parse_math=False)
         axes.set_ylim(max(len(names), 3) - 0.5, -0.5)
         axes.yaxis.grid(False)
+        if chart.pyramid:
+            axes.xaxis.set_major_formatter(lambda value, place: y.label(abs(value), place))
     else:
         y.apply(axes.yaxis, y_ticks)
         x.apply(axes.xaxis, _ticks_in(width, x))
         if names:
             every = int(len(names) * _CHARACTER * (longest + 2) / width) + 1
             axes.set_xticks(range(0, len(names), every), names[::every], parse_math=False)
-    draw_series(axes, panel, y)
+    draw_series(axes, panel, y, overlaid=chart.pyramid)
     rule = 0 if chart.reference is None and y.low < 0 < y.high else chart.reference
     if rule is not None:
         (axes.axvline if panel.sideways else axes.axhline)(rule, color="#777777", linewidth=0.9)

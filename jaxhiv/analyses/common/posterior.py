@@ -1,4 +1,4 @@
-"""What every analysis needs for `nuts` and `svi`: priors in, diagnostics and a verdict out."""
+"""What every analysis needs for a posterior: priors in, diagnostics and a verdict out."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -67,6 +67,11 @@ def _finding(posterior: Posterior, runs: pd.DataFrame) -> str:
     opening = "Estimates are posterior medians with credible intervals, from"
     if posterior.method == "svi":
         return f"{opening} a variational approximation with a gap of {runs['gap'].max():.2f}."
+    if posterior.method == "importance":
+        return (
+            f"{opening} importance sampling: at least {runs['effective_draws'].min():,.0f} "
+            f"effective draws, and a Pareto k of at most {runs['pareto_k'].max():.2f}."
+        )
     fewest = runs[["ess_bulk", "ess_tail"]].min(axis=None)
     return (
         f"{opening} {runs['chains'].max()} chains of {runs['draws'].max():,} draws: R-hat at most "

@@ -15,6 +15,7 @@ from jaxhiv.errors import InputError, shortlist, suggestion
 from jaxhiv.inference.fitting import Fit
 from jaxhiv.io.sweep_file import FitFile
 from jaxhiv.io.toml import Section, validate
+from jaxhiv.models.base import Model
 from jaxhiv.result import Result
 
 # A sweep starts from the estimate, and has no use for its intervals.
@@ -63,8 +64,8 @@ def run_analysis(file: FitFile) -> Result:
     return analysis(**keywords, uncertainty="none")
 
 
-def fit_of(result: Result, group: str | None) -> Fit:
-    """The one fit of a result, or that of one of its groups."""
+def fit_of(result: Result, group: str | None) -> Fit | Model:
+    """The one fit of a result, that of one of its groups, or the model that it projected."""
     if not result.converged:
         raise InputError(f"There is no fitted model to vary. {result.reason}")
     fits = result.fit if isinstance(result.fit, Mapping) else {None: result.fit}
@@ -77,6 +78,6 @@ def fit_of(result: Result, group: str | None) -> Fit:
         remedy = suggestion(group, map(str, fits)) if len(fits) > 1 else "Leave group out."
         raise InputError(f"fit.group: there is no model for '{group}'. {remedy}")
     fitted = next(iter(fits.values())) if group is None else fits[group]
-    if not isinstance(fitted, Fit):
+    if not isinstance(fitted, Fit | Model):
         raise InputError("This result holds no fitted model. Run a parametric analysis afresh.")
     return fitted

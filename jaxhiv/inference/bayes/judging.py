@@ -9,6 +9,7 @@ from jaxtyping import Float
 
 from jaxhiv.errors import shortlist
 from jaxhiv.inference.bayes.diagnostics import LEAST_EFFECTIVE, MOST_DIVERGENT, MOST_R_HAT, Mixing
+from jaxhiv.inference.bayes.pareto import MOST_PARETO_K
 from jaxhiv.inference.bayes.posterior import Check, Rows
 from jaxhiv.inference.bayes.target import Setting
 
@@ -18,7 +19,6 @@ Points = Float[np.ndarray, "draw moving"]
 _NOTABLE_SHARE = 0.1
 _SURPRISING = 0.01
 _MOST_GAP = 0.5
-_MOST_PARETO_K = 0.7
 
 
 def diagnostic_rows(
@@ -80,7 +80,9 @@ def prior_rows(setting: Setting, points: Points) -> Rows:
 
 def reason(facts: dict[str, Any], diagnostics: Rows, points: Points) -> str | None:
     """Why the draws cannot be trusted, or None."""
-    if "pareto_k" in facts:
+    if "effective_draws" in facts:
+        return importance_reason(facts)
+    if "gap" in facts:
         if facts["gap"] <= _MOST_GAP:
             return None
         return (
@@ -113,6 +115,18 @@ def reason(facts: dict[str, Any], diagnostics: Rows, points: Points) -> str | No
     )
 
 
+def importance_reason(facts: dict[str, Any]) -> str | None:
+    """Why resampled draws cannot be trusted, or None."""
+    needed = min(LEAST_EFFECTIVE, facts["draws"] / 2)
+    if facts["pareto_k"] <= MOST_PARETO_K and facts["effective_draws"] >= needed:
+        return None
+    return (
+        f"Importance sampling did not cover the posterior: Pareto k is {facts['pareto_k']:.2f} (it "
+        f"must be at most {MOST_PARETO_K}), with {facts['effective_draws']:.0f} effective draws "
+        f"({needed:.0f} needed). Give firmer --priors, or use --uncertainty nuts."
+    )
+
+
 def cautions(facts: dict[str, Any], priors: Rows, checks: dict[str, Check]) -> list[str]:
     """What falls short of a refusal."""
     warnings = []
@@ -121,7 +135,7 @@ def cautions(facts: dict[str, Any], priors: Rows, checks: dict[str, Check]) -> l
             f"{facts['divergences']} of {_transitions(facts):,} transitions diverged, so the far "
             "tails of the posterior may be under-explored."
         )
-    if facts.get("pareto_k", 0) > _MOST_PARETO_K and facts["gap"] <= _MOST_GAP:
+    if facts.get("gap", np.inf) <= _MOST_GAP and facts["pareto_k"] > MOST_PARETO_K:
         warnings.append(
             f"The posterior has heavier tails than its variational approximation (Pareto k is "
             f"{facts['pareto_k']:.2f}). Check limits that you will quote by --uncertainty nuts."

@@ -11,6 +11,7 @@ from jaxhiv import progress
 from jaxhiv.errors import InputError
 from jaxhiv.inference.bayes import judging
 from jaxhiv.inference.bayes.diagnostics import MOST_DIVERGENT, Mixing, mixing
+from jaxhiv.inference.bayes.importance import MOST_DIMENSIONS, importance_sample
 from jaxhiv.inference.bayes.nuts import CHAINS, MOST_STEPS, Chains, Transitions
 from jaxhiv.inference.bayes.posterior import Check, Posterior
 from jaxhiv.inference.bayes.svi import approximate
@@ -26,6 +27,7 @@ Draws = dict[str, Float[np.ndarray, "chain draw ..."]]
 _FEWEST_DRAWS = 100
 _MOST_THINNING = 16
 _REPLICATES = 400
+_SMALL_DATA = 20_000
 
 
 class _Run(NamedTuple):
@@ -54,7 +56,9 @@ def draw_posterior(fitted: Fit, options: Uncertainty, names: Mapping[str, str]) 
             f"--draws is {options.draws}, and a posterior needs {_FEWEST_DRAWS} or more."
         )
     setting = prepare(fitted, options.priors, names)
-    run = _by_nuts(setting, options) if options.method == "nuts" else _by_svi(setting, options)
+    run = {"nuts": _by_nuts, "svi": _by_svi, "importance": _by_importance}[options.method](
+        setting, options
+    )
     points = run.points.reshape(-1, run.points.shape[-1])
     checks = _checks(setting.target, points, options.seed)
     declared, model = fitted.model.declarations(), fitted.model
@@ -129,11 +133,35 @@ def _by_svi(setting: Setting, options: Uncertainty) -> _Run:
     return _Run(points, quantities(setting.target, points), {}, facts, {})
 
 
-def quantities(target: Target, points: Float[np.ndarray, "chain draw moving"]) -> Draws:
+def _by_importance(setting: Setting, options: Uncertainty) -> _Run:
+    target, start, root = setting[:3]
+    if start.size > MOST_DIMENSIONS:
+        raise InputError(
+            f"Importance sampling suits at most {MOST_DIMENSIONS} parameters, and this fit has "
+            f"{start.size}. Use --uncertainty nuts."
+        )
+    # Wide batches are the quickest, while the data leave room for them.
+    chunk = 64 if sum(map(np.size, jax.tree.leaves(target.data))) < _SMALL_DATA else 8
+
+    def log_density(points: np.ndarray) -> np.ndarray:
+        return np.asarray(map_sharded(Target.log_density, target, points, chunk=chunk))
+
+    sample = importance_sample(log_density, start, root, options.draws, options.seed)
+    facts = {"draws": options.draws} | {
+        name: getattr(sample, name)
+        for name in ("effective_draws", "pareto_k", "evaluations", "adaptations")
+    }
+    points = sample.points[None]
+    return _Run(points, quantities(target, points, chunk), {}, facts, {})
+
+
+def quantities(
+    target: Target, points: Float[np.ndarray, "chain draw moving"], chunk: int = 8
+) -> Draws:
     """The free parameters and the derived quantities at each point."""
     with progress.task("Working out each draw's results"):
         flat = points.reshape(-1, points.shape[-1])
-        found = jax.device_get(map_sharded(_quantities_at, target, flat, chunk=8))
+        found = jax.device_get(map_sharded(_quantities_at, target, flat, chunk=chunk))
     order = dict.fromkeys([*target.space.names, *found])
     return {name: found[name].reshape(*points.shape[:2], *found[name].shape[1:]) for name in order}
 

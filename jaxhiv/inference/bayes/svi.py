@@ -11,9 +11,9 @@ import numpyro.distributions as dist
 from jaxtyping import Array, Float
 from numpyro.infer import SVI, Trace_ELBO
 from scipy.special import logsumexp
-from scipy.stats import genpareto
 
 from jaxhiv import progress
+from jaxhiv.inference.bayes.pareto import smooth
 from jaxhiv.inference.bayes.target import Point, Setting, Target
 from jaxhiv.numerics.sharding import map_sharded
 from jaxhiv.parameters import Scalar
@@ -49,20 +49,7 @@ def approximate(setting: Setting, draws: int, seed: int) -> Approximation:
     if not np.isfinite(ratios).all():
         return Approximation(points[:draws], np.inf, np.inf)
     gap = logsumexp(ratios - ratios.mean()) - np.log(len(ratios))
-    return Approximation(points[:draws], float(gap), pareto_k(ratios))
-
-
-def pareto_k(log_ratios: Float[np.ndarray, " draw"]) -> float:
-    """The shape of a generalised Pareto law fitted to the largest ratios (Yao and others, 2018)."""
-    ordered = np.sort(log_ratios)
-    tail = np.exp(ordered[-int(3 * np.sqrt(len(ordered))) - 1 :] - ordered[-1])
-    if tail[0] > 0.5:
-        # Ratios that all but agree show a close fit, whatever the shape of their scatter.
-        return 0.0
-    if tail[-2] < 1e-30:
-        return np.inf
-    excess = tail[1:] - tail[0]
-    return float(genpareto.fit(excess / np.median(excess), 0.5, floc=0)[0])
+    return Approximation(points[:draws], float(gap), smooth(ratios).pareto_k)
 
 
 @eqx.filter_jit

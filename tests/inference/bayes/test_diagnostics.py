@@ -4,8 +4,8 @@ from scipy import signal, stats
 
 from jaxhiv.inference.bayes import judging
 from jaxhiv.inference.bayes.diagnostics import mixing
+from jaxhiv.inference.bayes.pareto import smooth
 from jaxhiv.inference.bayes.posterior import require_arviz
-from jaxhiv.inference.bayes.svi import pareto_k
 
 
 def chains(correlation, length=1000):
@@ -58,4 +58,4 @@ def test_what_is_constant_or_undefined_is_not_judged():
 @pytest.mark.parametrize("shape", [0.3, 1.0])
 def test_pareto_k_of_a_pareto_law(shape):
     ratios = stats.pareto(1 / shape).rvs(400_000, random_state=0)
-    assert pareto_k(np.log(ratios)) == pytest.approx(shape, abs=0.12)
+    assert smooth(np.log(ratios)).pareto_k == pytest.approx(shape, abs=0.12)

@@ -1,0 +1,56 @@
+"""Pareto smoothing of importance weights, and its diagnostic (Vehtari and others 2024)."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy.special import boxcox, softmax
+
+Weights = Float[np.ndarray, " draw"]
+
+# Above this tail index no practical number of draws makes the weighted estimates reliable.
+MOST_PARETO_K = 0.7
+
+
+class Smoothed(NamedTuple):
+    """Weights that sum to 1, and the tail index of the ratios that they came from."""
+
+    weights: Weights
+    pareto_k: float
+
+
+def smooth(log_ratios: Float[np.ndarray, " draw"]) -> Smoothed:
+    """The largest ratios replaced by the quantiles of a generalised Pareto fitted to them."""
+    ratios, count = np.exp(log_ratios - log_ratios.max()), len(log_ratios)
+    order = np.argsort(ratios)[-int(min(count / 5, 3 * np.sqrt(count))) - 1 :]
+    threshold, tail = ratios[order[0]], order[1:]
+    excess = ratios[tail] - threshold
+    if threshold > 0.5:
+        # Ratios that all but agree show a close fit, whatever the shape of their scatter.
+        return Smoothed(ratios / ratios.sum(), 0.0)
+    if excess[len(excess) // 4] < 1e-30:
+        return Smoothed(ratios / ratios.sum(), np.inf)
+    shape, scale = _fit_tail(excess)
+    beyond = 1 - (np.arange(len(tail)) + 0.5) / len(tail)
+    quantiles = threshold + scale * boxcox(1 / beyond, shape)
+    ratios[tail] = np.minimum(quantiles, 1.0)
+    return Smoothed(ratios / ratios.sum(), shape)
+
+
+def effective_size(weights: Weights) -> float:
+    """The number of independent draws that are worth as much as draws with these weights."""
+    return float(weights.sum() ** 2 / np.sum(weights**2))
+
+
+def _fit_tail(excess: Float[np.ndarray, " tail"]) -> tuple[float, float]:
+    """Zhang and Stephens's (2009) estimate from sorted values, with the shape drawn towards 0.5."""
+    count = len(excess)
+    points = 30 + int(np.sqrt(count))
+    quartile = excess[int(count / 4 + 0.5) - 1]
+    spacing = 1 - np.sqrt(points / (np.arange(points) + 0.5))
+    # The grid is of minus the shape over the scale, given which the best shape has a closed form.
+    grid = 1 / excess[-1] + spacing / (3 * max(quartile, 1e-30))
+    shapes = np.log1p(-grid[:, None] * excess).mean(axis=1)
+    best = softmax(count * (np.log(-grid / shapes) - shapes - 1)) @ grid
+    shape = np.log1p(-best * excess).mean()
+    return float((count * shape + 5) / (count + 10)), float(-shape / best)

@@ -1,0 +1,195 @@
+"""The surveillance data in EPP's part of a Spectrum file, which Java's XMLEncoder wrote."""
+
+import dataclasses
+import math
+from typing import Any
+from xml.etree.ElementTree import Element
+
+import numpy as np
+import pandas as pd
+
+from jaxhiv.errors import InputError
+from jaxhiv.io.epp.observations import check_rows, frame_of
+from jaxhiv.io.limits import MAX_GROUPS
+from jaxhiv.io.xml import parse_xml
+
+_REGION = "epp2011.core.sets.ProjectionSet"
+_FIRST_YEAR = 1985
+_MOST_SITES, _MOST_YEARS = 5000, 300
+_REMEDY = "Save it again in EPP, or give the data as a table with --surveillance."
+
+
+@dataclasses.dataclass(frozen=True)
+class Region:
+    """The properties of one region. Entries that the encoder left out are 0 or false."""
+
+    where: str
+    properties: dict[str, Element]
+    by_id: dict[str, Element]
+
+    def element(self, name: str) -> Element | None:
+        return self._resolved(self.properties.get(name), name)
+
+    def text(self, name: str) -> str:
+        """A string, a number, or the name of a constant."""
+        element = self.element(name)
+        if element is None:
+            return ""
+        return (element.findtext("string") or element.text or "").strip()
+
+    def number(self, name: str, text: str) -> float:
+        try:
+            value = float({"true": "1", "false": "0", "": "0"}.get(text, text))
+        except ValueError:
+            value = math.nan
+        if not math.isfinite(value):
+            raise self.refusal(name, f"holds '{text[:40]}', which is not a number")
+        return value
+
+    def entries(self, name: str, array: Element | None, most: int) -> list[Element | None]:
+        if array is None or array.tag == "null":
+            return []
+        length = array.get("length", "")
+        if array.tag != "array" or not length.isdecimal() or int(length[:9]) > most:
+            raise self.refusal(name, f"is not an array of at most {most:,} entries")
+        entries: list[Element | None] = [None] * int(length)
+        for entry in array:
+            index = entry.get("index", "")
+            if not index.isdecimal() or int(index[:9]) >= len(entries) or not len(entry):
+                raise self.refusal(name, f"has an entry '{index[:9]}' that does not fit its length")
+            entries[int(index)] = self._resolved(entry[0], name)
+        return entries
+
+    def vector(
+        self, name: str, array: Element | None = None, most: int = _MOST_SITES
+    ) -> np.ndarray:
+        entries = self.entries(name, self.element(name) if array is None else array, most)
+        texts = ("" if entry is None else (entry.text or "").strip() for entry in entries)
+        return np.array([self.number(name, text) for text in texts])
+
+    def matrix(self, name: str) -> list[np.ndarray]:
+        rows = self.entries(name, self.element(name), _MOST_SITES)
+        return [np.zeros(0) if row is None else self.vector(name, row, _MOST_YEARS) for row in rows]
+
+    def refusal(self, name: str, problem: str) -> InputError:
+        return InputError(f"{self.where}: the property {name} {problem}. {_REMEDY}")
+
+    def _resolved(self, element: Element | None, name: str) -> Element | None:
+        if element is None or (reference := element.get("idref")) is None:
+            return element
+        if reference not in self.by_id:
+            raise self.refusal(name, f"refers to '{reference[:40]}', which is not in the file")
+        return self.by_id[reference]
+
+
+@dataclasses.dataclass(frozen=True)
+class Workset:
+    """EPP's regions by name, and the kind of epidemic that they were set up for."""
+
+    name: str
+    regions: dict[str, Region]
+    epidemic_type: str
+
+    def epidemic_starts(self) -> dict[str, float]:
+        return {
+            name: region.number("priorT0vr", text)
+            for name, region in self.regions.items()
+            if (text := region.text("priorT0vr"))
+        }
+
+    def observations(self, *, as_eppasm: bool = False) -> tuple[pd.DataFrame, list[str]]:
+        """A row for each observation, and warnings about those that are left out."""
+        rows, warnings, mode = [], [], "HSS"
+        for name, region in self.regions.items():
+            # A region that states no mode has that of the one before.
+            mode = region.text("dataInputMode") or mode
+            own = _site_rows(region, "ancss", "survData", "survSampleSizes")
+            if mode == "ANC":
+                own += _site_rows(region, "ancrt", "PMTCTData", "PMTCTSiteSampleSizes")
+                census = ("censusPMTCTSurvData", "censusPMTCTSampleSizes")
+                own += _tested(region, census[1], *map(region.vector, census), type="census")
+            rows += [{"region": name} | row for row in own + _survey_rows(region, as_eppasm)]
+            if (region.vector("inputInc") > 0).any():
+                warnings.append(
+                    f"The estimates of incidence that {self.name} holds for {name} are not read. "
+                    "To fit them, give all the data as a table with --surveillance."
+                )
+        frame = frame_of(rows)
+        check_rows(frame, self.name, _REMEDY)
+        return frame, warnings
+
+
+def read_workset(name: str, content: bytes) -> Workset:
+    root = parse_xml(content, name)
+    by_id = {key: element for element in root.iter() if (key := element.get("id"))}
+    regions: dict[str, Region] = {}
+    for element in root.iter("object"):
+        if element.get("class") == _REGION:
+            region = Region(name, _properties(element), by_id)
+            label = region.text("name") or f"Region {len(regions) + 1}"
+            if label in regions:
+                raise InputError(f"{name} has two regions named '{label}'. Rename one in EPP.")
+            regions[label] = dataclasses.replace(region, where=f"{name}, region {label}")
+    if not 0 < len(regions) <= MAX_GROUPS:
+        raise InputError(
+            f"{name} has {len(regions)} objects of class {_REGION}, where there must be from 1 to "
+            f"{MAX_GROUPS}. {_REMEDY}"
+        )
+    whole = Region(name, _properties(root[0]), by_id)
+    return Workset(name, regions, whole.text("epidemicType"))
+
+
+def _properties(element: Element) -> dict[str, Element]:
+    return {key: child[0] for child in element if (key := child.get("property")) and len(child)}
+
+
+def _site_rows(region: Region, kind: str, percent: str, tested: str) -> list[dict[str, Any]]:
+    names = region.entries("siteNames", region.element("siteNames"), _MOST_SITES)
+    selected, percents = region.vector("siteSelected"), region.matrix(percent)
+    if not percents:
+        return []
+    sizes = region.matrix(tested)
+    for name, values in (("siteSelected", selected), (percent, percents), (tested, sizes)):
+        if len(values) != len(names):
+            raise region.refusal(name, f"has {len(values)} sites, and siteNames {len(names)}")
+    labels = ["" if name is None else (name.text or "").strip() for name in names]
+    rows = []
+    for place in np.flatnonzero(selected):
+        # Two sites of one name are still two sites.
+        site = labels[place]
+        site = site if site and labels.count(site) == 1 else f"{site} ({place + 1})".strip()
+        rows += _tested(region, tested, percents[place], sizes[place], type=kind, site=site)
+    return rows
+
+
+def _tested(
+    region: Region, name: str, percent: np.ndarray, size: np.ndarray, **labels: str
+) -> list[dict[str, Any]]:
+    """The years with both a prevalence and a sample size. -1 marks a missing value."""
+    if len(percent) != len(size):
+        raise region.refusal(name, f"has {len(size)} years, and its prevalences {len(percent)}")
+    return [
+        labels | {"year": _FIRST_YEAR + place, "value": percent[place] / 100, "n": size[place]}
+        for place in np.flatnonzero((percent != -1) & (size > 0))
+    ]
+
+
+def _survey_rows(region: Region, as_eppasm: bool) -> list[dict[str, Any]]:
+    if "surveyData" in region.properties:
+        raise InputError(
+            f"{region.where} holds its surveys under surveyData, a newer layout that cannot be "
+            "read. Give the antenatal data and the surveys as a table with --surveillance."
+        )
+    names = ("surveyYears", "surveyHIV", "surveyStandardError", "surveyIsUsed")
+    years, percent, errors, used = columns = [region.vector(name) for name in names]
+    for name, column in zip(names, columns, strict=True):
+        if len(column) not in (0, len(percent)) or (used.any() and not len(column)):
+            raise region.refusal(name, f"has {len(column)} entries, and surveyHIV {len(percent)}")
+    if not (len(years) and len(errors)):
+        return []
+    wanted = percent > 0 if as_eppasm else used > 0
+    return [
+        {"type": "survey", "year": years[i], "value": percent[i] / 100, "se": errors[i] / 100}
+        for i in np.flatnonzero(wanted)
+        if percent[i] != -1
+    ]

@@ -1,0 +1,69 @@
+"""How a country's adults divide among its regions."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from jaxhiv.errors import InputError
+from jaxhiv.io.epp.observations import AGES, SEXES
+from jaxhiv.io.epp.surveillance_table import read_ages, read_sexes
+from jaxhiv.io.tables import Table
+
+
+class Populations(NamedTuple):
+    """Each region's share of every age and sex in every year."""
+
+    regions: tuple[str, ...]
+    shares: Float[np.ndarray, "region year age sex"]
+
+
+def read_populations(table: Table, years: np.ndarray) -> Populations:
+    """Rows of `region` and `population`, which may be by `year`, `sex` and `age`.
+
+    Shares are interpolated between the years given, and stay as they are outside them.
+    """
+    codes, regions = table.categories("region")
+    people, count = table.numbers("population"), len(table)
+    table.reject(people <= 0, "population", "the population is not above 0", "Correct it.")
+    stated = table.numbers("year") if table.has("year") else np.zeros(count)
+    sexes = read_sexes(table) if table.has("sex") else np.full(count, "both")
+    everyone = (np.full(count, AGES[0]), np.full(count, AGES[-1]))
+    youngest, oldest = read_ages(table) if table.has("age") else everyone
+    table.refuse_unused()
+
+    places, known = pd.factorize(stated, sort=True)
+    sizes = np.zeros((len(regions), len(known), len(AGES), len(SEXES)))
+    bands = np.full(sizes.shape, -1)
+    band_of = pd.MultiIndex.from_arrays([youngest, oldest, sexes]).factorize()[0]
+    overlapping = np.zeros(count, bool)
+    for row in range(count):
+        ages = (youngest[row] <= AGES) & (oldest[row] >= AGES)
+        cells = np.outer(ages, [sexes[row] in (sex, "both") for sex in SEXES])
+        own = (codes[row], places[row])
+        overlapping[row] = sizes[own][cells].any()
+        sizes[own][cells], bands[own][cells] = people[row], band_of[row]
+    problem = "an earlier row covers the same people"
+    table.reject(overlapping, ["region", "year", "sex", "age"], problem, "Keep one.")
+    _check_cover(table, bands, regions, known)
+
+    shares = sizes / sizes.sum(axis=0)
+    between = np.stack([np.interp(years, known, unit) for unit in np.eye(len(known))])
+    return Populations(regions, np.einsum("rkas,kt->rtas", shares, between))
+
+
+def _check_cover(
+    table: Table, bands: np.ndarray, regions: tuple[str, ...], years: np.ndarray
+) -> None:
+    if (bands < 0).any():
+        region, year, age, sex = np.argwhere(bands < 0)[0]
+        when = f" in {years[year]:g}" if table.has("year") else ""
+        raise InputError(
+            f"{table.name} has no population of {regions[region]} for {SEXES[sex]}s aged "
+            f"{AGES[age]}{when}. Give every region all ages from 15, with the last as in 65+."
+        )
+    if (bands != bands[:1]).any():
+        raise InputError(
+            f"{table.name} divides its regions by different ages or sexes. Use one set."
+        )

@@ -1,0 +1,154 @@
+"""A year of infection, progression, death and treatment, in ten Euler steps."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxhiv.models.epp import treatment
+from jaxhiv.models.epp.country import AGE_50, FEMALE, STEP, STEPS, Country
+from jaxhiv.models.epp.schedule import Demand, Force, Rates, Year
+from jaxhiv.models.epp.state import (
+    ByAge,
+    ByGroup,
+    BySex,
+    ByStage,
+    People,
+    at_each_age,
+    by_group,
+    leading_sum,
+    moved_on,
+    ratio,
+    stored,
+    total,
+)
+
+
+class Flows(NamedTuple):
+    """Numbers of events. `excess_deaths` are those of people with HIV from causes besides AIDS."""
+
+    infections: ByAge
+    aids_deaths: ByAge
+    excess_deaths: ByAge
+    art_starts: ByStage
+
+
+class Setting(NamedTuple):
+    """What stays the same through a year's steps. Of `country`, only the switches are read."""
+
+    country: Country
+    rates: Rates
+    year: Year
+    births: Float[Array, "group-1 lane"]
+    last_negative: ByGroup
+
+
+class _Running(NamedTuple):
+    """The people, with their sums by age group, which are cheaper to update than to add up."""
+
+    people: People
+    negative: ByGroup
+    positive: ByGroup
+    flows: Flows
+
+
+def run_hiv_steps(people: People, setting: Setting) -> tuple[People, Flows]:
+    none = jnp.zeros_like(people.negative)
+    flows = Flows(none, none, none, jnp.zeros_like(people.off_art))
+    start = _Running(people, by_group(people.negative), by_group(people.positive), flows)
+    steps = (setting.year.force, setting.year.demand, 1 - STEP * np.arange(STEPS))
+    end, _ = jax.lax.scan(functools.partial(_step, setting), start, steps)
+    return end.people, end.flows
+
+
+def _step(
+    setting: Setting, now: _Running, inputs: tuple[Force, Demand, Array]
+) -> tuple[_Running, None]:
+    """Every flow is worked out from the people off and on ART at the start of the step."""
+    country, rates, year = setting[:3]
+    force, demand, year_left = inputs
+    off_art, on_art = now.people.off_art, now.people.on_art
+    by_stage = None if on_art is None else total(on_art)
+    treated = None if by_stage is None else total(by_stage)
+
+    infected, infected_by_group = _infections(setting, now, treated, force, year_left)
+    negative, positive = now.negative - infected_by_group, now.positive + infected_by_group
+
+    dying = rates.mortality_off * off_art
+    if country.scale_mortality and by_stage is not None:
+        # The sickest of each stage are the first to start ART.
+        dying = stored(dying * ratio(off_art, off_art + by_stage, empty=1.0))
+    leaving, progressing = dying + rates.excess_off * off_art, rates.progression * off_art
+    aids_deaths, deaths = total(dying), total(leaving)
+    untreated = off_art + STEP * (moved_on(progressing) - progressing - leaving)
+    untreated += rates.cd4_at_infection * infected_by_group
+
+    starts = jnp.zeros_like(untreated)
+    if on_art is not None and treated is not None:
+        course = treatment.continue_art(on_art, rates, year, country.dropout_recovers)
+        untreated = stored(untreated + STEP * course.dropouts)
+        aids_deaths, deaths = aids_deaths + course.aids_deaths, deaths + course.deaths
+        women = negative[:-1, FEMALE] + treatment.fertile_with_hiv(off_art, on_art, rates, year)
+        pregnant = stored(rates.fertility_scale * ratio(setting.births, women))
+        eligible = treatment.eligible_people(off_art, pregnant, year)
+        continuing = total(treated - STEP * (course.deaths + year.dropout * treated))
+        method = country.allocation_method
+        wanted = treatment.starting_art(eligible, continuing, demand, rates, year, method)
+        starts = stored(jnp.minimum(wanted, untreated))
+        on_art = course.on_art + jnp.pad(starts[None], ((0, 2), *[(0, 0)] * 4))
+
+    living = now.people.positive + infected
+
+    def among_ages(yearly: ByGroup) -> ByAge:
+        return living * at_each_age(stored(ratio(STEP * yearly, positive)))
+
+    survivors = living - among_ages(deaths)
+    people = People(now.people.negative - infected, survivors, untreated - starts, on_art)
+    events = Flows(infected, among_ages(aids_deaths), among_ages(deaths - aids_deaths), starts)
+    flows = jax.tree.map(jnp.add, now.flows, events)
+    return _Running(people, negative, positive - STEP * deaths, flows), None
+
+
+def _infections(
+    setting: Setting, now: _Running, treated: ByGroup | None, force: Force, year_left: Array
+) -> tuple[ByAge, ByGroup]:
+    """The step's infections, spread by the incidence ratios of sex and age."""
+    year = setting.year
+    if force.transmission is None:
+        groups = slice(None if setting.country.incidence_15plus else -1)
+        susceptible, incidence = total(setting.last_negative[groups]), force.given
+    else:
+        groups = slice(-1)
+        susceptible = total(now.negative[groups])
+        infectious = _infectious_share(now, susceptible, treated, year_left, setting.rates)
+        incidence = force.given + force.transmission * infectious
+    weighted = year.sex_weight * susceptible
+    infections = STEP * incidence * total(susceptible) * ratio(weighted, total(weighted))
+    at_risk = year.age_ratio * now.people.negative
+    at_risk_by_group = by_group(at_risk)
+    risk = stored(ratio(infections, total(at_risk_by_group[groups])))
+    return risk * at_risk, risk * at_risk_by_group
+
+
+def _infectious_share(
+    now: _Running, susceptible: BySex, treated: ByGroup | None, year_left: Array, rates: Rates
+) -> Float[Array, " lane"]:
+    """Prevalence at exact ages 15-49, with those on ART counted as less infectious.
+
+    Everyone ages at the start of the year, so part of age 15 is still 14, and of age 50 still 49.
+    """
+    negative, positive = now.people.negative, now.people.positive
+    too_young = year_left * ratio(positive[0], now.positive[0])
+    still_49 = year_left * ratio(positive[AGE_50], now.positive[-1])
+
+    def aged_15_to_49(people: ByGroup) -> Array:
+        return total(leading_sum(people[:-1]) - too_young * people[0] + still_49 * people[-1])
+
+    living = aged_15_to_49(now.positive)
+    everyone = living + total(susceptible + year_left * (negative[AGE_50] - negative[0]))
+    if treated is not None:
+        living -= (1 - rates.art_infectiousness) * aged_15_to_49(treated)
+    return stored(ratio(living, everyone))

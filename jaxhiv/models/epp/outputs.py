@@ -1,0 +1,66 @@
+"""What users and the likelihood want of a projection: totals, prevalence and incidence."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxhiv.models.epp.country import AGE_50, FEMALE, GROUP_SIZES, Country
+from jaxhiv.models.epp.projection import Projection
+from jaxhiv.models.epp.state import ratio
+
+Yearly = Float[Array, " year"]
+
+AGE_BANDS = (*(f"{age}-{age + 4}" for age in range(15, 80, 5)), "80+")
+RATIOS = {
+    "prevalence_15_49": ("living_15_49", "population_15_49"),
+    "incidence_15_49": ("infections_15_49", "susceptible_15_49"),
+    "art_coverage": ("on_art", "living"),
+}
+_GROUP_OF_AGE = [group for group, size in enumerate(GROUP_SIZES[:-1]) for _ in range(size)]
+
+
+def yearly_totals(projection: Projection, country: Country) -> dict[str, Yearly]:
+    """Numbers of adults of 15 and over, and proportions of those of 15-49."""
+    negative, positive = (_by_year(people[:, :AGE_50]) for people in projection[:2])
+    susceptible = last_year(negative)
+    if country.calendar:
+        susceptible = (susceptible + negative) / 2
+    totals = {
+        "living": _by_year(projection.positive),
+        "infections": _by_year(projection.infections),
+        "aids_deaths": _by_year(projection.aids_deaths),
+        "on_art": _by_year(projection.on_art),
+        "living_15_49": positive,
+        "infections_15_49": _by_year(projection.infections[:, :AGE_50]),
+        "population_15_49": positive + negative,
+        "susceptible_15_49": susceptible,
+    }
+    return totals | {name: ratio(totals[a], totals[b]) for name, (a, b) in RATIOS.items()}
+
+
+def art_coverage_15_49(projection: Projection) -> Yearly:
+    on_art = _by_year(projection.on_art[..., :-1, :])
+    return ratio(on_art, _by_year(projection.positive[:, :AGE_50]))
+
+
+def antenatal_prevalence(projection: Projection, country: Country) -> Yearly:
+    """Prevalence among the year's pregnant women, from each single age's share of births."""
+    negative, positive = (people[:, :AGE_50, FEMALE] for people in projection[:2])
+    in_group = jnp.eye(len(GROUP_SIZES) - 1)[jnp.array(_GROUP_OF_AGE)]
+    relative_fertility = ratio(projection.fertile_with_hiv, positive @ in_group) @ in_group.T
+    negative, positive = negative + last_year(negative), positive + last_year(positive)
+    births = country.fertility * (negative + positive)
+    prevalence = ratio(relative_fertility * positive, negative + relative_fertility * positive)
+    return ratio(_by_year(births * prevalence), _by_year(births))
+
+
+def in_age_bands(by_age: Float[Array, "age sex"]) -> Float[Array, "band sex"]:
+    return jnp.concatenate([by_age[:-1].reshape(-1, 5, 2).sum(axis=1), by_age[-1:]])
+
+
+def last_year(values: Float[Array, "year ..."]) -> Float[Array, "year ..."]:
+    """Each year's predecessor. The first year stands for its own."""
+    return jnp.concatenate([values[:1], values[:-1]])
+
+
+def _by_year(values: Float[Array, "year ..."]) -> Yearly:
+    return values.reshape(len(values), -1).sum(axis=1)

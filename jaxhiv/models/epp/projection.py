@@ -1,0 +1,185 @@
+"""The yearly loop: ageing, entry at 15, background deaths, migration and births, around HIV."""
+
+import functools
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxhiv.models.epp.country import AGE_50, FEMALE, GROUP_SIZES, Country
+from jaxhiv.models.epp.hiv_steps import Setting, run_hiv_steps
+from jaxhiv.models.epp.schedule import Demand, Force, Rates, Year, constant_rates, yearly_inputs
+from jaxhiv.models.epp.state import ByAge, BySex, People, by_group, moved_on, ratio, stored, total
+from jaxhiv.models.epp.treatment import fertile_with_hiv
+from jaxhiv.numerics.chunks import in_one_lane
+from jaxhiv.numerics.lanes import lane_count, run_in_lanes
+
+Inputs = tuple[Array, Array, Rates, Year]
+
+_OLDEST_IN_GROUP = np.cumsum(GROUP_SIZES) - 1
+# The share of migrant children of mothers with HIV who are taken to have died of it by 15.
+_MIGRANT_CHILD_DEATHS = 0.088
+_NUMBERS_A_YEAR = 1200
+
+
+class Projection(NamedTuple):
+    """Adults at the end of each projection year, and the events of that year.
+
+    Ages run from 15 to 80 and over, and males come first. `fertile_with_hiv` counts women with
+    HIV in the age groups below 50, each weighted by her relative fertility.
+    """
+
+    negative: Float[Array, "year age sex"]
+    positive: Float[Array, "year age sex"]
+    off_art: Float[Array, "year stage group sex"]
+    on_art: Float[Array, "year duration stage group sex"]
+    infections: Float[Array, "year age sex"]
+    aids_deaths: Float[Array, "year age sex"]
+    excess_deaths: Float[Array, "year age sex"]
+    art_starts: Float[Array, "year stage group sex"]
+    background_deaths: Float[Array, "year age sex"]
+    pregnant_prevalence: Float[Array, " year"]
+    fertile_with_hiv: Float[Array, "year group-1"]
+
+
+class _Children(NamedTuple):
+    """The cohorts that have yet to enter, oldest first, and HIV among their mothers."""
+
+    born: Float[Array, "15 sex lane"]
+    mothers_prevalence: Float[Array, "15 lane"]
+
+
+def project(country: Country, force: Force, demand: Demand, fertility_scale: Array) -> Projection:
+    """The whole projection. Compiled code works out only the fields that are used."""
+    years = yearly_inputs(country, force, demand)
+    rates = constant_rates(country, fertility_scale)
+    inputs = (country.base_population, country.cohort_size, rates, years)
+    switches = jax.tree.map(lambda _: None, country)
+    later = _run(inputs, switches=switches)
+    padded = jax.tree.map(lambda rest: jnp.pad(rest, [(1, 0)] + [(0, 0)] * (rest.ndim - 1)), later)
+    negative = jnp.concatenate([country.base_population[None], later.negative])
+    return padded._replace(negative=negative)
+
+
+@eqx.filter_custom_jvp
+def _run(inputs: Inputs, *, switches: Country) -> Projection:
+    numbers = _NUMBERS_A_YEAR * len(inputs[-1].survival)
+    return run_in_lanes(functools.partial(_loop, switches), inputs, numbers=numbers, fuse=True)
+
+
+@_run.def_jvp
+def _run_jvp(primals: Any, tangents: Any, *, switches: Country) -> tuple[Projection, Projection]:
+    # Across lanes, the derivatives of so long a step take minutes to compile.
+    plainly = functools.partial(in_one_lane, functools.partial(_loop, switches))
+    return eqx.filter_jvp(plainly, primals, tangents)
+
+
+def _loop(country: Country, inputs: Inputs) -> Projection:
+    """The years before ART run apart, since they have less than half of the state."""
+    adults, cohorts, rates, years = inputs
+    lanes = lane_count(inputs)
+
+    def nobody(*shape: int) -> Array:
+        return jnp.zeros((*shape, lanes), adults.dtype)
+
+    people = People(adults + nobody(66, 2), nobody(66, 2), nobody(7, 9, 2), None)
+    children = _Children(cohorts + nobody(15, 2), nobody(15))
+    advance = jax.checkpoint(functools.partial(_year, country, rates), prevent_cse=False)
+    untreated_years = max(country.art_first_index - 1, 0)
+    parts = []
+    for span in (slice(untreated_years), slice(untreated_years, None)):
+        some = jax.tree.map(lambda values, span=span: values[span], years)
+        if len(some.survival):
+            (people, children), part = jax.lax.scan(advance, (people, children), some)
+            parts.append(part)
+        people = people._replace(on_art=nobody(3, 7, 9, 2))
+    return jax.tree.map(lambda *pieces: jnp.concatenate(pieces), *parts)
+
+
+def _year(
+    country: Country, rates: Rates, state: tuple[People, _Children], year: Year
+) -> tuple[tuple[People, _Children], Projection]:
+    last, children = state
+    people = _aged(last, year, *_entrants(children, year, country.match_population))
+    background_deaths = (people.negative + people.positive) * (1 - year.survival)
+    factor = year.survival
+    if not country.calendar:
+        # Migrants arrive through the year, and so meet half of its mortality.
+        survivors = factor * (people.negative + people.positive)
+        factor *= 1 + ratio(year.migration * (1 + year.survival) / 2, survivors)
+    people = _rescaled(people, factor)
+
+    women = (last.negative + last.positive + people.negative + people.positive)[:AGE_50, FEMALE]
+    births = by_group(year.fertility * women / 2)
+    last_negative = by_group(last.negative)
+    people, flows = run_hiv_steps(people, Setting(country, rates, year, births, last_negative))
+
+    everyone = people.negative + people.positive
+    if country.match_population:
+        people = _rescaled(people, ratio(year.target_population, everyone))
+    elif country.calendar:
+        people = _rescaled(people, 1 + ratio(year.migration, everyone))
+
+    fertile = fertile_with_hiv(people.off_art, people.on_art, rates, year)
+    with_hiv = fertile + fertile_with_hiv(last.off_art, last.on_art, rates, year)
+    without = last_negative[:-1, FEMALE] + by_group(people.negative[:AGE_50, FEMALE])
+    born = total(births)
+    pregnant_prevalence = ratio(total(births, ratio(with_hiv, with_hiv + without)), born)
+    newest = _Children(year.birth_sex_share * born, pregnant_prevalence)
+    children = jax.tree.map(
+        lambda old, new: jnp.concatenate([old[1:], new[None]]), children, newest
+    )
+    on_art = jnp.zeros((3, *people.off_art.shape)) if people.on_art is None else people.on_art
+    record = Projection(
+        *people[:3], on_art, *flows, background_deaths, pregnant_prevalence, fertile
+    )
+    return (people, children), record
+
+
+def _entrants(children: _Children, year: Year, match_population: bool) -> tuple[BySex, BySex]:
+    """Those who turn 15, without HIV and with it."""
+    prevalence = year.entrant_prevalence
+    if match_population:
+        return year.entrant_total * (1 - prevalence), year.entrant_total * prevalence
+    survivors, migrants = children.born[0] * year.cohort_survival, year.cohort_migration
+    # The cohort's survival leaves out AIDS, so all who were ever infected are taken off.
+    negative = survivors * (1 - ratio(prevalence, year.child_hiv_survival))
+    negative += migrants * (1 - _MIGRANT_CHILD_DEATHS * children.mothers_prevalence[0])
+    return negative, (survivors + migrants) * prevalence
+
+
+def _aged(people: People, year: Year, negative: BySex, positive: BySex) -> People:
+    """Everyone a year older, with the entrants at 15."""
+
+    def older(by_age: ByAge, entrants: BySex) -> ByAge:
+        youngest = jnp.broadcast_to(entrants, by_age[:1].shape)
+        return stored(jnp.concatenate([youngest, by_age[:-2], by_age[-2:-1] + by_age[-1:]]))
+
+    oldest = [people.positive[age] for age in _OLDEST_IN_GROUP[:-1]]
+    oldest.append(jnp.zeros_like(oldest[0]))
+    leaving = stored(ratio(jnp.stack(oldest), by_group(people.positive)))
+
+    def regrouped(by_state: Array, entrant_shares: Array) -> Array:
+        axis = by_state.ndim - 3
+        entering = (positive * entrant_shares)[..., None, :, :]
+        entering = jnp.pad(entering, [(0, 8 * (each == axis)) for each in range(by_state.ndim)])
+        return by_state * (1 - leaving) + moved_on(by_state * leaving, axis) + entering
+
+    return People(
+        older(people.negative, negative),
+        older(people.positive, positive),
+        regrouped(people.off_art, year.entrant_off_art),
+        None if people.on_art is None else regrouped(people.on_art, year.entrant_on_art),
+    )
+
+
+def _rescaled(people: People, factor: ByAge) -> People:
+    """Everyone of an age and sex multiplied alike, whatever their HIV status."""
+    factor = stored(factor)
+    positive = people.positive * factor
+    in_group = stored(ratio(by_group(positive), by_group(people.positive), empty=1.0))
+    on_art = None if people.on_art is None else people.on_art * in_group
+    return People(people.negative * factor, positive, people.off_art * in_group, on_art)

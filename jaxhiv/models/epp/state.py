@@ -1,0 +1,75 @@
+"""The state of the population, and the sums over it. Every array has a last axis of lanes."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxhiv.numerics import fusion
+
+ByAge = Float[Array, "age sex lane"]
+ByGroup = Float[Array, "group sex lane"]
+ByStage = Float[Array, "stage group sex lane"]
+ByDuration = Float[Array, "duration stage group sex lane"]
+BySex = Float[Array, "sex lane"]
+
+# Fewer people than this are nobody. Derivatives of a ratio take powers of its denominator.
+_NOBODY = 1e-60
+
+
+class People(NamedTuple):
+    """`off_art` and `on_art` are the same people as `positive`. Before any ART, `on_art` is None.
+
+    Those on ART keep the CD4 stage at which they started it.
+    """
+
+    negative: ByAge
+    positive: ByAge
+    off_art: ByStage
+    on_art: ByDuration | None
+
+
+def ratio(part: Array, whole: Array, empty: float = 0.0) -> Array:
+    """`part / whole`, or `empty` where the whole is nobody, with finite derivatives."""
+    some = jnp.abs(whole) > _NOBODY
+    return jnp.where(some, part / jnp.where(some, whole, 1.0), empty)
+
+
+def leading_sum(*factors: Array) -> Array:
+    """The factors' product, summed over the leading axis. One lane needs no unrolling."""
+    if max(factor.shape[-1] for factor in factors) == 1:
+        return math.prod(factors[1:], start=factors[0]).sum(axis=0)
+    return fusion.leading_sum(*factors)
+
+
+def stored(value: Array) -> Array:
+    """The value, worked out once where there are lanes to vectorise."""
+    return value if value.shape[-1] == 1 else fusion.stored(value)
+
+
+def total(*factors: Array) -> Array:
+    """The factors' product, summed over the leading axis and worked out once."""
+    return stored(leading_sum(*factors))
+
+
+def by_group(values: Float[Array, "age ... lane"]) -> Float[Array, "group ... lane"]:
+    """Sums over the age groups. Ages that end at 49 give the first eight groups."""
+    count = (len(values) - 5) // 5
+    fives = total(values[5 : 5 + 5 * count].reshape(count, 5, *values.shape[1:]).swapaxes(0, 1))
+    groups = [leading_sum(values[:2])[None], leading_sum(values[2:5])[None], fives[:6]]
+    if count > 6:
+        groups.append(leading_sum(fives[6:]) + values[-1:])
+    return stored(jnp.concatenate(groups))
+
+
+def at_each_age(values: Float[Array, "group ..."]) -> Float[Array, "age ..."]:
+    """Each group's value at every age in it."""
+    runs = ((values[:1], 2), (values[1:2], 3), (values[2:8], 5), (values[8:], 31))
+    return jnp.concatenate([jnp.repeat(run, ages, axis=0) for run, ages in runs if len(run)])
+
+
+def moved_on(leaving: Array, axis: int = 0) -> Array:
+    """What arrives in each place along an axis, when `leaving` moves on from the one before."""
+    kept = leaving[(slice(None),) * axis + (slice(-1),)]
+    return jnp.pad(kept, [(int(each == axis), 0) for each in range(leaving.ndim)])
