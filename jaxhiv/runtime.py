@@ -9,7 +9,7 @@ from pathlib import Path, PurePosixPath
 
 from jaxhiv.cache import Cache, private_folder
 
-_runs_a_command = False
+_runs_a_command = _is_brief = False
 
 
 def configure(*, devices: int | None = None, cache: bool = True) -> None:
@@ -52,7 +52,7 @@ def _cache_compilations_in(folder: Path) -> None:
     if _runs_a_command:
         from jaxhiv import programs
 
-        programs.keep_in(cache)
+        programs.keep_in(cache, brief=_is_brief)
 
 
 def start_command() -> None:
@@ -62,6 +62,12 @@ def start_command() -> None:
     """
     global _runs_a_command
     _runs_a_command = True
+
+
+def expect_brief_work() -> None:
+    """Before `configure`, in a command: on small data, compile quickly rather than optimise."""
+    global _is_brief
+    _is_brief = True
 
 
 def require_float64() -> None:

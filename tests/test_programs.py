@@ -125,3 +125,11 @@ def test_a_command_skips_tracing_until_the_source_changes(tmp_path):
     assert [run(), run()] == ["2.0 True", "2.0 False"]
     (tmp_path / "jaxhiv" / "sample.py").write_text(source.format(9))
     assert run() == "3.0 True"
+
+
+def test_brief_work_is_compiled_apart_and_gives_the_same_numbers(fresh, monkeypatch):
+    function = of_ours("lambda wait, times: wait.log_density(times).sum()")
+    arguments = (Weibull(2.0, 5.0), np.arange(1.0, 9.0))
+    optimised, _ = fresh(function, *arguments)
+    monkeypatch.setattr(programs.program, "_is_brief", True)
+    assert fresh(function, *arguments) == (pytest.approx(optimised, rel=1e-13), True)

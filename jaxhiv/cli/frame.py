@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from jaxhiv import runtime
 from jaxhiv.cli.delivery import deliver
 from jaxhiv.cli.display import tell, warnings_as_lines, working
 from jaxhiv.cli.draws_file import check_draws_file
@@ -28,6 +29,9 @@ if TYPE_CHECKING:
 
 BAD_INPUT, NO_OPTIMUM = 2, 3
 _PANEL = "Uncertainty"
+# With these, compiling takes longer than running.
+_BRIEF_COMMANDS = ("backcalc", "cd4", "delays", "incubation", "stages", "treatment")
+_BRIEF_METHODS = (None, "none", "wald", "profile", "bootstrap")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -110,7 +114,10 @@ def framed(command: Callable[..., "Result | None"]) -> Callable[..., None]:
         options |= {name: built[name] for name in built if name in signature.parameters}
         output, intervals = built.get("output", Output()), built.get("intervals", Intervals())
         folder = None if output.out is None else output.out.expanduser()
-        names = output_names(command.__module__.rpartition(".")[2])
+        name = command.__module__.rpartition(".")[2]
+        names = output_names(name)
+        if name in _BRIEF_COMMANDS and intervals.uncertainty in _BRIEF_METHODS:
+            runtime.expect_brief_work()
         paths = [value for value in options.values() if isinstance(value, Path)]
         try:
             with warnings_as_lines():

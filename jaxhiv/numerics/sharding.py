@@ -1,5 +1,6 @@
 """Mapping a function over many items: in chunks that stay in cache, on every device."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -12,7 +13,7 @@ from jaxtyping import Array, PyTree
 from jaxhiv.programs import jit
 
 
-@jit
+@functools.partial(jit, batched=True)
 def map_sharded(
     function: Callable[[Any, Any], PyTree[Array]], shared: Any, items: PyTree[Array], *, chunk: int
 ) -> PyTree[Array]:

@@ -24,6 +24,8 @@ from jaxhiv.programs import identity
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+_MOST_NUMBERS_UNOPTIMISED = 40_000
+
 
 class ProgramStore(Protocol):
     """Where programs are kept. Within `bypassed`, JAX must compile for itself."""
@@ -34,12 +36,17 @@ class ProgramStore(Protocol):
 
 
 _store: ProgramStore | None = None
+_is_brief = False
 
 
-def keep_in(store: ProgramStore | None) -> None:
-    """Keep programs in `store` from now on, or nowhere."""
-    global _store
-    _store = store
+def keep_in(store: ProgramStore | None, *, brief: bool = False) -> None:
+    """Keep programs in `store` from now on, or nowhere.
+
+    In `brief` work a program on small data runs for far less time than it takes to optimise, so
+    only those with large arguments, and those that `jit` is told are `batched`, are optimised.
+    """
+    global _store, _is_brief
+    _store, _is_brief = store, brief
 
 
 def is_keeping() -> bool:
@@ -74,7 +81,7 @@ class _Program(NamedTuple):
     output: _Form
 
 
-def jit(function: Function) -> Function:
+def jit(function: Function, *, batched: bool = False) -> Function:
     """Use in place of `eqx.filter_jit`, on a function or a method.
 
     The function must depend on nothing but its arguments, what it closes over and jaxhiv's source.
@@ -94,7 +101,9 @@ def jit(function: Function) -> Function:
         kinds = (*map(type, form.leaves), *map(_kind, arrays))
         signature = (form, kinds, jax.config.jax_enable_x64)  # type: ignore[attr-defined]
         if signature not in programs:
-            programs[signature] = _program(_store, function, form, arrays)
+            is_small = sum(array.size for array in arrays) <= _MOST_NUMBERS_UNOPTIMISED
+            options = _quick_options() if _is_brief and is_small and not batched else {}
+            programs[signature] = _program(_store, function, form, arrays, options)
         if (program := programs[signature]) is None:
             return ordinary(*args, **kwargs)
         return program.output.filled(jax.block_until_ready(program.executable(*arrays)))
@@ -103,18 +112,32 @@ def jit(function: Function) -> Function:
     return cast(Function, call)
 
 
+def _quick_options() -> dict[str, Any]:
+    if jax.default_backend() != "cpu":
+        return {}
+    options: dict[str, Any] = {"xla_backend_optimization_level": 0}
+    # The older code generator is several times quicker, and later releases have dropped it.
+    return options | (
+        {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+    )
+
+
 def _kind(array: Any) -> tuple[Any, ...]:
     placement = array.sharding if getattr(array, "committed", False) else None
     return array.shape, str(array.dtype), getattr(array, "weak_type", False), placement
 
 
 def _program(
-    store: ProgramStore, function: Callable[..., Any], form: _Form, arrays: list[Any]
+    store: ProgramStore,
+    function: Callable[..., Any],
+    form: _Form,
+    arrays: list[Any],
+    options: dict[str, Any],
 ) -> _Program | None:
     """The stored program, or else a new one. None if the call cannot be described for certain."""
     kinds = list(map(_kind, arrays))
     try:
-        description, objects = identity.describe((function, form, kinds))
+        description, objects = identity.describe((function, form, kinds, options))
     except Exception:  # a user's code, a closed-over tracer, or whatever else does not pickle
         return None
     key = _key("call", identity.source_digest(), description)
@@ -134,14 +157,14 @@ def _program(
     del flat.__wrapped__
     lowered = jax.jit(flat, keep_unused=True).lower(*arrays)
     code, (output,) = lowered.as_text(), outputs
-    code_key = _key("code", code.encode(), repr([kinds, lowered.out_info]).encode())
+    code_key = _key("code", code.encode(), repr([kinds, lowered.out_info, options]).encode())
     executable = None
     with suppress(Exception):
         executable = _load_executable(store, code_key)
     if executable is None:
         # An executable that came out of JAX's cache loses its kernels when it is saved again.
         with store.bypassed():
-            executable = lowered.compile()
+            executable = lowered.compile(options)
         with suppress(Exception):
             store.put(code_key, _executable_bytes(executable, "@lapack_" in code))
     with suppress(Exception):

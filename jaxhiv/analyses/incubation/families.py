@@ -5,7 +5,6 @@ from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -22,6 +21,7 @@ from jaxhiv.inference.options import Intervals, Uncertainty
 from jaxhiv.inference.uncertainty import intervals
 from jaxhiv.io.waiting_times import WaitingTimes
 from jaxhiv.models.incubation import Incubation, observations
+from jaxhiv.programs import jit
 from jaxhiv.runtime import usable_cores
 
 Curve = Float[np.ndarray, " time"]
@@ -226,7 +226,7 @@ def _with_plateaus(fitted: Fit[Incubation]) -> Fit[Incubation]:
     )
 
 
-@eqx.filter_jit
+@jit
 def _outline(model: Incubation, times: Curve) -> tuple[Array, ...]:
     duration, since = model.duration, times - model.shift
     quartiles = model.shift + duration.quantile([0.25, 0.5, 0.75])

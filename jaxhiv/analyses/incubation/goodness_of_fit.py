@@ -4,7 +4,6 @@ import dataclasses
 import itertools
 from typing import NamedTuple
 
-import equinox as eqx
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
@@ -17,6 +16,7 @@ from jaxhiv.io.tables.periods import period_label
 from jaxhiv.io.waiting_times import WaitingTimes
 from jaxhiv.models.incubation import Incubation, Observations
 from jaxhiv.models.incubation.observations import padded
+from jaxhiv.programs import jit
 
 _MOST_CELLS = 400
 _MOST_BINS, _ONSETS_PER_BIN = 12, 7
@@ -224,6 +224,6 @@ def _log_probabilities(
     return np.where(lower < upper, np.asarray(_evaluate(model, cells))[: len(source)], -np.inf)
 
 
-@eqx.filter_jit
+@jit
 def _evaluate(model: Incubation, cells: Observations) -> Float[Array, " row"]:
     return model.log_probabilities(cells)
