@@ -116,7 +116,7 @@ def _as_counts(table: Table, problems: list[str]) -> list[str]:
         or (table.candidates("start") and table.candidates("end"))
         or sum(map(is_date, table.headers)) > 1
     )
-    others = ("subject", "delay", "onset", "exposure", "event", "report")
+    others = ("subject", "delay", "onset", "exposure", "event", "report", "hiv_aids", "0")
     if not has_periods or any(map(table.candidates, others)):
         return []
     try:

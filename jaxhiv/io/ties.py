@@ -8,15 +8,15 @@ RELATIVE_TOLERANCE = 1.5e-8
 
 def tied(times: np.ndarray, tolerance: float = RELATIVE_TOLERANCE) -> np.ndarray:
     """The times, with each run of nearly equal ones replaced by its roundest member."""
-    finite = np.isfinite(times)
-    values, place = np.unique(times[finite], return_inverse=True)
-    if not len(values):
-        return times
+    values = np.unique(times[np.isfinite(times)])
     # A difference that should be 0 keeps an error in proportion to what was subtracted.
-    values[np.abs(values) < 1e-14 * np.abs(values).max()] = 0
-    run = np.append(0, np.cumsum(np.diff(values) > tolerance * np.abs(values[1:])))
-    by_roundness = np.lexsort((np.abs(values - values.round(8)), run))
-    roundest = values[by_roundness[np.searchsorted(run, np.arange(run[-1] + 1))]]
-    result = times.copy()
-    result[finite] = roundest[run[place]]
-    return result
+    snapped = np.where(np.abs(values) < 1e-14 * np.abs(values).max(initial=0), 0, values)
+    run = np.cumsum(np.diff(snapped, prepend=-np.inf) > tolerance * np.abs(snapped))
+    shared = np.flatnonzero((np.bincount(run)[run] > 1) | (snapped != values))
+    if not len(shared):
+        return times
+    values, snapped, run = values[shared], snapped[shared], run[shared]
+    by_roundness = np.lexsort((np.abs(snapped - snapped.round(8)), run))
+    roundest = snapped[by_roundness[np.searchsorted(run, run)]]
+    place = np.searchsorted(values, times).clip(max=len(values) - 1)
+    return np.where(values[place] == times, roundest[place], times)

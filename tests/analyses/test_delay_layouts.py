@@ -71,6 +71,11 @@ def test_a_column_of_counts_beside_dates_is_refused_until_named():
     ]
 
 
+def test_counts_under_an_unknown_header_are_suspected_from_the_dates():
+    read(source := table("diagnosis,report,y;2013,2013,60;2013,2014,40;2014,2014,90"))
+    assert "If one of 'y' holds counts" in source.warnings[0]
+
+
 @pytest.mark.parametrize(("step", "period"), [(1, None), (7, None), (7, "week")])
 def test_daily_and_weekly_line_lists_with_tessy_s_headers(step, period):
     when, delay = np.repeat(np.indices((3, 3)).reshape(2, -1), np.ravel(COUNTS), axis=1)

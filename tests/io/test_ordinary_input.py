@@ -35,8 +35,9 @@ def test_r_s_ways_to_write_censoring(text, ends):
     assert np.column_stack([rows.lower, rows.upper]).tolist() == ends
 
 
-def test_r_s_counting_process_is_delayed_entry():
-    rows = read_waiting_times(table("tstart,tstop,status;2,5,1"), Clock())
+@pytest.mark.parametrize("headers", ["tstart,tstop", "start,stop"])
+def test_r_s_counting_process_is_delayed_entry(headers):
+    rows = read_waiting_times(table(f"{headers},status;2,5,1"), Clock())
     assert (rows.truncated_below[0], rows.upper[0]) == (2, 5)
 
 

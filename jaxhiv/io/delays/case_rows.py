@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxhiv.errors import InputError, suggestion
+from jaxhiv.errors import InputError, shortlist, suggestion
 from jaxhiv.io.delays.triangle import (
     Triangle,
     check_size,
@@ -154,6 +154,7 @@ def _cases(table: Table, diagnosed: Values, reported: Values, cumulative: bool |
         table.refuse_unused()
         if cumulative:
             table.require("count")
+        _warn_if_tabulated(table, diagnosed, reported)
         return np.ones(len(table))
     table.use(place, "count")
     counts = table.counts(place, signed=True)
@@ -167,6 +168,17 @@ def _cases(table: Table, diagnosed: Values, reported: Values, cumulative: bool |
             )
         return counts
     return increments(table, series, reported, counts, header, cumulative)
+
+
+def _warn_if_tabulated(table: Table, diagnosed: Values, reported: Values) -> None:
+    """A line list repeats its pairs of dates long before it fills most of a triangle."""
+    is_once_each = len(np.unique(diagnosed + 1j * reported)) == len(table) > 2
+    cells = len(np.unique(diagnosed)) * len(np.unique(np.round(reported - diagnosed, 1)))
+    if is_once_each and 2 * len(table) > cells and (unused := table.record()["unused"]):
+        table.warn(
+            "each pair of dates comes once, as in a table of counts, but each row was taken as one "
+            f"case. If one of {shortlist(map(repr, unused))} holds counts, give --column count=HEADER."
+        )
 
 
 def _closing_day(as_of: str | float) -> Values:

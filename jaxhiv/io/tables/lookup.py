@@ -56,6 +56,9 @@ class Lookup:
                 for place, header in enumerate(self._headers)
                 if re.match("(is|right)?cens($|or(ed|ing)?$)", key(header)) and place not in taken
             ]
+        if name == "truncated_below" and not places and "stop" in map(key, self._headers):
+            # R's counting process, in which a row is at risk from start to stop.
+            return [place for place in spelt("start", self._headers) if place not in taken]
         return places
 
     def selecting(self, column: str) -> list[int]:

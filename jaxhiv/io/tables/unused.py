@@ -68,6 +68,8 @@ _OF_WEIGHT = (
     r"case|row|obs|sampl\w*|survey|design|freq\w*|prob\w*|delay|report\w*|final|inverse|ip[tc]?w"
     r"|stabili[sz]ed|adj\w*|analysis|person|post|norm\w*|hiv|\d+"
 )
+_TRAITS = r"sex|gender|(fe)?male|adult|child|arm|group|treat\w*|trt|rx|drug|smok\w*|msm|idu|[xz]\d*"
+_IDENTIFIER = re.compile(r"((record|case|patient|person|subject|participant) ?)?id|ptnum|subject")
 # Body weight, in kilograms or pounds.
 _LIGHTEST, _HEAVIEST = 25, 450
 
@@ -183,9 +185,25 @@ def doubt_about(header: str, cells: Cells, usage: Usage) -> Doubt | None:
             f"the column '{header}' would not be used, but it seems to {role.meaning}. {remedy} "
             f"To go on without it, give --ignore {typed}."
         )
-    if column.says(_DEATH) and len(column.labels) == 2 and not usage.has_counts:
-        text = f"the column '{header}' seems to mark deaths, and was not used."
-        return None if "event" in filled else Doubt(text, refuses=False)
+    text = (
+        None if usage.has_counts and "count" not in filled else _lesser_doubt(column, usage, filled)
+    )
+    return Doubt(text.format(header=header, typed=typed), refuses=False) if text else None
+
+
+def _lesser_doubt(column: _Column, usage: Usage, filled: set[str]) -> str | None:
+    is_flag = set(column.labels) in ({"0", "1"}, {"false", "true"})
+    if "event" in usage.asked - filled and is_flag and not column.says(_TRAITS):
+        return (
+            "there is no column 'event', so nobody was taken as censored. If '{header}' marks the "
+            "events, give --column event={typed}."
+        )
+    if "event" not in filled and column.says(_DEATH) and len(column.labels) == 2:
+        return "the column '{header}' seems to mark deaths, and was not used."
+    # With delayed entry, one person's follow-up may well be split over several rows.
+    one_each = not filled & {"subject", "truncated_below", "count", "leg"}
+    if one_each and _IDENTIFIER.fullmatch(column.words) and column.sizes.max() > 1:
+        return "values of '{header}' repeat, but each row was taken as another person."
     return None
 
 

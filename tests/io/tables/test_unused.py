@@ -54,7 +54,7 @@ def test_a_column_that_would_change_the_answer_is_refused_until_ignored(header, 
         ("marital status", ["single", "married", "single", "single"]),
         ("death", [1, 1, 1, 1]),
         ("weight", [1, 1, 1, 1]),
-        ("imputed", [0, 0, 0, 1]),
+        ("imputed", ["no", "no", "no", "yes"]),
         ("sex", [1, 2, 1, 2]),
     ],
 )
@@ -63,10 +63,18 @@ def test_a_harmless_column_is_only_listed(header, values):
     assert (table.record()["unused"], table.warnings) == ([header], [])
 
 
-def test_body_weight_warns_and_goes_on():
-    rows, table = waiting({"weight": [61.5, 80, 72, 95]})
+@pytest.mark.parametrize(
+    ("header", "values", "warning"),
+    [
+        ("weight", [61.5, 80, 72, 95], "body weight"),
+        ("rel", [1, 0, 0, 1], "--column event=rel"),
+        ("Patient ID", [7, 7, 8, 9], "'Patient ID' repeat"),
+    ],
+)
+def test_a_lesser_doubt_warns_and_goes_on(header, values, warning):
+    rows, table = waiting({header: values})
     assert rows.count.sum() == 4
-    assert "body weight" in table.warnings[0]
+    assert warning in table.warnings[0]
 
 
 def test_counts_refuse_a_completeness_that_the_reader_does_not_take():
