@@ -6,8 +6,16 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 from matplotlib.axis import Axis
-from matplotlib.ticker import FuncFormatter, Locator, LogLocator, MaxNLocator, NullLocator
+from matplotlib.ticker import (
+    FixedLocator,
+    FuncFormatter,
+    Locator,
+    LogLocator,
+    MaxNLocator,
+    NullLocator,
+)
 
+from jaxhiv.io.tables.days import date_label, month_days, month_of, to_days, to_years
 from jaxhiv.report.charts import Chart
 from jaxhiv.report.series import ChartPanel
 
@@ -25,8 +33,15 @@ class AxisScale(NamedTuple):
     whole: bool = False
     style: str = "{:,.10g}"
     factor: float = 1.0
+    dated: bool = False
 
     def locator(self, ticks: int) -> Locator:
+        if self.dated:
+            first, last = to_days(np.array([self.low, self.high]))
+            days = np.arange(np.ceil(first), last)
+            if last - first > 100:
+                days = np.unique(month_days(month_of(days)))[1:]
+            return FixedLocator(list(to_years(days[:: len(days) // ticks + 1])))
         if self.log and self.high / self.low > 5:
             few_decades = self.high / self.low < 10 ** (ticks / 3)
             return LogLocator(subs=(1, 2, 5) if few_decades else (1,), numticks=ticks + 2)
@@ -34,6 +49,8 @@ class AxisScale(NamedTuple):
         return MaxNLocator(ticks, integer=self.whole, steps=steps)
 
     def label(self, value: float, _place: object = None) -> str:
+        if self.dated:
+            return date_label(float(to_days(np.array(value))))
         extreme = value and not 1e-5 <= abs(value) < 1e9
         text = f"{value:.4g}" if extreme else self.style.format(value * self.factor + 0.0)
         return text.replace("-", "\N{MINUS SIGN}")
@@ -81,7 +98,15 @@ def _x_scale(chart: Chart, panels: Sequence[ChartPanel]) -> AxisScale:
     if chart.log_x:
         return AxisScale(10 ** ends[0], 10 ** ends[1], log=True)
     style = "{:.10g}" if max(abs(low), abs(high)) < 10_000 else "{:,.10g}"
-    return AxisScale(*ends, whole=bool((x % 1 == 0).all()), style=style)
+    return AxisScale(*ends, whole=bool((x % 1 == 0).all()), style=style, dated=_are_days(x))
+
+
+def _are_days(x: Float[np.ndarray, " point"]) -> bool:
+    """Whether these decimal years are days or weeks, over too short a time for years as ticks."""
+    if len(x) < 2 or not (1800 < x.min() < x.max() < min(x.min() + 3, 2200)):
+        return False
+    is_monthly = np.allclose(24 * x, np.rint(24 * x), rtol=0, atol=1e-6)
+    return not is_monthly and np.allclose(2 * to_days(x), np.rint(2 * to_days(x)), 0, 1e-2)
 
 
 def _y_scale(chart: Chart, panels: Sequence[ChartPanel]) -> AxisScale:

@@ -81,7 +81,9 @@ def test_daily_and_weekly_line_lists_with_tessy_s_headers(step, period):
     when, delay = np.repeat(np.indices((3, 3)).reshape(2, -1), np.ravel(COUNTS), axis=1)
     dates = [np.datetime64("2020-12-28") + (step * n).astype("m8[D]") for n in (when, when + delay)]
     rows = pd.DataFrame({"dateofdiagnosisisodate": dates[0], "dateofnotificationisodate": dates[1]})
-    cases = jaxhiv.delays(rows, period=period).tables["cases"]
+    result = jaxhiv.delays(rows, period=period)
+    cases = result.tables["cases"]
+    assert result.plot().axes[0].get_xticklabels()[0].get_text() == "2020-12-28"
     assert list(cases["expected"]) == pytest.approx([16, 32 / 3, 40 / 3], 1e-5)
     assert cases["label"].iloc[-1] == {1: "2020-12-30", 7: "2021-01-11"}[step]
 

@@ -141,7 +141,7 @@ def _period(given: str, days: np.ndarray) -> str:
         return "year"
     if (vagueness == 7).all():
         return "week"
-    if span > 270 or np.median(vagueness) > 31:
+    if span > 183 or np.median(vagueness) > 31:
         return "quarter"
     if np.median(vagueness) > 7:
         return "month"
@@ -177,7 +177,8 @@ def _warn_if_tabulated(table: Table, diagnosed: Values, reported: Values) -> Non
     if is_once_each and 2 * len(table) > cells and (unused := table.record()["unused"]):
         table.warn(
             "each pair of dates comes once, as in a table of counts, but each row was taken as one "
-            f"case. If one of {shortlist(map(repr, unused))} holds counts, give --column count=HEADER."
+            f"case. If one of {shortlist(map(repr, unused))} holds counts, give --column "
+            "count=HEADER."
         )
 
 
