@@ -15,7 +15,7 @@ from jaxhiv.inference.options import Interval, Intervals, Uncertainty
 from jaxhiv.inference.quantities import constraint_of, quantities_at
 from jaxhiv.models.counts import CountModel
 from jaxhiv.numerics.sharding import map_sharded
-from jaxhiv.parameters import POSITIVE, RATE, SIMPLEX, Constraint
+from jaxhiv.parameters import RATE, Constraint
 
 # A chunk runs until its slowest replicate ends and holds a Jacobian for each, so large
 # problems go one at a time and tiny ones many at a time.
@@ -45,29 +45,31 @@ def mixed_bootstrap_intervals(
     """
     fitted = fits[0]
     sources = np.random.default_rng(options.seed).choice(len(fits), options.draws, p=weights)
-    statuses, draws, courses = _replicates(fits, sources, options.seed)
+    statuses, draws, further = _replicates(fits, sources, options.seed)
     runaway = statuses == Status.NO_FINITE_MAXIMUM
     usable = (statuses == Status.CONVERGED) | runaway
     values = jax.device_get(quantities_at(fitted, fitted.position))
-    by_name, at_zero, escaped = {}, np.zeros_like(usable), np.zeros_like(usable)
+    by_name, at_zero, diverged = {}, np.zeros_like(usable), np.zeros_like(usable)
     for name, value in values.items():
         rule = constraint_of(fitted, name)
-        ends = _ends(value, draws[name], courses[name], rule)
-        found, unbounded = Interval.of_draws(value, ends[usable], options), np.isinf(ends)
-        by_name[name] = found._replace(se=np.where(unbounded[usable].any(axis=0), np.inf, found.se))
+        ends = _ends(value, draws[name], further[name], rule)
+        result, unbounded = Interval.of_draws(value, ends[usable], options), np.isinf(ends)
+        by_name[name] = result._replace(
+            se=np.where(unbounded[usable].any(axis=0), np.inf, result.se)
+        )
         moved = (ends != draws[name]).reshape(options.draws, -1)
-        escaped |= (moved & unbounded.reshape(moved.shape)).any(axis=1)
+        diverged |= (moved & unbounded.reshape(moved.shape)).any(axis=1)
         if name in fitted.space.names and rule == RATE:
             at_zero |= moved.any(axis=1)
         elif name in fitted.space.names:
-            escaped |= moved.any(axis=1)
+            diverged |= moved.any(axis=1)
     # A rate of 0 is an estimate like any other, though its logarithm never arrives.
-    endless = runaway & (escaped | ~at_zero)
+    no_maximum = runaway & (diverged | ~at_zero)
     draws = {name: values[usable] for name, values in draws.items()}
     failed, warnings = int((~usable).sum()), []
-    if endless.any():
+    if no_maximum.any():
         warnings.append(
-            f"{endless.sum()} of {options.draws} bootstrap replicates have no finite maximum. "
+            f"{no_maximum.sum()} of {options.draws} bootstrap replicates have no finite maximum. "
             "They count as extreme values, so a standard error is unbounded if any of them runs "
             f"off, and a limit if more than {100 * options.tails[0]:.3g}% do."
         )
@@ -80,13 +82,12 @@ def replicate_keys(seed: ArrayLike, number: ArrayLike) -> PRNGKeyArray:
 
 
 def _ends(value: np.ndarray, draws: np.ndarray, later: np.ndarray, rule: Constraint) -> np.ndarray:
-    """The draws, with the end of the range for those that were still travelling."""
-    least = 0.0 if rule in (POSITIVE, RATE, SIMPLEX) else rule.lower
-    most = 1.0 if rule == SIMPLEX else rule.upper
+    """The draws, with the end of the range for those that were still diverging."""
+    least, most = rule.range
     with np.errstate(invalid="ignore"):
-        travelling = np.abs(later - draws) > 0.1 * np.abs(draws - value) + 1e-6 * np.abs(draws)
+        diverging = np.abs(later - draws) > 0.1 * np.abs(draws - value) + 1e-6 * np.abs(draws)
         vanishing = (draws > 0) & (later < 0.1 * draws) & (least == 0)
-        return np.where(travelling | vanishing, np.where(later > draws, most, least), draws)
+        return np.where(diverging | vanishing, np.where(later > draws, most, least), draws)
 
 
 def _replicates(
@@ -102,8 +103,8 @@ def _replicates(
             own, shared = np.flatnonzero(sources == source), (fitted, np.uint32(seed))
             for start in range(0, len(own), per_call):
                 numbers = own[start : start + per_call]
-                found = map_sharded(_replicate, shared, np.resize(numbers, per_call), chunk=chunk)
-                parts.append(jax.tree.map(itemgetter(slice(len(numbers))), jax.device_get(found)))
+                result = map_sharded(_replicate, shared, np.resize(numbers, per_call), chunk=chunk)
+                parts.append(jax.tree.map(itemgetter(slice(len(numbers))), jax.device_get(result)))
                 advance(len(numbers))
     order = np.argsort(np.argsort(sources, kind="stable"))
     return jax.tree.map(lambda *leaves: np.concatenate(leaves)[order], *parts)

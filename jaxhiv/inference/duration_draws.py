@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Float
@@ -11,30 +10,31 @@ from jaxtyping import Array, Float
 from jaxhiv.durations import Duration
 from jaxhiv.inference.fitting import Fit
 from jaxhiv.inference.options import Intervals, Uncertainty
+from jaxhiv.programs import jit
 
 MOST_DRAWS = 200
 
 
-def reported_model(fitted: Fit, found: Intervals) -> Any:
+def reported_model(fitted: Fit, intervals: Intervals) -> Any:
     """The model at its estimates: the posterior medians if there are any, or else the optimum."""
-    if found.posterior is None:
+    if intervals.posterior is None:
         return fitted.model
-    return fitted.model.replace({name: found[name].value for name in fitted.space.names})
+    return fitted.model.replace({name: intervals[name].value for name in fitted.space.names})
 
 
 def duration_draws(
-    fitted: Fit, found: Intervals, options: Uncertainty, duration_of: Callable[[Any], Duration]
+    fitted: Fit, intervals: Intervals, options: Uncertainty, duration_of: Callable[[Any], Duration]
 ) -> dict[str, list[Any]]:
     """Up to 200 values of each parameter of `duration_of(model)`, by dotted name.
 
-    They are the bootstrap or posterior draws in `found` if it has any, and otherwise come from
+    They are the bootstrap or posterior draws in `intervals` if it has any, and otherwise come from
     the normal approximation in the fit's free coordinates. There are none without an optimum,
     without uncertainty, or when a parameter is not identified.
     """
     if options.method == "none" or fitted.reason:
         return {}
-    if found.draws:
-        values = {name: found.draws[name][:MOST_DRAWS] for name in fitted.space.names}
+    if intervals.draws:
+        values = {name: intervals.draws[name][:MOST_DRAWS] for name in fitted.space.names}
         drawn = _from_values(fitted, values, duration_of)
     else:
         spread = jax.device_get(fitted.spread())
@@ -48,14 +48,14 @@ def duration_draws(
     return {name: v[finite].tolist() for name, v in arrays.items()} if finite.any() else {}
 
 
-@eqx.filter_jit
+@jit
 def _from_values(
     fitted: Fit, values: dict[str, Any], duration_of: Callable[[Any], Duration]
 ) -> dict[str, Array]:
     return jax.vmap(lambda one: duration_of(fitted.model.replace(one)).parameters())(values)
 
 
-@eqx.filter_jit
+@jit
 def _from_positions(
     fitted: Fit, positions: Float[Array, "draw free"], duration_of: Callable[[Any], Duration]
 ) -> dict[str, Array]:

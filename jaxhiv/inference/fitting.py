@@ -10,17 +10,17 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxhiv.errors import InputError, shortlist, suggestion
+from jaxhiv.inference.covariance import Covariance
 from jaxhiv.inference.newton import Mask, Matrix, Status, minimise
 from jaxhiv.inference.objective import Objective, value_and_jacobian
 from jaxhiv.inference.space import AnyModel, FreeSpace, Position
 from jaxhiv.models.base import Model
-from jaxhiv.models.counts import CountData, CountModel, overrides
+from jaxhiv.models.counts import CountData, CountModel, overrides, suits_scoring
 from jaxhiv.models.observed import Dynamics, ObservedSeries
 from jaxhiv.parameters import POSITIVE, RATE, Scalar
+from jaxhiv.programs import jit
 from jaxhiv.runtime import require_float64
 
-# Eigenvalues of the information, scaled to a unit diagonal, below which a direction is flat.
-_FLAT = 1e-9
 # Finite, so that steps can be measured from it, yet its exponential is exactly 0.
 _LOG_OF_ZERO = -1e3
 # No quantity in any unit is 1e65 or its inverse.
@@ -72,7 +72,10 @@ class Fit(eqx.Module, Generic[AnyModel]):
 
     @property
     def converged(self) -> Bool[Array, ""]:
-        return self.status == int(Status.CONVERGED)
+        if isinstance(self.status, jax.core.Tracer):
+            return self.status == int(Status.CONVERGED)
+        # Comparing on the host saves compiling the comparison.
+        return jax.device_put(np.asarray(self.status) == int(Status.CONVERGED))
 
     @property
     def has_curvature(self) -> bool:
@@ -115,26 +118,17 @@ class Fit(eqx.Module, Generic[AnyModel]):
         labels = self.space.labels(self.model)
         return [labels[index] for index in np.flatnonzero(np.asarray(mask))]
 
-    @eqx.filter_jit
-    def spread(self) -> "Spread":
+    @jit
+    def spread(self) -> Covariance:
         """The normal approximation at the optimum."""
         if not self.has_curvature:
             raise InputError(
                 f"This fit of {self.space.size:,} parameters by gradients alone has no curvature, "
                 'from which standard errors come. Fit with optimiser="newton" for those.'
             )
-        still = self.held | self.on_bound
-        diagonal = jnp.diag(self.information)
-        scale = jnp.where(still | (diagonal <= 0), 1.0, jax.lax.rsqrt(diagonal))
-        scaled = self.information * scale * scale[:, None]
-        scaled = jnp.where(still | still[:, None], jnp.eye(still.size), scaled)
-        eigenvalues, directions = jnp.linalg.eigh(scaled)
-        flat = eigenvalues < _FLAT
-        directions *= jnp.where(still, 0.0, scale)[:, None]
-        root = jnp.where(flat, 0.0, directions * jax.lax.rsqrt(jnp.where(flat, 1.0, eigenvalues)))
-        return Spread(root, jnp.where(flat, directions, 0.0))
+        return Covariance.of(self.information, self.held | self.on_bound)
 
-    @eqx.filter_jit
+    @jit
     def standard_errors(self) -> dict[str, Array]:
         """By the delta method: infinite where not identified, NaN on a bound or unconverged."""
         _, slopes = value_and_jacobian(self.space.values, self.position)
@@ -150,19 +144,6 @@ class Fit(eqx.Module, Generic[AnyModel]):
 def _few_numbers(values: Array, digits: int) -> str:
     listed = shortlist((f"{value:.{digits}g}" for value in np.ravel(values)), 4)
     return f"[{listed}]" if values.ndim else listed
-
-
-class Spread(eqx.Module):
-    """Covariance `root @ root.T`, and infinite variance along the columns of `flat`."""
-
-    root: Matrix
-    flat: Matrix
-
-    def standard_error(self, slope: Float[Array, "free *shape"]) -> Float[Array, "*shape"]:
-        """The standard error of quantities with these derivatives."""
-        finite = jnp.linalg.norm(jnp.tensordot(self.root.T, slope, 1), axis=0)
-        exposure = jnp.linalg.norm(jnp.tensordot(self.flat.T, slope, 1), axis=0)
-        return jnp.where(exposure > 1e-4 * finite, jnp.inf, finite)
 
 
 def fit(
@@ -232,7 +213,17 @@ def model_and_data(model: AnyModel, data: Any) -> tuple[AnyModel, Any]:
         return model.observe(data)
     is_plain = isinstance(data, list) or hasattr(data, "__array__")
     if is_plain and isinstance(model, CountModel) and not overrides(model, "log_likelihood_given"):
-        return model, CountData(data)
+        data = CountData(data)
+    elif hasattr(data, "to_numpy"):
+        data = data.to_numpy()
+    counts = getattr(data, "counts", None)
+    if (
+        isinstance(counts, np.ndarray)
+        and np.isnan(counts).all()
+        and suits_scoring(model)
+        and not model.side_parameters()
+    ):
+        raise InputError("No count was observed, so there is nothing to fit. Give at least one.")
     return model, data
 
 
@@ -267,17 +258,17 @@ def beyond_reach(space: FreeSpace, position: Any) -> Any:
     return (abs(position) > _LOG_OF_HUGE) & is_log
 
 
-_placed = eqx.filter_jit(FreeSpace.place)
+_placed = jit(FreeSpace.place)
 
 
-@eqx.filter_jit
+@jit
 def _restart(
     model: AnyModel, space: FreeSpace, position: Position, held: Mask, pins: ArrayLike
 ) -> tuple[AnyModel, Position]:
     return space.place(model, position), jnp.where(held & jnp.isnan(pins), position, pins)
 
 
-@eqx.filter_jit
+@jit
 def _start(
     model: AnyModel, data: Any, space: FreeSpace, partial: dict[str, Array], start_from_data: bool
 ) -> tuple[AnyModel, Position]:
@@ -293,7 +284,7 @@ def _start(
     return model, pins
 
 
-@eqx.filter_jit
+@jit
 def _fit(
     model: AnyModel,
     data: Any,

@@ -11,7 +11,7 @@ from jaxhiv.inference.newton import Status
 
 
 class ChiSquareTest(NamedTuple):
-    """A statistic that follows the chi-square law under the null hypothesis. NaN if undefined."""
+    """A statistic that follows a chi-square distribution under the null. NaN if undefined."""
 
     statistic: float
     degrees_of_freedom: int
@@ -27,7 +27,7 @@ def likelihood_ratio_test(full: Fit, restricted: Fit, *, on_bound: bool = False)
     """Test a fit that is a special case of `full`.
 
     `on_bound` says that the restriction puts one parameter on the edge of its range, where the
-    statistic follows an even mixture of two chi-square laws. The test is undefined if either fit
+    statistic follows an even mixture of two chi-squares. The test is undefined if either fit
     failed, or if the special case fits better, which shows that `full` missed its maximum. A
     special case with no finite maximum counts with its supremum.
     """

@@ -22,12 +22,14 @@ def monte_carlo_intervals(fitted: Fit, options: Uncertainty) -> Intervals:
     # The optimum goes first in the batch, which saves compiling the quantities again for it.
     steps = np.pad(noise @ spread.root.T, ((1, 0), (0, 0)))
     positions = (np.asarray(fitted.position) + steps).clip(*fitted.space.bounds())
-    found = jax.device_get(map_sharded(quantities_at, fitted, positions, chunk=_CHUNK))
+    quantities = jax.device_get(map_sharded(quantities_at, fitted, positions, chunk=_CHUNK))
     if spread.flat.any():
-        bare = {name: Interval.bare(values[0]) for name, values in found.items()}
+        bare = {name: Interval.bare(values[0]) for name, values in quantities.items()}
         return Intervals(bare, identification_warnings(fitted))
-    draws = {name: values[1:] for name, values in found.items()}
-    by_name = {name: Interval.of_draws(found[name][0], draws[name], options) for name in found}
+    draws = {name: values[1:] for name, values in quantities.items()}
+    by_name = {
+        name: Interval.of_draws(quantities[name][0], draws[name], options) for name in quantities
+    }
     warnings = []
     if options.draws * options.tails[0] < 2:
         warnings.append(

@@ -66,16 +66,16 @@ def profile_intervals(
 def _small(fitted: Fit, by_name: dict[str, Interval]) -> tuple[str, ...]:
     return tuple(
         name
-        for name, found in by_name.items()
-        if 0 < found.value.size
+        for name, interval in by_name.items()
+        if 0 < interval.value.size
         <= (_LARGEST_PARAMETER if name in fitted.space.names else _LARGEST_DERIVED)
     )  # fmt: skip
 
 
-def _labels(fitted: Fit, name: str, found: Interval) -> list[str]:
+def _labels(fitted: Fit, name: str, interval: Interval) -> list[str]:
     declared = fitted.model.declarations()
     axes = declared[name].axes if name in declared else fitted.model.derived_axes(name)
-    return element_labels(fitted.model, name, axes, found.value.shape, fitted.data)
+    return element_labels(fitted.model, name, axes, interval.value.shape, fitted.data)
 
 
 def _limits(surface: Surface, rules: list[Constraint]) -> Limits:

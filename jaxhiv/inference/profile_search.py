@@ -1,9 +1,9 @@
 """The search for one limit of one profile interval.
 
 A minimum of the negative log-likelihood plus any function of the quantity lies exactly on the
-quantity's profile. So a spring pulls the quantity outwards in steps, and its tension is the
-profile's slope. That needs no reparametrisation, and serves derived quantities as it does
-parameters. The search runs in NumPy: it has many branches, which cost nothing to compile here.
+quantity's profile. So a quadratic penalty holds the quantity at a target, which moves outwards in
+steps, and the penalty's slope is the profile's. That needs no reparametrisation, and serves derived
+quantities as it does parameters. The search has many branches, so it runs in NumPy, uncompiled.
 """
 
 import math
@@ -11,19 +11,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxhiv.inference.profile_surface import Matrix, Point, Scale, Surface, Vector
+from jaxhiv.inference.profile_surface import Matrix, Point, SearchScale, Surface, Vector
 
-# The log-likelihood that the spring would give up to cover one whole step, doubled.
-_STIFFNESS = 60.0
+# Twice the penalty, in log-likelihood, for missing the target by one whole step.
+_PENALTY_WEIGHT = 60.0
 _SETTLED = 1e-6
 _MOST_STEPS = 80
 _MOST_NEWTON_STEPS = 60
-# On a log or logit scale: the longest first step, and a journey that counts as endless (1e8-fold).
+# On a log or logit scale: the longest first step, and the distance taken as unbounded (1e8-fold).
 _LONGEST_FIRST_STEP = 1.5
-_ENDLESS = 18.5
+_UNBOUNDED = 18.5
 
 
-class _Stop(NamedTuple):
+class _ProfilePoint(NamedTuple):
     """A point on the profile. `place`, `fall` and `slope` include the last, untaken Newton step."""
 
     point: Point
@@ -39,10 +39,10 @@ class LimitSearch:
     A "place" is the quantity on its scale, signed so that the search always goes upwards.
     """
 
-    def __init__(self, surface: Surface, index: int, side: int, scale: Scale) -> None:
+    def __init__(self, surface: Surface, index: int, side: int, scale: SearchScale) -> None:
         self.surface, self.index, self.side, self.scale = surface, index, side, scale
-        # The quantity's own curvature, learnt from its slopes, which saves compiling it.
-        self.bend = np.zeros_like(surface.optimum.curvature)
+        # The quantity's own curvature, estimated from its slopes, which saves compiling it.
+        self.hessian = np.zeros_like(surface.optimum.curvature)
 
     def limit_from(self, start: Point) -> float:
         """The limit: the end of the quantity's range if there is none, NaN if the search fails."""
@@ -55,19 +55,19 @@ class LimitSearch:
         if not np.isfinite(origin) or not direction.any():
             return origin
         first = step = self._first_step(start)
-        inside = latest = _Stop(start, origin, max(start.fall, 0.0), 0.0, True)
+        inside = latest = _ProfilePoint(start, origin, max(start.fall, 0.0), 0.0, True)
         beyond, target = math.inf, origin + step
-        endless = _ENDLESS if self.scale.stretched else 1e8 * first
-        # The search for another quantity may have carried this one off already.
-        if self._place(self.surface.extremes[self.index, self.side])[0] - origin > endless:
+        unbounded = _UNBOUNDED if self.scale.stretched else 1e8 * first
+        # The search for another quantity may already have shown this one to be unbounded.
+        if self._place(self.surface.extremes[self.index, self.side])[0] - origin > unbounded:
             return math.inf
-        if start is self.surface.optimum and (lent := self._borrowed_stop(origin)):
-            latest, target = lent, lent.place + (allowed - lent.fall) / lent.slope
+        if start is self.surface.optimum and (reusable := self._shared_point(origin)):
+            latest, target = reusable, reusable.place + (allowed - reusable.fall) / reusable.slope
             step = target - origin
         for _ in range(_MOST_STEPS):
-            # Far outside the region other parameters may have run off, never to return.
+            # Far outside the region other parameters may have diverged, so restart from inside.
             near = latest.settled and abs(latest.fall - allowed) < 0.3 * allowed
-            latest = self._pull(latest if near else inside, target, step)
+            latest = self._penalised_minimum(latest if near else inside, target, step)
             record = self.surface.extremes[self.index, self.side]
             if self._place(record)[0] == math.inf:
                 return math.inf
@@ -80,9 +80,9 @@ class LimitSearch:
             if latest.fall < allowed:
                 gained, rise = latest.place - inside.place, latest.fall - inside.fall
                 inside = latest if gained > 0 else inside
-                journey = inside.place - origin
-                level = journey > 100 * first and gained > journey / 3 and abs(rise) < 1e-5
-                if level or journey > endless or self.surface.is_at_infinity(inside.point):
+                distance = inside.place - origin
+                level = distance > 100 * first and gained > distance / 3 and abs(rise) < 1e-5
+                if level or distance > unbounded or self.surface.is_at_infinity(inside.point):
                     return math.inf
                 step = max(2.5 * gained, step / 30)
             elif latest.settled:
@@ -92,14 +92,14 @@ class LimitSearch:
             beyond = beyond if beyond > inside.place else math.inf
             step = min(step, beyond - inside.place)
             if step < 1e-6 * min(first, beyond - origin):
-                # Nothing moves the quantity further: a bound, an asymptote or a cliff is here.
+                # Nothing moves the quantity further: a bound, an asymptote or a jump is here.
                 return inside.place if latest.settled or beyond < math.inf else math.nan
             target = latest.place + ahead
             if not inside.place < target < inside.place + step:
                 target = inside.place + (step if inside.place + step < beyond else step / 2)
         return math.nan
 
-    def _borrowed_stop(self, origin: float) -> _Stop | None:
+    def _shared_point(self, origin: float) -> _ProfilePoint | None:
         """A point from another search that is nearly this limit too, as along a curve."""
         record = self.surface.extremes[self.index, self.side]
         place, direction = self._place(record)
@@ -110,7 +110,7 @@ class LimitSearch:
         shared, length = record.gradient @ along, direction @ along
         if not shared > math.sqrt(0.95 * length * (record.gradient @ uphill)):
             return None
-        return _Stop(record, place, record.fall, shared / length, True)
+        return _ProfilePoint(record, place, record.fall, shared / length, True)
 
     def _place(self, point: Point) -> tuple[float, Vector]:
         quantity = point.quantities[self.index]
@@ -126,23 +126,25 @@ class LimitSearch:
             return min(step, _LONGEST_FIRST_STEP)
         return step if 0 < step < math.inf else max(abs(place), 1.0)
 
-    def _pull(self, start: _Stop, target: float, step: float) -> _Stop:
-        """Minimise the fall plus a spring that draws the quantity to `target`."""
-        stiffness = _STIFFNESS / step**2
-        anchor = target + min(max(start.slope, 0.0) / stiffness, step)
+    def _penalised_minimum(self, start: _ProfilePoint, target: float, step: float) -> _ProfilePoint:
+        """Minimise the fall plus a quadratic penalty that holds the quantity at `target`."""
+        weight = _PENALTY_WEIGHT / step**2
+        centre = target + min(max(start.slope, 0.0) / weight, step)
         point, damping = start.point, 0.0
 
-        def energy(at: Point) -> float:
-            return at.fall + stiffness * (anchor - self._place(at)[0]) ** 2 / 2
+        def penalised(at: Point) -> float:
+            return at.fall + weight * (centre - self._place(at)[0]) ** 2 / 2
 
         for _ in range(_MOST_NEWTON_STEPS):
             place, direction = self._place(point)
-            tension = stiffness * (anchor - place)
-            gradient = point.gradient - tension * direction
-            # Until the target is reached, the spring's tension overstates the profile's slope.
-            expected = min(abs(tension), max(start.slope, 4 * self.surface.allowed_fall / step))
-            curvature = point.curvature - math.copysign(expected, tension) * self.bend
-            curvature = curvature + stiffness * np.outer(direction, direction)
+            penalty_slope = weight * (centre - place)
+            gradient = point.gradient - penalty_slope * direction
+            # Until the target is reached, the penalty's slope overstates the profile's.
+            expected = min(
+                abs(penalty_slope), max(start.slope, 4 * self.surface.allowed_fall / step)
+            )
+            curvature = point.curvature - math.copysign(expected, penalty_slope) * self.hessian
+            curvature = curvature + weight * np.outer(direction, direction)
             if not np.isfinite(gradient.sum() + curvature.sum()):
                 break
             if point.fall < self.surface.allowed_fall and self.surface.is_at_infinity(point):
@@ -151,22 +153,22 @@ class LimitSearch:
             remaining = -gradient @ move / 2
             if 0 <= remaining < _SETTLED:
                 gained = direction @ move
-                slope = tension - stiffness * gained
-                fall = point.fall - remaining + (tension + slope) / 2 * gained
-                return _Stop(point, place + gained, fall, slope, True)
+                slope = penalty_slope - weight * gained
+                fall = point.fall - remaining + (penalty_slope + slope) / 2 * gained
+                return _ProfilePoint(point, place + gained, fall, slope, True)
             if damping:
                 move = self._move(point.position, gradient, curvature, damping)
             there = np.clip(point.position + move, self.surface.lower, self.surface.upper)
             trial = self.surface.at(there)
-            sound = trial.finite and np.isfinite(self._place(trial)[1]).all()
-            if sound and energy(trial) < energy(point):
-                self._learn_bend(there - point.position, self._place(trial)[1] - direction)
+            is_finite = trial.finite and np.isfinite(self._place(trial)[1]).all()
+            if is_finite and penalised(trial) < penalised(point):
+                self._update_hessian(there - point.position, self._place(trial)[1] - direction)
                 point, damping = trial, damping / 3 if damping > 0.1 else 0.0
             elif damping > 1e9:
                 break
             else:
                 damping = max(4 * damping, 1.0)
-        return _Stop(point, self._place(point)[0], point.fall, 0.0, False)
+        return _ProfilePoint(point, self._place(point)[0], point.fall, 0.0, False)
 
     def _move(self, here: Vector, gradient: Vector, curvature: Matrix, damping: float) -> Vector:
         """A Newton step in which coordinates stop on their bounds and the others make up."""
@@ -175,8 +177,8 @@ class LimitSearch:
         move = np.zeros_like(here)
         while free.any():
             move[free] = 0.0
-            pull = -(gradient / (1 + damping) + curvature @ move)[free]
-            move[free] = _solve(curvature[np.ix_(free, free)], pull, 1e-9 * damping**2)
+            descent = -(gradient / (1 + damping) + curvature @ move)[free]
+            move[free] = _solve(curvature[np.ix_(free, free)], descent, 1e-9 * damping**2)
             crossed = (move < low) | (move > high)
             move = np.clip(move, low, high)
             if not crossed.any():
@@ -184,11 +186,11 @@ class LimitSearch:
             free &= ~crossed
         return move
 
-    def _learn_bend(self, move: Vector, change: Vector) -> None:
+    def _update_hessian(self, move: Vector, change: Vector) -> None:
         """The symmetric rank-one update."""
-        surprise = change - self.bend @ move
-        if abs(surprise @ move) > 1e-3 * np.abs(surprise) @ np.abs(move):
-            self.bend += np.outer(surprise, surprise) / (surprise @ move)
+        residual = change - self.hessian @ move
+        if abs(residual @ move) > 1e-3 * np.abs(residual) @ np.abs(move):
+            self.hessian += np.outer(residual, residual) / (residual @ move)
 
 
 def _solve(curvature: Matrix, vector: Vector, ridge: float) -> Vector:

@@ -1,6 +1,5 @@
 """The likelihood surface as a profile search sees it: in NumPy, through one compiled function."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -16,6 +15,7 @@ from jaxhiv.inference.objective import Objective, value_and_jacobian
 from jaxhiv.inference.quantities import quantities_at
 from jaxhiv.inference.space import Position
 from jaxhiv.parameters import POSITIVE, PROBABILITY, RATE, SIMPLEX, Constraint
+from jaxhiv.programs import is_keeping, jit
 
 Vector = Float[np.ndarray, " free"]
 Matrix = Float[np.ndarray, "free free"]
@@ -39,7 +39,7 @@ class Point(NamedTuple):
         return bool(np.isfinite(self.fall + self.gradient.sum() + self.curvature.sum()))
 
 
-class Scale(NamedTuple):
+class SearchScale(NamedTuple):
     """The scale on which a quantity is searched. `stretched` ones send its ends to infinity."""
 
     forward: Callable[[float], float]
@@ -48,13 +48,13 @@ class Scale(NamedTuple):
     stretched: bool
 
 
-def scale_for(rule: Constraint, value: float) -> Scale:
+def scale_for(rule: Constraint, value: float) -> SearchScale:
     """The log or logit scale where the range and the estimate allow it."""
     if rule in (POSITIVE, RATE) and value > 0:
-        return Scale(np.log, np.reciprocal, np.exp, True)
+        return SearchScale(np.log, np.reciprocal, np.exp, True)
     if rule in (PROBABILITY, SIMPLEX) and 0 < value < 1:
-        return Scale(logit, lambda share: 1 / (share * (1 - share)), expit, True)
-    return Scale(float, lambda _: 1.0, float, False)
+        return SearchScale(logit, lambda share: 1 / (share * (1 - share)), expit, True)
+    return SearchScale(float, lambda _: 1.0, float, False)
 
 
 class Surface:
@@ -69,8 +69,9 @@ class Surface:
         leaves, structure = jax.tree.flatten(jax.device_put(arrays))
         rest, outline = jax.tree.flatten(static)
         self._arguments = (leaves, (structure, tuple(rest), outline), names)
+        self._expand: Any = _kept_expand if is_keeping() else _quick_expand
         self.allowed_fall = allowed_fall
-        self._summit = float(fitted.log_posterior)
+        self._maximum = float(fitted.log_posterior)
         self._start = np.asarray(fitted.position)
         self._space = fitted.space
         self._moving = ~np.asarray(fitted.held)
@@ -85,9 +86,9 @@ class Surface:
         whole, moving = self._start.copy(), self._moving
         whole[moving] = position
         value, gradient, curvature, quantities, slopes = map(
-            np.asarray, _expand(whole, *self._arguments)
+            np.asarray, self._expand(whole, *self._arguments)
         )
-        fall, curvature = float(value) + self._summit, curvature[np.ix_(moving, moving)]
+        fall, curvature = float(value) + self._maximum, curvature[np.ix_(moving, moving)]
         point = Point(position, fall, gradient[moving], curvature, quantities, slopes[moving])
         if np.isfinite(fall) and fall <= self.allowed_fall:
             self._remember(point)
@@ -111,7 +112,6 @@ class Surface:
             self.extremes[index, 2 * end - 1] = point
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3))
 def _expand(
     position: Position, leaves: list[Array], static: tuple[Any, ...], names: tuple[str, ...]
 ) -> tuple[Array, ...]:
@@ -124,3 +124,7 @@ def _expand(
 
     objective = Objective(fitted.model, fitted.data, fitted.space)
     return *objective.expand(position), *value_and_jacobian(chosen, position)
+
+
+# A command gains most by keeping its program, and a script by the cheapest call.
+_kept_expand, _quick_expand = jit(_expand), jax.jit(_expand, static_argnums=(2, 3))

@@ -2,6 +2,7 @@
 
 `fit` spends most of a small problem's time on bounds, damping and telling asymptotes apart. Without
 bounds and with a curvature that is never negative, one factorisation a step is enough.
+A search over 15 to 60 periods takes about twice as long with `fit`, so this is kept apart.
 """
 
 from typing import Any, NamedTuple

@@ -42,7 +42,7 @@ def axis_ticks(
         names = [f"{name}_{place}" for place, name in enumerate(names)]
     return {
         axis: known[axis][:size]
-        if len(known.get(axis, ())) >= size
+        if len(known.get(axis, ())) >= max(size, 1)
         else tuple(map(str, range(size)))
         for axis, size in zip(names, shape, strict=True)
     }

@@ -79,6 +79,11 @@ def test_counts_that_the_model_cannot_follow_get_a_warning():
     assert "times the variance" in jaxhiv.analyse(Growth(), [40, 9, 150, 3, 61]).warnings[0]
 
 
+def test_limits_keep_a_range_that_the_model_does_not_declare():
+    totals = jaxhiv.analyse(Growth(), [0, 1, 0, 1, 2]).tables["by_axis_0"]
+    assert (totals["total_lower"] > 0).all() and totals["total_lower"].is_monotonic_increasing
+
+
 def test_counts_without_an_optimum_get_a_reason():
     failed = jaxhiv.analyse(Growth(), [0, 0, 0, 0, 5])
     assert not failed.converged and not failed.estimates

@@ -1,5 +1,6 @@
 """The public function."""
 
+import dataclasses
 import hashlib
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -11,8 +12,11 @@ from jaxtyping import ArrayLike
 from jaxhiv import progress
 from jaxhiv.analyses.common import InputSummary, Presentation, build_result, read_options
 from jaxhiv.analyses.general.presentation import present
-from jaxhiv.inference.fitting import fit, model_and_data
-from jaxhiv.inference.options import Uncertainty
+from jaxhiv.inference.fitting import Fit, fit, model_and_data
+from jaxhiv.inference.monte_carlo import monte_carlo_intervals
+from jaxhiv.inference.options import Intervals, Uncertainty
+from jaxhiv.inference.quantities import constraints
+from jaxhiv.inference.uncertainty import identified_intervals
 from jaxhiv.io.inputs import records_inputs
 from jaxhiv.io.priors import PriorSource
 from jaxhiv.models.base import Model
@@ -53,6 +57,8 @@ def analyse(
         priors: For "nuts" and "svi": a TOML file or a mapping, as in docs/bayesian.md.
     """
     options = read_options(uncertainty, level, draws, seed, priors)
+    if isinstance(data, list) and all(isinstance(item, int | float) for item in data):
+        data = np.array(data, float)
     model, data = model_and_data(model, data)
     with progress.task("Fitting"):
         fitted = fit(
@@ -81,7 +87,29 @@ def analyse(
         inputs=[InputSummary(_digest(data))],
         settings={"free": list(fitted.space.names)} | ({"fixed": held} if held else {}),
         always=Presentation(warnings=warnings),
+        find_intervals=_intervals,
     )
+
+
+def _intervals(fitted: Fit, options: Uncertainty) -> Intervals:
+    """A Wald limit may leave a range that the model has not declared, which its draws never do."""
+    own = identified_intervals(fitted, options)
+    if options.method not in ("wald", "profile"):
+        return own
+    crossing = [
+        name
+        for name, (_, _, lower, upper) in own.by_name.items()
+        if name not in constraints(fitted)
+        and any(((lower < end) & (end < upper)).any() for end in (0, 1))
+    ]
+    if not crossing:
+        return own
+    drawn, by_name = monte_carlo_intervals(fitted, options), dict(own.by_name)
+    for name in filter(drawn.draws.__contains__, crossing):
+        draws, (value, se, lower, upper) = drawn.draws[name], own[name]
+        if ((lower < 0).any() and draws.min() >= 0) or ((upper > 1).any() and draws.max() <= 1):
+            by_name[name] = drawn[name]._replace(value=value, se=se)
+    return dataclasses.replace(own, by_name=by_name)
 
 
 def _digest(data: Any) -> str:

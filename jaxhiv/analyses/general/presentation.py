@@ -20,7 +20,8 @@ def present(estimation: Estimation) -> Presentation:
     parameters = estimation.fit.space.names
     single = [name for name, own in estimation.intervals.by_name.items() if not own.value.shape]
     derived = [name for name in single if name not in parameters]
-    estimates = element_estimates(estimation, [*small_parameters(estimation.fit), *derived])
+    listed = sorted(small_parameters(estimation.fit), key=lambda name: "errors." in name)
+    estimates = element_estimates(estimation, [*listed, *derived])
     tables = array_tables(estimation)
     own = Presentation(
         findings=[
@@ -30,7 +31,7 @@ def present(estimation: Estimation) -> Presentation:
         estimates=estimates,
         tables=tables,
         charts=[c for name in tables for c in _charts(name, tables[name])][:_MOST_CHARTS],
-        warnings=_undefined_warnings(estimation),
+        warnings=_value_warnings(estimation),
         details={} if estimation.fit.reason else {"aic": estimation.aic},
     )
     return observed_against_fitted(estimation) + own
@@ -64,13 +65,23 @@ def _charts(name: str, table: pd.DataFrame) -> list[Chart]:
     ]
 
 
-def _undefined_warnings(estimation: Estimation) -> list[str]:
+def _value_warnings(estimation: Estimation) -> list[str]:
     """An unidentified value has an infinite standard error, and a warning of its own."""
     undefined = [
         name
         for name, own in estimation.intervals.by_name.items()
         if (~np.isfinite(own.value) & ~np.isinf(own.se)).any()
     ]
-    if not undefined:
-        return []
-    return [f"{shortlist(undefined)}: the model gives no finite value at the estimates."]
+    with np.errstate(invalid="ignore"):
+        outside = [
+            name
+            for name, own in estimation.intervals.by_name.items()
+            if (
+                np.maximum(own.lower - own.value, own.value - own.upper) > 1e-9 * abs(own.value)
+            ).any()
+        ]
+    problems = {
+        "the model gives no finite value at the estimates.": undefined,
+        "an estimate lies outside its own interval, so neither is reliable.": outside,
+    }
+    return [f"{shortlist(names)}: {problem}" for problem, names in problems.items() if names]
