@@ -1,5 +1,6 @@
 """The ECDC HIV Modelling Tool's input: a CSV file for each series, and one XML file."""
 
+import codecs
 import hashlib
 from collections.abc import Iterable, Mapping
 from pathlib import Path, PurePosixPath
@@ -9,9 +10,10 @@ import numpy as np
 from jaxhiv.errors import InputError, shortlist
 from jaxhiv.io.cd4.ecdc_xml import Translation, translate
 from jaxhiv.io.cd4.settings import EARLIEST_YEAR, LATEST_YEAR, Settings
-from jaxhiv.io.cd4.surveillance import CD4_SERIES, ECDC_NAMES, Read, Series, Surveillance
+from jaxhiv.io.cd4.surveillance import ECDC_NAMES, Read, Series, Surveillance, needed_series
 from jaxhiv.io.files import read_bytes
 from jaxhiv.io.tables import Table
+from jaxhiv.io.tables.body import NoRows
 from jaxhiv.io.toml import validate
 
 _SERIES_OF_FILE = {f"{name.lower()}.csv": series for series, name in ECDC_NAMES.items()}
@@ -38,18 +40,30 @@ def folder_members(folder: Path, max_file_mb: float) -> dict[str, bytes]:
     }
 
 
-def read_ecdc(members: Mapping[str, bytes], name: str, read: Read) -> Surveillance:
-    """Read the files of a folder or zip, by their paths in it."""
-    paths, xml = _locate(members, name)
-    if xml is None:
+def read_ecdc(members: Mapping[str, bytes], name: str, read: Read, *, whole: bool = True) -> Surveillance:
+    """Read the files of a folder or zip, by their paths in it. Unless `whole`, any series do."""
+    paths, xml = _locate(members, name, whole)
+    if not whole:
+        found = Translation()
+    elif xml is None:
         found = Translation(warnings=[f"{name} has no XML file of the ECDC tool's settings."])
     else:
         found = translate(members[xml], f"{name}/{xml}")
-    tables = {key: read(members[path], name=f"{name}/{path}") for key, path in paths.items()}
+    tables = {}
+    for key, path in paths.items():
+        try:
+            if not members[path].removeprefix(codecs.BOM_UTF8).strip():
+                raise NoRows(f"{name}/{path} is empty. Add a row for each year.")
+            tables[key] = read(members[path], name=f"{name}/{path}")
+        except NoRows:
+            if key not in ("deaths", "aids") or len(paths) == 1:
+                raise
+            found.warnings.append(f"{name}/{path} has no counts, and was not used.")
     rows = {key: _years(table) for key, table in tables.items()}
     every_year = np.concatenate(list(rows.values()))
     years = np.arange(every_year.min(), every_year.max() + 1)
-    populations = tuple(_populations(tables["diagnoses"]))
+    first = next(iter(tables))
+    populations = tuple(_populations(tables[first]))
     series = {}
     for key, table in tables.items():
         places = _populations(table)
@@ -58,7 +72,7 @@ def read_ecdc(members: Mapping[str, bytes], name: str, read: Read) -> Surveillan
             places = {populations[0]: places.popitem()[1]}
         if set(places) != set(populations):
             raise InputError(
-                f"{table.name} has the populations {shortlist(places)}, but {paths['diagnoses']} "
+                f"{table.name} has the populations {shortlist(places)}, but {paths[first]} "
                 f"has {shortlist(populations)}. Give every file the same columns."
             )
         counts = np.zeros((len(years), len(populations)))
@@ -80,7 +94,7 @@ def read_ecdc(members: Mapping[str, bytes], name: str, read: Read) -> Surveillan
     )
 
 
-def _locate(members: Mapping[str, bytes], name: str) -> tuple[dict[str, str], str | None]:
+def _locate(members: Mapping[str, bytes], name: str, whole: bool) -> tuple[dict[str, str], str | None]:
     """The path of each series' file, and of the XML file."""
     paths: dict[str, str] = {}
     for key, file in ECDC_NAMES.items():
@@ -93,7 +107,7 @@ def _locate(members: Mapping[str, bytes], name: str) -> tuple[dict[str, str], st
             )
         if same:
             paths[key] = same[0]
-    needed = ["diagnoses", "hiv_aids", *(CD4_SERIES if set(CD4_SERIES) & set(paths) else ())]
+    needed = needed_series(paths, whole or not paths)
     if missing := [f"{ECDC_NAMES[key]}.csv" for key in needed if key not in paths]:
         raise InputError(
             f"{name} has no {shortlist(missing)}. Add what is missing: a column of years, then a "

@@ -9,6 +9,7 @@ from xml.etree.ElementTree import Element
 from defusedxml import DefusedXmlException, ElementTree
 
 from jaxhiv.errors import InputError, shortlist
+from jaxhiv.io.cd4.origins import country_name
 from jaxhiv.io.cd4.settings import EARLIEST_YEAR, LATEST_YEAR, MOST_KNOTS
 from jaxhiv.io.files import decode
 
@@ -16,9 +17,9 @@ _WINDOWS = {"diagnoses": "Pos", "cd4": "CD4", "aids": "AIDS", "hiv_aids": "HIVAI
 _FLAGS = {"start_at_zero": "StartIncZero", "straight_end": "MaxIncCorr", "full_data": "FullData"}
 _INTERVAL_FLAGS = {"jump": "Jump", "change": "ChangingInInterval", "by_stage": "DifferentByCD4"}
 _ERRORS = {"poisson": "poisson", "negativebinomial": "two-step"}
-_DUTCH_REGISTER = 1996
+_DUTCH_REGISTER, _FILE_VERSION = 1996, "2"
 # Notes, paths and bookkeeping, which bear on no estimate.
-_HARMLESS = {"fileversion", "name", "author", "description", "inputdatapath", "outputresultspath"}
+_HARMLESS = {"name", "author", "description", "inputdatapath", "outputresultspath"}
 _HARMLESS |= {"createdbydefault", "startiter"}
 
 
@@ -103,6 +104,14 @@ def translate(content: bytes, name: str) -> Translation:
     if model is None:
         raise InputError(f"{name} has no IncidenceModel element. Give the ECDC tool's model file.")
 
+    if (version := xml.text(xml.root, "FileVersion")) not in ("", _FILE_VERSION):
+        raise xml.refusal(
+            "FileVersion",
+            version,
+            f"a file of version {_FILE_VERSION}, the only one that the ECDC tool reads, or remove "
+            "the file and use --settings",
+        )
+
     def put(key: str, tag: str, value: Any) -> None:
         if value is not None:
             found.values[key], found.origins[key] = value, f"{name}: {tag}"
@@ -113,12 +122,13 @@ def translate(content: bytes, name: str) -> Translation:
         put(key, tag, xml.flag(model, tag))
     put("knots", "KnotsCount", xml.number(model, "KnotsCount", 0, MOST_KNOTS))
     put("extra_stage_4_rate", "Delta4Fac", xml.number(model, "Delta4Fac", 0, 365, whole=False))
-    is_dutch = xml.text(model, "Country").upper() == "NL"
-    put("register_began", "Country NL", _DUTCH_REGISTER if is_dutch else None)
-    law = xml.text(model, "DistributionFit") or "Poisson"
-    if _letters(law) not in _ERRORS:
-        raise xml.refusal("DistributionFit", law, "Poisson or Negative binomial")
-    put("errors", "DistributionFit", _ERRORS[_letters(law)])
+    country = xml.text(model, "Country").upper()
+    put("register_began", "Country NL", _DUTCH_REGISTER if country == "NL" else None)
+    put("place", "Country", country_name(country) if len(country) == 2 else None)
+    errors = xml.text(model, "DistributionFit") or "Poisson"
+    if _letters(errors) not in _ERRORS:
+        raise xml.refusal("DistributionFit", errors, "Poisson or Negative binomial")
+    put("errors", "DistributionFit", _ERRORS[_letters(errors)])
     put("intervals", "DiagnosisRates", _intervals(xml, model) or None)
     put("groups", "RiskGroups", _groups(xml, found) or None)
     for key, suffix in _WINDOWS.items():

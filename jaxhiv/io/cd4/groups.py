@@ -7,7 +7,7 @@ from jaxtyping import Bool, Float
 
 from jaxhiv.errors import InputError, shortlist, suggestion
 from jaxhiv.io.cd4.plan import Plan
-from jaxhiv.io.cd4.surveillance import CD4_SERIES, ECDC_NAMES, Surveillance
+from jaxhiv.io.cd4.surveillance import CD4_SERIES, ECDC_NAMES, MIGRATION_SERIES, Surveillance
 
 Yearly = Float[np.ndarray, " year"]
 # Counts that were adjusted for delay are rounded one by one.
@@ -19,6 +19,7 @@ class Group:
     """Counts by series, with NaN where unobserved, and the years in which each is `fitted`.
 
     The totals add up the groups that are `in_total`. One that is not `shown` serves only for that.
+    `populations` are the places of those that it sums.
     """
 
     name: str
@@ -27,6 +28,8 @@ class Group:
     cd4_share: Yearly
     in_total: bool
     shown: bool
+    populations: list[int]
+    completeness: dict[str, Yearly]
 
 
 def make_groups(data: Surveillance, plan: Plan) -> tuple[list[Group], list[str]]:
@@ -52,9 +55,7 @@ def make_groups(data: Surveillance, plan: Plan) -> tuple[list[Group], list[str]]
         )
     groups = []
     for name, places in members.items():
-        counts = _counts(data, plan, sorted(places))
-        fitted, share = _fitted(data, plan, counts)
-        groups.append(Group(name, counts, fitted, share, name in parts, name in shown))
+        groups.append(count_group(data, plan, sorted(places), name, name in parts, name in shown))
         _check(data, plan, groups[-1], f" of '{name}'" * (len(members) > 1), warnings)
     return groups, warnings + _gaps(data, plan, groups)
 
@@ -79,14 +80,25 @@ def _members(data: Surveillance, warnings: list[str]) -> dict[str, set[int]]:
     return members
 
 
-def _counts(data: Surveillance, plan: Plan, places: list[int]) -> dict[str, Yearly]:
+def count_group(
+    data: Surveillance,
+    plan: Plan,
+    places: list[int],
+    name: str = "all",
+    in_total: bool = True,
+    shown: bool = True,
+) -> Group:
+    """The sum of some populations over the years of the model, unchecked."""
     rows = plan.years - data.years[0]
     before = 0.0 if plan.settings.full_data else np.nan
-    counts = {key: np.full(len(rows), np.nan) for key in ECDC_NAMES}
+    counts = {key: np.full(len(rows), np.nan) for key in (*ECDC_NAMES, *MIGRATION_SERIES)}
+    completeness = {key: np.ones(len(rows)) for key in counts}
     for key, series in data.series.items():
-        summed = series.counts[:, places].sum(axis=1)
-        counts[key] = np.where(rows < 0, before, summed[np.maximum(rows, 0)])
-    return counts
+        summed, row = series.summed(places), np.maximum(rows, 0)
+        counts[key] = np.where(rows < 0, before, summed.counts[row, 0])
+        completeness[key] = np.where(rows < 0, 1, np.ravel(summed.completeness)[row])
+    fitted, share = _fitted(data, plan, {key: counts[key] / completeness[key] for key in counts})
+    return Group(name, counts, fitted, share, in_total, shown, places, completeness)
 
 
 def _fitted(
@@ -112,7 +124,7 @@ def _check(data: Surveillance, plan: Plan, group: Group, of: str, warnings: list
     counts, years, source = group.counts, plan.years, data.series["diagnoses"].source
     diagnoses, with_cd4 = counts["diagnoses"], np.sum([counts[key] for key in CD4_SERIES], axis=0)
     for what, part in (("CD4 counts", with_cd4), ("diagnoses with AIDS", counts["hiv_aids"])):
-        if (excess := part > diagnoses + _ROUNDING * (part % 1 != 0)).any():
+        if (excess := part > diagnoses + _ROUNDING * (part % 1 != 0) + 1e-6).any():
             at = np.argmax(excess)
             raise InputError(
                 f"{source}, year {years[at]}: the {part[at]:g} {what}{of} exceed the "
@@ -142,7 +154,9 @@ def _gaps(data: Surveillance, plan: Plan, groups: list[Group]) -> list[str]:
     warnings = []
     for key, series in data.series.items():
         absent = ~np.isin(plan.years, data.years[series.listed])
-        if key == "deaths":
+        if key in MIGRATION_SERIES[1:]:
+            continue
+        if key in ("deaths", "emigrants"):
             unknown = absent | np.any([np.isnan(group.counts[key]) for group in groups], axis=0)
             used, absent = plan.years >= plan.data_begin, unknown
         else:

@@ -3,16 +3,18 @@
 import dataclasses
 import hashlib
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from jaxhiv.errors import InputError
 from jaxhiv.io.archives import read_zip
-from jaxhiv.io.cd4.cases import DIAGNOSIS, read_cases
+from jaxhiv.io.cd4.case_columns import holds_cases
+from jaxhiv.io.cd4.cases import read_cases
+from jaxhiv.io.cd4.counting import as_reported
 from jaxhiv.io.cd4.ecdc import folder_members, holds_series, read_ecdc
 from jaxhiv.io.cd4.settings import Settings
-from jaxhiv.io.cd4.surveillance import Read, Surveillance
+from jaxhiv.io.cd4.surveillance import ECDC_NAMES, Read, Surveillance
 from jaxhiv.io.cd4.yearly import read_yearly
 from jaxhiv.io.files import read_bytes
 from jaxhiv.io.limits import MAX_FILE_MB, MAX_GROUPS, MAX_STEPS, MAX_UNPACKED_MB
@@ -27,6 +29,7 @@ def read_surveillance(
     source: TableSource | Surveillance,
     settings: SettingsSource | None = None,
     *,
+    counts: Sequence[TableSource] = (),
     read: Read = read_table,
     max_file_mb: float = MAX_FILE_MB,
     max_unpacked_mb: float = MAX_UNPACKED_MB,
@@ -35,7 +38,8 @@ def read_surveillance(
 ) -> Surveillance:
     """Read an ECDC folder or zip, a table of either kind, or a TOML file that names one of these.
 
-    `settings`, a TOML file or a mapping, override those that come with the data.
+    `settings`, a TOML file or a mapping, override those that come with the data. `counts` are
+    further series by year, in any of the forms but that of cases.
     """
     layers = [] if settings is None else [_settings(settings)]
     if isinstance(source, str | os.PathLike) and Path(source).suffix.lower() == ".toml":
@@ -48,6 +52,14 @@ def read_surveillance(
         source = _read_data(source, read, max_file_mb, max_unpacked_mb, max_groups)
     for layer, name in layers:
         source = _overridden(source, layer, name)
+    for each in counts:
+        added = _read_data(each, read_table, max_file_mb, max_unpacked_mb, max_groups, whole=False)
+        source = dataclasses.replace(
+            source,
+            additions=(*source.additions, added),
+            warnings=source.warnings + added.warnings,
+            digest=hashlib.sha256((source.digest + added.digest).encode()).hexdigest(),
+        )
     # Data that were read before have passed under the limits that were given then.
     if is_new:
         groups = max(len(source.populations), len(source.settings.groups or ()))
@@ -59,10 +71,13 @@ def read_surveillance(
 
 
 def with_options(data: Surveillance, **options: Any) -> Surveillance:
-    """The data with the settings that were given as options. Knots may be text, as "4,5,6"."""
+    """The data with the settings that were given as options. Lists may be text, as "4,5,6"."""
     given = {key: value for key, value in options.items() if value is not None}
     if isinstance(knots := given.get("knots"), str):
         given["knots"] = knots.split(",") if "," in knots else knots.lower()
+    for key in ("by", "delay_by", "missing_odds"):
+        if isinstance(text := given.get(key), str):
+            given[key] = [word.strip() for word in text.split(",") if word.strip() not in ("", "none")]
     return _overridden(data, validate(given, Settings, "options"), "options") if given else data
 
 
@@ -83,6 +98,11 @@ def _overridden(data: Surveillance, settings: Settings, name: str) -> Surveillan
     )
 
 
+def _names_series(table: Table) -> bool:
+    """Whether a file with one of the ECDC tool's names is a tidy table all the same."""
+    return any(map(table.has, (*ECDC_NAMES, "group")))
+
+
 def _settings(source: SettingsSource) -> tuple[Settings, str]:
     if isinstance(source, Mapping):
         return validate(source, Settings, "settings"), "settings"
@@ -90,20 +110,30 @@ def _settings(source: SettingsSource) -> tuple[Settings, str]:
 
 
 def _read_data(
-    source: TableSource, read: Read, max_file_mb: float, max_unpacked_mb: float, max_groups: int
+    source: TableSource,
+    read: Read,
+    max_file_mb: float,
+    max_unpacked_mb: float,
+    max_groups: int,
+    *,
+    whole: bool = True,
 ) -> Surveillance:
+    """Data that need not be `whole` may hold any of the series."""
     name = None
     if isinstance(source, str | os.PathLike):
         name, path = "standard input" if str(source) == "-" else str(source), Path(source)
         if os.path.isdir(path := path.expanduser()):  # noqa: PTH112 (it never raises)
-            return read_ecdc(folder_members(path, max_file_mb), name, read)
+            return read_ecdc(folder_members(path, max_file_mb), name, read, whole=whole)
         if path.suffix.lower() == ".xml":
             raise InputError(f"{name} holds settings only. Give the folder or zip that it is in.")
         source = read_bytes(source, max_file_mb)
+        if not whole and holds_series([path.name]) and not _names_series(read(source, name=name)):
+            return read_ecdc({path.name: source}, str(path.parent), read, whole=False)
     if isinstance(source, bytes) and source.startswith(b"PK\x03\x04"):
         members = read_zip(source, name=name, max_unpacked_mb=max_unpacked_mb)
         if len(members) > 1 and holds_series(members):
-            return read_ecdc(members, name or "the zip", read)
+            return read_ecdc(members, name or "the zip", read, whole=whole)
     table = source if isinstance(source, Table) else read(source, name=name)
-    is_cases = table.has(DIAGNOSIS) or (table.has("cd4_num") and not table.has("hiv_aids"))
-    return read_cases(table, max_groups) if is_cases else read_yearly(table)
+    if whole and holds_cases(table):
+        return as_reported(read_cases(table, max_groups))
+    return read_yearly(table, whole=whole)

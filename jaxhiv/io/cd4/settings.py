@@ -1,5 +1,6 @@
 """The settings of the CD4-stage model. One that is left out takes a default from the data."""
 
+import datetime
 import itertools
 from typing import Annotated, Literal
 
@@ -8,7 +9,7 @@ from pydantic import AfterValidator, Field, NonNegativeFloat, PositiveFloat, fie
 from jaxhiv.io.toml import RelativePath, Section
 
 EARLIEST_YEAR, LATEST_YEAR = 1950, 2100
-MOST_KNOTS = 30
+MOST_KNOTS, MOST_IMPUTATIONS = 30, 200
 MAIN_ESTIMATE = "main estimate"
 
 Errors = Literal["poisson", "negative-binomial", "two-step"]
@@ -77,6 +78,7 @@ class Settings(Section):
     """A settings file. An ECDC XML file is translated into the same keys."""
 
     data: RelativePath | None = None
+    place: str | None = None
     first_year: Year | None = None
     last_year: Year | None = None
     full_data: bool | None = None
@@ -88,6 +90,14 @@ class Settings(Section):
     errors: Errors = "negative-binomial"
     by_group: bool | None = None
     groups: dict[str, Annotated[list[str], Field(min_length=1)]] | None = None
+    by: list[str] | None = None
+    imputations: Annotated[int, Field(ge=0, le=MOST_IMPUTATIONS)] | None = None
+    missing_odds: Annotated[list[Annotated[float, Field(ge=0.01, le=100)]], Field(max_length=10)] | None = None
+    delay_by: list[str] | None = None
+    delay_trend: bool | None = None
+    delay_years: Annotated[int, Field(ge=3, le=40)] | None = None
+    as_of: str | float | datetime.date | None = None
+    migration: bool | None = None
     fit: Windows = Windows()
     intervals: list[IntervalSettings] | None = None
     progression: Progression = Progression()

@@ -1,8 +1,8 @@
 """Yearly counts by population, whichever form they came in."""
 
 import dataclasses
-from collections.abc import Mapping
-from typing import Any, Protocol
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Protocol, Self
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -10,7 +10,12 @@ from jaxtyping import Bool, Float, Int
 from jaxhiv.io.cd4.settings import Settings
 from jaxhiv.io.tables import Table
 
+if TYPE_CHECKING:
+    from jaxhiv.io.cd4.cases import CaseFile
+
 CD4_SERIES = ("cd4_1", "cd4_2", "cd4_3", "cd4_4")
+DIAGNOSIS_SERIES = ("diagnoses", "hiv_aids", *CD4_SERIES)
+MIGRATION_SERIES = ("emigrants", "diagnosed_abroad", "imported_diagnoses", "imported_infections")
 # Each series with the name of its file in the ECDC tool.
 ECDC_NAMES = {
     "diagnoses": "HIV",
@@ -29,11 +34,27 @@ class Read(Protocol):
 
 @dataclasses.dataclass(frozen=True)
 class Series:
-    """Counts, with NaN where unobserved. `listed` is false for the years that had no row."""
+    """Counts, with NaN where unobserved. `listed` is false for the years that had no row.
+
+    `completeness` is the share of each count that has been reported so far.
+    """
 
     source: str
     counts: Float[np.ndarray, "year population"]
     listed: Bool[np.ndarray, " year"]
+    completeness: Float[np.ndarray, "year #population"] | float = 1.0
+
+    def completed(self) -> Self:
+        """The counts that are expected once all is reported."""
+        return dataclasses.replace(self, counts=self.counts / self.completeness, completeness=1.0)
+
+    def summed(self, places: Sequence[int] | slice = slice(None)) -> Self:
+        """The sum of some populations, as one."""
+        shares = np.broadcast_to(self.completeness, self.counts.shape)[:, places]
+        counts = self.counts[:, places]
+        total, eventual = (part.sum(axis=1, keepdims=True) for part in (counts, counts / shares))
+        share = np.divide(total, eventual, out=shares.mean(axis=1)[:, None], where=eventual > 0)
+        return dataclasses.replace(self, counts=total, completeness=share)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,7 +62,8 @@ class Surveillance:
     """The series that the input has, over consecutive years, and the settings that came with it.
 
     `origins` says where a setting was given, in the user's own terms. `replicates` is the size of
-    the bootstrap that an ECDC file asks for.
+    the bootstrap that an ECDC file asks for. `cases` are the rows behind the counts, if any, and
+    `additions` the counts of other files, which replace these after any adjustment.
     """
 
     name: str
@@ -53,6 +75,8 @@ class Surveillance:
     settings: Settings = dataclasses.field(default_factory=Settings)
     origins: Mapping[str, str] = dataclasses.field(default_factory=dict)
     replicates: int = 0
+    cases: "CaseFile | None" = None
+    additions: tuple["Surveillance", ...] = ()
 
     @property
     def default_method(self) -> str:
@@ -64,7 +88,64 @@ class Surveillance:
         return self.origins.get(key, f"{self.name}: the default {key}")
 
     def total(self, name: str) -> Float[np.ndarray, " year"]:
-        """A series summed over the populations, with 0 where it is unobserved or absent."""
+        """A series once all is reported, summed over the populations: 0 if unobserved or absent."""
         if name not in self.series:
             return np.zeros(len(self.years))
-        return np.nansum(self.series[name].counts, axis=1)
+        return np.nansum(self.series[name].completed().counts, axis=1)
+
+    def with_series(
+        self, series: Mapping[str, Series], populations: tuple[str, ...] | None = None
+    ) -> Self:
+        """The data with these series added or replaced; with new populations, these alone."""
+        if populations:
+            return dataclasses.replace(self, series=series, populations=populations)
+        return dataclasses.replace(self, series={**self.series, **series})
+
+    def summed(self) -> Self:
+        """Everybody as one population."""
+        return self.with_series({key: each.summed() for key, each in self.series.items()}, ("all",))
+
+    def on_axes(
+        self, years: np.ndarray, populations: tuple[str, ...] | None = None, fill: float = 0.0
+    ) -> Self:
+        """The data over other years, whose counts are `fill`, and more populations."""
+        populations = populations or self.populations
+        old, new = np.isin(self.years, years), np.isin(years, self.years)
+        cells = np.ix_(new, [populations.index(name) for name in self.populations])
+
+        def moved(key: str, series: Series) -> Series:
+            counts, listed = np.zeros((len(years), len(populations))), np.zeros(len(years), bool)
+            counts[~new] = fill if key in ("hiv_aids", "aids") else 0
+            counts[cells], listed[new] = series.counts[old], series.listed[old]
+            shares = np.ones_like(counts)
+            shares[new] = np.broadcast_to(series.summed().completeness, (len(old), 1))[old]
+            shares[cells] = np.broadcast_to(series.completeness, series.counts.shape)[old]
+            return Series(series.source, counts, listed, shares)
+
+        series = {key: moved(key, each) for key, each in self.series.items()}
+        return dataclasses.replace(self, years=years, populations=populations, series=series)
+
+
+def needed_series(present: Iterable[str], whole: bool) -> tuple[str, ...]:
+    """What `whole` data must have. The CD4 stages come all four or not at all."""
+    return ("diagnoses", "hiv_aids") * whole + CD4_SERIES * bool(set(CD4_SERIES) & set(present))
+
+
+def aligned(copies: Sequence[Surveillance]) -> list[Surveillance]:
+    """Versions of the same data, each with every population that any of them has."""
+    populations = tuple(sorted({name for copy in copies for name in copy.populations}))
+    return [copy.on_axes(copy.years, populations) for copy in copies]
+
+
+def mean_of(copies: Sequence[Surveillance]) -> Surveillance:
+    """The mean counts of several versions of the same data."""
+    copies = aligned(copies)
+
+    def mean(key: str) -> Series:
+        parts = [copy.series[key] for copy in copies]
+        counts = np.mean([part.counts for part in parts], axis=0)
+        eventual = np.mean([part.completed().counts for part in parts], axis=0)
+        shares = np.divide(counts, eventual, out=np.array(parts[0].completeness), where=eventual > 0)
+        return dataclasses.replace(parts[0], counts=counts, completeness=shares)
+
+    return copies[0].with_series({key: mean(key) for key in copies[0].series})

@@ -2,23 +2,27 @@
 
 import numpy as np
 
-from jaxhiv.errors import InputError
+from jaxhiv.errors import InputError, shortlist
 from jaxhiv.io.cd4.settings import EARLIEST_YEAR, LATEST_YEAR, Settings
-from jaxhiv.io.cd4.surveillance import CD4_SERIES, ECDC_NAMES, Series, Surveillance
+from jaxhiv.io.cd4.surveillance import DIAGNOSIS_SERIES, ECDC_NAMES, Series, Surveillance, needed_series
 from jaxhiv.io.tables import Table, read_counts
 
 
-def read_yearly(table: Table) -> Surveillance:
+def read_yearly(table: Table, *, whole: bool = True) -> Surveillance:
     """Columns go by the names of the series, or by those of the ECDC tool's files."""
     columns = {
-        key: found
-        for key, other in ECDC_NAMES.items()
-        if (found := next(filter(table.has, (key, other)), None))
+        key: column
+        for key, other in (ECDC_NAMES | {"emigrants": "Emig"}).items()
+        if (column := next(filter(table.has, (key, other)), None))
     }
-    for key in ["diagnoses", "hiv_aids", *(CD4_SERIES if set(CD4_SERIES) & set(columns) else ())]:
-        table.header(columns.get(key, key))  # raises for a column that is missing
+    table.require(*(columns.get(key, key) for key in needed_series(columns, whole)))
+    if not columns:
+        raise InputError(
+            f"{table.name} has none of the series {', '.join(ECDC_NAMES)} and emigrants. Its "
+            f"headers are: {shortlist(table.headers, 30)}. Name a column after its series."
+        )
     main, *others = columns.values()
-    counts = read_counts(table, main, extras=others)
+    counts = read_counts(table, main, extras=[*others, "completeness"])
     starts = counts.starts
     wrong = (starts % 1 != 0) | (counts.ends - starts != 1)
     wrong |= (starts < EARLIEST_YEAR) | (starts > LATEST_YEAR)
@@ -28,11 +32,20 @@ def read_yearly(table: Table) -> Surveillance:
             f"from {EARLIEST_YEAR} to {LATEST_YEAR}. Give one row for each year and group."
         )
     values = {main: counts.values, **counts.extras}
+    completeness = np.nan_to_num(values.get("completeness", np.ones(1)), nan=1)
+    if (impossible := (completeness <= 0) | (completeness > 1)).any():
+        raise InputError(
+            f"{table.name}, row {counts.row_numbers[impossible][0]}: the completeness "
+            f"{completeness[impossible][0]:g} is no share. Give a number above 0 and at most 1."
+        )
+    # Beside diagnoses, completeness is theirs alone: deaths and AIDS have delays of their own.
+    delayed = DIAGNOSIS_SERIES if "diagnoses" in columns else columns
     series = {
         key: Series(
             f"{table.name}, column '{table.header(column)}'",
             values[column],
             ~np.isnan(values[column]).all(axis=1),
+            completeness if key in delayed else 1.0,
         )
         for key, column in columns.items()
     }

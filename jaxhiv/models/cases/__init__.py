@@ -1,0 +1,1 @@
+"""What stands between case records and yearly counts: missing values, delays and migration."""

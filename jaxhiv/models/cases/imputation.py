@@ -1,0 +1,135 @@
+"""Multiple imputation by chained equations, with one multinomial regression for each variable.
+
+Numbers are imputed as bands and then take the value of a random donor in that band. The CD4 model
+counts people by band, so this assumes nothing about the shape of the distribution of counts.
+"""
+
+import dataclasses
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+from scipy.interpolate import BSpline
+
+from jaxhiv.numerics.logistic import Design, LogisticFit, fit_logistic, log_probabilities
+
+Codes = Int[np.ndarray, " case"]
+Mask = Bool[np.ndarray, " case"]
+
+CYCLES = 5
+_YEARS_PER_KNOT = 6
+# Prior standard deviations on the log-odds scale, with time in standard deviations.
+_CONSTANT_SD, _EFFECT_SD, _CHANGE_SD = 5.0, 2.0, 0.5
+# The mode is then within a third of a standard error in every direction.
+_TOLERANCE = 0.1
+
+
+@dataclasses.dataclass(frozen=True)
+class Variable:
+    """Levels from 0, with -1 where missing. The rows marked `wanted` are imputed.
+
+    A variable that is `only_where` another has one of some levels means nothing in the other rows,
+    and does not help to impute that other.
+    """
+
+    codes: Codes
+    wanted: Mask
+    only_where: tuple[str, tuple[int, ...]] | None = None
+
+    @property
+    def levels(self) -> int:
+        return int(self.codes.max(initial=-1)) + 1
+
+
+def impute(
+    variables: Mapping[str, Variable], year: Codes, copies: int, rng: np.random.Generator
+) -> Iterator[dict[str, Codes]]:
+    """Completed codes from independent chains. Values that are not wanted stay -1."""
+    targets = [name for name, variable in variables.items() if variable.wanted.any()]
+    fits: dict[str, LogisticFit] = {}
+    for _ in range(copies):
+        state = {name: variable.codes.copy() for name, variable in variables.items()}
+        for name in targets:
+            codes, wanted = variables[name].codes, variables[name].wanted
+            state[name][wanted] = rng.choice(codes[codes >= 0], wanted.sum())
+        for name in targets * (CYCLES if len(targets) > 1 else 1):
+            state[name] = _redraw(name, variables, state, year, fits, rng)
+        yield state
+
+
+def from_donors(
+    values: Float[np.ndarray, " case"], bands: Codes, completed: Codes, rng: np.random.Generator
+) -> Float[np.ndarray, " case"]:
+    """The values, with each imputed band filled by an observed value from that band."""
+    filled = values.copy()
+    for band in np.unique(bands[bands >= 0]):
+        takers = (bands < 0) & (completed == band)
+        filled[takers] = rng.choice(values[bands == band], takers.sum())
+    return filled
+
+
+def _redraw(
+    name: str,
+    variables: Mapping[str, Variable],
+    state: Mapping[str, Codes],
+    year: Codes,
+    fits: dict[str, LogisticFit],
+    rng: np.random.Generator,
+) -> Codes:
+    """One variable, drawn given all the others. `fits` keeps its regression for the next time."""
+    target = variables[name]
+    known, wanted = target.codes >= 0, target.wanted
+    if target.only_where:
+        wanted = wanted & np.isin(state[target.only_where[0]], target.only_where[1])
+    predictors = [
+        (state[other], variable.levels)
+        for other, variable in variables.items()
+        if other != name and _informs(variable, name, known)
+    ]
+    rows = np.flatnonzero(known | wanted)
+    design, prior_sd, pattern = _design(year, predictors, rows)
+    seen = np.flatnonzero(np.bincount(target.codes[known]))
+    counts = np.zeros((len(design), len(seen)))
+    np.add.at(counts, (pattern[known[rows]], np.searchsorted(seen, target.codes[known])), 1)
+    fits[name] = fit_logistic(design, counts, prior_sd, fits.get(name), _TOLERANCE)
+    chances = np.exp(log_probabilities(design, fits[name].draw(rng)))[pattern[wanted[rows]]]
+    codes = target.codes.copy()
+    codes[wanted] = seen[(chances.cumsum(axis=1)[:, :-1] < rng.random((len(chances), 1))).sum(1)]
+    return codes
+
+
+def _informs(predictor: Variable, target: str, known: Mask) -> bool:
+    """One that never varies where the target is known would only add noise."""
+    depends_on_target = predictor.only_where is not None and predictor.only_where[0] == target
+    return not depends_on_target and bool(np.ptp(predictor.codes[known]))
+
+
+def _design(
+    year: Codes, predictors: list[tuple[Codes, int]], rows: Codes
+) -> tuple[Design, Float[np.ndarray, " term"], Codes]:
+    """A row for each distinct pattern among `rows`, the priors, and the pattern of each row.
+
+    The terms are a spline in the year and, for each level of each predictor, an effect that
+    changes linearly with the year. A value that stays missing is a level of its own.
+    """
+    key = year[rows] - year.min()
+    for codes, levels in predictors:
+        key = key * (levels + 1) + codes[rows] + 1
+    _, first, pattern = np.unique(key, return_index=True, return_inverse=True)
+    examples = rows[first]
+    time = (year[examples] - year.mean()) / max(year.std(), 1.0)
+    spline = _spline(int(np.ptp(year)) + 1)[year[examples] - year.min()]
+    prior_sd = [_CONSTANT_SD, _EFFECT_SD, *[_CHANGE_SD] * spline.shape[1]]
+    design = np.zeros((len(first), len(prior_sd) + sum(2 * (n + 1) for _, n in predictors)))
+    design[:, : len(prior_sd)] = np.column_stack([np.ones(len(first)), time, spline])
+    for codes, levels in predictors:
+        place = len(prior_sd) + 2 * (codes[examples] + 1)
+        design[np.arange(len(first)), place] = 1
+        design[np.arange(len(first)), place + 1] = time
+        prior_sd += [_EFFECT_SD, _CHANGE_SD] * (levels + 1)
+    return design, np.array(prior_sd), pattern
+
+
+def _spline(years: int) -> Float[np.ndarray, "year term"]:
+    edges = np.pad(np.linspace(0, years, max(years // _YEARS_PER_KNOT, 1) + 1), 3, mode="edge")
+    return BSpline.design_matrix(np.arange(years) + 0.5, edges, 3).toarray()
