@@ -1,0 +1,36 @@
+"""What the steps before the fit hand on: counts, and an account of them for the reader."""
+
+import dataclasses
+from typing import NamedTuple
+
+import pandas as pd
+
+from jaxhiv.io.cd4 import Surveillance
+
+COPIES = 10
+
+
+@dataclasses.dataclass
+class Account:
+    """Paragraphs on the data and on the methods, warnings, and tables by name."""
+
+    quality: list[str] = dataclasses.field(default_factory=list)
+    methods: list[str] = dataclasses.field(default_factory=list)
+    warnings: list[str] = dataclasses.field(default_factory=list)
+    tables: dict[str, pd.DataFrame] = dataclasses.field(default_factory=dict)
+
+
+class Adjusted(NamedTuple):
+    """The counts to fit, and versions of them.
+
+    Each of the `copies` is one draw of all that the steps leave uncertain. `steps` holds the
+    counts after each step, and `if_missing` those under other odds of a late stage among the
+    imputed. `quality` counts the cases that lack each field.
+    """
+
+    data: Surveillance
+    account: Account
+    copies: list[Surveillance]
+    steps: dict[str, Surveillance]
+    if_missing: dict[float, Surveillance]
+    quality: Surveillance | None = None

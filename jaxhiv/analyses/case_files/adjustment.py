@@ -1,0 +1,90 @@
+"""Every step before the fit, in order: delays, imputation, migration and added counts.
+
+The estimate comes from the mean counts. Each copy is one draw of all that the steps leave
+uncertain, so the spread of the fits to the copies is the variance that they add.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from jaxhiv.analyses.case_files.account import COPIES, Account, Adjusted
+from jaxhiv.analyses.case_files.copies import adjust_cases
+from jaxhiv.errors import InputError, shortlist
+from jaxhiv.io.cd4 import Surveillance
+from jaxhiv.io.cd4.additions import completeness_from_delays, with_completeness, with_counts
+from jaxhiv.result import Result
+
+_FOR_CASES = ("by", "imputations", "missing_odds", "delay_by", "delay_trend", "as_of", "migration")
+
+
+def adjust(data: Surveillance, delays: bool | tuple[Result, str], seed: int) -> Adjusted:
+    """`delays` says whether to estimate them from the cases, or is a named result of `delays`."""
+    rng = np.random.default_rng(seed)
+    if data.cases is None:
+        adjusted = _adjust_counts(data, delays, rng)
+    elif isinstance(delays, tuple):
+        adjusted = _with_given_delays(adjust_cases(data, data.cases, False, rng), *delays, rng)
+    else:
+        adjusted = adjust_cases(data, data.cases, delays, rng)
+    adjusted.account.methods.extend(
+        f"The series {shortlist(added.series)} were taken from {added.name}, for the years "
+        f"{added.years[0]} to {added.years[-1]}."
+        for added in data.additions
+    )
+
+    def pooled(versions: dict[Any, Surveillance]) -> dict[Any, Surveillance]:
+        return {key: with_counts(each.summed(), data.additions) for key, each in versions.items()}
+
+    return adjusted._replace(
+        data=with_counts(adjusted.data, data.additions),
+        copies=[with_counts(copy, data.additions) for copy in adjusted.copies],
+        steps=pooled(adjusted.steps),
+        if_missing=pooled(adjusted.if_missing),
+    )
+
+
+def _adjust_counts(
+    data: Surveillance, delays: bool | tuple[Result, str], rng: np.random.Generator
+) -> Adjusted:
+    if asked := [key for key in _FOR_CASES if getattr(data.settings, key)]:
+        remedy = "Name its column with --column group=HEADER" if asked == ["by"] else "Leave it out"
+        raise InputError(
+            f"--{asked[0].replace('_', '-')} needs one row per case, but {data.name} holds counts "
+            f"by year. {remedy}."
+        )
+    adjusted = Adjusted(data, Account(), [], {"as reported": data}, {})
+    if isinstance(delays, tuple):
+        return _with_given_delays(adjusted, *delays, rng)
+    if np.any(data.series["diagnoses"].completeness != 1):
+        steps = {"as reported": with_completeness(data, np.ones(len(data.years)))}
+        if not delays:
+            return adjusted._replace(data=steps["as reported"])
+        adjusted.account.methods.append(
+            "The model expects of each year only the share in the column 'completeness', which is "
+            "taken as exact."
+        )
+        return adjusted._replace(steps=steps | {"reporting delay": data})
+    return adjusted
+
+
+def _with_given_delays(
+    adjusted: Adjusted, result: Result, name: str, rng: np.random.Generator
+) -> Adjusted:
+    level = result.settings.get("level", 0.95)
+    shares, errors = completeness_from_delays(adjusted.data, result.tables["cases"], level, name)
+    adjusted.account.methods.append(
+        f"The model expects of each year only the share that is reported by now according to "
+        f"{name}: {shares[-1]:.0%} of {adjusted.data.years[-1]}."
+    )
+    copies = [
+        with_completeness(copy, shares / (shares + (1 - shares) * np.exp(errors * rng.normal())))
+        for copy in adjusted.copies or [adjusted.data] * COPIES
+    ]
+    data = with_completeness(adjusted.data, shares)
+    return adjusted._replace(
+        data=data,
+        copies=copies,
+        steps=adjusted.steps | {"reporting delay": data},
+        if_missing={k: with_completeness(v, shares) for k, v in adjusted.if_missing.items()},
+    )
