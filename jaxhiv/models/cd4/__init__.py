@@ -1,7 +1,7 @@
 """Incidence and the undiagnosed, from HIV diagnoses by CD4 stage."""
 
 from jaxhiv.models.cd4.curves import DiagnosisSchedule, Interval, incidence_basis
-from jaxhiv.models.cd4.model import SERIES, CD4Data, CD4Model, LogNormalPrior
+from jaxhiv.models.cd4.model import SERIES, CD4Data, CD4Model, LogNormalPrior, Migration
 
 __all__ = [
     "SERIES",
@@ -10,5 +10,6 @@ __all__ = [
     "DiagnosisSchedule",
     "Interval",
     "LogNormalPrior",
+    "Migration",
     "incidence_basis",
 ]

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from jaxhiv.models.base import Order
 from jaxhiv.models.cd4.curves import CD4_STAGES, DiagnosisSchedule
 from jaxhiv.models.cd4.waiting import time_to_diagnosis
 from jaxhiv.models.counts import CountData, CountErrors, CountModel, NegativeBinomial, Poisson
@@ -23,6 +24,8 @@ from jaxhiv.parameters import (
     NON_NEGATIVE,
     POSITIVE,
     PROBABILITY,
+    RATE,
+    REAL,
     SIMPLEX,
     Constraint,
     Scalar,
@@ -37,6 +40,7 @@ STAGES = (*CD4_STAGES, "AIDS")
 # No stage is diagnosed faster than AIDS is. Sparse counts would otherwise have no finite optimum.
 FASTEST_DIAGNOSIS = 12.0
 _DIAGNOSIS_RATE = Constraint("0 or more", NON_NEGATIVE.holds, lower=0.0, upper=FASTEST_DIAGNOSIS)
+TREND_YEARS = 5
 _LEAST_VARIANCE = 0.01
 _DISPERSION_OF_SERIES = np.array([name == "aids" for name in SERIES], dtype=int)
 _AXES = {
@@ -49,11 +53,28 @@ _AXES = {
 }
 
 
+class Migration(NamedTuple):
+    """Yearly counts of people whom the model does not explain, but who count among the living.
+
+    `imported_infections` arrive undiagnosed, and become `imported_diagnoses` later.
+    """
+
+    emigrants: Yearly
+    diagnosed_abroad: Yearly
+    imported_diagnoses: Yearly
+    imported_infections: Yearly
+
+
 class CD4Data(CountData):
-    """Counts by year and `SERIES`, the share of diagnoses with a CD4 count, and reported deaths."""
+    """Counts by year and `SERIES`, the share of diagnoses with a CD4 count, and reported deaths.
+
+    `completeness` is the share of each count that has been reported so far.
+    """
 
     cd4_share: Yearly
     deaths: Yearly
+    completeness: Float[Array, "year series"] | None = None
+    migration: Migration | None = None
 
 
 class LogNormalPrior(eqx.Module):
@@ -80,6 +101,7 @@ class _Course(NamedTuple):
     diagnoses: ByStage
     aids_cases: Yearly
     undiagnosed_deaths: Yearly
+    diagnosed_deaths: Yearly
     diagnosis_rates: Float[Array, "stage year"]
 
 
@@ -122,14 +144,14 @@ class CD4Model(CountModel):
         return super().fisher_weights(jnp.maximum(expected, floor), data)
 
     def scatter(self) -> CountErrors:
-        """The law that the counts are taken to follow, whichever law they are fitted by."""
+        """The distribution that the counts are taken to follow, however they are fitted."""
         if self.errors == "poisson":
             return Poisson()
         return NegativeBinomial(self.overdispersion[_DISPERSION_OF_SERIES])
 
     def simulate_data(self, key: PRNGKeyArray, data: CD4Data) -> CD4Data:
         counts = self.scatter().sample(key, self.predict(data))
-        return CD4Data(jnp.where(data.seen, counts, jnp.nan), data.cd4_share, data.deaths)
+        return eqx.tree_at(lambda old: old.counts, data, jnp.where(data.seen, counts, jnp.nan))
 
     def log_prior(self) -> Scalar:
         total = jnp.zeros(())
@@ -154,17 +176,27 @@ class CD4Model(CountModel):
         )
 
     def derived(self, data: CD4Data) -> dict[str, Array]:
-        """Flows in each year, stocks at its end, and rates and waiting times at its start."""
+        """Flows in each year, stocks at its end, and rates and waiting times at its start.
+
+        Infections and whatever is by stage are local. `change_in_infections` is over five years.
+        """
         course = self._course()
         registered = self._registered(course)
         waiting = time_to_diagnosis(
             self.primary_rate, self.stage_shares, self.progression_rates, course.diagnosis_rates
         )
-        undiagnosed = course.undiagnosed.sum(axis=1)
-        diagnosed = jnp.maximum(jnp.cumsum(course.diagnoses.sum(axis=1) - data.deaths), 0)
+        moved = data.migration or Migration(*[jnp.zeros_like(course.infections)] * 4)
+        imported = jnp.cumsum(moved.imported_infections - moved.imported_diagnoses).clip(0)
+        undiagnosed = course.undiagnosed.sum(axis=1) + imported
+        gained = moved.diagnosed_abroad + moved.imported_diagnoses - moved.emigrants
+        diagnosed = jnp.maximum(jnp.cumsum(course.diagnoses.sum(axis=1) + gained - data.deaths), 0)
+        earlier = jnp.pad(course.infections, (TREND_YEARS, 0))[:-TREND_YEARS]
         living = undiagnosed + diagnosed
         return {
             "infections": course.infections,
+            "change_in_infections": course.infections - earlier,
+            "imported_infections": moved.imported_infections,
+            "imported_undiagnosed": imported,
             "undiagnosed": undiagnosed,
             "diagnosed": diagnosed,
             "living": living,
@@ -182,13 +214,27 @@ class CD4Model(CountModel):
         }
 
     def derived_constraints(self) -> dict[str, Constraint]:
-        people = ["infections", "undiagnosed", "diagnosed", "living", "undiagnosed_deaths"]
+        people = ["infections", "diagnosed", "living", "undiagnosed_deaths"]
+        people += ["imported_infections", "imported_undiagnosed"]
         waits = ["time_to_diagnosis", "time_to_diagnosis_if_diagnosed"]
         return (
             dict.fromkeys([*people, *_AXES, "person_years_to_diagnosis"], NON_NEGATIVE)
             | dict.fromkeys([*waits, "time_to_diagnosis_quartiles"], POSITIVE)
-            | {"share_diagnosed": PROBABILITY}
+            | {"undiagnosed": RATE, "share_diagnosed": PROBABILITY, "change_in_infections": REAL}
         )
+
+    def derived_order(self, data: CD4Data) -> Order:
+        return Order(at_most=(("undiagnosed", "living"), ("diagnosed", "living")))
+
+    @eqx.filter_jit
+    def by_year_of_infection(self) -> dict[str, Float[Array, "cohort year ..."]]:
+        """The undiagnosed by stage, diagnoses and deaths of those infected in each year."""
+        course = jax.vmap(self._course)(jnp.eye(self.basis.shape[-1]))
+        return {
+            "undiagnosed": course.undiagnosed,
+            "diagnoses": course.diagnoses.sum(axis=-1),
+            "diagnosed_deaths": course.diagnosed_deaths,
+        }
 
     def derived_axes(self, name: str) -> tuple[str, ...]:
         return ("year", _AXES[name]) if name in _AXES else ("year",)
@@ -225,9 +271,9 @@ class CD4Model(CountModel):
             "quartile": ("p25", "p50", "p75"),
         }
 
-    def _course(self) -> _Course:
+    def _course(self, years_of_infection: Yearly | float = 1.0) -> _Course:
         progression = self.progression_rates
-        incidence = jnp.tensordot(self.incidence_weights, self.basis, 1)
+        incidence = jnp.tensordot(self.incidence_weights, self.basis, 1) * years_of_infection
         rates = self.schedule.rates(self.diagnosis_levels)
         rates = rates.at[3].add(self.extra_stage_4_rate * self.schedule.after_first)
         rates = jnp.concatenate([rates, jnp.full_like(rates[:1], self.aids_diagnosis_rate)])
@@ -246,6 +292,7 @@ class CD4Model(CountModel):
             diagnoses,
             diagnoses[:, 4] + progressed,
             progression[4] * period_totals(undiagnosed[5]),
+            progression[4] * period_totals(everyone[5] - undiagnosed[5]),
             rates[:, 0],
         )
         # Polynomials can dip a hair below 0 where incidence sets out from nothing.
@@ -265,4 +312,5 @@ class CD4Model(CountModel):
 
 def _expected(course: _Course, registered: ByStage, data: CD4Data) -> Float[Array, "year series"]:
     with_cd4 = registered[:, :4] * data.cd4_share[:, None]
-    return jnp.column_stack([with_cd4, registered[:, 4], course.aids_cases, registered.sum(axis=1)])
+    counts = jnp.column_stack([with_cd4, registered[:, 4], course.aids_cases, registered.sum(1)])
+    return counts if data.completeness is None else counts * data.completeness

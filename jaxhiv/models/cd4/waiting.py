@@ -38,20 +38,36 @@ def time_to_diagnosis(
         share, onward, diagnosing, leaving = stage
         reaching = carried[0] + share
         years = carried[1] + reaching / leaving
-        moving, found = onward / leaving, diagnosing / leaving
-        return (reaching * moving, years * moving), (reaching * found, years * found)
+        moving, diagnosed = onward / leaving, diagnosing / leaving
+        return (reaching * moving, years * moving), (reaching * diagnosed, years * diagnosed)
 
     nobody = jnp.zeros_like(leaving[0])
     stages = (shares, progression, diagnosis, leaving)
-    found, years = (part.sum(0) for part in jax.lax.scan(pass_through, (nobody, nobody), stages)[1])
+    by_stage = jax.lax.scan(pass_through, (nobody, nobody), stages)[1]
+    ever, years = (part.sum(0) for part in by_stage)
 
     quartiles = _quartiles(_generator(primary_rate, shares, progression, diagnosis))
-    reached = np.array(QUARTILES)[:, None] < found
+    reached = np.array(QUARTILES)[:, None] < ever
     return Waiting(
         1 / primary_rate + years,
-        1 / primary_rate + years / found,
+        1 / primary_rate + years / ever,
         jnp.where(reached, quartiles, jnp.inf),
     )
+
+
+def diagnosed_by_year(
+    primary_rate: Float[Array, ""],
+    shares: Float[Array, " stage"],
+    progression: Float[Array, " stage"],
+    diagnosis: Float[Array, "stage year"],
+    longest: int,
+) -> Float[np.ndarray, "wait year"]:
+    """The chance of diagnosis in each of the first years after infection. Not traceable."""
+    from scipy.linalg import expm
+
+    generator = np.asarray(jax.jit(_generator)(primary_rate, shares, progression, diagnosis))
+    times = np.arange(longest + 1)[:, None, None, None]
+    return np.diff(expm(times * np.moveaxis(generator, -1, 0))[..., 0, -1], axis=0)
 
 
 def _generator(
