@@ -28,6 +28,10 @@ class Epidemic:
     incidence: Callable[[np.ndarray], np.ndarray]
     added_rates: tuple[float, float, float, float]
 
+    def times(self, factor: float) -> "Epidemic":
+        """The same epidemic in a larger or smaller country."""
+        return Epidemic(lambda t: factor * self.incidence(t), self.added_rates)
+
     def diagnosis_rates(self, t: np.ndarray) -> np.ndarray:
         added = np.interp(t, [1996, 2005, 2015, 2024], self.added_rates)
         by_stage = [(t >= 1984) * (base + added) for base in (0.08, 0.1, 0.13, 0.35)]
@@ -77,10 +81,15 @@ def truth(epidemic: Epidemic) -> pd.DataFrame:
 
 def people(epidemic: Epidemic, rng: np.random.Generator) -> pd.DataFrame:
     """Those diagnosed by the end: when, in which stage, and the times of AIDS and of death."""
+    return everybody(epidemic, rng).query("stage >= 0")
+
+
+def everybody(epidemic: Epidemic, rng: np.random.Generator) -> pd.DataFrame:
+    """The same with the times of infection, and with stage -1 for those never diagnosed."""
     infected = cumulative_trapezoid(epidemic.incidence(_GRID), _GRID, initial=0)
     count = rng.poisson(infected[-1])
-    clock = np.interp(rng.uniform(0, infected[-1], count), infected, _GRID)
-    clock += rng.exponential(1 / PRIMARY, count)
+    infection = np.interp(rng.uniform(0, infected[-1], count), infected, _GRID)
+    clock = infection + rng.exponential(1 / PRIMARY, count)
     entry = rng.choice(5, count, p=SHARES)
     hazards = cumulative_trapezoid(epidemic.diagnosis_rates(_GRID), _GRID, initial=0)
     diagnosis, stage = np.full(count, np.inf), np.full(count, -1)
@@ -97,7 +106,8 @@ def people(epidemic: Epidemic, rng: np.random.Generator) -> pd.DataFrame:
     death = np.where(clock < treated, clock, treated + rng.exponential(100, count))
     has_cd4 = rng.random(count) < np.interp(diagnosis, [1984, 2000], [0.4, 0.85])
     columns = {"diagnosis": diagnosis, "stage": stage, "has_cd4": has_cd4, "death": death}
-    return pd.DataFrame(columns | {"aids": np.where(aids <= treated, aids, np.inf)})[stage >= 0]
+    aids = np.where(aids <= treated, aids, np.inf)
+    return pd.DataFrame(columns | {"aids": aids, "infection": infection})
 
 
 def yearly_counts(cases: pd.DataFrame) -> pd.DataFrame:
