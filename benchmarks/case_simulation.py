@@ -39,12 +39,15 @@ def infected(
         abroad = everybody(epidemic.times(scale * imported), rng) if imported else local[:0].copy()
         abroad["arrival"] = abroad["infection"] + rng.exponential(3, len(abroad))
         abroad = abroad[abroad["arrival"] < np.minimum(abroad["death"], CLOSE)]
-        parts += [local.assign(route=route, imported=False), abroad.assign(route=route, imported=True)]
+        parts += [
+            local.assign(route=route, imported=False),
+            abroad.assign(route=route, imported=True),
+        ]
     people = pd.concat(parts, ignore_index=True)
     count, stage = len(people), people["stage"].clip(lower=0)
     either = np.where(rng.random(count) < 0.2 + 0.14 * stage, "HETERO", "MSM")
     people["route"] = people["route"].where(people["route"] != MIXED, either)
-    people["age"] = np.round(17 + rng.gamma(3 + 0.9 * stage, 4.5)).clip(upper=85)
+    people["age"] = np.round(17 + rng.gamma(3 + 0.9 * stage, 4.5)).clip(max=85)
     people["cd4"] = rng.integers(*_CD4_BANDS[stage].T)
     people["sex"] = np.where((people["route"] == "HETERO") & (rng.random(count) < 0.5), "F", "M")
     regions = np.array([_REGIONS[route] for route in people["route"]])

@@ -4,6 +4,7 @@ The estimate comes from the mean counts. Each copy is one draw of all that the s
 uncertain, so the spread of the fits to the copies is the variance that they add.
 """
 
+import os
 from typing import Any
 
 import numpy as np
@@ -18,9 +19,11 @@ from jaxhiv.result import Result
 _FOR_CASES = ("by", "imputations", "missing_odds", "delay_by", "delay_trend", "as_of", "migration")
 
 
-def adjust(data: Surveillance, delays: bool | tuple[Result, str], seed: int) -> Adjusted:
-    """`delays` says whether to estimate them from the cases, or is a named result of `delays`."""
-    rng = np.random.default_rng(seed)
+def adjust(
+    data: Surveillance, source: bool | Result | str | os.PathLike[str], seed: int
+) -> Adjusted:
+    """`source` says whether to allow for delays, or is a result of `delays` or its path."""
+    rng, delays = np.random.default_rng(seed), source if isinstance(source, bool) else _load(source)
     if data.cases is None:
         adjusted = _adjust_counts(data, delays, rng)
     elif isinstance(delays, tuple):
@@ -42,6 +45,14 @@ def adjust(data: Surveillance, delays: bool | tuple[Result, str], seed: int) -> 
         steps=pooled(adjusted.steps),
         if_missing=pooled(adjusted.if_missing),
     )
+
+
+def _load(source: Result | str | os.PathLike[str]) -> tuple[Result, str]:
+    name = "the result of delays" if isinstance(source, Result) else str(source)
+    result = source if isinstance(source, Result) else Result.load(name)
+    if result.model != "delays" or not result.converged:
+        raise InputError("--delays needs a converged result of `jaxhiv delays FILE --out DIR`.")
+    return result, name
 
 
 def _adjust_counts(

@@ -17,11 +17,12 @@ from jaxhiv.io.cd4 import Surveillance
 from jaxhiv.io.cd4.cases import CaseFile
 from jaxhiv.io.cd4.counting import UNKNOWN, count_cases, default_split, with_columns
 from jaxhiv.io.cd4.origins import country_name
+from jaxhiv.io.cd4.plan import SUSPECT_FALL
 from jaxhiv.io.cd4.surveillance import mean_of
 
 _MISSING_ODDS = [0.5, 2.0]
 _SMALLEST_GROUP = 50
-_LEAST_COMPLETENESS, _SUSPECT_FALL = 0.25, 0.6
+_LEAST_COMPLETENESS = 0.25
 
 
 class _Counted(NamedTuple):
@@ -98,7 +99,7 @@ def _without_incomplete_years(
     share = np.ravel(counted.series["diagnoses"].completeness)[place]
     if share < _LEAST_COMPLETENESS:
         why = f"Only about {share:.0%} of the diagnoses of {last} are reported so far"
-    elif place and totals[place - 1] >= 30 and totals[place] < _SUSPECT_FALL * totals[place - 1]:
+    elif place and totals[place - 1] >= 30 and totals[place] < SUSPECT_FALL * totals[place - 1]:
         why = (
             f"Diagnoses fall from {totals[place - 1]:,.0f} to {totals[place]:,.0f} in {last}"
             f"{', even allowing for delay,' * bool(share < 1) or ','} which looks incomplete"
@@ -217,7 +218,9 @@ def _with_groups(data: Surveillance, by: Sequence[str], account: Account) -> Sur
     if not data.settings.by_group or data.settings.groups:
         return data
     sizes = pd.Series(data.series["diagnoses"].counts.sum(axis=0), data.populations).sort_values()
-    joined = max(int(np.sum(sizes < _SMALLEST_GROUP)), 1 + int(np.sum(sizes.cumsum() < _SMALLEST_GROUP)))
+    joined = max(
+        int(np.sum(sizes < _SMALLEST_GROUP)), 1 + int(np.sum(sizes.cumsum() < _SMALLEST_GROUP))
+    )
     small = sorted(sizes.index[:joined]) if joined > 1 and len(sizes) > 1 else []
     if apart := [name for name in data.populations if UNKNOWN in name and name not in small]:
         account.warnings.append(

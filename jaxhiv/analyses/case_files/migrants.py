@@ -57,7 +57,9 @@ def _migrants(rows: pd.DataFrame) -> Migrants:
     times = rows[[f"{name}_time" for name in _MARKERS]].to_numpy(copy=True)
     imputed = np.isnan(markers[:, 0]) & rows["cd4_imputed"].to_numpy()
     markers[imputed, 0], times[imputed, 0] = rows["cd4"].to_numpy()[imputed], 0
-    route = pd.Index(ROUTES).get_indexer(rows["transmission"].astype(object).replace(_NEAREST_ROUTE))
+    route = pd.Index(ROUTES).get_indexer(
+        rows["transmission"].astype(object).replace(_NEAREST_ROUTE)
+    )
     return Migrants(
         diagnosis=rows["diagnosis"].to_numpy(),
         age=rows["age"].to_numpy(),
@@ -91,7 +93,9 @@ def with_undiagnosed_arrivals(
     diagnosed = (fit.draw(rng) if rng else fit.completeness()).clip(_LEAST_DIAGNOSED)[:, None]
     recent, counts = np.isin(counted.years, cohorts), series.counts.copy()
     odds = 1 / diagnosed - 1
-    counts[recent] += rng.poisson(rng.gamma(counts[recent]) * odds) if rng else counts[recent] * odds
+    counts[recent] += (
+        rng.poisson(rng.gamma(counts[recent]) * odds) if rng else counts[recent] * odds
+    )
     return counted.with_series({"imported_infections": dataclasses.replace(series, counts=counts)})
 
 
@@ -106,8 +110,8 @@ def describe_migration(totals: list[pd.DataFrame], data: Surveillance, account: 
     """Add the table of migrants, averaged over the copies, and what a reader must know."""
     table = pd.concat(totals).groupby(level=[0, 1], observed=True).mean().query("cases > 0")
     shares = table["infected_before_arrival"] / table["cases"]
-    account.tables["migrants"] = table.assign(share=shares).reset_index().astype(
-        {"origin": str, "basis": str}
+    account.tables["migrants"] = (
+        table.assign(share=shares).reset_index().astype({"origin": str, "basis": str})
     )
     migrants, imported = table.sum()
     account.methods.append(

@@ -108,7 +108,9 @@ def with_odds(data: Surveillance, imputed: Surveillance, odds: float) -> Surveil
     tilted = counts * np.array([1, 1, odds, odds])[:, None, None]
     changes = tilted * counts.sum(axis=0) / tilted.sum(axis=0).clip(1e-300) - counts
     series = {
-        key: dataclasses.replace(data.series[key], counts=(data.series[key].counts + change).clip(0))
+        key: dataclasses.replace(
+            data.series[key], counts=(data.series[key].counts + change).clip(0)
+        )
         for key, change in zip(CD4_SERIES, changes, strict=True)
     }
     return data.with_series(series)

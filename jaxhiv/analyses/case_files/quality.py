@@ -66,13 +66,17 @@ def describe_quality(cases: CaseFile, quality: Surveillance, account: Account) -
             "on what is assumed about them."
         )
     routes = pd.Categorical.from_codes(*populations_of(rows, ["transmission"]))
-    by_route = missing.drop(columns="transmission").add_prefix("missing_").groupby(routes, observed=True)
+    by_route = (
+        missing.drop(columns="transmission").add_prefix("missing_").groupby(routes, observed=True)
+    )
     table = pd.concat([by_route.size().rename("cases"), by_route.mean()], axis=1)
     account.tables["missing"] = table.rename(index=str).rename_axis("route").reset_index()
 
     completeness = np.ravel(quality.series["cases"].summed().completeness)
     latest = list(zip(quality.years, completeness, strict=True))[:-6:-1]
-    if short := [f"{year} is {share:.0%} complete" for year, share in latest if share < _INCOMPLETE]:
+    if short := [
+        f"{year} is {share:.0%} complete" for year, share in latest if share < _INCOMPLETE
+    ]:
         account.quality.append(f"Reports are still coming in: {', '.join(short)}.")
     if abroad := int(cases.copies[0]["diagnosed_abroad"].sum()):
         account.quality.append(

@@ -1,66 +1,53 @@
-"""The estimates under other views of progression, each fitted afresh."""
+"""The estimates under other views of progression, or from other versions of the counts."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxhiv import progress
-from jaxhiv.analyses.cd4.estimating import Estimated, group_intervals, total_intervals
-from jaxhiv.analyses.cd4.fitting import build_model, fit_candidate
+from jaxhiv.analyses.cd4.diagnostics import deviances
+from jaxhiv.analyses.cd4.fitting import GroupFit, build_model, fit_candidate, group_data
+from jaxhiv.analyses.cd4.intervals import find_intervals
+from jaxhiv.analyses.common import Estimation
 from jaxhiv.inference.options import Uncertainty
+from jaxhiv.io.cd4.groups import Group
 from jaxhiv.io.cd4.plan import Plan
-from jaxhiv.io.cd4.settings import MAIN_ESTIMATE, Alternative
+from jaxhiv.io.cd4.settings import Alternative
 
-_KEPT = ("infections", "undiagnosed", "time_to_diagnosis")
+# A plan, and the groups to add up, each with its number of knots.
+Variant = tuple[Plan, Sequence[tuple[Group, int]]]
 
-
-def alternatives_table(
-    plan: Plan, parts: list[Estimated], options: Uncertainty
-) -> tuple[pd.DataFrame, list[str]]:
-    """The totals by year under each alternative, with the main fit's knots, and warnings."""
-    # Wald's code is compiled already and yields the values too.
-    quick = Uncertainty("wald" if options.method == "wald" else "none")
-    fits, warnings = {MAIN_ESTIMATE: parts}, []
-    with progress.task("Fitting alternatives", len(plan.settings.alternatives)) as advance:
-        for name, alternative in plan.settings.alternatives.items():
-            changed = _changed(plan, alternative)
-            again = [_refitted(changed, each, quick) for each in parts]
-            if any(each.chosen.fit.reason for each in again):
-                warnings.append(f"The alternative '{name}' found no optimum and was left out.")
-            else:
-                fits[name] = again
-            advance(1)
-    frames = [pd.DataFrame(_columns(plan, name, each, quick)) for name, each in fits.items()]
-    return pd.concat(frames, ignore_index=True), warnings
+_KEPT = ("infections", "undiagnosed", "time_to_diagnosis", "share_diagnosed")
 
 
-def _changed(plan: Plan, alternative: Alternative) -> Plan:
+def with_progression(plan: Plan, alternative: Alternative) -> Plan:
+    """The plan under another view of progression."""
     rates = np.asarray(alternative.rates or build_model(plan, plan.knots[0]).progression_rates)
-    progression = plan.settings.progression
-    changes = {
-        "rates": (alternative.rate_factor * rates).tolist(),
-        "shares": alternative.shares or progression.shares,
-    }
-    settings = plan.settings.model_copy(
-        update={"progression": progression.model_copy(update=changes)}
-    )
-    return dataclasses.replace(plan, settings=settings)
+    changes = {"rates": (alternative.rate_factor * rates).tolist()}
+    changes["shares"] = alternative.shares or plan.settings.progression.shares
+    update = {"progression": plan.settings.progression.model_copy(update=changes)}
+    return dataclasses.replace(plan, settings=plan.settings.model_copy(update=update))
 
 
-def _refitted(plan: Plan, main: Estimated, options: Uncertainty) -> Estimated:
-    chosen = fit_candidate(plan, main.chosen.knots, main.chosen.fit.data)
-    return Estimated(main.group, chosen, [chosen], group_intervals(chosen.fit, options))
-
-
-def _columns(
-    plan: Plan, name: str, parts: list[Estimated], options: Uncertainty
-) -> Mapping[str, object]:
-    totals = total_intervals(parts, options)
-    return {
-        "year": plan.years,
-        "alternative": name,
-        **{quantity: totals[quantity].value for quantity in _KEPT},
-        "deviance": sum(each.deviances.sum() for each in parts),
-    }
+def refitted_totals(
+    key: str, variants: Mapping[Any, Variant], options: Uncertainty
+) -> tuple[pd.DataFrame, list[str]]:
+    """The totals by year from a fresh fit of each variant, named under `key`, and warnings."""
+    # Wald's code is compiled already and yields the values too.
+    quick = Uncertainty("none" if options.method == "none" else "wald")
+    frames, warnings = [pd.DataFrame(columns=["year", key, *_KEPT, "deviance"])], []
+    for name, (plan, parts) in variants.items():
+        chosen = [fit_candidate(plan, knots, group_data(group)) for group, knots in parts]
+        if any(each.fit.reason for each in chosen):
+            warnings.append(f"The {key} '{name}' found no optimum and was left out.")
+            continue
+        fits = [GroupFit(part[0], own, [own]) for part, own in zip(parts, chosen, strict=True)]
+        by_group, total = find_intervals(fits, quick)
+        values = {quantity: total[quantity].value for quantity in _KEPT}
+        values["share_diagnosed"] = np.where(plan.has_deaths, values["share_diagnosed"], np.nan)
+        each_own = (Estimation(f.chosen.fit, by_group[f.group.name], quick) for f in fits)
+        deviance = sum(deviances(own).sum() for own in each_own)
+        frames.append(pd.DataFrame({"year": plan.years, key: name, **values, "deviance": deviance}))
+    return pd.concat(frames[1:] or frames, ignore_index=True), warnings

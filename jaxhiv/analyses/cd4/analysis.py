@@ -1,30 +1,27 @@
 """The public function."""
 
 import dataclasses
-import math
+import os
 from collections.abc import Sequence
-from typing import Any
 
-from jaxhiv import progress, runtime
-from jaxhiv.analyses.cd4 import wording
-from jaxhiv.analyses.cd4.alternatives import alternatives_table
-from jaxhiv.analyses.cd4.charts import make_charts
-from jaxhiv.analyses.cd4.ecdc_columns import ecdc_table
-from jaxhiv.analyses.cd4.estimating import Estimated, estimate, group_intervals, total_intervals
-from jaxhiv.analyses.cd4.fitting import fit_group, rehearsal_fit
-from jaxhiv.analyses.cd4.tables import HEADLINE, make_tables
-from jaxhiv.analyses.posterior import read_options, with_posterior
+from jaxhiv import progress
+from jaxhiv.analyses.case_files.adjustment import adjust
+from jaxhiv.analyses.cd4.fitting import GroupFit, fit_group, group_data, rehearsal_fit
+from jaxhiv.analyses.cd4.intervals import find_intervals, wald
+from jaxhiv.analyses.cd4.presentation import present
+from jaxhiv.analyses.common import Presentation, build_result, read_options
 from jaxhiv.errors import InputError
 from jaxhiv.inference.ahead import rehearsing
+from jaxhiv.inference.fitting import refit
 from jaxhiv.inference.options import Uncertainty
 from jaxhiv.io.cd4 import Surveillance, read_surveillance
-from jaxhiv.io.cd4.groups import make_groups
+from jaxhiv.io.cd4.groups import Group, count_group, make_groups
 from jaxhiv.io.cd4.plan import Plan, make_plan
 from jaxhiv.io.cd4.read import SettingsSource, with_options
 from jaxhiv.io.inputs import records_inputs
 from jaxhiv.io.priors import PriorSource
 from jaxhiv.io.tables import TableSource
-from jaxhiv.result import Estimate, Result
+from jaxhiv.result import Result
 
 _DRAWS, _FEWEST_DRAWS = 1000, 200
 
@@ -37,6 +34,11 @@ def cd4(
     knots: int | Sequence[int] | str | None = None,
     errors: str | None = None,
     by_group: bool | None = None,
+    by: str | Sequence[str] | None = None,
+    counts: TableSource | list[TableSource] | None = None,
+    delays: bool | Result | str | os.PathLike[str] = True,
+    imputations: int | None = None,
+    migration: bool | None = None,
     ecdc_columns: bool = False,
     uncertainty: str | None = None,
     level: float = 0.95,
@@ -52,7 +54,12 @@ def cd4(
         knots: The number of inner knots, several to choose among by AIC, or "aic".
         errors: "poisson", "negative-binomial", or "two-step" (a Poisson fit, then the dispersion).
         by_group: Whether to fit each group apart, or else their summed counts.
-        ecdc_columns: Add the table `ecdc`, with the ECDC tool's main result columns.
+        by: For one row per case: the columns by which to split the results.
+        counts: Further series by year, such as deaths, emigrants or earlier years.
+        delays: Whether to allow for reporting delay, or a result of `delays` or its path.
+        imputations: For one row per case: the number of imputed copies, by default 10; 0 for none.
+        migration: For one row per case: tell local infections from imported ones.
+        ecdc_columns: Add the table `ecdc`, with the ECDC tool's result columns.
         uncertainty: The method of intervals: "wald", unless an ECDC file asks for a bootstrap.
         level, draws, seed: The level of intervals, the number of replicates and their seed.
         priors: For "nuts" and "svi": a TOML file or a mapping, as in docs/bayesian.md.
@@ -60,61 +67,46 @@ def cd4(
     Returns:
         A result whose `fit` is the live fit or, with several groups, a dict of them by name.
     """
-    runtime.require_float64()
-    surveillance = with_options(
-        read_surveillance(data, settings), knots=knots, errors=errors, by_group=by_group
-    )
-    plan = make_plan(surveillance)
-    groups, doubts = make_groups(surveillance, plan)
-    options, notes = _uncertainty(surveillance, uncertainty, level, draws, seed, priors)
-    result = Result(
+    for_cases = {"by": by, "imputations": imputations, "migration": migration}
+    read = read_surveillance(data, settings, counts=counts)
+    read = with_options(read, knots=knots, errors=errors, by_group=by_group, **for_cases)
+    options, notes = _options(read, uncertainty or read.default_method, level, draws, seed, priors)
+    adjusted = adjust(read, delays, seed)
+    plan = make_plan(adjusted.data)
+    groups, doubts = make_groups(adjusted.data, plan)
+    fits, failure = _fit_groups(plan, groups, options)
+    if not failure and options.method != "none":
+        fits, notes = _with_copies(plan, fits, adjusted.copies, notes)
+    recorded = plan.settings.model_dump(mode="json", exclude_none=True, exclude={"data"})
+    place = f"{plan.settings.place}: " if plan.settings.place else ""
+    result = build_result(
+        {each.group.name: each.chosen.fit for each in fits},
+        options,
+        lambda whole: present(plan, fits, adjusted, whole, ecdc_columns),
         model="cd4",
-        title=f"HIV infections and undiagnosed people, {plan.years[0]} to {plan.years[-1]}",
-        warnings=surveillance.warnings + plan.warnings + doubts + notes,
-        settings=_settings(plan) | options.settings(),
-        details={"deviance": None},
-        input_hash=surveillance.digest,
-        device=runtime.device_description(),
+        title=f"{place}HIV infections and undiagnosed people, {plan.years[0]} to {plan.years[-1]}",
+        inputs=[read],
+        settings={key: value for key, value in recorded.items() if value != {}},
+        always=Presentation(
+            warnings=adjusted.account.warnings + plan.warnings + doubts + notes,
+            details={"deviance": None} if failure else {},
+            reason=failure,
+        ),
+        find_intervals=lambda _, options: find_intervals(fits, options),
     )
-
-    fits, blank = [], rehearsal_fit(plan, groups[0])
-    quick = Uncertainty("none" if options.is_bayesian or options.method == "none" else "wald")
-    with (
-        progress.task("Fitting", len(groups)) as advance,
-        rehearsing(lambda: group_intervals(blank, quick)),
-    ):
-        for group in groups:
-            fits.append(fit_group(plan, group))
-            if reason := fits[-1][0].fit.reason:
-                if len(groups) > 1:
-                    reason = f"Group '{group.name}': {reason} Or merge groups, as --pooled does."
-                return dataclasses.replace(result, converged=False, reason=reason)
-            advance(1)
-    estimated = []
-    with progress.task("Working out intervals", len(groups)) as advance:
-        for place, (group, (chosen, candidates)) in enumerate(zip(groups, fits, strict=True)):
-            # Groups are independent, so their replicates must be too.
-            own = dataclasses.replace(options, seed=(seed + 1_000_003 * place) % 2**32)
-            estimated.append(estimate(group, chosen, candidates, own))
-            advance(1)
-    has_deaths = "deaths" in surveillance.series and surveillance.series["deaths"].listed.any()
-    result = _filled(result, plan, estimated, options, bool(has_deaths), ecdc_columns)
-    labels = [group.name for group in groups] if len(groups) > 1 else [""]
-    posteriors = (each.found.posterior for each in estimated)
-    return with_posterior(result, dict(zip(labels, posteriors, strict=True)))
+    return dataclasses.replace(result, fit=fits[0].chosen.fit) if len(groups) == 1 else result
 
 
-def _uncertainty(
+def _options(
     data: Surveillance,
-    method: str | None,
+    method: str,
     level: float,
     draws: int | None,
     seed: int,
     priors: PriorSource | None,
 ) -> tuple[Uncertainty, list[str]]:
-    method, notes = method or data.default_method, []
+    asked, notes = data.replicates if method == "bootstrap" else 0, []
     if draws is None:
-        asked = data.replicates if method == "bootstrap" else 0
         draws = max(asked, _FEWEST_DRAWS) if asked else _DRAWS
         if 0 < asked < draws:
             notes.append(
@@ -135,48 +127,34 @@ def _uncertainty(
     return options, notes
 
 
-def _settings(plan: Plan) -> dict[str, Any]:
-    """Every setting, defaults included, under the keys of a settings file."""
-    complete = plan.settings.model_dump(exclude_none=True, exclude={"data"})
-    return {key: value for key, value in complete.items() if value != {}}
+def _fit_groups(
+    plan: Plan, groups: list[Group], options: Uncertainty
+) -> tuple[list[GroupFit], str | None]:
+    """The fits up to the first that fails, and its reason."""
+    fits, blank = [], rehearsal_fit(plan, groups[0])
+    with progress.task("Fitting", len(groups)) as advance, rehearsing(lambda: wald(blank, options)):
+        for group in groups:
+            fits.append(fit_group(plan, group))
+            if reason := fits[-1].chosen.fit.reason:
+                merge = f"Group '{group.name}': {reason} Or merge groups, as --pooled does."
+                return fits, merge if len(groups) > 1 else reason
+            advance(1)
+    return fits, None
 
 
-def _filled(
-    result: Result,
-    plan: Plan,
-    groups: list[Estimated],
-    options: Uncertainty,
-    has_deaths: bool,
-    ecdc_columns: bool,
-) -> Result:
-    parts = [each for each in groups if each.group.in_total]
-    totals = total_intervals(parts, options)
-    tables = make_tables(plan, groups, totals, has_deaths)
-    if ecdc_columns:
-        tables["ecdc"] = ecdc_table(plan, groups)
-    findings, warnings = [], wording.cautions(plan, groups, has_deaths)
-    if plan.settings.alternatives:
-        tables["alternatives"], failures = alternatives_table(plan, parts, options)
-        findings, warnings = wording.alternatives(tables["alternatives"]), warnings + failures
-    last_row = tables.get("totals", tables["years"]).iloc[-1]
-    latest = {
-        name: Estimate.of(totals[name], -1) for name in HEADLINE if not math.isnan(last_row[name])
-    }
-    titles = {"recent": "The last years", "latest": f"Each group in {plan.years[-1]}"}
-    fits = {each.group.name: each.chosen.fit for each in groups}
-    return dataclasses.replace(
-        result,
-        log_likelihood=sum(each.chosen.log_likelihood for each in parts),
-        findings=wording.findings(plan, latest, totals, groups, options.level) + findings,
-        estimates=latest,
-        tables=tables,
-        featured={name: title for name, title in titles.items() if name in tables},
-        charts=make_charts(tables, options.level),
-        warnings=result.warnings + warnings,
-        details={
-            "deviance": wording.deviance(groups),
-            "year": int(plan.years[-1]),
-            "failed_draws": sum(each.found.failed_draws for each in groups),
-        },
-        fit=fits if len(fits) > 1 else groups[0].chosen.fit,
-    )
+def _with_copies(
+    plan: Plan, fits: list[GroupFit], copies: list[Surveillance], notes: list[str]
+) -> tuple[list[GroupFit], list[str]]:
+    """Each copy starts from its group's optimum and reuses that fit's compiled code."""
+    refits = []
+    for copy in copies:
+        counted = (group_data(count_group(copy, plan, each.group.populations)) for each in fits)
+        pairs = zip(fits, counted, strict=True)
+        refits.append([refit(f.chosen.fit, f.chosen.fit.model, data) for f, data in pairs])
+    usable = [row for row in refits if all(fitted.converged for fitted in row)]
+    if failed := len(copies) - len(usable):
+        notes = [
+            *notes,
+            f"{failed} of {len(copies)} imputed copies found no optimum and were left out, so the intervals may be too narrow.",
+        ]
+    return [each._replace(copies=[row[n] for row in usable]) for n, each in enumerate(fits)], notes

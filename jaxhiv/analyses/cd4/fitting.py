@@ -1,6 +1,7 @@
 """One group's fit: the choice of knots, a late start, and dispersion estimated afterwards."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -13,25 +14,14 @@ from jaxhiv.inference.fitting import Fit, fit
 from jaxhiv.inference.likelihood_ratio import parameter_count
 from jaxhiv.io.cd4.groups import Group
 from jaxhiv.io.cd4.plan import Plan
-from jaxhiv.models.cd4 import (
-    SERIES,
-    CD4Data,
-    CD4Model,
-    DiagnosisSchedule,
-    Interval,
-    LogNormalPrior,
-    incidence_basis,
-)
+from jaxhiv.models import cd4
+from jaxhiv.models.cd4 import SERIES, CD4Data, CD4Model
 
-# The 95% point of the chi-square law with one degree of freedom.
+# The 95% point of the chi-square distribution with one degree of freedom.
 _NOTICEABLE_DEVIANCE = 3.84
 _FEWEST_FREE_WEIGHTS = 2
-_PARAMETER_OF_SETTING = {
-    "rates": "progression_rates",
-    "shares": "stage_shares",
-    "primary_rate": "primary_rate",
-    "aids_diagnosis_rate": "aids_diagnosis_rate",
-}
+_LEAST_RELATIVE_WEIGHT = 0.02
+_PARAMETER_OF_SETTING = {"rates": "progression_rates", "shares": "stage_shares"}
 
 
 class Candidate(NamedTuple):
@@ -48,10 +38,37 @@ class Candidate(NamedTuple):
         return 2 * (self.parameters - self.log_likelihood)
 
 
+class GroupFit(NamedTuple):
+    """A group's candidates, the one with the least AIC, and its refits to copies of the data."""
+
+    group: Group
+    chosen: Candidate
+    candidates: list[Candidate]
+    copies: Sequence[Fit[CD4Model]] = ()
+
+    def plausible(self) -> tuple[list[Candidate], np.ndarray]:
+        """The candidates that count, with the chosen one first, and their shares in the mixture.
+
+        A needless parameter lowers the deviance by 1 on average, so deviance plus parameters
+        measures bias alone. AIC adds as much again for variance, which an interval must show.
+        """
+        rivals = (each for each in self.candidates if each is not self.chosen)
+        ordered = [self.chosen, *(each for each in rivals if not each.fit.reason)]
+        bias = np.array([each.parameters - 2 * each.log_likelihood for each in ordered])
+        weights = np.exp((bias.min() - bias) / 2)
+        kept = np.union1d([0], np.flatnonzero(weights > _LEAST_RELATIVE_WEIGHT))
+        return [ordered[place] for place in kept], weights[kept] / weights[kept].sum()
+
+
 def group_data(group: Group) -> CD4Data:
-    """The counts that are fitted."""
-    counts = [np.where(group.fitted[key], group.counts[key], np.nan) for key in SERIES]
-    arrays = (np.column_stack(counts), group.cd4_share, np.nan_to_num(group.counts["deaths"]))
+    """The counts that are fitted, and those that only add to or take from the living."""
+    counts = np.column_stack([np.where(group.fitted[k], group.counts[k], np.nan) for k in SERIES])
+    completeness = np.column_stack([group.completeness[key] for key in SERIES])
+    deaths, *moved = (
+        np.nan_to_num(group.counts[key] / group.completeness[key])
+        for key in ("deaths", *cd4.Migration._fields)
+    )
+    arrays = (counts, group.cd4_share, deaths, completeness, cd4.Migration(*moved))
     return CD4Data(*jax.device_put(arrays))
 
 
@@ -59,10 +76,11 @@ def build_model(plan: Plan, knots: int) -> CD4Model:
     """The unfitted model. Every candidate is padded to one shape, so that they compile once."""
     settings, years = plan.settings, plan.years
     size = _weight_count(plan, max(plan.knots))
-    basis = incidence_basis(len(years), knots, straight_end=settings.straight_end, size=size)
-    intervals = [Interval(**each.model_dump()) for each in plan.intervals]
-    schedule = DiagnosisSchedule.of(intervals, int(years[0]), int(years[-1]))
+    basis = cd4.incidence_basis(len(years), knots, straight_end=settings.straight_end, size=size)
+    intervals = [cd4.Interval(**each.model_dump()) for each in plan.intervals]
+    schedule = cd4.DiagnosisSchedule.of(intervals, int(years[0]), int(years[-1]))
     given = settings.progression.model_dump(exclude_none=True)
+    sds = {key: given.pop(f"{key}_prior_sd", None) for key in _PARAMETER_OF_SETTING}
     began = settings.register_began or years[0]
     model = CD4Model(
         jax.device_put(basis),
@@ -73,34 +91,29 @@ def build_model(plan: Plan, knots: int) -> CD4Model:
         extra_stage_4_rate=jax.device_put(settings.extra_stage_4_rate),
         errors="poisson" if settings.errors == "two-step" else settings.errors,
         years_to_register=jax.device_put((began - years).clip(0)) if began > years[0] else None,
-        **{name: given[key] for key, name in _PARAMETER_OF_SETTING.items() if key in given},
+        **{_PARAMETER_OF_SETTING.get(key, key): value for key, value in given.items()},
     )
-    centres = {"rates": model.progression_rates, "shares": model.stage_shares}
     priors: dict[str, Any] = {
-        f"{key}_prior": LogNormalPrior(centre, jax.device_put(np.float64(sd)))
-        for key, centre in centres.items()
-        if (sd := given.get(f"{key}_prior_sd"))
+        f"{key}_prior": cd4.LogNormalPrior(getattr(model, name), jax.device_put(np.float64(sd)))
+        for key, name in _PARAMETER_OF_SETTING.items()
+        if (sd := sds[key])
     }
     return dataclasses.replace(model, **priors)
 
 
-def fit_group(plan: Plan, group: Group) -> tuple[Candidate, list[Candidate]]:
-    """The candidate with the least AIC among those that converged, and all the candidates."""
-    data = group_data(group)
-    cells = sum(int(group.fitted[key].sum()) for key in SERIES)
-    levels = build_model(plan, plan.knots[0]).diagnosis_levels.size
-    needs = {
-        knots: _weight_count(plan, knots) - plan.settings.start_at_zero + levels
-        for knots in plan.knots
-    }
+def fit_group(plan: Plan, group: Group) -> GroupFit:
+    """Every number of knots that the counts can bear. One that converged is chosen, if any did."""
+    data, cells = group_data(group), sum(int(years.sum()) for years in group.fitted.values())
+    others = build_model(plan, plan.knots[0]).diagnosis_levels.size - plan.settings.start_at_zero
+    needs = {knots: _weight_count(plan, knots) + others for knots in plan.knots}
     if min(needs.values()) >= cells:
         raise InputError(
             f"The model has {min(needs.values())} parameters, and the group '{group.name}' only "
             f"{cells} counts to fit. Use fewer knots or intervals, or fit more years."
         )
-    possible = [knots for knots in plan.knots if needs[knots] < cells]
-    candidates = [fit_candidate(plan, knots, data) for knots in possible]
-    return min(candidates, key=lambda each: (each.fit.reason is not None, each.aic)), candidates
+    candidates = [fit_candidate(plan, knots, data) for knots in needs if needs[knots] < cells]
+    chosen = min(candidates, key=lambda each: (each.fit.reason is not None, each.aic))
+    return GroupFit(group, chosen, candidates)
 
 
 def rehearsal_fit(plan: Plan, group: Group) -> Fit[CD4Model]:
@@ -117,9 +130,8 @@ def _weight_count(plan: Plan, knots: int) -> int:
 def _fit(model: CD4Model, data: CD4Data, free_weights: slice) -> Fit[CD4Model]:
     fixed = {"incidence_weights": np.zeros(model.incidence_weights.size)}
     fixed["incidence_weights"][free_weights] = np.nan
-    if model.errors == "negative-binomial":
-        fixed |= _idle_dispersion(data)
-    return fit(model, data, fixed=fixed)
+    is_dispersed = model.errors == "negative-binomial"
+    return fit(model, data, fixed=fixed | (_idle_dispersion(data) if is_dispersed else {}))
 
 
 def fit_candidate(plan: Plan, knots: int, data: CD4Data) -> Candidate:
@@ -150,6 +162,5 @@ def _idle_dispersion(data: CD4Data) -> dict[str, np.ndarray]:
     """Holds at 0 the dispersion of AIDS counts, or of the rest, if none of them are fitted."""
     counted = np.nansum(np.asarray(data.counts), axis=0) > 0
     is_aids = np.array(SERIES) == "aids"
-    return {
-        "overdispersion": np.where([counted[~is_aids].any(), counted[is_aids].any()], np.nan, 0)
-    }
+    is_fitted = [counted[~is_aids].any(), counted[is_aids].any()]
+    return {"overdispersion": np.where(is_fitted, np.nan, 0)}

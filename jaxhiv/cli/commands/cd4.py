@@ -1,7 +1,8 @@
 """`jaxhiv cd4`."""
 
+import dataclasses
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -9,12 +10,41 @@ from jaxhiv.cli.brief_work import prefer_quick_compilation
 from jaxhiv.cli.frame import Intervals
 from jaxhiv.cli.reading import Reading
 from jaxhiv.cli.size import Size
+from jaxhiv.errors import InputError
 
 if TYPE_CHECKING:
     from jaxhiv.io.cd4 import Surveillance
     from jaxhiv.result import Result
 
 _FEW_FITS = 20
+
+
+def _option(flag: str, metavar: str | None, text: str) -> Any:
+    return typer.Option(flag, metavar=metavar, help=text, rich_help_panel="One row per case")
+
+
+@dataclasses.dataclass(frozen=True)
+class Cases:
+    """The options for a case file, under the keys of a settings file."""
+
+    by: Annotated[str | None, _option("--by", "A,B", "Split the results by these columns.")] = None
+    imputations: Annotated[
+        int | None, _option("--imputations", "N", "Imputed copies: 10 unless told, 0 for none.")
+    ] = None
+    missing_odds: Annotated[
+        str | None,
+        _option("--missing-odds", "X,Y", "Fit again with these times the odds of a late stage."),
+    ] = None
+    delay_by: Annotated[
+        str | None, _option("--delay-by", "A,B|none", "The strata of reporting delay.")
+    ] = None
+    delay_trend: Annotated[
+        bool | None, _option("--delay-trend", None, "Let reporting delay change over the years.")
+    ] = None
+    as_of: Annotated[str | None, _option("--as-of", "DATE", "The last day of reports.")] = None
+    migration: Annotated[
+        bool | None, _option("--migration", None, "Tell local infections from imported ones.")
+    ] = None
 
 
 def command(
@@ -28,6 +58,7 @@ def command(
     reading: Reading,
     intervals: Intervals,
     size: Size,
+    cases: Cases,
     settings: Annotated[
         Path | None,
         typer.Option(metavar="FILE.toml", help="Settings, which override those of the data."),
@@ -39,12 +70,28 @@ def command(
         ),
     ] = None,
     errors: Annotated[
-        str | None, typer.Option(metavar="LAW", help="poisson, negative-binomial or two-step.")
+        str | None, typer.Option(metavar="NAME", help="poisson, negative-binomial or two-step.")
     ] = None,
     by_group: Annotated[
         bool | None,
         typer.Option("--by-group/--pooled", help="Fit each group apart, or their summed counts."),
     ] = None,
+    place: Annotated[
+        str | None, typer.Option(metavar="NAME", help="The country or region, for the report.")
+    ] = None,
+    counts: Annotated[
+        list[Path] | None,
+        typer.Option(
+            metavar="PATH", help="Further series by year, such as deaths or emigrants. Repeatable."
+        ),
+    ] = None,
+    delays: Annotated[
+        Path | None,
+        typer.Option(metavar="RESULT", help="A result of `delays`, for each year's completeness."),
+    ] = None,
+    no_delays: Annotated[
+        bool, typer.Option("--no-delays", help="Take every year as completely reported.")
+    ] = False,
     ecdc_columns: Annotated[
         bool,
         typer.Option("--ecdc-columns", help="Add the ECDC tool's result columns, as ecdc.csv."),
@@ -54,9 +101,12 @@ def command(
     from jaxhiv.io.cd4 import read_surveillance
     from jaxhiv.io.cd4.read import with_options
 
+    if delays and no_delays:
+        raise InputError("--delays and --no-delays contradict each other. Give one of them.")
     data = read_surveillance(
         path,
         settings,
+        counts=list(counts or ()),
         read=reading.read,
         max_file_mb=reading.max_file_mb,
         max_unpacked_mb=reading.max_unpacked_mb,
@@ -64,7 +114,9 @@ def command(
         max_steps=size.max_steps,
     )
 
-    data = with_options(data, knots=knots, errors=errors, by_group=by_group)
+    data = with_options(
+        data, knots=knots, errors=errors, by_group=by_group, place=place, **vars(cases)
+    )
     if _is_brief(data, intervals.uncertainty):
         prefer_quick_compilation()
 
@@ -74,13 +126,18 @@ def command(
 
     from jaxhiv.analyses.cd4 import cd4
 
-    return cd4(data, ecdc_columns=ecdc_columns, **intervals.given())
+    return cd4(data, delays=delays or not no_delays, ecdc_columns=ecdc_columns, **intervals.given())
 
 
 def _is_brief(data: "Surveillance", method: str | None) -> bool:
+    from jaxhiv.io.cd4.additions import with_counts
     from jaxhiv.io.cd4.groups import make_groups
     from jaxhiv.io.cd4.plan import make_plan
 
+    if data.cases:
+        is_split = data.settings.by or data.settings.by_group or data.settings.groups
+        return (method or "wald") in ("none", "wald") and not is_split
+    data = with_counts(data, data.additions)
     plan = make_plan(data)
     fits = len(make_groups(data, plan)[0]) * (len(plan.knots) + len(plan.settings.alternatives))
     # After a late start, each candidate is fitted several times.

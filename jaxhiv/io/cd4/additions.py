@@ -15,7 +15,11 @@ def with_counts(data: Surveillance, additions: Sequence[Surveillance]) -> Survei
     """Each added series replaces the data's own, in the years for which it has a count."""
     for added in additions:
         data, added = _matched(data, added)
-        ends = (added.years[added.series["diagnoses"].listed][-1:] if "diagnoses" in added.series else [])
+        ends = (
+            added.years[added.series["diagnoses"].listed][-1:]
+            if "diagnoses" in added.series
+            else []
+        )
         years = np.arange(min(data.years[0], added.years[0]), max([data.years[-1], *ends]) + 1)
         # In years that only the added file has, the series that it lacks are unobserved.
         unseen = np.nan if "diagnoses" in added.series else 0.0

@@ -63,7 +63,9 @@ def read_cases(table: Table, max_groups: int) -> CaseFile:
     dates = {n: read_dates(table, n) for n in ("diagnosis", "notification", "arrival", *_DATES)}
     if np.isnan(dates["diagnosis"].middle).all():
         raise InputError(f"{table.name}: no case has a date of diagnosis. Check that column.")
-    copy = table.counts("imputation", whole=True) if table.has("imputation") else np.zeros(len(table))
+    copy = (
+        table.counts("imputation", whole=True) if table.has("imputation") else np.zeros(len(table))
+    )
     log = _Log(table, copy == copy.min())
     undated = log.note(np.isnan(dates["diagnosis"].middle), "have no date of diagnosis", "left out")
     columns = _course(dates, log) | _person(table, dates, log) | _cd4(table, dates, log)
@@ -166,7 +168,9 @@ def _cd4(table: Table, dates: Mapping[str, Dates], log: _Log) -> dict[str, Value
     count, column = read_numbers(table, "cd4"), find(table, "cd4") or ""
     table.reject(count < 0, column, "a CD4 count cannot be negative", "Correct it, or write UNK.")
     if not find(table, "cd4_date"):
-        table.warn("there is no column 'firstcd4dateisodate', so every CD4 count is taken as timely.")
+        table.warn(
+            "there is no column 'firstcd4dateisodate', so every CD4 count is taken as timely."
+        )
     untimely = np.abs(dates["cd4_date"].day - dates["diagnosis"].day) > _AT_DIAGNOSIS_DAYS
     unusable = log.note(
         count > _HIGHEST_CD4, f"have a CD4 count above {_HIGHEST_CD4}", "taken as missing"

@@ -34,7 +34,9 @@ def as_reported(cases: CaseFile) -> Surveillance:
         table.warn(f"diagnoses stop partway through {years[-1]}, so by default it is left out.")
     if find(table, "death_date") and rows["death"].isna().all():
         table.warn("no case has a date of death, so all count as living. --counts can add deaths.")
-    empty = Surveillance(table.name, years, (), {}, table.digest, [], settings, origins, cases=cases)
+    empty = Surveillance(
+        table.name, years, (), {}, table.digest, [], settings, origins, cases=cases
+    )
     by = default_split(cases)
     counted = mean_of([count_cases(with_columns(cases, c, by), by, empty) for c in cases.copies])
     table.refuse_unused()
@@ -52,7 +54,9 @@ def default_split(cases: CaseFile) -> list[str]:
 def split_names(names: Sequence[str]) -> list[str]:
     """Each as the cases' frames call it. The user's own columns are marked, so as not to clash."""
     plain = [_SPELLINGS.get(name.lower(), name.lower()) for name in names]
-    marked = (own if own in _OWN_COLUMNS else f"column {n}" for own, n in zip(plain, names, strict=True))
+    marked = (
+        own if own in _OWN_COLUMNS else f"column {n}" for own, n in zip(plain, names, strict=True)
+    )
     return list(dict.fromkeys(marked))
 
 
@@ -147,7 +151,9 @@ def tally(
 
     # A cell without cases is as complete as the other diagnoses of its year.
     diagnosis = rows["diagnosis"].to_numpy()
-    known, whole = (total(diagnosis, each).sum(axis=1, keepdims=True) for each in (weight, eventual))
+    known, whole = (
+        total(diagnosis, each).sum(axis=1, keepdims=True) for each in (weight, eventual)
+    )
     usual = share(diagnosis, np.ones(len(rows)), np.where(whole > 0, known / whole.clip(1e-300), 1))
     listed = np.ones(len(years), bool)
     series = {

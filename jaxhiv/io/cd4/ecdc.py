@@ -40,7 +40,9 @@ def folder_members(folder: Path, max_file_mb: float) -> dict[str, bytes]:
     }
 
 
-def read_ecdc(members: Mapping[str, bytes], name: str, read: Read, *, whole: bool = True) -> Surveillance:
+def read_ecdc(
+    members: Mapping[str, bytes], name: str, read: Read, *, whole: bool = True
+) -> Surveillance:
     """Read the files of a folder or zip, by their paths in it. Unless `whole`, any series do."""
     paths, xml = _locate(members, name, whole)
     if not whole:
@@ -94,7 +96,9 @@ def read_ecdc(members: Mapping[str, bytes], name: str, read: Read, *, whole: boo
     )
 
 
-def _locate(members: Mapping[str, bytes], name: str, whole: bool) -> tuple[dict[str, str], str | None]:
+def _locate(
+    members: Mapping[str, bytes], name: str, whole: bool
+) -> tuple[dict[str, str], str | None]:
     """The path of each series' file, and of the XML file."""
     paths: dict[str, str] = {}
     for key, file in ECDC_NAMES.items():

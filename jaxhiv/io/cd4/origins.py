@@ -57,7 +57,9 @@ def country_name(code: str) -> str:
     return _NAME_OF_COUNTRY.get(country_code(code), code)
 
 
-def read_origins(table: Table, country: pd.Categorical, arrived: Mask) -> tuple[pd.Categorical, Mask]:
+def read_origins(
+    table: Table, country: pd.Categorical, arrived: Mask
+) -> tuple[pd.Categorical, Mask]:
     """Each case's group of regions, and the rows whose region is not one of TESSy's codes.
 
     The region comes first, then the country of birth, then nationality, then a date of arrival.
@@ -74,7 +76,9 @@ def read_origins(table: Table, country: pd.Categorical, arrived: Mask) -> tuple[
         group = group.mask(code == home, LOCAL).mask(code.isna() | (abroad & (code == home)))
         origin = origin.astype(object).where(origin.notna(), group)
     origin = origin.mask(origin.isna() & (abroad | arrived), "elsewhere")
-    if arrived.any() and not any(find(table, n) for n in ("origin", "birth_country", "nationality")):
+    if arrived.any() and not any(
+        find(table, n) for n in ("origin", "birth_country", "nationality")
+    ):
         origin = origin.mask(origin.isna(), LOCAL)
     unknown_code = region.notna() & ~region.isin(_GROUP_OF_REGION)
     return pd.Categorical(origin, ORIGINS), np.asarray(unknown_code)

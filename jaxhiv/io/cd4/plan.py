@@ -11,6 +11,8 @@ from jaxhiv.io.cd4.surveillance import CD4_SERIES, ECDC_NAMES, Surveillance
 
 # A first count above this share of the largest is no beginning of an epidemic.
 _LATE_SHARE = 0.15
+# A last year with less than this share of the year before is probably incomplete.
+SUSPECT_FALL = 0.6
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,6 +26,7 @@ class Plan:
     intervals: list[IntervalSettings]
     knots: list[int]
     warnings: list[str]
+    has_deaths: bool
 
 
 def make_plan(data: Surveillance) -> Plan:
@@ -69,9 +72,9 @@ def make_plan(data: Surveillance) -> Plan:
     settings = given.model_copy(
         update=complete | {"fit": Windows(**windows), "intervals": intervals}
     )
-    return Plan(
-        settings, np.arange(first, last + 1), begin, windows, intervals, candidates, warnings
-    )
+    years = np.arange(first, last + 1)
+    has_deaths = "deaths" in data.series and bool(data.series["deaths"].listed.any())
+    return Plan(settings, years, begin, windows, intervals, candidates, warnings, has_deaths)
 
 
 def _check_years(
@@ -95,7 +98,7 @@ def _check_years(
         )
     if begin < first:
         warnings.append(f"{source}: the few diagnoses before {first} were not used.")
-    if last < end:
+    if last < end and "last whole year" not in data.origin("last_year"):
         warnings.append(f"{data.origin('last_year')} is {last}, so later data were not used.")
     if (data.settings.register_began or first) > last:
         raise InputError(
@@ -103,9 +106,9 @@ def _check_years(
             f"{data.settings.register_began}, after the last year, {last}. Give an earlier year."
         )
     before, latest = diagnoses[data.years <= last][-2:]
-    if before >= 30 and latest < 0.6 * before:
+    if before >= 30 and latest < SUSPECT_FALL * before:
         warnings.append(
-            f"{source}: diagnoses fall from {before:g} to {latest:g} in {last}. If that year is "
+            f"{source}: diagnoses fall from {before:.0f} to {latest:.0f} in {last}. If that year is "
             "incomplete, recent infections come out too low: adjust it, or set last_year earlier."
         )
 

@@ -3,7 +3,7 @@
 import dataclasses
 import hashlib
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -29,7 +29,7 @@ def read_surveillance(
     source: TableSource | Surveillance,
     settings: SettingsSource | None = None,
     *,
-    counts: Sequence[TableSource] = (),
+    counts: TableSource | list[TableSource] | None = None,
     read: Read = read_table,
     max_file_mb: float = MAX_FILE_MB,
     max_unpacked_mb: float = MAX_UNPACKED_MB,
@@ -52,7 +52,7 @@ def read_surveillance(
         source = _read_data(source, read, max_file_mb, max_unpacked_mb, max_groups)
     for layer, name in layers:
         source = _overridden(source, layer, name)
-    for each in counts:
+    for each in counts if isinstance(counts, list) else [counts] * (counts is not None):
         added = _read_data(each, read_table, max_file_mb, max_unpacked_mb, max_groups, whole=False)
         source = dataclasses.replace(
             source,
@@ -77,7 +77,9 @@ def with_options(data: Surveillance, **options: Any) -> Surveillance:
         given["knots"] = knots.split(",") if "," in knots else knots.lower()
     for key in ("by", "delay_by", "missing_odds"):
         if isinstance(text := given.get(key), str):
-            given[key] = [word.strip() for word in text.split(",") if word.strip() not in ("", "none")]
+            given[key] = [
+                word.strip() for word in text.split(",") if word.strip() not in ("", "none")
+            ]
     return _overridden(data, validate(given, Settings, "options"), "options") if given else data
 
 

@@ -92,7 +92,9 @@ class Settings(Section):
     groups: dict[str, Annotated[list[str], Field(min_length=1)]] | None = None
     by: list[str] | None = None
     imputations: Annotated[int, Field(ge=0, le=MOST_IMPUTATIONS)] | None = None
-    missing_odds: Annotated[list[Annotated[float, Field(ge=0.01, le=100)]], Field(max_length=10)] | None = None
+    missing_odds: (
+        Annotated[list[Annotated[float, Field(ge=0.01, le=100)]], Field(max_length=10)] | None
+    ) = None
     delay_by: list[str] | None = None
     delay_trend: bool | None = None
     delay_years: Annotated[int, Field(ge=3, le=40)] | None = None

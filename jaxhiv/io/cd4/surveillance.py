@@ -145,7 +145,9 @@ def mean_of(copies: Sequence[Surveillance]) -> Surveillance:
         parts = [copy.series[key] for copy in copies]
         counts = np.mean([part.counts for part in parts], axis=0)
         eventual = np.mean([part.completed().counts for part in parts], axis=0)
-        shares = np.divide(counts, eventual, out=np.array(parts[0].completeness), where=eventual > 0)
+        shares = np.divide(
+            counts, eventual, out=np.array(parts[0].completeness), where=eventual > 0
+        )
         return dataclasses.replace(parts[0], counts=counts, completeness=shares)
 
     return copies[0].with_series({key: mean(key) for key in copies[0].series})

@@ -4,7 +4,13 @@ import numpy as np
 
 from jaxhiv.errors import InputError, shortlist
 from jaxhiv.io.cd4.settings import EARLIEST_YEAR, LATEST_YEAR, Settings
-from jaxhiv.io.cd4.surveillance import DIAGNOSIS_SERIES, ECDC_NAMES, Series, Surveillance, needed_series
+from jaxhiv.io.cd4.surveillance import (
+    DIAGNOSIS_SERIES,
+    ECDC_NAMES,
+    Series,
+    Surveillance,
+    needed_series,
+)
 from jaxhiv.io.tables import Table, read_counts
 
 

@@ -36,6 +36,8 @@ Yearly = Float[Array, " year"]
 ByStage = Float[Array, "year stage"]
 
 SERIES = ("cd4_1", "cd4_2", "cd4_3", "cd4_4", "hiv_aids", "aids", "diagnoses")
+CD4_LABELS = tuple(f"CD4 {stage}" for stage in CD4_STAGES)
+SERIES_LABELS = (*CD4_LABELS, "AIDS at diagnosis", "AIDS cases", "All diagnoses")
 STAGES = (*CD4_STAGES, "AIDS")
 # No stage is diagnosed faster than AIDS is. Sparse counts would otherwise have no finite optimum.
 FASTEST_DIAGNOSIS = 12.0
@@ -51,6 +53,20 @@ _AXES = {
     "diagnosis_rates": "cd4_stage",
     "time_to_diagnosis_quartiles": "quartile",
 }
+# What adds up over groups, and the ratios of such sums.
+_PEOPLE = ("infections", "imported_infections", "imported_undiagnosed", "diagnosed", "living")
+_OTHER_SUMS = ("change_in_infections", "undiagnosed_by_stage", "person_years_to_diagnosis")
+SUMS = (*_PEOPLE, "undiagnosed", "expected", *_OTHER_SUMS)
+RATIOS = {
+    "share_diagnosed": ("diagnosed", "living"),
+    "time_to_diagnosis": ("person_years_to_diagnosis", "infections"),
+}
+_WAITS = ("time_to_diagnosis", "time_to_diagnosis_if_diagnosed", "time_to_diagnosis_quartiles")
+RANGES = (
+    dict.fromkeys([*SUMS, *_AXES, "undiagnosed_deaths"], NON_NEGATIVE)
+    | dict.fromkeys(_WAITS, POSITIVE)
+    | {"undiagnosed": RATE, "share_diagnosed": PROBABILITY, "change_in_infections": REAL}
+)
 
 
 class Migration(NamedTuple):
@@ -214,14 +230,7 @@ class CD4Model(CountModel):
         }
 
     def derived_constraints(self) -> dict[str, Constraint]:
-        people = ["infections", "diagnosed", "living", "undiagnosed_deaths"]
-        people += ["imported_infections", "imported_undiagnosed"]
-        waits = ["time_to_diagnosis", "time_to_diagnosis_if_diagnosed"]
-        return (
-            dict.fromkeys([*people, *_AXES, "person_years_to_diagnosis"], NON_NEGATIVE)
-            | dict.fromkeys([*waits, "time_to_diagnosis_quartiles"], POSITIVE)
-            | {"undiagnosed": RATE, "share_diagnosed": PROBABILITY, "change_in_infections": REAL}
-        )
+        return dict(RANGES)
 
     def derived_order(self, data: CD4Data) -> Order:
         return Order(at_most=(("undiagnosed", "living"), ("diagnosed", "living")))

@@ -1,0 +1,105 @@
+"""The account of the steps before the fit: what was missing, and what each step changed."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxhiv.analyses.case_files.account import Adjusted
+from jaxhiv.analyses.case_files.quality import quality_table
+from jaxhiv.analyses.cd4.alternatives import refitted_totals
+from jaxhiv.analyses.cd4.fitting import GroupFit
+from jaxhiv.analyses.cd4.headlines import FIRM, in_words
+from jaxhiv.analyses.common import Presentation
+from jaxhiv.inference.options import Uncertainty
+from jaxhiv.io.cd4 import Surveillance
+from jaxhiv.io.cd4.groups import count_group
+from jaxhiv.io.cd4.plan import Plan
+from jaxhiv.report.charts import Chart, Layer
+from jaxhiv.report.wording import rounded
+
+_STEP_IN_WORDS = {
+    "as reported": "With the counts as reported",
+    "diagnosed abroad set apart": "Setting apart those diagnosed abroad",
+    "reporting delay": "Allowing for reporting delay",
+    "imputation": "Imputing missing values",
+    "migration": "Setting apart imported infections",
+}
+
+
+def present_steps(
+    plan: Plan, fits: list[GroupFit], adjusted: Adjusted, options: Uncertainty
+) -> Presentation:
+    """Each version of the counts is fitted as one group, with the knots of the main fit."""
+    account, knots = adjusted.account, max(each.chosen.knots for each in fits)
+
+    def refitted(key: str, versions: Mapping[Any, Surveillance]) -> tuple[pd.DataFrame, list[str]]:
+        groups = {name: count_group(data, plan, [0]) for name, data in versions.items()}
+        return refitted_totals(key, {n: (plan, [(g, knots)]) for n, g in groups.items()}, options)
+
+    result = Presentation(tables=account.tables)
+    if adjusted.quality:
+        table = quality_table(adjusted.quality, adjusted.data, [each.group for each in fits])
+        result += _quality(table, account.quality)
+    if len(adjusted.steps) > 1:
+        result += _steps(plan, *refitted("step", adjusted.steps), is_split=len(fits) > 1)
+    if adjusted.if_missing:
+        result += _if_missing(*refitted("odds", adjusted.if_missing))
+    pooling = (
+        f"The model was fitted again to each of {len(fits[0].copies)} copies of the counts, drawn "
+        "with the uncertainty of these steps. The intervals include their spread, by Rubin's rules."
+    )
+    methods = account.methods + [pooling] * (len(fits[0].copies) > 1)
+    return result + Presentation(sections={"Methods": methods})
+
+
+def _quality(table: pd.DataFrame, paragraphs: list[str]) -> Presentation:
+    lines = {
+        "completeness": "Reported so far",
+        "missing_cd4": "No CD4 count",
+        "missing_transmission": "No route",
+    }
+    chart = Chart(
+        "data_quality",
+        "How complete each year is, and what its cases lack",
+        "Year of diagnosis",
+        "Share of cases",
+        tuple(Layer("line", "data_quality", "year", name, label) for name, label in lines.items()),
+        panels="group" if table["group"].nunique() > 1 else None,
+        percent=True,
+        caption="A CD4 count more than 90 days from diagnosis counts as none.",
+    )
+    return Presentation(
+        tables={"data_quality": table},
+        featured={"missing": "What is missing, by route as recorded"},
+        charts=[chart],
+        sections={"Data quality": paragraphs},
+    )
+
+
+def _steps(plan: Plan, by_year: pd.DataFrame, warnings: list[str], is_split: bool) -> Presentation:
+    firm, last = plan.years[FIRM], plan.years[-1]
+    table = by_year[by_year["year"] == last].drop(columns="deviance").reset_index(drop=True)
+    firm_infections = by_year["infections"][by_year["year"] == firm]
+    sentences = [
+        f"{_STEP_IN_WORDS[row['step']]}: {rounded(round(earlier))} infections in {firm}; in {last}, "
+        f"{rounded(round(row['infections']))} infections and {rounded(round(row['undiagnosed']))} "
+        "undiagnosed"
+        + ("." if np.isnan(share := row["share_diagnosed"]) else f", with {share:.1%} diagnosed.")
+        for row, earlier in zip(table.to_dict("records"), firm_infections, strict=True)
+    ]
+    opening = "Each line adds one step to those above it."
+    opening += " All groups are fitted as one here, so the last differs from their sum." * is_split
+    sections = {"What each step changed": [opening, *sentences]}
+    return Presentation(tables={"steps": table}, sections=sections, warnings=warnings)
+
+
+def _if_missing(table: pd.DataFrame, warnings: list[str]) -> Presentation:
+    if len(odds := table["odds"].unique()) < 2:
+        return Presentation(warnings=warnings)
+    finding = (
+        f"If people without a CD4 count had {odds.min():g} to {odds.max():g} times the odds of a "
+        f"count below 350 that were imputed, {in_words(table)}. The intervals do not include this."
+    )
+    return Presentation(findings=[finding], tables={"not_at_random": table}, warnings=warnings)
