@@ -1,4 +1,4 @@
-"""Completed copies of the cases, and what it would mean if CD4 counts were not missing at random."""
+"""Completed copies of the cases, and counts for when CD4 is not missing at random."""
 
 import dataclasses
 from collections.abc import Iterator, Sequence

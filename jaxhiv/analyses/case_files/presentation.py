@@ -1,6 +1,6 @@
 """The account of the steps before the fit: what was missing, and what each step changed."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -8,14 +8,10 @@ import pandas as pd
 
 from jaxhiv.analyses.case_files.account import Adjusted
 from jaxhiv.analyses.case_files.quality import quality_table
-from jaxhiv.analyses.cd4.alternatives import refitted_totals
-from jaxhiv.analyses.cd4.fitting import GroupFit
-from jaxhiv.analyses.cd4.headlines import FIRM, in_words
 from jaxhiv.analyses.common import Presentation
-from jaxhiv.inference.options import Uncertainty
 from jaxhiv.io.cd4 import Surveillance
-from jaxhiv.io.cd4.groups import count_group
-from jaxhiv.io.cd4.plan import Plan
+from jaxhiv.io.cd4.groups import Group, count_group
+from jaxhiv.io.cd4.plan import FIRM, Plan
 from jaxhiv.report.charts import Chart, Layer
 from jaxhiv.report.wording import rounded
 
@@ -29,28 +25,33 @@ _STEP_IN_WORDS = {
 
 
 def present_steps(
-    plan: Plan, fits: list[GroupFit], adjusted: Adjusted, options: Uncertainty
+    plan: Plan,
+    groups: list[Group],
+    adjusted: Adjusted,
+    fit_each: Callable[[str, Mapping[Any, Group]], tuple[pd.DataFrame, list[str]]],
+    copies: int,
 ) -> Presentation:
-    """Each version of the counts is fitted as one group, with the knots of the main fit."""
-    account, knots = adjusted.account, max(each.chosen.knots for each in fits)
+    """`fit_each` gives totals by year and version, and warnings. `copies` counts those fitted."""
+    account = adjusted.account
 
     def refitted(key: str, versions: Mapping[Any, Surveillance]) -> tuple[pd.DataFrame, list[str]]:
-        groups = {name: count_group(data, plan, [0]) for name, data in versions.items()}
-        return refitted_totals(key, {n: (plan, [(g, knots)]) for n, g in groups.items()}, options)
+        return fit_each(
+            key, {name: count_group(data, plan, [0]) for name, data in versions.items()}
+        )
 
     result = Presentation(tables=account.tables)
     if adjusted.quality:
-        table = quality_table(adjusted.quality, adjusted.data, [each.group for each in fits])
+        table = quality_table(adjusted.quality, adjusted.data, groups)
         result += _quality(table, account.quality)
     if len(adjusted.steps) > 1:
-        result += _steps(plan, *refitted("step", adjusted.steps), is_split=len(fits) > 1)
+        result += _steps(plan, *refitted("step", adjusted.steps), is_split=len(groups) > 1)
     if adjusted.if_missing:
         result += _if_missing(*refitted("odds", adjusted.if_missing))
     pooling = (
-        f"The model was fitted again to each of {len(fits[0].copies)} copies of the counts, drawn "
+        f"The model was fitted again to each of {copies} copies of the counts, drawn "
         "with the uncertainty of these steps. The intervals include their spread, by Rubin's rules."
     )
-    methods = account.methods + [pooling] * (len(fits[0].copies) > 1)
+    methods = account.methods + [pooling] * (copies > 1)
     return result + Presentation(sections={"Methods": methods})
 
 
@@ -83,9 +84,9 @@ def _steps(plan: Plan, by_year: pd.DataFrame, warnings: list[str], is_split: boo
     table = by_year[by_year["year"] == last].drop(columns="deviance").reset_index(drop=True)
     firm_infections = by_year["infections"][by_year["year"] == firm]
     sentences = [
-        f"{_STEP_IN_WORDS[row['step']]}: {rounded(round(earlier))} infections in {firm}; in {last}, "
-        f"{rounded(round(row['infections']))} infections and {rounded(round(row['undiagnosed']))} "
-        "undiagnosed"
+        f"{_STEP_IN_WORDS[row['step']]}: {rounded(round(earlier))} infections in {firm}; in "
+        f"{last}, {rounded(round(row['infections']))} infections and "
+        f"{rounded(round(row['undiagnosed']))} undiagnosed"
         + ("." if np.isnan(share := row["share_diagnosed"]) else f", with {share:.1%} diagnosed.")
         for row, earlier in zip(table.to_dict("records"), firm_infections, strict=True)
     ]
@@ -100,6 +101,20 @@ def _if_missing(table: pd.DataFrame, warnings: list[str]) -> Presentation:
         return Presentation(warnings=warnings)
     finding = (
         f"If people without a CD4 count had {odds.min():g} to {odds.max():g} times the odds of a "
-        f"count below 350 that were imputed, {in_words(table)}. The intervals do not include this."
+        f"count below 350 that were imputed, {range_in_words(table)}. The intervals do not "
+        "include this."
     )
     return Presentation(findings=[finding], tables={"not_at_random": table}, warnings=warnings)
+
+
+def range_in_words(variants: pd.DataFrame) -> str:
+    """How far the last year's estimates range over several fits."""
+    latest = variants[variants["year"] == variants["year"].max()]
+    infections, undiagnosed = (
+        " to ".join(rounded(round(end)) for end in (latest[name].min(), latest[name].max()))
+        for name in ("infections", "undiagnosed")
+    )
+    return (
+        f"the estimates for {latest['year'].max()} range from {infections} infections and from "
+        f"{undiagnosed} undiagnosed people"
+    )

@@ -25,7 +25,7 @@ _MUCH_MISSING, _INCOMPLETE = 0.3, 0.98
 def count_missing(
     rows: pd.DataFrame, recorded: pd.DataFrame, by: Sequence[str], like: Surveillance
 ) -> Surveillance:
-    """Cases, and those `recorded` without each field, in the populations of the completed `rows`."""
+    """Cases, and those `recorded` without each field, by the populations of the completed rows."""
     if like.cases and like.cases.is_adjusted_for_delay:
         shares = rows["completeness"] / rows["weight"].clip(lower=1)
         rows = rows.assign(weight=1.0, completeness=shares)

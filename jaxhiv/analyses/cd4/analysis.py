@@ -155,6 +155,7 @@ def _with_copies(
     if failed := len(copies) - len(usable):
         notes = [
             *notes,
-            f"{failed} of {len(copies)} imputed copies found no optimum and were left out, so the intervals may be too narrow.",
+            f"{failed} of {len(copies)} copies of the counts found no optimum and were left out, "
+            "so the intervals may be too narrow.",
         ]
     return [each._replace(copies=[row[n] for row in usable]) for n, each in enumerate(fits)], notes

@@ -8,16 +8,12 @@ import pandas as pd
 
 from jaxhiv.analyses.common import Estimation, Presentation
 from jaxhiv.inference.pooling import probability_below
-from jaxhiv.io.cd4.plan import Plan
+from jaxhiv.io.cd4.plan import FIRM, RECENT_YEARS, Plan
 from jaxhiv.models.cd4.model import RANGES, TREND_YEARS
-from jaxhiv.report.wording import rounded
 from jaxhiv.result import Estimate
 
-# Few of those infected this recently have been diagnosed yet.
-RECENT_YEARS = 3
 TARGET = 0.95
 HEADLINE = ("infections", "undiagnosed", "living", "share_diagnosed", "time_to_diagnosis")
-FIRM = -RECENT_YEARS - 1
 _MOST_GROUPS_IN_WORDS = 6
 
 
@@ -39,19 +35,6 @@ def headlines(plan: Plan, whole: Estimation, tables: Mapping[str, pd.DataFrame])
         tables=summaries | {"outlook": outlook},
         featured=titles,
         details={"outlook": total},
-    )
-
-
-def in_words(variants: pd.DataFrame) -> str:
-    """How far the last year's estimates range over several fits."""
-    latest = variants[variants["year"] == variants["year"].max()]
-    infections, undiagnosed = (
-        " to ".join(rounded(round(end)) for end in (latest[name].min(), latest[name].max()))
-        for name in HEADLINE[:2]
-    )
-    return (
-        f"the estimates for {latest['year'].max()} range from {infections} infections and from "
-        f"{undiagnosed} undiagnosed people"
     )
 
 

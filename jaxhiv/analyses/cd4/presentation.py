@@ -2,21 +2,22 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxhiv.analyses.case_files.account import Adjusted
-from jaxhiv.analyses.case_files.presentation import present_steps
+from jaxhiv.analyses.case_files.presentation import present_steps, range_in_words
 from jaxhiv.analyses.cd4.alternatives import refitted_totals, with_progression
 from jaxhiv.analyses.cd4.diagnostics import cautions, deviances
 from jaxhiv.analyses.cd4.ecdc_columns import ecdc_table
 from jaxhiv.analyses.cd4.fitting import GroupFit
-from jaxhiv.analyses.cd4.headlines import HEADLINE, RECENT_YEARS, TARGET, headlines, in_words
+from jaxhiv.analyses.cd4.headlines import HEADLINE, TARGET, headlines
 from jaxhiv.analyses.common import Estimation, Presentation, interval_columns
 from jaxhiv.inference.options import Interval
 from jaxhiv.io.cd4.groups import Group
-from jaxhiv.io.cd4.plan import Plan
+from jaxhiv.io.cd4.plan import RECENT_YEARS, Plan
 from jaxhiv.io.cd4.settings import MAIN_ESTIMATE
 from jaxhiv.models.cd4.model import CD4_LABELS, SERIES, SERIES_LABELS
 from jaxhiv.models.labels import element_labels
@@ -53,7 +54,14 @@ def present(
     parts = [each for each in fits if each.group.in_total]
     deviance = float(sum(deviances(whole.groups[each.group.name]).sum() for each in parts))
     tables, method = _tables(plan, fits, whole, ecdc_columns), _method(plan, parts, deviance)
-    steps = present_steps(plan, fits, adjusted, whole.options)
+    knots = max(each.chosen.knots for each in fits)
+
+    def fit_each(key: str, groups: Mapping[Any, Group]) -> tuple[pd.DataFrame, list[str]]:
+        variants = {name: (plan, [(group, knots)]) for name, group in groups.items()}
+        return refitted_totals(key, variants, whole.options)
+
+    groups = [each.group for each in fits]
+    steps = present_steps(plan, groups, adjusted, fit_each, len(fits[0].copies))
     own = Presentation(
         findings=[method],
         sections={"Methods": [*steps.sections.get("Methods", []), _MODEL, method]},
@@ -104,7 +112,7 @@ def _alternatives(plan: Plan, parts: list[GroupFit], whole: Estimation) -> Prese
         )
         for name in HEADLINE[:2]
     ]
-    findings = [f"With the alternative views of progression, {in_words(table)}."]
+    findings = [f"With the alternative views of progression, {range_in_words(table)}."]
     tables = {"alternatives": table}
     return Presentation(findings=findings, tables=tables, charts=charts, warnings=warnings)
 
@@ -245,8 +253,8 @@ def _charts(tables: Mapping[str, pd.DataFrame], level: float) -> list[Chart]:
             "diagnoses",
             "Diagnoses: the model against the data",
             "People a year",
-            "Lines are the model, which follows the share of each year that is reported and, in the "
-            "CD4 panels, the share with a count, imputed or not. In years with CD4 counts, all "
+            "Lines are the model, which follows the share of each year that is reported and, in "
+            "the CD4 panels, the share with a count, imputed or not. In years with CD4 counts, all "
             "diagnoses are fitted through their stages.",
             Layer("shade", counts, "year", "left_out", "Not fitted"),
             _lines(counts, "expected", "series"),

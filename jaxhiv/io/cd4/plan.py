@@ -9,6 +9,9 @@ from jaxhiv.io.cd4.intervals import FIRST_TESTS, TREATMENT_BEGAN, choose_interva
 from jaxhiv.io.cd4.settings import IntervalSettings, Settings, Windows
 from jaxhiv.io.cd4.surveillance import CD4_SERIES, ECDC_NAMES, Surveillance
 
+# Few of those infected this recently have been diagnosed yet. `FIRM` indexes the year before.
+RECENT_YEARS = 3
+FIRM = -RECENT_YEARS - 1
 # A first count above this share of the largest is no beginning of an epidemic.
 _LATE_SHARE = 0.15
 # A last year with less than this share of the year before is probably incomplete.
@@ -108,8 +111,9 @@ def _check_years(
     before, latest = diagnoses[data.years <= last][-2:]
     if before >= 30 and latest < SUSPECT_FALL * before:
         warnings.append(
-            f"{source}: diagnoses fall from {before:.0f} to {latest:.0f} in {last}. If that year is "
-            "incomplete, recent infections come out too low: adjust it, or set last_year earlier."
+            f"{source}: diagnoses fall from {before:.0f} to {latest:.0f} in {last}. If that year "
+            "is incomplete, recent infections come out too low: give a column 'completeness' or "
+            "--delays, or set last_year earlier."
         )
 
 
