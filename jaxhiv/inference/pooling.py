@@ -8,7 +8,7 @@ from scipy.special import expit, logit, ndtr, ndtri, stdtrit
 
 from jaxhiv.inference.options import Interval, Uncertainty
 from jaxhiv.inference.wald import wald_interval
-from jaxhiv.parameters import PROBABILITY, RATE, Constraint
+from jaxhiv.parameters import NON_NEGATIVE, PROBABILITY, RATE, Constraint
 
 # Beyond this many logs above an estimate, the upper limit of a count grows only in proportion.
 _MOST_LOGS = 1.5
@@ -17,13 +17,22 @@ _MOST_LOGS = 1.5
 def normal_interval(
     value: np.ndarray, se: np.ndarray, rule: Constraint, options: Uncertainty
 ) -> Interval:
-    """The Wald interval, with a finite upper limit also for a count whose estimate is near 0."""
+    """The Wald interval. For a count that must be positive, the scale follows its precision.
+
+    Symmetric limits serve while they lie within a quarter of the estimate. From a half on the
+    limits are those of the log scale, which never reach 0.
+    """
     reach = ndtri(options.tails[1])
     interval = wald_interval(value, se, reach, rule)
     if rule != RATE:
         return interval
-    ceiling = value + reach * se * np.expm1(_MOST_LOGS) / _MOST_LOGS
-    return interval._replace(upper=np.minimum(interval.upper, ceiling))
+    plain = wald_interval(value, se, reach, NON_NEGATIVE)
+    upper = np.minimum(interval.upper, value + reach * se * np.expm1(_MOST_LOGS) / _MOST_LOGS)
+    with np.errstate(all="ignore"):
+        share = np.interp(np.nan_to_num(reach * se / value), (0.25, 0.5), (0, 1))
+        limits = np.array([interval.lower, upper])
+        limits = np.where(share < 1, share * limits + (1 - share) * np.array(plain[2:]), limits)
+    return Interval(value, se, *limits)
 
 
 def mixture(

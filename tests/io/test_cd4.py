@@ -12,6 +12,7 @@ from jaxhiv.errors import InputError
 from jaxhiv.io.cd4 import read_surveillance
 from jaxhiv.io.cd4.groups import make_groups
 from jaxhiv.io.cd4.plan import make_plan
+from jaxhiv.io.cd4.surveillance import ECDC_NAMES
 
 CASES = """DateOfDiagnosisISOdate,CD4_num,FirstCD4DateISOdate,DateOfAIDSDiagnosisISOdate,\
 DateOfDeathISOdate,Transmission
@@ -100,6 +101,7 @@ def test_a_setting_that_is_not_honoured_is_named(folder, old, new, named):
         ("Model.xml", "</Model>", "", "not well-formed"),
         ("Model.xml", "<Model>", '<!DOCTYPE m [<!ENTITY a "b">]><Model>', "entities"),
         ("Model.xml", "<KnotsCount>7", "<KnotsCount>many", "KnotsCount is 'many'"),
+        ("Model.xml", "<FileVersion>2", "<FileVersion>1", "FileVersion is '1'"),
         ("Model.xml", "<Name>pop_0", "<Name>pop_9", "includes 'pop_9'"),
     ],
 )
@@ -140,7 +142,7 @@ def test_years_that_are_not_fitted_do_not_count_as_data(folder):
 def test_cases_are_counted_by_year_and_stage():
     data = read_surveillance(CASES.encode())
     assert data.populations == ("HETERO", "MSM", "unknown")
-    assert {key: list(data.total(key)) for key in data.series} == {
+    assert {key: list(data.total(key)) for key in ECDC_NAMES} == {
         "diagnoses": [4, 2],
         "hiv_aids": [0, 1],
         "cd4_1": [1, 0],

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxhiv.analyses.case_files.account import Account
+from jaxhiv.errors import shortlist
 from jaxhiv.io.cd4 import Surveillance
 from jaxhiv.io.cd4.counting import age_bands, split_names, stages
 from jaxhiv.io.cd4.origins import ORIGINS
@@ -35,6 +36,12 @@ def plan_imputation(
     staged = ~(rows["with_aids"] | rows["diagnosed_abroad"]).to_numpy()
     codes["cd4"] = np.where(staged, stages(rows["cd4"]), -1)
     applies["cd4"] = staged & _in_years_with_counts(rows, staged)
+    if (left := staged & ~applies["cd4"] & (codes["cd4"] < 0)).any():
+        years = shortlist(np.unique(rows["diagnosis"][left].astype(int)), 5)
+        (account.warnings if left.mean() > _LEAST_SHARE_KNOWN else account.quality).append(
+            f"The CD4 count was not imputed in {years}, as fewer than {_LEAST_SHARE_KNOWN:.0%} of "
+            f"cases there have one. It stays missing in {left.sum():,} cases."
+        )
 
     variables = {}
     for name, own in codes.items():
@@ -52,6 +59,8 @@ def plan_imputation(
             variables[name] = Variable(own, nobody if too_few else wanted, where)
     course = [rows["diagnosed_abroad"], rows["with_aids"], rows["aids"] > 0, rows["death"] > 0]
     variables["course"] = Variable(np.select(course, [4, 3, 2, 1]), nobody)
+    # Who lacks a count says something of the route and age, where those are missing too.
+    variables["counted"] = Variable(rows["cd4"].notna().to_numpy(int), nobody)
     if "origin" in variables:
         variables["arrived"] = Variable(rows["arrival"].notna().to_numpy(int), nobody)
     return variables

@@ -8,7 +8,6 @@ import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -25,6 +24,7 @@ from jaxhiv.inference.totals import GroupIntervals, group_options
 from jaxhiv.inference.uncertainty import intervals
 from jaxhiv.inference.wald import identification_warnings, wald_intervals
 from jaxhiv.models.cd4.model import RANGES, RATIOS, SUMS
+from jaxhiv.programs import jit
 
 ByName = Mapping[str, Interval]
 
@@ -142,7 +142,7 @@ def _pooled(
     return dataclasses.replace(own, by_name=by_name)
 
 
-@eqx.filter_jit
+@jit
 def _sandwich_information(fitted: Fit) -> Float[Array, "free free"]:
     """Godambe's information: that of a Poisson fit to counts which scatter more."""
     model, data, free = fitted.model, fitted.data, jnp.outer(~fitted.held, ~fitted.held)

@@ -76,7 +76,7 @@ def read_cases(table: Table, max_groups: int) -> CaseFile:
     if not len(places):
         raise InputError(f"{table.name}: every count is 0. Check that column.")
     frames = [frame for _, frame in rows.iloc[places].groupby(copy[places])]
-    has_original = len(frames) > 1 and copy[places].min() == 0
+    has_original = int(len(frames) > 1 and copy[places].min() == 0)
     return CaseFile(table, frames[0], frames[has_original:], log.problems, max_groups)
 
 

@@ -29,8 +29,9 @@ def test_the_2018_data_give_the_stored_results(dutch, ecdc):
     assert 256.4 < dutch.details["deviance"] <= 256.52
     assert_allclose(years["infections"], stored["N_Inf_M"], rtol=0.01)
     assert_allclose(years["undiagnosed"], stored["N_Und"], rtol=0.01)
-    for name in columns.columns.drop("group"):
-        margin = 0.05 if name.startswith("LL_") else 0
+    for name in stored.columns.drop(["Version", "Timestamp"]):
+        # The stored file has six decimals.
+        margin = 0.05 if name.startswith("LL_") else 1e-4
         assert_allclose(columns[name], stored[name], rtol=0.01, atol=margin, err_msg=name)
 
 
@@ -93,3 +94,11 @@ def test_alternatives_are_fits_with_those_rates(dutch, ecdc):
     assert_allclose(faster, replaced.tables["years"]["undiagnosed"], rtol=1e-6)
     # Faster progression means that the same CD4 counts were reached sooner.
     assert faster.iloc[-1] < 0.95 * dutch.estimates["undiagnosed"].value
+
+
+def test_the_australian_undiagnosed_have_limits_that_agree_with_the_share(public_data):
+    result = jaxhiv.cd4(public_data / "australia-diagnoses.csv")
+    years = result.tables["years"].query("year >= 2000")
+    for limit, other in (("lower", "upper"), ("upper", "lower")):
+        implied = years["diagnosed"] * (1 / years[f"share_diagnosed_{other}"] - 1)
+        assert_allclose(years[f"undiagnosed_{limit}"], implied, rtol=0.15)
