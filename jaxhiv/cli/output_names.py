@@ -8,7 +8,7 @@ _BY_COMMAND = {
     "ages": "fitted.csv fitted.png",
     "backcalc": "infections.csv cases.csv totals.csv fits.csv infections.png cases.png people.png",
     "calibrate": "cases.csv contact_rates.csv projection.csv totals.csv calibrated.toml",
-    "cd4": "years.csv diagnoses.csv diagnosis_rates.csv ecdc.csv diagnoses.png",
+    "cd4": "years.csv outlook.csv diagnoses.csv diagnosis_rates.csv ecdc.csv diagnoses.png",
     "check": "columns.csv",
     "delays": "cases.csv delays.csv cases.png delays.png",
     "epp": "years.csv ages.csv prevalence.png incidence.png deaths.png pyramid.png",

@@ -13,7 +13,7 @@ from jaxhiv.models.cases.completeness import fit_delays, make_triangle
 from jaxhiv.models.cases.migration import REGIONS, ROUTES, Migrants, infected_before_arrival
 
 _FEWEST_MIGRANTS, _FEWEST_IMPORTED, _COHORTS = 20, 50, 20
-_LEAST_DIAGNOSED = 0.05
+_LEAST_DIAGNOSED, _COHORT_SHAPE = 0.05, 2.0
 _OLDEST_CHILD = 15
 _NEAREST_ROUTE = {"HAEMO": "TRANSFU", "NOSO": "TRANSFU"}
 _MARKERS = ("cd4", "latest_cd4", "viral_load")
@@ -90,12 +90,14 @@ def with_undiagnosed_arrivals(
     if triangle.sum() < _FEWEST_IMPORTED and not rng:
         return counted
     fit, series = fit_delays(triangle), counted.series["imported_infections"]
-    diagnosed = (fit.draw(rng) if rng else fit.completeness()).clip(_LEAST_DIAGNOSED)[:, None]
+    shares = (fit.draw(rng) if rng else fit.completeness()).clip(_LEAST_DIAGNOSED)[:, None]
     recent, counts = np.isin(counted.years, cohorts), series.counts.copy()
-    odds = 1 / diagnosed - 1
-    counts[recent] += (
-        rng.poisson(rng.gamma(counts[recent]) * odds) if rng else counts[recent] * odds
-    )
+    # A gamma prior about the five latest cohorts keeps one with few diagnoses from looking empty.
+    window = np.tri(len(cohorts)) - np.tri(len(cohorts), k=-5)
+    usual = (window @ counts[recent]) / (window @ shares)
+    shape = counts[recent] + _COHORT_SHAPE
+    scale = (1 - shares) * usual / (_COHORT_SHAPE + shares * usual)
+    counts[recent] += rng.poisson(rng.gamma(shape) * scale) if rng else shape * scale
     return counted.with_series({"imported_infections": dataclasses.replace(series, counts=counts)})
 
 

@@ -7,7 +7,7 @@ import pandas as pd
 
 from jaxhiv.analyses.case_files.account import Account
 from jaxhiv.io.cd4 import Surveillance
-from jaxhiv.io.cd4.cases import CaseFile, Problem
+from jaxhiv.io.cd4.cases import CaseFile, CaseProblem
 from jaxhiv.io.cd4.counting import populations_of, tally
 from jaxhiv.io.cd4.groups import Group
 
@@ -84,7 +84,7 @@ def describe_quality(cases: CaseFile, quality: Surveillance, account: Account) -
             "already. They count as living with diagnosed HIV, and never as local infections."
         )
     if cases.problems:
-        account.tables["problems"] = pd.DataFrame(cases.problems, columns=Problem._fields)
+        account.tables["problems"] = pd.DataFrame(cases.problems, columns=CaseProblem._fields)
         account.quality += [
             f"{each.cases:,} case{'s' * (each.cases > 1)} {each.problem}: {each.action}."
             for each in cases.problems

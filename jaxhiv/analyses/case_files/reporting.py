@@ -57,7 +57,7 @@ def estimate_delays(
     if not delays.fits:
         return None
     account.tables["delays"] = _table(delays)
-    split = f" for each {' and '.join(by)}" * bool(by)
+    split = f" by {' and '.join(by)}" * bool(by)
     account.methods.append(
         f"Reporting delay was estimated{split} from the diagnoses of the last "
         f"{max(len(years) for _, years in delays.fits.values())} years, allowing for the reports "

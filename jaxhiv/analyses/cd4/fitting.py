@@ -24,7 +24,7 @@ _LEAST_RELATIVE_WEIGHT = 0.02
 _PARAMETER_OF_SETTING = {"rates": "progression_rates", "shares": "stage_shares"}
 
 
-class Candidate(NamedTuple):
+class KnotFit(NamedTuple):
     """The fit with one number of knots, whose first `zero_weights` weights are held at 0."""
 
     knots: int
@@ -42,11 +42,11 @@ class GroupFit(NamedTuple):
     """A group's candidates, the one with the least AIC, and its refits to copies of the data."""
 
     group: Group
-    chosen: Candidate
-    candidates: list[Candidate]
+    chosen: KnotFit
+    candidates: list[KnotFit]
     copies: Sequence[Fit[CD4Model]] = ()
 
-    def plausible(self) -> tuple[list[Candidate], np.ndarray]:
+    def plausible(self) -> tuple[list[KnotFit], np.ndarray]:
         """The candidates that count, with the chosen one first, and their shares in the mixture.
 
         A needless parameter lowers the deviance by 1 on average, so deviance plus parameters
@@ -77,7 +77,7 @@ def build_model(plan: Plan, knots: int) -> CD4Model:
     settings, years = plan.settings, plan.years
     size = _weight_count(plan, max(plan.knots))
     basis = cd4.incidence_basis(len(years), knots, straight_end=settings.straight_end, size=size)
-    intervals = [cd4.Interval(**each.model_dump()) for each in plan.intervals]
+    intervals = [cd4.RateInterval(**each.model_dump()) for each in plan.intervals]
     schedule = cd4.DiagnosisSchedule.of(intervals, int(years[0]), int(years[-1]))
     given = settings.progression.model_dump(exclude_none=True)
     sds = {key: given.pop(f"{key}_prior_sd", None) for key in _PARAMETER_OF_SETTING}
@@ -134,7 +134,7 @@ def _fit(model: CD4Model, data: CD4Data, free_weights: slice) -> Fit[CD4Model]:
     return fit(model, data, fixed=fixed | (_idle_dispersion(data) if is_dispersed else {}))
 
 
-def fit_candidate(plan: Plan, knots: int, data: CD4Data) -> Candidate:
+def fit_candidate(plan: Plan, knots: int, data: CD4Data) -> KnotFit:
     """After a late start, leading weights go to 0 for as long as the data do not notice."""
     model, count = build_model(plan, knots), _weight_count(plan, knots)
     zeros = int(plan.settings.start_at_zero)
@@ -147,15 +147,15 @@ def fit_candidate(plan: Plan, knots: int, data: CD4Data) -> Candidate:
         fitted, zeros = fewer, zeros + 1
     parameters = parameter_count(fitted)
     if plan.settings.errors != "two-step" or fitted.reason:
-        return Candidate(knots, zeros, fitted, parameters, float(fitted.log_likelihood))
+        return KnotFit(knots, zeros, fitted, parameters, float(fitted.log_likelihood))
     dispersed = dataclasses.replace(fitted.model, errors="negative-binomial")
     second = fit(dispersed, data, free=["overdispersion"], fixed=_idle_dispersion(data))
     if second.reason:
-        return Candidate(knots, zeros, second, parameters, float(second.log_likelihood))
+        return KnotFit(knots, zeros, second, parameters, float(second.log_likelihood))
     model = dataclasses.replace(second.model, errors="two-step")
     fitted = eqx.tree_at(lambda whole: whole.model, fitted, model)
     parameters += parameter_count(second)
-    return Candidate(knots, zeros, fitted, parameters, float(second.log_likelihood))
+    return KnotFit(knots, zeros, fitted, parameters, float(second.log_likelihood))
 
 
 def _idle_dispersion(data: CD4Data) -> dict[str, np.ndarray]:

@@ -24,7 +24,7 @@ def _option(flag: str, metavar: str | None, text: str) -> Any:
 
 
 @dataclasses.dataclass(frozen=True)
-class Cases:
+class CaseOptions:
     """The options for a case file, under the keys of a settings file."""
 
     by: Annotated[str | None, _option("--by", "A,B", "Split the results by these columns.")] = None
@@ -58,7 +58,7 @@ def command(
     reading: Reading,
     intervals: Intervals,
     size: Size,
-    cases: Cases,
+    cases: CaseOptions,
     settings: Annotated[
         Path | None,
         typer.Option(metavar="FILE.toml", help="Settings, which override those of the data."),

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.special import ndtri
 
 from jaxhiv.errors import InputError, shortlist
-from jaxhiv.io.cd4.surveillance import DIAGNOSIS_SERIES, Series, Surveillance
+from jaxhiv.io.cd4.surveillance import DIAGNOSIS_SERIES, YearlySeries, Surveillance
 
 
 def with_counts(data: Surveillance, additions: Sequence[Surveillance]) -> Surveillance:
@@ -44,11 +44,11 @@ def _matched(data: Surveillance, added: Surveillance) -> tuple[Surveillance, Sur
     return data.summed(), added.summed()
 
 
-def _replaced(own: Series | None, added: Series) -> Series:
+def _replaced(own: YearlySeries | None, added: YearlySeries) -> YearlySeries:
     if own is None:
         return added
     given = added.listed[:, None] & ~np.isnan(added.counts)
-    return Series(
+    return YearlySeries(
         f"{own.source} with {added.source}",
         np.where(given, added.counts, own.counts),
         own.listed | added.listed,

@@ -23,7 +23,7 @@ _LIGHTEST_PERSON = 20
 _DATES = [name for name in HEADERS if name.endswith("_date")]
 
 
-class Problem(NamedTuple):
+class CaseProblem(NamedTuple):
     """What some cases have in common, and what was done about it."""
 
     problem: str
@@ -43,7 +43,7 @@ class CaseFile:
     table: Table
     recorded: pd.DataFrame
     copies: list[pd.DataFrame]
-    problems: list[Problem]
+    problems: list[CaseProblem]
     max_groups: int
 
     def header(self, name: str) -> str:
@@ -86,13 +86,13 @@ class _Log:
 
     table: Table
     original: Mask
-    problems: list[Problem] = dataclasses.field(default_factory=list)
+    problems: list[CaseProblem] = dataclasses.field(default_factory=list)
 
     def note(self, marked: Mask, problem: str, action: str, *, warn: bool = True) -> Mask:
         if count := int(np.sum(marked & self.original)):
             first = self.table.row_numbers[marked & self.original][:5]
             rows = shortlist(first) + f" and {count - 5:,} more" * (count > 5)
-            self.problems.append(Problem(problem, count, rows, action))
+            self.problems.append(CaseProblem(problem, count, rows, action))
             if warn:
                 total = self.original.sum()
                 self.table.warn(f"{count:,} of {total:,} cases {problem} (rows: {rows}): {action}.")

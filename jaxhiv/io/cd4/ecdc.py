@@ -10,7 +10,7 @@ import numpy as np
 from jaxhiv.errors import InputError, shortlist
 from jaxhiv.io.cd4.ecdc_xml import Translation, translate
 from jaxhiv.io.cd4.settings import EARLIEST_YEAR, LATEST_YEAR, Settings
-from jaxhiv.io.cd4.surveillance import ECDC_NAMES, Read, Series, Surveillance, needed_series
+from jaxhiv.io.cd4.surveillance import ECDC_NAMES, Read, YearlySeries, Surveillance, needed_series
 from jaxhiv.io.files import read_bytes
 from jaxhiv.io.tables import Table
 from jaxhiv.io.tables.body import NoRows
@@ -81,7 +81,7 @@ def read_ecdc(
         counts[rows[key] - years[0]] = np.column_stack(
             [table.counts(places[population], missing="allow") for population in populations]
         )
-        series[key] = Series(table.name, counts, np.isin(years, rows[key]))
+        series[key] = YearlySeries(table.name, counts, np.isin(years, rows[key]))
     digests = "".join(key + table.digest for key, table in tables.items())
     return Surveillance(
         name,

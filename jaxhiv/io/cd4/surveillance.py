@@ -33,7 +33,7 @@ class Read(Protocol):
 
 
 @dataclasses.dataclass(frozen=True)
-class Series:
+class YearlySeries:
     """Counts, with NaN where unobserved. `listed` is false for the years that had no row.
 
     `completeness` is the share of each count that has been reported so far.
@@ -69,7 +69,7 @@ class Surveillance:
     name: str
     years: Int[np.ndarray, " year"]
     populations: tuple[str, ...]
-    series: Mapping[str, Series]
+    series: Mapping[str, YearlySeries]
     digest: str
     warnings: list[str]
     settings: Settings = dataclasses.field(default_factory=Settings)
@@ -94,7 +94,7 @@ class Surveillance:
         return np.nansum(self.series[name].completed().counts, axis=1)
 
     def with_series(
-        self, series: Mapping[str, Series], populations: tuple[str, ...] | None = None
+        self, series: Mapping[str, YearlySeries], populations: tuple[str, ...] | None = None
     ) -> Self:
         """The data with these series added or replaced; with new populations, these alone."""
         if populations:
@@ -111,16 +111,16 @@ class Surveillance:
         """The data over other years, whose counts are `fill`, and more populations."""
         populations = populations or self.populations
         old, new = np.isin(self.years, years), np.isin(years, self.years)
-        cells = np.ix_(new, [populations.index(name) for name in self.populations])
+        cells = np.ix_(np.flatnonzero(new), [populations.index(name) for name in self.populations])
 
-        def moved(key: str, series: Series) -> Series:
+        def moved(key: str, series: YearlySeries) -> YearlySeries:
             counts, listed = np.zeros((len(years), len(populations))), np.zeros(len(years), bool)
             counts[~new] = fill if key in ("hiv_aids", "aids") else 0
             counts[cells], listed[new] = series.counts[old], series.listed[old]
             shares = np.ones_like(counts)
             shares[new] = np.broadcast_to(series.summed().completeness, (len(old), 1))[old]
             shares[cells] = np.broadcast_to(series.completeness, series.counts.shape)[old]
-            return Series(series.source, counts, listed, shares)
+            return YearlySeries(series.source, counts, listed, shares)
 
         series = {key: moved(key, each) for key, each in self.series.items()}
         return dataclasses.replace(self, years=years, populations=populations, series=series)
@@ -141,7 +141,7 @@ def mean_of(copies: Sequence[Surveillance]) -> Surveillance:
     """The mean counts of several versions of the same data."""
     copies = aligned(copies)
 
-    def mean(key: str) -> Series:
+    def mean(key: str) -> YearlySeries:
         parts = [copy.series[key] for copy in copies]
         counts = np.mean([part.counts for part in parts], axis=0)
         eventual = np.mean([part.completed().counts for part in parts], axis=0)

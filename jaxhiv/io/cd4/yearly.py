@@ -7,7 +7,7 @@ from jaxhiv.io.cd4.settings import EARLIEST_YEAR, LATEST_YEAR, Settings
 from jaxhiv.io.cd4.surveillance import (
     DIAGNOSIS_SERIES,
     ECDC_NAMES,
-    Series,
+    YearlySeries,
     Surveillance,
     needed_series,
 )
@@ -47,7 +47,7 @@ def read_yearly(table: Table, *, whole: bool = True) -> Surveillance:
     # Beside diagnoses, completeness is theirs alone: deaths and AIDS have delays of their own.
     delayed = DIAGNOSIS_SERIES if "diagnoses" in columns else columns
     series = {
-        key: Series(
+        key: YearlySeries(
             f"{table.name}, column '{table.header(column)}'",
             values[column],
             ~np.isnan(values[column]).all(axis=1),

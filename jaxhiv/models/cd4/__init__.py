@@ -1,7 +1,10 @@
 """Incidence and the undiagnosed, from HIV diagnoses by CD4 stage."""
 
-from jaxhiv.models.cd4.curves import DiagnosisSchedule, Interval, incidence_basis
+from jaxhiv.models.cd4.curves import DiagnosisSchedule, RateInterval, incidence_basis
 from jaxhiv.models.cd4.model import SERIES, CD4Data, CD4Model, LogNormalPrior, Migration
+
+# The name under which `RateInterval` was first released.
+Interval = RateInterval
 
 __all__ = [
     "SERIES",
@@ -11,5 +14,6 @@ __all__ = [
     "Interval",
     "LogNormalPrior",
     "Migration",
+    "RateInterval",
     "incidence_basis",
 ]

@@ -34,7 +34,7 @@ def incidence_basis(
     return np.pad(basis, ((0, (size or len(basis)) - len(basis)), (0, 0), (0, 0)))
 
 
-class Interval(NamedTuple):
+class RateInterval(NamedTuple):
     """From the year `start`: a step in diagnosis rates, a linear change, and whether by stage."""
 
     start: int
@@ -57,7 +57,7 @@ class DiagnosisSchedule(eqx.Module):
     labels: tuple[str, ...] = eqx.field(static=True)
 
     @classmethod
-    def of(cls, intervals: Sequence[Interval], first_year: int, last_year: int) -> Self:
+    def of(cls, intervals: Sequence[RateInterval], first_year: int, last_year: int) -> Self:
         """The schedule of intervals that come in order; the last ends with `last_year`."""
         years = np.arange(first_year, last_year + 1)
         times = np.append(0, NODES)[:, None] + years

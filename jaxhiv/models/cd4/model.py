@@ -31,6 +31,7 @@ from jaxhiv.parameters import (
     Scalar,
     parameter,
 )
+from jaxhiv.programs import jit
 
 Yearly = Float[Array, " year"]
 ByStage = Float[Array, "year stage"]
@@ -65,7 +66,8 @@ _WAITS = ("time_to_diagnosis", "time_to_diagnosis_if_diagnosed", "time_to_diagno
 RANGES = (
     dict.fromkeys([*SUMS, *_AXES, "undiagnosed_deaths"], NON_NEGATIVE)
     | dict.fromkeys(_WAITS, POSITIVE)
-    | {"undiagnosed": RATE, "share_diagnosed": PROBABILITY, "change_in_infections": REAL}
+    | dict.fromkeys(["undiagnosed", "imported_undiagnosed", "imported_infections"], RATE)
+    | {"share_diagnosed": PROBABILITY, "change_in_infections": REAL}
 )
 
 
@@ -235,7 +237,7 @@ class CD4Model(CountModel):
     def derived_order(self, data: CD4Data) -> Order:
         return Order(at_most=(("undiagnosed", "living"), ("diagnosed", "living")))
 
-    @eqx.filter_jit
+    @jit
     def by_year_of_infection(self) -> dict[str, Float[Array, "cohort year ..."]]:
         """The undiagnosed by stage, diagnoses and deaths of those infected in each year."""
         course = jax.vmap(self._course)(jnp.eye(self.basis.shape[-1]))

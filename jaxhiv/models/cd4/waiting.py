@@ -11,13 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxhiv.programs import jit
+
 QUARTILES = (0.25, 0.5, 0.75)
 # Steps from an hour to 128 years, each twice the last, and the fastest rate that they resolve.
 _STEPS = 2.0 ** np.arange(-13, 8)
 _FASTEST = 1e3
 
 
-class Waiting(NamedTuple):
+class TimeToDiagnosis(NamedTuple):
     """`mean` is the ECDC tool's: those who die undiagnosed add only their primary infection."""
 
     mean: Float[Array, " year"]
@@ -30,7 +32,7 @@ def time_to_diagnosis(
     shares: Float[Array, " stage"],
     progression: Float[Array, " stage"],
     diagnosis: Float[Array, "stage year"],
-) -> Waiting:
+) -> TimeToDiagnosis:
     """Means and quartiles. Quartiles are of everyone infected, and infinite if never reached."""
     leaving = progression[:, None] + diagnosis
 
@@ -48,7 +50,7 @@ def time_to_diagnosis(
 
     quartiles = _quartiles(_generator(primary_rate, shares, progression, diagnosis))
     reached = np.array(QUARTILES)[:, None] < ever
-    return Waiting(
+    return TimeToDiagnosis(
         1 / primary_rate + years,
         1 / primary_rate + years / ever,
         jnp.where(reached, quartiles, jnp.inf),
@@ -59,13 +61,13 @@ def diagnosed_by_year(
     primary_rate: Float[Array, ""],
     shares: Float[Array, " stage"],
     progression: Float[Array, " stage"],
-    diagnosis: Float[Array, "stage year"],
+    diagnosis: Float[np.ndarray, "stage year"],
     longest: int,
 ) -> Float[np.ndarray, "wait year"]:
     """The chance of diagnosis in each of the first years after infection. Not traceable."""
     from scipy.linalg import expm
 
-    generator = np.asarray(jax.jit(_generator)(primary_rate, shares, progression, diagnosis))
+    generator = np.asarray(jit(_generator)(primary_rate, shares, progression, diagnosis))
     times = np.arange(longest + 1)[:, None, None, None]
     return np.diff(expm(times * np.moveaxis(generator, -1, 0))[..., 0, -1], axis=0)
 
