@@ -51,7 +51,7 @@ def by_quadrature(people: Migrants, case: int, points: int = 20_000) -> float:
 
 
 def simulate(rng: np.random.Generator, count: int) -> tuple[Migrants, np.ndarray]:
-    """Migrants as that model has them, free of AIDS, and whether each was infected before arrival."""
+    """Migrants from that model, free of AIDS, and whether each was infected before arrival."""
     size = 20 * count
     people = Migrants(
         diagnosis=rng.uniform(1995, 2023, size),

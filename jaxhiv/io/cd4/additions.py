@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.special import ndtri
 
 from jaxhiv.errors import InputError, shortlist
-from jaxhiv.io.cd4.surveillance import DIAGNOSIS_SERIES, YearlySeries, Surveillance
+from jaxhiv.io.cd4.surveillance import DIAGNOSIS_SERIES, Surveillance, YearlySeries
 
 
 def with_counts(data: Surveillance, additions: Sequence[Surveillance]) -> Surveillance:

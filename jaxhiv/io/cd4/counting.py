@@ -8,7 +8,7 @@ import pandas as pd
 from jaxhiv.io.cd4.case_columns import find, read_labels
 from jaxhiv.io.cd4.cases import CaseFile
 from jaxhiv.io.cd4.settings import Settings
-from jaxhiv.io.cd4.surveillance import CD4_SERIES, YearlySeries, Surveillance, mean_of
+from jaxhiv.io.cd4.surveillance import CD4_SERIES, Surveillance, YearlySeries, mean_of
 from jaxhiv.io.size import check_size
 from jaxhiv.io.tables.cells import Rows, Values
 
@@ -157,7 +157,9 @@ def tally(
     usual = share(diagnosis, np.ones(len(rows)), np.where(whole > 0, known / whole.clip(1e-300), 1))
     listed = np.ones(len(years), bool)
     series = {
-        key: YearlySeries(like.name, total(time, part * weight) * 1.0, listed, share(time, part, usual))
+        key: YearlySeries(
+            like.name, total(time, part * weight) * 1.0, listed, share(time, part, usual)
+        )
         for key, (time, part) in events.items()
     }
     return like.with_series(series, tuple(names))

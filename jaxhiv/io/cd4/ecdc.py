@@ -10,7 +10,7 @@ import numpy as np
 from jaxhiv.errors import InputError, shortlist
 from jaxhiv.io.cd4.ecdc_xml import Translation, translate
 from jaxhiv.io.cd4.settings import EARLIEST_YEAR, LATEST_YEAR, Settings
-from jaxhiv.io.cd4.surveillance import ECDC_NAMES, Read, YearlySeries, Surveillance, needed_series
+from jaxhiv.io.cd4.surveillance import ECDC_NAMES, Read, Surveillance, YearlySeries, needed_series
 from jaxhiv.io.files import read_bytes
 from jaxhiv.io.tables import Table
 from jaxhiv.io.tables.body import NoRows

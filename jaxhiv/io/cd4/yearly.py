@@ -7,8 +7,8 @@ from jaxhiv.io.cd4.settings import EARLIEST_YEAR, LATEST_YEAR, Settings
 from jaxhiv.io.cd4.surveillance import (
     DIAGNOSIS_SERIES,
     ECDC_NAMES,
-    YearlySeries,
     Surveillance,
+    YearlySeries,
     needed_series,
 )
 from jaxhiv.io.tables import Table, read_counts

@@ -5,6 +5,7 @@ counts people by band, so this assumes nothing about the shape of the distributi
 """
 
 import dataclasses
+import functools
 from collections.abc import Iterator, Mapping
 
 import numpy as np
@@ -20,8 +21,8 @@ CYCLES = 5
 _YEARS_PER_KNOT = 6
 # Prior standard deviations on the log-odds scale, with time in standard deviations.
 _CONSTANT_SD, _EFFECT_SD, _CHANGE_SD = 5.0, 2.0, 0.5
-# The mode is then within a third of a standard error in every direction.
-_TOLERANCE = 0.1
+# The gap to the mode, in squared standard errors: a draw adds one for each coefficient.
+_TOLERANCE = 1.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,9 +37,10 @@ class Variable:
     wanted: Mask
     only_where: tuple[str, tuple[int, ...]] | None = None
 
-    @property
-    def levels(self) -> int:
-        return int(self.codes.max(initial=-1)) + 1
+    @functools.cached_property
+    def levels(self) -> Codes:
+        """The codes that can occur once the wanted rows are filled, in order."""
+        return np.unique(self.codes if self.only_where else self.codes[~self.wanted])
 
 
 def impute(
@@ -82,13 +84,13 @@ def _redraw(
     if target.only_where:
         wanted = wanted & np.isin(state[target.only_where[0]], target.only_where[1])
     predictors = [
-        (state[other], variable.levels)
+        (np.searchsorted(variable.levels, state[other]), len(variable.levels))
         for other, variable in variables.items()
         if other != name and _informs(variable, name, known)
     ]
     rows = np.flatnonzero(known | wanted)
     design, prior_sd, pattern = _design(year, predictors, rows)
-    seen = np.flatnonzero(np.bincount(target.codes[known]))
+    seen = target.levels[target.levels >= 0]
     counts = np.zeros((len(design), len(seen)))
     np.add.at(counts, (pattern[known[rows]], np.searchsorted(seen, target.codes[known])), 1)
     fits[name] = fit_logistic(design, counts, prior_sd, fits.get(name), _TOLERANCE)
@@ -114,19 +116,19 @@ def _design(
     """
     key = year[rows] - year.min()
     for codes, levels in predictors:
-        key = key * (levels + 1) + codes[rows] + 1
+        key = key * levels + codes[rows]
     _, first, pattern = np.unique(key, return_index=True, return_inverse=True)
     examples = rows[first]
     time = (year[examples] - year.mean()) / max(year.std(), 1.0)
     spline = _spline(int(np.ptp(year)) + 1)[year[examples] - year.min()]
     prior_sd = [_CONSTANT_SD, _EFFECT_SD, *[_CHANGE_SD] * spline.shape[1]]
-    design = np.zeros((len(first), len(prior_sd) + sum(2 * (n + 1) for _, n in predictors)))
+    design = np.zeros((len(first), len(prior_sd) + sum(2 * n for _, n in predictors)))
     design[:, : len(prior_sd)] = np.column_stack([np.ones(len(first)), time, spline])
     for codes, levels in predictors:
-        place = len(prior_sd) + 2 * (codes[examples] + 1)
+        place = len(prior_sd) + 2 * codes[examples]
         design[np.arange(len(first)), place] = 1
         design[np.arange(len(first)), place + 1] = time
-        prior_sd += [_EFFECT_SD, _CHANGE_SD] * (levels + 1)
+        prior_sd += [_EFFECT_SD, _CHANGE_SD] * levels
     return design, np.array(prior_sd), pattern
 
 

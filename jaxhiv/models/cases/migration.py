@@ -106,7 +106,9 @@ def _probability(migrants: Migrants) -> ByCase:
     widths = np.diff(edges, axis=0)[..., None]
     roots = edges[:-1, :, None] + widths * (_NODES + 1) / 2
     logs = _log_likelihood(migrants, np.hstack(list(roots**2)).clip(1e-12))
-    masses = np.exp(logs - logs.max(axis=1, keepdims=True)) * np.hstack(list(widths * roots * _WEIGHTS))
+    masses = np.exp(logs - logs.max(axis=1, keepdims=True)) * np.hstack(
+        list(widths * roots * _WEIGHTS)
+    )
     return masses[:, len(_NODES) :].sum(axis=1) / masses.sum(axis=1).clip(1e-300)
 
 
