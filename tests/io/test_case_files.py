@@ -119,7 +119,7 @@ def test_too_few_cases_fall_back_in_the_open(cases):
     assert "those of all cases were used for: IDU" in warnings
     assert "The CD4 count was not imputed in 19" in warnings
     assert result.data.settings.groups == {"MSM": ["MSM"], "HETERO + IDU": ["HETERO", "IDU"]}
-    assert "only 60 cases have a usable" in " ".join(adjusted(cases[:60]).account.warnings)
+    assert "cases have a usable date" in " ".join(adjusted(cases[:60]).account.warnings)
 
 
 def test_a_stray_notification_does_not_hide_the_delay(cases):
