@@ -12,7 +12,17 @@ from benchmarks.harness import Section, platform_of, results_file, saved_runs
 ROOT = Path(__file__).parents[1]
 # Modules whose names start with these come first, in this order.
 _ORDER = (
-    *("sweep", "transmission", "calibrat", "incubation", "backcalc", "delays", "cd4", "cohorts"),
+    *(
+        "sweep",
+        "transmission",
+        "calibrat",
+        "incubation",
+        "backcalc",
+        "delays",
+        "cd4",
+        "cases",
+        "cohorts",
+    ),
     *("stages", "partners", "ages", "bayes", "waiting", "reading"),
 )
 
