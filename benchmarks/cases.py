@@ -51,7 +51,7 @@ def sections() -> list[Section]:
         Section(
             "A case file to its report",
             "`jaxhiv cd4 cases.csv --out report` in a fresh process, once each: reading, delays, "
-            "10 imputations of CD4 count, route, age and origin, all fits, figures and the workbook.",
+            "10 imputations of CD4 count, route, age and origin, all fits and all files.",
             rows,
         )
     ]

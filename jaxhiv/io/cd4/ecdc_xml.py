@@ -2,16 +2,13 @@
 
 import dataclasses
 import math
-import re
 from typing import Any
 from xml.etree.ElementTree import Element
-
-from defusedxml import DefusedXmlException, ElementTree
 
 from jaxhiv.errors import InputError, shortlist
 from jaxhiv.io.cd4.origins import country_name
 from jaxhiv.io.cd4.settings import EARLIEST_YEAR, LATEST_YEAR, MOST_KNOTS
-from jaxhiv.io.files import decode
+from jaxhiv.io.xml import parse_xml
 
 _WINDOWS = {"diagnoses": "Pos", "cd4": "CD4", "aids": "AIDS", "hiv_aids": "HIVAIDS"}
 _FLAGS = {"start_at_zero": "StartIncZero", "straight_end": "MaxIncCorr", "full_data": "FullData"}
@@ -38,18 +35,7 @@ class _Document:
 
     def __init__(self, content: bytes, name: str) -> None:
         self.name, self.used = name, set[Element]()
-        # The declaration may name another encoding than an editor saved the file in.
-        text = re.sub(r"^\s*<\?xml[^>\n]*\?>", "", decode(content, name)[0])
-        try:
-            self.root: Element = ElementTree.fromstring(text, forbid_dtd=True)
-        except ElementTree.ParseError as error:
-            raise InputError(
-                f"{name} is not well-formed XML: {error}. Mend it, or save the model again."
-            ) from None
-        except DefusedXmlException:
-            raise InputError(
-                f"{name} has a DOCTYPE or entities, which are not read. Remove them."
-            ) from None
+        self.root = parse_xml(content, name)
 
     def all(self, parent: Element | None, *path: str) -> list[Element]:
         found = [] if parent is None else [parent]

@@ -111,7 +111,7 @@ class Surveillance:
         """The data over other years, whose counts are `fill`, and more populations."""
         populations = populations or self.populations
         old, new = np.isin(self.years, years), np.isin(years, self.years)
-        cells = np.ix_(np.flatnonzero(new), [populations.index(name) for name in self.populations])
+        cells = np.ix_(new, np.array([populations.index(name) for name in self.populations]))
 
         def moved(key: str, series: YearlySeries) -> YearlySeries:
             counts, listed = np.zeros((len(years), len(populations))), np.zeros(len(years), bool)

@@ -76,7 +76,7 @@ def _generator(
     primary_rate: Float[Array, ""],
     shares: Float[Array, " stage"],
     progression: Float[Array, " stage"],
-    diagnosis: Float[Array, "stage year"],
+    diagnosis: Float[Array | np.ndarray, "stage year"],
 ) -> Float[Array, "state state year"]:
     """Rates between primary infection, the stages and, last, having been diagnosed."""
     states = np.eye(len(shares) + 2, dtype=shares.dtype)
