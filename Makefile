@@ -14,7 +14,7 @@ $(INSTALLED): pyproject.toml
 
 run: install
 	$(BIN)/jaxhiv example us-aids out/us-aids
-	$(BIN)/jaxhiv calibrate out/us-aids/scenario-1.toml --draws 10000 --out out/scenario-1
+	$(BIN)/jaxhiv calibrate out/us-aids/scenario-1.toml --out out/scenario-1
 
 test: install
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile

@@ -13,8 +13,8 @@ from scipy.optimize import least_squares
 import jaxhiv
 from benchmarks import harness, transmission_numpy
 from benchmarks.harness import Section, Timing
+from jaxhiv.analyses.transmission.fitting import _STEPS_WHILE_STIFF, Choices, fit_contact_rates
 from jaxhiv.durations import Weibull
-from jaxhiv.inference.calibration import _STEPS_WHILE_STIFF, fit_contact_rates
 from jaxhiv.io.transmission.cases import read_cases
 from jaxhiv.io.transmission.file import read_model_file
 from jaxhiv.models import CountData
@@ -31,7 +31,10 @@ def sections() -> list[Section]:
 
 def _calibration(model: Any, counts: np.ndarray) -> Section:
     data = CountData(jax.device_put(counts))
-    ours = harness.timed(lambda: fit_contact_rates(model, data, change_sd=2.0), repeats=3)
+    ours = harness.timed(
+        lambda: fit_contact_rates(model, data, Choices("poisson", 2.0, None, 0.02, sampled=False)),
+        repeats=3,
+    )
     fitted = ours.value.model
     cases = transmission_numpy.case_function(model, len(counts))
     rates = np.array(fitted.contact_rates)

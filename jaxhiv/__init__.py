@@ -22,13 +22,13 @@ if TYPE_CHECKING:
     from jaxhiv.analyses.general import analyse as analyse
     from jaxhiv.analyses.incubation import incubation as incubation
     from jaxhiv.analyses.joint import joint as joint
+    from jaxhiv.analyses.modelling import calibrate as calibrate
+    from jaxhiv.analyses.modelling import simulate as simulate
     from jaxhiv.analyses.optimise import optimise as optimise
     from jaxhiv.analyses.partners import partners as partners
     from jaxhiv.analyses.sensitivity import sensitivity as sensitivity
     from jaxhiv.analyses.stages import stages as stages
     from jaxhiv.analyses.sweep import sweep as sweep
-    from jaxhiv.analyses.transmission import calibrate as calibrate
-    from jaxhiv.analyses.transmission import simulate as simulate
     from jaxhiv.analyses.treatment import treatment as treatment
     from jaxhiv.datasets import example as example
     from jaxhiv.errors import InputError as InputError
@@ -45,8 +45,8 @@ _HOMES = {
     "ModelBuilder": "io.compartments.builder",
     "optimise": "analyses.optimise",
     "analyse": "analyses.general",
-    "calibrate": "analyses.transmission",
-    "simulate": "analyses.transmission",
+    "calibrate": "analyses.modelling",
+    "simulate": "analyses.modelling",
     "InputError": "errors",
     "Result": "result",
     "Table": "io.tables",

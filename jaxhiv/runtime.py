@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 
 from jaxhiv.cache import Cache, private_folder
+from jaxhiv.compiler_flags import prefer_short_vector_loops
 
 _runs_a_command = _is_brief = False
 
@@ -16,11 +17,15 @@ def configure(*, devices: int | None = None, cache: bool = True) -> None:
     """Turn on float64, one device per usable CPU core (or the GPUs) and the compilation cache.
 
     Call it at the top of a script: JAX fixes its device count at the first computation. The cache
-    is private to the user and lives in `JAXHIV_CACHE_DIR`, or else the user's cache folder.
+    is private to the user and lives in `JAXHIV_CACHE_DIR`, or else the user's cache folder. It
+    also adds to `XLA_FLAGS` the compiler settings under which sweeps are quickest.
     """
     import jax
+    from jax._src import xla_bridge
 
     jax.config.update("jax_enable_x64", True)
+    if not xla_bridge.backends_are_initialized():
+        prefer_short_vector_loops()
     settings = jax.config.values
     chosen_by_user = "xla_force_host_platform_device_count" in os.environ.get("XLA_FLAGS", "")
     if devices is not None or (settings["jax_num_cpu_devices"] < 1 and not chosen_by_user):

@@ -37,7 +37,7 @@ def main_job(python: str, source: object) -> float:
         run(python, "-m", "venv", tools.parent, folder=folder)
         run(tools / "python", "-m", "pip", "install", "--no-compile", source, folder=folder)
         run(tools / "jaxhiv", "example", "us-aids", "us", folder=folder)
-        job = ("calibrate", "us/scenario-1.toml", "--draws", 10_000, "--out", out)
+        job = ("calibrate", "us/scenario-1.toml", "--out", out)
         run(tools / "jaxhiv", *job, folder=folder)
         if "data:image/png" not in (out / "report.html").read_text(encoding="utf-8"):
             sys.exit(f"The report from {source} has no figures.")

@@ -17,7 +17,7 @@ from jaxhiv.cli.app import app
     ("command", "file", "options", "tolerance"),
     [
         ("sweep", "sweep.toml", ["--draws", "200"], 1e-9),
-        ("calibrate", "scenario-1.toml", ["--uncertainty", "none"], 1e-5),
+        ("calibrate", "as-published-1.toml", ["--uncertainty", "none"], 1e-5),
     ],
 )
 def test_the_program_agrees_with_the_suite(command, file, options, tolerance):

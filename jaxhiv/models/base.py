@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Self
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
+from jaxhiv.models.coordinates import Coordinates
 from jaxhiv.models.labels import element_labels
 from jaxhiv.models.tallies import Labels, Tally
 from jaxhiv.parameters import Constraint, Parametrised, Scalar
@@ -87,6 +88,10 @@ class Model(Parametrised):
     def log_likelihood_at(self, predictor: Array, data: Any) -> Scalar:
         """The log-likelihood, given what `linear_predictor` returned."""
         raise NotImplementedError
+
+    def sampling_coordinates(self, data: Any, free: tuple[str, ...]) -> Coordinates | None:
+        """Coordinates in which one of the `free` parameters is easier to sample, near this fit."""
+        return None
 
     def observed(self, data: Any) -> Array | None:
         """What `predict` is compared with, in its shape: by default the data's `counts`, if any."""

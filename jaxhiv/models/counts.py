@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxhiv.errors import InputError
 from jaxhiv.models.base import Model
+from jaxhiv.numerics.special import log1p_ratio
 from jaxhiv.parameters import NON_NEGATIVE, POSITIVE, Parametrised, Scalar, parameter
 
 Cells = Float[Array, "*cell"]
@@ -59,7 +60,7 @@ class NegativeBinomial(CountErrors):
         return (
             log_rising_product(observed, self.overdispersion)
             + observed * (jnp.log(expected) - jnp.log1p(excess))
-            - expected * _log1p_ratio(excess)
+            - expected * log1p_ratio(excess)
             - gammaln(observed + 1)
         )
 
@@ -187,14 +188,6 @@ def _safe_pair(expected: Cells, data: CountData) -> tuple[Cells, Cells]:
     )
 
 
-def _log1p_ratio(x: Cells) -> Cells:
-    """log(1 + x) / x, smooth through 0."""
-    small = x < 1e-3
-    safe = jnp.where(small, 1.0, x)
-    series = 1 - x * (1 / 2 - x * (1 / 3 - x * (1 / 4 - x * (1 / 5 - x / 6))))
-    return jnp.where(small, series, jnp.log1p(safe) / safe)
-
-
 def log_rising_product(count: Cells, step: Array) -> Cells:
     """log of 1 (1 + step) ... (1 + (count - 1) step), by Stirling's series as step nears 0."""
     small = step < 0.05
@@ -208,7 +201,7 @@ def log_rising_product(count: Cells, step: Array) -> Cells:
     growth = count * tiny
     series = (
         (count - 0.5) * jnp.log1p(growth)
-        + count * (_log1p_ratio(growth) - 1)
+        + count * (log1p_ratio(growth) - 1)
         + stirling_remainder(tiny / (1 + growth))
         - stirling_remainder(tiny)
     )

@@ -7,7 +7,7 @@ cotangent of a filter's entire record at every step.
 
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -15,7 +15,6 @@ import numpy as np
 
 from jaxhiv.numerics.filters import Filter, Index, LongFilter, Signal
 from jaxhiv.numerics.forwards import (
-    Course,
     beginning,
     empty_filters,
     long_filters,
@@ -24,34 +23,31 @@ from jaxhiv.numerics.forwards import (
     zero_in_lanes,
     zeros,
 )
-from jaxhiv.numerics.fusion import vectorised
-
-if TYPE_CHECKING:
-    from jaxhiv.numerics.stepping import Dynamics, TimeLoop
+from jaxhiv.numerics.time_loop import LoopResults, Stepper, TimeLoop
 
 
 class _Constants(NamedTuple):
-    """What autodiff of the steps covers: the dynamics, and the filters that have no record."""
+    """What autodiff of the steps covers: the stepper, and the filters that have no record."""
 
-    dynamics: "Dynamics"
+    stepper: Stepper
     filters: dict[str, Filter]
 
 
-def run_backwards(moving: "TimeLoop", fixed: "TimeLoop", course_bar: Course) -> "TimeLoop":
+def run_backwards(moving: TimeLoop, fixed: TimeLoop, course_bar: LoopResults) -> TimeLoop:
     """The cotangents of the inputs that move. Names that end in `_bar` are cotangents."""
     loop = eqx.combine(moving, fixed)
     clock, long, zero = loop.clock, long_filters(loop), zero_in_lanes(loop)
-    course, tapes = simulate(loop, vectorised, taping=True)
+    course, tapes = simulate(loop, taping=True)
     constants, held = (
-        _Constants(part.dynamics, {n: each for n, each in part.filters.items() if n not in long})
+        _Constants(part.stepper, {n: each for n, each in part.filters.items() if n not in long})
         for part in (moving, fixed)
     )
 
     def pull_back(method: Callable[..., Any], *arguments: Any) -> tuple[Any, Callable]:
-        """`jax.vjp` of a function of the dynamics, whose cotangent comes first."""
+        """`jax.vjp` of a function of the stepper, whose cotangent comes first."""
         return jax.vjp(
-            lambda moved, *rest: method(eqx.combine(moved, held.dynamics), *rest),
-            constants.dynamics,
+            lambda moved, *rest: method(eqx.combine(moved, held.stepper), *rest),
+            constants.stepper,
             *arguments,
         )
 
@@ -59,41 +55,41 @@ def run_backwards(moving: "TimeLoop", fixed: "TimeLoop", course_bar: Course) -> 
         ends_bar, memories_bar, records, constants_bar = carried
         block, yearly, by_step, (before, past, tape), end, bars = given
 
-        def open_year(dynamics: "Dynamics", state: Any, past: Any, *moved: Any) -> Any:
+        def open_year(stepper: Stepper, state: Any, past: Any, *moved: Any) -> Any:
             own_yearly, own_by_step = eqx.combine(moved, (yearly[1], by_step[1]))
-            state, year = dynamics.open_year(state, own_yearly)
-            return state, *with_lanes((year, dynamics.schedule(own_by_step, past)), zero)
+            state, year = stepper.open_year(state, own_yearly)
+            return state, *with_lanes((year, stepper.schedule(own_by_step, past)), zero)
 
-        pull_close = pull_back(lambda dynamics, *ends: dynamics.close_year(*ends), end, past)[1]
+        pull_close = pull_back(lambda stepper, *ends: stepper.close_year(*ends), end, past)[1]
         (_, year, schedule), pull_open = pull_back(open_year, before, past, yearly[0], by_step[0])
         opened = {name: each.open_block(records[name], block, clock) for name, each in long.items()}
         step_back = functools.partial(_step_back, (constants, year), held, long, opened, bars.flows)
 
-        closing_bar, state_bar, later_bar = vectorised(pull_close)(ends_bar)
+        closing_bar, state_bar, later_bar = pull_close(ends_bar)
         shared_bar = constants_bar, _plus(zeros(year), bars.years)
         (state_bar, memories_bar, (constants_bar, year_bar)), (schedule_bar, outputs_bar) = (
             jax.lax.scan(
-                vectorised(step_back),
+                step_back,
                 (_plus(state_bar, bars.states), memories_bar, shared_bar),
                 (np.arange(clock.steps)[::-1], schedule, tape, bars.kept),
                 reverse=True,
             )
         )
-        opening_bar, state_bar, past_bar, *given_bar = vectorised(pull_open)(
+        opening_bar, state_bar, past_bar, *given_bar = pull_open(
             (state_bar, year_bar, schedule_bar)
         )
         records = records | {
             name: each.close_block(records[name], outputs_bar[name][::-1], block)
             for name, each in long.items()
         }
-        dynamics_bar = _plus(_plus(constants_bar.dynamics, closing_bar), opening_bar)
-        constants_bar = constants_bar._replace(dynamics=dynamics_bar)
+        stepper_bar = _plus(_plus(constants_bar.stepper, closing_bar), opening_bar)
+        constants_bar = constants_bar._replace(stepper=stepper_bar)
         following = (state_bar, _plus(past_bar, later_bar)), memories_bar, records, constants_bar
         return following, (given_bar, outputs_bar)
 
-    first, pull_first = pull_back(lambda dynamics: beginning(dynamics, zero))
+    first, pull_first = pull_back(lambda stepper: beginning(stepper, zero))
     inputs = (moving.yearly, fixed.yearly), (moving.by_step, fixed.by_step)
-    (first_bar, _, _, (dynamics_bar, filters_bar)), (given_bar, outputs_bar) = jax.lax.scan(
+    (first_bar, _, _, (stepper_bar, filters_bar)), (given_bar, outputs_bar) = jax.lax.scan(
         run_year,
         (zeros(first), *empty_filters(loop), zeros(constants)),
         (np.arange(clock.blocks)[::-1], *inputs, tapes, course.states, course_bar),
@@ -102,8 +98,8 @@ def run_backwards(moving: "TimeLoop", fixed: "TimeLoop", course_bar: Course) -> 
     for name, each in long.items():
         pulled = with_lanes(each, zero).pull_back(tapes[2].signals[name], outputs_bar[name], clock)
         filters_bar[name] = _only(pulled, moving.filters[name])
-    dynamics_bar = _plus(dynamics_bar, vectorised(pull_first)(first_bar)[0])
-    return type(loop)(clock, dynamics_bar, filters_bar, loop.rows, *given_bar)
+    stepper_bar = _plus(stepper_bar, pull_first(first_bar)[0])
+    return TimeLoop(clock, stepper_bar, filters_bar, loop.rows, *given_bar)
 
 
 def _step_back(
@@ -119,7 +115,7 @@ def _step_back(
     (state_bar, memories_bar, shared_bar), (index, now, tape, kept_bar) = carried, given
 
     def advance(state: Any, memories: Any, shared: Any, now: Any, outputs: Any) -> Any:
-        (dynamics, short), following = eqx.combine(shared[0], held), {}
+        (stepper, short), following = eqx.combine(shared[0], held), {}
 
         def through(name: str, signal: Signal) -> Signal:
             if name in long:
@@ -129,7 +125,7 @@ def _step_back(
                 following[name], output = short[name].step(memories[name], signal, None, index)
             return output
 
-        step = dynamics.step(state, shared[1], now, through)
+        step = stepper.step(state, shared[1], now, through)
         return step.state, following, _only((step.flows, step.kept), (flows_bar, kept_bar))
 
     pull = jax.vjp(advance, tape.state, memories_bar | tape.memories, shared, now, tape.outputs)[1]

@@ -4,6 +4,7 @@ It is a primitive, because `jax.custom_batching.custom_vmap` can neither merge n
 drop the results that a caller does not use.
 """
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -17,32 +18,26 @@ from jax.interpreters import batching, mlir, partial_eval
 from jax.sharding import PartitionSpec
 from jaxtyping import Array, PyTree
 
-from jaxhiv.numerics.fusion import as_one_kernel, on_cpu
+from jaxhiv.compiler_flags import short_loops_are_vectorised
+from jaxhiv.numerics.fusion import on_cpu
+from jaxhiv.numerics.kernels import run_as_kernel
 from jaxhiv.numerics.linear_map import Arrays
 
 Loop = Callable[[Any], PyTree[Array]]
 
-# LLVM unrolls a loop of 32 lanes or fewer into scalar code, so more pay even beyond the cache.
-_MOST_LANES = 64
 _MOST_NUMBERS = 2**22
 _MOST_NUMBERS_ON_GPU = 2**26
 
 
-class Layout(NamedTuple):
-    """About how many numbers one lane keeps, and whether the loop can be one CPU kernel."""
-
-    numbers: int
-    fuse: bool
-
-
-class _Job(NamedTuple):
+class _DrawJob(NamedTuple):
     """A loop over `size` draws on the leading axis of the `batched` inputs, or over one.
 
-    `wanted` gives the place, shape and type in one draw of each result that is used.
+    One lane keeps about `numbers` numbers. `wanted` gives the place, shape and type in one draw of
+    each result that is used.
     """
 
     loop: Loop
-    layout: Layout
+    numbers: int
     wanted: tuple[tuple[int, tuple[int, ...], Any], ...]
     batched: tuple[bool, ...]
     size: int | None
@@ -54,7 +49,7 @@ def in_one_lane(loop: Loop, inputs: PyTree[Array]) -> PyTree[Array]:
     return jax.tree.map(lambda result: result[..., 0], results)
 
 
-def run_draws(loop: Loop, inputs: PyTree[Array], like: Sequence[Any], layout: Layout) -> Arrays:
+def run_draws(loop: Loop, inputs: PyTree[Array], like: Sequence[Any], numbers: int) -> Arrays:
     """`loop(inputs)` for one draw: arrays with the shapes and types of `like`. No derivative."""
     leaves, structure = jax.tree.flatten(inputs)
     wanted = tuple((place, each.shape, each.dtype) for place, each in enumerate(like))
@@ -62,23 +57,25 @@ def run_draws(loop: Loop, inputs: PyTree[Array], like: Sequence[Any], layout: La
     def on_leaves(leaves: Arrays) -> Arrays:
         return loop(jax.tree.unflatten(structure, leaves))
 
-    return _draws.bind(*leaves, job=_Job(on_leaves, layout, wanted, (False,) * len(leaves), None))
+    return _draws.bind(
+        *leaves, job=_DrawJob(on_leaves, numbers, wanted, (False,) * len(leaves), None)
+    )
 
 
-def _types(*leaves: Any, job: _Job) -> list[ShapedArray]:
+def _types(*leaves: Any, job: _DrawJob) -> list[ShapedArray]:
     leading = () if job.size is None else (job.size,)
     return [ShapedArray((*leading, *shape), dtype) for _, shape, dtype in job.wanted]
 
 
-def _run(*leaves: Array, job: _Job) -> Arrays:
+def _run(*leaves: Array, job: _DrawJob) -> Arrays:
     def kernel(leaves: Arrays) -> Arrays:
         results = job.loop(leaves)
         return [results[place] for place, *_ in job.wanted]
 
-    fused = as_one_kernel(kernel) if job.layout.fuse else kernel
+    fused = functools.partial(run_as_kernel, kernel) if on_cpu() else kernel
     if job.size is None:
         return in_one_lane(fused, list(leaves))
-    size, lanes = job.size, _lanes(job.size, job.layout.numbers)
+    size, lanes = job.size, _lanes(job.size, job.numbers)
 
     def to_chunks(leaf: Array) -> Array:
         return jnp.moveaxis(_padded(leaf, lanes).reshape(-1, lanes, *leaf.shape[1:]), 1, -1)
@@ -94,7 +91,7 @@ def _run(*leaves: Array, job: _Job) -> Arrays:
 
 
 def _batch(
-    axis: Any, leaves: Sequence[Array], dims: Sequence[int | None], *, job: _Job
+    axis: Any, leaves: Sequence[Array], dims: Sequence[int | None], *, job: _DrawJob
 ) -> tuple[Arrays, list[int | None]]:
     """Nested batches become one."""
     if all(dim is None for dim in dims):
@@ -116,7 +113,7 @@ def _batch(
     return [each.reshape(*sizes, *each.shape[1:]) for each in results], [0] * len(results)
 
 
-def _on_each_device(leaves: Arrays, job: _Job) -> Arrays:
+def _on_each_device(leaves: Arrays, job: _DrawJob) -> Arrays:
     """Sharded draws are shared out by hand: XLA cannot partition the inside of one kernel."""
     meshes = [jax.typeof(leaf).sharding.mesh for leaf in leaves]
     mesh = next((each for each in meshes if each.auto_axes), None)
@@ -154,10 +151,15 @@ def _padded(leaf: Array, multiple: int) -> Array:
     return jnp.concatenate([leaf, jnp.repeat(leaf[-1:], -len(leaf) % multiple, axis=0)])
 
 
+def most_lanes() -> int:
+    """Few lanes keep a step in the fastest cache, if the compiler vectorises so short a loop."""
+    return 16 if short_loops_are_vectorised() else 64
+
+
 def _lanes(size: int, numbers: int) -> int:
     """The draws in each chunk: whole vectors, within bounded memory and with little padding."""
     most = (
-        min(_MOST_LANES, _MOST_NUMBERS // numbers) if on_cpu() else _MOST_NUMBERS_ON_GPU // numbers
+        min(most_lanes(), _MOST_NUMBERS // numbers) if on_cpu() else _MOST_NUMBERS_ON_GPU // numbers
     )
     chunks = math.ceil(size / max(4, most))
     return size if chunks <= 1 else 4 * math.ceil(size / chunks / 4)

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxhiv.numerics.fusion import leading_sum, stored, vectorised, window
+from jaxhiv.numerics.fusion import stored, window
 
 Signal = Float[Array, "row lane"]
 Block = Float[Array, "step row lane"]
@@ -78,8 +78,8 @@ class LongFilter(Filter):
         newest_first = cotangents.reshape(-1, *cotangents.shape[2:])[::-1]
         products = _convolved(newest_first, signals)[::-1]
         if kernel.shape[1] == 1:
-            products = leading_sum(products.swapaxes(0, 1))[:, None]
-        return vectorised(lambda slopes: pull(slopes)[0])(stored(products))
+            products = products.sum(axis=1, keepdims=True)
+        return pull(products)[0]
 
 
 class PlainConvolution(Filter):

@@ -2,8 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,20 +10,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxhiv.numerics.filters import Index, LongFilter, Signal
-from jaxhiv.numerics.fusion import vectorised, window
+from jaxhiv.numerics.fusion import window
 from jaxhiv.numerics.lanes import lane_count
-
-if TYPE_CHECKING:
-    from jaxhiv.numerics.stepping import Dynamics, TimeLoop
-
-
-class Course(NamedTuple):
-    """By year: the summed flows, the last state, what `open_year` gave, and what was kept."""
-
-    flows: Any
-    states: Any
-    years: Any
-    kept: Any
+from jaxhiv.numerics.time_loop import LoopResults, Stepper, TimeLoop
 
 
 class _Tape(NamedTuple):
@@ -36,16 +24,16 @@ class _Tape(NamedTuple):
     outputs: dict[str, Signal]
 
 
-def zero_in_lanes(loop: "TimeLoop") -> Float[Array, " lane"]:
+def zero_in_lanes(loop: TimeLoop) -> Float[Array, " lane"]:
     dtype = jnp.result_type(*jax.tree.leaves(loop))
     return jnp.zeros(lane_count(loop), dtype)
 
 
-def beginning(dynamics: "Dynamics", zero: Float[Array, " lane"]) -> tuple[Any, Any]:
-    return dynamics.start(zero), dynamics.first_past(zero)
+def beginning(stepper: Stepper, zero: Float[Array, " lane"]) -> tuple[Any, Any]:
+    return stepper.start(zero), stepper.first_past(zero)
 
 
-def empty_filters(loop: "TimeLoop") -> tuple[dict[str, Any], dict[str, Any]]:
+def empty_filters(loop: TimeLoop) -> tuple[dict[str, Any], dict[str, Any]]:
     """Each filter's state, here called its memory, and its record."""
     zero = zero_in_lanes(loop)
     pairs = {
@@ -55,7 +43,7 @@ def empty_filters(loop: "TimeLoop") -> tuple[dict[str, Any], dict[str, Any]]:
     return {n: pair[0] for n, pair in pairs.items()}, {n: pair[1] for n, pair in pairs.items()}
 
 
-def long_filters(loop: "TimeLoop") -> dict[str, LongFilter]:
+def long_filters(loop: TimeLoop) -> dict[str, LongFilter]:
     return {name: each for name, each in loop.filters.items() if isinstance(each, LongFilter)}
 
 
@@ -63,26 +51,22 @@ def _row(tree: Any, index: Index) -> Any:
     return jax.tree.map(lambda leaf: window(leaf, index, 1)[0], tree)
 
 
-def run_plainly(loop: "TimeLoop") -> Course:
+def run_plainly(loop: TimeLoop) -> LoopResults:
     filters = {name: each.for_autodiff() for name, each in loop.filters.items()}
-    # A gradient recomputes each step, which costs less than storing its intermediates.
-    recomputed = functools.partial(jax.checkpoint, prevent_cse=False)
-    return simulate(dataclasses.replace(loop, filters=filters), recomputed)[0]
+    return simulate(dataclasses.replace(loop, filters=filters))[0]
 
 
-def run_forwards(loop: "TimeLoop") -> Course:
-    return simulate(loop, vectorised)[0]
+def run_forwards(loop: TimeLoop) -> LoopResults:
+    return simulate(loop)[0]
 
 
-def simulate(
-    loop: "TimeLoop", prepared: Callable[[Callable], Callable], taping: bool = False
-) -> tuple[Course, Any]:
-    """The course, and if asked the tape. `prepared` transforms the body of the inner loop."""
+def simulate(loop: TimeLoop, taping: bool = False) -> tuple[LoopResults, Any]:
+    """The course, and if asked the tape."""
     clock, long, zero = loop.clock, long_filters(loop), zero_in_lanes(loop)
 
     def run_year(carried: Any, given: Any) -> tuple[Any, Any]:
         (before, past, memories, records), (block, yearly, by_step) = carried, given
-        state, year = loop.dynamics.open_year(before, yearly)
+        state, year = loop.stepper.open_year(before, yearly)
         opened = {name: each.open_block(records[name], block, clock) for name, each in long.items()}
 
         def advance(state: Any, memories: Any, index: Index, now: Any) -> tuple[Any, _Tape]:
@@ -97,8 +81,10 @@ def simulate(
                     seen.signals[name], seen.outputs[name] = signal, output
                 return output
 
-            return loop.dynamics.step(state, year, now, through), seen
+            return loop.stepper.step(state, year, now, through), seen
 
+        # Plain autodiff recomputes each step, which costs less than storing its intermediates.
+        @functools.partial(jax.checkpoint, prevent_cse=False)
         def run_step(carried: tuple[Any, Any, Any], given: Any) -> tuple[Any, Any]:
             state, memories, totals = carried
             step, seen = advance(state, memories, *given)
@@ -107,21 +93,21 @@ def simulate(
             totals = jax.tree.map(jnp.add, totals, step.flows)
             return (step.state, seen.memories, totals), (step.kept, seen.signals, tape)
 
-        steps = np.arange(clock.steps), loop.dynamics.schedule(by_step, past)
+        steps = np.arange(clock.steps), loop.stepper.schedule(by_step, past)
         flows = jax.eval_shape(advance, state, memories, *_row(steps, block * 0))[0].flows
         (state, memories, totals), (kept, signals, tape) = jax.lax.scan(
-            prepared(run_step), (state, memories, zeros(flows)), steps
+            run_step, (state, memories, zeros(flows)), steps
         )
         records = records | {
             name: each.close_block(records[name], signals[name], block)
             for name, each in long.items()
         }
-        course = Course(totals, state, with_lanes(year, zero), kept)
-        following = *loop.dynamics.close_year(state, past), memories, records
+        course = LoopResults(totals, state, with_lanes(year, zero), kept)
+        following = *loop.stepper.close_year(state, past), memories, records
         return following, (course, (before, past, tape) if taping else None)
 
     years = np.arange(clock.blocks), loop.yearly, loop.by_step
-    return jax.lax.scan(run_year, (*beginning(loop.dynamics, zero), *empty_filters(loop)), years)[1]
+    return jax.lax.scan(run_year, (*beginning(loop.stepper, zero), *empty_filters(loop)), years)[1]
 
 
 def with_lanes(tree: Any, zero: Float[Array, " lane"]) -> Any:

@@ -16,11 +16,7 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, PyTree
 
-from jaxhiv.numerics.chunks import Layout, Loop, in_one_lane, run_draws
-from jaxhiv.numerics.fusion import SHORT_AXIS as SHORT_AXIS
-from jaxhiv.numerics.fusion import leading_sum as leading_sum
-from jaxhiv.numerics.fusion import stored as stored
-from jaxhiv.numerics.fusion import window as window
+from jaxhiv.numerics.chunks import Loop, in_one_lane, run_draws
 from jaxhiv.numerics.linear_map import Arrays, LinearMap
 
 # From the inputs that move, the rest, and the results' cotangents (None for 0) to the cotangents
@@ -38,17 +34,16 @@ def run_in_lanes(
     inputs: PyTree[Array],
     *,
     numbers: int,
-    fuse: bool,
     adjoint: Adjoint | None = None,
     plain: Loop | None = None,
 ) -> PyTree[Array]:
     """`loop(inputs)` for one draw, where `loop` expects and returns a trailing axis of lanes.
 
     Args:
-        loop: Returns floats, each with every lane. It closes over no traced value.
+        loop: Returns floats, each with every lane. It closes over no traced value. With only
+            elementwise operations, slices and sums it compiles to one CPU kernel.
         inputs: Arrays without the lane axis.
         numbers: About how many one lane keeps, which bounds the lanes in a chunk.
-        fuse: Promises that the loop has no matrix product, so that it can be one CPU kernel.
         adjoint: Takes the place of `jax.vjp` of the loop across lanes.
         plain: The same loop in a form that autodiff can take in any mode, if `loop` is not.
             Derivatives beyond the first use it, in one lane.
@@ -59,7 +54,7 @@ def run_in_lanes(
     def flat(function: Loop) -> Loop:
         return lambda leaves: jax.tree.leaves(function(jax.tree.unflatten(structure, leaves)))
 
-    fast, slow, layout = flat(loop), flat(plain or loop), Layout(numbers, fuse)
+    fast, slow = flat(loop), flat(plain or loop)
 
     def by_hand(moving: Any, fixed: Any, cotangents: Any) -> Any:
         assert adjoint is not None
@@ -68,13 +63,13 @@ def run_in_lanes(
 
     @jax.custom_jvp
     def run(leaves: Arrays) -> Arrays:
-        return run_draws(fast, leaves, types, layout)
+        return run_draws(fast, leaves, types, numbers)
 
     @functools.partial(run.defjvp, symbolic_zeros=True)
     def run_jvp(primals: tuple[Arrays], tangents: tuple[list]) -> tuple[Arrays, Arrays]:
         moves = [not isinstance(each, SymbolicZero) for each in tangents[0]]
         backward = by_hand if adjoint else functools.partial(_pull_back, fast)
-        derivative = _derivative(fast, backward, slow, moves, types, layout)
+        derivative = _derivative(fast, backward, slow, moves, types, numbers)
         results = run(primals[0])
         return results, derivative(primals[0], _chosen(tangents[0], moves), results)
 
@@ -86,7 +81,7 @@ def _chosen(items: Sequence[Any], wanted: Sequence[bool]) -> list:
 
 
 def _derivative(
-    fast: Loop, backward: Adjoint, slow: Loop, moves: list[bool], types: list, layout: Layout
+    fast: Loop, backward: Adjoint, slow: Loop, moves: list[bool], types: list, numbers: int
 ) -> LinearMap:
     """The loop's first derivative in the inputs that move, in both directions."""
 
@@ -110,7 +105,7 @@ def _derivative(
         @eqx.filter_custom_jvp
         def function(arguments: tuple[Arrays, list]) -> Arrays:
             loop = functools.partial(transform, quick)
-            return run_draws(loop, arguments, like(arguments[0]), layout)
+            return run_draws(loop, arguments, like(arguments[0]), numbers)
 
         plainly = functools.partial(in_one_lane, functools.partial(transform, reference))
         function.def_jvp(lambda primals, tangents: eqx.filter_jvp(plainly, primals, tangents))

@@ -104,3 +104,11 @@ def log_normal_tails(z: Values) -> Tails:
     asymptotic = jnp.log(series / out) - (out**2 + math.log(2 * math.pi)) / 2
     direct = safe_log(jax.lax.erfc(near / math.sqrt(2)) / 2)
     return both_tails(jnp.where(far, asymptotic, direct), is_lower)
+
+
+def log1p_ratio(x: Values) -> Values:
+    """log(1 + x) / x, for x of 0 or more, and smooth at 0."""
+    small = x < 1e-3
+    safe = jnp.where(small, 1.0, x)
+    series = 1 - x * (1 / 2 - x * (1 / 3 - x * (1 / 4 - x * (1 / 5 - x / 6))))
+    return jnp.where(small, series, jnp.log1p(safe) / safe)

@@ -27,15 +27,15 @@ def percent_diff(cases):
 
 
 @pytest.fixture(scope="module")
-def main_job(tmp_path_factory):
+def as_published(tmp_path_factory):
     folder = tmp_path_factory.mktemp("calibrated")
-    return folder, command("calibrate", US / "scenario-1.toml", "--draws", 400, "--out", folder)
+    return folder, command("calibrate", US / "as-published-1.toml", "--draws", 400, "--out", folder)
 
 
 @pytest.mark.parametrize("scenario", [1, 2])
 @pytest.mark.parametrize(("fit_incubation", "most"), [(False, 4.0), (True, 1.35)])
-def test_both_scenarios_fit_the_us_counts(scenario, fit_incubation, most):
-    path = US / f"scenario-{scenario}.toml"
+def test_both_scenarios_fit_the_us_counts_as_published(scenario, fit_incubation, most):
+    path = US / f"as-published-{scenario}.toml"
     result = jaxhiv.calibrate(path, fit_incubation=fit_incubation, draws=200)
     assert result.converged
     assert percent_diff(result.tables["cases"]) <= most
@@ -49,8 +49,8 @@ def test_both_scenarios_fit_the_us_counts(scenario, fit_incubation, most):
         np.testing.assert_allclose(result.fit.model.contact_rates, shipped, rtol=1e-3)
 
 
-def test_the_tables_cover_every_year_and_agree_with_one_another(main_job):
-    tables = {name: pd.DataFrame(rows) for name, rows in main_job[1]["tables"].items()}
+def test_the_tables_cover_every_year_and_agree_with_one_another(as_published):
+    tables = {name: pd.DataFrame(rows) for name, rows in as_published[1]["tables"].items()}
     projection, totals = tables["projection"], tables["totals"].set_index("year")
     assert (len(tables["cases"]), len(tables["contact_rates"]), len(projection)) == (64, 120, 160)
     assert list(totals.index) == list(range(1974, 1994))
@@ -60,8 +60,8 @@ def test_the_tables_cover_every_year_and_agree_with_one_another(main_job):
     assert (tables["contact_rates"].lower > 0).all()
 
 
-def test_the_uncertainty_of_the_last_years_shows(main_job):
-    document = main_job[1]
+def test_the_uncertainty_of_the_last_years_shows(as_published):
+    document = as_published[1]
     totals = pd.DataFrame(document["tables"]["totals"]).set_index("year")
     assert totals.aids_cases_upper[1986] < 1.1 * totals.aids_cases_lower[1986]
     assert totals.infections_upper[1988] > 20 * totals.infections_lower[1988]
@@ -71,8 +71,8 @@ def test_the_uncertainty_of_the_last_years_shows(main_job):
     assert not any("exhausted" in warning for warning in document["warnings"])
 
 
-def test_the_saved_model_simulates_to_the_same_projection(main_job):
-    folder, document = main_job
+def test_the_saved_model_simulates_to_the_same_projection(as_published):
+    folder, document = as_published
     again = command("simulate", folder / "calibrated.toml")
     for table, column in [("projection", "infections"), ("cases", "observed")]:
         ours, theirs = (pd.DataFrame(one["tables"][table])[column] for one in (again, document))
@@ -83,7 +83,7 @@ def test_an_exhausted_pool_is_named():
     content = tomllib.loads((US / "scenario-1.toml").read_text())
     content["contact_rates"]["OM"][-1] *= 100
     result = jaxhiv.simulate(content | {"cases": None})
-    assert any("exhausted in OM (by 198" in warning for warning in result.warnings)
+    assert any("exhausted in Other men (by 198" in warning for warning in result.warnings)
 
 
 def test_simulate_goes_on_without_its_case_file(tmp_path):
@@ -105,7 +105,7 @@ ONE_GROUP = {
     "infectivity": 0.01,
     "contact_rates": {"=everyone": [90, 90, 85, 80, 70, 60, 50, 40, 35, 30, 30, 30]},
     "interventions": {"condoms": {"start": 1993, "contacts": 0.5}},
-    "calibration": {"rate_change_sd": 0.15},
+    "calibration": {"objective": "poisson", "rate_change_sd": 0.15},
 }
 
 

@@ -7,14 +7,15 @@ import pytest
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxhiv.numerics.filters import BlockedConvolution, Clock
-from jaxhiv.numerics.stepping import Dynamics, Step, TimeLoop
+from jaxhiv.numerics.stepping import run_loop
+from jaxhiv.numerics.time_loop import Step, Stepper, TimeLoop
 
 CLOCK = Clock(3, 4)
 LENGTH = CLOCK.blocks * CLOCK.steps
 POINT = np.array([0.3, 0.8, 0.5, 1.2])
 
 
-class Crowding(Dynamics):
+class Crowding(Stepper):
     """Two populations with delayed births, whose growth a year's final size holds back later."""
 
     first: jax.Array
@@ -49,7 +50,9 @@ def parts(x):
 def ours(x):
     first, growth, kernel, yearly, by_step = parts(x)
     filters = {"delay": BlockedConvolution(kernel)}
-    course = TimeLoop(CLOCK, Crowding(first, growth), filters, {"delay": 2}, yearly, by_step).run()
+    course = run_loop(
+        TimeLoop(CLOCK, Crowding(first, growth), filters, {"delay": 2}, yearly, by_step)
+    )
     return sum(jnp.sin(part).sum() for part in course)
 
 
@@ -71,6 +74,7 @@ def plainly(x):
 MANY = POINT * np.random.default_rng(0).uniform(0.8, 1.2, (70, 4))
 MODES = {
     "value and grad": (jax.value_and_grad, POINT),
+    "constant inputs": (lambda f: lambda _: jax.value_and_grad(f)(POINT), POINT),
     "jacfwd": (jax.jacfwd, POINT),
     "hessian": (jax.hessian, POINT),
     "grad of grad": (lambda f: jax.grad(lambda x: jax.grad(f)(x) @ POINT), POINT),

@@ -4,14 +4,12 @@ import dataclasses
 import os
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 import jaxhiv
-from jaxhiv.analyses.transmission.calibration import count_errors
+from jaxhiv.analyses.transmission import fitting
 from jaxhiv.durations import Duration
 from jaxhiv.errors import InputError
-from jaxhiv.inference.calibration import fit_contact_rates
 from jaxhiv.inference.fitting import Fit, model_and_data
 from jaxhiv.io.study import DataSet, OwnModel, Study, TableSet
 from jaxhiv.io.tables import read_table
@@ -20,7 +18,6 @@ from jaxhiv.io.transmission.cases import read_cases
 from jaxhiv.io.transmission.file import read_model_file
 from jaxhiv.io.units import unit_factor
 from jaxhiv.models.base import Model
-from jaxhiv.models.counts import CountData
 from jaxhiv.models.incubation import Incubation
 from jaxhiv.models.joint import Link, SameDuration, SameInfectivity
 from jaxhiv.result import Result
@@ -143,11 +140,18 @@ def _own_model(entry: OwnModel, links: list[Any], sources: list[Model]) -> Resul
 def _calibrated(entry: DataSet, links: list[Link], sources: list[Model]) -> Result:
     file = read_model_file(entry.file)
     counts, given = read_cases(file, None), file.settings.calibration
-    model: Any = dataclasses.replace(build_model(file), errors=count_errors(given.objective, file))
+    if file.settings.observations:
+        raise InputError(
+            f"{file.name}: a joint fit takes only this model's AIDS cases. Remove [observations], "
+            "or fit them with calibrate."
+        )
+    choices = fitting.choose(file, given.objective, False, sampled=False)
+    choices = choices._replace(change_sd=given.rate_change_sd)
+    model: Any = build_model(file)
     for link, source in zip(links, sources, strict=True):
         model = link.model(source, model)
-    data = CountData(jax.device_put(counts.adjusted))
-    fitted = fit_contact_rates(model, data, change_sd=given.rate_change_sd)
+    model, data = fitting.with_data(model, choices, counts.adjusted, {})
+    fitted = fitting.fit_contact_rates(model, data, choices)
     return Result(
         model="transmission",
         title=file.settings.title,

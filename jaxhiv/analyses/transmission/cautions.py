@@ -4,10 +4,12 @@ import numpy as np
 from jaxtyping import Bool
 from scipy.special import chdtrc
 
+from jaxhiv.analyses.transmission.fitting import Misfit
 from jaxhiv.analyses.transmission.tables import Epidemic
 from jaxhiv.errors import shortlist
-from jaxhiv.inference.calibration import Misfit
-from jaxhiv.inference.options import Intervals
+from jaxhiv.inference.options import Uncertainty
+from jaxhiv.io.transmission.file import ModelFile
+from jaxhiv.models.transmission import Transmission
 from jaxhiv.report.wording import rounded
 
 # The share of a group's first size below which its susceptibles count as exhausted.
@@ -22,7 +24,7 @@ def about_dynamics(epidemic: Epidemic, at_risk: np.ndarray) -> list[str]:
     low = epidemic.quantities["projection.susceptible"].value < _EXHAUSTED * at_risk
     if low.any():
         groups = [
-            f"{given.groups[place]} (by {epidemic.years[low[:, place].argmax()]})"
+            f"{epidemic.group_names[place]} (by {epidemic.years[low[:, place].argmax()]})"
             for place in np.flatnonzero(low.any(axis=0))
         ]
         warnings.append(
@@ -60,8 +62,11 @@ def about_rates(epidemic: Epidemic, identified: Bool[np.ndarray, "year group"]) 
     return [text]
 
 
-def about_misfit(misfit: Misfit, objective: str, method: str) -> list[str]:
-    """Counts that scatter more than the objective allows."""
+def about_misfit(misfit: Misfit, objective: str, options: Uncertainty) -> list[str]:
+    """Counts that scatter more than the objective allows. A sampled overdispersion follows them."""
+    if options.is_bayesian and objective == "negative-binomial":
+        return []
+    method = options.method
     if not chdtrc(max(misfit.degrees_of_freedom, 1), misfit.chi_square) < 1e-3:
         return []
     consequence = {
@@ -78,18 +83,25 @@ def about_misfit(misfit: Misfit, objective: str, method: str) -> list[str]:
     ]
 
 
-def about_skew(epidemic: Epidemic, found: Intervals) -> list[str]:
-    """A best fit that is far from the middle of what the data allow."""
-    if (draws := found.draws.get("ever_infected")) is None or len(draws) < 20:
+def about_method(epidemic: Epidemic, method: str) -> list[str]:
+    """Recent infections are skewed, so a best fit is far from the middle of what the data allow."""
+    if method == "wald":
+        return [
+            "Wald intervals follow the curvature at the best fit, and miss how much higher recent "
+            "infections could be. Use --uncertainty nuts for figures that you will quote."
+        ]
+    draws = epidemic.quantities.draws.get("ever_infected")
+    if method != "bootstrap" or draws is None or len(draws) < 20:
         return []
-    best, middle = float(found["ever_infected"].value), float(np.median(draws))
+    best, middle = float(epidemic.quantities["ever_infected"].value), float(np.median(draws))
     above = float(np.mean(draws > best))
     if 0.1 <= above <= 0.9 or abs(middle - best) < 0.05 * best:
         return []
     return [
         f"The best fit, {rounded(best)} ever infected by {epidemic.settings.last_year}, lies at "
         f"the {'low' if above > 0.5 else 'high'} end of what the data allow: the median of the "
-        f"draws is {rounded(middle)}. Quote the interval, not the single number."
+        f"draws is {rounded(middle)}, and limits are stretched to reach the best fit. Quote the "
+        "posterior instead: leave calibration.objective, --objective and --uncertainty out."
     ]
 
 
@@ -104,4 +116,17 @@ def about_incubation(prior_sd: float | None) -> list[str]:
         "AIDS counts barely tell a slower incubation from more infections. The fitted incubation "
         f"and the number infected rest on the prior, calibration.incubation_sd = {prior_sd:g}: a "
         "wider one can change them several-fold."
+    ]
+
+
+def about_replaced_rates(file: ModelFile, start: Transmission, fitted: Transmission) -> list[str]:
+    """Later contact rates that the file gave, and the calibration dropped."""
+    last = len(fitted.contact_rates) - 1
+    later = np.asarray(start.contact_rates)[last:]
+    if (later == later[:1]).all():
+        return []
+    return [
+        f"{file.name} has contact rates that change after {start.years[last]}, the last year that "
+        "is fitted. Calibration replaces them by that year's; describe later changes as "
+        "interventions."
     ]

@@ -1,15 +1,14 @@
 """The tables and estimates of a transmission result."""
 
 import dataclasses
-from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxhiv.analyses.columns import interval_columns
-from jaxhiv.inference.options import Interval
-from jaxhiv.io.transmission.schema import Settings
+from jaxhiv.analyses.common import interval_columns
+from jaxhiv.inference.options import Interval, Intervals
+from jaxhiv.io.transmission.schema import TransmissionSettings
 from jaxhiv.models.transmission.summaries import COLUMNS, HEADLINES
 from jaxhiv.result import Estimate
 
@@ -22,13 +21,23 @@ _OUTLOOK_YEARS = 7
 class Epidemic:
     """A model's quantities with any limits, and the adjusted counts that it is set against."""
 
-    settings: Settings
-    quantities: Mapping[str, Interval]
+    settings: TransmissionSettings
+    quantities: Intervals
     observed: Float[np.ndarray, "year group"] | None
 
     @property
     def years(self) -> np.ndarray:
         return np.arange(self.settings.first_year, self.settings.last_year + 1)
+
+    @property
+    def group_names(self) -> list[str]:
+        """Each group's long name, or else its own."""
+        return [self.settings.group_names.get(group, group) for group in self.settings.groups]
+
+    def group_columns(self, repeats: int = 1) -> dict[str, list[str]]:
+        """The column `group`, and `group_name` if the model gives long names."""
+        long = {"group_name": self.group_names * repeats} if self.settings.group_names else {}
+        return {"group": self.settings.groups * repeats} | long
 
     @property
     def has_limits(self) -> bool:
@@ -50,13 +59,15 @@ class Epidemic:
 
 def estimates(epidemic: Epidemic) -> dict[str, Estimate]:
     """The misfit, and the headline totals at the end of each reported year."""
-    found = {}
+    headlines = {}
     if epidemic.observed is not None:
-        found["percent_diff"] = Estimate(float(epidemic.percent_diff()))
+        headlines["percent_diff"] = Estimate(float(epidemic.percent_diff()))
     averted = ["infections_averted"] if epidemic.settings.interventions else []
     for year in sorted({*epidemic.settings.report_years, epidemic.settings.last_year}):
-        found |= {f"{name}_{year}": epidemic.total(name, year) for name in (*HEADLINES, *averted)}
-    return found
+        headlines |= {
+            f"{name}_{year}": epidemic.total(name, year) for name in (*HEADLINES, *averted)
+        }
+    return headlines
 
 
 def tables(epidemic: Epidemic) -> dict[str, pd.DataFrame]:
@@ -68,7 +79,7 @@ def tables(epidemic: Epidemic) -> dict[str, pd.DataFrame]:
                 if column in totals:
                     totals[f"national_{column}"] = national * totals[column]
     rates = epidemic.quantities["contact_rates"]
-    found = {
+    own = {
         "contact_rates": _by_year_and_group(epidemic, _with_limits(epidemic, "rate", rates)),
         "projection": _by_year_and_group(epidemic, _columns(epidemic, "projection")),
         "totals": totals,
@@ -77,10 +88,10 @@ def tables(epidemic: Epidemic) -> dict[str, pd.DataFrame]:
         .reset_index(drop=True),
     }
     if epidemic.observed is None:
-        return found
+        return own
     # A year's total is observed only if every group's count is.
     totals["observed_aids_cases"] = pd.Series(epidemic.observed.sum(axis=1))
-    return _against_counts(epidemic, epidemic.observed) | found
+    return _against_counts(epidemic, epidemic.observed) | own
 
 
 def _against_counts(
@@ -91,8 +102,7 @@ def _against_counts(
     cases = _by_year_and_group(
         epidemic, {"observed": observed.ravel()} | _with_limits(epidemic, "expected", expected)
     )
-    groups = {
-        "group": epidemic.settings.groups,
+    groups = epidemic.group_columns() | {
         "observed": np.nansum(observed, axis=0),
         "expected": expected.value.sum(axis=0, where=~np.isnan(observed)),
         "percent_diff": epidemic.percent_diff(by_group=True),
@@ -106,22 +116,22 @@ def _against_counts(
 def _columns(epidemic: Epidemic, table: str) -> dict[str, np.ndarray]:
     columns: dict[str, np.ndarray] = {}
     for name in (*COLUMNS, *_AVERTED):
-        if (found := epidemic.quantities.get(f"{table}.{name}")) is not None:
+        if (interval := epidemic.quantities.by_name.get(f"{table}.{name}")) is not None:
             columns |= (
-                interval_columns(name, found)
+                interval_columns(name, interval)
                 if epidemic.has_limits
-                else {name: found.value.ravel()}
+                else {name: interval.value.ravel()}
             )
     return columns
 
 
-def _with_limits(epidemic: Epidemic, name: str, found: Interval) -> dict[str, np.ndarray]:
-    limits = {"lower": found.lower.ravel(), "upper": found.upper.ravel()}
-    return {name: found.value.ravel()} | (limits if epidemic.has_limits else {})
+def _with_limits(epidemic: Epidemic, name: str, interval: Interval) -> dict[str, np.ndarray]:
+    limits = {"lower": interval.lower.ravel(), "upper": interval.upper.ravel()}
+    return {name: interval.value.ravel()} | (limits if epidemic.has_limits else {})
 
 
 def _by_year_and_group(epidemic: Epidemic, columns: dict[str, np.ndarray]) -> pd.DataFrame:
     groups = epidemic.settings.groups
     years = epidemic.years[: len(next(iter(columns.values()))) // len(groups)]
-    keys = {"year": np.repeat(years, len(groups)), "group": groups * len(years)}
+    keys = {"year": np.repeat(years, len(groups))} | epidemic.group_columns(len(years))
     return pd.DataFrame(keys | columns)

@@ -25,10 +25,16 @@ def command(
     ] = False,
     objective: Annotated[
         str | None,
-        typer.Option(metavar="NAME", help="poisson, negative-binomial or relative-error."),
+        typer.Option(metavar="NAME", help="negative-binomial, poisson or relative-error."),
     ] = None,
     cases: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Counts, in place of the model's case file.")
+    ] = None,
+    holdout_from: Annotated[
+        int | None,
+        typer.Option(
+            metavar="YEAR", help="Fit the years before, and score the forecast of the rest."
+        ),
     ] = None,
 ) -> "Result":
     """Fit a transmission or compartment model to its data, and project the epidemic."""
@@ -38,14 +44,20 @@ def command(
     counts: Any = cases
     if (file := compartment_file(model, reading, size)) is None:
         file = read_model_file(model, max_groups=size.max_groups, max_steps=size.max_steps)
-        counts = read_cases(file, reading.read(cases or case_file(file)))
+        if cases or file.settings.cases or not file.settings.observations:
+            counts = read_cases(file, reading.read(cases or case_file(file)))
 
     from jaxhiv import runtime
 
     runtime.configure()
 
-    from jaxhiv.analyses.transmission import calibrate
+    from jaxhiv.analyses.modelling import calibrate
 
     return calibrate(
-        file, cases=counts, fit_incubation=fit_incubation, objective=objective, **intervals.given()
+        file,
+        cases=counts,
+        fit_incubation=fit_incubation,
+        objective=objective,
+        holdout_from=holdout_from,
+        **intervals.given(),
     )

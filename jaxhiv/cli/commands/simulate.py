@@ -37,7 +37,7 @@ def command(
 
     runtime.configure()
 
-    from jaxhiv.analyses.transmission import simulate
+    from jaxhiv.analyses.modelling import simulate
 
     result = simulate(file, cases=table)
     if intervals.uncertainty in (None, "none") and intervals.draws is None:

@@ -1,17 +1,21 @@
 """Rank-normalised R-hat and effective sample sizes, as in Vehtari and others (2021)."""
 
+import functools
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 from scipy import fft
 from scipy.special import ndtri
-from scipy.stats import rankdata
+
+from jaxhiv.runtime import usable_cores
 
 MOST_R_HAT = 1.01
 LEAST_EFFECTIVE = 400
 MOST_DIVERGENT = 0.002
-_AT_ONCE = 256
+# Few enough elements to stay in the cache.
+_AT_ONCE = 20
 
 Series = Float[np.ndarray, "element chain draw"]
 
@@ -36,19 +40,23 @@ def mixing(draws: Float[np.ndarray, "chain draw *shape"]) -> Mixing:
         least, most = series.min(axis=(1, 2)), series.max(axis=(1, 2))
         # What varies by rounding alone has no chain to judge.
         varies = np.flatnonzero((least < most) & ~np.isclose(least, most, rtol=1e-10, atol=1e-200))
-    found = np.full((3, len(series)), np.nan)
-    for first in range(0, len(varies), _AT_ONCE):
-        some = varies[first : first + _AT_ONCE]
-        found[:, some] = _measures(_halved(series[some]))
-    return Mixing(*found.reshape(3, *draws.shape[2:]))
+    measures = np.full((3, len(series)), np.nan)
+    batches = [varies[first : first + _AT_ONCE] for first in range(0, len(varies), _AT_ONCE)]
+    with ThreadPoolExecutor(usable_cores()) as pool:
+        parts = pool.map(lambda some: _measures(_halved(series[some])), batches)
+        for some, part in zip(batches, parts, strict=True):
+            measures[:, some] = part
+    return Mixing(*measures.reshape(3, *draws.shape[2:]))
 
 
 def _measures(series: Series) -> list[Float[np.ndarray, " element"]]:
-    series = np.nan_to_num(series, posinf=1e300, neginf=-1e300)
-    low, middle, high = np.quantile(series, [0.05, 0.5, 0.95], axis=(1, 2), keepdims=True)
-    scores = _normal_scores(series)
+    series = series.clip(-1e300, 1e300)
+    scores, ordered = _normal_scores(series)
+    count = ordered.shape[1]
+    low, high = (ordered[:, int(share * (count - 1)), None, None] for share in (0.05, 0.95))
+    middle = ordered[:, (count - 1) // 2 : count // 2 + 1].mean(axis=1)[:, None, None]
     with np.errstate(divide="ignore", invalid="ignore"):
-        r_hat = np.fmax(_r_hat(scores), _r_hat(_normal_scores(abs(series - middle))))
+        r_hat = np.fmax(_r_hat(scores), _r_hat(_normal_scores(abs(series - middle))[0]))
         tails = [_effective_size(1.0 * (series <= limit)) for limit in (low, high)]
         return [r_hat, _effective_size(scores), np.fmin(*tails)]
 
@@ -58,9 +66,26 @@ def _halved(series: Series) -> Series:
     return np.concatenate([series[..., :half], series[..., -half:]], axis=1)
 
 
-def _normal_scores(series: Series) -> Series:
-    ranks = rankdata(series.reshape(len(series), -1), axis=1)
-    return ndtri((ranks - 0.375) / (ranks.shape[1] + 0.25)).reshape(series.shape)
+def _normal_scores(series: Series) -> tuple[Series, Float[np.ndarray, "element value"]]:
+    """The scores, with ties at their mean rank, and each element's values in order."""
+    values = series.reshape(len(series), -1)
+    count, order = values.shape[1], values.argsort(axis=1)
+    order += count * np.arange(len(values))[:, None]
+    ordered = values.ravel()[order]
+    is_new = np.ones(values.shape, bool)
+    np.not_equal(ordered[:, 1:], ordered[:, :-1], out=is_new[:, 1:])
+    starts = np.flatnonzero(is_new)
+    lengths = np.diff(starts, append=values.size)
+    scores = np.empty(values.size)
+    scores[order.ravel()] = np.repeat(
+        _score_table(count)[2 * (starts % count) + lengths - 1], lengths
+    )
+    return scores.reshape(series.shape), ordered
+
+
+@functools.lru_cache(4)
+def _score_table(count: int) -> Float[np.ndarray, " half_rank"]:
+    return ndtri((np.arange(2, 2 * count + 1) / 2 - 0.375) / (count + 0.25))
 
 
 def _variances(series: Series) -> tuple[np.ndarray, np.ndarray]:
@@ -79,7 +104,9 @@ def _effective_size(series: Series) -> Float[np.ndarray, " element"]:
     _, chains, length = series.shape
     padded = fft.next_fast_len(2 * length, real=True)
     spectra = fft.rfft(series - series.mean(axis=2, keepdims=True), padded)
-    covariances = fft.irfft((abs(spectra) ** 2).mean(axis=1), padded)[:, :length] / length
+    covariances = (
+        fft.irfft((spectra.real**2 + spectra.imag**2).mean(axis=1), padded)[:, :length] / length
+    )
     within, whole = _variances(series)
     correlations = 1 - (within[:, None] - covariances) / whole[:, None]
     correlations[:, 0] = 1

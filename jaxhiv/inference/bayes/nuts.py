@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 from numpyro.infer.hmc import hmc
 from numpyro.infer.hmc_util import dual_averaging
+from numpyro.infer.util import ParamInfo
 
 from jaxhiv import progress
 from jaxhiv.inference.bayes.diagnostics import MOST_DIVERGENT
@@ -29,6 +30,8 @@ _ACCEPTANCE = 0.8
 # The old metric counts for this many draws, which fills the directions that a window missed.
 _OLD_DRAWS = 5
 _MOST_HALVINGS = 3
+# A potential energy above any real one.
+_UNKNOWN = 1e300
 
 
 class Transitions(NamedTuple):
@@ -85,10 +88,10 @@ class Chains:
     def sample(self, count: int) -> Transitions:
         """`count` transitions of each chain; begun again with half the step if many diverge."""
         for _ in range(_MOST_HALVINGS):
-            found = self.run(count, most_divergent=MOST_DIVERGENT * CHAINS * count)
-            if found.steps.shape[1] == count and found.diverging.mean() <= MOST_DIVERGENT:
-                return found
-            if found.steps.mean() > MOST_STEPS / 2:
+            made = self.run(count, most_divergent=MOST_DIVERGENT * CHAINS * count)
+            if made.steps.shape[1] == count and made.diverging.mean() <= MOST_DIVERGENT:
+                return made
+            if made.steps.mean() > MOST_STEPS / 2:
                 break
             self.step /= 2
         return self.run(count)
@@ -113,8 +116,8 @@ class Chains:
     def _block(self, tuning: Any, *, adapting: bool) -> tuple[Transitions, Any]:
         numbers = np.arange(CHAINS, dtype=np.uint32) + np.uint32(CHAINS * self.blocks)
         shared = (self.target, self.root, np.uint32(self.seed), np.asarray(adapting), self.depth)
-        found = map_sharded(_transitions, shared, (self.points, tuning, numbers), chunk=1)
-        transitions, tuning = jax.device_get(found)
+        made = map_sharded(_transitions, shared, (self.points, tuning, numbers), chunk=1)
+        transitions, tuning = jax.device_get(made)
         self.points, self.blocks = transitions.points[:, -1], self.blocks + 1
         return transitions, tuning
 
@@ -127,27 +130,34 @@ def _transitions(
     # A gentler gain than the default, since the step starts close to its final size.
     tune = dual_averaging(gamma=0.1)[1]
 
-    def advance(carried: tuple[Any, Any], _: None) -> tuple[Any, Transitions]:
-        state, tuning = carried
-        adapted = state.adapt_state._replace(step_size=jnp.exp(tuning[0]))
-        state = transition(state._replace(adapt_state=adapted))
-        tuned = tune(_ACCEPTANCE - state.accept_prob, tuning)
-        tuning = jax.tree.map(lambda new, old: jnp.where(adapting, new, old), tuned, tuning)
+    def advance(carried: tuple[Any, Any], is_first: Array) -> tuple[Any, Transitions]:
+        before, tuning = carried
+        adapted = before.adapt_state._replace(step_size=jnp.where(is_first, 0, jnp.exp(tuning[0])))
+        state = transition(before._replace(adapt_state=adapted))
+        if_moved = jnp.where(state.potential_energy < _UNKNOWN, state.potential_energy, jnp.nan)
+        keys = jax.random.key_data(jnp.stack([state.rng_key, before.rng_key]))
+        key = jax.random.wrap_key_data(jnp.where(is_first, keys[1], keys[0]))
+        state = state._replace(potential_energy=if_moved, rng_key=key)
+        tuned, is_tuned = tune(_ACCEPTANCE - state.accept_prob, tuning), adapting & ~is_first
+        tuning = jax.tree.map(lambda new, old: jnp.where(is_tuned, new, old), tuned, tuning)
         facts = (state.energy, state.accept_prob, state.num_steps, state.diverging)
         seen = Transitions(point + root @ state.z, state.z_grad, -state.potential_energy, *facts)
         return (state, tuning), seen
 
+    # The density at the start comes from a first transition of one step of length 0. Working it
+    # out apart would compile the model's gradient a second time.
+    origin = jnp.zeros_like(point)
     first = begin(
-        jnp.zeros_like(point),
-        num_warmup=0,
+        ParamInfo(origin, jnp.asarray(_UNKNOWN), origin),
+        num_warmup=1,
         adapt_step_size=False,
         adapt_mass_matrix=False,
         trajectory_length=None,
-        max_tree_depth=depth,
+        max_tree_depth=(1, depth),
         rng_key=jax.random.fold_in(jax.random.key(seed), number),
     )
-    (_, tuning), seen = jax.lax.scan(advance, (first, tuning), length=_BLOCK)
-    return seen, tuning
+    (_, tuning), seen = jax.lax.scan(advance, (first, tuning), np.arange(_BLOCK + 1) == 0)
+    return jax.tree.map(lambda column: column[1:], seen), tuning
 
 
 def _refined(root: Square, seen: Transitions) -> Square:

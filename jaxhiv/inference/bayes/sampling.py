@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxhiv import progress
 from jaxhiv.errors import InputError
+from jaxhiv.inference.ahead import rehearsing
 from jaxhiv.inference.bayes import judging
 from jaxhiv.inference.bayes.diagnostics import MOST_DIVERGENT, Mixing, mixing
 from jaxhiv.inference.bayes.importance import MOST_DIMENSIONS, importance_sample
@@ -20,6 +21,7 @@ from jaxhiv.inference.fitting import Fit
 from jaxhiv.inference.options import Interval, Intervals, Uncertainty
 from jaxhiv.inference.space import axis_ticks
 from jaxhiv.models.tallies import Tally
+from jaxhiv.numerics.chunks import most_lanes
 from jaxhiv.numerics.sharding import map_sharded
 
 Draws = dict[str, Float[np.ndarray, "chain draw ..."]]
@@ -28,6 +30,8 @@ _FEWEST_DRAWS = 100
 _MOST_THINNING = 16
 _REPLICATES = 400
 _SMALL_DATA = 20_000
+# Draws in one call: its compiled code then serves any number of them.
+_BATCH = 512
 
 
 class _Run(NamedTuple):
@@ -56,11 +60,12 @@ def draw_posterior(fitted: Fit, options: Uncertainty, names: Mapping[str, str]) 
             f"--draws is {options.draws}, and a posterior needs {_FEWEST_DRAWS} or more."
         )
     setting = prepare(fitted, options.priors, names)
-    run = {"nuts": _by_nuts, "svi": _by_svi, "importance": _by_importance}[options.method](
-        setting, options
-    )
+    method = {"nuts": _by_nuts, "svi": _by_svi, "importance": _by_importance}[options.method]
+    target, start = setting.target, setting.start[None, None]
+    with rehearsing(lambda: _checks(target, quantities(target, start), 0)):
+        run = method(setting, options)
     points = run.points.reshape(-1, run.points.shape[-1])
-    checks = _checks(setting.target, points, options.seed)
+    checks = _checks(target, run.draws, options.seed)
     declared, model = fitted.model.declarations(), fitted.model
     axes = {
         name: axis_ticks(
@@ -102,8 +107,9 @@ def _by_nuts(setting: Setting, options: Uncertainty) -> _Run:
             or made.diverging.mean() > MOST_DIVERGENT
         )
         if shortfall < 1 or hopeless:
-            draws = quantities(setting.target, kept.points)
-            mixed = {name: mixing(values) for name, values in draws.items()}
+            with progress.task("Working out each draw's results"):
+                draws = quantities(setting.target, kept.points)
+                mixed = {name: mixing(values) for name, values in draws.items()}
             if hopeless or all((each.shortfall() < 1).all() for each in mixed.values()):
                 break
         made = Transitions.joined([made, chains.run(thinning * options.draws)])
@@ -127,9 +133,9 @@ def _by_nuts(setting: Setting, options: Uncertainty) -> _Run:
 
 
 def _by_svi(setting: Setting, options: Uncertainty) -> _Run:
-    found = approximate(setting, options.draws, options.seed)
-    points = found.points[None]
-    facts = {"draws": options.draws, "gap": found.gap, "pareto_k": found.pareto_k}
+    approximation = approximate(setting, options.draws, options.seed)
+    points = approximation.points[None]
+    facts = {"draws": options.draws, "gap": approximation.gap, "pareto_k": approximation.pareto_k}
     return _Run(points, quantities(setting.target, points), {}, facts, {})
 
 
@@ -140,11 +146,9 @@ def _by_importance(setting: Setting, options: Uncertainty) -> _Run:
             f"Importance sampling suits at most {MOST_DIMENSIONS} parameters, and this fit has "
             f"{start.size}. Use --uncertainty nuts."
         )
-    # Wide batches are the quickest, while the data leave room for them.
-    chunk = 64 if sum(map(np.size, jax.tree.leaves(target.data))) < _SMALL_DATA else 8
 
     def log_density(points: np.ndarray) -> np.ndarray:
-        return np.asarray(map_sharded(Target.log_density, target, points, chunk=chunk))
+        return np.asarray(map_sharded(Target.log_density, target, points, chunk=_chunk(target)))
 
     sample = importance_sample(log_density, start, root, options.draws, options.seed)
     facts = {"draws": options.draws} | {
@@ -152,34 +156,46 @@ def _by_importance(setting: Setting, options: Uncertainty) -> _Run:
         for name in ("effective_draws", "pareto_k", "evaluations", "adaptations")
     }
     points = sample.points[None]
-    return _Run(points, quantities(target, points, chunk), {}, facts, {})
+    return _Run(points, quantities(target, points), {}, facts, {})
 
 
-def quantities(
-    target: Target, points: Float[np.ndarray, "chain draw moving"], chunk: int = 8
-) -> Draws:
+def _chunk(target: Target) -> int:
+    """Wide batches are the quickest, while the data leave room for them."""
+    return most_lanes() if sum(map(np.size, jax.tree.leaves(target.data))) < _SMALL_DATA else 8
+
+
+def quantities(target: Target, points: Float[np.ndarray, "chain draw moving"]) -> Draws:
     """The free parameters and the derived quantities at each point."""
-    with progress.task("Working out each draw's results"):
-        flat = points.reshape(-1, points.shape[-1])
-        found = jax.device_get(map_sharded(_quantities_at, target, flat, chunk=chunk))
-    order = dict.fromkeys([*target.space.names, *found])
-    return {name: found[name].reshape(*points.shape[:2], *found[name].shape[1:]) for name in order}
+    flat = points.reshape(-1, points.shape[-1])
+    batches = np.pad(flat, ((0, -len(flat) % _BATCH), (0, 0)), "edge").reshape(
+        -1, _BATCH, len(flat.T)
+    )
+    parts = [
+        jax.device_get(map_sharded(_quantities_at, target, batch, chunk=_chunk(target)))
+        for batch in batches
+    ]
+    draws = {}
+    for name in dict.fromkeys([*target.space.names, *parts[0]]):
+        values = np.concatenate([part.pop(name) for part in parts])[: len(flat)]
+        draws[name] = values.reshape(*points.shape[:2], *values.shape[1:])
+    return draws
 
 
 def _quantities_at(target: Target, point: Point) -> dict[str, Array]:
-    return target.space.values(target.position(point)) | target.model_at(point).derived(target.data)
+    values = target.space.values(target.position(point))
+    return values | target.model.replace(values).derived(target.data)
 
 
-def _checks(
-    target: Target, points: Float[np.ndarray, "draw moving"], seed: int
-) -> dict[str, Check]:
+def _checks(target: Target, draws: Draws, seed: int) -> dict[str, Check]:
     """The p-value is the share of replicates that lie as far from expectation as the data."""
-    numbers = np.arange(_REPLICATES)
-    items = (points[numbers * len(points) // _REPLICATES], numbers)
-    with progress.task("Checking predictions"):
-        found = jax.device_get(map_sharded(_tallies_at, (target, np.uint32(seed)), items, chunk=1))
+    numbers, values = np.arange(_REPLICATES), {}
+    for name in target.space.names:
+        own = draws[name].reshape(-1, *draws[name].shape[2:])
+        values[name] = own[numbers * len(own) // _REPLICATES]
+    shared = target.model, target.data, np.uint32(seed)
+    tallies = jax.device_get(map_sharded(_tallies_at, shared, (values, numbers), chunk=1))
     checks = {}
-    for name, (cells, *counts) in found.items():
+    for name, (cells, *counts) in tallies.items():
         seen = ~np.isnan(counts[0]).any(axis=0)
         observed, expected, replicated = (each[:, seen] for each in counts)
         # Freeman and Tukey's distance, which small expectations cannot inflate.
@@ -190,8 +206,8 @@ def _checks(
     return checks
 
 
-def _tallies_at(shared: tuple[Target, Array], item: tuple[Point, Array]) -> dict[str, Tally]:
-    (target, seed), (point, number) = shared, item
+def _tallies_at(shared: tuple[Any, Any, Array], item: tuple[Any, Array]) -> dict[str, Tally]:
+    (model, data, seed), (values, number) = shared, item
     # The chains fold in small numbers, so these count down from the largest.
     key = jax.random.fold_in(jax.random.key(seed), 2**32 - 1 - number)
-    return target.model_at(point).predictive_checks(target.data, key)
+    return model.replace(values).predictive_checks(data, key)

@@ -1,5 +1,6 @@
 """The posterior as a density on unbounded coordinates, with its curvature near the optimum."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -10,18 +11,22 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxhiv.errors import InputError, shortlist
-from jaxhiv.inference.bayes.knees import Knees, find_knees
+from jaxhiv.inference.bayes.noncentring import non_centred
 from jaxhiv.inference.bayes.priors import Choice, Prior, choose_priors
 from jaxhiv.inference.fitting import Fit
 from jaxhiv.inference.objective import Objective
 from jaxhiv.inference.space import FreeSpace, Position
 from jaxhiv.models.base import Model
+from jaxhiv.models.coordinates import Coordinates
 from jaxhiv.parameters import Scalar
+from jaxhiv.programs import jit
 
 Point = Float[Array, " moving"]
 Square = Float[np.ndarray, "moving moving"]
 
 _FLAT = 1e-12
+# The step, in standard errors, by which a covariance is carried into other coordinates.
+_SECANT = 1e-5
 # The width of the bend at a bound, in standard errors.
 _SOFTNESS = 0.5
 
@@ -58,30 +63,43 @@ class Target(eqx.Module):
     pinned: Position
     moving: Int[Array, " moving"]
     walls: Walls | None
-    knees: Knees | None
+    coordinates: Coordinates | None = None
 
     def position(self, point: Point) -> Position:
-        inside = point if self.walls is None else self.walls.inside(point)
-        if self.knees is not None:
-            inside = self.knees.inside(inside)
-        if self.moving.size == self.space.size:
-            return inside
-        return jnp.asarray(self.pinned).at[self.moving].set(inside)
+        return self._recovered(point)[0]
 
     def model_at(self, point: Point) -> Model:
         return self.space.place(self.model, self.position(point))
 
     def log_density(self, point: Point) -> Scalar:
         """Up to a constant."""
-        model = self.model_at(point)
-        return model.log_likelihood(self.data) + model.log_prior() + self.log_prior(point)
+        position, log_jacobian, log_likelihood = self._recovered(point)
+        model = self.space.place(self.model, position)
+        if log_likelihood is None:
+            log_likelihood = model.log_likelihood(self.data)
+        return log_likelihood + model.log_prior() + self._log_prior(point, position) + log_jacobian
 
     def log_prior(self, point: Point) -> Scalar:
-        """Given and default priors, with the Jacobians of the walls and the knees."""
-        total = self.prior.log_density(self.space, self.position(point))
-        if self.knees is not None:
-            total += self.knees.log_slope(point).sum()
+        """Given and default priors, with the Jacobians of the walls and the model's coordinates."""
+        position, log_jacobian, _ = self._recovered(point)
+        return self._log_prior(point, position) + log_jacobian
+
+    def _log_prior(self, point: Point, position: Position) -> Scalar:
+        total = self.prior.log_density(self.space, position)
         return total if self.walls is None else total + self.walls.log_slope(point).sum()
+
+    def _recovered(self, point: Point) -> tuple[Position, Scalar, Scalar | None]:
+        position = point if self.walls is None else self.walls.inside(point)
+        if self.moving.size != self.space.size:
+            position = jnp.asarray(self.pinned).at[self.moving].set(position)
+        if self.coordinates is None:
+            return position, jnp.zeros(()), None
+        where, model = self.space.slices()[self.coordinates.parameter], self.model
+        own, log_jacobian, log_likelihood = self.coordinates.recover(
+            self.space.place(model, position), self.data, position[where]
+        )
+        position = jnp.concatenate([position[: where.start], own, position[where.stop :]])
+        return position, log_jacobian, log_likelihood
 
 
 class Setting(NamedTuple):
@@ -131,14 +149,62 @@ def prepare(fitted: Fit, priors: Mapping[str, Any], names: Mapping[str, str]) ->
         slopes = -np.expm1((lower - inside) / softness), -np.expm1((inside - upper) / softness)
         point = inside + softness * (np.log(slopes[0]) - np.log(slopes[1]))
         slope = slopes[0] * slopes[1]
-        root = _root(precision * np.outer(slope, slope) + np.diag((1 - slope) / softness**2), [])
+        precision = precision * np.outer(slope, slope) + np.diag((1 - slope) / softness**2)
+        root = _root(precision, [])
         walls = Walls(lower, upper, softness)  # type: ignore[arg-type]
-    knees = find_knees(fitted, start, np.isfinite(choice.lower) | np.isfinite(choice.upper))
-    if knees is not None:
-        point, root = knees.outside(point, root)
     pinned, places = jax.device_put((start, moving))
-    target = Target(fitted.model, fitted.data, space, choice.prior, pinned, places, walls, knees)
-    return Setting(jax.device_put(target), point, root, labels, choice)
+    target = Target(fitted.model, fitted.data, space, choice.prior, pinned, places, walls)
+    setting = Setting(jax.device_put(target), point, root, labels, choice)
+    is_open = ~held & np.isinf([choice.lower, choice.upper]).all(axis=0)
+    return _in_own_coordinates(setting, precision, np.asarray(fitted.information), is_open)
+
+
+def _in_own_coordinates(
+    setting: Setting, precision: Square, information: np.ndarray, is_open: np.ndarray
+) -> Setting:
+    """The model's coordinates replace a parameter's, if no element of it is held or bounded."""
+    target, space = setting.target, setting.target.space
+    if type(target.model).sampling_coordinates is Model.sampling_coordinates:
+        return setting
+    steps = _SECANT * _scales(precision)
+    coordinates, mapped = _mapped(target, setting.start + np.vstack([0 * steps, np.diag(steps)]))
+    if coordinates is None or not is_open[space.slices()[coordinates.parameter]].all():
+        return setting
+    if not np.isfinite(mapped := np.asarray(mapped)).all():
+        return setting
+
+    def moving(name: str) -> np.ndarray:
+        return np.isin(target.moving, np.arange(space.size)[space.slices()[name]])
+
+    own, slopes = moving(coordinates.parameter), (mapped[1:] - mapped[0]).T / steps
+    start, root = setting.start.copy(), setting.root.copy()
+    start[own], name = mapped[0], coordinates.prior_sd
+    if name in space.names and is_open[space.slices()[name]].all():
+        coordinates = non_centred(
+            coordinates, target.model, space, target.pinned, information, mapped[0], slopes[:, own]
+        )
+        start[own], slopes = 0, np.linalg.solve(coordinates.basis, slopes)
+        # The SD is now nearly independent of the rest, and known by the directions with data.
+        is_sd = moving(name)
+        precision = np.where(is_sd | is_sd[:, None], 0, precision)
+        root = _root(
+            precision + np.diag(is_sd * (2 + 2 * np.sum(1 - np.asarray(coordinates.shares)))), []
+        )
+    root[own] = slopes @ root
+    target = dataclasses.replace(target, coordinates=coordinates)
+    return setting._replace(target=target, start=start, root=root)
+
+
+@jit
+def _mapped(target: Target, points: Float[np.ndarray, "point moving"]) -> tuple[Any, Any]:
+    """The coordinates that the model offers at the first point, and every point in them."""
+    first = target.model_at(jnp.asarray(points[0]))
+    coordinates = first.sampling_coordinates(target.data, target.space.names)
+    if coordinates is None or coordinates.parameter not in target.space.names:
+        return None, None
+    return coordinates, jax.vmap(lambda at: coordinates.of(target.model_at(at), target.data))(
+        points
+    )
 
 
 def _inward(point: np.ndarray, lower: np.ndarray, upper: np.ndarray, margin: Any) -> np.ndarray:
@@ -168,11 +234,11 @@ def _root(precision: Square, labels: list[str]) -> Square:
     return scales[:, None] * directions / np.sqrt(np.maximum(np.abs(sizes), _FLAT))
 
 
-@eqx.filter_jit
+@jit
 def _information(fitted: Fit, position: ArrayLike) -> Float[Array, "free free"]:
     return Objective(fitted.model, fitted.data, fitted.space).expand(jnp.asarray(position))[2]
 
 
-@eqx.filter_jit
+@jit
 def _prior_curvature(prior: Prior, space: FreeSpace, position: ArrayLike) -> Position:
     return jnp.diag(jax.hessian(lambda at: prior.log_density(space, at))(position))

@@ -12,8 +12,9 @@ from jaxhiv.durations import Duration, Exponential, Mixture
 from jaxhiv.errors import InputError
 from jaxhiv.io.durations import describe_duration, read_duration
 from jaxhiv.io.files import read_bytes
+from jaxhiv.io.toml import validate
 from jaxhiv.io.transmission.file import ModelFile, ModelSource, read_model_file
-from jaxhiv.io.transmission.schema import FORMAT, Diagnosis
+from jaxhiv.io.transmission.schema import FORMAT, Diagnosis, TransmissionSettings
 from jaxhiv.models.transmission import (
     InfectivityByStage,
     InfectivityByTime,
@@ -22,6 +23,8 @@ from jaxhiv.models.transmission import (
 )
 from jaxhiv.models.transmission.exits import Durations, each
 from jaxhiv.parameters import as_floats
+
+_DURATIONS = ("incubation", "non_aids_death", "aids_survival")
 
 
 def load_model(source: ModelSource) -> Transmission:
@@ -39,7 +42,7 @@ def build_model(file: ModelFile) -> Transmission:
     """The model, with contact rates of 1 if the file has none."""
     given = file.settings
     parts: dict[str, Any] = {"contact_rates": np.ones((1, len(given.groups)))} | file.arrays()
-    for key in ("incubation", "non_aids_death", "aids_survival"):
+    for key in _DURATIONS:
         if getattr(given, key) is not None:
             with file.blaming(key):
                 parts[key] = _durations(file, getattr(given, key))
@@ -60,17 +63,60 @@ def build_model(file: ModelFile) -> Transmission:
         )
 
 
-def model_file_text(file: ModelFile, model: Transmission, cases: str) -> str:
-    """The file with the model's rates and durations in it, which needs no file but `cases`."""
+def file_of(model: Transmission) -> ModelFile:
+    """The file that describes a model which was built in Python. Its durations are only named."""
+    own = {name: np.asarray(value).tolist() for name, value in model.parameters().items()}
+    keys = ("at_risk", "initial_infected", "mortality", "recruitment", "aids_share", "infectivity")
+    content = {key: own[key] for key in (*keys, "mixing") if key in own}
+    content |= {key: getattr(model, key) for key in ("first_year", "last_year", "steps_per_year")}
+    content["groups"] = list(model.groups)
+    content["contact_rates"] = _rates_by_group(model)
+    for key in _DURATIONS:
+        if getattr(model, key) is not None:
+            content[key] = _described(getattr(model, key), or_named=True)
+    content["relative_infectivity"] = {"aids": own["aids_infectivity"]}
+    if isinstance(profile := model.infectivity_profile, InfectivityByTime):
+        by_time = {"by_time": own["infectivity_profile.relative"], "breaks": list(profile.breaks)}
+        content["relative_infectivity"] |= by_time
+    elif isinstance(profile, InfectivityByStage):
+        content["relative_infectivity"]["by_stage"] = own["infectivity_profile.relative"]
+    content["interventions"] = {
+        name: {key: float(value) for key, value in change.parameters().items()}
+        | ({"groups": list(change.groups)} if change.groups else {})
+        for name, change in model.interventions.items()
+    }
+    return ModelFile(validate(content, TransmissionSettings, "The model"), "The model", Path())
+
+
+def _rates_by_group(model: Transmission) -> dict[str, list[float]]:
+    return dict(zip(model.groups, np.asarray(model.contact_rates).T.tolist(), strict=True))
+
+
+def _described(durations: Durations, *, or_named: bool = False) -> Any:
+    try:
+        described = [describe_duration(part) for part in each(durations)]
+    except InputError:
+        if not or_named:
+            raise
+        described = [{"family": type(part).__name__} for part in each(durations)]
+    return described if len(described) > 1 else described[0]
+
+
+def model_file_text(file: ModelFile, model: Transmission, cases: str | None) -> str | None:
+    """The file with the model's rates and durations in it, and `cases` as its case file.
+
+    None if the model has a duration of the user's own class.
+    """
     content = file.settings.model_dump(mode="json", exclude_unset=True, exclude_none=True)
-    content = {"format": FORMAT} | content | {"cases": cases}
-    content["contact_rates"] = dict(
-        zip(model.groups, np.asarray(model.contact_rates).T.tolist(), strict=True)
-    )
-    for key in ("incubation", "non_aids_death", "aids_survival"):
-        if key in content:
-            described = [describe_duration(part) for part in each(getattr(model, key))]
-            content[key] = described if len(described) > 1 else described[0]
+    content = {"format": FORMAT} | content | ({"cases": cases} if cases else {})
+    content["contact_rates"] = _rates_by_group(model)
+    for name, section in file.settings.observations.items():
+        if section.file:
+            content["observations"][name]["file"] = str(section.file.resolve())
+    try:
+        content |= {key: _described(getattr(model, key)) for key in _DURATIONS if key in content}
+    except InputError:
+        return None
     for diagnosis in content.get("diagnoses", ()):
         if "survival" in diagnosis:
             survival = read_duration(diagnosis["survival"], base_dir=file.folder)

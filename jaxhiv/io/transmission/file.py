@@ -16,7 +16,7 @@ from jaxhiv.errors import InputError, shortlist, suggestion
 from jaxhiv.io.limits import MAX_GROUPS, MAX_STEPS
 from jaxhiv.io.size import check_size
 from jaxhiv.io.toml import load_toml, validate
-from jaxhiv.io.transmission.schema import FORMAT, Settings
+from jaxhiv.io.transmission.schema import FORMAT, TransmissionSettings
 
 _PER_GROUP = ("at_risk", "initial_infected", "mortality", "recruitment", "aids_share")
 
@@ -25,7 +25,7 @@ _PER_GROUP = ("at_risk", "initial_infected", "mortality", "recruitment", "aids_s
 class ModelFile:
     """The settings of a model file, the name that messages give it, and its folder."""
 
-    settings: Settings
+    settings: TransmissionSettings
     name: str
     folder: Path
 
@@ -34,6 +34,15 @@ class ModelFile:
         """A hash of the settings, whatever their layout and wherever the file lies."""
         content = self.settings.model_dump(mode="json", exclude_defaults=True, exclude={"cases"})
         return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
+
+    @property
+    def warnings(self) -> list[str]:
+        return []
+
+    def calibration(self, key: str) -> Any:
+        """A key of `[calibration]`, or None where the file leaves it out."""
+        given = self.settings.calibration
+        return getattr(given, key) if key in given.model_fields_set else None
 
     def summary(self) -> dict[str, Any]:
         """The settings that a result records."""
@@ -140,7 +149,7 @@ def read_model_file(
             f"{name} has format {content['format']}, and this jaxhiv reads up to {FORMAT}. "
             "Upgrade jaxhiv."
         )
-    given = validate(content, Settings, name, folder=folder)
+    given = validate(content, TransmissionSettings, name, folder=folder)
     file, years = ModelFile(given, name, folder), range(given.first_year, given.last_year + 1)
     if not years:
         raise InputError(
@@ -157,6 +166,10 @@ def read_model_file(
             f"{name}: report_years: {outside[0]} is not from {years[0]} to {years[-1]}. Remove it, "
             "or change last_year."
         )
+    with file.blaming("group_names"):
+        long = file.by_group(given.group_names, absent="")
+        if len({own or group for own, group in zip(long, given.groups, strict=True)}) < len(long):
+            raise InputError("a name is given twice. Give each group its own.")
     for label, change in given.interventions.items():
         key = f"{name}: interventions.{label}"
         if not given.first_year <= change.start < given.last_year + 1:

@@ -4,6 +4,7 @@ from typing import Annotated, Any, Literal, TypeAlias, TypeVar
 
 from pydantic import Field, field_validator
 
+from jaxhiv.io.observations import ObservationSection
 from jaxhiv.io.sweep_settings import SweepSettings
 from jaxhiv.io.toml import RelativePath, Section
 
@@ -41,7 +42,7 @@ class RelativeInfectivity(Section):
     aids: ByGroup[Rate] | None = None
 
 
-class Intervention(Section):
+class InterventionSection(Section):
     """A dated change to contacts or infectivity."""
 
     start: float
@@ -65,7 +66,7 @@ class Adjustments(Section):
 
 
 class Calibration(Section):
-    """The objective and the prior."""
+    """The objective and the prior. The first two defaults are those of a joint fit."""
 
     objective: Objective = "poisson"
     rate_change_sd: Positive = 2.0
@@ -73,7 +74,7 @@ class Calibration(Section):
     relative_tolerance: Positive = 0.02
 
 
-class Settings(Section):
+class TransmissionSettings(Section):
     """A whole model file."""
 
     format: int = Field(default=FORMAT, ge=1)
@@ -83,7 +84,9 @@ class Settings(Section):
     steps_per_year: int = Field(default=12, ge=1)
     report_years: list[int] = Field(default_factory=list)
     groups: list[Annotated[str, Field(min_length=1)]] = Field(min_length=1)
+    group_names: dict[str, Annotated[str, Field(min_length=1)]] = Field(default_factory=dict)
     cases: RelativePath | None = None
+    observations: dict[str, ObservationSection] = Field(default_factory=dict)
     at_risk: ByGroup[Positive]
     initial_infected: ByGroup[Rate] = 1.0
     mortality: ByGroup[Rate] = 0.0
@@ -97,7 +100,7 @@ class Settings(Section):
     mixing: Matrix | None = None
     relative_infectivity: RelativeInfectivity = RelativeInfectivity()
     contact_rates: Rate | list[Rate] | dict[str, Rate | list[Rate]] | None = None
-    interventions: dict[str, Intervention] = Field(default_factory=dict)
+    interventions: dict[str, InterventionSection] = Field(default_factory=dict)
     adjustments: Adjustments = Adjustments()
     calibration: Calibration = Calibration()
     sweep: SweepSettings | None = None

@@ -14,6 +14,7 @@ from jaxhiv.durations import Duration, Exponential
 from jaxhiv.errors import InputError
 from jaxhiv.models.backcalc.course import LAG_STEP, ByCalendarTime, Course, cohort_chances
 from jaxhiv.models.backcalc.curve import MOST_COMPONENTS, difference_components
+from jaxhiv.models.backcalc.knees import Knees, find_knees
 from jaxhiv.models.backcalc.treatment import Treatment, treated_chances
 from jaxhiv.models.base import Order
 from jaxhiv.models.counts import CountData, CountErrors, CountModel, Poisson
@@ -159,6 +160,9 @@ class BackCalculation(CountModel):
 
     def count_errors(self) -> CountErrors:
         return self.errors
+
+    def sampling_coordinates(self, data: CaseSeries, free: tuple[str, ...]) -> Knees | None:
+        return find_knees(self, data, free)
 
     def log_prior(self) -> Scalar:
         penalty = self.roughness @ (self.components - self.prior_centre) ** 2

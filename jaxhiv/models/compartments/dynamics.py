@@ -11,7 +11,8 @@ from jaxhiv.models.compartments.planning import Plan
 from jaxhiv.models.compartments.stays import Ageing, Cohorts
 from jaxhiv.models.compartments.stepping import People, State, evaluator, midsteps, step
 from jaxhiv.numerics.filters import Clock
-from jaxhiv.numerics.stepping import Dynamics, Step, TimeLoop
+from jaxhiv.numerics.stepping import run_loop
+from jaxhiv.numerics.time_loop import Step, Stepper, TimeLoop
 
 Course = dict[str, Float[Array, "year *stratum"]]
 
@@ -20,11 +21,11 @@ def run(plan: Plan) -> Course:
     """Compartments at the end of each year and named flows during it; under `vmap`, of many."""
     clock = Clock(plan.years, plan.structure.steps_per_year)
     steps = _Steps(dataclasses.replace(plan, schedule={}))
-    course = TimeLoop(clock, steps, {}, {}, by_step=plan.schedule).run()
+    course = run_loop(TimeLoop(clock, steps, {}, {}, by_step=plan.schedule))
     return course.states.people | course.flows
 
 
-class _Steps(Dynamics):
+class _Steps(Stepper):
     """The past is, for each timed compartment, the people due to leave in each step to come."""
 
     plan: Plan

@@ -67,7 +67,7 @@ def project(country: Country, force: Force, demand: Demand, fertility_scale: Arr
 @eqx.filter_custom_jvp
 def _run(inputs: Inputs, *, switches: Country) -> Projection:
     numbers = _NUMBERS_A_YEAR * len(inputs[-1].survival)
-    return run_in_lanes(functools.partial(_loop, switches), inputs, numbers=numbers, fuse=True)
+    return run_in_lanes(functools.partial(_loop, switches), inputs, numbers=numbers)
 
 
 @_run.def_jvp

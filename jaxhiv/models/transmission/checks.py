@@ -1,17 +1,13 @@
 """Refusing a transmission model whose parts do not fit together."""
 
-from typing import TYPE_CHECKING
-
 from jaxhiv.durations import Duration
 from jaxhiv.errors import InputError, suggestion
 from jaxhiv.models.transmission.exits import each
 from jaxhiv.models.transmission.infectivity import InfectivityByStage
-
-if TYPE_CHECKING:
-    from jaxhiv.models.transmission.model import Transmission
+from jaxhiv.models.transmission.risk_groups import RiskGroups
 
 
-def check_shapes(model: "Transmission") -> None:
+def check_shapes(model: RiskGroups) -> None:
     count, years = len(model.groups), len(model.years)
     if not count or len(set(model.groups)) < count:
         raise InputError(f"groups must be distinct names, not {list(model.groups)}.")
@@ -36,7 +32,7 @@ def check_shapes(model: "Transmission") -> None:
             raise InputError(f"{name} has shape {found.value.shape}. Give {wanted}, by group.")
 
 
-def check_parts(model: "Transmission") -> None:
+def check_parts(model: RiskGroups) -> None:
     for name in ("incubation", "non_aids_death", "aids_survival"):
         value = getattr(model, name)
         if value is None and name == "non_aids_death":

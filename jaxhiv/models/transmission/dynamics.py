@@ -14,10 +14,13 @@ from jaxtyping import Array, Float
 
 from jaxhiv.models.transmission.plan import ALMOST_NOBODY, ByGroup, Run, Schedule, Trajectory
 from jaxhiv.numerics.filters import not_negative
-from jaxhiv.numerics.stepping import Dynamics, Step, Through, TimeLoop
+from jaxhiv.numerics.stepping import run_loop
+from jaxhiv.numerics.time_loop import LoopResults, Step, Stepper, Through, TimeLoop
 
 
-class _State(NamedTuple):
+class People(NamedTuple):
+    """The state between steps."""
+
     susceptible: ByGroup
     infected: ByGroup
     aids: ByGroup
@@ -28,21 +31,26 @@ class _State(NamedTuple):
     partners_before: ByGroup
     # Where infectivity changes: `infected`, weighted by it, and `newly_infected`; both less seeds.
     weighted: tuple[ByGroup, ByGroup] | None
-    # Where the risk is frozen: the year's force and risk so far, and its contacts.
-    so_far: tuple[ByGroup, ByGroup, ByGroup] | None
+    # Where the risk is frozen: the year's force and risk so far.
+    so_far: tuple[ByGroup, ByGroup] | None
+    # Where the loop works out contact rates: those of the present year.
+    last_contacts: ByGroup | None
 
 
 def run(loop: TimeLoop) -> Run:
     """Simulate one draw, or under `vmap` many."""
-    course = loop.run()
-    *flows, risk = course.flows
-    trajectory, contacts = Trajectory._make([*flows, *course.states[:3]]), course.years
+    course = run_loop(loop)
+    path, contacts = trajectory(course), course.years
     if course.states.so_far is not None:
-        contacts = _implied_contacts(trajectory.force_of_infection, risk, contacts)
-    return Run(trajectory, course.kept, contacts)
+        contacts = _implied_contacts(path.force_of_infection, course.flows[-1], contacts)
+    return Run(path, course.kept, contacts)
 
 
-class Epidemic(Dynamics):
+def trajectory(course: LoopResults) -> Trajectory:
+    return Trajectory._make([*course.flows[:-1], *course.states[:3]])
+
+
+class Infection(Stepper):
     """The parameters as a step needs them.
 
     `newest_infectivity` is that of the step's own infections, where infectivity changes after
@@ -63,34 +71,37 @@ class Epidemic(Dynamics):
     aids_infectivity: ByGroup
     newest_infectivity: ByGroup | None
 
-    def start(self, zero: Float[Array, " lane"]) -> _State:
+    def start(self, zero: Float[Array, " lane"]) -> People:
         nobody = jnp.broadcast_to(zero, (len(self.at_risk), len(zero)))
         seeds, is_constant = self.seeds + nobody, self.newest_infectivity is None
-        return _State(
+        return People(
             susceptible=self.at_risk + nobody,
             infected=seeds,
             aids=nobody,
             newly_infected=seeds,
             newly_diagnosed=nobody,
             infectious_before=seeds if is_constant else nobody,
-            partners_before=self._partners(self.at_risk + seeds),
+            partners_before=self.partners(self.at_risk + seeds),
             weighted=None if is_constant else (nobody, nobody),
-            so_far=(nobody,) * 3 if self.frozen else None,
+            so_far=(nobody, nobody) if self.frozen else None,
+            last_contacts=nobody if self.frozen else None,
         )
 
-    def open_year(self, state: _State, given: tuple[ByGroup, Array]) -> tuple[_State, ByGroup]:
+    def open_year(self, state: People, given: tuple[ByGroup, Array]) -> tuple[People, ByGroup]:
         contacts, is_own = given
-        if state.so_far is None:
+        if state.so_far is None or state.last_contacts is None:
             return state, contacts
-        contacts = jnp.where(is_own, contacts, _implied_contacts(*state.so_far))
+        contacts = jnp.where(
+            is_own, contacts, _implied_contacts(*state.so_far, state.last_contacts)
+        )
         nobody = jnp.zeros_like(contacts)
-        return state._replace(so_far=(nobody, nobody, contacts)), contacts
+        return state._replace(so_far=(nobody, nobody), last_contacts=contacts), contacts
 
-    def step(self, state: _State, contacts: ByGroup, now: Schedule, through: Through) -> Step:
+    def step(self, state: People, contacts: ByGroup, now: Schedule, through: Through) -> Step:
         survival = self.half_step_survival
         infected = state.infected if state.weighted is None else state.weighted[0]
         infectious = infected + self.aids_infectivity * state.aids
-        partners = self._partners(state.susceptible + state.infected + state.aids)
+        partners = self.partners(state.susceptible + state.infected + state.aids)
         risk = self._risk(state, infectious, partners, now)
         frozen = now.frozen_risk
         force = contacts * (risk if frozen is None else jnp.where(jnp.isnan(frozen), risk, frozen))
@@ -118,7 +129,7 @@ class Epidemic(Dynamics):
         if self.newest_infectivity is not None and state.weighted is not None:
             earlier = through("infectiousness", state.weighted[1] + half)
             weighted = earlier + self.newest_infectivity * half, half
-        following = _State(
+        following = People(
             susceptible=escaped * survival + self.half_step_recruits,
             infected=not_negative(midway) * survival + half,
             aids=not_negative(state.aids + aids_cases - aids_deaths),
@@ -127,13 +138,14 @@ class Epidemic(Dynamics):
             infectious_before=infectious,
             partners_before=partners,
             weighted=weighted,
-            so_far=so_far and (so_far[0] + force, so_far[1] + risk, so_far[2]),
+            so_far=so_far and (so_far[0] + force, so_far[1] + risk),
+            last_contacts=state.last_contacts,
         )
         flows = infections, aids_cases, aids_deaths, non_aids_deaths, other_deaths
         return Step(following, (*flows, force, risk), risk)
 
     def _risk(
-        self, state: _State, infectious: ByGroup, partners: ByGroup, now: Schedule
+        self, state: People, infectious: ByGroup, partners: ByGroup, now: Schedule
     ) -> ByGroup:
         """The chance of infection per contact, in the middle of the step."""
         sources = not_negative(_half_a_step_on(infectious, state.infectious_before, self.few))
@@ -142,10 +154,13 @@ class Epidemic(Dynamics):
         if now.infectivity_scale is not None:
             sources *= now.infectivity_scale
         prevalence = sources * (1 / _half_a_step_on(partners, state.partners_before, 0.0))
-        risk = (self.transmission * prevalence[:, None]).sum(axis=0)
+        risk = self.risk_from(prevalence)
         return risk if now.contact_scale is None else risk * now.contact_scale
 
-    def _partners(self, alive: ByGroup) -> ByGroup:
+    def risk_from(self, prevalence: ByGroup) -> ByGroup:
+        return (self.transmission * prevalence[:, None]).sum(axis=0)
+
+    def partners(self, alive: ByGroup) -> ByGroup:
         """The people among whom a contact is drawn: everyone, or the group that mixing picks."""
         return (alive.sum(axis=0, keepdims=True) if self.homogeneous else alive) + ALMOST_NOBODY
 

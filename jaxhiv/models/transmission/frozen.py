@@ -5,7 +5,6 @@ nearly linear in contact rates. Afterwards the epidemic runs freely, at the cont
 last observed year's infections imply.
 """
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -15,11 +14,12 @@ from jaxhiv.models.transmission.model import Transmission
 from jaxhiv.models.transmission.plan import Run
 from jaxhiv.models.transmission.planning import plan
 from jaxhiv.models.transmission.summaries import summarise
+from jaxhiv.programs import jit
 
 Risk = Float[Array, "year step group"]
 
 
-@eqx.filter_jit
+@jit
 def quantities_and_risk(model: Transmission) -> tuple[dict[str, Array], Risk]:
     """The derived quantities, and each step's risk per contact; NaN after the rates' own years."""
     result = run(plan(model, len(model.years)))

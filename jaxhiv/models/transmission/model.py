@@ -5,43 +5,30 @@ from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 from jaxhiv.errors import InputError
-from jaxhiv.models.counts import CountErrors, CountModel, NegativeBinomial, Poisson
+from jaxhiv.models.base import Model, Order
+from jaxhiv.models.counts import CountErrors, Poisson
+from jaxhiv.models.tallies import Tally
 from jaxhiv.models.transmission import summaries
 from jaxhiv.models.transmission.checks import check_parts, check_shapes
 from jaxhiv.models.transmission.dynamics import run
-from jaxhiv.models.transmission.exits import Durations
-from jaxhiv.models.transmission.infectivity import InfectivityProfile
-from jaxhiv.models.transmission.interventions import Intervention
-from jaxhiv.models.transmission.plan import Trajectory, Yearly
+from jaxhiv.models.transmission.forces import YearlyForces
+from jaxhiv.models.transmission.plan import Trajectory
 from jaxhiv.models.transmission.planning import plan
 from jaxhiv.models.transmission.prior import CalibrationPrior
+from jaxhiv.models.transmission.risk_groups import RiskGroups
 from jaxhiv.models.transmission.starts import steady_contact_rates
 from jaxhiv.parameters import (
-    NON_NEGATIVE,
-    POSITIVE,
-    PROBABILITY,
     RATE,
-    SIMPLEX,
     Constraint,
     Scalar,
-    parameter,
 )
-
-# One number for everyone, or one for each group.
-PerGroup = Float[Array, "*group"]
-BetweenGroups = Float[Array, "group source"]
-
-_GROUP, _PAIR = ("group",), ("group", "source")
+from jaxhiv.programs import jit
 
 
-def _durations(value: Any) -> Any:
-    return tuple(value) if isinstance(value, list) else value
-
-
-class Transmission(CountModel):
+class Transmission(RiskGroups):
     """Susceptible, infected and AIDS in each group, from the start of `first_year`. In years:
 
         S' = recruitment at_risk - (mortality + force_of_infection) S
@@ -53,46 +40,20 @@ class Transmission(CountModel):
     AIDS ends in death after `aids_survival`. A duration may be a tuple with one for each group.
     Without `mixing`, contacts go to each group in proportion to its size N. `contact_rates` (a) has
     a row for each year from the first; the last row continues.
+
+    It is fitted to `CountData` of AIDS cases by year and group, or to what `observe` attaches.
     """
 
     # Groups differ hugely in size, so their rates trade off along narrow, curved valleys.
     curved: ClassVar[bool] = True
 
     _: dataclasses.KW_ONLY
-    groups: tuple[str, ...] = eqx.field(static=True, converter=tuple)
-    first_year: int = eqx.field(static=True)
-    last_year: int = eqx.field(static=True)
-    steps_per_year: int = eqx.field(static=True, default=12)
-    at_risk: Float[Array, " group"] = parameter(POSITIVE, axes=_GROUP)
-    initial_infected: PerGroup = parameter(RATE, axes=_GROUP, default=1.0)
-    contact_rates: Yearly = parameter(RATE, axes=("year", "group"))
-    infectivity: BetweenGroups = parameter(PROBABILITY, axes=_PAIR)
-    mixing: BetweenGroups | None = parameter(SIMPLEX, axes=_PAIR, default=None)
-    mortality: PerGroup = parameter(NON_NEGATIVE, axes=_GROUP, default=0.0)
-    recruitment: PerGroup = parameter(NON_NEGATIVE, axes=_GROUP, default=0.0)
-    aids_share: PerGroup = parameter(PROBABILITY, axes=_GROUP, default=1.0)
-    incubation: Durations = eqx.field(converter=_durations)
-    non_aids_death: Durations | None = eqx.field(converter=_durations, default=None)
-    aids_survival: Durations = eqx.field(converter=_durations)
-    infectivity_profile: InfectivityProfile | None = None
-    aids_infectivity: PerGroup = parameter(NON_NEGATIVE, axes=_GROUP, default=1.0)
-    interventions: dict[str, Intervention] = eqx.field(default_factory=dict)
     errors: CountErrors = eqx.field(default_factory=Poisson)
     prior: CalibrationPrior | None = None
 
     def __check_init__(self) -> None:
         check_shapes(self)
         check_parts(self)
-
-    @property
-    def years(self) -> range:
-        """The calendar years that are simulated."""
-        return range(self.first_year, self.last_year + 1)
-
-    def yearly_contact_rates(self) -> Yearly:
-        """The contact rates of every simulated year."""
-        later = len(self.years) - len(self.contact_rates)
-        return jnp.concatenate([self.contact_rates, jnp.repeat(self.contact_rates[-1:], later, 0)])
 
     def simulate(self, *, years: int | None = None, plain: bool = False) -> Trajectory:
         """The epidemic in its first `years` years, by default all.
@@ -110,22 +71,51 @@ class Transmission(CountModel):
         """The baseline against which infections averted are counted."""
         return dataclasses.replace(self, interventions={})
 
-    def predict(self, data: Any) -> Yearly:
-        """Expected AIDS cases, for counts that have a row for each year from the first."""
+    def outputs(self) -> dict[str, Array]:
+        return summaries.outputs(self.simulate(), self.initial_infected)
+
+    def stocks(self) -> tuple[str, ...]:
+        return summaries.STOCKS
+
+    def ratios(self) -> dict[str, tuple[str, str]]:
+        return {"prevalence": ("living_with_hiv", "alive")}
+
+    def fitted_years(self, data: Any) -> int:
+        """How many years from the first the data need."""
+        if self.observations:
+            return self.observed_years()
         if data.counts.shape[1:] != (len(self.groups),):
             raise InputError(
                 f"The counts have shape {data.counts.shape}. Give a row for each year from "
                 f"{self.first_year}, with NaN where unobserved, and {len(self.groups)} columns."
             )
-        return self.simulate(years=len(data.counts)).aids_cases
+        return len(data.counts)
+
+    def predict(self, data: Any) -> Array:
+        """Expected AIDS cases by year from the first, or else the attached observations."""
+        return self.expected_along(self.simulate(years=self.fitted_years(data)))
+
+    def expected_along(self, path: Trajectory) -> Array:
+        """The prediction, when the trajectory of the fitted years is already at hand."""
+        if not self.observations:
+            return path.aids_cases
+        return self.expected_from(summaries.outputs(path, self.initial_infected))
 
     def count_errors(self) -> CountErrors:
-        return self.errors
+        return super().count_errors() if self.observations else self.errors
+
+    def predictive_checks(self, data: Any, key: PRNGKeyArray) -> dict[str, Tally]:
+        kind = RiskGroups if self.observations else Model
+        return kind.predictive_checks(self, data, key)
 
     def log_prior(self) -> Scalar:
-        if self.prior is None:
-            return jnp.zeros(())
-        return -0.5 * jnp.sum(self.prior.deviations(self.parameters()) ** 2)
+        return jnp.zeros(()) if self.prior is None else self.prior.log_density(self.parameters())
+
+    def sampling_coordinates(self, data: Any, free: tuple[str, ...]) -> YearlyForces | None:
+        if len(self.contact_rates) > self.fitted_years(data):
+            return None
+        # A subclass may predict or weigh its data in another way.
+        return YearlyForces(shares_run=type(self) is Transmission)
 
     def perturb_prior(self, key: PRNGKeyArray) -> Self:
         if self.prior is None:
@@ -133,11 +123,14 @@ class Transmission(CountModel):
         return eqx.tree_at(lambda old: old.prior, self, self.prior.redrawn(key, self.parameters()))
 
     def starting_values(self, data: Any) -> dict[str, Array]:
+        if self.prior is not None:
+            return {"contact_rates": self.prior.first_rates}
         return {"contact_rates": steady_contact_rates(self, data)}
 
     def free_parameters(self) -> tuple[str, ...]:
-        dispersion = ["errors.overdispersion"] if isinstance(self.errors, NegativeBinomial) else []
-        return ("contact_rates", *(self.prior.centres if self.prior else ()), *dispersion)
+        errors = "observations." if self.observations else "errors."
+        scatter = [n for n in self.parameters() if n.startswith(errors) and "overdispersion" in n]
+        return ("contact_rates", *(self.prior.free_parameters() if self.prior else ()), *scatter)
 
     def derived(self, data: Any = None) -> dict[str, Array]:
         """Headline numbers at the end, "totals.X" by year, and "projection.X" by year and group."""
@@ -153,6 +146,9 @@ class Transmission(CountModel):
     def derived_constraints(self) -> dict[str, Constraint]:
         return dict.fromkeys(summaries.NEVER_NEGATIVE, RATE)
 
+    def derived_order(self, data: Any) -> Order:
+        return summaries.ORDER
+
     def derived_axes(self, name: str) -> tuple[str, ...]:
         return ("year",) if name.startswith("totals.") else ("year", "group")
 
@@ -160,6 +156,6 @@ class Transmission(CountModel):
         return {"group": self.groups, "source": self.groups, "year": tuple(map(str, self.years))}
 
 
-@eqx.filter_jit
+@jit
 def _trajectory(model: Transmission, years: int, plain: bool) -> Trajectory:
     return run(plan(model, years, plain)).trajectory

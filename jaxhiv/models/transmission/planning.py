@@ -1,26 +1,22 @@
 """Turning the transmission model's parameters into what its time loop needs."""
 
-from typing import TYPE_CHECKING
-
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxhiv.models.transmission import interventions
-from jaxhiv.models.transmission.dynamics import Epidemic
+from jaxhiv.models.transmission.dynamics import Infection
 from jaxhiv.models.transmission.exits import Durations, convolution, each, exit_filter
 from jaxhiv.models.transmission.infectivity import InfectivityProfile
 from jaxhiv.models.transmission.plan import ALMOST_NOBODY, Schedule
+from jaxhiv.models.transmission.risk_groups import RiskGroups
 from jaxhiv.numerics.filters import Clock
 from jaxhiv.numerics.special import exprel
-from jaxhiv.numerics.stepping import TimeLoop
-
-if TYPE_CHECKING:
-    from jaxhiv.models.transmission.model import Transmission
+from jaxhiv.numerics.time_loop import TimeLoop
 
 
 def plan(
-    model: "Transmission",
+    model: RiskGroups,
     years: int,
     plain: bool = False,
     frozen_risk: Float[Array, "year step group"] | None = None,
@@ -47,7 +43,7 @@ def plan(
     # With a profile, the extrapolated count leaves the seeds out and so starts from nobody.
     initial = model.initial_infected.reshape(-1)
     few = jnp.maximum(initial.mean() / 2 - (0 * initial if profile else initial), 0)
-    epidemic = Epidemic(
+    epidemic = Infection(
         homogeneous=model.mixing is None,
         dies_apart="non_aids_death" in filters,
         frozen=frozen_risk is not None,
@@ -74,7 +70,7 @@ def plan(
 
 
 def _infectiousness(
-    model: "Transmission", profile: InfectivityProfile, clock: Clock
+    model: RiskGroups, profile: InfectivityProfile, clock: Clock
 ) -> Float[Array, "age #group"]:
     """Infectiousness at every half step after infection."""
     step = 1 / clock.steps

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxhiv.models.base import Order
 from jaxhiv.models.transmission.plan import Trajectory, Yearly
 
 HEADLINES = ("ever_infected", "living_with_hiv", "cumulative_aids_cases", "cumulative_hiv_deaths")
@@ -13,6 +14,31 @@ NEVER_NEGATIVE = (
     "peak_yearly_infections",
     *(f"{table}.{name}" for table in ("totals", "projection") for name in COLUMNS),
 )
+STOCKS = ("susceptible", "infected", "aids", "alive", *HEADLINES)
+_TABLES = ("totals", "projection")
+ORDER = Order(
+    rising=tuple(f"{t}.{name}" for t in _TABLES for name in HEADLINES if name != "living_with_hiv"),
+    at_most=tuple(
+        (f"{table}.{name}", f"{table}.ever_infected") for table in _TABLES for name in HEADLINES[1:]
+    ),
+)
+
+
+def outputs(path: Trajectory, seeds: Float[Array, "*group"]) -> dict[str, Yearly]:
+    """What observations can attach to."""
+    return _columns(path, seeds) | {
+        "hiv_deaths": path.aids_deaths + path.non_aids_deaths,
+        "alive": path.susceptible + path.infected + path.aids,
+    }
+
+
+def _columns(path: Trajectory, seeds: Float[Array, "*group"]) -> dict[str, Yearly]:
+    return {name: values for name, values in path._asdict().items() if name in COLUMNS} | {
+        "ever_infected": seeds + _running_total(path.infections),
+        "living_with_hiv": path.infected + path.aids,
+        "cumulative_aids_cases": _running_total(path.aids_cases),
+        "cumulative_hiv_deaths": _running_total(path.aids_deaths + path.non_aids_deaths),
+    }
 
 
 def summarise(
@@ -22,12 +48,7 @@ def summarise(
 
     `averted` is each year's infections without the interventions, less those with them.
     """
-    columns = {name: found for name, found in path._asdict().items() if name in COLUMNS} | {
-        "ever_infected": seeds + _running_total(path.infections),
-        "living_with_hiv": path.infected + path.aids,
-        "cumulative_aids_cases": _running_total(path.aids_cases),
-        "cumulative_hiv_deaths": _running_total(path.aids_deaths + path.non_aids_deaths),
-    }
+    columns = _columns(path, seeds)
     # Summed directly, so that a sweep of headlines never works out the running totals.
     headlines = {
         "ever_infected": (seeds + path.infections.sum(axis=0)).sum(),

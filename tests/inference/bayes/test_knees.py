@@ -10,10 +10,10 @@ from scipy import stats
 import jaxhiv
 from jaxhiv.durations import Weibull
 from jaxhiv.inference.bayes.diagnostics import mixing
-from jaxhiv.inference.bayes.knees import Knees, find_knees
 from jaxhiv.inference.bayes.nuts import Chains
 from jaxhiv.inference.bayes.target import Target, prepare
 from jaxhiv.models import BackCalculation, CaseSeries
+from jaxhiv.models.backcalc.knees import Knees
 
 YEARS = np.arange(12)
 RATES = 90_000 * np.exp(-((YEARS - 4) ** 2) / 4) + 3000
@@ -52,16 +52,14 @@ def test_a_rough_curve_takes_few_gradients(rough):
     assert made.steps.sum() / mixing(made.points).ess_bulk.min() < 150
 
 
-def test_the_map_is_inverted_far_either_side_of_the_knee():
-    basis = stats.ortho_group.rvs(3, random_state=0)
-    knees, inner = Knees(1, basis, np.ones(3)), np.array([7, *([-900, 0.5, 9] @ basis), 8])
-    point, root = knees.outside(inner, np.eye(5))
-    inside = jax.jit(lambda at: knees.inside(at))
-    np.testing.assert_allclose(inside(point), inner)
-    np.testing.assert_allclose(jax.jit(jax.jacfwd(inside))(point) @ root, np.eye(5), atol=1e-9)
+def test_the_map_is_inverted_far_either_side_of_the_knee(rough):
+    logs = np.linspace(-900, 9, 12)
+    model = rough.model.replace({"components": logs @ np.asarray(rough.model.basis)})
+    knees = Knees(np.ones(12))
+    recovered = jax.jit(lambda: knees.recover(model, None, knees.of(model, None)))()
+    np.testing.assert_allclose(np.asarray(model.basis) @ recovered.free, logs, atol=1e-9)
 
 
-def test_a_curve_with_a_bounded_or_held_element_keeps_its_coordinates(rough):
-    position, first = np.asarray(rough.position), YEARS == 0
-    assert find_knees(rough, position, first) is None
-    assert find_knees(dataclasses.replace(rough, held=first), position, YEARS < 0) is None
+def test_a_curve_with_a_held_element_keeps_its_coordinates(rough):
+    assert prepare(rough, {}, {}).target.coordinates is not None
+    assert prepare(dataclasses.replace(rough, held=YEARS == 0), {}, {}).target.coordinates is None

@@ -21,6 +21,7 @@ from jaxhiv.models.transmission import Transmission
 from jaxhiv.models.transmission.frozen import Risk, frozen_quantities, quantities_and_risk
 from jaxhiv.numerics import positive_least_squares
 from jaxhiv.numerics.sharding import map_sharded
+from jaxhiv.programs import jit
 
 _LANES = 32
 _BATCH = 512
@@ -86,8 +87,10 @@ def reduced_bootstrap(
 
 def _spanning(best: np.ndarray, draws: np.ndarray, options: Uncertainty) -> Interval:
     """Percentiles, stretched to the best fit: a sum of skewed parts can have its mode outside."""
-    found = Interval.of_draws(best, draws, options)
-    return found._replace(lower=np.minimum(found.lower, best), upper=np.maximum(found.upper, best))
+    percentiles = Interval.of_draws(best, draws, options)
+    return percentiles._replace(
+        lower=np.minimum(percentiles.lower, best), upper=np.maximum(percentiles.upper, best)
+    )
 
 
 def _quantities(
@@ -104,7 +107,7 @@ def _linearise(
     model, prior, years = fitted.model, fitted.model.prior, cases.shape[1]
     assert prior is not None
     weights, deviations = jax.device_get(_weights_and_deviations(fitted, cases[0]))
-    # A variance of at least 1 keeps the normal law from being too sure of a count of 0.
+    # A variance of at least 1 keeps the normal distribution from being too sure of a count of 0.
     scaled = np.transpose(cases * np.sqrt(np.minimum(weights, 1.0)), (2, 1, 0))
     scaled = scaled[:, (weights > 0).any(axis=1)]
     slopes = (scaled[..., 1:] - scaled[..., :1]) / np.expm1(_SECANT)
@@ -120,7 +123,7 @@ def _linearise(
     )
 
 
-@jax.jit
+@jit
 def _weights_and_deviations(fitted: Fit[Transmission], expected: Array) -> tuple[Array, Array]:
     model = fitted.model
     assert model.prior is not None

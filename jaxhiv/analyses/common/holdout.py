@@ -1,0 +1,173 @@
+"""Checking a forecast against the years that a fit was not shown, beside a straight line."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from jaxtyping import ArrayLike, Bool, Float
+
+from jaxhiv.analyses.common.estimation import Presentation
+from jaxhiv.errors import InputError
+from jaxhiv.inference.options import Uncertainty
+from jaxhiv.models.observed import ObservedSeries
+from jaxhiv.report.charts import Chart, Layer
+from jaxhiv.result import Estimate
+
+Counts = Float[np.ndarray, "period group"]
+
+_REPLICATES = 20_000
+# Stands in for a count of 0, which has no logarithm.
+_LEAST_COUNT = 0.5
+# The straight line passes through the last count, and the one this many years before it.
+_LINE_YEARS = 2
+
+
+@dataclasses.dataclass(frozen=True)
+class Holdout:
+    """All the counts, with NaN where there is none. Periods from the year `first` are held out."""
+
+    years: Float[np.ndarray, " period"]
+    groups: Sequence[str]
+    observed: Counts
+    first: float
+
+    def __post_init__(self) -> None:
+        seen = self.years[~np.isnan(self.observed).all(axis=1)]
+        if not seen[0] < self.first <= seen[-1]:
+            raise InputError(
+                f"--holdout-from is {self.first:g}, but the counts run from {seen[0]:g} to "
+                f"{seen[-1]:g}. Give a year after the first of them, up to the last."
+            )
+        for group, total in zip(self.groups, np.nansum(self.earlier + 1, axis=0), strict=True):
+            if not total:
+                raise InputError(
+                    f"--holdout-from {self.first:g} leaves the group '{group}' no count to fit. "
+                    "Give a later year."
+                )
+
+    @property
+    def is_later(self) -> Bool[np.ndarray, " period"]:
+        return self.years >= self.first
+
+    @property
+    def earlier(self) -> Counts:
+        """The periods to fit."""
+        return self.observed[~self.is_later]
+
+    def check(
+        self,
+        expected: Counts,
+        draws: Float[np.ndarray, "draw period group"] | None,
+        options: Uncertainty,
+        *,
+        overdispersion: ArrayLike = 0.0,
+        dispersion: ArrayLike = 1.0,
+    ) -> Presentation:
+        """The table `forecast_check`, its scores and its chart, from the means of every period.
+
+        A count has variance `dispersion * mean + overdispersion * mean**2`. Both broadcast against
+        `draws`. Without draws there are no limits.
+        """
+        limits = np.full((2, *expected.shape), np.nan)
+        if draws is not None and len(draws) > 1:
+            excess = np.broadcast_to(
+                np.asarray(overdispersion) + _excess(dispersion, draws), draws.shape
+            )
+            later = self.is_later
+            limits[:, later] = _count_limits(draws[:, later], excess[:, later], options)
+        columns = {
+            "year": np.repeat(self.years, len(self.groups)),
+            "group": np.tile(np.array(self.groups, object), len(self.years)),
+            "observed": self.observed.ravel(),
+            "expected": expected.ravel(),
+            "lower": limits[0].ravel(),
+            "upper": limits[1].ravel(),
+            "straight_line": self._straight_line().ravel(),
+        }
+        rows = pd.DataFrame(columns).dropna(subset="observed")
+        is_later = rows["year"] >= self.first
+        table = rows[is_later].reset_index(drop=True)
+        fitted = rows.loc[~is_later, ["year", "group", "observed", "expected"]]
+        return _scores(table, self.first, options.level) + Presentation(
+            tables={"forecast_check": table, "before_forecast": fitted.reset_index(drop=True)},
+            featured={"forecast_check": "The forecast against the years held out"},
+            charts=[_chart(self.first, options.level, by_group=len(self.groups) > 1)],
+            settings={"holdout_from": self.first},
+        )
+
+    def _straight_line(self) -> Counts:
+        """Level where a group has only one count. It stops at 0."""
+        lines = []
+        for counts in self.earlier.T:
+            seen = ~np.isnan(counts)
+            years, counts = self.years[~self.is_later][seen], counts[seen]
+            before = (
+                np.abs(years[:-1] - (years[-1] - _LINE_YEARS)).argmin() if len(years) > 1 else 0
+            )
+            slope = (counts[-1] - counts[before]) / (years[-1] - years[before] or 1)
+            lines.append(np.maximum(counts[-1] + slope * (self.years - years[-1]), 0))
+        return np.stack(lines, axis=1)
+
+
+def before(series: ObservedSeries, first: float) -> ObservedSeries:
+    """The series without the values of rows that reach the year `first`."""
+    last = series.column("years" if series.last_years is None else "last_years")
+    return dataclasses.replace(
+        series, values=np.where(last < first, series.column("values"), np.nan)
+    )
+
+
+def _excess(dispersion: ArrayLike, means: np.ndarray) -> np.ndarray:
+    return np.maximum(np.asarray(dispersion) - 1, 0) / np.maximum(means, 1e-12)
+
+
+def _count_limits(
+    means: Float[np.ndarray, "draw period group"], excess: np.ndarray, options: Uncertainty
+) -> Float[np.ndarray, "2 period group"]:
+    random, limits = np.random.default_rng(options.seed), []
+    repeats = np.arange(max(_REPLICATES, len(means))) % len(means)
+    for period in range(means.shape[1]):
+        size = 1 / np.maximum(excess[repeats, period], 1e-12)
+        counts = random.poisson(np.fmin(means[repeats, period] * random.gamma(size) / size, 1e15))
+        limits.append(np.quantile(counts, options.tails, axis=0, method="inverted_cdf"))
+    return np.stack(limits, axis=1)
+
+
+def _scores(table: pd.DataFrame, first: float, level: float) -> Presentation:
+    def error(column: str) -> float:
+        forecast, observed = (table[name].clip(lower=_LEAST_COUNT) for name in (column, "observed"))
+        return float(np.abs(np.log(forecast / observed)).mean())
+
+    ours, line = error("expected"), error("straight_line")
+    estimates = {"forecast_error": Estimate(ours), "straight_line_error": Estimate(line)}
+    verdict = "better than" if ours < line else "no better than"
+    finding = (
+        f"Fitted to the years before {first:g}, the model forecasts the {len(table)} later "
+        f"count{'s' * (len(table) > 1)} {verdict} a straight line does: it is typically out by a "
+        f"factor of {np.exp(ours):.2f}, and the line by {np.exp(line):.2f}."
+    )
+    if table["lower"].notna().all():
+        inside = int(table["observed"].between(table["lower"], table["upper"]).sum())
+        estimates["forecast_coverage"] = Estimate(inside / len(table))
+        finding += f" Its {100 * level:g}% limits hold {inside} of them."
+    return Presentation(findings=[finding], estimates=estimates)
+
+
+def _chart(first: float, level: float, *, by_group: bool) -> Chart:
+    layers = (
+        Layer("line", "forecast_check", "year", "expected", "Forecast", "lower", "upper"),
+        Layer("dashed", "forecast_check", "year", "straight_line", "Straight line"),
+        Layer("points", "before_forecast", "year", "observed", "Fitted to"),
+        Layer("points", "forecast_check", "year", "observed", "Held out"),
+    )
+    return Chart(
+        "forecast_check",
+        f"The forecast from {first:g}, against what happened",
+        "Year",
+        "Cases",
+        layers,
+        panels="group" if by_group else None,
+        caption=f"Any band holds {100 * level:g}% of the counts that the model foresees. The line "
+        f"passes through the last count fitted and the one {_LINE_YEARS} years before.",
+    )

@@ -1,0 +1,174 @@
+"""`simulate` and `calibrate` for the transmission model."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, get_args
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from jaxhiv import runtime
+from jaxhiv.analyses.common import Estimation, Presentation, build_result, read_options
+from jaxhiv.analyses.common.holdout import Holdout, before
+from jaxhiv.analyses.transmission import cautions, fitting, presentation
+from jaxhiv.analyses.transmission.bootstrap import reduced_bootstrap
+from jaxhiv.analyses.transmission.median_course import median_course
+from jaxhiv.analyses.transmission.tables import Epidemic
+from jaxhiv.errors import InputError, suggestion
+from jaxhiv.inference.fitting import Fit
+from jaxhiv.inference.options import Interval, Intervals, Uncertainty
+from jaxhiv.inference.uncertainty import intervals
+from jaxhiv.io.observations import read_observations
+from jaxhiv.io.priors import PriorSource, read_priors
+from jaxhiv.io.tables import TableSource
+from jaxhiv.io.transmission.building import build_model, file_of, load_model
+from jaxhiv.io.transmission.cases import Cases, read_cases
+from jaxhiv.io.transmission.file import ModelFile, read_model_file
+from jaxhiv.io.transmission.schema import Objective
+from jaxhiv.models.observed import ObservedSeries
+from jaxhiv.models.transmission import Transmission
+from jaxhiv.programs import jit
+from jaxhiv.result import Result
+
+# With fewer draws in a chain, chance alone takes some R-hat past its limit.
+_FEWEST_DRAWS = 500
+
+
+def simulate(source: Any, *, cases: TableSource | None) -> Result:
+    """Run the model at its own contact rates."""
+    runtime.require_float64()
+    file, counts, warnings = _file(source), None, []
+    model = source if isinstance(source, Transmission) else load_model(file)
+    try:
+        if cases is not None or file.settings.cases is not None:
+            counts = read_cases(file, cases)
+    except InputError as error:
+        if cases is not None:
+            raise
+        warnings.append(f"The simulation is not compared with observed cases. {error}")
+    quantities = {name: Interval.bare(value) for name, value in jax.device_get(_run(model)).items()}
+    if not all(np.isfinite(each.value).all() for each in quantities.values()):
+        raise InputError(f"{file.name}: the simulation overflows. Check the size of every rate.")
+    epidemic = Epidemic(file.settings, Intervals(quantities), counts.adjusted if counts else None)
+    warnings += cautions.about_dynamics(epidemic, np.asarray(model.at_risk))
+    return build_result(
+        None,
+        Uncertainty("none"),
+        model="transmission",
+        title=file.settings.title,
+        inputs=[counts or file],
+        settings=file.summary(),
+        always=presentation.of_epidemic(epidemic, 0.95) + Presentation(warnings=warnings),
+    )
+
+
+@jit
+def _run(model: Transmission) -> dict[str, Array]:
+    return model.derived() | {"contact_rates": model.yearly_contact_rates()}
+
+
+def calibrate(
+    source: Any,
+    uncertainty: str | None,
+    level: float,
+    draws: int,
+    seed: int,
+    priors: PriorSource | None,
+    *,
+    cases: TableSource | Cases | None,
+    observations: Mapping[str, ObservedSeries] | None,
+    fit_incubation: bool,
+    objective: str | None,
+    holdout_from: int | None,
+) -> Result:
+    """Fit the contact rates, and project the epidemic."""
+    file = _file(source)
+    others = read_observations(file.settings.observations, file.name)
+    series = others.series | dict(observations or {})
+    objective = _objective(file, objective)
+    method = uncertainty or ("nuts" if series or objective == "negative-binomial" else "bootstrap")
+    draws = max(draws, _FEWEST_DRAWS) if method == "nuts" and not uncertainty else draws
+    options = read_options(method, level, draws, seed, priors)
+    if method == "profile":
+        raise InputError(
+            "calibrate has no profile intervals: a projection has thousands of quantities, each "
+            "of which would need its own calibrations. Use --uncertainty nuts."
+        )
+    has_cases = cases is not None or file.settings.cases is not None or not series
+    counts = read_cases(file, cases) if has_cases else None
+    holdout = None if holdout_from is None else _holdout(counts, holdout_from)
+    observed = holdout.earlier if holdout else counts.adjusted if counts else None
+    if holdout:
+        series = {name: before(each, holdout.first) for name, each in series.items()}
+
+    start = source if isinstance(source, Transmission) else build_model(file)
+    choices = fitting.choose(file, objective, fit_incubation, sampled=options.is_bayesian)
+    fitted = fitting.fit_contact_rates(
+        *fitting.with_data(start, choices, observed, series), choices
+    )
+    options = _with_default_priors(options, fitted)
+    calibrated = [fitted]
+
+    def present(estimation: Estimation) -> Presentation:
+        if options.is_bayesian:
+            calibrated[0] = median_course(fitted, estimation.intervals)
+        epidemic = Epidemic(file.settings, estimation.intervals, observed)
+        return presentation.of_calibration(
+            dataclasses.replace(estimation, fit=calibrated[0]), epidemic, choices, holdout
+        ) + Presentation(
+            warnings=cautions.about_replaced_rates(file, start, fitted.model),
+            files=presentation.model_files(file, calibrated[0].model, counts),
+            log_likelihood=float(calibrated[0].log_likelihood),
+        )
+
+    result = build_result(
+        fitted,
+        options,
+        present,
+        model="transmission",
+        title=file.settings.title,
+        inputs=[counts or file, *others.tables],
+        settings=file.summary() | file.settings.calibration.model_dump() | choices.settings(),
+        names=fitting.short_names(fitted),
+        find_intervals=_intervals,
+    )
+    return dataclasses.replace(result, fit=calibrated[0])
+
+
+def _file(source: Any) -> ModelFile:
+    return file_of(source) if isinstance(source, Transmission) else read_model_file(source)
+
+
+def _objective(file: ModelFile, given: str | None) -> str:
+    objective = given or file.calibration("objective") or "negative-binomial"
+    if objective not in get_args(Objective):
+        hint = suggestion(objective, get_args(Objective))
+        raise InputError(f"--objective has no choice '{objective}'. {hint}")
+    return objective
+
+
+def _holdout(counts: Cases | None, first: int) -> Holdout:
+    if counts is None:
+        raise InputError("--holdout-from scores AIDS cases. Name a table of them with --cases.")
+    given = counts.file.settings
+    years = given.first_year + np.arange(len(counts.adjusted))
+    return Holdout(years, given.groups, counts.adjusted, first)
+
+
+def _with_default_priors(options: Uncertainty, fitted: Fit[Transmission]) -> Uncertainty:
+    """A user's prior for the same parameter takes the default's place."""
+    if not options.is_bayesian:
+        return options
+    defaults = {
+        short: fitting.PRIORS[short]
+        for name, short in fitting.sampled_scales(fitted.model).items()
+        if not any(key == short or f".{name}".endswith(f".{key}") for key in options.priors)
+    }
+    return dataclasses.replace(options, priors=read_priors(defaults) | dict(options.priors))
+
+
+def _intervals(fitted: Fit[Transmission], options: Uncertainty) -> Intervals:
+    if options.method == "bootstrap" and not fitted.model.observations:
+        return reduced_bootstrap(fitted, fitting.misfit(fitted).dispersion, options)
+    return intervals(fitted, options, names=fitting.short_names(fitted))

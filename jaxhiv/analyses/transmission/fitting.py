@@ -1,0 +1,211 @@
+"""Fitting the transmission model's contact rates, and its incubation if asked, to AIDS counts."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxhiv import progress
+from jaxhiv.errors import InputError
+from jaxhiv.inference.fitting import Fit, fit, refit
+from jaxhiv.io.transmission.file import ModelFile
+from jaxhiv.models.counts import CountData, CountErrors, NegativeBinomial, Poisson, RelativeError
+from jaxhiv.models.observed import ObservedCounts, ObservedSeries
+from jaxhiv.models.transmission import Transmission
+from jaxhiv.models.transmission.prior import CalibrationPrior
+from jaxhiv.models.transmission.starts import steady_contact_rates
+from jaxhiv.parameters import POSITIVE, RATE, Scalar, as_floats, parameter
+from jaxhiv.programs import jit
+
+# Loosening the smoothing in steps avoids poor optima, in which one group's wild rate drives all.
+_STIFFER_CHANGE_SDS = (0.1, 0.5)
+_STEPS_WHILE_STIFF = 10
+_LEVEL_SD = 1.0
+_CASES = "cases"
+_SHORT_NAMES = {
+    "prior.change_sd": "rate_change_sd",
+    "errors.overdispersion": "overdispersion",
+    f"observations.{_CASES}.errors.overdispersion": "overdispersion",
+}
+# Behaviour changes over several years, so one year's change is correlated with the next.
+_PERSISTENCE = 0.3
+# For a posterior. Counts that scatter by 5% beyond chance have an overdispersion of 0.0025.
+PRIORS: dict[str, dict[str, Any]] = {
+    "rate_change_sd": {"distribution": "lognormal", "median": 1.0, "sigma": 0.3},
+    "overdispersion": {"distribution": "lognormal", "median": 0.0025, "sigma": 1.5},
+}
+
+
+class Misfit(NamedTuple):
+    """Pearson's chi-square, and the counts left over by the parameters that the data inform."""
+
+    chi_square: float
+    degrees_of_freedom: float
+    effective_parameters: float
+
+    @property
+    def dispersion(self) -> float:
+        """How many times the objective's variance the counts scatter by; at least 1."""
+        return max(self.chi_square / max(self.degrees_of_freedom, 1.0), 1.0)
+
+
+class ScatteredCounts(NegativeBinomial):
+    """With the overdispersion on the log scale, where its posterior is closer to normal."""
+
+    overdispersion: Scalar = parameter(POSITIVE, default=PRIORS["overdispersion"]["median"])
+
+
+class Choices(NamedTuple):
+    """How a calibration is made. An SD of None is estimated, or leaves the incubation fixed."""
+
+    objective: str
+    change_sd: float | None
+    incubation_sd: float | None
+    relative_tolerance: float
+    sampled: bool
+
+    def errors(self) -> CountErrors:
+        if self.objective == "relative-error":
+            return RelativeError(as_floats(self.relative_tolerance))
+        if self.objective == "poisson":
+            return Poisson()
+        return ScatteredCounts() if self.sampled else NegativeBinomial()
+
+    def settings(self) -> dict[str, Any]:
+        """What a result records."""
+        return {
+            "objective": self.objective,
+            "rate_change_sd": self.change_sd or "estimated",
+            "fit_incubation": self.incubation_sd is not None,
+        }
+
+
+def choose(file: ModelFile, objective: str, fit_incubation: bool, *, sampled: bool) -> Choices:
+    """The file's settings. Unless it fixes the smoothness, a negative binomial posterior has it."""
+    given, change_sd = file.settings.calibration, file.calibration("rate_change_sd")
+    if objective != "negative-binomial":
+        change_sd = given.rate_change_sd
+    elif not sampled:
+        change_sd = change_sd or PRIORS["rate_change_sd"]["median"]
+    incubation_sd = given.incubation_sd if fit_incubation else None
+    return Choices(objective, change_sd, incubation_sd, given.relative_tolerance, sampled)
+
+
+def with_data(
+    model: Transmission,
+    choices: Choices,
+    cases: Float[np.ndarray, "year group"] | None,
+    others: Mapping[str, ObservedSeries],
+) -> tuple[Transmission, CountData]:
+    """The model with its errors, and its data. Beside other series, the cases become one too."""
+    model = dataclasses.replace(model, errors=choices.errors(), observations={})
+    if cases is None:
+        return model.observe(others)
+    if not others:
+        return model, CountData(jax.device_put(cases))
+    if _CASES in others:
+        raise InputError(f"The name '{_CASES}' is kept for the AIDS counts. Rename that series.")
+    years, places = np.nonzero(~np.isnan(cases))
+    groups = [model.groups[place] for place in places]
+    own = ObservedCounts(
+        "aids_cases",
+        model.first_year + years,
+        cases[years, places],
+        groups=groups,
+        errors=model.errors,
+    )
+    return model.observe({**others, _CASES: own})
+
+
+def short_names(fitted: Fit[Transmission]) -> dict[str, str]:
+    """What results call the free parameters of the cases' errors and of the prior."""
+    return {name: short for name, short in _SHORT_NAMES.items() if name in fitted.space.names}
+
+
+def sampled_scales(model: Transmission) -> dict[str, str]:
+    """The parameters that have one of `PRIORS`, with its key."""
+    is_scattered = isinstance(model.errors, ScatteredCounts)
+    free = [n for n in model.free_parameters() if is_scattered or n.startswith("prior.")]
+    return {name: _SHORT_NAMES[name] for name in free if name in _SHORT_NAMES}
+
+
+def fit_contact_rates(model: Transmission, data: CountData, choices: Choices) -> Fit[Transmission]:
+    """Fit a rate for every group and year up to the last observed, whatever rates `model` has.
+
+    Log rates follow a random walk with steps of `change_sd`. With `incubation_sd`, the incubation's
+    positive parameters are fitted too, each log-normal about its present value.
+
+    With no `change_sd` the fit is where a sampler starts. A joint peak would shrink that SD towards
+    0, so the search holds it at its prior's median, and leaves it free for the sampler.
+    """
+    change_sd, incubation_sd = choices.change_sd, choices.incubation_sd
+    shape = model.fitted_years(data), len(model.groups)
+    model = dataclasses.replace(model, contact_rates=as_floats(np.ones(shape)), prior=None)
+    steady = _steady_contact_rates(model, data)
+    prior = CalibrationPrior(
+        change_sd=as_floats(change_sd or PRIORS["rate_change_sd"]["median"]),
+        level_sd=as_floats(_LEVEL_SD),
+        first_rates=steady,
+        relative_sd=as_floats(incubation_sd or 1.0),
+        centres=_incubation_parameters(model) if incubation_sd else {},
+        estimates_sd=change_sd is None,
+        persistence=_PERSISTENCE if change_sd is None else 0.0,
+    )
+    rates = as_floats(np.broadcast_to(np.asarray(steady), shape))
+    model, last = (
+        dataclasses.replace(model, contact_rates=rates, prior=prior),
+        float(prior.change_sd),
+    )
+    sampled = list(sampled_scales(model))
+    with progress.task("Calibrating"):
+        fitted = fit(model, data, start_from_data=False, max_steps=0)
+        for spread in [*(sd for sd in _STIFFER_CHANGE_SDS if sd < last), last]:
+            stiffer = model.replace({"prior.change_sd": spread})
+            steps = 500 if spread == last else _STEPS_WHILE_STIFF
+            held = {name: stiffer.parameters()[name] for name in sampled}
+            fitted = refit(fitted, stiffer, data, steps, fixed=held)
+        is_sampled = np.isin(fitted.space.labels(model), sampled)
+        return dataclasses.replace(
+            fitted, held=jax.device_put(np.asarray(fitted.held) & ~is_sampled)
+        )
+
+
+_steady_contact_rates = jit(steady_contact_rates)
+
+
+def _incubation_parameters(model: Transmission) -> dict[str, Array]:
+    positive = {
+        name: declared.value
+        for name, declared in model.declarations().items()
+        if name.startswith("incubation.") and declared.constraint in (POSITIVE, RATE)
+    }
+    if not positive:
+        raise InputError("This incubation has no rate or scale to fit. Leave --fit-incubation out.")
+    return positive
+
+
+def misfit(fitted: Fit[Transmission]) -> Misfit:
+    """How far the data are from the fit's prediction."""
+    chi_square, prior_information = jax.device_get(_misfit_parts(fitted))
+    information = np.asarray(fitted.information)
+    free = ~np.asarray(fitted.held | fitted.on_bound)
+    if not np.isfinite(information).all():
+        return Misfit(float(chi_square), np.nan, np.nan)
+    inner = np.ix_(free, free)
+    from_prior = np.linalg.lstsq(information[inner], prior_information[inner])[0]
+    effective = free.sum() - np.trace(from_prior)
+    seen = np.count_nonzero(~np.isnan(np.asarray(fitted.data.counts)))
+    return Misfit(float(chi_square), float(seen - effective), float(effective))
+
+
+@jit
+def _misfit_parts(fitted: Fit[Transmission]) -> tuple[Array, Array]:
+    model = fitted.model
+    curvature = jax.hessian(lambda at: -fitted.space.place(model, at).log_prior())(fitted.position)
+    return jnp.nansum(
+        model.pearson_residuals(model.predict(fitted.data), fitted.data) ** 2
+    ), curvature

@@ -1,0 +1,63 @@
+"""One model that stands for a posterior: its epidemic follows the medians of the draws.
+
+The median contact rates would not do, because their errors compound from year to year.
+"""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxhiv.inference.fitting import Fit
+from jaxhiv.inference.options import Intervals
+from jaxhiv.models.transmission import Transmission
+from jaxhiv.models.transmission.forces import run_by_force
+from jaxhiv.models.transmission.plan import ALMOST_NOBODY, Yearly
+from jaxhiv.programs import jit
+
+_ROUNDS = 30
+
+
+def median_course(fitted: Fit[Transmission], posterior: Intervals) -> Fit[Transmission]:
+    """The fit moved to that model. Its other parameters are at their own medians."""
+    years = len(fitted.model.contact_rates)
+    by_group, yearly, ever, susceptible = (
+        posterior[name].value[:years]
+        for name in (
+            "projection.infections",
+            "totals.infections",
+            "totals.ever_infected",
+            "projection.susceptible",
+        )
+    )
+    # Medians do not add up, so the yearly totals and the running total are met half way.
+    totals = (yearly + np.diff(ever, prepend=ever[0] - yearly[0])) / 2
+    wanted = by_group * (totals / (by_group.sum(axis=1) + ALMOST_NOBODY))[:, None] + ALMOST_NOBODY
+    medians = {name: posterior[name].value for name in fitted.space.names}
+    return _moved(fitted, medians, wanted, wanted / (wanted + susceptible))
+
+
+@jit
+def _moved(fitted: Fit[Transmission], medians: Any, wanted: Any, forces: Any) -> Fit[Transmission]:
+    model = fitted.model.replace(medians)
+
+    def closer(_: Any, carried: tuple[Yearly, Yearly, Any]) -> tuple[Yearly, Yearly, Any]:
+        path, rates, *_ = run_by_force(model, len(wanted), carried[0])
+        ratios = jnp.clip(wanted / (path.infections + ALMOST_NOBODY), 0.2, 2)
+        # A group that nobody infects in a year keeps its median rate.
+        rates = jnp.where(path.infections > ALMOST_NOBODY, rates, model.contact_rates)
+        return jnp.minimum(carried[0] * ratios, 20), rates, model.expected_along(path)
+
+    first = forces, model.contact_rates, jnp.zeros_like(fitted.data.counts)
+    _, rates, expected = jax.lax.fori_loop(0, _ROUNDS, closer, first)
+    model = model.replace({"contact_rates": rates})
+    log_likelihood = model.log_likelihood_given(expected, fitted.data)
+    return dataclasses.replace(
+        fitted,
+        model=model,
+        position=fitted.space.position(model),
+        log_likelihood=log_likelihood,
+        log_posterior=log_likelihood + model.log_prior(),
+    )

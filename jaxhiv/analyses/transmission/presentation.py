@@ -1,0 +1,188 @@
+"""A transmission result's findings, charts and files."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool
+
+from jaxhiv.analyses.common import Estimation, Presentation
+from jaxhiv.analyses.common.holdout import Holdout
+from jaxhiv.analyses.common.observed import observed_against_fitted
+from jaxhiv.analyses.common.tables import element_estimates
+from jaxhiv.analyses.transmission import cautions, fitting
+from jaxhiv.analyses.transmission.tables import Epidemic, estimates, tables
+from jaxhiv.io.transmission.building import model_file_text
+from jaxhiv.io.transmission.cases import Cases
+from jaxhiv.io.transmission.file import ModelFile
+from jaxhiv.models.transmission import Transmission
+from jaxhiv.report.charts import Chart, Layer
+from jaxhiv.report.wording import rounded, with_limits
+
+_MODEL_FILE, _CASE_FILE = "calibrated.toml", "calibrated-cases.csv"
+# The ratio of a rate's limits beyond which the data have not identified it.
+_WIDEST_RATIO = 10
+
+
+def of_epidemic(epidemic: Epidemic, level: float) -> Presentation:
+    """What `calibrate` and `simulate` share."""
+    own = tables(epidemic)
+    titles = {
+        "outlook": "All groups, by year",
+        "groups": "AIDS cases in the observed years (percent diff: the yearly gaps between "
+        "expected and observed, summed, as a percentage of the observed)",
+    }
+    return Presentation(
+        findings=_findings(epidemic, level),
+        estimates=estimates(epidemic),
+        tables=own,
+        featured={name: title for name, title in titles.items() if name in own},
+        charts=_charts(epidemic, level),
+    )
+
+
+def of_calibration(
+    estimation: Estimation, epidemic: Epidemic, choices: fitting.Choices, holdout: Holdout | None
+) -> Presentation:
+    """The epidemic, with what the fit adds and what must be said of it."""
+    fitted, options = estimation.fit, estimation.options
+    own, identified = of_epidemic(epidemic, options.level), _identified(estimation)
+    own.tables["contact_rates"]["identified"] = identified.ravel()
+    short, misfit = fitting.short_names(fitted), fitting.misfit(fitted)
+    others = element_estimates(estimation, fitted.space.names[1:])
+    own += Presentation(
+        estimates={short.get(name, name): estimate for name, estimate in others.items()},
+        warnings=[
+            *cautions.about_dynamics(epidemic, np.asarray(fitted.model.at_risk)),
+            *cautions.about_rates(epidemic, identified),
+            *cautions.about_method(epidemic, options.method),
+            *cautions.about_misfit(misfit, choices.objective, options),
+            *cautions.about_incubation(choices.incubation_sd),
+        ],
+        details={
+            "dispersion": misfit.dispersion,
+            "effective_parameters": misfit.effective_parameters,
+            "failed_draws": estimation.intervals.failed_draws,
+        },
+    )
+    if fitted.model.observations:
+        own += observed_against_fitted(estimation)
+    return _forecast(estimation, holdout, choices, misfit) + own if holdout else own
+
+
+def model_files(file: ModelFile, model: Transmission, counts: Cases | None) -> dict[str, str]:
+    """The calibrated model and its counts, unless it has a part that no file can describe."""
+    if (text := model_file_text(file, model, _CASE_FILE if counts else None)) is None:
+        return {}
+    return {_MODEL_FILE: text} | ({_CASE_FILE: counts.as_csv()} if counts else {})
+
+
+def _identified(estimation: Estimation) -> Bool[np.ndarray, "year group"]:
+    rates = estimation["contact_rates"]
+    if not np.isnan(rates.lower).all():
+        return rates.upper <= _WIDEST_RATIO * rates.lower
+    relative_errors = np.asarray(estimation.fit.standard_errors()["contact_rates"]) / rates.value
+    return 2 * 1.96 * relative_errors <= np.log(_WIDEST_RATIO)
+
+
+def _forecast(
+    estimation: Estimation, holdout: Holdout, choices: fitting.Choices, misfit: fitting.Misfit
+) -> Presentation:
+    name, periods, draws = "projection.aids_cases", len(holdout.years), estimation.intervals.draws
+    # Scatter beyond the objective's is a fitted factor only where no posterior has allowed for it.
+    factor = 1.0 if estimation.options.is_bayesian else misfit.dispersion
+    scatter: dict[str, Any] = {"dispersion": factor}
+    if choices.objective == "relative-error":
+        scatter = {"overdispersion": factor * choices.relative_tolerance**2}
+    for own, short in fitting.short_names(estimation.fit).items():
+        if short == "overdispersion":
+            scatter[short] = factor * np.reshape(draws.get(own, estimation[own].value), (-1, 1, 1))
+    means = draws[name][:, :periods] if name in draws else None
+    return holdout.check(estimation[name].value[:periods], means, estimation.options, **scatter)
+
+
+def _findings(epidemic: Epidemic, level: float) -> list[str]:
+    def told(name: str, year: int, unit: str = "") -> str:
+        value, _, lower, upper = epidemic.total(name, year)
+        return with_limits(value, lower, upper, level, unit)
+
+    given = epidemic.settings
+    year, last = min(given.report_years, default=given.last_year), given.last_year
+    findings = [
+        f"By the end of {year}, {told('ever_infected', year, 'people')} had been infected with "
+        f"HIV, and {told('living_with_hiv', year)} were living with it."
+    ]
+    if (national := given.adjustments.national) != 1:
+        findings[0] += (
+            f" With people outside these groups (a factor of {national:g}), about "
+            f"{rounded(national * epidemic.total('ever_infected', year).value)} had been infected."
+        )
+    peak = int(epidemic.years[epidemic.quantities["totals.infections"].value.argmax()])
+    latest = f"{told('infections', last)} in {last}"
+    findings += [
+        f"New infections peak in {peak}, at {told('infections', peak)}, and are {latest}."
+        if peak < last
+        else f"New infections are still rising, to {latest}.",
+        f"The model expects {told('aids_cases', last, 'new AIDS cases')} in {last}."
+        + _chance_of_a_rise(epidemic),
+    ]
+    if given.interventions:
+        findings.append(
+            f"By the end of {last}, the interventions avert "
+            f"{told('infections_averted', last, 'infections')}."
+        )
+    if epidemic.observed is not None:
+        findings.append(
+            "The gaps between expected and observed AIDS cases, summed over years and groups, come "
+            f'to {epidemic.percent_diff():.2f}% of the observed (the "percent diff").'
+        )
+    return findings
+
+
+def _chance_of_a_rise(epidemic: Epidemic) -> str:
+    counted = 0 if epidemic.observed is None else len(epidemic.observed)
+    if epidemic.quantities.posterior is None or not 0 < counted < len(epidemic.years):
+        return ""
+    cases = epidemic.quantities.draws["totals.aids_cases"]
+    chance = round(100 * float(np.mean(cases[:, -1] > cases[:, counted - 1])))
+    words = {0: "below 1", 100: "above 99"}.get(chance, chance)
+    return f" The chance that this is more than in {epidemic.years[counted - 1]} is {words}%."
+
+
+def _charts(epidemic: Epidemic, level: float) -> list[Chart]:
+    def line(table: str, column: str, label: str) -> Layer:
+        limits = (f"{column}_lower", f"{column}_upper") if epidemic.has_limits else (None, None)
+        return Layer("line", table, "year", column, label, *limits)
+
+    caption = f"Bands are {100 * level:g}% intervals." if epidemic.has_limits else ""
+    in_all, by_group = (
+        [line("totals", "aids_cases", "Model")],
+        [line("projection", "aids_cases", "Model")],
+    )
+    if epidemic.observed is not None:
+        in_all.append(Layer("points", "totals", "year", "observed_aids_cases", "Observed"))
+        by_group.append(Layer("points", "cases", "year", "observed", "Observed"))
+    infections = [line("totals", "infections", "Model")]
+    if epidemic.settings.interventions:
+        baseline = Layer("dashed", "totals", "year", "baseline_infections", "Without interventions")
+        infections.append(baseline)
+    people = [
+        line("totals", "ever_infected", "Ever infected"),
+        line("totals", "living_with_hiv", "Living with HIV"),
+    ]
+    limits = ("lower", "upper") if epidemic.has_limits else (None, None)
+    rates = [Layer("line", "contact_rates", "year", "rate", "Rate", *limits)]
+
+    panels = "group_name" if epidemic.settings.group_names else "group"
+
+    def chart(name: str, title: str, unit: str, layers: list[Layer], **options: Any) -> Chart:
+        return Chart(name, title, "Year", unit, tuple(layers), caption=caption, **options)
+
+    return [
+        chart("aids_cases", "New AIDS cases", "Cases a year", in_all),
+        chart("groups", "New AIDS cases by group", "Cases a year", by_group, panels=panels),
+        chart("infections", "New HIV infections", "Infections a year", infections),
+        chart("people", "People with HIV", "People at the end of the year", people),
+        chart(
+            "contact_rates", "Contact rates", "Contacts a year", rates, panels=panels, log_y=True
+        ),
+    ]

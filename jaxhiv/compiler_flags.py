@@ -1,0 +1,25 @@
+"""The settings of XLA's CPU compiler that suit short vector loops. Needs no JAX.
+
+By default LLVM unrolls a loop of 32 or fewer elements into scalar code before it can vectorise it,
+and uses vectors of at most 256 bits. These can only be changed for the whole process.
+"""
+
+import importlib.metadata
+import os
+
+_NO_UNROLLING = "xla_cpu_disable_loop_unrolling"
+_FLAGS = {"--xla_backend_extra_options": _NO_UNROLLING, "--xla_cpu_prefer_vector_width": "512"}
+# XLA aborts on a flag that it has dropped, so only releases that are known to have them get them.
+_RELEASES = ("0.10.", "0.11.", "0.12.")
+
+
+def prefer_short_vector_loops() -> None:
+    """Add the flags that the user has not set. Call it before JAX starts its backend."""
+    if importlib.metadata.version("jaxlib").startswith(_RELEASES):
+        given = os.environ.get("XLA_FLAGS", "")
+        missing = [f"{flag}={value}" for flag, value in _FLAGS.items() if flag not in given]
+        os.environ["XLA_FLAGS"] = " ".join([given, *missing]).strip()
+
+
+def short_loops_are_vectorised() -> bool:
+    return _NO_UNROLLING in os.environ.get("XLA_FLAGS", "")

@@ -1,0 +1,86 @@
+"""Coordinates for a parameter whose normal prior has an estimated standard deviation.
+
+Directions that the data leave open widen with that SD, which makes a funnel, and NUTS then moves
+the SD very slowly. Each direction is therefore measured in units of its own approximate
+conditional SD: wholly non-centred where only the prior acts, and unchanged where the data decide.
+The approximation affects the speed of sampling, and not the posterior.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from scipy.linalg import eigh
+
+from jaxhiv.inference.space import FreeSpace, Position
+from jaxhiv.models.base import Model
+from jaxhiv.models.coordinates import Coordinates, Recovered
+from jaxhiv.parameters import Scalar
+from jaxhiv.programs import jit
+
+Elements = Float[Array, " element"]
+
+
+class NonCentred(Coordinates):
+    """The `inner` coordinates, along the columns of `basis` from `centre`.
+
+    At the SD `first_sd`, each direction has precision 1, of which the prior gives `shares`, and
+    the prior pulls it by `pulls`.
+    """
+
+    inner: Coordinates
+    centre: Elements
+    basis: Float[Array, "element element"]
+    shares: Elements
+    pulls: Elements
+    first_sd: Scalar
+
+    @property
+    def parameter(self) -> str:  # type: ignore[override]
+        return self.inner.parameter
+
+    def of(self, model: Any, data: Any) -> Elements:
+        mean, precision = self._conditional(model)
+        along = jnp.linalg.solve(self.basis, self.inner.of(model, data) - self.centre)
+        return (along - mean) * jnp.sqrt(precision)
+
+    def recover(self, model: Any, data: Any, own: Elements) -> Recovered:
+        mean, precision = self._conditional(model)
+        along = mean + own * jax.lax.rsqrt(precision)
+        inner = self.inner.recover(model, data, self.centre + self.basis @ along)
+        return inner._replace(log_jacobian=inner.log_jacobian - jnp.log(precision).sum() / 2)
+
+    def _conditional(self, model: Any) -> tuple[Elements, Elements]:
+        tighter = (self.first_sd / model.parameters()[self.inner.prior_sd]) ** 2 - 1
+        precision = 1 + self.shares * tighter
+        return self.pulls * tighter / precision, precision
+
+
+def non_centred(
+    inner: Coordinates,
+    model: Model,
+    space: FreeSpace,
+    position: Position,
+    information: Float[np.ndarray, "free free"],
+    centre: Float[np.ndarray, " element"],
+    slopes: Float[np.ndarray, "element element"],
+) -> NonCentred:
+    """`centre` is `position` in the inner coordinates, and `slopes` are their derivatives there."""
+    where, sd = (space.slices()[name] for name in (inner.parameter, inner.prior_sd or ""))
+    pulls, precision = jax.device_get(_scaled_part(model, space, position, np.asarray(sd.start)))
+    shares, basis = eigh(precision[where, where], information[where, where])
+    parts = centre, slopes @ basis, shares.clip(0, 1), pulls[where] @ basis
+    return NonCentred(inner, *jax.device_put((*parts, np.exp(np.asarray(position)[sd.start]))))
+
+
+@jit
+def _scaled_part(model: Model, space: FreeSpace, position: Any, log_sd: Any) -> tuple[Array, Array]:
+    """The gradient and the precision of the terms of the log prior that go as 1 / SD**2."""
+
+    def part(at: Position) -> Scalar:
+        direction = (jnp.arange(len(at)) == log_sd).astype(at.dtype)
+        return -jax.jvp(lambda x: space.place(model, x).log_prior(), (at,), (direction,))[1] / 2
+
+    return jax.grad(part)(position), -jax.hessian(part)(position)
