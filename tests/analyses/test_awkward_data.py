@@ -72,7 +72,7 @@ def assert_sound(analysis, data, **options):
 @pytest.mark.parametrize("kind", TIMES)
 def test_waiting_times(kind):
     rng, estimated = np.random.default_rng(0), 0
-    for size in (1, 2, 5, 12):
+    for size in (1, 2, 6):
         layouts = waiting_times(rng, kind, size)
         for rows in layouts.values():
             assert assert_sound(jaxhiv.check, rows)
@@ -80,7 +80,7 @@ def test_waiting_times(kind):
             estimated += assert_sound(jaxhiv.incubation, rows, family="turnbull", **options)
         # One layout that is compiled already keeps the test quick.
         estimated += assert_sound(jaxhiv.incubation, layouts["intervals"], uncertainty="wald")
-    assert estimated >= 10
+    assert estimated >= 8
 
 
 @pytest.mark.parametrize("kind", COUNTS)

@@ -27,6 +27,7 @@ def read(source, **options):
         "period,delay,cumulative cases;2012,0,10;2012,1,15;2012,2,16;2013,0,10;2013,1,10;2014,0,10",
         "period,0,1,2;2012,10,5,1;2013,10,0,;2014,10,,",
         '"","0","1","2";"2012",10,5,1;"2013",10,0,NA;"2014",10,NA,NA',
+        "Meldejahr,0,1,2;2012,10,5,1;2013,10,0,;2014,10,,",
         "origin,X0,X1,X2;2012,10,5,1;2013,10,0,0;2014,10,0,0",
         "year,delay 0,delay 1,delay 2+,Total;2012,10,5,1,16;2013,10,0,-,10;2014,10,-,-,10",
         "Cumulative reports;;year,d0,d1,d2;2012,10,15,16;2013,10,10,0;2014,10,0,0",
@@ -51,6 +52,11 @@ def test_delays_in_a_finer_unit_than_the_periods_are_not_filled_with_zeros():
     cells = [(2012 + row, delay, 3) for row in range(3) for delay in range(12 - 4 * row)]
     triangle = read(jaxhiv.read_table(cells, columns=["period", "delay", "cases"]))
     assert triangle.complete.sum(axis=1).tolist() == [12, 8, 4]
+
+
+def test_a_column_of_reports_that_names_no_delay_is_refused():
+    with pytest.raises(jaxhiv.InputError, match="--ignore later"):
+        read(table("year,0,1,later;2012,10,5,1;2013,10,0,;2014,10,,"))
 
 
 def test_running_totals_without_a_header_that_says_so():

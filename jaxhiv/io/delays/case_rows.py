@@ -174,7 +174,11 @@ def _warn_if_tabulated(table: Table, diagnosed: Values, reported: Values) -> Non
     """A line list repeats its pairs of dates long before it fills most of a triangle."""
     is_once_each = len(np.unique(diagnosed + 1j * reported)) == len(table) > 2
     cells = len(np.unique(diagnosed)) * len(np.unique(np.round(reported - diagnosed, 1)))
-    if is_once_each and 2 * len(table) > cells and (unused := table.record()["unused"]):
+    if (
+        is_once_each
+        and 2 * len(table) > cells
+        and (unused := [table.headers[n] for n in table.unread()])
+    ):
         table.warn(
             "each pair of dates comes once, as in a table of counts, but each row was taken as one "
             f"case. If one of {shortlist(map(repr, unused))} holds counts, give --column "

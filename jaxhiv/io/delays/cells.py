@@ -1,6 +1,7 @@
 """A triangle from a row for each cell, or from a column for each delay."""
 
 import re
+import shlex
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +20,9 @@ from jaxhiv.io.tables.cells import CellError, Mask, Rows, Values, text_cells
 from jaxhiv.io.tables.count_layouts import CUMULATIVE
 from jaxhiv.io.tables.dates import is_date, parse_dates
 from jaxhiv.io.tables.lookup import Column
+from jaxhiv.io.tables.numbers import looks_numeric
 from jaxhiv.io.tables.periods import to_periods
+from jaxhiv.io.tables.words import is_total
 
 _DELAY_HEADER = re.compile(
     r"(?i)(?:cum\w*?)?[\W_]*(?:x|d|t|n|cases|(?:delay|lag|dev)[a-z]*|day|week|month|quarter|year)?"
@@ -91,7 +94,7 @@ def _period_column(table: Table) -> Column:
     for name in ("period", "year", "week", "diagnosis", "onset"):
         if len(table.candidates(name)) == 1:
             return name
-    if table.has("delay"):
+    if table.has("delay") or _DELAY_HEADER.fullmatch(table.headers[0]):
         return "period"
     table.use(0, "period")
     return 0
@@ -119,6 +122,13 @@ def _wide(table: Table, start: Values, end: Values) -> _Entries:
         delay = np.tile(numbers, (len(table), 1))
     for place in places:
         table.use(place, "cases at a delay")
+    for place in table.unread():
+        header, is_beside = table.headers[place], places[0] - 1 <= place <= places[-1] + 1
+        if is_beside and not is_total(header) and looks_numeric(table.cells(place)).any():
+            raise InputError(
+                f"{table.name}: the column '{header}' stands beside the delays, but names none. "
+                f"Head it with its delay, or give --ignore {shlex.quote(header)}."
+            )
     # Empty cells are the future here, and need no warning.
     before = len(table.warnings)
     cases = np.column_stack([table.counts(n, missing="allow", signed=True) for n in places])
@@ -138,8 +148,9 @@ def _wide(table: Table, start: Values, end: Values) -> _Entries:
     if not kept.any():
         raise InputError(f"{table.name}: every count is empty. Check the columns.")
     says_so = [text for text in (*headers, table.origin.title) if CUMULATIVE.search(text)]
-    header = says_so[0] if says_so else None
-    return _Entries(np.nonzero(kept)[0], delay[kept], cases[kept], hidden[kept], header)
+    return _Entries(
+        np.nonzero(kept)[0], delay[kept], cases[kept], hidden[kept], next(iter(says_so), None)
+    )
 
 
 def _report_periods(table: Table, headers: list[str]) -> Values:

@@ -98,9 +98,14 @@ def _find(head: list[Row], known: Collection[str]) -> int | None:
                 filled[n],
                 -n,
             )
-    # R writes a matrix under an empty corner, whatever its columns are called.
-    has_corner = len(head[0]) > 2 and not head[0][0] and all(head[0][1:])
-    return max(scores, key=scores.__getitem__, default=0 if has_corner else None)
+    # A matrix may have only numbers above its columns, and anything in its corner.
+    corner, *numbers = head[0]
+    is_matrix = (
+        len(numbers) > 1
+        and not is_value(corner)
+        and (not corner or numbers in (list(map(str, range(n, n + len(numbers)))) for n in (0, 1)))
+    )
+    return max(scores, key=scores.__getitem__, default=0 if is_matrix and all(numbers) else None)
 
 
 def _evidence(row: Row, known: Collection[str]) -> int:

@@ -242,6 +242,10 @@ class Table:
         if meaning not in meanings:
             meanings.append(meaning)
 
+    def unread(self) -> list[int]:
+        """The places of the columns that are neither used so far nor named by `--ignore`."""
+        return [place for place in self._unused() if place not in self._lookup.ignored]
+
     def refuse_unused(self) -> list[str]:
         """Refuse an unread column that looks like an event, count, weight and so on.
 
@@ -249,7 +253,7 @@ class Table:
         which are also returned.
         """
         self.usage.is_checked, before = True, len(self.warnings)
-        for place in sorted(set(self._unused()) - set(self._lookup.ignored)):
+        for place in self.unread():
             if doubt := doubt_about(self.headers[place], self._cells[place], self.usage):
                 if doubt.refuses:
                     raise InputError(f"{self.name}: {doubt.text}")

@@ -185,10 +185,10 @@ def doubt_about(header: str, cells: Cells, usage: Usage) -> Doubt | None:
             f"the column '{header}' would not be used, but it seems to {role.meaning}. {remedy} "
             f"To go on without it, give --ignore {typed}."
         )
-    text = (
-        None if usage.has_counts and "count" not in filled else _lesser_doubt(column, usage, filled)
-    )
-    return Doubt(text.format(header=header, typed=typed), refuses=False) if text else None
+    is_of_people = not usage.has_counts or "count" in filled
+    if is_of_people and (lesser := _lesser_doubt(column, usage, filled)):
+        return Doubt(lesser.format(header=header, typed=typed), refuses=False)
+    return None
 
 
 def _lesser_doubt(column: _Column, usage: Usage, filled: set[str]) -> str | None:
