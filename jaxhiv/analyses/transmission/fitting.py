@@ -192,7 +192,7 @@ def misfit(fitted: Fit[Transmission]) -> Misfit:
     """How far the data are from the fit's prediction."""
     chi_square, prior_information = jax.device_get(_misfit_parts(fitted))
     information = np.asarray(fitted.information)
-    free = ~np.asarray(fitted.held | fitted.on_bound)
+    free = ~(np.asarray(fitted.held) | np.asarray(fitted.on_bound))
     if not np.isfinite(information).all():
         return Misfit(float(chi_square), np.nan, np.nan)
     inner = np.ix_(free, free)

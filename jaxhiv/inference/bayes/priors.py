@@ -25,12 +25,47 @@ LOG_SD = 2.35
 _HEADROOM = 100.0
 
 
+class _Ordered(eqx.Module):
+    """A NumPyro distribution with its fields in order of name.
+
+    NumPyro's own order changes from process to process, so compiled code would never be reused.
+    """
+
+    kind: type = eqx.field(static=True)
+    settings: tuple[tuple[str, Any], ...] = eqx.field(static=True)
+    fields: dict[str, Any]
+
+
+def _ordered(node: Any) -> Any:
+    kind = type(node)
+    if getattr(kind, "tree_flatten", None) is not Distribution.tree_flatten:
+        return node
+    fields, settings = node.tree_flatten()
+    named = dict(zip(kind.gather_pytree_aux_fields(), settings, strict=True))
+    own = dict(zip(kind.gather_pytree_data_fields(), map(_ordered, fields), strict=True))
+    return _Ordered(kind, tuple((name, named[name]) for name in sorted(named)), own)
+
+
+def _restored(node: Any) -> Any:
+    if not isinstance(node, _Ordered):
+        return node
+    kind: Any = node.kind
+    return kind.tree_unflatten(
+        tuple(map(dict(node.settings).get, kind.gather_pytree_aux_fields())),
+        tuple(_restored(node.fields[name]) for name in kind.gather_pytree_data_fields()),
+    )
+
+
 class Given(eqx.Module):
     """A user's prior on the marked elements of one parameter, on that parameter's own scale."""
 
     name: str = eqx.field(static=True)
     marked: Bool[Array, "..."]
-    distribution: Distribution
+    ordered: Any = eqx.field(converter=_ordered)
+
+    @property
+    def distribution(self) -> Distribution:
+        return _restored(self.ordered)
 
     def log_density(self, free: Float[Array, "..."], rule: Constraint) -> Scalar:
         """In free coordinates, so with the Jacobian of `rule`."""
