@@ -34,6 +34,7 @@ _RETURNED = {
         "details files inputs input_hash device version fit posterior draws"
     ),
     "jaxhiv.Table": "",
+    "jaxhiv.models.compartments.Compartments": "",
     "jaxhiv.result.Estimate": "value se lower upper",
     "jaxhiv.inference.fitting.Fit": "model data log_likelihood log_posterior",
     "jaxhiv.inference.bayes.posterior.Posterior": "method draws parameters axes reason warnings",
@@ -62,6 +63,11 @@ _MEMBERS = {
     "Dynamics": "outputs stocks ratios group_sets observe",
     "CountModel": "count_errors pearson_residuals",
     "Transmission": "simulate years without_interventions",
+    "ModelBuilder": (
+        "stratify compartment parameter duration force flow output prior observation scenario "
+        "build save"
+    ),
+    "Compartments": "simulate years scenarios",
     "BackCalculation": "of infections",
     "CaseSeries": "of",
     "StageModel": "generator duration",

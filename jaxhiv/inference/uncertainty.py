@@ -126,7 +126,7 @@ def function_interval(
 
     Pass a module-level function, so that calls reuse the compiled code.
     """
-    value = np.asarray(_value(function, fitted))
+    value: Any = None if known.posterior else np.asarray(_value(function, fitted))
     if all(name in known.draws for name in fitted.space.names):
         values = {name: known.draws[name] for name in fitted.space.names}
         if len(values[fitted.space.names[0]]) < 2:

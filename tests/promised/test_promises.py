@@ -59,6 +59,16 @@ def test_a_format_1_model_file_means_what_it_meant():
     assert model.parameters()["interventions.condoms.start"] == 1983.5
 
 
+def test_a_format_1_compartment_file_means_what_it_meant():
+    model = jaxhiv.load_model(HERE / "compartments.toml")
+    assert (model.years, model.scenarios) == (
+        range(1985, 2041),
+        ("late_treatment", "yearly_testing"),
+    )
+    np.testing.assert_array_equal(model.parameters()["testing"], [0, 0, 0, 0])
+    assert model.parameters()["transmission"] == 0.6
+
+
 def test_a_format_1_sweep_is_continued(tmp_path):
     # Resuming works the stored draws out again, and refuses if they no longer come out the same.
     folder = shutil.copytree(HERE / "sweep", tmp_path / "sweep")

@@ -49,7 +49,8 @@ def observed_against_fitted(estimation: Estimation, name: str = "fitted") -> Pre
     )
     warnings = []
     if isinstance(model, CountModel) and estimation.fit.has_curvature:
-        residuals, leverages = jax.device_get(_residuals_and_leverages(estimation.fit))
+        drawn = expected[:2] if estimation.intervals.posterior else None
+        residuals, leverages = jax.device_get(_residuals_and_leverages(estimation.fit, drawn))
         table["residual"] = residuals
         warnings = _misfit_warnings(table, leverages, model)
     charts = _charts(table, name, axes, model, estimation.options.level)
@@ -95,13 +96,19 @@ def _rows(model: Any, data: Any, shape: tuple[int, ...]) -> pd.DataFrame:
 
 
 @jit
-def _residuals_and_leverages(fitted: Fit[CountModel]) -> tuple[Array, Array]:
-    """A cell's leverage is the degree of freedom that fitting takes from it."""
+def _residuals_and_leverages(fitted: Fit[CountModel], drawn: Any) -> tuple[Array, Array]:
+    """A cell's leverage is the degree of freedom that fitting takes from it.
+
+    A posterior's medians and standard deviations, if `drawn`, spare the model's derivatives.
+    """
     model, data = fitted.model, fitted.data
-    expected, slopes = value_and_jacobian(
-        lambda at: fitted.space.place(model, at).predict(data), fitted.position
-    )
-    variances = ((fitted.spread().root.T @ slopes.reshape(len(slopes), -1)) ** 2).sum(axis=0)
+    if drawn is None:
+        expected, slopes = value_and_jacobian(
+            lambda at: fitted.space.place(model, at).predict(data), fitted.position
+        )
+        variances = ((fitted.spread().root.T @ slopes.reshape(len(slopes), -1)) ** 2).sum(axis=0)
+    else:
+        expected, variances = drawn[0], drawn[1].ravel() ** 2
     leverages = variances * model.fisher_weights(expected, data).ravel()
     return model.pearson_residuals(expected, data).ravel(), leverages
 

@@ -11,10 +11,12 @@ from jaxtyping import Array
 
 from jaxhiv import progress, runtime
 from jaxhiv.analyses.common import Estimation, Presentation, build_result, read_options
+from jaxhiv.analyses.common.holdout import before
 from jaxhiv.analyses.common.observed import observed_against_fitted
 from jaxhiv.analyses.common.tables import element_estimates, small_parameters
 from jaxhiv.analyses.compartments import presentation
 from jaxhiv.analyses.compartments.cautions import cautions, refuse_undefined
+from jaxhiv.analyses.compartments.forecast import Forecast
 from jaxhiv.errors import InputError
 from jaxhiv.inference.fitting import Fit, fit
 from jaxhiv.inference.options import Interval, Uncertainty
@@ -26,10 +28,11 @@ from jaxhiv.io.compartments.loading import (
     present_content,
 )
 from jaxhiv.io.compartments.schema import CompartmentSettings
-from jaxhiv.io.observations import ReadObservations, read_observations
+from jaxhiv.io.observations import read_observations
 from jaxhiv.io.priors import PriorSource, flattened
 from jaxhiv.io.toml import load_toml, validate
 from jaxhiv.models.compartments import Compartments
+from jaxhiv.models.observed import ObservedSeries
 from jaxhiv.programs import jit
 from jaxhiv.result import Result
 
@@ -57,7 +60,7 @@ def simulate(source: Any, **foreign: Any) -> Result:
         title=loaded.file.settings.title,
         inputs=[digest_of(loaded)],
         settings=summary(loaded),
-        always=own + Presentation(warnings=cautions(loaded, values)),
+        always=own + Presentation(warnings=cautions(loaded)),
     )
 
 
@@ -68,6 +71,9 @@ def calibrate(
     draws: int,
     seed: int,
     priors: PriorSource | None,
+    *,
+    observations: Mapping[str, ObservedSeries] | None = None,
+    holdout_from: int | None = None,
     **foreign: Any,
 ) -> Result:
     """Fit the parameters that have priors, and the smooth curves, to the model's observations."""
@@ -80,20 +86,25 @@ def calibrate(
             f"A compartment model is fitted under priors, which {options.method} intervals leave "
             "out. Use --uncertainty nuts, or wald for a quick approximation."
         )
-    fitted, observations = fit_observations(loaded)
+    read = read_observations(loaded.file.settings.observations, loaded.file.name)
+    series, forecast = read.series | dict(observations or {}), None
+    if holdout_from is not None:
+        forecast = Forecast(series, loaded.model.years, holdout_from)
+        series = {name: before(own, holdout_from) for name, own in series.items()}
+    fitted = fit_series(loaded, series)
 
     def present(estimation: Estimation) -> Presentation:
         best = Loaded(fitted.model, loaded.file)
-        values = jax.device_get(_derived(fitted.model))
         return (
             presentation.present(best, estimation.intervals.by_name, level)
             + Presentation(
                 estimates=element_estimates(estimation, small_parameters(fitted)),
-                warnings=cautions(best, values),
+                warnings=cautions(best),
                 files={"calibrated.toml": model_file_text(best)},
             )
             + presentation.curves(estimation)
             + observed_against_fitted(estimation)
+            + (forecast.check(estimation) if forecast else Presentation())
         )
 
     return build_result(
@@ -102,15 +113,15 @@ def calibrate(
         present,
         model=MODEL,
         title=loaded.file.settings.title,
-        inputs=[digest_of(loaded), observations],
+        inputs=[digest_of(loaded), read],
         settings=summary(loaded) | {"priors": present_content(loaded)["priors"]},
     )
 
 
-def fit_observations(loaded: Loaded) -> tuple[Fit[Compartments], ReadObservations]:
-    """The posterior's mode, and what was read for it."""
+def fit_series(loaded: Loaded, series: Mapping[str, ObservedSeries]) -> Fit[Compartments]:
+    """The posterior's mode."""
     model, file = loaded
-    if not file.settings.observations:
+    if not series:
         raise InputError(
             f"{file.name} has nothing to fit to. Add a table such as [observations.diagnoses] "
             'with file = "diagnoses.csv".'
@@ -120,13 +131,12 @@ def fit_observations(loaded: Loaded) -> tuple[Fit[Compartments], ReadObservation
             f"{file.name} fits no parameter. Name those to fit under [priors], as in "
             'testing = { distribution = "lognormal", sigma = 0.5 }.'
         )
-    observations = read_observations(file.settings.observations, file.name)
-    model, data = model.observe(observations.series)
+    model, data = model.observe(series)
     with progress.task("Fitting"):
         fitted = fit(model, data)
     if not np.isfinite(fitted.log_posterior):
         refuse_undefined(loaded, jax.device_get(_derived(loaded.model)))
-    return fitted, observations
+    return fitted
 
 
 def summary(loaded: Loaded) -> dict[str, Any]:

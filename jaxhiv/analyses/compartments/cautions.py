@@ -1,6 +1,7 @@
 """What could make a compartment model's results wrong: its steps, its targets, its formulas."""
 
 import dataclasses
+import re
 from collections.abc import Mapping
 
 import jax
@@ -18,13 +19,13 @@ from jaxhiv.programs import jit
 _TOLERABLE_ERROR, _TOLERABLE_MISS = 0.02, 0.02
 
 
-def cautions(loaded: Loaded, derived: Mapping[str, np.ndarray]) -> list[str]:
+def cautions(loaded: Loaded) -> list[str]:
     """Warnings, from a second simulation in steps of half the length."""
     model, warnings = loaded.model, []
-    finer, targets = jax.device_get(_in_half_steps(model))
+    (usual, _), (finer, targets) = (jax.device_get(_in_steps(model, parts)) for parts in (1, 2))
     # The error of a second-order method falls by three quarters.
     errors = {
-        name: 4 / 3 * abs(derived[f"totals.{name}"] - values).max() / abs(values).max()
+        name: 4 / 3 * abs(usual[name] - values).max() / abs(values).max()
         for name, values in finer.items()
         if name in model.structure.shown and values.any()
     }
@@ -85,18 +86,18 @@ def _unused(loaded: Loaded) -> list[str]:
     roots = [node for _, node in structure.initial] + [flow.amount for flow in structure.flows]
     roots += [change.formula for _, changes in structure.scenarios for change in changes]
     used |= {n.detail for r in roots for n in formulas.walk(r) if n.op in ("named", "matrix")}
-    elsewhere = " ".join([*given.outputs.values(), str(given.observations), str(given.budget)])
-    unused = [
-        n for n in [*given.parameters, *given.durations] if n not in used and n not in elsewhere
-    ]
+    used |= set(re.findall(r"\w+", str([given.outputs, given.observations, given.budget])))
+    unused = [n for n in [*given.parameters, *given.durations] if n not in used]
     return [f"No flow uses {shortlist(unused)}. Check the flows, or remove that."] * bool(unused)
 
 
 @jit
-def _in_half_steps(model: Compartments) -> tuple[dict[str, Array], list[tuple[Array, Array]]]:
+def _in_steps(
+    model: Compartments, parts: int
+) -> tuple[dict[str, Array], list[tuple[Array, Array]]]:
     structure = model.structure
     reader = model.reader(
-        dataclasses.replace(structure, steps_per_year=2 * structure.steps_per_year)
+        dataclasses.replace(structure, steps_per_year=parts * structure.steps_per_year)
     )
     targets = [(reader.cells(t.held), reader.cells(t.wanted)) for t in structure.targets]
     return reader.table(), targets

@@ -40,7 +40,7 @@ def present(loaded: Loaded, quantities: Quantities, level: float) -> Presentatio
 
 
 def curves(estimation: Estimation) -> Presentation:
-    """The table `parameters`: each fitted parameter that is too large for the estimates."""
+    """The table `parameters`: every fitted number."""
     frames = []
     for name in estimation.fit.space.names:
         labels = grid(ticks_of(estimation, name)).astype(str).agg(", ".join, axis=1)
@@ -114,9 +114,9 @@ def _limits(table: pd.DataFrame, name: str) -> tuple[str | None, str | None]:
 def _chart(model: Compartments, name: str, tables: dict[str, pd.DataFrame], level: float) -> Chart:
     totals = tables["totals"]
     lower, upper = _limits(totals, name)
-    layers = [Layer("line", "totals", "year", name, "", lower, upper)]
-    if model.scenarios:
-        layers.append(Layer("line", "scenarios", "year", name, by="scenario"))
+    # The baseline comes last, so that it covers the scenarios before they part from it.
+    layers = [Layer("line", "scenarios", "year", name, by="scenario")] * bool(model.scenarios)
+    layers.append(Layer("line", "totals", "year", name, "", lower, upper))
     band = f"The band is the {100 * level:g}% interval" + " of the baseline" * bool(model.scenarios)
     return Chart(
         name,
@@ -125,6 +125,7 @@ def _chart(model: Compartments, name: str, tables: dict[str, pd.DataFrame], leve
         _title(name),
         tuple(layers),
         caption=f"{band}." * bool(lower),
+        colours={own: place for place, own in enumerate([BASELINE, *model.scenarios])},
         percent=_is_share(model, name, totals[name].to_numpy()),
     )
 

@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from jaxhiv import progress, runtime
 from jaxhiv.analyses.common import Estimation, Presentation, build_result, read_options
-from jaxhiv.analyses.compartments.analysis import digest_of, fit_observations, summary
+from jaxhiv.analyses.compartments.analysis import digest_of, fit_series, summary
 from jaxhiv.analyses.optimise.presentation import Outcome, present
 from jaxhiv.analyses.optimise.search import Limits, Spending, search
 from jaxhiv.errors import InputError
@@ -17,6 +17,7 @@ from jaxhiv.inference.options import Uncertainty
 from jaxhiv.io.compartments.budget import read_programmes
 from jaxhiv.io.compartments.loading import CompartmentSource, load
 from jaxhiv.io.inputs import records_inputs
+from jaxhiv.io.observations import read_observations
 from jaxhiv.models.compartments import Compartments
 from jaxhiv.models.compartments.programmes import Programmes
 from jaxhiv.programs import jit
@@ -80,7 +81,8 @@ def optimise(
     if not is_fitted:
         own = allocate(loaded.model, {})
         return build_result(None, options, inputs=[digest_of(loaded)], always=own, **common)
-    fitted, observations = fit_observations(loaded)
+    observations = read_observations(given.observations, loaded.file.name)
+    fitted = fit_series(loaded, observations.series)
 
     def at_estimates(estimation: Estimation) -> Presentation:
         drawn = estimation.intervals.draws

@@ -18,8 +18,9 @@ if TYPE_CHECKING:
 class ModelBuilder:
     """Collects a compartment model part by part. Each method returns the builder.
 
-    Keywords are the keys of a model file. `settings` are its top-level
-    keys, such as `steps_per_year` and `title`.
+    `ModelBuilder(first_year, last_year, **settings)` takes a model file's top-level keys, such as
+    `steps_per_year`, and the limits `max_groups` and `max_steps`. The methods' keywords are the
+    keys of its tables; see docs/compartment-files.md.
     """
 
     has_compartments = True

@@ -30,7 +30,7 @@ from jaxhiv.models.compartments.priors import Range
 from jaxhiv.models.compartments.structure import Flow, Route, Stratification, Structure, Target
 from jaxhiv.parameters import as_floats
 
-_RESERVED = {"time", "year", "scenario", "observations", EVERYONE, *FUNCTIONS}
+_RESERVED = {"time", "year", "scenario", "observations", "flows", "fitted", EVERYONE, *FUNCTIONS}
 _MOST_SHOWN = 6
 
 

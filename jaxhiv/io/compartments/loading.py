@@ -68,7 +68,7 @@ def present_content(loaded: Loaded) -> dict[str, Any]:
             years = [int(knot - (given.get("interpolate") == "end")) for knot in curves[name].knots]
             kept["table"] = dict(zip(map(str, years), value, strict=True))
             if years[0] > file.settings.first_year:
-                kept["before"] = value[0]
+                kept["before"] = kept["table"].pop(str(years[0]))
         content["parameters"][name] = kept
     for name, given in content.get("durations", {}).items():
         if name in model.durations:

@@ -42,7 +42,7 @@ def leaf(op: str, detail: Any = None, axes: Iterable[int] = (), uses: Iterable[s
 
 def number(value: float) -> Node:
     """A constant."""
-    return leaf("number", float(value), uses=[SIGNED] * (value < 0))
+    return leaf("number", float(value), uses=[SIGNED] if value < 0 else [])
 
 
 def weights(axis: int, values: Iterable[float]) -> Node:

@@ -35,7 +35,7 @@ def attached(series: ObservedSeries, structure: Structure) -> tuple[AttachedSeri
                 nodes.append(names.output(formula, View(chosen=chosen)))
             except InputError as error:
                 series.reject(written == group, str(error))
-        suffix = "" if groups == ("total",) else f" in {', '.join(groups)}"
+        suffix = "" if groups == ("all",) else f" in {', '.join(groups)}"
         measured.append(Measured(formula + suffix, tuple(nodes)))
     layout = OutputLayout(
         shapes={one.name: (len(structure.years), len(groups)) for one in measured},
