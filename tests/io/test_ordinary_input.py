@@ -90,6 +90,7 @@ def test_a_row_of_dashes_under_the_header_is_skipped(rule, rows):
     [
         ("year,diagnoses;1990,3", True),
         ("year,HIV diagnoses;1990,3", True),
+        ("year,group,HIV diagnoses;1990,men,3", True),
         ("Indicator,year,cases;HIV diagnoses,1990,3", True),
         ("year,AIDS diagnoses;1990,3", False),
         ("year of diagnosis,cases;1990,3", False),

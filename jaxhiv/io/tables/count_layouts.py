@@ -67,6 +67,9 @@ def read_entries(table: Table, value: str, extras: Sequence[str]) -> Entries:
             )
         table.use(place, value)
         return _long(table, place, start, end, extras)
+    if table.has("group") and value == "cases" and table.has("HIV diagnoses"):
+        table.use("HIV diagnoses", value)
+        return _long(table, table.candidates("HIV diagnoses")[0], start, end, extras)
     if table.has("group"):
         table.header(value)  # raises: with a column of groups, the others are not groups
     return _by_group(table, value, start, end, used, extras)
