@@ -183,9 +183,9 @@ class Result:
     def _pictures(self, charts: list[Chart]) -> dict[str, "Picture"]:
         if not charts:
             return {}
-        from jaxhiv.report.plots import picture
+        from jaxhiv.report.plots import pictures
 
-        return {chart.name: picture(chart, self.tables) for chart in charts}
+        return pictures(charts, self.tables)
 
     @classmethod
     def _from_document(cls, document: dict[str, Any]) -> "Result":

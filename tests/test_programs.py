@@ -132,4 +132,5 @@ def test_brief_work_is_compiled_apart_and_gives_the_same_numbers(fresh, monkeypa
     arguments = (Weibull(2.0, 5.0), np.arange(1.0, 9.0))
     optimised, _ = fresh(function, *arguments)
     monkeypatch.setattr(programs.program, "_is_brief", True)
-    assert fresh(function, *arguments) == (pytest.approx(optimised, rel=1e-13), True)
+    quick, traced = fresh(function, *arguments)
+    assert (float(quick), traced) == (pytest.approx(float(optimised), rel=1e-13), True)

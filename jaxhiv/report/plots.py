@@ -8,7 +8,8 @@ quicker than Matplotlib's layout engines.
 import io
 import textwrap
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
@@ -79,8 +80,20 @@ def draw(chart: Chart, tables: Mapping[str, pd.DataFrame], figure: Figure | None
     return figure
 
 
+def pictures(charts: Sequence[Chart], tables: Mapping[str, pd.DataFrame]) -> dict[str, Picture]:
+    """The charts as images, by name. One is compressed on another core while the next is drawn."""
+    with ThreadPoolExecutor(1) as pool:
+        pending = {chart.name: pool.submit(_drawn(chart, tables)) for chart in charts}
+    return {name: future.result() for name, future in pending.items()}
+
+
 def picture(chart: Chart, tables: Mapping[str, pd.DataFrame]) -> Picture:
     """The chart as images."""
+    return _drawn(chart, tables)()
+
+
+def _drawn(chart: Chart, tables: Mapping[str, pd.DataFrame]) -> Callable[[], Picture]:
+    """Draw the chart, and give the work that remains, which needs nothing of Matplotlib."""
     shown = _scene(chart, tables)
     fonts = _fonts(chart, shown)
     with _styled(fonts.families):
@@ -90,9 +103,8 @@ def picture(chart: Chart, tables: Mapping[str, pd.DataFrame]) -> Picture:
     pixels = canvas.buffer_rgba()
     image = Image.frombuffer("RGBA", pixels.shape[1::-1], pixels).convert("RGB")
     boxes: list[Any] = [tuple(round(_DPI * edge) for edge in tile) for tile in tiles]
-    crops = [_png(image.crop(box)) for box in boxes]
-    cuts = cuts_intervals(chart, shown.panels)
-    return Picture(_png(image), crops, _columns(shown), cuts, shown, bool(fonts.missing))
+    rest = (_columns(shown), cuts_intervals(chart, shown.panels), shown, bool(fonts.missing))
+    return lambda: Picture(_png(image), [_png(image.crop(box)) for box in boxes], *rest)
 
 
 def _scene(chart: Chart, tables: Mapping[str, pd.DataFrame]) -> Scene:

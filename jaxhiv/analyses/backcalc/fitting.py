@@ -11,10 +11,12 @@ from jaxhiv.analyses.backcalc.infections import Curves, as_curves, estimate
 from jaxhiv.errors import InputError, suggestion
 from jaxhiv.inference.fitting import Fit
 from jaxhiv.inference.smoothing import Search, Smoothed
+from jaxhiv.inference.space import FreeSpace
 from jaxhiv.io.backcalc.series import CountHistory
 from jaxhiv.io.backcalc.treatment_file import TreatmentFile
 from jaxhiv.io.backcalc.treatments import treatments_by_classes, untreated_stages
 from jaxhiv.models.backcalc import BackCalculation, CaseSeries
+from jaxhiv.models.backcalc.padding import padded, periods_before, tabulated_on_host
 from jaxhiv.models.counts import CountErrors, NegativeBinomial, Poisson
 from jaxhiv.numerics.sharding import map_sharded
 
@@ -76,7 +78,7 @@ def build_candidates(
         data, file = _case_series(series, index, growth), treatments[index] if treatments else None
         if repr(file) not in shared:
             models = _models(data, file, given | {"errors": _ERRORS[errors]()})
-            shared[repr(file)] = [(n, model, model.tabulated(data)) for n, model in models.items()]
+            shared[repr(file)] = [(n, m, tabulated_on_host(m, data)) for n, m in models.items()]
         candidates += [GroupModel(group, *parts, data) for parts in shared[repr(file)]]  # type: ignore[call-arg]
     for candidate in candidates:
         reachable = candidate.onset[: series.past].sum(axis=1) > 1e-12
@@ -117,7 +119,7 @@ def _case_series(series: CountHistory, index: int, growth: float) -> CaseSeries:
 
 def fit_all(candidates: list[GroupModel], search: Search, reach: np.ndarray) -> list[Fitted]:
     """Each candidate's fit, at its own smoothing, with its arrays on the host."""
-    pairs = [(candidate.tabulated, candidate.data) for candidate in candidates]
+    pairs = [padded(candidate.tabulated, candidate.data) for candidate in candidates]
     most = max(_NUMBERS_PER_BATCH // len(pairs[0][1].edges) ** 2, jax.local_device_count())
     size = -(-len(pairs) // -(-len(pairs) // most))
     results = []
@@ -133,5 +135,20 @@ def fit_all(candidates: list[GroupModel], search: Search, reach: np.ndarray) -> 
                 rows = zip(*leaves, strict=True)
                 results += [jax.tree.unflatten(tree, map(np.asarray, row)) for row in rows]
             advance(min(size, len(pairs) - first))
-    members = zip(candidates, results, strict=False)
-    return [Fitted(one, smoothed, as_curves(limits)) for one, (smoothed, limits) in members]
+    return [_unpadded(one, *result) for one, result in zip(candidates, results, strict=False)]
+
+
+def _unpadded(candidate: GroupModel, smoothed: Smoothed, limits: np.ndarray) -> Fitted:
+    fit, first = smoothed.fit, periods_before(candidate.data)
+    added = range(len(candidate.model.roughness), fit.space.slices()["components"].stop)
+    kept = np.delete(np.arange(fit.space.size), added)
+    arrays = {n: getattr(fit, n)[kept] for n in ("position", "held", "on_bound", "heading")}
+    fit = dataclasses.replace(
+        fit,
+        space=FreeSpace(candidate.model, fit.space.names),
+        information=fit.information[np.ix_(kept, kept)],
+        log_posterior=fit.log_posterior - len(added) * np.log(smoothed.weight) / 2,
+        **arrays,
+    )
+    curves = as_curves(limits[..., first : first + len(candidate.data.person_years)])
+    return Fitted(candidate, dataclasses.replace(smoothed, fit=fit), curves)

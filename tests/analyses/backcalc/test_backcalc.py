@@ -222,3 +222,10 @@ def test_delays_supply_the_completeness():
 def test_one_case_supports_no_estimate():
     found = run(np.eye(30)[-1])
     assert not found.converged and "do not settle" in found.reason and not found.tables
+
+
+def test_padding_leaves_no_trace_in_the_fit(result):
+    fit = result.fit["all"]
+    assert fit.position.shape == fit.information.shape[1:] == (30,)
+    whole = fit.model.log_likelihood(fit.data) + fit.model.log_prior()
+    assert float(fit.log_posterior) == pytest.approx(float(whole), rel=1e-10)
