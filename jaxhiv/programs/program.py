@@ -11,6 +11,7 @@ import functools
 import hashlib
 import io
 import pickle
+import threading
 from collections.abc import Callable, Hashable
 from contextlib import AbstractContextManager, suppress
 from typing import Any, NamedTuple, Protocol, TypeVar, cast
@@ -90,6 +91,7 @@ def jit(function: Function, *, batched: bool = False) -> Function:
     """
     ordinary = eqx.filter_jit(function)
     programs: dict[Hashable, _Program | None] = {}
+    locks: dict[Hashable, threading.Lock] = {}
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
@@ -100,10 +102,11 @@ def jit(function: Function, *, batched: bool = False) -> Function:
             return ordinary(*args, **kwargs)
         kinds = (*map(type, form.leaves), *map(_kind, arrays))
         signature = (form, kinds, jax.config.jax_enable_x64)  # type: ignore[attr-defined]
-        if signature not in programs:
-            is_small = sum(array.size for array in arrays) <= _MOST_NUMBERS_UNOPTIMISED
-            options = _quick_options() if _is_brief and is_small and not batched else {}
-            programs[signature] = _program(_store, function, form, arrays, options)
+        with locks.setdefault(signature, threading.Lock()):
+            if signature not in programs:
+                is_small = sum(array.size for array in arrays) <= _MOST_NUMBERS_UNOPTIMISED
+                options = _quick_options() if _is_brief and is_small and not batched else {}
+                programs[signature] = _program(_store, function, form, arrays, options)
         if (program := programs[signature]) is None:
             return ordinary(*args, **kwargs)
         return program.output.filled(jax.block_until_ready(program.executable(*arrays)))

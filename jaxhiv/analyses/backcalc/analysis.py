@@ -1,6 +1,5 @@
 """The public function."""
 
-import functools
 import os
 from collections.abc import Mapping
 from typing import Any
@@ -8,8 +7,9 @@ from typing import Any
 from jaxhiv.analyses.backcalc.fitting import Fitted, build_candidates, fit_all
 from jaxhiv.analyses.backcalc.infections import normal_reach
 from jaxhiv.analyses.backcalc.limits import all_limits, default_method
-from jaxhiv.analyses.backcalc.presentation import Fitting, present
-from jaxhiv.analyses.common import Presentation, build_result, read_options
+from jaxhiv.analyses.backcalc.presentation import Fitting, forecast_check, present
+from jaxhiv.analyses.common import Estimation, Presentation, build_result, read_options
+from jaxhiv.analyses.common.holdout import Holdout
 from jaxhiv.errors import InputError
 from jaxhiv.inference.smoothing import Search
 from jaxhiv.io.backcalc.completeness import with_completeness
@@ -43,6 +43,7 @@ def backcalc(
     forecast: float = 0.0,
     growth: float = 0.0,
     scenario: TableSource | None = None,
+    holdout_from: float | None = None,
     unit: str = "years",
     max_groups: int = MAX_GROUPS,
     max_steps: int = MAX_STEPS,
@@ -72,6 +73,7 @@ def backcalc(
         forecast: Years to forecast after the last count.
         growth: The yearly change in incidence over the forecast: -0.1 is a fall of 10%.
         scenario: A table of future `infections` by `year` and `group`, in place of `growth`.
+        holdout_from: Fit the periods that begin before this time, and score the later ones.
         unit: The unit of durations that name none, and of periods that are numbered, not dated.
         uncertainty: By default Wald intervals, or the bootstrap where the counts refute those.
 
@@ -88,10 +90,14 @@ def backcalc(
         max_groups=max_groups,
         max_steps=max_steps,
     )
-    _check_rates(series, growth, death_rate)
     if delays is not None:
         series, notes = with_completeness(series, *_delay_table(delays))
         table.warnings += notes
+    whole, holdout = series, None
+    if holdout_from is not None:
+        holdout = Holdout(series.edges[: series.past], series.groups, series.counts, holdout_from)
+        series = series.shortened(len(holdout.earlier))
+    _check_rates(series, growth, death_rate)
     course = read_course(
         series, unit, (incubation, incubation_from), (survival, survival_from), treatment
     )
@@ -105,7 +111,8 @@ def backcalc(
     ]
     failure = _failure(chosen)
     methods = [
-        uncertainty or ("wald" if failure else default_method(fit, options, may_withhold=True))
+        uncertainty
+        or ("wald" if failure else default_method(fit, options, may_withhold=not holdout))
         for fit in chosen
     ]
     fitting = Fitting(
@@ -114,10 +121,15 @@ def backcalc(
     settings = course.settings | {"order": order, "smoothing": smoothing, "errors": errors}
     settings |= {"unit": unit, "start": series.edges[0], "forecast": forecast, "growth": growth}
     settings |= {"death_rate": death_rate, "delays": delays is not None, "scenario": series.planned}
+
+    def presentation(estimation: Estimation) -> Presentation:
+        own = present(fitting, estimation, with_cohorts=bool(treatment or incubation_from))
+        return forecast_check(holdout, whole, fitting, estimation) + own if holdout else own
+
     return build_result(
         {fit.candidate.group: fit.fit_of(fit.candidate.model) for fit in chosen},
         options,
-        functools.partial(present, fitting, with_cohorts=bool(treatment or incubation_from)),
+        presentation,
         model="backcalc",
         title=f"Back-calculation from {table.name}",
         inputs=[table],

@@ -4,10 +4,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc
+from scipy.special import chdtrc, ndtri
 
 from jaxhiv.analyses.backcalc.fitting import Fitted
+from jaxhiv.analyses.backcalc.infections import normal_reach
 from jaxhiv.analyses.common import Estimation, Presentation, interval_columns
+from jaxhiv.analyses.common.holdout import Holdout
 from jaxhiv.errors import shortlist
 from jaxhiv.inference.options import Interval
 from jaxhiv.inference.prediction import prediction_limits
@@ -20,7 +22,7 @@ Tables = dict[str, pd.DataFrame]
 
 # A cohort is barely informed until this share of it is expected among the reported cases.
 _INFORMED_SHARE = 0.1
-_SHOWN_COHORTS = 5
+_SHOWN_COHORTS, _MEANS = 5, 400
 
 
 class Fitting(NamedTuple):
@@ -61,6 +63,22 @@ def present(fitting: Fitting, estimation: Estimation, *, with_cohorts: bool) -> 
             "degrees_of_freedom": float(sum(fit.smoothed.degrees_of_freedom for fit in chosen)),
         },
     )
+
+
+def forecast_check(
+    holdout: Holdout, whole: CountHistory, fitting: Fitting, estimation: Estimation
+) -> Presentation:
+    """The forecast against the counts of the `whole` history, as far as those are reported."""
+    cases = np.array([own["cases"] for own in estimation.groups.values()]).transpose(1, 2, 0)
+    value, _, lower, upper = cases[:, : whole.past] * whole.completeness
+    # Means at evenly spaced quantiles: log-normal on each side, so as to have the given limits.
+    steps = ndtri((np.arange(_MEANS) + 0.5) / _MEANS) / normal_reach(estimation.options)
+    with np.errstate(all="ignore"):
+        ratios = np.where(steps[:, None, None] < 0, lower, upper) / np.maximum(value, 1e-300)
+        means = np.minimum(value * ratios ** abs(steps[:, None, None]), 1e15)
+    overdispersion = [fitted.overdispersion for fitted in fitting.chosen]
+    drawn = None if np.isnan(means).any() else means
+    return holdout.check(value, drawn, estimation.options, overdispersion=np.array(overdispersion))
 
 
 def _group_tables(fitting: Fitting, index: int, own: Estimation) -> dict[str, Columns]:

@@ -23,6 +23,8 @@ from jaxhiv.models.counts import CountData
 from jaxhiv.models.delays import ReportingDelays, without_corrections
 from jaxhiv.result import Result
 
+_PERIODS_AT_ONCE = 32
+
 
 @records_inputs
 def delays(
@@ -53,7 +55,9 @@ def delays(
     )
     triangle = estimable(table, triangle)
     with progress.task("Fitting the delays"):
-        fitted = _fit_weights(triangle)
+        padded = _fit_weights(triangle)
+    counts = np.asarray(padded.data.counts)[: len(triangle.counts)]
+    fitted = dataclasses.replace(padded, data=CountData(counts))
     reason = (
         fitted.reason
         and f"Too few periods have reports at both short and long delays. {fitted.reason}"
@@ -67,7 +71,9 @@ def delays(
         inputs=[table],
         settings={"period": period, "as_of": as_of, "cumulative": cumulative},
         always=Presentation(reason=reason),
-        find_intervals=lambda fitted, options: _intervals(fitted, triangle, options),
+        find_intervals=lambda fitted, options: _intervals(
+            padded if options.method in ("none", "wald") else fitted, triangle, options
+        ),
     )
 
 
@@ -77,18 +83,21 @@ def _fit_weights(triangle: Triangle) -> Fit[ReportingDelays]:
     usual, reference = counts.sum(axis=0).argmax(), np.full(len(triangle.delays), np.nan)
     reference[usual] = counts[triangle.complete[:, usual], usual].mean()
     model = ReportingDelays(np.ones(len(reference)), tuple(f"{d:g}" for d in triangle.delays))  # type: ignore[arg-type]
-    data = CountData(np.where(triangle.complete, counts, np.nan))  # type: ignore[arg-type]
+    # Periods with no complete cell change nothing, and let similar triangles share their code.
+    idle = np.full((-len(counts) % _PERIODS_AT_ONCE, len(reference)), np.nan)
+    data = CountData(np.vstack([np.where(triangle.complete, counts, np.nan), idle]))  # type: ignore[arg-type]
     return fit(model, data, fixed={"weights": reference})
 
 
 def _intervals(fitted: Fit[ReportingDelays], triangle: Triangle, options: Uncertainty) -> Intervals:
     """The shares `reported_by` each delay and the `final` counts, allowing for overdispersion."""
     own = intervals(fitted, options, profiled=["outstanding", "reported_by"])
+    odds = Interval(*(part[: len(triangle.counts)] for part in own["outstanding"]))
     dispersion = fitted.model.dispersion(triangle.counts, triangle.complete).ratio
     shares, weights = own["reported_by"], np.asarray(fitted.model.weights)
     with np.errstate(all="ignore"):
         limits = expit(_stretched(logit([shares.value, *shares[2:]]), dispersion))[1:]
-        final = _final_counts(triangle, own["outstanding"], dispersion, options)
+        final = _final_counts(triangle, odds, dispersion, options)
     limits = np.where(
         np.isnan(shares.lower).all(), np.nan, np.where(shares.value > 1 - 1e-12, 1, limits)
     )
@@ -99,7 +108,8 @@ def _intervals(fitted: Fit[ReportingDelays], triangle: Triangle, options: Uncert
         final = final._replace(upper=np.where(triangle.complete[:, 1], final.upper, most))
     shares = rising(shares._replace(lower=np.minimum(limits[0], least), upper=limits[1]))
     final = Interval(*np.where(triangle.complete @ weights > 0, final, np.nan))
-    return dataclasses.replace(own, by_name=own.by_name | {"reported_by": shares, "final": final})
+    changed = {"reported_by": shares, "outstanding": odds, "final": final}
+    return dataclasses.replace(own, by_name=own.by_name | changed)
 
 
 def _stretched(values: np.ndarray, dispersion: float) -> np.ndarray:

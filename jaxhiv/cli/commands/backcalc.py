@@ -62,6 +62,10 @@ def command(
     scenario: Annotated[
         Path | None, _option(_FUTURE, "FILE", "Future infections by year and group.")
     ] = None,
+    holdout_from: Annotated[
+        float | None,
+        _option(_FUTURE, "YEAR", "Fit the years before, and score the forecast of the rest."),
+    ] = None,
 ) -> "Result":
     """Estimate past infections from AIDS counts, and forecast both."""
     from jaxhiv.io.backcalc.series import read_cases
@@ -90,6 +94,7 @@ def command(
         forecast=forecast,
         growth=growth,
         scenario=scenario,
+        holdout_from=holdout_from,
         unit=unit,
         **vars(size),
         **intervals.given(),

@@ -45,6 +45,19 @@ class CountHistory:
     def is_dated(self) -> bool:
         return _is_dated(self.edges)
 
+    def shortened(self, past: int) -> "CountHistory":
+        """The same periods with only the first counts, so that the later ones are forecast."""
+        counts = self.counts[:past]
+        too_few = ((~np.isnan(counts)).sum(axis=0) < _FEWEST_COUNTS) | ~(counts > 0).any(axis=0)
+        if too_few.any():
+            raise InputError(
+                f"--holdout-from leaves fewer than {_FEWEST_COUNTS} counts to fit, or no cases, in "
+                f"the group '{self.groups[too_few.argmax()]}'. Give a later year."
+            )
+        if self.planned is not None:
+            raise InputError("--holdout-from cannot be combined with --scenario. Use --growth.")
+        return dataclasses.replace(self, counts=counts, completeness=self.completeness[:past])
+
     def label(self, period: int) -> str:
         label = period_label(*self.edges[period : period + 2])
         return label if self.is_dated else f"period {label}"

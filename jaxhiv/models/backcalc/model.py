@@ -199,8 +199,7 @@ class BackCalculation(CountModel):
 
     def derived_order(self, data: CaseSeries) -> Order:
         cases = np.nancumsum(np.pad(data.counts, (0, len(data.carried))))
-        parts = (("living", "cumulative"), ("infections", "cumulative"))
-        return Order(("cumulative",), parts, {"cumulative": cases})
+        return Order(("cumulative",), (("living", "cumulative"),), {"cumulative": cases})
 
     def derived_axes(self, name: str) -> tuple[str, ...]:
         return ("period",)

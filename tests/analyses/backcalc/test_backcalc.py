@@ -229,3 +229,21 @@ def test_padding_leaves_no_trace_in_the_fit(result):
     assert fit.position.shape == fit.information.shape[1:] == (30,)
     whole = fit.model.log_likelihood(fit.data) + fit.model.log_prior()
     assert float(fit.log_posterior) == pytest.approx(float(whole), rel=1e-10)
+
+
+def test_a_holdout_is_the_forecast_from_the_earlier_rows_alone():
+    held = run(holdout_from=1991, forecast=0)
+    data = CaseSeries.of(np.arange(1965, 1996), COUNTS[0, :26])
+    alone = jaxhiv.fit_infections(BackCalculation.of(data, Weibull(2.5, 11.0)), data)
+    check, (mean, se, *_) = held.tables["forecast_check"], np.array(alone.curves["cases"])[:, 26:]
+    assert check["year"].tolist() == [1991, 1992, 1993, 1994]
+    np.testing.assert_array_equal(check["observed"], COUNTS[0, 26:])
+    np.testing.assert_allclose(check["expected"], mean, rtol=1e-4)
+    random = np.random.default_rng(0)
+    counts = random.poisson(random.lognormal(np.log(mean), se / mean, (50_000, 4)))
+    limits = np.quantile(counts, [0.025, 0.975], axis=0).T
+    np.testing.assert_allclose(check[["lower", "upper"]], limits, rtol=0.02)
+    slope = (COUNTS[0, 25] - COUNTS[0, 23]) / 2
+    np.testing.assert_allclose(check["straight_line"], COUNTS[0, 25] + slope * np.arange(1, 5))
+    with pytest.raises(jaxhiv.InputError, match="fewer than 4 counts"):
+        run(holdout_from=1967)
