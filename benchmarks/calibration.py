@@ -1,11 +1,9 @@
-"""Calibrating the US model, against SciPy with finite differences; and the cost of a gradient."""
+"""Calibrating the US model, against SciPy with finite differences."""
 
 import contextlib
-import dataclasses
 import time
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from scipy.optimize import least_squares
@@ -14,7 +12,6 @@ import jaxhiv
 from benchmarks import harness, transmission_numpy
 from benchmarks.harness import Section, Timing
 from jaxhiv.analyses.transmission.fitting import _STEPS_WHILE_STIFF, Choices, fit_contact_rates
-from jaxhiv.durations import Weibull
 from jaxhiv.io.transmission.cases import read_cases
 from jaxhiv.io.transmission.file import read_model_file
 from jaxhiv.models import CountData
@@ -24,9 +21,9 @@ _SAME_MISFIT = 0.1
 
 
 def sections() -> list[Section]:
-    path = jaxhiv.example("us-aids") / "scenario-1.toml"
+    path = jaxhiv.example("us-aids") / "as-published-1.toml"
     model, counts = jaxhiv.load_model(path), read_cases(read_model_file(path)).adjusted
-    return [_calibration(model, counts), _gradients(model)]
+    return [_calibration(model, counts)]
 
 
 def _calibration(model: Any, counts: np.ndarray) -> Section:
@@ -54,11 +51,11 @@ def _calibration(model: Any, counts: np.ndarray) -> Section:
     target, reached = cost(np.log(rates)) + _SAME_MISFIT, []
 
     def until_as_good(position: np.ndarray) -> np.ndarray:
-        found = residuals(position, 2.0)
-        if np.sum(found**2) / 2 <= target:
+        own = residuals(position, 2.0)
+        if np.sum(own**2) / 2 <= target:
             reached.append(position)
             raise StopIteration
-        return found
+        return own
 
     start, position = time.perf_counter(), np.tile(first, len(counts))
     with np.errstate(all="ignore"), contextlib.suppress(StopIteration):
@@ -73,48 +70,12 @@ def _calibration(model: Any, counts: np.ndarray) -> Section:
     )
     return Section(
         "Calibration",
-        "Scenario 1: 120 contact rates, Poisson counts. SciPy's `least_squares` differentiates a "
-        "NumPy version of the model by finite differences, from the same start and through the "
-        f"same stages of smoothing. It runs once, and is stopped within {_SAME_MISFIT} of "
-        "jaxhiv's log posterior.",
+        "Scenario 1 as published: 120 contact rates, Poisson counts. SciPy's `least_squares` "
+        "differentiates a NumPy version of the model by finite differences, from the same start "
+        "and through the same stages of smoothing. It runs once, and is stopped within "
+        f"{_SAME_MISFIT} of jaxhiv's log posterior.",
         [harness.comparison("Fit the contact rates", ours, "SciPy and NumPy", theirs)],
     )
-
-
-def _gradients(model: Any) -> Section:
-    def total(model: Any) -> jax.Array:
-        return model.simulate().aids_cases.sum()
-
-    rows = []
-    for name, incubation in [("Yearly hazards", model.incubation), ("Weibull", Weibull(2.5, 11.0))]:
-        changed = dataclasses.replace(model, incubation=incubation)
-        functions = (type(model).simulate, total, eqx.filter_grad(total))
-        works = [_hundred_calls(function, changed) for function in functions]
-        simulation, cases_only, gradient = harness.timed_in_turn(works, repeats=7)
-        rows.append(
-            {
-                "Incubation": name,
-                "One simulation": harness.seconds(simulation.median / 100),
-                "One gradient": harness.seconds(gradient.median / 100),
-                "Simulations per gradient": f"{gradient.median / simulation.median:.1f}",
-                "Against the total alone": f"{gradient.median / cases_only.median:.1f}",
-                "Compiling the gradient": harness.seconds(gradient.compilation),
-            }
-        )
-    return Section(
-        "The cost of a gradient",
-        "The US model over 20 years, one parameter set at a time. The gradient is that of total "
-        "AIDS cases in every parameter, and a simulation is `model.simulate()`. Working out that "
-        "total alone is quicker than a simulation, as the compiler drops the other outputs.",
-        rows,
-    )
-
-
-def _hundred_calls(function: Any, model: Any) -> Any:
-    # Flat arguments keep the time of walking the model's tree out of both sides.
-    leaves, structure = jax.tree.flatten(model)
-    compiled = jax.jit(lambda *flat: jax.tree.leaves(function(jax.tree.unflatten(structure, flat))))
-    return lambda: [jax.block_until_ready(compiled(*leaves)) for _ in range(100)]
 
 
 if __name__ == "__main__":

@@ -15,7 +15,9 @@ _ORDER = (
     *(
         "sweep",
         "transmission",
+        "gradients",
         "calibrat",
+        "forecasts",
         "incubation",
         "backcalc",
         "delays",

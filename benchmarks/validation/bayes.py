@@ -12,15 +12,10 @@ from scipy import optimize, special, stats
 import jaxhiv
 from benchmarks.harness import Section
 from jaxhiv.durations import Weibull
-from jaxhiv.inference.bayes.diagnostics import mixing
-from jaxhiv.inference.bayes.nuts import MOST_STEPS, Chains
-from jaxhiv.inference.bayes.sampling import quantities
-from jaxhiv.inference.bayes.target import prepare
 from jaxhiv.models import BackCalculation, CaseSeries
 from jaxhiv.models.incubation import Incubation, observations
 
 REPLICATES, BINS, REFERENCE_POINTS = 200, 10, 2**15
-ATTEMPT_DEPTH, ATTEMPT_DRAWS = 6, 100
 
 Values = dict[str, Any]
 
@@ -204,31 +199,5 @@ def _calibration() -> Section:
     return Section("Simulation-based calibration", method, rows)
 
 
-def _transmission() -> Section:
-    fitted = jaxhiv.calibrate(jaxhiv.example("us-aids") / "scenario-1.toml", uncertainty="none").fit
-    setting = prepare(fitted, {}, {})
-    made = Chains.warmed_up(setting, 0, ATTEMPT_DEPTH).run(ATTEMPT_DRAWS)
-    draws, rows = quantities(setting.target, made.points), []
-    for name in ("totals.infections", "totals.aids_cases", "ever_infected", "contact_rates"):
-        mixed = mixing(draws[name])
-        rows.append(
-            {
-                "Quantity": name,
-                "R-hat": f"{np.nanmax(mixed.r_hat):.2f}",
-                "Effective draws, bulk": f"{np.nanmin(mixed.ess_bulk):,.0f}",
-                "Tails": f"{np.nanmin(mixed.ess_tail):,.0f}",
-            }
-        )
-    method = (
-        f"The US model, scenario 1, has {fitted.space.size} log contact rates. This attempt is cut "
-        f"to a few minutes: the usual warm-up, then four chains of {ATTEMPT_DRAWS} draws, with at "
-        f"most {2**ATTEMPT_DEPTH - 1} steps a transition where the command allows {MOST_STEPS:,}. "
-        f"Transitions took {made.steps.mean():.0f} steps on average, and {made.diverging.sum()} of "
-        f"{made.diverging.size} diverged. Each figure is the worst over years and groups. Trusted "
-        "draws need an R-hat below 1.01 and 400 effective draws."
-    )
-    return Section("NUTS on the transmission model", method, rows)
-
-
 def sections() -> list[Section]:
-    return [_diagnostics(), _transmission(), _calibration()]
+    return [_diagnostics(), _calibration()]

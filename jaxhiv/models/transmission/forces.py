@@ -4,9 +4,9 @@ An early contact rate multiplies everything after it, so the rates' posterior is
 ridge. The forces are nearly independent. A year's force depends only on that year's rate and on
 earlier years, so the map is triangular, and the loop recovers each year's rates as it goes.
 
-Within the year a group's risk per contact starts at r, and grows by k for each unit of its own
-cumulative force F. At the contact rate c that gives F = r (exp(c k) - 1) / k, which is inverted
-exactly. It need not be the model's true force for the posterior to be exact.
+Within the year a group's risk per contact starts at r, and would grow by k if all its susceptibles
+were infected. At the contact rate c, its cumulative force F obeys F' = c (r + k (1 - exp(-F))),
+which is solved for c exactly. F need not be the model's true force for the posterior to be exact.
 """
 
 import dataclasses
@@ -22,7 +22,6 @@ from jaxhiv.models.transmission.dynamics import Infection, People, trajectory
 from jaxhiv.models.transmission.plan import ByGroup, Schedule, Trajectory, Yearly
 from jaxhiv.models.transmission.planning import plan
 from jaxhiv.models.transmission.risk_groups import RiskGroups
-from jaxhiv.numerics.special import exprel, log1p_ratio
 from jaxhiv.numerics.stepping import run_loop
 from jaxhiv.numerics.time_loop import Step, Stepper, Through
 
@@ -50,8 +49,10 @@ class _ByForce(Stepper):
         own = np.eye(len(sources), dtype=risk.dtype)[..., None]
         growth = (infection.transmission * own).sum(axis=0) * state.susceptible / partners
         if self.inverts and state.last_contacts is not None:
-            recovered = contacts / risk * log1p_ratio(contacts * growth / risk) / self.steps
-            contacts = jnp.where(is_own, recovered, state.last_contacts)
+            recovered = (contacts + jnp.log1p(-jnp.expm1(-contacts) * growth / risk)) / (
+                risk + growth
+            )
+            contacts = jnp.where(is_own, recovered / self.steps, state.last_contacts)
         return state._replace(last_contacts=contacts + 0 * risk), (contacts, risk, growth)
 
     def step(self, state: People, year: Any, now: Schedule, through: Through) -> Step:
@@ -71,16 +72,17 @@ class YearlyForces(Coordinates):
 
     def of(self, model: Any, data: Any) -> Float[Array, " element"]:
         _, rates, risk, growth = run_by_force(model, len(model.contact_rates), None)
-        return jnp.log(rates * risk * exprel(rates * growth)).ravel()
+        forces = jnp.log1p(risk / (risk + growth) * jnp.expm1(rates * (risk + growth)))
+        return jnp.log(forces).ravel()
 
     def recover(self, model: Any, data: Any, own: Float[Array, " element"]) -> Recovered:
         forces = jnp.exp(own).reshape(model.contact_rates.shape)
         path, *by_year = run_by_force(model, model.fitted_years(data), forces)
-        rates, _, growth = (each[: len(forces)] for each in by_year)
+        rates, risk, growth = (each[: len(forces)] for each in by_year)
         log_likelihood = None
         if self.shares_run:
             log_likelihood = model.log_likelihood_given(model.expected_along(path), data)
-        log_jacobian = jnp.log(exprel(-rates * growth)).sum()
+        log_jacobian = jnp.log(forces / rates / (risk - growth * jnp.expm1(-forces))).sum()
         return Recovered(jnp.log(rates).ravel(), log_jacobian, log_likelihood)
 
 
