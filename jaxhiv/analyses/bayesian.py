@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from jaxhiv.analyses.posterior import read_options
+from jaxhiv.analyses.common import read_options
 from jaxhiv.errors import InputError
 from jaxhiv.inference.bayes.embedding import Embedded
 from jaxhiv.inference.bayes.posterior import Posterior

@@ -25,6 +25,8 @@ from jaxhiv.runtime import require_float64
 _LOG_OF_ZERO = -1e3
 # No quantity in any unit is 1e65 or its inverse.
 _LOG_OF_HUGE = 150.0
+# A standard error on the log scale beyond which an estimate says only "near 0" or "very large".
+_VANISHED = 100.0
 _PRELIMINARY_STEPS, _NEWTON_STEPS, _OPTAX_STEPS = 10, 500, 10_000
 # After a search by gradients alone, the curvature is worked out for this many coordinates at most.
 _MOST_WITH_CURVATURE = 2000
@@ -112,6 +114,11 @@ class Fit(eqx.Module, Generic[AnyModel]):
             return None
         runaway = shortlist(self.labels(self.runaway))
         return _REASONS[status].format(steps=int(self.steps), runaway=runaway)
+
+    def vanished(self) -> Bool[np.ndarray, " free"]:
+        """The coordinates whose estimates have gone, for every purpose, to 0 or to infinity."""
+        errors = np.linalg.norm(self.spread().root, axis=1)
+        return (errors > _VANISHED) & self.space.logarithmic()
 
     def labels(self, mask: ArrayLike) -> list[str]:
         """The names of the marked coordinates."""

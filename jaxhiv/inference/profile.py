@@ -14,8 +14,8 @@ from jaxhiv.inference.options import Interval, Intervals, Uncertainty
 from jaxhiv.inference.profile_search import LimitSearch
 from jaxhiv.inference.profile_surface import Surface, scale_for
 from jaxhiv.inference.quantities import constraint_of
-from jaxhiv.inference.space import element_labels
 from jaxhiv.inference.wald import wald_intervals
+from jaxhiv.models.labels import axes_of, element_labels
 from jaxhiv.parameters import Constraint
 
 # Each element costs about ten evaluations of the curvature, so large arrays are left to Wald.
@@ -73,8 +73,7 @@ def _small(fitted: Fit, by_name: dict[str, Interval]) -> tuple[str, ...]:
 
 
 def _labels(fitted: Fit, name: str, interval: Interval) -> list[str]:
-    declared = fitted.model.declarations()
-    axes = declared[name].axes if name in declared else fitted.model.derived_axes(name)
+    axes = axes_of(fitted.model, name)
     return element_labels(fitted.model, name, axes, interval.value.shape, fitted.data)
 
 

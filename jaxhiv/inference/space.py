@@ -9,12 +9,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxhiv.errors import InputError
 from jaxhiv.models.base import Model
-from jaxhiv.models.labels import axis_ticks as axis_ticks
-from jaxhiv.models.labels import element_labels as element_labels
+from jaxhiv.models.labels import element_labels
 from jaxhiv.parameters import Constraint, check_name
 
 Position = Float[Array, "free"]
@@ -70,6 +69,11 @@ class FreeSpace(eqx.Module):
         """The vector with `method` of each parameter's constraint applied to its coordinates."""
         pairs = zip(self.constraints, self.slices().values(), strict=True)
         return jnp.concatenate([method(rule, vector[where]) for rule, where in pairs])
+
+    def logarithmic(self) -> Bool[np.ndarray, " free"]:
+        """Which coordinates are the logarithms of values."""
+        sizes = [math.prod(shape) for shape in self.shapes]
+        return np.repeat([rule.is_logarithmic for rule in self.constraints], sizes)
 
     def bounds(self) -> tuple[Float[np.ndarray, "free"], Float[np.ndarray, "free"]]:
         """The lower and upper bound of each coordinate."""

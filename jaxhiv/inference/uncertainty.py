@@ -19,7 +19,7 @@ from jaxhiv.inference.newton import Status
 from jaxhiv.inference.objective import value_and_jacobian
 from jaxhiv.inference.options import Interval, Intervals, Uncertainty
 from jaxhiv.inference.profile import profile_intervals
-from jaxhiv.inference.quantities import quantities_at
+from jaxhiv.inference.quantities import constraint_of, quantities_at
 from jaxhiv.inference.wald import identification_warnings, wald_interval, wald_intervals
 from jaxhiv.numerics.sharding import map_sharded
 from jaxhiv.parameters import REAL, Constraint
@@ -57,7 +57,7 @@ def intervals(
     if options.method == "profile":
         own = profile_intervals(fitted, options, profiled)
     elif options.method == "bootstrap":
-        own = bootstrap_intervals(fitted, options)
+        own = _beyond_resampling(fitted, bootstrap_intervals(fitted, options), options)
     elif options.method == "wald":
         own = _in_order(fitted, wald_intervals(fitted, options), options)
     else:
@@ -85,6 +85,26 @@ def _in_order(fitted: Fit, wald: Intervals, options: Uncertainty) -> Intervals:
         "normal draws of the parameters instead."
     )
     return Intervals(wald.by_name | redone, [*wald.warnings, note])
+
+
+def _beyond_resampling(fitted: Fit, drawn: Intervals, options: Uncertainty) -> Intervals:
+    """What never happened in the data happens in no replicate, so its limits have no width."""
+    vanished, by_name = fitted.vanished(), dict(drawn.by_name)
+    for name, wald in wald_intervals(fitted, options).by_name.items() if vanished.any() else ():
+        least, most = constraint_of(fitted, name).range
+        is_open = (wald.lower == least) & (wald.upper == most)
+        by_name[name] = Interval(*np.where(is_open, wald, by_name[name]))
+    resting = np.array(fitted.on_bound)
+    for name, where in fitted.space.slices().items():
+        if resting[where].any():
+            resting[where] &= np.ravel(drawn[name].lower == drawn[name].upper)
+    if not (labels := fitted.labels(vanished | resting)):
+        return drawn
+    warning = (
+        f"{shortlist(labels)}: the replicates stay at the end of the range, so the bootstrap "
+        "cannot say how far from it the truth may lie. Use --uncertainty profile."
+    )
+    return dataclasses.replace(drawn, by_name=by_name, warnings=[*drawn.warnings, warning])
 
 
 def identified_intervals(

@@ -16,7 +16,7 @@ _OLDEST = 125
 _FEWEST_DISTINCT = 3
 
 
-class Sample(NamedTuple):
+class SampleRows(NamedTuple):
     """Distinct values, or groups (lower, upper], in order; and the range that could be seen."""
 
     lower: Values
@@ -53,7 +53,7 @@ def is_grouped(table: Table, column: str) -> bool:
     return grouped
 
 
-def read_sample(table: Table, column: str, *, completed_years: bool = False) -> Sample:
+def read_sample(table: Table, column: str, *, completed_years: bool = False) -> SampleRows:
     """Read `column` ("age" or "cd4"), or `lower` and `upper`; with an optional `count`."""
     table = table.complete(column, "count")
     count = table.counts("count") if table.has("count") else np.ones(len(table))
@@ -96,7 +96,7 @@ def read_sample(table: Table, column: str, *, completed_years: bool = False) -> 
     # Complex numbers sort as pairs, far faster than rows do.
     pairs = np.column_stack([lower, upper])[kept].clip(below, above).view(complex).ravel()
     ends, kind = np.unique(pairs, return_inverse=True)
-    sample = Sample(ends.real, ends.imag, np.bincount(kind, count[kept]), below, above, grouped)
+    sample = SampleRows(ends.real, ends.imag, np.bincount(kind, count[kept]), below, above, grouped)
     if (distinct := np.count_nonzero(sample.count)) < _FEWEST_DISTINCT:
         raise InputError(
             f"{table.name} has people at only {distinct} distinct values or groups, too few for a "

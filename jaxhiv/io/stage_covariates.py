@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxhiv.errors import InputError, suggestion
 from jaxhiv.io.covariates import Columns, covariate_columns
-from jaxhiv.io.stage_structure import Names, Structure, listed, read_move
+from jaxhiv.io.stage_structure import Names, StageStructure, listed, read_move
 from jaxhiv.io.tables import Table
 
 
@@ -21,7 +21,7 @@ class Covariates(NamedTuple):
     reference: dict[str, float | str]
 
 
-def complete_visits(table: Table, covariates: Names, structure: Structure) -> Table:
+def complete_visits(table: Table, covariates: Names, structure: StageStructure) -> Table:
     """The visits that lack nothing. Covariates act from a visit on, so a last one needs none."""
     table = table.complete("subject", "time", "state")
     if not (names := _moves_by_name(covariates, structure)):
@@ -39,7 +39,7 @@ def read_covariates(
     rows: Int[np.ndarray, " step"],
     wanted: Names,
     at: Mapping[str, Any],
-    structure: Structure,
+    structure: StageStructure,
 ) -> Covariates:
     """Read `wanted`, such as "sex,age:1-2", in the given rows."""
     acts_on = _moves_by_name(wanted, structure)
@@ -67,7 +67,7 @@ def read_covariates(
     )
 
 
-def _moves_by_name(wanted: Names, structure: Structure) -> dict[str, np.ndarray]:
+def _moves_by_name(wanted: Names, structure: StageStructure) -> dict[str, np.ndarray]:
     acts_on: dict[str, np.ndarray] = {}
     for item in listed(wanted):
         name, colon, move = (part.strip() for part in item.partition(":"))

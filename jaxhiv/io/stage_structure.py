@@ -16,7 +16,7 @@ Transitions = str | Iterable[str | tuple[Any, Any]]
 
 
 @dataclasses.dataclass(frozen=True)
-class Structure:
+class StageStructure:
     """Named states, and the direct moves between them as pairs of places."""
 
     states: tuple[str, ...]
@@ -56,7 +56,7 @@ class Structure:
         return found
 
 
-def read_structure(transitions: Transitions, max_states: int = MAX_STATES) -> Structure:
+def read_structure(transitions: Transitions, max_states: int = MAX_STATES) -> StageStructure:
     """Read "1-2,2-3". States whose names hold a hyphen are joined by ">", as "pre-AIDS>AIDS"."""
     items = listed(transitions) if isinstance(transitions, str) else list(transitions)
     pairs = [read_move(item) for item in items]
@@ -72,7 +72,9 @@ def read_structure(transitions: Transitions, max_states: int = MAX_STATES) -> St
             f"--transitions has {len(states)} states, above the limit of {max_states}. Merge "
             "states, or raise the limit with --max-states."
         )
-    return Structure(tuple(states), tuple((states.index(i), states.index(j)) for i, j in pairs))
+    return StageStructure(
+        tuple(states), tuple((states.index(i), states.index(j)) for i, j in pairs)
+    )
 
 
 def read_move(item: str | tuple[Any, Any]) -> tuple[str, str]:

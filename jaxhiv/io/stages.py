@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxhiv.errors import InputError, shortlist
 from jaxhiv.io.calendar import Calendar
-from jaxhiv.io.stage_structure import Structure
+from jaxhiv.io.stage_structure import StageStructure
 from jaxhiv.io.tables import Table
 from jaxhiv.io.ties import tied
 
@@ -34,7 +34,7 @@ class Visits(NamedTuple):
 
 def read_visits(
     table: Table,
-    structure: Structure,
+    structure: StageStructure,
     exact_entry: tuple[int, ...],
     censored: Mapping[str, tuple[int, ...]],
     unit: str,
@@ -117,7 +117,7 @@ def _from_first_known(
 
 
 def _refuse_impossible(
-    table: Table, structure: Structure, visits: Visits, later: Int[np.ndarray, " step"]
+    table: Table, structure: StageStructure, visits: Visits, later: Int[np.ndarray, " step"]
 ) -> None:
     count = len(structure.states)
     reachable, direct = structure.reachable(), structure.direct()

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from jaxhiv.models.counts import Poisson as Poisson
     from jaxhiv.models.epp import AgeStructured as AgeStructured
     from jaxhiv.models.incubation import Incubation as Incubation
-    from jaxhiv.models.incubation import observations as observations
+    from jaxhiv.models.incubation.observations import observations as observations
     from jaxhiv.models.observed import Dynamics as Dynamics
     from jaxhiv.models.observed import ObservedCounts as ObservedCounts
     from jaxhiv.models.observed import ObservedEstimates as ObservedEstimates

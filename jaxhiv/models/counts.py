@@ -182,6 +182,12 @@ def poisson_deviance(expected: Cells, data: CountData) -> Scalar:
 
 
 def _safe_pair(expected: Cells, data: CountData) -> tuple[Cells, Cells]:
+    if jnp.ndim(expected) and jnp.shape(expected) != jnp.shape(data.counts):
+        # Broadcasting would set every count against every expectation.
+        raise InputError(
+            f"The model predicts an array of shape {jnp.shape(expected)}, but the counts have "
+            f"shape {jnp.shape(data.counts)}. Give the counts alone, in the prediction's shape."
+        )
     return (
         jnp.where(data.seen, data.counts, 1.0),
         jnp.where(data.seen, expected + _LEAST_EXPECTED, 1.0),

@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxhiv.errors import InputError, suggestion
-from jaxhiv.inference.space import axis_ticks
 from jaxhiv.models.base import Model
+from jaxhiv.models.labels import axis_ticks
 from jaxhiv.parameters import SIMPLEX
 from jaxhiv.sweeps.distributions import Marginal
 
@@ -40,7 +40,7 @@ class Varied:
     at: Mapping[str, Sequence[str]] = dataclasses.field(default_factory=dict)
 
 
-class Change(eqx.Module):
+class ParameterChange(eqx.Module):
     """The column of a draw that acts on each element of a parameter, and where it acts."""
 
     parameter: str = eqx.field(static=True)
@@ -50,7 +50,9 @@ class Change(eqx.Module):
     where: Bool[np.ndarray, "..."]
 
 
-def changed(model: Model, changes: Sequence[Change], draw: Draw) -> tuple[Model, Bool[Array, ""]]:
+def changed(
+    model: Model, changes: Sequence[ParameterChange], draw: Draw
+) -> tuple[Model, Bool[Array, ""]]:
     """The model at this draw, and whether its parameters are all within their ranges."""
     declared, values, touched = model.declarations(), dict[str, Array](), dict[str, Any]()
     for change in changes:
@@ -78,9 +80,9 @@ def _summing_to_one(
 
 def changes_of(
     model: Model, varied: Sequence[Varied]
-) -> tuple[tuple[Change, ...], dict[str, Marginal]]:
+) -> tuple[tuple[ParameterChange, ...], dict[str, Marginal]]:
     """The changes that a draw makes, and the name and marginal of each of its columns."""
-    changes, marginals = list[Change](), dict[str, Marginal]()
+    changes, marginals = list[ParameterChange](), dict[str, Marginal]()
     for one in varied:
         try:
             change, names = _change(model, one, first_column=len(marginals))
@@ -100,7 +102,7 @@ def changes_of(
     return tuple(changes), marginals
 
 
-def _change(model: Model, one: Varied, first_column: int) -> tuple[Change, list[str]]:
+def _change(model: Model, one: Varied, first_column: int) -> tuple[ParameterChange, list[str]]:
     declared = model.declarations()
     if one.parameter not in declared:
         hint = suggestion(one.parameter, declared)
@@ -126,5 +128,5 @@ def _change(model: Model, one: Varied, first_column: int) -> tuple[Change, list[
         if axis in one.per:
             columns = columns * chosen.sum() + np.maximum(chosen.cumsum() - 1, 0).reshape(along)
             names = [[*name, str(tick)] for name in names for tick in np.array(own)[chosen]]
-    change = Change(one.parameter, one.apply, np.asarray(first_column + columns), where)
+    change = ParameterChange(one.parameter, one.apply, np.asarray(first_column + columns), where)
     return change, [f"{one.name}[{', '.join(name)}]" if name else one.name for name in names]

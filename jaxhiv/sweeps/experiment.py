@@ -13,9 +13,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxhiv.errors import InputError, suggestion
-from jaxhiv.inference.space import element_labels
 from jaxhiv.models.base import Model
-from jaxhiv.sweeps.changes import Change, Draw, Varied, changed, changes_of
+from jaxhiv.models.labels import element_labels
+from jaxhiv.sweeps.changes import Draw, ParameterChange, Varied, changed, changes_of
 from jaxhiv.sweeps.distributions import Marginal
 
 Function = Callable[..., Any]
@@ -43,7 +43,7 @@ class Experiment(eqx.Module):
     model: Model | None
     data: Any
     function: Function | None
-    changes: tuple[Change, ...] = ()
+    changes: tuple[ParameterChange, ...] = ()
     arguments: tuple[str, ...] = eqx.field(static=True, default=())
     outputs: tuple[KeptOutput, ...] = eqx.field(static=True, default=())
 

@@ -104,6 +104,13 @@ def test_counts_come_in_any_form_and_are_checked():
             CountData(wrong)
 
 
+def test_counts_that_cannot_be_fitted_are_refused():
+    with pytest.raises(jaxhiv.InputError, match=r"shape \(5,\), but the counts have"):
+        jaxhiv.fit(Growth(), pd.DataFrame({"cases": COUNTS}))
+    with pytest.raises(jaxhiv.InputError, match="No count was observed"):
+        jaxhiv.fit(Growth(), [np.nan, np.nan])
+
+
 def test_a_fit_survives_pickling(result):
     again = pickle.loads(pickle.dumps(result.fit))
     assert again.space.constraints == (POSITIVE, REAL)

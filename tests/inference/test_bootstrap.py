@@ -7,8 +7,10 @@ from scipy import stats
 from jaxhiv import fit
 from jaxhiv.inference.bootstrap import bootstrap_intervals, mixed_bootstrap_intervals
 from jaxhiv.inference.options import Uncertainty
+from jaxhiv.inference.uncertainty import intervals
 from jaxhiv.models.base import Model
 from jaxhiv.parameters import POSITIVE, parameter
+from tests.inference.toy_models import Linear
 
 DRAWS = 1000
 
@@ -41,6 +43,17 @@ class Count(Model):
 def bootstrap(count, spoilt=0.0, **options):
     fitted = fit(Count(), np.array([count, spoilt]))
     return bootstrap_intervals(fitted, Uncertainty("bootstrap", draws=DRAWS, **options))
+
+
+def test_a_limit_that_resampling_cannot_find_gets_a_warning():
+    data = (np.ones((9, 1)), np.full(9, -5.0))
+
+    class Resampled(Linear):
+        def simulate_data(self, key, data):
+            return data[0], jax.random.choice(key, data[1], data[1].shape)
+
+    drawn = intervals(fit(Resampled(np.ones(1)), data), Uncertainty("bootstrap", draws=100))
+    assert "stay at the end of the range" in drawn.warnings[-1]
 
 
 def test_limits_are_the_percentiles_of_the_sampling_distribution():

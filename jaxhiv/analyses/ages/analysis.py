@@ -18,7 +18,7 @@ from jaxhiv.inference.fitting import Fit, fit
 from jaxhiv.inference.monte_carlo import monte_carlo_intervals
 from jaxhiv.inference.options import Interval, Intervals, Uncertainty
 from jaxhiv.inference.uncertainty import intervals
-from jaxhiv.io.ages import Sample
+from jaxhiv.io.ages import SampleRows
 from jaxhiv.io.durations import describe_duration
 from jaxhiv.io.inputs import records_inputs
 from jaxhiv.io.priors import PriorSource
@@ -220,4 +220,4 @@ def _expected_sample(cases: Duration, span: float) -> Source:
     """A large sample without noise, to which a fit gives the nearest member of its family."""
     ends = np.append(np.arange(127) * span / 384, np.inf)
     count = np.round(-1e4 * np.diff(survival_at(cases, ends)), 4)
-    return Source(None, None, Sample(ends[:-1], ends[1:], count, 0.0, np.inf, True))
+    return Source(None, None, SampleRows(ends[:-1], ends[1:], count, 0.0, np.inf, True))

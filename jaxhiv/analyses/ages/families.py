@@ -11,7 +11,7 @@ import numpy as np
 from scipy import optimize, stats
 
 from jaxhiv.durations import Duration, Gamma, LogNormal, Weibull
-from jaxhiv.io.ages import Sample
+from jaxhiv.io.ages import SampleRows
 from jaxhiv.models.ages.samples import typical
 
 Curve = Callable[[np.ndarray], np.ndarray]
@@ -33,7 +33,9 @@ _MEMBERS: dict[str, tuple[Callable[[float, float], Any], Callable[[float, float]
 AGE_FAMILIES = tuple(_MEMBERS)
 
 
-def best_family(sample: Sample, families: Sequence[str]) -> tuple[Duration, list[dict[str, Any]]]:
+def best_family(
+    sample: SampleRows, families: Sequence[str]
+) -> tuple[Duration, list[dict[str, Any]]]:
     """The fit with the least chi-square, and a row about each fit."""
     fits = {}
     ranking: list[dict[str, Any]] = []
@@ -47,7 +49,7 @@ def best_family(sample: Sample, families: Sequence[str]) -> tuple[Duration, list
     return fits[best["family"]], [row | {"chosen": row is best} for row in ranking]
 
 
-def _fitted(sample: Sample, member: Callable[[float, float], Any]) -> tuple[Any, float]:
+def _fitted(sample: SampleRows, member: Callable[[float, float], Any]) -> tuple[Any, float]:
     single, total = sample.lower == sample.upper, sample.count.sum()
     ends = np.array([sample.lower, sample.upper])[:, ~single]
     ends = np.column_stack([ends, [sample.below, sample.above]])
@@ -74,7 +76,7 @@ def _fitted(sample: Sample, member: Callable[[float, float], Any]) -> tuple[Any,
     return member(*np.exp(optimum.x)), float(-optimum.fun * total)
 
 
-def pearson(sample: Sample, survival: Curve, parameters: int) -> dict[str, Any]:
+def pearson(sample: SampleRows, survival: Curve, parameters: int) -> dict[str, Any]:
     """The test over the observed range, in bins that depend on the sample alone."""
     lower, upper = cells(sample)
     total = sample.count.sum()
@@ -95,7 +97,7 @@ def pearson(sample: Sample, survival: Curve, parameters: int) -> dict[str, Any]:
     return {"chi_square": statistic, "degrees_of_freedom": freedom, "p_value": p_value}
 
 
-def cells(sample: Sample) -> tuple[np.ndarray, np.ndarray]:
+def cells(sample: SampleRows) -> tuple[np.ndarray, np.ndarray]:
     """The stretch that each row stands for. Single values reach halfway to their neighbours."""
     between = (sample.upper[:-1] + sample.lower[1:]) / 2
     lower, upper = np.append(sample.lower[0], between), np.append(between, sample.upper[-1])

@@ -13,7 +13,7 @@ from jaxhiv.analyses.common import Estimation, Presentation, interval_columns
 from jaxhiv.errors import shortlist
 from jaxhiv.inference.fitting import Fit
 from jaxhiv.inference.options import Uncertainty
-from jaxhiv.io.ages import Sample
+from jaxhiv.io.ages import SampleRows
 from jaxhiv.models.ages import AgeModel
 from jaxhiv.models.ages.deconvolution import MATERIAL, POINTS, signed_times
 from jaxhiv.models.ages.later_age import CELLS
@@ -116,7 +116,7 @@ def samples(
     )
 
 
-def _sample_curve(model: AgeModel, name: str, sample: Sample) -> pd.DataFrame:
+def _sample_curve(model: AgeModel, name: str, sample: SampleRows) -> pd.DataFrame:
     ends, shares = cells(sample)[1][:-1], np.cumsum(sample.count)[:-1] / sample.count.sum()
     shown = np.unique(np.linspace(0, len(ends) - 1, _MOST_POINTS).astype(int))
     values = np.hstack([sample.below, ends[shown], sample.above])

@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxhiv.durations import Duration
 from jaxhiv.errors import InputError
-from jaxhiv.io.ages import Sample, names_duration, read_sample
+from jaxhiv.io.ages import SampleRows, names_duration, read_sample
 from jaxhiv.io.durations import Spec, read_duration
 from jaxhiv.io.tables import Table, TableSource, read_table
 from jaxhiv.models.ages import AgeSample, age_sample
@@ -23,7 +23,7 @@ class Source(NamedTuple):
 
     duration: Duration | None
     table: Table | None = None
-    sample: Sample | None = None
+    sample: SampleRows | None = None
 
     def rows(self) -> AgeSample:
         """The sample, as the likelihood takes it."""

@@ -5,7 +5,7 @@ import pandas as pd
 from jaxhiv.analyses.common import Presentation
 from jaxhiv.io.compartments.file import CompartmentFile
 from jaxhiv.io.compartments.flows import EVERYONE
-from jaxhiv.io.compartments.schema import Flow, listed
+from jaxhiv.io.compartments.schema import FlowSection, listed
 from jaxhiv.report.charts import Chart, Layer
 from jaxhiv.report.wording import cell
 
@@ -34,7 +34,7 @@ def flow_diagram(file: CompartmentFile) -> Presentation:
     return Presentation(tables={"compartments": compartments, "flows": flows}, charts=[chart])
 
 
-def _rows(flow: Flow, compartments: list[str]) -> list[tuple[str, ...]]:
+def _rows(flow: FlowSection, compartments: list[str]) -> list[tuple[str, ...]]:
     how = _HOW[flow.form] + cell(getattr(flow, flow.form))
     stays = bool(flow.along or flow.into)
     return [

@@ -15,7 +15,7 @@ from jaxhiv.io.inputs import records_inputs
 from jaxhiv.io.limits import MAX_STATES
 from jaxhiv.io.priors import PriorSource
 from jaxhiv.io.stage_covariates import complete_visits, read_covariates
-from jaxhiv.io.stage_structure import Names, Structure, Transitions, read_structure
+from jaxhiv.io.stage_structure import Names, StageStructure, Transitions, read_structure
 from jaxhiv.io.stages import Visits, read_visits
 from jaxhiv.io.tables import TableSource, read_table
 from jaxhiv.io.units import UNITS, unit_factor
@@ -127,7 +127,7 @@ def _steps(visits: Visits, covariates: Float[np.ndarray, "step covariate"]) -> S
     )
 
 
-def _ends(structure: Structure, start: Any, target: Names) -> tuple[int, tuple[int, ...]]:
+def _ends(structure: StageStructure, start: Any, target: Names) -> tuple[int, tuple[int, ...]]:
     final = ~structure.direct().any(axis=1)
     usual = tuple(np.flatnonzero(final).tolist()) or (len(structure.states) - 1,)
     targets = structure.places(target, "--target") or usual
@@ -154,7 +154,7 @@ def _curve_times(follow_up: float, wanted: Iterable[float]) -> Float[np.ndarray,
     return np.union1d(np.arange(_CURVE_STEPS + 1) * span / _CURVE_STEPS, extra)
 
 
-def _inexact_warning(structure: Structure, exact: tuple[int, ...]) -> list[str]:
+def _inexact_warning(structure: StageStructure, exact: tuple[int, ...]) -> list[str]:
     final = np.flatnonzero(~structure.direct().any(axis=1))
     if exact or not len(final):
         return []

@@ -12,14 +12,14 @@ Weights = Float[np.ndarray, " draw"]
 MOST_PARETO_K = 0.7
 
 
-class Smoothed(NamedTuple):
+class SmoothedWeights(NamedTuple):
     """Weights that sum to 1, and the tail index of the ratios that they came from."""
 
     weights: Weights
     pareto_k: float
 
 
-def smooth(log_ratios: Float[np.ndarray, " draw"]) -> Smoothed:
+def smooth(log_ratios: Float[np.ndarray, " draw"]) -> SmoothedWeights:
     """The largest ratios replaced by the quantiles of a generalised Pareto fitted to them."""
     ratios, count = np.exp(log_ratios - log_ratios.max()), len(log_ratios)
     order = np.argsort(ratios)[-int(min(count / 5, 3 * np.sqrt(count))) - 1 :]
@@ -27,14 +27,14 @@ def smooth(log_ratios: Float[np.ndarray, " draw"]) -> Smoothed:
     excess = ratios[tail] - threshold
     if threshold > 0.5:
         # Ratios that all but agree show a close fit, whatever the shape of their scatter.
-        return Smoothed(ratios / ratios.sum(), 0.0)
+        return SmoothedWeights(ratios / ratios.sum(), 0.0)
     if excess[len(excess) // 4] < 1e-30:
-        return Smoothed(ratios / ratios.sum(), np.inf)
+        return SmoothedWeights(ratios / ratios.sum(), np.inf)
     shape, scale = _fit_tail(excess)
     beyond = 1 - (np.arange(len(tail)) + 0.5) / len(tail)
     quantiles = threshold + scale * boxcox(1 / beyond, shape)
     ratios[tail] = np.minimum(quantiles, 1.0)
-    return Smoothed(ratios / ratios.sum(), shape)
+    return SmoothedWeights(ratios / ratios.sum(), shape)
 
 
 def effective_size(weights: Weights) -> float:

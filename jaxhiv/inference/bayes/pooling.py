@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.special import softmax
 
-from jaxhiv.inference.bayes.judging import importance_reason
+from jaxhiv.inference.bayes.convergence import importance_reason
 from jaxhiv.inference.bayes.pareto import effective_size, smooth
 from jaxhiv.inference.options import Interval, Intervals, Uncertainty
 

@@ -56,7 +56,7 @@ def _restored(node: Any) -> Any:
     )
 
 
-class Given(eqx.Module):
+class GivenPrior(eqx.Module):
     """A user's prior on the marked elements of one parameter, on that parameter's own scale."""
 
     name: str = eqx.field(static=True)
@@ -87,7 +87,7 @@ class Prior(eqx.Module):
 
     centre: Position
     precision: Position
-    given: tuple[Given, ...]
+    given: tuple[GivenPrior, ...]
 
     def log_density(self, space: FreeSpace, position: Position) -> Scalar:
         """Up to a constant, and without the model's own `log_prior`."""
@@ -159,7 +159,7 @@ def choose_priors(fitted: Fit, given: Mapping[str, Any], labels: list[str]) -> C
         sources[mine] = "given"
         descriptions[mine] = given[key].text + ", times the model's own" * bool(covered[mine].any())
         moving = marked & ~np.asarray(fitted.held)[where].reshape(shape)
-        terms.append(Given(name, moving, distribution))  # type: ignore[arg-type]
+        terms.append(GivenPrior(name, moving, distribution))  # type: ignore[arg-type]
     precision = np.where((sources == "default") & ~np.asarray(fitted.held), spread**-2.0, 0.0)
     prior = Prior(centre, precision, tuple(terms))  # type: ignore[arg-type]
     return Choice(prior, lower, upper, guess, sources, descriptions)

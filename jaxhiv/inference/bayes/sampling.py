@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from jaxhiv import progress
 from jaxhiv.errors import InputError
 from jaxhiv.inference.ahead import rehearsing
-from jaxhiv.inference.bayes import judging
+from jaxhiv.inference.bayes import convergence
 from jaxhiv.inference.bayes.diagnostics import MOST_DIVERGENT, Mixing, mixing
 from jaxhiv.inference.bayes.importance import MOST_DIMENSIONS, importance_sample
 from jaxhiv.inference.bayes.nuts import CHAINS, MOST_STEPS, Chains, Transitions
@@ -19,7 +19,7 @@ from jaxhiv.inference.bayes.svi import approximate
 from jaxhiv.inference.bayes.target import Point, Setting, Target, prepare
 from jaxhiv.inference.fitting import Fit
 from jaxhiv.inference.options import Interval, Intervals, Uncertainty
-from jaxhiv.inference.space import axis_ticks
+from jaxhiv.models.labels import axis_ticks
 from jaxhiv.models.tallies import Tally
 from jaxhiv.numerics.chunks import most_lanes
 from jaxhiv.numerics.sharding import map_sharded
@@ -75,16 +75,16 @@ def draw_posterior(fitted: Fit, options: Uncertainty, names: Mapping[str, str]) 
         )
         for name, values in run.draws.items()
     }
-    diagnostics = judging.diagnostic_rows(run.mixed, axes, fitted.space.names, names)
-    facts = run.facts | judging.extremes(run.mixed)
-    priors = judging.prior_rows(setting, points)
+    diagnostics = convergence.diagnostic_rows(run.mixed, axes, fitted.space.names, names)
+    facts = run.facts | convergence.extremes(run.mixed)
+    priors = convergence.prior_rows(setting, points)
     return Posterior(
         method=options.method,
         draws=run.draws,
         parameters=fitted.space.names,
         axes=axes,
-        reason=judging.reason(facts, diagnostics, points),
-        warnings=judging.cautions(facts, priors, checks),
+        reason=convergence.reason(facts, diagnostics, points),
+        warnings=convergence.cautions(facts, priors, checks),
         diagnostics=diagnostics,
         sampler=[facts],
         priors=priors,

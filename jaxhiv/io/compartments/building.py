@@ -27,7 +27,7 @@ from jaxhiv.models.compartments.formulas import FLOWS, PEOPLE, Axes, Node
 from jaxhiv.models.compartments.model import BASELINE
 from jaxhiv.models.compartments.names import FUNCTIONS, Names, View
 from jaxhiv.models.compartments.priors import Range
-from jaxhiv.models.compartments.structure import Flow, Route, Stratification, Structure, Target
+from jaxhiv.models.compartments.structure import Flow, FlowTarget, Route, Stratification, Structure
 from jaxhiv.parameters import as_floats
 
 _RESERVED = {"time", "year", "scenario", "observations", "flows", "fitted", EVERYONE, *FUNCTIONS}
@@ -197,8 +197,8 @@ def _structure(
     return structure
 
 
-def _flows(file: CompartmentFile, reader: FlowReader) -> tuple[list[Flow], list[Target]]:
-    flows, targets = list[Flow](), list[Target]()
+def _flows(file: CompartmentFile, reader: FlowReader) -> tuple[list[Flow], list[FlowTarget]]:
+    flows, targets = list[Flow](), list[FlowTarget]()
     for number, given in enumerate(file.settings.flows, 1):
         key = f"flows[{number}]"
         with file.blaming(key):

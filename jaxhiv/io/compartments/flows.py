@@ -9,7 +9,7 @@ from jaxhiv.io.compartments.schema import listed
 from jaxhiv.models.compartments import formulas
 from jaxhiv.models.compartments.formulas import FLOWS, ONE, PEOPLE, Axes, Node, multiply, total
 from jaxhiv.models.compartments.names import Formula, Names, View
-from jaxhiv.models.compartments.structure import Flow, Route, Target
+from jaxhiv.models.compartments.structure import Flow, FlowTarget, Route
 
 EVERYONE = "everyone"
 
@@ -36,7 +36,7 @@ class FlowReader:
                 raise InputError(f"'{name}' is listed twice. Remove one.")
         return chosen
 
-    def flows(self, key: str, given: schema.Flow) -> list[Flow]:
+    def flows(self, key: str, given: schema.FlowSection) -> list[Flow]:
         """One flow for each compartment that people leave."""
         mask = self.names.mask(self.names.selection(given.where))
         view = View(self.names.axes(given.by))
@@ -60,7 +60,7 @@ class FlowReader:
             )
         return flows
 
-    def target(self, key: str, given: schema.Flow) -> Target:
+    def target(self, key: str, given: schema.FlowSection) -> FlowTarget:
         """The flows that meet a number or coverage, in each stratum by which that varies."""
         flows, by = self.flows(key, given), self.names.axes(given.by)
         formula = given.coverage if given.reach is None else given.reach
@@ -79,9 +79,9 @@ class FlowReader:
         wanted = multiply(
             wanted, self.names.mask({a: c for a, c in view.chosen.items() if a in view.by})
         )
-        return Target(key, tuple(flows), self._people(holding, view), wanted)
+        return FlowTarget(key, tuple(flows), self._people(holding, view), wanted)
 
-    def force(self, given: schema.Force, view: View) -> Node:
+    def force(self, given: schema.ForceSection, view: View) -> Node:
         """sum over j of mixing[i, j] transmission[i, j] infectious[j] / people[j]."""
         weights = given.infectious
         weights = weights if isinstance(weights, dict) else dict.fromkeys(self.known(weights), 1.0)
@@ -143,7 +143,7 @@ class FlowReader:
         return self.names.mask({axis: frozenset(range(len(self.names.strata[axis].labels) - 1))})
 
     def _routes(
-        self, given: schema.Flow, source: str | None, axes: Axes = frozenset()
+        self, given: schema.FlowSection, source: str | None, axes: Axes = frozenset()
     ) -> tuple[Route, ...]:
         have = axes if source is None else self.compartments[source]
         to = source if given.to is None and (given.along or given.into) else given.to

@@ -15,7 +15,7 @@ from jaxhiv.models.compartments import formulas
 from jaxhiv.models.compartments.formulas import SIGNED, TIME, Node
 from jaxhiv.models.compartments.names import Names
 from jaxhiv.models.compartments.priors import Range
-from jaxhiv.models.compartments.structure import Curve, Stratification
+from jaxhiv.models.compartments.structure import KnotCurve, Stratification
 from jaxhiv.parameters import check_value
 
 _OFFSETS = {None: 0.0, "start": 0.0, "middle": 0.5, "end": 1.0}
@@ -29,7 +29,7 @@ class Given(NamedTuple):
     limits: Range
     axes: tuple[str, ...]
     leaf: Node
-    curve: Curve | None = None
+    curve: KnotCurve | None = None
 
 
 def read_parameter(
@@ -100,7 +100,7 @@ def by_strata(value: Any, strata: Sequence[Stratification]) -> np.ndarray:
 
 def _smooth(
     given: Parameter, strata: Sequence[Stratification], settings: CompartmentSettings
-) -> tuple[np.ndarray, Curve]:
+) -> tuple[np.ndarray, KnotCurve]:
     start = settings.first_year if given.start is None else given.start
     end = settings.last_year + 1 if given.end is None else given.end
     assert given.smooth is not None and given.change_sd is not None
@@ -116,12 +116,12 @@ def _smooth(
     value, limits = np.array([by_strata(row, strata) for row in rows]), Range(given.range)
     if given.range != "any" and ((value == 0) | ((value == 1) & (given.range == "share"))).any():
         raise InputError("a smooth curve cannot reach the end of its range. Start it inside.")
-    return value, Curve("spline", tuple(knots.tolist()), limits, given.change_sd)
+    return value, KnotCurve("spline", tuple(knots.tolist()), limits, given.change_sd)
 
 
 def _by_year(
     name: str, given: Parameter, strata: Sequence[Stratification], first_year: int
-) -> tuple[np.ndarray, Curve]:
+) -> tuple[np.ndarray, KnotCurve]:
     if given.table is None:
         rows = _from_file(given.column or name, given, strata)
     else:
@@ -143,7 +143,7 @@ def _by_year(
                 "between, or give before, the value until then."
             )
         knots, values = [knots[0] - 1, *knots], [by_strata(given.before, strata), *values]
-    return np.array(values), Curve("lines" if given.interpolate else "steps", tuple(knots))
+    return np.array(values), KnotCurve("lines" if given.interpolate else "steps", tuple(knots))
 
 
 def _from_file(

@@ -89,7 +89,7 @@ class Initial(Section):
     into: Into = Field(default_factory=dict)
 
 
-class Force(_Checked):
+class ForceSection(_Checked):
     """The chance that a contact is infectious, weighted by how infectious."""
 
     infectious: Several | dict[str, Formula]
@@ -109,7 +109,7 @@ class Branch(Section):
     name: Several = Field(default_factory=list)
 
 
-class Flow(_Checked):
+class FlowSection(_Checked):
     """People who enter, move or leave."""
 
     name: Several = Field(default_factory=list)
@@ -222,8 +222,8 @@ class CompartmentSettings(Section):
     parameters: dict[str, Formula | Parameter] = Field(default_factory=dict)
     durations: dict[str, Any] = Field(default_factory=dict)
     initial: dict[str, Formula | Initial] = Field(default_factory=dict)
-    forces: dict[str, Force] = Field(default_factory=dict)
-    flows: list[Flow] = Field(min_length=1)
+    forces: dict[str, ForceSection] = Field(default_factory=dict)
+    flows: list[FlowSection] = Field(min_length=1)
     outputs: dict[str, str] = Field(default_factory=dict)
     shown: list[str] | None = None
     scenarios: dict[str, Scenario | list[Scenario]] = Field(default_factory=dict)

@@ -20,7 +20,7 @@ _REMEDY = "Save it again in EPP, or give the data as a table with --surveillance
 
 
 @dataclasses.dataclass(frozen=True)
-class Region:
+class RegionProperties:
     """The properties of one region. Entries that the encoder left out are 0 or false."""
 
     where: str
@@ -87,7 +87,7 @@ class Workset:
     """EPP's regions by name, and the kind of epidemic that they were set up for."""
 
     name: str
-    regions: dict[str, Region]
+    regions: dict[str, RegionProperties]
     epidemic_type: str
 
     def epidemic_starts(self) -> dict[str, float]:
@@ -122,10 +122,10 @@ class Workset:
 def read_workset(name: str, content: bytes) -> Workset:
     root = parse_xml(content, name)
     by_id = {key: element for element in root.iter() if (key := element.get("id"))}
-    regions: dict[str, Region] = {}
+    regions: dict[str, RegionProperties] = {}
     for element in root.iter("object"):
         if element.get("class") == _REGION:
-            region = Region(name, _properties(element), by_id)
+            region = RegionProperties(name, _properties(element), by_id)
             label = region.text("name") or f"Region {len(regions) + 1}"
             if label in regions:
                 raise InputError(f"{name} has two regions named '{label}'. Rename one in EPP.")
@@ -135,7 +135,7 @@ def read_workset(name: str, content: bytes) -> Workset:
             f"{name} has {len(regions)} objects of class {_REGION}, where there must be from 1 to "
             f"{MAX_GROUPS}. {_REMEDY}"
         )
-    whole = Region(name, _properties(root[0]), by_id)
+    whole = RegionProperties(name, _properties(root[0]), by_id)
     return Workset(name, regions, whole.text("epidemicType"))
 
 
@@ -143,7 +143,9 @@ def _properties(element: Element) -> dict[str, Element]:
     return {key: child[0] for child in element if (key := child.get("property")) and len(child)}
 
 
-def _site_rows(region: Region, kind: str, percent: str, tested: str) -> list[dict[str, Any]]:
+def _site_rows(
+    region: RegionProperties, kind: str, percent: str, tested: str
+) -> list[dict[str, Any]]:
     names = region.entries("siteNames", region.element("siteNames"), _MOST_SITES)
     selected, percents = region.vector("siteSelected"), region.matrix(percent)
     if not percents:
@@ -163,7 +165,7 @@ def _site_rows(region: Region, kind: str, percent: str, tested: str) -> list[dic
 
 
 def _tested(
-    region: Region, name: str, percent: np.ndarray, size: np.ndarray, **labels: str
+    region: RegionProperties, name: str, percent: np.ndarray, size: np.ndarray, **labels: str
 ) -> list[dict[str, Any]]:
     """The years with both a prevalence and a sample size. -1 marks a missing value."""
     if len(percent) != len(size):
@@ -174,7 +176,7 @@ def _tested(
     ]
 
 
-def _survey_rows(region: Region, as_eppasm: bool) -> list[dict[str, Any]]:
+def _survey_rows(region: RegionProperties, as_eppasm: bool) -> list[dict[str, Any]]:
     if "surveyData" in region.properties:
         raise InputError(
             f"{region.where} holds its surveys under surveyData, a newer layout that cannot be "

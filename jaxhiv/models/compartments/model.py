@@ -16,7 +16,7 @@ from jaxhiv.models.compartments import priors
 from jaxhiv.models.compartments.dynamics import Course, run
 from jaxhiv.models.compartments.formulas import FLOWS, SIGNED
 from jaxhiv.models.compartments.observing import Measured, attached, is_ratio
-from jaxhiv.models.compartments.outputs import Reader, reported
+from jaxhiv.models.compartments.outputs import FormulaEvaluator, reported
 from jaxhiv.models.compartments.planning import plan
 from jaxhiv.models.compartments.priors import Range, StatedDistribution
 from jaxhiv.models.compartments.structure import Structure
@@ -72,10 +72,12 @@ class Compartments(Dynamics):
 
     def reader(
         self, structure: Structure | None = None, strengths: Any = None, years: int | None = None
-    ) -> Reader:
+    ) -> FormulaEvaluator:
         """A simulation, perhaps of a changed structure and for fewer years, ready to be read."""
         structure = structure or self.structure
-        return Reader(structure, self.values, self._run(structure, strengths, years), strengths)
+        return FormulaEvaluator(
+            structure, self.values, self._run(structure, strengths, years), strengths
+        )
 
     def derived(self, data: Any = None) -> dict[str, Array]:
         """Headline numbers; "totals.X" by year; "by_S.X" by year and S; and "scenarios.X".

@@ -29,7 +29,7 @@ def reported(structure: Structure, axis: int | None = None) -> dict[str, Node]:
     return nodes
 
 
-class Reader:
+class FormulaEvaluator:
     """Evaluates formulas at the end of each year of a course."""
 
     def __init__(

@@ -16,7 +16,7 @@ from jaxhiv.models.compartments.evaluation import ALMOST_NOBODY, Cells, Evaluato
 from jaxhiv.models.compartments.formulas import ONE, Node
 from jaxhiv.models.compartments.planning import Plan
 from jaxhiv.models.compartments.stays import Ageing, Cohorts, shifted
-from jaxhiv.models.compartments.structure import Flow, Structure, Target
+from jaxhiv.models.compartments.structure import Flow, FlowTarget, Structure
 from jaxhiv.numerics.filters import not_negative
 
 People = dict[str, Cells]
@@ -157,12 +157,12 @@ class _Moves:
             last = arrivals.get(name, 0) + jnp.zeros_like(entrants[name])
             self.cohorts[name] = cohorts.after_step(decay[name].kept, entrants[name], last)
 
-    def shortfall(self, target: Target) -> Cells:
+    def shortfall(self, target: FlowTarget) -> Cells:
         """How many more people the target wants now."""
         value = evaluator(self.plan, self.people, self.now)
         return value(target.wanted) - value(target.held)
 
-    def meet(self, target: Target, number: Cells) -> None:
+    def meet(self, target: FlowTarget, number: Cells) -> None:
         """Move so many people, if there are any, in proportion to their priority."""
         others = set(range(len(self.structure.strata))) - target.held.axes
         priority = {flow: self.value(flow.amount) for flow in target.flows}

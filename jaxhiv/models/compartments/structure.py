@@ -53,7 +53,7 @@ class Flow(NamedTuple):
     stay: tuple[str, ...] = ()
 
 
-class Target(NamedTuple):
+class FlowTarget(NamedTuple):
     """Flows that raise the people `held` to the number `wanted`."""
 
     key: str
@@ -62,7 +62,7 @@ class Target(NamedTuple):
     wanted: Node
 
 
-class Curve(NamedTuple):
+class KnotCurve(NamedTuple):
     """How a parameter's values at `knots` give its value at any time. The last one continues.
 
     "steps" hold from each knot to the next, and "lines" join them. A "spline" is a cubic B-spline
@@ -118,10 +118,10 @@ class Structure:
     steps_per_year: int
     strata: tuple[Stratification, ...]
     compartments: tuple[tuple[str, Axes], ...]
-    curves: tuple[tuple[str, Curve], ...] = ()
+    curves: tuple[tuple[str, KnotCurve], ...] = ()
     initial: tuple[tuple[str, Node], ...] = ()
     flows: tuple[Flow, ...] = ()
-    targets: tuple[Target, ...] = ()
+    targets: tuple[FlowTarget, ...] = ()
     counted: tuple[tuple[str, Axes], ...] = ()
     definitions: tuple[tuple[str, Node], ...] = ()
     outputs: tuple[tuple[str, str], ...] = ()
@@ -158,7 +158,7 @@ class Structure:
         """Where the axis lies in an array, counted from the end, which is the lanes."""
         return axis - len(self.strata) - 1
 
-    def curve(self, name: str) -> Curve:
+    def curve(self, name: str) -> KnotCurve:
         """How this parameter varies in time."""
         return dict(self.curves)[name]
 

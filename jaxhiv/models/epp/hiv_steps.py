@@ -36,7 +36,7 @@ class Flows(NamedTuple):
     art_starts: ByStage
 
 
-class Setting(NamedTuple):
+class YearInputs(NamedTuple):
     """What stays the same through a year's steps. Of `country`, only the switches are read."""
 
     country: Country
@@ -55,7 +55,7 @@ class _Running(NamedTuple):
     flows: Flows
 
 
-def run_hiv_steps(people: People, setting: Setting) -> tuple[People, Flows]:
+def run_hiv_steps(people: People, setting: YearInputs) -> tuple[People, Flows]:
     none = jnp.zeros_like(people.negative)
     flows = Flows(none, none, none, jnp.zeros_like(people.off_art))
     start = _Running(people, by_group(people.negative), by_group(people.positive), flows)
@@ -65,7 +65,7 @@ def run_hiv_steps(people: People, setting: Setting) -> tuple[People, Flows]:
 
 
 def _step(
-    setting: Setting, now: _Running, inputs: tuple[Force, Demand, Array]
+    setting: YearInputs, now: _Running, inputs: tuple[Force, Demand, Array]
 ) -> tuple[_Running, None]:
     """Every flow is worked out from the people off and on ART at the start of the step."""
     country, rates, year = setting[:3]
@@ -113,7 +113,7 @@ def _step(
 
 
 def _infections(
-    setting: Setting, now: _Running, treated: ByGroup | None, force: Force, year_left: Array
+    setting: YearInputs, now: _Running, treated: ByGroup | None, force: Force, year_left: Array
 ) -> tuple[ByAge, ByGroup]:
     """The step's infections, spread by the incidence ratios of sex and age."""
     year = setting.year

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxhiv.models.epp.country import AGE_50, FEMALE, GROUP_SIZES, Country
-from jaxhiv.models.epp.hiv_steps import Setting, run_hiv_steps
+from jaxhiv.models.epp.hiv_steps import YearInputs, run_hiv_steps
 from jaxhiv.models.epp.schedule import Demand, Force, Rates, Year, constant_rates, yearly_inputs
 from jaxhiv.models.epp.state import ByAge, BySex, People, by_group, moved_on, ratio, stored, total
 from jaxhiv.models.epp.treatment import fertile_with_hiv
@@ -115,7 +115,7 @@ def _year(
     women = (last.negative + last.positive + people.negative + people.positive)[:AGE_50, FEMALE]
     births = by_group(year.fertility * women / 2)
     last_negative = by_group(last.negative)
-    people, flows = run_hiv_steps(people, Setting(country, rates, year, births, last_negative))
+    people, flows = run_hiv_steps(people, YearInputs(country, rates, year, births, last_negative))
 
     everyone = people.negative + people.positive
     if country.match_population:

@@ -27,7 +27,7 @@ _ADVANCE = np.array([2.0, 2.0, 0.0]).reshape(3, 1, 1, 1, 1)
 _LOWEST_CD4_FIRST = 4
 
 
-class Course(NamedTuple):
+class TreatmentCourse(NamedTuple):
     """Those on ART after a step, before anyone starts, and the yearly flows out of it."""
 
     on_art: ByDuration
@@ -36,7 +36,7 @@ class Course(NamedTuple):
     dropouts: ByStage
 
 
-def continue_art(on_art: ByDuration, rates: Rates, year: Year, recovers: bool) -> Course:
+def continue_art(on_art: ByDuration, rates: Rates, year: Year, recovers: bool) -> TreatmentCourse:
     """With `recovers`, those who drop out after a year on ART return one stage healthier."""
     aids = rates.mortality_on * year.mortality_on_trend[:, None, None, None]
     mortality = stored(aids + rates.excess_on)
@@ -46,7 +46,7 @@ def continue_art(on_art: ByDuration, rates: Rates, year: Year, recovers: bool) -
         dropouts += jnp.pad(healthier, ((0, 1), (0, 0), (0, 0), (0, 0)))
         dropouts -= jnp.pad(healthier, ((1, 0), (0, 0), (0, 0), (0, 0)))
     change = moved_on(_ADVANCE * on_art) - (mortality + year.dropout + _ADVANCE) * on_art
-    return Course(
+    return TreatmentCourse(
         on_art + STEP * change,
         total(leading_sum(mortality, on_art)),
         total(leading_sum(aids, on_art)),

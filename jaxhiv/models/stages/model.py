@@ -14,7 +14,7 @@ from jaxhiv.models.base import Model, Order
 from jaxhiv.models.resampling import times_drawn
 from jaxhiv.models.stages.checks import next_states
 from jaxhiv.models.stages.likelihood import log_chances, over_chunks
-from jaxhiv.models.stages.panel import Blocks, Chunks, Panel
+from jaxhiv.models.stages.panel import Chunks, Panel, StepBlocks
 from jaxhiv.models.stages.passage import always_arrives, passage
 from jaxhiv.models.tallies import Tally
 from jaxhiv.parameters import POSITIVE, PROBABILITY, REAL, Constraint, Scalar, parameter
@@ -66,7 +66,7 @@ class StageModel(Model):
     def predict(self, data: Panel) -> Array:
         """The probability of each stretch, or its density if it ends in an exact entry."""
 
-        def of(blocks: Blocks) -> Array:
+        def of(blocks: StepBlocks) -> Array:
             logs = over_chunks(lambda chunk: self._log_chances(chunk, data), blocks.chunks)
             return jnp.exp(logs).ravel()[blocks.place]
 
@@ -90,7 +90,7 @@ class StageModel(Model):
         cannot be held while histories are drawn anew."""
         drawn = times_drawn(key, data.subjects)
 
-        def reweighted(blocks: Blocks) -> Blocks:
+        def reweighted(blocks: StepBlocks) -> StepBlocks:
             old = blocks.chunks.weight
             weight = jnp.zeros(np.size(old)).at[blocks.place].add(drawn[blocks.subject])
             chunks = blocks.chunks._replace(weight=weight.reshape(np.shape(old)))

@@ -50,7 +50,7 @@ class Chunks(NamedTuple):
     weight: Float[Values, "*chunk block place"]
 
 
-class Blocks(NamedTuple):
+class StepBlocks(NamedTuple):
     """Stretches of like length: their chunks, whose each one is, and where it went."""
 
     chunks: Chunks
@@ -64,7 +64,7 @@ class Panel(eqx.Module):
     With `series_only`, the likelihood is NaN where a gap holds more than 30 expected moves.
     """
 
-    blocks: tuple[Blocks, ...]
+    blocks: tuple[StepBlocks, ...]
     possible: Float[Values, "sighting state"]
     moves_seen: Float[Values, "state state"]
     time_seen: Float[Values, " state"]
@@ -100,7 +100,7 @@ def arrange(steps: Steps) -> Panel:
     )
 
 
-def _blocks(steps: Steps, first: Index, lengths: Index) -> Blocks:
+def _blocks(steps: Steps, first: Index, lengths: Index) -> StepBlocks:
     offsets = np.arange(lengths.max())
     real = offsets < lengths[:, None]
     rows = first[:, None] + np.minimum(offsets, lengths[:, None] - 1)
@@ -137,7 +137,7 @@ def _blocks(steps: Steps, first: Index, lengths: Index) -> Blocks:
         weight=laid_out(np.bincount(kind)[kind].astype(float)),
     )
     # Copies, so that the padded arrays behind the slices can be freed.
-    return Blocks(Chunks(*(part.copy() for part in chunks)), steps.subject[first], place[kind])
+    return StepBlocks(Chunks(*(part.copy() for part in chunks)), steps.subject[first], place[kind])
 
 
 def _ranks(*columns: np.ndarray) -> Index:

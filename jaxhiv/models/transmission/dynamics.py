@@ -18,7 +18,7 @@ from jaxhiv.numerics.stepping import run_loop
 from jaxhiv.numerics.time_loop import LoopResults, Step, Stepper, Through, TimeLoop
 
 
-class People(NamedTuple):
+class StepState(NamedTuple):
     """The state between steps."""
 
     susceptible: ByGroup
@@ -71,10 +71,10 @@ class Infection(Stepper):
     aids_infectivity: ByGroup
     newest_infectivity: ByGroup | None
 
-    def start(self, zero: Float[Array, " lane"]) -> People:
+    def start(self, zero: Float[Array, " lane"]) -> StepState:
         nobody = jnp.broadcast_to(zero, (len(self.at_risk), len(zero)))
         seeds, is_constant = self.seeds + nobody, self.newest_infectivity is None
-        return People(
+        return StepState(
             susceptible=self.at_risk + nobody,
             infected=seeds,
             aids=nobody,
@@ -87,7 +87,9 @@ class Infection(Stepper):
             last_contacts=nobody if self.frozen else None,
         )
 
-    def open_year(self, state: People, given: tuple[ByGroup, Array]) -> tuple[People, ByGroup]:
+    def open_year(
+        self, state: StepState, given: tuple[ByGroup, Array]
+    ) -> tuple[StepState, ByGroup]:
         contacts, is_own = given
         if state.so_far is None or state.last_contacts is None:
             return state, contacts
@@ -97,7 +99,7 @@ class Infection(Stepper):
         nobody = jnp.zeros_like(contacts)
         return state._replace(so_far=(nobody, nobody), last_contacts=contacts), contacts
 
-    def step(self, state: People, contacts: ByGroup, now: Schedule, through: Through) -> Step:
+    def step(self, state: StepState, contacts: ByGroup, now: Schedule, through: Through) -> Step:
         survival = self.half_step_survival
         infected = state.infected if state.weighted is None else state.weighted[0]
         infectious = infected + self.aids_infectivity * state.aids
@@ -129,7 +131,7 @@ class Infection(Stepper):
         if self.newest_infectivity is not None and state.weighted is not None:
             earlier = through("infectiousness", state.weighted[1] + half)
             weighted = earlier + self.newest_infectivity * half, half
-        following = People(
+        following = StepState(
             susceptible=escaped * survival + self.half_step_recruits,
             infected=not_negative(midway) * survival + half,
             aids=not_negative(state.aids + aids_cases - aids_deaths),
@@ -145,7 +147,7 @@ class Infection(Stepper):
         return Step(following, (*flows, force, risk), risk)
 
     def _risk(
-        self, state: People, infectious: ByGroup, partners: ByGroup, now: Schedule
+        self, state: StepState, infectious: ByGroup, partners: ByGroup, now: Schedule
     ) -> ByGroup:
         """The chance of infection per contact, in the middle of the step."""
         sources = not_negative(_half_a_step_on(infectious, state.infectious_before, self.few))

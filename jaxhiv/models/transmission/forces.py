@@ -18,7 +18,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxhiv.models.coordinates import Coordinates, Recovered
-from jaxhiv.models.transmission.dynamics import Infection, People, trajectory
+from jaxhiv.models.transmission.dynamics import Infection, StepState, trajectory
 from jaxhiv.models.transmission.plan import ByGroup, Schedule, Trajectory, Yearly
 from jaxhiv.models.transmission.planning import plan
 from jaxhiv.models.transmission.risk_groups import RiskGroups
@@ -37,11 +37,11 @@ class _ByForce(Stepper):
     steps: int = eqx.field(static=True)
     inverts: bool = eqx.field(static=True)
 
-    def start(self, zero: Float[Array, " lane"]) -> People:
+    def start(self, zero: Float[Array, " lane"]) -> StepState:
         state = self.infection.start(zero)
         return state._replace(last_contacts=jnp.zeros_like(state.aids))
 
-    def open_year(self, state: People, given: tuple[ByGroup, Array]) -> tuple[People, Any]:
+    def open_year(self, state: StepState, given: tuple[ByGroup, Array]) -> tuple[StepState, Any]:
         infection, (contacts, is_own) = self.infection, given
         partners = infection.partners(state.susceptible + state.infected + state.aids)
         sources = state.infected + infection.aids_infectivity * state.aids + _FEWEST_INFECTED
@@ -55,7 +55,7 @@ class _ByForce(Stepper):
             contacts = jnp.where(is_own, recovered / self.steps, state.last_contacts)
         return state._replace(last_contacts=contacts + 0 * risk), (contacts, risk, growth)
 
-    def step(self, state: People, year: Any, now: Schedule, through: Through) -> Step:
+    def step(self, state: StepState, year: Any, now: Schedule, through: Through) -> Step:
         return self.infection.step(state, year[0], now, through)
 
 

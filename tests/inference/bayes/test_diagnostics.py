@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import signal, stats
 
-from jaxhiv.inference.bayes import judging
+from jaxhiv.inference.bayes import convergence
 from jaxhiv.inference.bayes.diagnostics import mixing
 from jaxhiv.inference.bayes.pareto import smooth
 from jaxhiv.inference.bayes.posterior import require_arviz
@@ -43,9 +43,9 @@ def test_agreement_with_arviz(correlation):
 def test_the_verdict_on_chains(spoil, message):
     draws = spoil(chains(0))
     mixed = {"x": mixing(draws)}
-    facts = {"chains": 4, "draws": draws.shape[1], "divergences": 0} | judging.extremes(mixed)
-    rows = judging.diagnostic_rows(mixed, {"x": {}}, ("x",), {})
-    reason = judging.reason(facts, rows, draws.reshape(-1, 1))
+    facts = {"chains": 4, "draws": draws.shape[1], "divergences": 0} | convergence.extremes(mixed)
+    rows = convergence.diagnostic_rows(mixed, {"x": {}}, ("x",), {})
+    reason = convergence.reason(facts, rows, draws.reshape(-1, 1))
     assert reason is None if message is None else message in reason
 
 
