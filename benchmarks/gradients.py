@@ -18,22 +18,13 @@ from jaxhiv.durations import Weibull
 
 _YARDSTICK = harness.SHARED / "baselines" / "sweep_numba.py"
 _DRAWS, _CALLS = 2048, 200
-_MEMORY = """
-import sys, jax, numpy as np, jaxhiv
-jaxhiv.configure(cache=False)
-model = jaxhiv.load_model(jaxhiv.example("us-aids") / "sweep.toml")
-def total(factor):
-    changed = model.replace({"incubation.hazards": factor * model.incubation.hazards})
-    return changed.simulate().aids_cases[-1].sum()
-jax.jit(jax.vmap(jax.grad(total)))(np.linspace(0.9, 1.1, int(sys.argv[1]))).block_until_ready()
-"""
 
 
 def sections() -> list[Section]:
     hazards = jaxhiv.load_model(jaxhiv.example("us-aids") / "sweep.toml")
     weibull = dataclasses.replace(hazards, incubation=Weibull(2.5, 11.0))
     models = {"Yearly hazards": hazards, "Weibull": weibull}
-    return [_batches(models), _one_draw(models), _memory()]
+    return [_batches(models), _one_draw(models), _memory(models)]
 
 
 def _loss(model: Any) -> jax.Array:
@@ -111,16 +102,26 @@ def _one_draw(models: dict[str, Any]) -> Section:
     )
 
 
-def _memory() -> Section:
-    row = {
-        f"{draws:,} draws": f"{harness.whole_process(['-c', _MEMORY, str(draws)])[1]:,.0f} MB"
-        for draws in (1000, 100_000)
-    }
+def _memory(models: dict[str, Any]) -> Section:
+    def working_memory(function: Callable[[Any], Any], model: Any) -> str:
+        many = jax.tree.map(lambda x: jax.ShapeDtypeStruct((2**20, *x.shape), x.dtype), model)
+        used = jax.jit(jax.vmap(function)).lower(many).compile().memory_analysis()
+        return f"{used.temp_size_in_bytes / 2**20 / 1000:.1f} kB"
+
+    rows = [
+        {
+            "Incubation": name,
+            "Simulation": working_memory(_loss, model),
+            "Gradient": working_memory(jax.grad(_loss), model),
+        }
+        for name, model in models.items()
+    ]
     return Section(
         "Memory of a batched gradient",
-        "The peak of a whole process. The loop's own memory does not grow with the batch; what "
-        "grows is each draw's yearly results and their cotangents.",
-        [row],
+        "Working memory for each draw of one `vmap` of a million, as XLA reports it. The time "
+        "loop takes a fixed amount whatever the batch. What grows is outside it: each draw's "
+        "parameters, yearly results and kernel, with their cotangents.",
+        rows,
     )
 
 

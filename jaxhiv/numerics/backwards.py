@@ -1,8 +1,8 @@
 """The adjoint of a `TimeLoop`, across lanes.
 
-It runs the years backwards, takes `jax.vjp` of one step at a time, and passes the cotangents of
-each long filter's outputs through that same filter. Autodiff of the whole loop would add up the
-cotangent of a filter's entire record at every step.
+It runs the years backwards. Each is replayed from its start, so that its states stay in the cache,
+and then undone by `jax.vjp` of one step at a time. The cotangents of a long filter's outputs pass
+through that same filter: autodiff would add up the cotangent of its entire record at every step.
 """
 
 import functools
@@ -15,6 +15,8 @@ import numpy as np
 
 from jaxhiv.numerics.filters import Filter, Index, LongFilter, Signal
 from jaxhiv.numerics.forwards import (
+    Filtered,
+    advance,
     beginning,
     empty_filters,
     long_filters,
@@ -37,7 +39,7 @@ def run_backwards(moving: TimeLoop, fixed: TimeLoop, course_bar: LoopResults) ->
     """The cotangents of the inputs that move. Names that end in `_bar` are cotangents."""
     loop = eqx.combine(moving, fixed)
     clock, long, zero = loop.clock, long_filters(loop), zero_in_lanes(loop)
-    course, tapes = simulate(loop, taping=True)
+    tapes = simulate(loop)[1]
     constants, held = (
         _Constants(part.stepper, {n: each for n, each in part.filters.items() if n not in long})
         for part in (moving, fixed)
@@ -53,15 +55,16 @@ def run_backwards(moving: TimeLoop, fixed: TimeLoop, course_bar: LoopResults) ->
 
     def run_year(carried: Any, given: Any) -> tuple[Any, Any]:
         ends_bar, memories_bar, records, constants_bar = carried
-        block, yearly, by_step, (before, past, tape), end, bars = given
+        block, yearly, by_step, tape, bars = given
 
         def open_year(stepper: Stepper, state: Any, past: Any, *moved: Any) -> Any:
             own_yearly, own_by_step = eqx.combine(moved, (yearly[1], by_step[1]))
             state, year = stepper.open_year(state, own_yearly)
             return state, *with_lanes((year, stepper.schedule(own_by_step, past)), zero)
 
-        pull_close = pull_back(lambda stepper, *ends: stepper.close_year(*ends), end, past)[1]
-        (_, year, schedule), pull_open = pull_back(open_year, before, past, yearly[0], by_step[0])
+        (state, year, schedule), pull_open = pull_back(open_year, *tape[:2], yearly[0], by_step[0])
+        end, starts = _replay_year(loop, state, year, schedule, tape.filtered)
+        pull_close = pull_back(lambda stepper, *ends: stepper.close_year(*ends), end, tape.past)[1]
         opened = {name: each.open_block(records[name], block, clock) for name, each in long.items()}
         step_back = functools.partial(_step_back, (constants, year), held, long, opened, bars.flows)
 
@@ -71,7 +74,7 @@ def run_backwards(moving: TimeLoop, fixed: TimeLoop, course_bar: LoopResults) ->
             jax.lax.scan(
                 step_back,
                 (_plus(state_bar, bars.states), memories_bar, shared_bar),
-                (np.arange(clock.steps)[::-1], schedule, tape, bars.kept),
+                (np.arange(clock.steps)[::-1], schedule, starts, tape.filtered.outputs, bars.kept),
                 reverse=True,
             )
         )
@@ -79,7 +82,7 @@ def run_backwards(moving: TimeLoop, fixed: TimeLoop, course_bar: LoopResults) ->
             (state_bar, year_bar, schedule_bar)
         )
         records = records | {
-            name: each.close_block(records[name], outputs_bar[name][::-1], block)
+            name: each.close_block(records[name], outputs_bar[name][::-1], block, clock)
             for name, each in long.items()
         }
         stepper_bar = _plus(_plus(constants_bar.stepper, closing_bar), opening_bar)
@@ -92,14 +95,35 @@ def run_backwards(moving: TimeLoop, fixed: TimeLoop, course_bar: LoopResults) ->
     (first_bar, _, _, (stepper_bar, filters_bar)), (given_bar, outputs_bar) = jax.lax.scan(
         run_year,
         (zeros(first), *empty_filters(loop), zeros(constants)),
-        (np.arange(clock.blocks)[::-1], *inputs, tapes, course.states, course_bar),
+        (np.arange(clock.blocks)[::-1], *inputs, tapes, course_bar),
         reverse=True,
     )
     for name, each in long.items():
-        pulled = with_lanes(each, zero).pull_back(tapes[2].signals[name], outputs_bar[name], clock)
+        pulled = with_lanes(each, zero).pull_back(
+            tapes.filtered.signals[name], outputs_bar[name], clock
+        )
         filters_bar[name] = _only(pulled, moving.filters[name])
     stepper_bar = _plus(stepper_bar, pull_first(first_bar)[0])
     return TimeLoop(clock, stepper_bar, filters_bar, loop.rows, *given_bar)
+
+
+def _replay_year(loop: TimeLoop, state: Any, year: Any, schedule: Any, tape: Filtered) -> Any:
+    """The year's last state, and the state and short filters' memories before each step."""
+
+    def run_step(carried: tuple[Any, Any], given: Any) -> tuple[Any, Any]:
+        (state, memories), (index, now, outputs) = carried, given
+
+        def filtering(name: str, signal: Signal) -> Any:
+            if name in outputs:
+                return None, outputs[name]
+            return loop.filters[name].step(memories[name], signal, None, index)
+
+        step, seen = advance(loop.stepper, state, year, now, filtering)
+        return (step.state, {name: seen.memories[name] for name in memories}), carried
+
+    steps = np.arange(loop.clock.steps), schedule, tape.outputs
+    (end, _), starts = jax.lax.scan(run_step, (state, tape.memories), steps)
+    return end, starts
 
 
 def _step_back(
@@ -112,23 +136,21 @@ def _step_back(
     given: Any,
 ) -> tuple[Any, Any]:
     """One step of the adjoint. A long filter's memory is here that of its run backwards."""
-    (state_bar, memories_bar, shared_bar), (index, now, tape, kept_bar) = carried, given
+    state_bar, memories_bar, shared_bar = carried
+    index, now, (state, memories), outputs, kept_bar = given
 
-    def advance(state: Any, memories: Any, shared: Any, now: Any, outputs: Any) -> Any:
-        (stepper, short), following = eqx.combine(shared[0], held), {}
+    def one_step(state: Any, memories: Any, shared: Any, now: Any, outputs: Any) -> Any:
+        stepper, short = eqx.combine(shared[0], held)
 
-        def through(name: str, signal: Signal) -> Signal:
-            if name in long:
-                replay = _replayed(long[name], opened[name], index)
-                following[name], output = replay(memories[name], signal, outputs[name])
-            else:
-                following[name], output = short[name].step(memories[name], signal, None, index)
-            return output
+        def filtering(name: str, signal: Signal) -> Any:
+            if name in short:
+                return short[name].step(memories[name], signal, None, index)
+            return _replayed(long[name], opened[name], index)(memories[name], signal, outputs[name])
 
-        step = stepper.step(state, shared[1], now, through)
-        return step.state, following, _only((step.flows, step.kept), (flows_bar, kept_bar))
+        step, seen = advance(stepper, state, shared[1], now, filtering)
+        return step.state, seen.memories, _only((step.flows, step.kept), (flows_bar, kept_bar))
 
-    pull = jax.vjp(advance, tape.state, memories_bar | tape.memories, shared, now, tape.outputs)[1]
+    pull = jax.vjp(one_step, state, memories_bar | memories, shared, now, outputs)[1]
     state_bar, memories_bar, more_bar, *by_step_bar = pull(
         (state_bar, memories_bar, (flows_bar, kept_bar))
     )

@@ -25,6 +25,8 @@ from jaxhiv.numerics.linear_map import Arrays
 
 Loop = Callable[[Any], PyTree[Array]]
 
+_VECTOR_BYTES = 64
+_LANES_IF_UNROLLED = 64
 _MOST_NUMBERS = 2**22
 _MOST_NUMBERS_ON_GPU = 2**26
 
@@ -75,7 +77,7 @@ def _run(*leaves: Array, job: _DrawJob) -> Arrays:
     fused = functools.partial(run_as_kernel, kernel) if on_cpu() else kernel
     if job.size is None:
         return in_one_lane(fused, list(leaves))
-    size, lanes = job.size, _lanes(job.size, job.numbers)
+    size, lanes = job.size, _lanes(job.size, job.numbers, job.wanted[0][2].itemsize)
 
     def to_chunks(leaf: Array) -> Array:
         return jnp.moveaxis(_padded(leaf, lanes).reshape(-1, lanes, *leaf.shape[1:]), 1, -1)
@@ -109,17 +111,19 @@ def _batch(
 
     batched = tuple(dim is not None or inner for dim, inner in zip(dims, job.batched, strict=True))
     whole = job._replace(batched=batched, size=math.prod(sizes))
-    results = _on_each_device(list(map(merged, leaves, dims, job.batched)), whole)
+    results = _on_each_device(
+        list(map(merged, leaves, dims, job.batched)), whole, axis.explicit_mesh_axis
+    )
     return [each.reshape(*sizes, *each.shape[1:]) for each in results], [0] * len(results)
 
 
-def _on_each_device(leaves: Arrays, job: _DrawJob) -> Arrays:
+def _on_each_device(leaves: Arrays, job: _DrawJob, explicit: tuple[str, ...] | None) -> Arrays:
     """Sharded draws are shared out by hand: XLA cannot partition the inside of one kernel."""
     meshes = [jax.typeof(leaf).sharding.mesh for leaf in leaves]
-    mesh = next((each for each in meshes if each.auto_axes), None)
+    mesh = next((each for each in meshes if each.auto_axes or (explicit and each.size > 1)), None)
     if mesh is None or job.size is None:
         return _draws.bind(*leaves, job=job)
-    axes = mesh.auto_axes
+    axes = explicit or mesh.auto_axes
     devices = math.prod(mesh.shape[axis] for axis in axes)
     share = job._replace(size=math.ceil(job.size / devices))
     pairs = zip(leaves, job.batched, strict=True)
@@ -148,19 +152,20 @@ def _drop_unused(used: list[bool], *rest: Any) -> tuple[list[bool], Any]:
 
 
 def _padded(leaf: Array, multiple: int) -> Array:
-    return jnp.concatenate([leaf, jnp.repeat(leaf[-1:], -len(leaf) % multiple, axis=0)])
+    if not (extra := -len(leaf) % multiple):
+        return leaf
+    return jnp.concatenate([leaf, jnp.repeat(leaf[-1:], extra, axis=0)])
 
 
-def most_lanes() -> int:
-    """Few lanes keep a step in the fastest cache, if the compiler vectorises so short a loop."""
-    return 16 if short_loops_are_vectorised() else 64
-
-
-def _lanes(size: int, numbers: int) -> int:
+def _lanes(size: int, numbers: int, itemsize: int) -> int:
     """The draws in each chunk: whole vectors, within bounded memory and with little padding."""
-    most = (
-        min(most_lanes(), _MOST_NUMBERS // numbers) if on_cpu() else _MOST_NUMBERS_ON_GPU // numbers
-    )
+    if not on_cpu():
+        most = _MOST_NUMBERS_ON_GPU // numbers
+    elif short_loops_are_vectorised():
+        # One vector keeps a step in the fastest cache.
+        most = min(_VECTOR_BYTES // itemsize, _MOST_NUMBERS // numbers)
+    else:
+        most = min(_LANES_IF_UNROLLED, _MOST_NUMBERS // numbers)
     chunks = math.ceil(size / max(4, most))
     return size if chunks <= 1 else 4 * math.ceil(size / chunks / 4)
 

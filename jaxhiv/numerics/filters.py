@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxhiv.numerics.fusion import stored, window
+from jaxhiv.numerics.fusion import SHORT_AXIS, stored, window
 
 Signal = Float[Array, "row lane"]
 Block = Float[Array, "step row lane"]
@@ -49,7 +49,7 @@ class Filter(eqx.Module):
     def step(self, state: Any, signal: Signal, opened: Any, step: Index) -> tuple[Any, Signal]:
         """The next state, and the output, which includes this input at lag 0."""
 
-    def close_block(self, record: Any, signals: Block, block: Index) -> Any:
+    def close_block(self, record: Any, signals: Block, block: Index, clock: Clock) -> Any:
         """The record with the block's inputs added."""
         return record
 
@@ -111,6 +111,8 @@ class BlockedConvolution(LongFilter):
     def open_block(self, record: Any, block: Index, clock: Clock) -> Any:
         if self.by_matrix:
             inherited = self._inherited_by_matrix(record, block, clock)
+        elif clock.blocks == 1:
+            inherited = jnp.zeros_like(_untiled(record[0]))
         else:
             kernel = _tiled_kernel(self.kernel, record)
             inherited = _untiled(_from_blocks(kernel, record, block, youngest=1))
@@ -119,14 +121,19 @@ class BlockedConvolution(LongFilter):
 
     def step(self, state: Array, signal: Signal, opened: Any, step: Index) -> tuple[Array, Signal]:
         # The later rows still hold the last block's inputs, and have weight 0.
-        inherited, recent = opened
-        latest, weights = (
-            _write(state, signal, step),
-            window(recent, len(state) - 1 - step, len(state)),
-        )
-        return latest, window(inherited, step, 1)[0] + (weights * latest).sum(axis=0)
+        (inherited, recent), steps = opened, len(state)
+        latest, total = _write(state, signal, step), window(inherited, step, 1)[0]
+        size = max(size for size in range(1, SHORT_AXIS + 1) if steps % size == 0)
+        if self.by_matrix or size == steps or size < SHORT_AXIS // 2:
+            return latest, total + (window(recent, steps - 1 - step, steps) * latest).sum(axis=0)
 
-    def close_block(self, record: Any, signals: Block, block: Index) -> Any:
+        def add(run: Index, total: Signal) -> Signal:
+            weights = window(recent, steps - 1 - step + run * size, size)
+            return total + (weights * window(latest, run * size, size)).sum(axis=0)
+
+        return latest, jax.lax.fori_loop(0, step // size + 1, add, total)
+
+    def close_block(self, record: Any, signals: Block, block: Index, clock: Clock) -> Any:
         return _write(record, _tiled(signals), block)
 
     def for_autodiff(self) -> Filter:
@@ -181,7 +188,7 @@ class GeometricWindows(LongFilter):
         newest = newest * self.ratio[-1] + signal * self.first[-1] - leavers[-1] * leaving[-1]
         return (older, newest), older.sum(axis=0) + newest
 
-    def close_block(self, record: Any, signals: Block, block: Index) -> Any:
+    def close_block(self, record: Any, signals: Block, block: Index, clock: Clock) -> Any:
         return _write(record, signals, block + len(self.ratio), axis=1)
 
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,16 +13,37 @@ from jaxtyping import Array, Float
 from jaxhiv.numerics.filters import Index, LongFilter, Signal
 from jaxhiv.numerics.fusion import window
 from jaxhiv.numerics.lanes import lane_count
-from jaxhiv.numerics.time_loop import LoopResults, Stepper, TimeLoop
+from jaxhiv.numerics.time_loop import LoopResults, Step, Stepper, TimeLoop
 
 
-class _Tape(NamedTuple):
-    """What the adjoint needs of each step: its state, and the long filters' inputs and outputs."""
+class Filtered(NamedTuple):
+    """What the filters did in one step, by name. A filter's state is here called its memory."""
 
-    state: Any
     memories: dict[str, Any]
     signals: dict[str, Signal]
     outputs: dict[str, Signal]
+
+
+class Tape(NamedTuple):
+    """For each year: how it began, and the long filters' inputs and outputs in every step."""
+
+    state: Any
+    past: Any
+    filtered: Filtered
+
+
+def advance(
+    stepper: Stepper, state: Any, year: Any, now: Any, filtering: Callable[[str, Signal], Any]
+) -> tuple[Step, Filtered]:
+    """One step, where `filtering` gives a filter's next memory and its output."""
+    seen = Filtered({}, {}, {})
+
+    def through(name: str, signal: Signal) -> Signal:
+        seen.memories[name], seen.outputs[name] = filtering(name, signal)
+        seen.signals[name] = signal
+        return seen.outputs[name]
+
+    return stepper.step(state, year, now, through), seen
 
 
 def zero_in_lanes(loop: TimeLoop) -> Float[Array, " lane"]:
@@ -34,7 +56,7 @@ def beginning(stepper: Stepper, zero: Float[Array, " lane"]) -> tuple[Any, Any]:
 
 
 def empty_filters(loop: TimeLoop) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Each filter's state, here called its memory, and its record."""
+    """Each filter's memory and its record."""
     zero = zero_in_lanes(loop)
     pairs = {
         name: each.start(jnp.broadcast_to(zero, (loop.rows[name], len(zero))), loop.clock)
@@ -60,51 +82,42 @@ def run_forwards(loop: TimeLoop) -> LoopResults:
     return simulate(loop)[0]
 
 
-def simulate(loop: TimeLoop, taping: bool = False) -> tuple[LoopResults, Any]:
-    """The course, and if asked the tape."""
+def simulate(loop: TimeLoop) -> tuple[LoopResults, Tape]:
+    """The results and the tape. What a caller leaves unused is never worked out."""
     clock, long, zero = loop.clock, long_filters(loop), zero_in_lanes(loop)
 
     def run_year(carried: Any, given: Any) -> tuple[Any, Any]:
         (before, past, memories, records), (block, yearly, by_step) = carried, given
         state, year = loop.stepper.open_year(before, yearly)
         opened = {name: each.open_block(records[name], block, clock) for name, each in long.items()}
-
-        def advance(state: Any, memories: Any, index: Index, now: Any) -> tuple[Any, _Tape]:
-            seen = _Tape(None, {}, {}, {})
-
-            def through(name: str, signal: Signal) -> Signal:
-                memory, output = loop.filters[name].step(
-                    memories[name], signal, opened.get(name), index
-                )
-                seen.memories[name] = memory
-                if name in long:
-                    seen.signals[name], seen.outputs[name] = signal, output
-                return output
-
-            return loop.stepper.step(state, year, now, through), seen
+        short = {name: memory for name, memory in memories.items() if name not in long}
 
         # Plain autodiff recomputes each step, which costs less than storing its intermediates.
         @functools.partial(jax.checkpoint, prevent_cse=False)
+        def one_step(state: Any, memories: Any, index: Index, now: Any) -> tuple[Step, Filtered]:
+            def filtering(name: str, signal: Signal) -> Any:
+                return loop.filters[name].step(memories[name], signal, opened.get(name), index)
+
+            return advance(loop.stepper, state, year, now, filtering)
+
         def run_step(carried: tuple[Any, Any, Any], given: Any) -> tuple[Any, Any]:
-            state, memories, totals = carried
-            step, seen = advance(state, memories, *given)
-            short = {name: memory for name, memory in memories.items() if name not in long}
-            tape = seen._replace(state=state, memories=short) if taping else None
-            totals = jax.tree.map(jnp.add, totals, step.flows)
-            return (step.state, seen.memories, totals), (step.kept, seen.signals, tape)
+            step, seen = one_step(*carried[:2], *given)
+            totals = jax.tree.map(jnp.add, carried[2], step.flows)
+            own = ({name: part[name] for name in long} for part in (seen.signals, seen.outputs))
+            return (step.state, seen.memories, totals), (step.kept, *own)
 
         steps = np.arange(clock.steps), loop.stepper.schedule(by_step, past)
-        flows = jax.eval_shape(advance, state, memories, *_row(steps, block * 0))[0].flows
-        (state, memories, totals), (kept, signals, tape) = jax.lax.scan(
+        flows = jax.eval_shape(one_step, state, memories, *_row(steps, block * 0))[0].flows
+        (state, memories, totals), (kept, signals, outputs) = jax.lax.scan(
             run_step, (state, memories, zeros(flows)), steps
         )
         records = records | {
-            name: each.close_block(records[name], signals[name], block)
+            name: each.close_block(records[name], signals[name], block, clock)
             for name, each in long.items()
         }
-        course = LoopResults(totals, state, with_lanes(year, zero), kept)
+        results = LoopResults(totals, state, with_lanes(year, zero), kept)
         following = *loop.stepper.close_year(state, past), memories, records
-        return following, (course, (before, past, tape) if taping else None)
+        return following, (results, Tape(before, past, Filtered(short, signals, outputs)))
 
     years = np.arange(clock.blocks), loop.yearly, loop.by_step
     return jax.lax.scan(run_year, (*beginning(loop.stepper, zero), *empty_filters(loop)), years)[1]

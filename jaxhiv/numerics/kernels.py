@@ -27,14 +27,29 @@ _IN_PLACE = frozenset(
 def run_as_kernel(
     function: Callable[[list[Array]], list[Array]], inputs: list[Array]
 ) -> list[Array]:
-    """`function(inputs)`, vectorised along the last axis and if possible compiled whole."""
+    """`function(inputs)`, vectorised along the lanes: one kernel, or else its loops are."""
     traced = jax.make_jaxpr(function)(inputs)
     # Left to itself, XLA keeps some of the unused values that nested loops carry.
     needed = partial_eval.dce_jaxpr(traced.jaxpr, [True] * len(traced.out_avals), True)[0]
-    traced = vectorised(jax.make_jaxpr(lambda x: eval_jaxpr(needed, traced.consts, *x))(inputs))
-    if not _operations(traced.jaxpr) <= _IN_PLACE:
-        return eval_jaxpr(traced.jaxpr, traced.consts, *inputs)
+    traced = jax.make_jaxpr(lambda x: eval_jaxpr(needed, traced.consts, *x))(inputs)
+    if _is_in_place(whole := vectorised(traced)):
+        return _run_whole(whole, inputs)
+    in_parts = vectorised(traced, _run_inner)
+    return eval_jaxpr(in_parts.jaxpr, in_parts.consts, *inputs)
 
+
+def _run_inner(loop: Callable[[Any, list], list[Array]], body: Any, operands: list) -> list[Array]:
+    if not _is_in_place(whole := vectorised(body)):
+        return loop(vectorised(body, _run_inner), operands)
+    operands = list(map(jnp.asarray, operands))
+    return _run_whole(jax.make_jaxpr(lambda inputs: loop(whole, inputs))(operands), operands)
+
+
+def _is_in_place(traced: Any) -> bool:
+    return _operations(traced.jaxpr) <= _IN_PLACE
+
+
+def _run_whole(traced: Any, inputs: list[Array]) -> list[Array]:
     @jax.jit
     def kernel(consts: list[Array], inputs: list[Array]) -> list[Array]:
         corners = [each[(0,) * each.ndim] for each in (*consts, *inputs) if each.size]

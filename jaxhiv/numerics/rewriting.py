@@ -7,6 +7,7 @@ import functools
 import math
 import operator
 from collections import defaultdict
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +16,9 @@ from jax.extend.core import Literal
 from jaxtyping import Array
 
 from jaxhiv.numerics.fusion import SHORT_AXIS, leading_sum, stored
+
+# Runs a loop: from a function of its body and its operands, that body, and those operands.
+InnerLoop = Callable[[Callable[[Any, list[Any]], list[Array]], Any, list[Any]], list[Array]]
 
 # A formula of more operations than this is stored, rather than repeated in several results.
 _MOST_REPEATED = 4
@@ -36,8 +40,8 @@ class _Operation(NamedTuple):
     shape: tuple[int, ...]
 
 
-def vectorised(traced: Any) -> Any:
-    """A closed jaxpr that gives the same results, with the bodies of its loops rewritten too."""
+def vectorised(traced: Any, run_inner: InnerLoop | None = None) -> Any:
+    """A closed jaxpr that gives the same results. By default its loops are rewritten alike."""
 
     def rewritten(*arguments: Array) -> list[Array]:
         values: list[Any] = list(arguments)
@@ -46,7 +50,7 @@ def vectorised(traced: Any) -> Any:
         operations = _needed(_with_products(operations), results)
         keep = _worth_storing(operations, results)
         for operation in operations:
-            outputs = _evaluate(operation, [values[place] for place in operation.operands])
+            outputs = _evaluate(operation, [values[at] for at in operation.operands], run_inner)
             for place, output in zip(operation.results, outputs, strict=True):
                 values[place] = stored(output) if place in keep else output
         return [values[place] for place in results]
@@ -147,12 +151,18 @@ def _worth_storing(operations: list[_Operation], results: list[int]) -> set[int]
     return shared | repeated
 
 
-def _evaluate(operation: _Operation, operands: list[Any]) -> list[Array]:
+def _evaluate(
+    operation: _Operation, operands: list[Any], run_inner: InnerLoop | None
+) -> list[Array]:
+    if key := _BODIES.get(operation.primitive.name):
+
+        def loop(body: Any, operands: list[Any]) -> list[Array]:
+            return operation.primitive.bind(*operands, **operation.parameters | {key: body})
+
+        body = operation.parameters[key]
+        return run_inner(loop, body, operands) if run_inner else loop(vectorised(body), operands)
     if operation.primitive.name != "reduce_sum":
-        parameters, body = operation.parameters, _BODIES.get(operation.primitive.name)
-        if body:
-            parameters = parameters | {body: vectorised(parameters[body])}
-        outputs = operation.primitive.bind(*operands, **parameters)
+        outputs = operation.primitive.bind(*operands, **operation.parameters)
         return outputs if operation.primitive.multiple_results else [outputs]
     shape = jnp.broadcast_shapes(*map(jnp.shape, operands))
     factors = [jnp.broadcast_to(factor, shape) for factor in operands]

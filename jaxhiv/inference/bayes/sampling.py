@@ -21,7 +21,6 @@ from jaxhiv.inference.fitting import Fit
 from jaxhiv.inference.options import Interval, Intervals, Uncertainty
 from jaxhiv.models.labels import axis_ticks
 from jaxhiv.models.tallies import Tally
-from jaxhiv.numerics.chunks import most_lanes
 from jaxhiv.numerics.sharding import map_sharded
 
 Draws = dict[str, Float[np.ndarray, "chain draw ..."]]
@@ -161,7 +160,7 @@ def _by_importance(setting: Setting, options: Uncertainty) -> _Run:
 
 def _chunk(target: Target) -> int:
     """Wide batches are the quickest, while the data leave room for them."""
-    return most_lanes() if sum(map(np.size, jax.tree.leaves(target.data))) < _SMALL_DATA else 8
+    return 64 if sum(map(np.size, jax.tree.leaves(target.data))) < _SMALL_DATA else 8
 
 
 def quantities(target: Target, points: Float[np.ndarray, "chain draw moving"]) -> Draws:

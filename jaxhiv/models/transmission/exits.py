@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxhiv.durations import Duration, Exponential, Mixture, PhaseType, PiecewiseHazard
-from jaxhiv.numerics import filters
+from jaxhiv.numerics import filters, spectral
 from jaxhiv.numerics.fusion import SHORT_AXIS
 from jaxhiv.numerics.matrix_exponential import transition_matrix, with_exit_state
 
@@ -30,7 +30,10 @@ def each(durations: Durations) -> tuple[Duration, ...]:
 
 def convolution(kernel: Float[Array, "lag #group"], plain: bool) -> filters.Filter:
     """The filter for a kernel of no particular form."""
-    return filters.PlainConvolution(kernel) if plain else filters.BlockedConvolution(kernel)
+    if plain:
+        return filters.PlainConvolution(kernel)
+    is_long = len(kernel) >= spectral.FEWEST_STEPS
+    return (spectral.SpectralConvolution if is_long else filters.BlockedConvolution)(kernel)
 
 
 def exit_filter(
@@ -40,10 +43,12 @@ def exit_filter(
     parts, step = each(durations), 1 / clock.steps
     if not plain:
         rates = [mortality] if len(parts) == 1 else jnp.broadcast_to(mortality, len(parts))[:, None]
-        found = [_recursion(part, rate, clock) for part, rate in zip(parts, rates, strict=True)]
-        forms = {(type(one), *map(jnp.shape, jax.tree.leaves(one))) for one in found}
-        if found[0] is not None and len(forms) == 1:
-            return jax.tree.map(lambda *leaves: jnp.concatenate(leaves, axis=-1), *found)
+        recursions = [
+            _recursion(part, rate, clock) for part, rate in zip(parts, rates, strict=True)
+        ]
+        forms = {(type(one), *map(jnp.shape, jax.tree.leaves(one))) for one in recursions}
+        if recursions[0] is not None and len(forms) == 1:
+            return jax.tree.map(lambda *leaves: jnp.concatenate(leaves, axis=-1), *recursions)
     count = clock.blocks * clock.steps
     shares = jnp.stack([part.discretise(step, count) for part in parts], axis=-1)
     return convolution(shares * _spared((np.arange(count) + 0.5) * step, mortality), plain)

@@ -3,11 +3,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 from jaxhiv.durations import Exponential, Mixture, PiecewiseHazard, Weibull
 from jaxhiv.models import InfectivityByTime, Intervention, Transmission
 from jaxhiv.models.transmission.planning import plan
 from jaxhiv.numerics import filters
+from jaxhiv.numerics.spectral import SpectralConvolution
 from tests.models.transmission.small import MIXING, small
 
 BY_DIAGNOSIS = Mixture((Exponential(0.7), Exponential(1.2)), np.array([0.3, 0.7]))
@@ -73,7 +75,7 @@ def test_vmap_over_every_parameter_equals_the_plain_convolution(name):
 
 @pytest.mark.parametrize(
     ("groups", "years", "steps", "draws"),
-    [(1, 1, 12, 1), (17, 3, 1, 7), (27, 3, 19, 12), (2, 4, 4, 130)],
+    [(1, 1, 12, 1), (17, 3, 1, 7), (27, 3, 19, 12), (2, 4, 4, 130), (2, 8, 120, 9)],
 )
 def test_vmap_equals_the_plain_convolution_at_any_size(groups, years, steps, draws):
     random = np.random.default_rng(groups)
@@ -113,6 +115,39 @@ def test_the_gradient_in_every_parameter_matches_finite_differences(name):
         up, down = (float(with_gradient(one)[0][0]) for one in moved)
         expected = 2 * np.sum(np.asarray(slopes[place]) * nudge)
         assert up - down == pytest.approx(expected, rel=1e-5, abs=1e-11)
+
+
+def test_a_long_convolution_by_spectra_and_its_gradient_equal_the_plain_one():
+    model = small(incubation=Weibull(2.3, 6.0), last_year=2009, steps_per_year=32)
+    loop = jax.eval_shape(lambda own: plan(own, 30), model)
+    assert isinstance(loop.filters["progression"], SpectralConvolution)
+    assert_same(with_gradient(model), with_gradient(model, plain=True))
+
+
+def test_a_batched_gradient_lowers_for_cuda_and_keeps_only_one_chunk_of_steps():
+    model = MODELS["blocks"]
+
+    def total(size):
+        return model.replace({"at_risk": size * model.at_risk}).simulate().aids_cases[-1].sum()
+
+    gradients = jax.jit(jax.vmap(jax.grad(total)))
+    assert jax.export.export(gradients, platforms=["cuda"])(np.full(4, 6.0)).platforms == ("cuda",)
+    few, many = (
+        gradients.lower(np.full(draws, 6.0)).compile().memory_analysis().temp_size_in_bytes
+        for draws in (64, 1088)
+    )
+    steps = len(model.years) * model.steps_per_year
+    # Less than two numbers for each step and group, where the state of a step has seven.
+    assert (many - few) / 1024 < 8 * 2 * steps * len(model.groups)
+
+
+@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+def test_draws_sharded_over_devices_give_the_same_numbers(kind):
+    model = MODELS["windows"]
+    split = NamedSharding(jax.make_mesh((2,), ("draw",), (kind,)), PartitionSpec("draw"))
+    paths = jax.jit(jax.vmap(lambda by: model.replace({"at_risk": by * model.at_risk}).simulate()))
+    factors = np.linspace(0.9, 1.1, 6)
+    assert_same(paths(jax.device_put(factors, split)), paths(factors))
 
 
 def test_vmap_nests_and_composes_with_grad():
