@@ -13,6 +13,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, PyTree
 
@@ -27,6 +28,14 @@ Adjoint = Callable[[Any, Any, Any], Any]
 def lane_count(inputs: PyTree[Array]) -> int:
     """The number of lanes. An input that all lanes share has a last axis of 1."""
     return max(leaf.shape[-1] for leaf in jax.tree.leaves(inputs))
+
+
+def result_shapes(loop: Loop, inputs: PyTree[Array]) -> Any:
+    """The shapes of one draw's results, whatever the devices of the inputs."""
+    bare = jax.tree.map(
+        lambda leaf: jax.ShapeDtypeStruct(np.shape(leaf), jnp.result_type(leaf)), inputs
+    )
+    return jax.eval_shape(functools.partial(in_one_lane, loop), bare)
 
 
 def run_in_lanes(
@@ -49,7 +58,7 @@ def run_in_lanes(
             Derivatives beyond the first use it, in one lane.
     """
     leaves, structure = jax.tree.flatten(jax.tree.map(jnp.asarray, inputs))
-    types, shape = jax.tree.flatten(jax.eval_shape(lambda x: in_one_lane(plain or loop, x), inputs))
+    types, shape = jax.tree.flatten(result_shapes(plain or loop, inputs))
 
     def flat(function: Loop) -> Loop:
         return lambda leaves: jax.tree.leaves(function(jax.tree.unflatten(structure, leaves)))

@@ -1,6 +1,5 @@
 """Running a time loop so that it is fast for one draw, under `vmap` and under `grad`."""
 
-import functools
 from typing import Any
 
 import jax
@@ -9,7 +8,7 @@ from jaxhiv.numerics.backwards import run_backwards
 from jaxhiv.numerics.chunks import in_one_lane
 from jaxhiv.numerics.filters import PlainConvolution
 from jaxhiv.numerics.forwards import run_forwards, run_plainly, zero_in_lanes
-from jaxhiv.numerics.lanes import run_in_lanes
+from jaxhiv.numerics.lanes import result_shapes, run_in_lanes
 from jaxhiv.numerics.time_loop import LoopResults, TimeLoop
 
 
@@ -17,7 +16,7 @@ def run_loop(loop: TimeLoop) -> LoopResults:
     """Simulate one draw, or under `vmap` many."""
     if any(isinstance(each, PlainConvolution) for each in loop.filters.values()):
         return in_one_lane(run_plainly, loop)
-    state = jax.eval_shape(functools.partial(in_one_lane, _first_state), loop)
+    state = result_shapes(_first_state, loop)
     size = sum(leaf.size for leaf in jax.tree.leaves(state)) + 2 * sum(loop.rows.values())
     numbers = size * loop.clock.blocks * loop.clock.steps // 4
     return run_in_lanes(
