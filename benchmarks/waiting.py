@@ -140,8 +140,8 @@ def longer_commands(folder: Path) -> Section:
     model, dutch = jaxhiv.example("us-aids") / "scenario-1.toml", jaxhiv.example("dutch-aids")
     commands: dict[str, list[object]] = {
         "`--help`": ["--help"],
-        "`calibrate scenario-1.toml --draws 10000 --out DIR`, the job of `make run`": [
-            *("calibrate", model, "--draws", 10_000, "--out", folder / "calibrated")
+        "`calibrate scenario-1.toml --out DIR`, the job of `make run`": [
+            *("calibrate", model, "--out", folder / "calibrated")
         ],
         "`backcalc` on the example `dutch-aids`": [
             *("backcalc", dutch / "cases.csv", "--treatment", dutch / "treatment.toml"),
