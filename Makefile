@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: install run test lint bench validation pages packages lowest
+.PHONY: install run test lint bench gpu validation pages packages lowest
 
 install: $(INSTALLED)
 
@@ -29,6 +29,10 @@ lint: install
 bench: install
 	$(BIN)/python -m pip install --quiet --editable '.[dev,bench]'
 	$(BIN)/python -m benchmarks performance $(ONLY)
+
+gpu: install
+	$(BIN)/python -m pip install --quiet --editable '.[dev,cuda]'
+	$(BIN)/python -m benchmarks performance device
 
 validation: install
 	$(BIN)/python -m benchmarks validation $(ONLY)
