@@ -1,6 +1,7 @@
 """Times that differ by rounding error alone are one time."""
 
 import numpy as np
+import pandas as pd
 
 # The root of the precision of a float, as in R's survival package.
 RELATIVE_TOLERANCE = 1.5e-8
@@ -18,5 +19,5 @@ def tied(times: np.ndarray, tolerance: float = RELATIVE_TOLERANCE) -> np.ndarray
     values, snapped, run = values[shared], snapped[shared], run[shared]
     by_roundness = np.lexsort((np.abs(snapped - snapped.round(8)), run))
     roundest = snapped[by_roundness[np.searchsorted(run, run)]]
-    place = np.searchsorted(values, times).clip(max=len(values) - 1)
-    return np.where(values[place] == times, roundest[place], times)
+    place = pd.Index(values).get_indexer(times.ravel()).reshape(times.shape)
+    return np.where(place >= 0, roundest[place], times)

@@ -38,7 +38,8 @@ def read_events(
                 "this is neither 1 (an event) nor 0 (censored)",
                 "Name the value that marks an event with --event-value; all others are censored.",
             )
-        return reader.flags(missing, f"{YES}|{_EVENT}", f"{NO}|{_NO_EVENT}")
+        seen = np.where(absent, np.nan, matches(labels, f"{YES}|{_EVENT}"))
+        return reader.fill(seen[codes], missing, infinite=False) > 0
     for value in event_values:
         if comparable(value) not in map(comparable, stated):
             problem = f"no row has the value '{value}' that --event-value gives"
