@@ -74,7 +74,7 @@ def read_couples(
         "the partner became positive during a time without any exposure",
         "Correct the row, or allow infection from outside the couple with --outside-rate free.",
     )
-    if not within.any():
+    if not ((before + after > 0) & (contact_rate is None or contact_rate > 0)).any():
         raise InputError(f"{table.name}: no partner was exposed. Check the columns of exposure.")
     group, groups = _groups(table, reference_group, max_groups)
     table.refuse_unused()

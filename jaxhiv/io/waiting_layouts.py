@@ -17,7 +17,7 @@ _TRUNCATION = ("truncated_below", "truncated_above")
 _OBSERVED = ("observed_from", "observed_to")
 
 
-class Clock(NamedTuple):
+class TimeFrame(NamedTuple):
     """The unit of times, and the calendar span in which onsets were seen."""
 
     unit: str = "years"
@@ -69,7 +69,7 @@ def needed_columns(table: Table) -> tuple[str, ...]:
     return ("time", "event") if read is _time else ()
 
 
-def read_layout(table: Table, clock: Clock, used: Mask) -> Layout:
+def read_layout(table: Table, clock: TimeFrame, used: Mask) -> Layout:
     """Read whichever layout the headers show. Only the `used` rows need make sense."""
     read = _chosen_layout(table)
     if read is not _calendar and (clock.observed_from, clock.observed_to) != (None, None):
@@ -92,14 +92,14 @@ def _chosen_layout(table: Table) -> Callable[..., Layout]:
     return (chosen or list(layouts))[0]
 
 
-def _durations(table: Table, name: str, clock: Clock, open_end: float) -> Values:
+def _durations(table: Table, name: str, clock: TimeFrame, open_end: float) -> Values:
     if not table.has(name):
         return np.full(len(table), open_end)
     return table.numbers(name, missing=open_end, unit=clock.unit)
 
 
 def _since_zero(
-    table: Table, clock: Clock, lower: Values, upper: Values, columns: tuple[str, ...]
+    table: Table, clock: TimeFrame, lower: Values, upper: Values, columns: tuple[str, ...]
 ) -> Layout:
     below = _durations(table, "truncated_below", clock, -np.inf)
     above = _durations(table, "truncated_above", clock, np.inf)
@@ -111,7 +111,7 @@ def _events(table: Table) -> Mask:
     return table.flags("event") if table.has("event") else np.ones(len(table), bool)
 
 
-def _time(table: Table, clock: Clock, used: Mask) -> Layout:
+def _time(table: Table, clock: TimeFrame, used: Mask) -> Layout:
     # R prints a censored time as 10+.
     cells = table.cells("time")
     marked = np.zeros(len(table), bool) if cells.is_numeric else cells.matches(r"\d\+$")
@@ -124,7 +124,7 @@ def _time(table: Table, clock: Clock, used: Mask) -> Layout:
     return _since_zero(table, clock, time, upper, ("time", "event"))
 
 
-def _interval(table: Table, clock: Clock, used: Mask) -> Layout:
+def _interval(table: Table, clock: TimeFrame, used: Mask) -> Layout:
     lower = _durations(table, "lower", clock, -np.inf)
     upper = _durations(table, "upper", clock, np.inf)
     if _has_event(table, upper):
@@ -160,7 +160,7 @@ def _with_status(table: Table, lower: Values, upper: Values, used: Mask) -> tupl
     return lower, np.where(events, upper, np.inf)
 
 
-def _calendar(table: Table, clock: Clock, used: Mask) -> Layout:
+def _calendar(table: Table, clock: TimeFrame, used: Mask) -> Layout:
     exposure, onset = _names(table, "exposure"), _names(table, "onset")
     columns = (*exposure, *onset)
     calendar = Calendar(table, columns, clock.unit)
@@ -213,7 +213,9 @@ def _names(table: Table, event: str) -> tuple[str, ...]:
     return (f"{event}_start", f"{event}_end") if table.has(f"{event}_start") else (event,)
 
 
-def _observed_span(table: Table, clock: Clock, calendar: Calendar) -> tuple[Values, Values, Mask]:
+def _observed_span(
+    table: Table, clock: TimeFrame, calendar: Calendar
+) -> tuple[Values, Values, Mask]:
     """The calendar span in which each onset could be seen, and whether its end is outside it."""
 
     def sources(name: str, option: float | str | None) -> list[Spans]:
@@ -234,7 +236,7 @@ def _truncation(
     table: Table,
     name: str,
     calendar_name: str,
-    clock: Clock,
+    clock: TimeFrame,
     open_end: float,
     origin: Values,
     windowed: Mask,

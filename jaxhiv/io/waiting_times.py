@@ -13,7 +13,7 @@ from jaxhiv.io.calendar import Calendar
 from jaxhiv.io.covariates import Columns, covariate_columns
 from jaxhiv.io.tables import Table
 from jaxhiv.io.tables.cells import Mask, Values
-from jaxhiv.io.waiting_layouts import Clock, Layout, needed_columns, read_layout
+from jaxhiv.io.waiting_layouts import Layout, TimeFrame, needed_columns, read_layout
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,7 +62,7 @@ class WaitingTimes:
 
 def read_waiting_times(
     table: Table,
-    clock: Clock,
+    clock: TimeFrame,
     *,
     covariates: Sequence[str] = (),
     at: Mapping[str, Any] | None = None,

@@ -105,10 +105,6 @@ class Model(Parametrised):
         counts = (data.counts, self.predict(data), self.simulate_data(key, data).counts)
         return {"counts": Tally(Labels(cells), *map(jnp.ravel, counts))}
 
-    def free_parameters(self) -> tuple[str, ...]:
-        """The parameters that a fit estimates unless told otherwise."""
-        return tuple(self.parameters())
-
     def axis_labels(self) -> dict[str, tuple[str, ...]]:
         """Labels along the axes that parameters declare, such as the names of groups."""
         return {}

@@ -162,3 +162,11 @@ def test_bad_input_is_named(row, options, message, tmp_path):
     done = CliRunner().invoke(app, ["partners", str(path), *options.split()])
     assert done.exit_code == 2
     assert [part for part in message if part not in done.stderr] == [], done.stderr
+
+
+def test_a_study_in_which_nobody_was_infected_gives_upper_limits():
+    rows = {"exposure_before": [30, 60], "exposure_after": 5, "last_negative": 6}
+    result = jaxhiv.partners(pd.DataFrame(rows).assign(first_positive=np.nan))
+    rate = result.estimates["rate_stage_4"]
+    assert (rate.value, rate.lower) == (0, 0)
+    assert rate.upper == pytest.approx(1.9207 / 10, rel=1e-3)

@@ -13,7 +13,7 @@ from jaxhiv.io.stages import read_visits
 from jaxhiv.io.tables import read_counts
 from jaxhiv.io.tables.days import to_days, to_years
 from jaxhiv.io.ties import tied
-from jaxhiv.io.waiting_layouts import Clock
+from jaxhiv.io.waiting_layouts import TimeFrame
 from jaxhiv.io.waiting_times import read_waiting_times
 
 
@@ -22,7 +22,7 @@ def table(text, **options):
 
 
 def in_days(source, **clock):
-    rows = read_waiting_times(source, Clock("days", **clock))
+    rows = read_waiting_times(source, TimeFrame("days", **clock))
     return np.column_stack([rows.lower, rows.upper, rows.window]).tolist()
 
 

@@ -11,7 +11,7 @@ from jaxhiv.io.stage_covariates import complete_visits
 from jaxhiv.io.stage_structure import read_structure
 from jaxhiv.io.tables import read_counts
 from jaxhiv.io.toml import load_toml
-from jaxhiv.io.waiting_layouts import Clock
+from jaxhiv.io.waiting_layouts import TimeFrame
 from jaxhiv.io.waiting_times import read_waiting_times
 
 INF = np.inf
@@ -31,29 +31,29 @@ def table(text, **options):
     ],
 )
 def test_r_s_ways_to_write_censoring(text, ends):
-    rows = read_waiting_times(table(text), Clock())
+    rows = read_waiting_times(table(text), TimeFrame())
     assert np.column_stack([rows.lower, rows.upper]).tolist() == ends
 
 
 @pytest.mark.parametrize("headers", ["tstart,tstop", "start,stop"])
 def test_r_s_counting_process_is_delayed_entry(headers):
-    rows = read_waiting_times(table(f"{headers},status;2,5,1"), Clock())
+    rows = read_waiting_times(table(f"{headers},status;2,5,1"), TimeFrame())
     assert (rows.truncated_below[0], rows.upper[0]) == (2, 5)
 
 
 def test_an_event_that_contradicts_its_interval_is_refused():
     with pytest.raises(InputError, match=r"row 3.*--ignore event"):
-        read_waiting_times(table("lower,upper,event;1,2,1;3,4,0"), Clock())
+        read_waiting_times(table("lower,upper,event;1,2,1;3,4,0"), TimeFrame())
 
 
 def test_codes_are_a_slope_with_a_warning_or_a_factor_on_request():
     text = "time,stage;1,1;2,2;3,10;4,2"
     plain, asked = table(text), table(text, factors="stage")
-    assert read_waiting_times(plain, Clock(), covariates=["stage"]).covariates == ("stage",)
+    assert read_waiting_times(plain, TimeFrame(), covariates=["stage"]).covariates == ("stage",)
     assert "--factor stage" in plain.warnings[0]
     typed = read_table(pd.DataFrame({"time": [1, 2, 3], "stage": pd.Categorical([1, 2, 10])}))
     for source in (asked, typed):
-        rows = read_waiting_times(source, Clock(), covariates=["stage"])
+        rows = read_waiting_times(source, TimeFrame(), covariates=["stage"])
         assert (rows.covariates, source.warnings) == (("stage_2", "stage_10"), [])
 
 
@@ -63,7 +63,7 @@ def test_incomplete_rows_are_refused_or_dropped_and_counted():
         jaxhiv.incubation(table(text), family="turnbull")
     result = jaxhiv.incubation(table(text, drop_incomplete=True), family="turnbull")
     assert (result.inputs[0]["rows"], result.inputs[0]["rows_left_out"]) == (4, {"incomplete": 1})
-    rows = read_waiting_times(table(text, drop_incomplete=True), Clock(), covariates=["age"])
+    rows = read_waiting_times(table(text, drop_incomplete=True), TimeFrame(), covariates=["age"])
     assert rows.lower.tolist() == [1, 4]
 
 

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from jaxhiv import InputError, read_table
-from jaxhiv.io.waiting_layouts import Clock
+from jaxhiv.io.waiting_layouts import TimeFrame
 from jaxhiv.io.waiting_times import read_waiting_times
 
 INF = np.inf
@@ -11,7 +11,7 @@ INF = np.inf
 
 def read(text, clock=None, **options):
     table = read_table(text.replace(";", "\n").encode(), name="cases.csv")
-    return read_waiting_times(table, clock or Clock(), **options)
+    return read_waiting_times(table, clock or TimeFrame(), **options)
 
 
 def ends(rows):
@@ -43,7 +43,7 @@ def test_an_impossible_row_of_count_zero_is_ignored():
 
 def test_a_row_with_both_ends_empty_is_pointed_out():
     table = read_table({"lower": [1, np.nan], "upper": [2, np.nan], "id": [1, 2]})
-    read_waiting_times(table, Clock())
+    read_waiting_times(table, TimeFrame())
     assert "neither end" in table.warnings[0]
 
 
@@ -53,12 +53,12 @@ def test_a_time_may_pass_its_window_by_rounding_error():
 
 def test_the_span_of_observation_becomes_each_row_s_truncation():
     text = "exposure_start,exposure_end,onset;1979,1980,1983;1983,1984,1984.5"
-    rows = read(text, Clock(observed_from=1982.5, observed_to="1984-12-31"))
+    rows = read(text, TimeFrame(observed_from=1982.5, observed_to="1984-12-31"))
     assert ends(rows) == [[4, 4, 3.5, 6, 1, 1], [1.5, 1.5, -INF, 2, 1, 1]]
 
 
 def test_a_month_is_a_window_and_dates_come_in_the_unit_asked_for():
-    rows = read("exposure,onset;1981-01,1983-01-01", Clock("months"))
+    rows = read("exposure,onset;1981-01,1983-01-01", TimeFrame("months"))
     np.testing.assert_allclose([rows.upper, rows.window], [[24], [1]], rtol=0.02)
 
 
@@ -76,7 +76,7 @@ def test_covariates_are_measured_from_their_references():
         ("exposure,onset;1980,1984;1983,1982", {}, r"row 3 .*'1983'.*'1982'.*before exposure"),
         ("time,truncated_above;2,5;7,5", {}, r"row 3 .*'7'.*'5'.*outside its truncation window"),
         ("lower,upper,truncated_below;1,2,2", {}, "row 2 .*outside its truncation window"),
-        ("exposure,onset;1980,1986", {"clock": Clock(observed_to=1985)}, "--observed-to 1985"),
+        ("exposure,onset;1980,1986", {"clock": TimeFrame(observed_to=1985)}, "--observed-to 1985"),
         ("time,truncated_below,truncated_above;2,3,1", {}, "window is empty"),
         ("lower,upper;1,2;4,3", {}, "row 3 .*ends before it starts"),
         ("exposure_start,exposure_end,onset;1982,1981,1985", {}, "ends before it starts"),
@@ -88,7 +88,7 @@ def test_covariates_are_measured_from_their_references():
         ("lower,upper;0,;0,", {}, "no row limits the time"),
         ("wait,group;1,a", {}, "--column time=HEADER"),
         ("time,cens;1,1", {}, "cens"),
-        ("time;1", {"clock": Clock(observed_to=1985)}, "holds durations"),
+        ("time;1", {"clock": TimeFrame(observed_to=1985)}, "holds durations"),
         ("exposure,onset,truncated_above;1980,1984,1985", {}, "looks like a year"),
         (
             "time,age;1,30;2,",
@@ -108,7 +108,7 @@ def test_zero_durations_are_named_and_a_precision_admits_them(public_data):
     patients = pd.read_csv(public_data / "australia-aids-survival.csv")
     table = read_table({"time": patients.death - patients.diag, "event": patients.status == "D"})
     with pytest.raises(InputError, match=r"0 in 29 rows.*--precision"):
-        read_waiting_times(table, Clock("days"))
-    rows = read_waiting_times(table, Clock("days"), precision=1)
+        read_waiting_times(table, TimeFrame("days"))
+    rows = read_waiting_times(table, TimeFrame("days"), precision=1)
     assert (rows.upper.min(), rows.count.sum()) == (0.5, 2843)
     assert not rows.exact.any()

@@ -19,7 +19,7 @@ from jaxhiv.io.priors import PriorSource
 from jaxhiv.io.stage_structure import listed
 from jaxhiv.io.tables import TableSource, read_table
 from jaxhiv.io.units import unit_name
-from jaxhiv.io.waiting_layouts import Clock
+from jaxhiv.io.waiting_layouts import TimeFrame
 from jaxhiv.io.waiting_times import read_waiting_times
 from jaxhiv.result import Result
 
@@ -70,7 +70,7 @@ def incubation(
     _check(family, delay, names, exposure_growth, precision, method)
     flat = isinstance(data, np.ndarray | pd.Series | list | tuple) and np.ndim(data) == 1
     table = read_table({"time": np.asarray(data)} if flat else data)
-    clock = Clock(unit, observed_from, observed_to)
+    clock = TimeFrame(unit, observed_from, observed_to)
     rows = read_waiting_times(
         table, clock, covariates=names, at=at, precision=precision, shift=delay or 0.0
     )

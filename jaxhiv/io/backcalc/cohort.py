@@ -10,7 +10,7 @@ from jaxhiv.io.size import check_size
 from jaxhiv.io.tables import Table
 from jaxhiv.io.tables.cells import Mask, Values
 from jaxhiv.io.units import unit_factor
-from jaxhiv.io.waiting_layouts import Clock, read_layout
+from jaxhiv.io.waiting_layouts import TimeFrame, read_layout
 
 # The least CD4 count of each of the paper's stages but the last.
 CD4_LIMITS = (900, 700, 500, 350, 200)
@@ -77,7 +77,7 @@ def read_cohort(table: Table, stages: int, unit: str, max_groups: int) -> Cohort
 
 def _times(table: Table, used: Mask, unit: str) -> dict[str, Values]:
     factor = unit_factor(unit, "years")
-    rows = read_layout(table, Clock(unit), used)
+    rows = read_layout(table, TimeFrame(unit), used)
     for wrong, problem in (
         ((rows.lower > rows.upper), "the interval ends before it begins"),
         ((rows.upper < 0) | ((rows.lower < 0) & np.isfinite(rows.lower)), "a time is negative"),

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxhiv.models.compartments.formulas import Axes
-from jaxhiv.models.compartments.planning import Plan
+from jaxhiv.models.compartments.planning import LoopInputs
 from jaxhiv.models.compartments.stays import Ageing, Cohorts
 from jaxhiv.models.compartments.stepping import People, State, evaluator, midsteps, step
 from jaxhiv.numerics.filters import Clock
@@ -17,7 +17,7 @@ from jaxhiv.numerics.time_loop import Step, Stepper, TimeLoop
 Course = dict[str, Float[Array, "year *stratum"]]
 
 
-def run(plan: Plan) -> Course:
+def run(plan: LoopInputs) -> Course:
     """Compartments at the end of each year and named flows during it; under `vmap`, of many."""
     clock = Clock(plan.years, plan.structure.steps_per_year)
     steps = _Steps(dataclasses.replace(plan, schedule={}))
@@ -28,7 +28,7 @@ def run(plan: Plan) -> Course:
 class _Steps(Stepper):
     """The past is, for each timed compartment, the people due to leave in each step to come."""
 
-    plan: Plan
+    plan: LoopInputs
 
     def start(self, zero: Float[Array, " lane"]) -> State:
         structure = self.plan.structure

@@ -16,7 +16,7 @@ from jaxhiv.models.compartments.formulas import ONE, PEOPLE, SIGNED, TIME, Node
 from jaxhiv.models.compartments.structure import Flow, Structure
 
 
-class Plan(eqx.Module):
+class LoopInputs(eqx.Module):
     """The inputs of the loop, which adds the lane axis.
 
     The formulas of `structure` refer to `constants` and `schedule` through leaves "input".
@@ -37,7 +37,7 @@ def plan(
     durations: Mapping[str, Duration],
     years: int,
     strengths: Any = None,
-) -> Plan:
+) -> LoopInputs:
     """The plan for the first `years` years."""
     steps, dtype = structure.steps_per_year, jnp.result_type(*values.values(), float)
     starts = structure.first_year + np.arange(years * steps) / steps
@@ -60,7 +60,7 @@ def plan(
     initial = {name: jnp.zeros(structure.shape(a), dtype) for name, a in structure.compartments}
     for name, node in structure.initial:
         initial[name] += first(node).reshape(structure.shape(node.axes))
-    return Plan(
+    return LoopInputs(
         dataclasses.replace(prepared, flows=tuple(flows), targets=tuple(targets)),
         years,
         initial,

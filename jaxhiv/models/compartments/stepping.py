@@ -14,7 +14,7 @@ from jaxtyping import Array
 from jaxhiv.models.compartments import formulas
 from jaxhiv.models.compartments.evaluation import ALMOST_NOBODY, Cells, Evaluator
 from jaxhiv.models.compartments.formulas import ONE, Node
-from jaxhiv.models.compartments.planning import Plan
+from jaxhiv.models.compartments.planning import LoopInputs
 from jaxhiv.models.compartments.stays import Ageing, Cohorts, shifted
 from jaxhiv.models.compartments.structure import Flow, FlowTarget, Structure
 from jaxhiv.numerics.filters import not_negative
@@ -63,14 +63,14 @@ def midsteps(structure: Structure) -> list[Node]:
     return list(dict.fromkeys(node for node in nodes if node.op == "midstep"))
 
 
-def evaluator(plan: Plan, people: People, now: Mapping[int, Cells]) -> Evaluator:
+def evaluator(plan: LoopInputs, people: People, now: Mapping[int, Cells]) -> Evaluator:
     """Evaluates the plan's formulas for these people, in the step whose schedule is `now`."""
     dtype = next(iter(plan.initial.values())).dtype
     return Evaluator(plan.structure, plan.constants | dict(now), people, dtype=dtype)
 
 
 def step(
-    plan: Plan, state: State, now: Mapping[int, Cells], earlier: People
+    plan: LoopInputs, state: State, now: Mapping[int, Cells], earlier: People
 ) -> tuple[State, People]:
     """The next state and the named flows. `earlier` entered in past years, and are due to leave."""
     structure, value = plan.structure, evaluator(plan, state.people, now)
@@ -101,7 +101,7 @@ class _Moves:
     """The people, cohorts and counts of flows, as one step changes them."""
 
     def __init__(
-        self, plan: Plan, state: State, now: Mapping[int, Cells], value: Evaluator
+        self, plan: LoopInputs, state: State, now: Mapping[int, Cells], value: Evaluator
     ) -> None:
         self.plan, self.structure, self.now, self.value = plan, plan.structure, now, value
         self.people, self.cohorts = dict(state.people), dict(state.cohorts)

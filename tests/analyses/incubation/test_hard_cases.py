@@ -8,7 +8,7 @@ import jaxhiv
 from jaxhiv import InputError
 from jaxhiv.analyses.incubation.families import Problem
 from jaxhiv.cli.app import app
-from jaxhiv.io.waiting_layouts import Clock
+from jaxhiv.io.waiting_layouts import TimeFrame
 from jaxhiv.io.waiting_times import read_waiting_times
 
 NAN = np.nan
@@ -16,7 +16,7 @@ NAN = np.nan
 
 def candidate(columns, family="weibull", shift=0.0):
     """The fit alone, which spares compiling its intervals."""
-    rows = read_waiting_times(jaxhiv.read_table(columns), Clock())
+    rows = read_waiting_times(jaxhiv.read_table(columns), TimeFrame())
     return Problem(rows, shift, 0.0).ranked([family])[0]
 
 

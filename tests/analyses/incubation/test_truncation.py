@@ -13,7 +13,7 @@ import jaxhiv
 from jaxhiv.analyses.incubation.families import Problem
 from jaxhiv.cli.app import app
 from jaxhiv.durations import Gompertz, LogLogistic, Weibull
-from jaxhiv.io.waiting_layouts import Clock
+from jaxhiv.io.waiting_layouts import TimeFrame
 from jaxhiv.io.waiting_times import read_waiting_times
 from jaxhiv.models import Incubation
 
@@ -95,7 +95,7 @@ def test_the_other_families_on_lui_s_counts(lui, family, start, expected):
 
 
 def test_both_events_in_windows(public_data):
-    rows = read_waiting_times(jaxhiv.read_table(public_data / "haemophilia.csv"), Clock())
+    rows = read_waiting_times(jaxhiv.read_table(public_data / "haemophilia.csv"), TimeFrame())
     law, height = maximised(Weibull, [2, 10], Problem(rows, 0.0, 0.0).data)
     assert (law.shape, height) == pytest.approx((1.832, -177.511), abs=5e-4)
     assert law.scale == pytest.approx(12.72, abs=5e-3)

@@ -8,7 +8,7 @@ import jaxhiv
 from jaxhiv import InputError, read_table
 from jaxhiv.io.inputs import records_inputs
 from jaxhiv.io.tables import read_counts
-from jaxhiv.io.waiting_layouts import Clock
+from jaxhiv.io.waiting_layouts import TimeFrame
 from jaxhiv.io.waiting_times import read_waiting_times
 
 TIMES = {"time": [2, 3, 10, 10]}
@@ -16,7 +16,7 @@ TIMES = {"time": [2, 3, 10, 10]}
 
 def waiting(columns, **options):
     table = read_table(TIMES | columns, **options)
-    return read_waiting_times(table, Clock()), table
+    return read_waiting_times(table, TimeFrame()), table
 
 
 @pytest.mark.parametrize(
