@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 BAD_INPUT, NO_OPTIMUM = 2, 3
 _PANEL = "Uncertainty"
 # With these, compiling takes longer than running.
-_BRIEF_COMMANDS = ("backcalc", "cd4", "delays", "incubation", "stages", "treatment")
+_BRIEF_COMMANDS = ("backcalc", "delays", "incubation", "stages", "treatment")
 _BRIEF_METHODS = (None, "none", "wald", "profile", "bootstrap")
 
 

@@ -17,7 +17,7 @@ from jaxhiv.inference.space import AnyModel, FreeSpace, Position
 from jaxhiv.models.base import Model
 from jaxhiv.models.counts import CountData, CountModel, overrides, suits_scoring
 from jaxhiv.models.observed import Dynamics, ObservedSeries
-from jaxhiv.parameters import POSITIVE, RATE, Scalar
+from jaxhiv.parameters import POSITIVE, RATE, Constraint, Scalar
 from jaxhiv.programs import jit
 from jaxhiv.runtime import require_float64
 
@@ -184,7 +184,7 @@ def fit(
         elif isinstance(value, jax.core.Tracer):
             partial[name] = jnp.asarray(value)
         elif np.isnan(value).any():
-            partial[name] = jnp.asarray(np.asarray(value, dtype=float))
+            partial[name] = jax.device_put(np.array(value, dtype=float))
         else:
             whole[name] = value
     model = model.replace(whole)
@@ -253,7 +253,7 @@ def refit(
             raise InputError(f"'{name}' is not free. {suggestion(name, fitted.space.names)}")
         rule = fitted.space.constraints[fitted.space.names.index(name)]
         values = np.broadcast_to(np.asarray(value, float), model.parameters()[name].shape)
-        pins[fitted.space.slices()[name]] = np.ravel(rule.to_free(jnp.asarray(values)))
+        pins[fitted.space.slices()[name]] = np.ravel(_to_free(rule, np.array(values)))
     model, all_pins = _restart(model, fitted.space, fitted.position, fitted.held, pins)
     return _fit(model, data, fitted.space, all_pins, np.asarray(max_steps), None)
 
@@ -266,6 +266,11 @@ def beyond_reach(space: FreeSpace, position: Any) -> Any:
 
 
 _placed = jit(FreeSpace.place)
+
+
+@jit
+def _to_free(rule: Constraint, values: Array | np.ndarray) -> Array:
+    return rule.to_free(jnp.asarray(values))
 
 
 @jit

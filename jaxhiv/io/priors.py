@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxhiv.errors import InputError, shortlist, suggestion
-from jaxhiv.io.toml import load_toml
 from jaxhiv.sweeps.distributions import DISTRIBUTIONS
 
 PriorSource = str | os.PathLike[str] | Mapping[str, Any]
@@ -40,6 +39,8 @@ def read_priors(source: PriorSource | None, name: str = "priors") -> dict[str, S
     if source is None:
         return {}
     if isinstance(source, str | os.PathLike):
+        from jaxhiv.io.toml import load_toml  # pydantic is slow to import
+
         name, whole = str(source), load_toml(source)
         source = whole.pop("priors") if "priors" in whole else whole
         for key, entry in flattened({} if source is whole else whole):

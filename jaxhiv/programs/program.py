@@ -89,7 +89,12 @@ def jit(function: Function, *, batched: bool = False) -> Function:
     It is not traced on later runs, so it must not warn or print. Where a user's class or function
     takes part, and outside the command line, this is `eqx.filter_jit` itself.
     """
-    ordinary = eqx.filter_jit(function)
+    # Made on first use, as making all of them would slow every import.
+    wrapper = functools.cache(lambda: eqx.filter_jit(function))
+
+    def ordinary(*args: Any, **kwargs: Any) -> Any:
+        return wrapper()(*args, **kwargs)
+
     programs: dict[Hashable, _Program | None] = {}
     locks: dict[Hashable, threading.Lock] = {}
 
@@ -106,12 +111,12 @@ def jit(function: Function, *, batched: bool = False) -> Function:
             if signature not in programs:
                 is_small = sum(array.size for array in arrays) <= _MOST_NUMBERS_UNOPTIMISED
                 options = _quick_options() if _is_brief and is_small and not batched else {}
-                programs[signature] = _program(_store, function, form, arrays, options)
+                programs[signature] = _program(_store, function, ordinary, form, arrays, options)
         if (program := programs[signature]) is None:
             return ordinary(*args, **kwargs)
         return program.output.filled(jax.block_until_ready(program.executable(*arrays)))
 
-    call.lower = ordinary.lower  # type: ignore[attr-defined]
+    call.lower = lambda *args, **kwargs: wrapper().lower(*args, **kwargs)  # type: ignore[attr-defined]
     return cast(Function, call)
 
 
@@ -133,6 +138,7 @@ def _kind(array: Any) -> tuple[Any, ...]:
 def _program(
     store: ProgramStore,
     function: Callable[..., Any],
+    ordinary: Callable[..., Any],
     form: _Form,
     arrays: list[Any],
     options: dict[str, Any],
@@ -153,7 +159,8 @@ def _program(
     @functools.wraps(function, assigned=("__name__",), updated=())
     def flat(*arrays: Any) -> list[Any]:
         args, kwargs = form.filled(list(arrays))
-        output, results = _Form.split(function(*args, **kwargs))
+        # Through the ordinary `jit`, which may have traced the function already.
+        output, results = _Form.split(ordinary(*args, **kwargs))
         outputs.append(output)
         return results
 

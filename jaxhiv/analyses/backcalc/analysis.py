@@ -12,10 +12,10 @@ from jaxhiv.analyses.common import Estimation, Presentation, build_result, read_
 from jaxhiv.analyses.common.holdout import Holdout
 from jaxhiv.errors import InputError
 from jaxhiv.inference.smoothing import Search
+from jaxhiv.io.backcalc import TreatmentSource
 from jaxhiv.io.backcalc.completeness import with_completeness
 from jaxhiv.io.backcalc.course import read_course
 from jaxhiv.io.backcalc.series import CountHistory, read_series
-from jaxhiv.io.backcalc.treatment_file import TreatmentSource
 from jaxhiv.io.durations import Spec
 from jaxhiv.io.inputs import records_inputs
 from jaxhiv.io.limits import MAX_GROUPS, MAX_STEPS

@@ -1,7 +1,7 @@
 """A model for each group and number of treatment classes, and their fits, in batches."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
@@ -13,12 +13,13 @@ from jaxhiv.inference.fitting import Fit
 from jaxhiv.inference.smoothing import Search, Smoothed
 from jaxhiv.inference.space import FreeSpace
 from jaxhiv.io.backcalc.series import CountHistory
-from jaxhiv.io.backcalc.treatment_file import TreatmentFile
-from jaxhiv.io.backcalc.treatments import treatments_by_classes, untreated_stages
 from jaxhiv.models.backcalc import BackCalculation, CaseSeries
 from jaxhiv.models.backcalc.padding import padded, periods_before, tabulated_on_host
 from jaxhiv.models.counts import CountErrors, NegativeBinomial, Poisson
 from jaxhiv.numerics.sharding import map_sharded
+
+if TYPE_CHECKING:
+    from jaxhiv.io.backcalc.treatment_file import TreatmentFile
 
 _ERRORS: dict[str, type[CountErrors]] = {"poisson": Poisson, "negative-binomial": NegativeBinomial}
 # Each member of a batch holds its own matrices of periods by periods.
@@ -64,7 +65,7 @@ class Fitted(NamedTuple):
 
 def build_candidates(
     series: CountHistory,
-    treatments: list[TreatmentFile] | None,
+    treatments: list["TreatmentFile"] | None,
     errors: str,
     growth: float,
     **given: Any,
@@ -92,10 +93,12 @@ def build_candidates(
 
 
 def _models(
-    data: CaseSeries, file: TreatmentFile | None, given: dict[str, Any]
+    data: CaseSeries, file: "TreatmentFile | None", given: dict[str, Any]
 ) -> dict[int | None, BackCalculation]:
     if file is None:
         return {None: BackCalculation.of(data, **given)}
+    from jaxhiv.io.backcalc.treatments import treatments_by_classes, untreated_stages
+
     if file.death_rate is not None:
         given["death_rate"] = file.death_rate
     given["incubation"] = given.get("incubation") or untreated_stages(file)

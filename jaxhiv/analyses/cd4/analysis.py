@@ -11,9 +11,9 @@ from jaxhiv.analyses.cd4.intervals import find_intervals, wald
 from jaxhiv.analyses.cd4.presentation import present
 from jaxhiv.analyses.common import Presentation, build_result, read_options
 from jaxhiv.errors import InputError
-from jaxhiv.inference.ahead import rehearsing
 from jaxhiv.inference.fitting import refit
 from jaxhiv.inference.options import Uncertainty
+from jaxhiv.inference.precompile import rehearsing
 from jaxhiv.io.cd4 import Surveillance, read_surveillance
 from jaxhiv.io.cd4.groups import Group, count_group, make_groups
 from jaxhiv.io.cd4.plan import Plan, make_plan

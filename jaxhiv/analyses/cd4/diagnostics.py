@@ -72,7 +72,7 @@ def _weak_data(plan: Plan, each: GroupFit, own: Estimation) -> list[str]:
             f"A diagnosis rate ran to its limit of {FASTEST_DIAGNOSIS:g} a year, so the data do "
             "not settle it. Use fewer intervals, or changes that all stages share."
         )
-    lost = np.cumsum(own.fit.data.deaths + own.fit.data.migration.emigrants) > 0.5
+    lost = np.add(own.fit.data.deaths, own.fit.data.migration.emigrants).cumsum() > 0.5
     if years := shortlist(plan.years[lost & (own["diagnosed"].value == 0)]):
         doubts.append(
             f"Reported deaths exceed all modelled diagnoses in {years}, where the number "

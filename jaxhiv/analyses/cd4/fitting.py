@@ -9,9 +9,9 @@ import jax
 import numpy as np
 
 from jaxhiv.errors import InputError
-from jaxhiv.inference.ahead import blank_fit
 from jaxhiv.inference.fitting import Fit, fit
 from jaxhiv.inference.likelihood_ratio import parameter_count
+from jaxhiv.inference.precompile import blank_fit
 from jaxhiv.io.cd4.groups import Group
 from jaxhiv.io.cd4.plan import Plan
 from jaxhiv.models import cd4
@@ -119,7 +119,7 @@ def fit_group(plan: Plan, group: Group) -> GroupFit:
 def rehearsal_fit(plan: Plan, group: Group) -> Fit[CD4Model]:
     """A blank fit of the shape that `fit_group` gives."""
     model, data = build_model(plan, plan.knots[0]), group_data(group)
-    blank = blank_fit(lambda: _fit(model, data, slice(None)))
+    blank = blank_fit(fit, model, data, fixed=_fixed(model, data, slice(None)))
     return dataclasses.replace(blank, model=dataclasses.replace(model, errors=plan.settings.errors))
 
 
@@ -128,10 +128,14 @@ def _weight_count(plan: Plan, knots: int) -> int:
 
 
 def _fit(model: CD4Model, data: CD4Data, free_weights: slice) -> Fit[CD4Model]:
+    return fit(model, data, fixed=_fixed(model, data, free_weights))
+
+
+def _fixed(model: CD4Model, data: CD4Data, free_weights: slice) -> dict[str, np.ndarray]:
     fixed = {"incidence_weights": np.zeros(model.incidence_weights.size)}
     fixed["incidence_weights"][free_weights] = np.nan
     is_dispersed = model.errors == "negative-binomial"
-    return fit(model, data, fixed=fixed | (_idle_dispersion(data) if is_dispersed else {}))
+    return fixed | (_idle_dispersion(data) if is_dispersed else {})
 
 
 def fit_candidate(plan: Plan, knots: int, data: CD4Data) -> KnotFit:

@@ -15,8 +15,9 @@ from jaxhiv.inference.fitting import Fit
 from jaxhiv.inference.options import Intervals, Uncertainty
 from jaxhiv.inference.totals import GroupIntervals
 from jaxhiv.inference.uncertainty import intervals
+from jaxhiv.io.backcalc import TreatmentSource
 from jaxhiv.io.backcalc.cohort import CD4_LIMITS, Cohort, read_cohort
-from jaxhiv.io.backcalc.treatment_file import TreatmentSource, load_treatment
+from jaxhiv.io.backcalc.treatment_file import load_treatment
 from jaxhiv.io.inputs import records_inputs
 from jaxhiv.io.limits import MAX_GROUPS
 from jaxhiv.io.priors import PriorSource

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from jaxhiv.cli.brief_work import prefer_quick_compilation
 from jaxhiv.cli.frame import Intervals
 from jaxhiv.cli.reading import Reading
 from jaxhiv.cli.size import Size
@@ -117,11 +116,10 @@ def command(
     data = with_options(
         data, knots=knots, errors=errors, by_group=by_group, place=place, **vars(cases)
     )
-    if _is_brief(data, intervals.uncertainty):
-        prefer_quick_compilation()
-
     from jaxhiv import runtime
 
+    if _is_brief(data, intervals.uncertainty):
+        runtime.expect_brief_work()
     runtime.configure()
 
     from jaxhiv.analyses.cd4 import cd4

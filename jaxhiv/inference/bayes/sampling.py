@@ -9,7 +9,6 @@ from jaxtyping import Array, Float
 
 from jaxhiv import progress
 from jaxhiv.errors import InputError
-from jaxhiv.inference.ahead import rehearsing
 from jaxhiv.inference.bayes import convergence
 from jaxhiv.inference.bayes.diagnostics import MOST_DIVERGENT, Mixing, mixing
 from jaxhiv.inference.bayes.importance import MOST_DIMENSIONS, importance_sample
@@ -19,6 +18,7 @@ from jaxhiv.inference.bayes.svi import approximate
 from jaxhiv.inference.bayes.target import Point, Setting, Target, prepare
 from jaxhiv.inference.fitting import Fit
 from jaxhiv.inference.options import Interval, Intervals, Uncertainty
+from jaxhiv.inference.precompile import rehearsing
 from jaxhiv.models.labels import axis_ticks
 from jaxhiv.models.tallies import Tally
 from jaxhiv.numerics.sharding import map_sharded

@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,6 +16,7 @@ from jaxhiv.inference.bayes.pareto import smooth
 from jaxhiv.inference.bayes.target import Point, Setting, Target
 from jaxhiv.numerics.sharding import map_sharded
 from jaxhiv.parameters import Scalar
+from jaxhiv.programs import jit
 
 _STEPS = 4000
 _RATE = 0.02
@@ -52,7 +52,7 @@ def approximate(setting: Setting, draws: int, seed: int) -> Approximation:
     return Approximation(points[:draws], float(gap), smooth(ratios).pareto_k)
 
 
-@eqx.filter_jit
+@jit
 def _optimise(
     target: Target, start: np.ndarray, root: np.ndarray, seed: np.uint32
 ) -> tuple[Point, Array]:

@@ -1,18 +1,21 @@
 """What the user says of the course of infection: incubation, survival and treatment."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from jaxhiv.durations import Duration
 from jaxhiv.errors import InputError
+from jaxhiv.io.backcalc import TreatmentSource
 from jaxhiv.io.backcalc.series import CountHistory
-from jaxhiv.io.backcalc.treatment_file import TreatmentFile, TreatmentSource, read_treatment
 from jaxhiv.io.backcalc.waiting import read_waiting
 from jaxhiv.io.durations import describe_duration
 from jaxhiv.models.backcalc import ByCalendarTime
 from jaxhiv.models.backcalc.model import UNTREATED_DEATH_RATE
+
+if TYPE_CHECKING:
+    from jaxhiv.io.backcalc.treatment_file import TreatmentFile
 
 # A duration, and others that take its place from given calendar times.
 Specs = tuple[Any, Mapping[float | str, Any] | None]
@@ -27,7 +30,7 @@ class GivenCourse(NamedTuple):
 
     durations: dict[str, Any]
     draws: dict[str, np.ndarray]
-    treatments: list[TreatmentFile] | None
+    treatments: list["TreatmentFile"] | None
     settings: dict[str, Any]
     warnings: list[str]
 
@@ -51,9 +54,12 @@ def read_course(
         for name, (spec, later) in specs.items()
         if spec is not None
     }
-    treatments = None if treatment is None else read_treatment(treatment, series.groups)
+    treatments = None
     settings = {name: _described(wait.duration) for name, wait in waits.items()}
-    if treatments:
+    if treatment is not None:
+        from jaxhiv.io.backcalc.treatment_file import read_treatment  # pydantic is slow to import
+
+        treatments = read_treatment(treatment, series.groups)
         dumps = (one.model_dump(exclude={"groups"}) for one in treatments)
         settings["treatment"] = dict(zip(series.groups, dumps, strict=True))
     warnings = [warning for wait in waits.values() for warning in wait.warnings]
@@ -77,7 +83,10 @@ def _described(duration: Duration | ByCalendarTime) -> Any:
 
 
 def _era_warnings(
-    series: CountHistory, treatments: list[TreatmentFile] | None, changing: bool, own_survival: bool
+    series: CountHistory,
+    treatments: list["TreatmentFile"] | None,
+    changing: bool,
+    own_survival: bool,
 ) -> list[str]:
     warnings, present = [], series.years[series.past]
     if treatments and not series.years[0] - 100 < treatments[0].uptake.years[0] < present + 100:

@@ -1,6 +1,5 @@
 """The treatment file: its keys, and their checks."""
 
-import os
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
@@ -8,9 +7,9 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from jaxhiv.errors import InputError, suggestion
+from jaxhiv.io.backcalc import TreatmentSource
 from jaxhiv.io.toml import Section, load_toml, validate
 
-TreatmentSource = str | os.PathLike[str] | Mapping[str, Any]
 Chance = Annotated[float, Field(ge=0, le=1)]
 Rate = Annotated[float, Field(ge=0)]
 Positive = Annotated[float, Field(gt=0)]

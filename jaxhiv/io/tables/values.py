@@ -1,6 +1,7 @@
 """Typed values from a column of cells, with a stated policy for those that are missing."""
 
 import re
+import unicodedata
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Literal
@@ -85,7 +86,11 @@ class Reader:
         blank = matches(labels, BLANK)
         if missing == "refuse":
             _refuse(blank[codes], "the label is missing", "Fill it in, or remove the row.")
-        labels = pc.if_else(blank, pa.scalar("", labels.type), pc.utf8_normalize(labels, "NFC"))
+        if not pc.all(pc.string_is_ascii(labels), min_count=0).as_py():
+            # Older releases of Arrow take letters apart where NFC should put them together.
+            composed = [unicodedata.normalize("NFC", label) for label in labels.to_pylist()]
+            labels = pa.array(composed, labels.type)
+        labels = pc.if_else(blank, pa.scalar("", labels.type), labels)
         merged, labels = Cells(pc.replace_substring_regex(labels, r"[\s\x{a0}]+", " ")).distinct()
         folded, _ = Cells(pc.utf8_lower(labels)).distinct()
         if (alike := np.bincount(folded)[folded] > 1).any():

@@ -3,27 +3,22 @@
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from typing import Any
 
 import equinox as eqx
 import jax
-import numpy as np
+import jax.numpy as jnp
 
 from jaxhiv.inference.fitting import Fit
 from jaxhiv.inference.space import AnyModel
+from jaxhiv.programs import jit
 
 
-def blank_fit(make_fit: Callable[[], Fit[AnyModel]]) -> Fit[AnyModel]:
-    """A fit full of zeros, of the shape that `make_fit` would return. Nothing is compiled."""
-    shapes, static = eqx.partition(
-        eqx.filter_eval_shape(make_fit), lambda leaf: isinstance(leaf, jax.ShapeDtypeStruct)
-    )
-    return eqx.combine(jax.device_put(jax.tree.map(_zeros, shapes)), static)
-
-
-def _zeros(like: jax.ShapeDtypeStruct) -> np.ndarray | float:
-    zeros = np.zeros(like.shape, like.dtype)
-    # Compiled code is reused only for the same weak types, which Python's scalars have.
-    return zeros.item() if like.weak_type and not like.shape else zeros
+@jit
+def blank_fit(make_fit: Callable[..., Fit[AnyModel]], *args: Any, **kwargs: Any) -> Fit[AnyModel]:
+    """A fit full of zeros, of the shape that `make_fit` would return. The fit is only traced."""
+    arrays, static = eqx.partition(make_fit(*args, **kwargs), eqx.is_array)
+    return eqx.combine(jax.tree.map(jnp.zeros_like, arrays), static)
 
 
 @contextmanager
