@@ -29,9 +29,17 @@ CLINICS = {
     "clinics.routine_bias": -0.05,
 }
 CURVES = {
-    WHOLE: {"curve.levels": [0.62, 0.08], "curve.midpoint": 1995.0, "curve.seed_logit": 2.4},
-    "Lowlands": {"curve.levels": [0.64, 0.08], "curve.midpoint": 1995.0, "curve.seed_logit": 2.4},
-    "Highlands": {"curve.levels": [0.58, 0.07], "curve.midpoint": 1995.5, "curve.seed_logit": 2.3},
+    WHOLE: {"curve.levels": [0.62, 0.08], "curve.midpoint_year": 1995.0, "curve.seed_logit": 2.4},
+    "Lowlands": {
+        "curve.levels": [0.64, 0.08],
+        "curve.midpoint_year": 1995.0,
+        "curve.seed_logit": 2.4,
+    },
+    "Highlands": {
+        "curve.levels": [0.58, 0.07],
+        "curve.midpoint_year": 1995.5,
+        "curve.seed_logit": 2.3,
+    },
 }
 _SITE_SD = 0.15
 _TRUTH = ["living", "infections", "aids_deaths", "on_art", "prevalence_15_49", "incidence_15_49"]

@@ -158,7 +158,7 @@ def _compose(
         return compose_diagram(figure, chart, tables)
     count, columns = len(shown.panels), _columns(shown)
     across, down = (5.8, 3.4) if count == 1 else (4.6, 3.0) if columns == 2 else (3.6, 2.7)
-    down = max(down, *(_rows_height(panel) for panel in shown.panels))
+    down = max(down, *(_rows_height(panel, chart.pyramid) for panel in shown.panels))
     width = columns * across
     title = _wrapped(f"{chart.title}. {shown.note}" if shown.note else chart.title, width / 1.3, 3)
     labels = ["".join(_wrapped(key.label, 4.5, 1)) for key in shown.legend]
@@ -202,11 +202,13 @@ def _legend(figure: Figure, keys: list[Key], labels: list[str], per_row: int) ->
         text.set_text(labels[place])
 
 
-def _rows_height(panel: ChartPanel) -> float:
+def _rows_height(panel: ChartPanel, overlaid: bool) -> float:
     if not panel.sideways:
         return 0.0
     lines = max(len(_wrapped(name, 1.9)) for name in panel.names)
-    return 1.0 + len(panel.names) * max(0.08 + _LINE * lines, 0.14 * len(panel.series))
+    return 1.0 + len(panel.names) * max(
+        0.08 + _LINE * lines, 0.14 * (1 if overlaid else len(panel.series))
+    )
 
 
 def _fill(

@@ -12,6 +12,8 @@ import jaxhiv
 from jaxhiv import models
 from jaxhiv.durations import Gamma, Gumbel, LogNormal, Weibull
 from jaxhiv.io.durations import read_duration
+from jaxhiv.io.epp.observations import frame_of, surveillance_of
+from jaxhiv.io.epp.spectrum import read_spectrum
 from jaxhiv.models import CountData, Model, cd4
 from jaxhiv.models.ages import AgeModel, age_sample
 from jaxhiv.models.backcalc import BackCalculation, CaseSeries
@@ -104,6 +106,13 @@ def compartments():
     return builder.build().observe(models.ObservedCounts("infections", [2001], [3]))
 
 
+def age_structured():
+    file = read_spectrum(jaxhiv.example("simulated-country") / "simulated.PJNZ")
+    survey = frame_of([{"type": "survey", "year": 1980, "value": 0.01, "se": 0.005}])
+    data = surveillance_of(survey, 1970)
+    return models.AgeStructured.for_data(file.country().until(1982), data), data
+
+
 CASES = {
     Transmission: (transmission, "contact_rates", "ever_infected"),
     Incubation: (incubation, "duration.rate", "mean"),
@@ -116,6 +125,7 @@ CASES = {
     ReportingDelays: (delays, "weights", "reported_by"),
     cd4.CD4Model: (cd4_stages, "diagnosis_levels", "undiagnosed"),
     Compartments: (compartments, "contacts", "total_infections"),
+    models.AgeStructured: (age_structured, "infection_multiplier", "living"),
     JointModel: (joint, "study.duration.rate", "aids.cases"),
 }
 

@@ -26,6 +26,7 @@ _UNOFFICIAL = (
     "These are not official estimates. Those are made by each country's team with UNAIDS, in "
     "Spectrum, which also models children."
 )
+_IMPLAUSIBLE_COVERAGE = 0.98
 _NOTABLE_GAP, _NOTABLE_RESIDUAL, _FEWEST_YEARS = 0.1, 3.0, 4
 
 
@@ -70,7 +71,7 @@ def of_fit(file: SpectrumFile, regions: Regions, estimation: Estimation) -> Pres
         fitted = [free for free in part.fit.space.names if not free.endswith("later_steps")]
         for label, estimate in element_estimates(part, fitted).items():
             estimates[f"{name}." * regions.divided + label.partition(".")[2]] = estimate
-        warnings += [f"{name}: " * regions.divided + text for text in _doubts(rows, own)]
+        warnings += [f"{name}: " * regions.divided + text for text in _doubts(file, rows, own)]
     tables = {name: _stacked(by_region, regions.divided) for name, by_region in frames.items()}
     if len(parts) > 1:
         tables["totals"] = _years(file, values)
@@ -155,7 +156,7 @@ def _observations(rows: pd.DataFrame, expected: Interval, level: float) -> pd.Da
     return table.assign(**interval_columns("expected", expected))
 
 
-def _doubts(rows: pd.DataFrame, values: Quantities) -> list[str]:
+def _doubts(file: SpectrumFile, rows: pd.DataFrame, values: Quantities) -> list[str]:
     doubts = []
     if not (rows["type"] == "survey").any():
         doubts.append(
@@ -166,6 +167,12 @@ def _doubts(rows: pd.DataFrame, values: Quantities) -> list[str]:
         doubts.append(
             f"There are data for {years} year{'s' * (years > 1)} only, so the course of the "
             "epidemic, and above all its incidence, rests mostly on the prior."
+        )
+    if (full := values["art_coverage"].value > _IMPLAUSIBLE_COVERAGE).any():
+        doubts.append(
+            f"In {file.years[full][0]} the file's targets put nearly every adult with HIV on ART. "
+            "Check its numbers on ART, which may count patients from elsewhere: if they are too "
+            "high, incidence and deaths are too low."
         )
     residuals = ((rows["value"] - values["expected"].value) / rows["se"]).abs()
     residuals = residuals[rows["type"].isin(SURVEY_TYPES)]
@@ -190,10 +197,10 @@ def _headline(
         values["infections"].value[peak]
     )
     return [
-        f"In {year}, {living} adults{where} were living with HIV, and "
-        f"{_percent(values['art_coverage'], place, level)} of them were on ART. Prevalence at "
+        f"In {year}, the adults living with HIV{where} numbered {living}, and the share on ART was "
+        f"{_percent(values['art_coverage'], place, level)}. Prevalence at "
         f"15-49 was {_percent(values['prevalence_15_49'], place, level)}.",
-        f"That year had {infections} new infections and {deaths} AIDS deaths.{most}",
+        f"That year's new infections were {infections}, and its AIDS deaths {deaths}.{most}",
     ]
 
 

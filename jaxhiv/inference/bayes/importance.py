@@ -23,6 +23,8 @@ BATCH = 2048
 MOST_DIMENSIONS = 40
 # Sampling goes on until the draws that are returned are worth this share of their number.
 EFFECTIVE_SHARE = 0.7
+# A tail index from 0.5 to 0.7 is usable, but often marks a tail that the proposal can still learn.
+_GOOD_PARETO_K, _EARLY_BATCHES = 0.5, 16
 _ADAPTING_BATCHES = 40
 _FINAL_EVALUATIONS_A_DRAW = 50
 _MOST_COMPONENTS = 8
@@ -91,7 +93,7 @@ def importance_sample(
             white = np.concatenate([white, batch])
             ratios = np.append(ratios, target - proposal.log_density(batch))
             chosen, effective, pareto_k = _select(ratios, draws, rng)
-            reliable = pareto_k <= MOST_PARETO_K
+            reliable = pareto_k <= (_GOOD_PARETO_K if batches < _EARLY_BATCHES else MOST_PARETO_K)
             hopeless = np.isfinite(target).sum() <= 10 * len(start)
             if (reliable and effective >= EFFECTIVE_SHARE * draws) or hopeless or batches == limit:
                 break

@@ -12,7 +12,7 @@ Points = Float[np.ndarray, "draw size"]
 
 FREEDOM = 10.0
 _ITERATIONS = 15
-_WIDE_SHARE, _WIDENING = 0.1, 1.5
+_WIDE_SHARE, _WIDENING = 0.1, 2.0
 
 
 class Mixture(NamedTuple):

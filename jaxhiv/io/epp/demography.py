@@ -71,7 +71,7 @@ def read_demography(table: Blocks, population: ByAge, calendar: bool) -> dict[st
     """The demographic inputs of `Country`."""
     years = len(population)
     survival = by_sex(table.required("SurvRate", "MV2"), 82, years, most=1)[:, [*range(80), 81]]
-    migration = _migration(table, survival, calendar)
+    migration = read_migration(table, survival, calendar)
     total_fertility = table.required("TFR", "MV").numbers([2], years, most=20).T
     pattern = table.required("ASFR", "MV").numbers(range(3, 10), years).T.repeat(5, axis=1)
     boys = table.required("SexBirthRatio", "MV").numbers([2], years)[0]
@@ -90,7 +90,7 @@ def read_demography(table: Blocks, population: ByAge, calendar: bool) -> dict[st
     }
 
 
-def _migration(table: Blocks, survival: ByAge, calendar: bool) -> ByAge:
+def read_migration(table: Blocks, survival: ByAge, calendar: bool) -> ByAge:
     years = len(survival)
     net = table.required("MigrRate", "MV2").numbers([4, 6], years, least=-math.inf).T
     pattern = by_sex(table.required("MigrAgeDist", "MV2"), 17, years, least=-math.inf)

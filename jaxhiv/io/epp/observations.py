@@ -94,6 +94,6 @@ def surveillance_of(
         site_count=len(names),
         survey_kinds=tuple(surveys["type"]),
         last_year=int(frame["year"].max()),
-        lagged_census=as_eppasm,
+        as_eppasm=as_eppasm,
     )
     return jax.device_put(data)

@@ -38,7 +38,7 @@ class HybridGrowth(Coordinates):
     @classmethod
     def around(cls, curve: RHybrid) -> Self:
         times = _times(curve)
-        middle = jnp.clip(curve.midpoint, times[0] + 5, times[-1] - 5)
+        middle = jnp.clip(curve.midpoint_year, times[0] + 5, times[-1] - 5)
         later = (times >= middle) & (times < middle + _SECOND_SPAN)
         return cls(_SPACING * jnp.stack([times < middle, later]))
 

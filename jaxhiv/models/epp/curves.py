@@ -66,13 +66,13 @@ class Curve(Parametrised):
 class RHybrid(Curve):
     """A logistic fall in the log rate, which from 2003 gives way to a random walk.
 
-    `levels` are the rates long before and long after the `midpoint`. `steps` are the walk's
+    `levels` are the rates long before and long after the `midpoint_year`. `steps` are the walk's
     slopes in five-year periods, times the root of 5 (Eaton and others 2019).
     """
 
     levels: Float[Array, " 2"] = parameter(POSITIVE, axes=("level",))
     steepness: Scalar = parameter(POSITIVE)
-    midpoint: Scalar = parameter(REAL)
+    midpoint_year: Scalar = parameter(REAL)
     steps: Float[Array, " period"] | None = parameter(REAL, axes=("period",))
 
     @classmethod
@@ -86,7 +86,7 @@ class RHybrid(Curve):
 
     def fallen(self, times: Times) -> Float[Array, " step"]:
         """How much of its fall the logistic has made."""
-        return jax.nn.sigmoid(self.steepness * (times - self.midpoint))
+        return jax.nn.sigmoid(self.steepness * (times - self.midpoint_year))
 
     def logistic(self, times: Times) -> Float[Array, " step"]:
         initial, final = jnp.log(self.levels)
@@ -105,7 +105,9 @@ class RHybrid(Curve):
 
     def log_prior(self) -> Scalar:
         logs = jnp.log(jnp.append(self.levels, self.steepness))
-        logistic_part = norm.logpdf(jnp.append(logs, self.midpoint), _LOGISTIC_MEANS, _LOGISTIC_SDS)
+        logistic_part = norm.logpdf(
+            jnp.append(logs, self.midpoint_year), _LOGISTIC_MEANS, _LOGISTIC_SDS
+        )
         steps = norm.logpdf(_joined(self.steps), 0, _WALK_SD)
         return super().log_prior() + logistic_part.sum() + steps.sum()
 
@@ -113,7 +115,7 @@ class RHybrid(Curve):
 def standardised(draws: Mapping[str, np.ndarray]) -> Float[np.ndarray, "draw parameter"]:
     """Draws of a model's `RHybrid` curve, on the scales on which its prior is standard normal."""
     logs = np.log(np.column_stack([draws["curve.levels"], draws["curve.steepness"]]))
-    logistic_part = np.column_stack([logs, draws["curve.midpoint"]])
+    logistic_part = np.column_stack([logs, draws["curve.midpoint_year"]])
     steps = draws.get("curve.steps", logs[:, :0]) / _WALK_SD
     return np.column_stack([(logistic_part - _LOGISTIC_MEANS) / _LOGISTIC_SDS, steps])
 
@@ -137,7 +139,7 @@ class RSpline(Curve):
         return cls(epidemic_start, last_year, *values)
 
     def _span(self) -> tuple[float, float]:
-        return round(self.epidemic_start + 0.5, 1), _last_step(self.last_year)
+        return round(self.epidemic_start + 0.5, 1), self.last_year + 0.5
 
     def _spline(self, times: Times) -> Float[Array, " step"]:
         from scipy.interpolate import BSpline
@@ -150,7 +152,7 @@ class RSpline(Curve):
         return basis @ (self.differences[0] + jnp.cumsum(jnp.pad(slopes, (1, 0))))
 
     def rates(self, times: Times) -> Float[Array, " step"]:
-        beyond = times - self._span()[1] - STEP
+        beyond = times - self._span()[1]
         later = beyond > -1e-6
         if not later.any():
             return self._spline(times)
@@ -173,12 +175,8 @@ class RSpline(Curve):
 CURVES: dict[str, type[RHybrid] | type[RSpline]] = {"r-hybrid": RHybrid, "r-spline": RSpline}
 
 
-def _last_step(year: int) -> float:
-    return year + 0.5 - STEP
-
-
 def _periods(start: float, year: int) -> int:
-    return max(math.ceil((_last_step(year) - start) / _WALK_YEARS), 0)
+    return max(math.ceil((year + 0.5 - start) / _WALK_YEARS), 0)
 
 
 def _walk_slopes(steps: Float[Array, " period"], elapsed: Times) -> Float[Array, " step"]:

@@ -19,10 +19,8 @@ from jaxhiv.models.epp.state import (
     People,
     at_each_age,
     by_group,
-    leading_sum,
     moved_on,
     ratio,
-    stored,
     total,
 )
 
@@ -80,7 +78,7 @@ def _step(
     dying = rates.mortality_off * off_art
     if country.scale_mortality and by_stage is not None:
         # The sickest of each stage are the first to start ART.
-        dying = stored(dying * ratio(off_art, off_art + by_stage, empty=1.0))
+        dying *= ratio(off_art, off_art + by_stage, empty=1.0)
     leaving, progressing = dying + rates.excess_off * off_art, rates.progression * off_art
     aids_deaths, deaths = total(dying), total(leaving)
     untreated = off_art + STEP * (moved_on(progressing) - progressing - leaving)
@@ -89,21 +87,21 @@ def _step(
     starts = jnp.zeros_like(untreated)
     if on_art is not None and treated is not None:
         course = treatment.continue_art(on_art, rates, year, country.dropout_recovers)
-        untreated = stored(untreated + STEP * course.dropouts)
+        untreated += STEP * course.dropouts
         aids_deaths, deaths = aids_deaths + course.aids_deaths, deaths + course.deaths
         women = negative[:-1, FEMALE] + treatment.fertile_with_hiv(off_art, on_art, rates, year)
-        pregnant = stored(rates.fertility_scale * ratio(setting.births, women))
+        pregnant = rates.fertility_scale * ratio(setting.births, women)
         eligible = treatment.eligible_people(off_art, pregnant, year)
         continuing = total(treated - STEP * (course.deaths + year.dropout * treated))
         method = country.allocation_method
         wanted = treatment.starting_art(eligible, continuing, demand, rates, year, method)
-        starts = stored(jnp.minimum(wanted, untreated))
+        starts = jnp.minimum(wanted, untreated)
         on_art = course.on_art + jnp.pad(starts[None], ((0, 2), *[(0, 0)] * 4))
 
     living = now.people.positive + infected
 
     def among_ages(yearly: ByGroup) -> ByAge:
-        return living * at_each_age(stored(ratio(STEP * yearly, positive)))
+        return living * at_each_age(ratio(STEP * yearly, positive))
 
     survivors = living - among_ages(deaths)
     people = People(now.people.negative - infected, survivors, untreated - starts, on_art)
@@ -129,7 +127,7 @@ def _infections(
     infections = STEP * incidence * total(susceptible) * ratio(weighted, total(weighted))
     at_risk = year.age_ratio * now.people.negative
     at_risk_by_group = by_group(at_risk)
-    risk = stored(ratio(infections, total(at_risk_by_group[groups])))
+    risk = ratio(infections, total(at_risk_by_group[groups]))
     return risk * at_risk, risk * at_risk_by_group
 
 
@@ -145,10 +143,10 @@ def _infectious_share(
     still_49 = year_left * ratio(positive[AGE_50], now.positive[-1])
 
     def aged_15_to_49(people: ByGroup) -> Array:
-        return total(leading_sum(people[:-1]) - too_young * people[0] + still_49 * people[-1])
+        return total(total(people[:-1]) - too_young * people[0] + still_49 * people[-1])
 
     living = aged_15_to_49(now.positive)
     everyone = living + total(susceptible + year_left * (negative[AGE_50] - negative[0]))
     if treated is not None:
         living -= (1 - rates.art_infectiousness) * aged_15_to_49(treated)
-    return stored(ratio(living, everyone))
+    return ratio(living, everyone)

@@ -67,7 +67,7 @@ class AgeStructured(Model):
         """Every state and flow in every year, under the file's own ART targets."""
         return self._project(self.country, target_demand(self.country))
 
-    def _project(self, country: Country, demand: Demand) -> Projection:
+    def _project(self, country: Country, demand: Demand, plain: bool = False) -> Projection:
         country = dataclasses.replace(
             country,
             art_infectiousness=self.art_infectiousness,
@@ -76,9 +76,8 @@ class AgeStructured(Model):
             mortality_on=self.mortality_on_art_multiplier * country.mortality_on,
         )
         scale = self.clinics.fertility_scale
-        return project(
-            country, self._force(country), demand, jnp.ones(()) if scale is None else scale
-        )
+        scale = jnp.ones(()) if scale is None else scale
+        return project(country, self._force(country), demand, scale, plain)
 
     def _force(self, country: Country) -> Force:
         if self.curve is None:
@@ -87,9 +86,12 @@ class AgeStructured(Model):
         return self.curve.force(country, self.infection_multiplier)
 
     def linear_predictor(self, data: Surveillance) -> Values:
-        """The expected probits, or for incidence logs. Later years than the data's are not run."""
+        """The expected probits, or for incidence logs. A fit takes few derivatives of it."""
+        return self._predictor(data, plain=True)
+
+    def _predictor(self, data: Surveillance, plain: bool = False) -> Values:
         country = self.country.until(data.last_year)
-        return self._expected(self._project(country, target_demand(country)), country, data)
+        return self._expected(self._project(country, target_demand(country), plain), country, data)
 
     def _expected(self, projection: Projection, country: Country, data: Surveillance) -> Values:
         return data.to_scale(data.modelled(projection, country)) + self.clinics.offsets(data)
@@ -99,16 +101,16 @@ class AgeStructured(Model):
 
     def predict(self, data: Surveillance) -> Values:
         """For a site's observation, what a typical site would show."""
-        return data.from_scale(self.linear_predictor(data))
+        return data.from_scale(self._predictor(data))
 
     def observed(self, data: Surveillance) -> Values:
         return data.values()
 
     def log_likelihood(self, data: Surveillance) -> Scalar:
-        return self.log_likelihood_at(self.linear_predictor(data), data)
+        return self.log_likelihood_at(self._predictor(data), data)
 
     def simulate_data(self, key: PRNGKeyArray, data: Surveillance) -> Surveillance:
-        return self.clinics.replicate(key, self.linear_predictor(data), data)
+        return self.clinics.replicate(key, self._predictor(data), data)
 
     def log_prior(self) -> Scalar:
         return self.clinics.log_prior() + (0.0 if self.curve is None else self.curve.log_prior())

@@ -42,14 +42,22 @@ def art_coverage_15_49(projection: Projection) -> Yearly:
     return ratio(on_art, _by_year(projection.positive[:, :AGE_50]))
 
 
-def antenatal_prevalence(projection: Projection, country: Country) -> Yearly:
+def antenatal_prevalence(
+    projection: Projection, country: Country, as_eppasm: bool = False
+) -> Yearly:
     """Prevalence among the year's pregnant women, from each single age's share of births."""
     negative, positive = (people[:, :AGE_50, FEMALE] for people in projection[:2])
     in_group = jnp.eye(len(GROUP_SIZES) - 1)[jnp.array(_GROUP_OF_AGE)]
     relative_fertility = ratio(projection.fertile_with_hiv, positive @ in_group) @ in_group.T
     negative, positive = negative + last_year(negative), positive + last_year(positive)
     births = country.fertility * (negative + positive)
-    prevalence = ratio(relative_fertility * positive, negative + relative_fertility * positive)
+    fertile = relative_fertility * positive
+    # eppasm subtracts from 1, which leaves few digits of a prevalence below 1e-10.
+    prevalence = (
+        1 - ratio(negative, negative + fertile, 1.0)
+        if as_eppasm
+        else ratio(fertile, negative + fertile)
+    )
     return ratio(_by_year(births * prevalence), _by_year(births))
 
 

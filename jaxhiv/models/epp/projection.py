@@ -1,9 +1,8 @@
 """The yearly loop: ageing, entry at 15, background deaths, migration and births, around HIV."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +11,7 @@ from jaxtyping import Array, Float
 from jaxhiv.models.epp.country import AGE_50, FEMALE, GROUP_SIZES, Country
 from jaxhiv.models.epp.hiv_steps import YearInputs, run_hiv_steps
 from jaxhiv.models.epp.schedule import Demand, Force, Rates, Year, constant_rates, yearly_inputs
-from jaxhiv.models.epp.state import ByAge, BySex, People, by_group, moved_on, ratio, stored, total
+from jaxhiv.models.epp.state import ByAge, BySex, People, by_group, moved_on, ratio, total
 from jaxhiv.models.epp.treatment import fertile_with_hiv
 from jaxhiv.numerics.chunks import in_one_lane
 from jaxhiv.numerics.lanes import lane_count, run_in_lanes
@@ -52,33 +51,29 @@ class _Children(NamedTuple):
     mothers_prevalence: Float[Array, "15 lane"]
 
 
-def project(country: Country, force: Force, demand: Demand, fertility_scale: Array) -> Projection:
-    """The whole projection. Compiled code works out only the fields that are used."""
+def project(
+    country: Country, force: Force, demand: Demand, fertility_scale: Array, plain: bool
+) -> Projection:
+    """The whole projection. Compiled code works out only the fields that are used.
+
+    The `plain` form is slower in batches, but its derivatives compile in half the time.
+    """
     years = yearly_inputs(country, force, demand)
     rates = constant_rates(country, fertility_scale)
     inputs = (country.base_population, country.cohort_size, rates, years)
-    switches = jax.tree.map(lambda _: None, country)
-    later = _run(inputs, switches=switches)
+    loop = functools.partial(_loop, jax.tree.map(lambda _: None, country))
+    numbers = _NUMBERS_A_YEAR * len(country.years)
+    later = in_one_lane(loop, inputs) if plain else run_in_lanes(loop, inputs, numbers=numbers)
     padded = jax.tree.map(lambda rest: jnp.pad(rest, [(1, 0)] + [(0, 0)] * (rest.ndim - 1)), later)
     negative = jnp.concatenate([country.base_population[None], later.negative])
     return padded._replace(negative=negative)
 
 
-@eqx.filter_custom_jvp
-def _run(inputs: Inputs, *, switches: Country) -> Projection:
-    numbers = _NUMBERS_A_YEAR * len(inputs[-1].survival)
-    return run_in_lanes(functools.partial(_loop, switches), inputs, numbers=numbers)
-
-
-@_run.def_jvp
-def _run_jvp(primals: Any, tangents: Any, *, switches: Country) -> tuple[Projection, Projection]:
-    # Across lanes, the derivatives of so long a step take minutes to compile.
-    plainly = functools.partial(in_one_lane, functools.partial(_loop, switches))
-    return eqx.filter_jvp(plainly, primals, tangents)
-
-
 def _loop(country: Country, inputs: Inputs) -> Projection:
-    """The years before ART run apart, since they have less than half of the state."""
+    """The years before ART run apart, since they have less than half of the state.
+
+    `country` holds only its switches.
+    """
     adults, cohorts, rates, years = inputs
     lanes = lane_count(inputs)
 
@@ -127,7 +122,7 @@ def _year(
     with_hiv = fertile + fertile_with_hiv(last.off_art, last.on_art, rates, year)
     without = last_negative[:-1, FEMALE] + by_group(people.negative[:AGE_50, FEMALE])
     born = total(births)
-    pregnant_prevalence = ratio(total(births, ratio(with_hiv, with_hiv + without)), born)
+    pregnant_prevalence = ratio(total(births * ratio(with_hiv, with_hiv + without)), born)
     newest = _Children(year.birth_sex_share * born, pregnant_prevalence)
     children = jax.tree.map(
         lambda old, new: jnp.concatenate([old[1:], new[None]]), children, newest
@@ -156,11 +151,11 @@ def _aged(people: People, year: Year, negative: BySex, positive: BySex) -> Peopl
 
     def older(by_age: ByAge, entrants: BySex) -> ByAge:
         youngest = jnp.broadcast_to(entrants, by_age[:1].shape)
-        return stored(jnp.concatenate([youngest, by_age[:-2], by_age[-2:-1] + by_age[-1:]]))
+        return jnp.concatenate([youngest, by_age[:-2], by_age[-2:-1] + by_age[-1:]])
 
     oldest = [people.positive[age] for age in _OLDEST_IN_GROUP[:-1]]
     oldest.append(jnp.zeros_like(oldest[0]))
-    leaving = stored(ratio(jnp.stack(oldest), by_group(people.positive)))
+    leaving = ratio(jnp.stack(oldest), by_group(people.positive))
 
     def regrouped(by_state: Array, entrant_shares: Array) -> Array:
         axis = by_state.ndim - 3
@@ -178,8 +173,7 @@ def _aged(people: People, year: Year, negative: BySex, positive: BySex) -> Peopl
 
 def _rescaled(people: People, factor: ByAge) -> People:
     """Everyone of an age and sex multiplied alike, whatever their HIV status."""
-    factor = stored(factor)
     positive = people.positive * factor
-    in_group = stored(ratio(by_group(positive), by_group(people.positive), empty=1.0))
+    in_group = ratio(by_group(positive), by_group(people.positive), empty=1.0)
     on_art = None if people.on_art is None else people.on_art * in_group
     return People(people.negative * factor, positive, people.off_art * in_group, on_art)

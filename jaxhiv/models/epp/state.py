@@ -1,12 +1,9 @@
 """The state of the population, and the sums over it. Every array has a last axis of lanes."""
 
-import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
-
-from jaxhiv.numerics import fusion
 
 ByAge = Float[Array, "age sex lane"]
 ByGroup = Float[Array, "group sex lane"]
@@ -36,31 +33,19 @@ def ratio(part: Array, whole: Array, empty: float = 0.0) -> Array:
     return jnp.where(some, part / jnp.where(some, whole, 1.0), empty)
 
 
-def leading_sum(*factors: Array) -> Array:
-    """The factors' product, summed over the leading axis. One lane needs no unrolling."""
-    if max(factor.shape[-1] for factor in factors) == 1:
-        return math.prod(factors[1:], start=factors[0]).sum(axis=0)
-    return fusion.leading_sum(*factors)
-
-
-def stored(value: Array) -> Array:
-    """The value, worked out once where there are lanes to vectorise."""
-    return value if value.shape[-1] == 1 else fusion.stored(value)
-
-
-def total(*factors: Array) -> Array:
-    """The factors' product, summed over the leading axis and worked out once."""
-    return stored(leading_sum(*factors))
+def total(values: Array) -> Array:
+    """The sum over the leading axis."""
+    return values.sum(axis=0)
 
 
 def by_group(values: Float[Array, "age ... lane"]) -> Float[Array, "group ... lane"]:
     """Sums over the age groups. Ages that end at 49 give the first eight groups."""
     count = (len(values) - 5) // 5
-    fives = total(values[5 : 5 + 5 * count].reshape(count, 5, *values.shape[1:]).swapaxes(0, 1))
-    groups = [leading_sum(values[:2])[None], leading_sum(values[2:5])[None], fives[:6]]
+    fives = values[5 : 5 + 5 * count].reshape(count, 5, *values.shape[1:]).sum(axis=1)
+    groups = [total(values[:2])[None], total(values[2:5])[None], fives[:6]]
     if count > 6:
-        groups.append(leading_sum(fives[6:]) + values[-1:])
-    return stored(jnp.concatenate(groups))
+        groups.append(total(fives[6:]) + values[-1:])
+    return jnp.concatenate(groups)
 
 
 def at_each_age(values: Float[Array, "group ..."]) -> Float[Array, "age ..."]:

@@ -61,8 +61,8 @@ class Surveys(NamedTuple):
 class Surveillance(eqx.Module):
     """One region's data. `site` numbers the clinics, and `routine` marks routine testing there.
 
-    With `lagged_census`, a calendar projection is compared with each census as it stood at the
-    end of the year before, as eppasm does.
+    With `as_eppasm`, a calendar projection is compared with each census as it stood at the end of
+    the year before, and tiny antenatal prevalences are rounded as that package rounds them.
     """
 
     sites: Antenatal
@@ -73,7 +73,7 @@ class Surveillance(eqx.Module):
     site_count: int = eqx.field(static=True)
     survey_kinds: tuple[str, ...] = eqx.field(static=True)
     last_year: int = eqx.field(static=True)
-    lagged_census: bool = eqx.field(static=True, default=False)
+    as_eppasm: bool = eqx.field(static=True, default=False)
 
     def split(self, values: Values) -> list[Values]:
         """Those of the sites, of the censuses and of the surveys."""
@@ -103,8 +103,8 @@ class Surveillance(eqx.Module):
         def mid_year(values: Array) -> Array:
             return (values + outputs.last_year(values)) / 2 if country.calendar else values
 
-        antenatal = outputs.antenatal_prevalence(projection, country)
-        lagged = self.lagged_census and country.calendar
+        antenatal = outputs.antenatal_prevalence(projection, country, self.as_eppasm)
+        lagged = self.as_eppasm and country.calendar
         census = outputs.last_year(antenatal) if lagged else mid_year(antenatal)
         years, kinds = self.surveys.year, np.array(self.survey_kinds)
         moments = jnp.stack([jnp.maximum(years - 1, 0), years]) if country.calendar else years[None]

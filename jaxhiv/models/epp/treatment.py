@@ -13,10 +13,8 @@ from jaxhiv.models.epp.state import (
     ByGroup,
     BySex,
     ByStage,
-    leading_sum,
     moved_on,
     ratio,
-    stored,
     total,
 )
 
@@ -39,8 +37,8 @@ class TreatmentCourse(NamedTuple):
 def continue_art(on_art: ByDuration, rates: Rates, year: Year, recovers: bool) -> TreatmentCourse:
     """With `recovers`, those who drop out after a year on ART return one stage healthier."""
     aids = rates.mortality_on * year.mortality_on_trend[:, None, None, None]
-    mortality = stored(aids + rates.excess_on)
-    dropouts = leading_sum(on_art)
+    mortality = aids + rates.excess_on
+    dropouts = total(on_art)
     if recovers:
         healthier = on_art[2, 1:]
         dropouts += jnp.pad(healthier, ((0, 1), (0, 0), (0, 0), (0, 0)))
@@ -48,8 +46,8 @@ def continue_art(on_art: ByDuration, rates: Rates, year: Year, recovers: bool) -
     change = moved_on(_ADVANCE * on_art) - (mortality + year.dropout + _ADVANCE) * on_art
     return TreatmentCourse(
         on_art + STEP * change,
-        total(leading_sum(mortality, on_art)),
-        total(leading_sum(aids, on_art)),
+        total(total(mortality * on_art)),
+        total(total(aids * on_art)),
         year.dropout * dropouts,
     )
 
@@ -60,7 +58,7 @@ def fertile_with_hiv(
     """Women of 15-49 with HIV, each weighted by her fertility relative to other women's."""
     women = year.fertility_ratio_off * off_art[:, :-1, FEMALE]
     if on_art is not None:
-        women += leading_sum(year.fertility_ratio_on, on_art[:, :, :-1, FEMALE])
+        women += total(year.fertility_ratio_on * on_art[:, :, :-1, FEMALE])
     return rates.fertility_scale * total(women)
 
 
@@ -70,39 +68,39 @@ def eligible_people(
     """By CD4 count, as members of special populations, or through pregnancy."""
     pregnant = year.eligible_if_pregnant[:, None] * year.fertility_ratio_off * births_per_woman
     pregnant = jnp.pad(pregnant[:, :, None], ((0, 0), (0, 1), (FEMALE, 0), (0, 0)))
-    return stored(off_art * (year.eligible[:, None, None] + pregnant))
+    return off_art * (year.eligible[:, None, None] + pregnant)
 
 
 def starting_art(
     eligible: ByStage, continuing: BySex, demand: Demand, rates: Rates, year: Year, method: int
 ) -> ByStage:
     """Those who start in order to meet the target. Nobody stops to meet a falling one."""
-    by_stage = total(eligible.swapaxes(0, 1))
+    by_stage = eligible.sum(axis=1)
     waiting = total(by_stage)
     wanted = demand.number + demand.share * (continuing + waiting) + demand.kept * continuing
-    starts = stored(jnp.maximum(wanted - continuing, 0.0))
+    starts = jnp.maximum(wanted - continuing, 0.0)
     if method == _LOWEST_CD4_FIRST:
         chance = _lowest_cd4_first(starts, by_stage)
     else:
-        dying = total(rates.mortality_off.swapaxes(0, 1), eligible.swapaxes(0, 1))
+        dying = (rates.mortality_off * eligible).sum(axis=1)
         by_risk = ratio(dying, by_stage * total(dying))
         weight = rates.mortality_weight
         chance = jnp.minimum(starts * (ratio(1 - weight, waiting) + weight * by_risk), 1.0)
     chance = jnp.where(year.median_cd4 > 0, _around_median(starts, by_stage, year), chance)
-    return stored(chance)[:, None] * eligible
+    return chance[:, None] * eligible
 
 
 def _around_median(starts: BySex, eligible: Chance, year: Year) -> Chance:
     """Half of those who start lie on each side of the reported median CD4 count."""
     below = year.below_median[:, None]
     lower, upper = (
-        jnp.minimum(ratio(starts / 2, total(side, eligible), empty=1.0), 1.0)
+        jnp.minimum(ratio(starts / 2, total(side * eligible), empty=1.0), 1.0)
         for side in (below, 1 - below)
     )
     return below * lower + (1 - below) * upper
 
 
 def _lowest_cd4_first(starts: BySex, eligible: Chance) -> Chance:
-    sicker = [leading_sum(eligible[stage:]) for stage in range(1, len(eligible))]
+    sicker = [total(eligible[stage:]) for stage in range(1, len(eligible))]
     left = starts - jnp.stack([*sicker, jnp.zeros_like(sicker[0])])
     return jnp.clip(ratio(left, eligible), 0.0, 1.0)

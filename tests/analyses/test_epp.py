@@ -1,0 +1,87 @@
+import dataclasses
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxhiv
+from benchmarks import epp_vectors as vectors
+from jaxhiv import InputError
+from jaxhiv.io.epp.spectrum import read_spectrum
+
+FOLDER = jaxhiv.example("simulated-country")
+FILE = read_spectrum(FOLDER / "simulated.PJNZ")
+REGIONS, TRUTH = (pd.read_csv(FOLDER / f"{name}.csv") for name in ("regions", "truth"))
+BY_REGION = {"fit": True, "surveillance": REGIONS, "populations": FOLDER / "populations.csv"}
+
+
+def test_a_projection_and_its_scenario():
+    result = jaxhiv.epp(FILE, art_coverage=0.9, scenario_years=(2022, 2026))
+    truth = TRUTH[TRUTH["region"] == "Simulated country"]
+    np.testing.assert_allclose(result.tables["years"]["living"], truth["living"], 0.03, 100)
+    assert any("not official estimates" in text for text in result.findings)
+    assert any("does not respond to ART" in text for text in result.warnings)
+    courses = result.tables["scenarios"].set_index(["scenario", "year"])
+    usual, raised = courses.loc["The file's targets"], courses.loc["90% on ART"]
+    pd.testing.assert_series_equal(usual.loc[2022], raised.loc[2022])
+    # The target is a share of those who had HIV when the year's last step began.
+    before = raised["living"] - raised["infections"] / 10
+    np.testing.assert_allclose((raised["on_art"] / before).loc[2026:], 0.9, atol=0.005)
+    averted = (usual["aids_deaths"] - raised["aids_deaths"]).sum()
+    assert result.tables["averted"]["deaths_averted"][0] == pytest.approx(averted)
+    assert averted > 0
+
+
+def test_regions_fitted_jointly_recover_their_truth():
+    result = jaxhiv.epp(FILE, **BY_REGION, joint=True, draws=200)
+    assert result.converged, result.reason
+    years = result.tables["years"].merge(TRUTH, on=["region", "year"], suffixes=("", "_true"))
+    years = years[years["year"].between(2000, 2022)]
+    width = years["prevalence_15_49_upper"] - years["prevalence_15_49_lower"]
+    assert (width < 0.03).all()
+    assert ((years["prevalence_15_49"] - years["prevalence_15_49_true"]).abs() < 0.75 * width).all()
+    total = result.tables["totals"].set_index("year").loc[2022]
+    assert total["living"] == pytest.approx(years["living"][years["year"] == 2022].sum(), rel=0.02)
+    assert 0 < result.estimates["regional_correlation"].value < 0.8
+    assert {"prevalence", "incidence", "deaths", "art_coverage", "pyramid"} <= {
+        chart.name for chart in result.charts
+    }
+
+
+@pytest.mark.parametrize("region", [None, "Urban"])
+def test_a_file_of_regions_needs_their_populations(public_data, region):
+    with pytest.raises(InputError, match=r"regions \(Urban, Rural\).*--populations"):
+        jaxhiv.epp(vectors.FILES["botswana_563"], fit=True, region=region)
+
+
+def test_a_table_of_one_of_the_files_regions_needs_them_too(public_data):
+    urban = REGIONS[REGIONS["region"] == "Lowlands"].assign(region="Urban")
+    with pytest.raises(InputError, match="--populations"):
+        jaxhiv.epp(vectors.FILES["botswana_563"], fit=True, surveillance=urban)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"curve": "r-spline"}, "Add --fit"),
+        ({"uncertainty": "wald"}, "Add --fit"),
+        ({"art_coverage": 90}, "0.9 for 90%"),
+        ({"art_coverage": 0.9, "scenario_years": (2025, 2040)}, "1970-2030"),
+        ({"fit": True, "curve": "r-trend"}, "--curve has no"),
+        ({"fit": True, "joint": True}, "several regions"),
+        ({"fit": True, "epidemic_start": 1995}, "earlier --epidemic-start"),
+        ({"fit": True, "surveillance": REGIONS}, "--populations"),
+        (BY_REGION | {"region": "Lowland"}, "Did you mean 'Lowlands'"),
+        (BY_REGION | {"surveillance": REGIONS.replace({2022: 2035})}, "after the projection"),
+        (BY_REGION | {"surveillance": REGIONS.replace("Lowlands", "Coast")}, "no population for"),
+        (BY_REGION | {"surveillance": [REGIONS, REGIONS]}, "twice"),
+    ],
+)
+def test_refusals(options, message):
+    with pytest.raises(InputError, match=message):
+        jaxhiv.epp(FILE, **options)
+
+
+def test_a_file_without_surveillance_cannot_be_fitted():
+    with pytest.raises(InputError, match="--surveillance"):
+        jaxhiv.epp(dataclasses.replace(FILE, xml=None), fit=True)
