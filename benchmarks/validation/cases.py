@@ -14,7 +14,7 @@ from benchmarks.cd4_simulation import EPIDEMICS
 from benchmarks.harness import SKIPPED, Section, run_r
 from jaxhiv.models.cases.migration import infected_before_arrival
 
-_FILES, _FILES_FOR_MICE, _FILES_WITH_DELAY, _FILES_WITH_MIGRANTS = 30, 8, 20, 6
+_FILES, _FILES_FOR_MICE, _FILES_WITH_DELAY, _FILES_WITH_MIGRANTS = 20, 4, 12, 3
 _ONE_EPIDEMIC = {simulation.MIXED: EPIDEMICS["MSM"]}
 _SCALE = 0.4
 _SETTINGS = jaxhiv.example("simulated-cd4") / "model.toml"

@@ -4,8 +4,8 @@ The estimate comes from the mean counts. Each copy is one draw of all that the s
 uncertain, so the spread of the fits to the copies is the variance that they add.
 """
 
+import functools
 import os
-from typing import Any
 
 import numpy as np
 
@@ -35,15 +35,12 @@ def adjust(
         f"{added.years[0]} to {added.years[-1]}."
         for added in data.additions
     )
-
-    def pooled(versions: dict[Any, Surveillance]) -> dict[Any, Surveillance]:
-        return {key: with_counts(each.summed(), data.additions) for key, each in versions.items()}
-
+    added = functools.partial(with_counts, additions=data.additions)
     return adjusted._replace(
-        data=with_counts(adjusted.data, data.additions),
-        copies=[with_counts(copy, data.additions) for copy in adjusted.copies],
-        steps=pooled(adjusted.steps),
-        if_missing=pooled(adjusted.if_missing),
+        data=added(adjusted.data),
+        copies=list(map(added, adjusted.copies)),
+        steps={step: added(counts.summed()) for step, counts in adjusted.steps.items()},
+        if_missing={odds: added(counts) for odds, counts in adjusted.if_missing.items()},
     )
 
 

@@ -1,7 +1,6 @@
 """From the rows of a case file to the mean counts and their copies."""
 
 import dataclasses
-import itertools
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -203,12 +202,13 @@ def _pooled(
     countries = cases.recorded["country"].dropna().unique()
     if settings.place is None and 0 < len(countries) <= 3:
         data = _with_settings(data, place=", ".join(map(country_name, sorted(countries))))
-    drawn = itertools.chain.from_iterable(copy.drawn for copy in copies)
-    versions = [
-        dataclasses.replace(each.on_axes(data.years, populations), settings=data.settings)
-        for each in drawn
-    ]
-    return Adjusted(data, account, versions, steps, if_missing, lacking)
+
+    def like_data(version: Surveillance) -> Surveillance:
+        return dataclasses.replace(version.on_axes(data.years, populations), settings=data.settings)
+
+    drawn = [like_data(each) for copy in copies for each in copy.drawn]
+    if_missing = {odds: like_data(version) for odds, version in if_missing.items()}
+    return Adjusted(data, account, drawn, steps, if_missing, lacking)
 
 
 def _with_groups(data: Surveillance, by: Sequence[str], account: Account) -> Surveillance:

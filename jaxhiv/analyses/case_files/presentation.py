@@ -9,7 +9,6 @@ import pandas as pd
 from jaxhiv.analyses.case_files.account import Adjusted
 from jaxhiv.analyses.case_files.quality import quality_table
 from jaxhiv.analyses.common import Presentation
-from jaxhiv.io.cd4 import Surveillance
 from jaxhiv.io.cd4.groups import Group, count_group
 from jaxhiv.io.cd4.plan import FIRM, Plan
 from jaxhiv.report.charts import Chart, Layer
@@ -24,38 +23,46 @@ _STEP_IN_WORDS = {
 }
 
 
+Variants = Mapping[Any, tuple[Plan, list[Group]]]
+
+
 def present_steps(
     plan: Plan,
     groups: list[Group],
     adjusted: Adjusted,
-    fit_each: Callable[[str, Mapping[Any, Group]], tuple[pd.DataFrame, list[str]]],
-    copies: int,
+    fit_variants: Callable[[str, Variants], tuple[pd.DataFrame, list[str]]],
+    copies: int | None,
 ) -> Presentation:
-    """`fit_each` gives totals by year and version, and warnings. `copies` counts those fitted."""
-    account = adjusted.account
-
-    def refitted(key: str, versions: Mapping[Any, Surveillance]) -> tuple[pd.DataFrame, list[str]]:
-        return fit_each(
-            key, {name: count_group(data, plan, [0]) for name, data in versions.items()}
-        )
-
-    result = Presentation(tables=account.tables)
-    if adjusted.quality:
-        table = quality_table(adjusted.quality, adjusted.data, groups)
-        result += _quality(table, account.quality)
+    """`fit_variants` gives totals by year and variant. `copies` counts those fitted, if any was."""
+    result, parts = present_quality(adjusted, groups), [each for each in groups if each.in_total]
     if len(adjusted.steps) > 1:
-        result += _steps(plan, *refitted("step", adjusted.steps), is_split=len(groups) > 1)
+        steps = {n: (plan, [count_group(data, plan, [0])]) for n, data in adjusted.steps.items()}
+        result += _steps(plan, *fit_variants("step", steps), is_split=len(groups) > 1)
     if adjusted.if_missing:
-        result += _if_missing(*refitted("odds", adjusted.if_missing))
-    pooling = (
-        f"The model was fitted again to each of {copies} copies of the counts, drawn "
-        "with the uncertainty of these steps. The intervals include their spread, by Rubin's rules."
-    )
-    methods = account.methods + [pooling] * (copies > 1)
-    return result + Presentation(sections={"Methods": methods})
+        variants = {
+            odds: (plan, [count_group(data, plan, each.populations, each.name) for each in parts])
+            for odds, data in adjusted.if_missing.items()
+        }
+        result += _if_missing(*fit_variants("odds", variants))
+    methods, warnings = list(adjusted.account.methods), []
+    if copies and copies > 1:
+        methods.append(
+            f"The model was fitted again to each of {copies} copies of the counts, drawn with the "
+            "uncertainty of these steps. The intervals include their spread, by Rubin's rules."
+        )
+    if copies is not None and (failed := len(adjusted.copies) - copies):
+        warnings.append(
+            f"{failed} of {len(adjusted.copies)} copies of the counts found no optimum and were "
+            "left out, so the intervals may be too narrow."
+        )
+    return result + Presentation(sections={"Methods": methods}, warnings=warnings)
 
 
-def _quality(table: pd.DataFrame, paragraphs: list[str]) -> Presentation:
+def present_quality(adjusted: Adjusted, groups: list[Group]) -> Presentation:
+    """What is known of the cases without any fit."""
+    if not adjusted.quality:
+        return Presentation()
+    table = quality_table(adjusted.quality, adjusted.data, groups)
     lines = {
         "completeness": "Reported so far",
         "missing_cd4": "No CD4 count",
@@ -72,10 +79,10 @@ def _quality(table: pd.DataFrame, paragraphs: list[str]) -> Presentation:
         caption="A CD4 count more than 90 days from diagnosis counts as none.",
     )
     return Presentation(
-        tables={"data_quality": table},
+        tables={"data_quality": table} | adjusted.account.tables,
         featured={"missing": "What is missing, by route as recorded"},
         charts=[chart],
-        sections={"Data quality": paragraphs},
+        sections={"Data quality": adjusted.account.quality},
     )
 
 

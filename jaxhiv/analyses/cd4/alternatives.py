@@ -8,16 +8,13 @@ import numpy as np
 import pandas as pd
 
 from jaxhiv.analyses.cd4.diagnostics import deviances
-from jaxhiv.analyses.cd4.fitting import GroupFit, build_model, fit_candidate, group_data
+from jaxhiv.analyses.cd4.fitting import GroupFit, fit_group
 from jaxhiv.analyses.cd4.intervals import find_intervals
-from jaxhiv.analyses.common import Estimation
 from jaxhiv.inference.options import Uncertainty
+from jaxhiv.io.cd4.building import build_model
 from jaxhiv.io.cd4.groups import Group
 from jaxhiv.io.cd4.plan import Plan
 from jaxhiv.io.cd4.settings import Alternative
-
-# A plan, and the groups to add up, each with its number of knots.
-Variant = tuple[Plan, Sequence[tuple[Group, int]]]
 
 _KEPT = ("infections", "undiagnosed", "time_to_diagnosis", "share_diagnosed")
 
@@ -32,22 +29,29 @@ def with_progression(plan: Plan, alternative: Alternative) -> Plan:
 
 
 def refitted_totals(
-    key: str, variants: Mapping[Any, Variant], options: Uncertainty
+    fits: Sequence[GroupFit],
+    options: Uncertainty,
+    key: str,
+    variants: Mapping[Any, tuple[Plan, Sequence[Group]]],
 ) -> tuple[pd.DataFrame, list[str]]:
-    """The totals by year from a fresh fit of each variant, named under `key`, and warnings."""
+    """The totals by year from a fresh fit of each variant, named under `key`, and warnings.
+
+    A group keeps the knots of its main fit, and one that had none takes the most.
+    """
+    knots = {each.group.name: each.chosen.knots for each in fits}
     # Wald's code is compiled already and yields the values too.
     quick = Uncertainty("none" if options.method == "none" else "wald")
     frames, warnings = [pd.DataFrame(columns=["year", key, *_KEPT, "deviance"])], []
-    for name, (plan, parts) in variants.items():
-        chosen = [fit_candidate(plan, knots, group_data(group)) for group, knots in parts]
-        if any(each.fit.reason for each in chosen):
+    for name, (plan, groups) in variants.items():
+        own = [
+            fit_group(plan, each, [knots.get(each.name, max(knots.values()))]) for each in groups
+        ]
+        if any(each.chosen.fit.reason for each in own):
             warnings.append(f"The {key} '{name}' found no optimum and was left out.")
             continue
-        fits = [GroupFit(part[0], own, [own]) for part, own in zip(parts, chosen, strict=True)]
-        by_group, total = find_intervals(fits, quick)
+        by_group, total = find_intervals(own, quick)
         values = {quantity: total[quantity].value for quantity in _KEPT}
         values["share_diagnosed"] = np.where(plan.has_deaths, values["share_diagnosed"], np.nan)
-        each_own = (Estimation(f.chosen.fit, by_group[f.group.name], quick) for f in fits)
-        deviance = sum(deviances(own).sum() for own in each_own)
+        deviance = sum(deviances(each, by_group[each.group.name]["expected"]).sum() for each in own)
         frames.append(pd.DataFrame({"year": plan.years, key: name, **values, "deviance": deviance}))
     return pd.concat(frames[1:] or frames, ignore_index=True), warnings

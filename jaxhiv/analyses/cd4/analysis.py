@@ -6,15 +6,17 @@ from collections.abc import Sequence
 
 from jaxhiv import progress
 from jaxhiv.analyses.case_files.adjustment import adjust
-from jaxhiv.analyses.cd4.fitting import GroupFit, fit_group, group_data, rehearsal_fit
+from jaxhiv.analyses.case_files.presentation import present_quality
+from jaxhiv.analyses.cd4.fitting import GroupFit, fit_group, rehearsal_fit
 from jaxhiv.analyses.cd4.intervals import find_intervals, wald
 from jaxhiv.analyses.cd4.presentation import present
 from jaxhiv.analyses.common import Presentation, build_result, read_options
 from jaxhiv.errors import InputError
-from jaxhiv.inference.fitting import refit
+from jaxhiv.inference.fitting import Fit, refit
 from jaxhiv.inference.options import Uncertainty
 from jaxhiv.inference.precompile import rehearsing
 from jaxhiv.io.cd4 import Surveillance, read_surveillance
+from jaxhiv.io.cd4.building import group_data
 from jaxhiv.io.cd4.groups import Group, count_group, make_groups
 from jaxhiv.io.cd4.plan import Plan, make_plan
 from jaxhiv.io.cd4.read import SettingsSource, with_options
@@ -76,9 +78,10 @@ def cd4(
     groups, doubts = make_groups(adjusted.data, plan)
     fits, failure = _fit_groups(plan, groups, options)
     if not failure and options.method != "none":
-        fits, notes = _with_copies(plan, fits, adjusted.copies, notes)
+        fits = _with_copies(plan, fits, adjusted.copies)
     recorded = plan.settings.model_dump(mode="json", exclude_none=True, exclude={"data"})
     place = f"{plan.settings.place}: " if plan.settings.place else ""
+    failed = Presentation(reason=failure, details={"deviance": None})
     result = build_result(
         {each.group.name: each.chosen.fit for each in fits},
         options,
@@ -87,11 +90,8 @@ def cd4(
         title=f"{place}HIV infections and undiagnosed people, {plan.years[0]} to {plan.years[-1]}",
         inputs=[read],
         settings={key: value for key, value in recorded.items() if value != {}},
-        always=Presentation(
-            warnings=adjusted.account.warnings + plan.warnings + doubts + notes,
-            details={"deviance": None} if failure else {},
-            reason=failure,
-        ),
+        always=Presentation(warnings=adjusted.account.warnings + plan.warnings + doubts + notes)
+        + (failed + present_quality(adjusted, groups) if failure else Presentation()),
         find_intervals=lambda _, options: find_intervals(fits, options),
     )
     return dataclasses.replace(result, fit=fits[0].chosen.fit) if len(groups) == 1 else result
@@ -134,7 +134,7 @@ def _fit_groups(
     fits, blank = [], rehearsal_fit(plan, groups[0])
     with progress.task("Fitting", len(groups)) as advance, rehearsing(lambda: wald(blank, options)):
         for group in groups:
-            fits.append(fit_group(plan, group))
+            fits.append(fit_group(plan, group, plan.knots))
             if reason := fits[-1].chosen.fit.reason:
                 merge = f"Group '{group.name}': {reason} Or merge groups, as --pooled does."
                 return fits, merge if len(groups) > 1 else reason
@@ -142,20 +142,13 @@ def _fit_groups(
     return fits, None
 
 
-def _with_copies(
-    plan: Plan, fits: list[GroupFit], copies: list[Surveillance], notes: list[str]
-) -> tuple[list[GroupFit], list[str]]:
+def _with_copies(plan: Plan, fits: list[GroupFit], copies: list[Surveillance]) -> list[GroupFit]:
     """Each copy starts from its group's optimum and reuses that fit's compiled code."""
-    refits = []
-    for copy in copies:
-        counted = (group_data(count_group(copy, plan, each.group.populations)) for each in fits)
-        pairs = zip(fits, counted, strict=True)
-        refits.append([refit(f.chosen.fit, f.chosen.fit.model, data) for f, data in pairs])
-    usable = [row for row in refits if all(fitted.converged for fitted in row)]
-    if failed := len(copies) - len(usable):
-        notes = [
-            *notes,
-            f"{failed} of {len(copies)} copies of the counts found no optimum and were left out, "
-            "so the intervals may be too narrow.",
-        ]
-    return [each._replace(copies=[row[n] for row in usable]) for n, each in enumerate(fits)], notes
+
+    def refitted(each: GroupFit, copy: Surveillance) -> Fit:
+        data = group_data(count_group(copy, plan, each.group.populations))
+        return refit(each.chosen.fit, each.chosen.fit.model, data)
+
+    refits = ([refitted(each, copy) for each in fits] for copy in copies)
+    usable = [row for row in refits if not any(fitted.reason for fitted in row)]
+    return [each._replace(copies=[row[n] for row in usable]) for n, each in enumerate(fits)]

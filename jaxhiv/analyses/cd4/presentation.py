@@ -1,8 +1,7 @@
 """The tables, charts and findings of `cd4`."""
 
-import dataclasses
+import functools
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,22 +14,21 @@ from jaxhiv.analyses.cd4.ecdc_columns import ecdc_table
 from jaxhiv.analyses.cd4.fitting import GroupFit
 from jaxhiv.analyses.cd4.headlines import HEADLINE, TARGET, headlines
 from jaxhiv.analyses.common import Estimation, Presentation, interval_columns
+from jaxhiv.analyses.common.tables import element_estimates
 from jaxhiv.inference.options import Interval
 from jaxhiv.io.cd4.groups import Group
 from jaxhiv.io.cd4.plan import RECENT_YEARS, Plan
 from jaxhiv.io.cd4.settings import MAIN_ESTIMATE
 from jaxhiv.models.cd4.model import CD4_LABELS, SERIES, SERIES_LABELS
-from jaxhiv.models.labels import element_labels
 from jaxhiv.report.charts import Chart, Layer
+from jaxhiv.result import Estimate
 
 _UNDIAGNOSED_LABELS = ("Primary infection", *CD4_LABELS, "AIDS")
 _COLOURS = dict(zip(SERIES_LABELS, (2, 0, 4, 1, 3, 7, 6), strict=True))
 _COLOURS |= {"Primary infection": 5, "AIDS": _COLOURS["AIDS at diagnosis"]}
 _QUARTILES = {"p25": "25% diagnosed", "p50": "50% diagnosed", "p75": "75% diagnosed"}
 _AT_END = "At the end of each year."
-_WEAK = (
-    "Grey years are weakly informed: they come before the data, or are too recent to show in it."
-)
+_WEAK = "Grey years come before the data, or are too recent to show in it."
 # The title, axis label and caption of each curve over the years.
 _CURVES = {
     "infections": ("New HIV infections", "Infections a year", "People infected in each year."),
@@ -40,6 +38,24 @@ _CURVES = {
     "share_diagnosed": ("Share diagnosed, against the 95% target", "Diagnosed", _AT_END),
     "time_to_diagnosis": ("Time from infection to diagnosis", "Years", "At each year's rates."),
 }
+_STAGE_CHARTS = {
+    "undiagnosed_by_stage": ("Undiagnosed people by stage", "People", _AT_END),
+    "diagnosis_rates": (
+        "Rate of diagnosis by CD4 stage",
+        "Per person-year",
+        "At the start of each year.",
+    ),
+    "diagnoses": (
+        "Diagnoses: the model against the data",
+        "People a year",
+        "The model follows the share of each year that is reported and, in the CD4 panels, the "
+        "share with a count, imputed or not. Where those are fitted, all diagnoses need not be.",
+    ),
+}
+_MODEL = (
+    "Infections are worked back from the number of diagnoses and their CD4 counts, by the model "
+    "of the ECDC HIV Modelling Tool: a low count points to an infection long ago."
+)
 _ERRORS = {
     "poisson": "Poisson counts",
     "negative-binomial": "negative binomial counts",
@@ -52,34 +68,24 @@ def present(
 ) -> Presentation:
     """The headlines first, then what each step changed, and the methods last."""
     parts = [each for each in fits if each.group.in_total]
-    deviance = float(sum(deviances(whole.groups[each.group.name]).sum() for each in parts))
+    deviance = sum(deviances(p, whole.groups[p.group.name]["expected"]).sum() for p in parts)
     tables, method = _tables(plan, fits, whole, ecdc_columns), _method(plan, parts, deviance)
-    knots = max(each.chosen.knots for each in fits)
-
-    def fit_each(key: str, groups: Mapping[Any, Group]) -> tuple[pd.DataFrame, list[str]]:
-        variants = {name: (plan, [(group, knots)]) for name, group in groups.items()}
-        return refitted_totals(key, variants, whole.options)
-
+    fit_variants = functools.partial(refitted_totals, fits, whole.options)
     groups = [each.group for each in fits]
-    steps = present_steps(plan, groups, adjusted, fit_each, len(fits[0].copies))
+    copies = None if whole.options.method == "none" else len(fits[0].copies)
+    steps = present_steps(plan, groups, adjusted, fit_variants, copies)
+    failed_draws = sum(each.intervals.failed_draws for each in whole.groups.values())
     own = Presentation(
-        findings=[method],
-        sections={"Methods": [*steps.sections.get("Methods", []), _MODEL, method]},
         tables=tables,
         charts=_charts(tables, whole.options.level),
-        warnings=cautions(plan, fits, whole),
+        warnings=list(cautions(plan, fits, whole)),
         log_likelihood=sum(each.chosen.log_likelihood for each in parts),
-        details={"deviance": deviance, "year": int(plan.years[-1])}
-        | {"failed_draws": sum(each.intervals.failed_draws for each in whole.groups.values())},
+        details={"deviance": deviance, "year": int(plan.years[-1]), "failed_draws": failed_draws},
     )
-    result = headlines(plan, whole, tables) + steps + _alternatives(plan, parts, whole) + own
-    return dataclasses.replace(result, charts=own.charts + result.charts[: -len(own.charts)])
-
-
-_MODEL = (
-    "Infections are worked back from the number of diagnoses and their CD4 counts, by the model "
-    "of the ECDC HIV Modelling Tool: a low count points to an infection long ago."
-)
+    last = Presentation(
+        findings=[method], sections={"Methods": [*steps.sections["Methods"], _MODEL, method]}
+    )
+    return own + headlines(plan, whole, tables) + steps + _alternatives(plan, parts, whole) + last
 
 
 def _method(plan: Plan, parts: list[GroupFit], deviance: float) -> str:
@@ -98,9 +104,8 @@ def _alternatives(plan: Plan, parts: list[GroupFit], whole: Estimation) -> Prese
     if not (alternatives := plan.settings.alternatives):
         return Presentation()
     plans = {MAIN_ESTIMATE: plan} | {n: with_progression(plan, a) for n, a in alternatives.items()}
-    groups = [(each.group, each.chosen.knots) for each in parts]
-    variants = {name: (own, groups) for name, own in plans.items()}
-    table, warnings = refitted_totals("alternative", variants, whole.options)
+    variants = {name: (own, [each.group for each in parts]) for name, own in plans.items()}
+    table, warnings = refitted_totals(parts, whole.options, "alternative", variants)
     charts = [
         Chart(
             f"{name}_alternatives",
@@ -131,9 +136,9 @@ def _tables(
         }
         for frame in frames.values():
             frame.insert(int("year" in frame), "group", each.group.name)
-        by_group.append(
-            frames | ({"ecdc": ecdc_table(plan, each.group, own)} if ecdc_columns else {})
-        )
+        if ecdc_columns:
+            frames["ecdc"] = ecdc_table(plan, each, own)
+        by_group.append(frames)
     tables = {n: pd.concat([own[n] for own in by_group], ignore_index=True) for n in by_group[0]}
     if len(fits) > 1:
         summed = _summable_tables(plan, whole, [each.group for each in fits if each.group.in_total])
@@ -189,16 +194,13 @@ def _long(
 
 
 def _parameters(own: Estimation) -> pd.DataFrame:
-    model, rows = own.model, []
-    free = {name: own[name] for name in own.fit.space.names}
-    if model.errors == "two-step":
-        free["overdispersion"] = Interval.bare(np.asarray(model.overdispersion))
-    padding = ~np.asarray(model.basis).any(axis=(1, 2))
-    for name, interval in free.items():
-        labels = element_labels(model, name, model.declarations()[name].axes, interval.value.shape)
-        count = len(labels) - (padding.sum() if name == "incidence_weights" else 0)
-        rows += list(zip(labels, *interval, strict=True))[:count]
-    return pd.DataFrame(rows, columns=["parameter", *Interval._fields])
+    rows = element_estimates(own, own.fit.space.names)
+    for padding in np.flatnonzero(~np.asarray(own.model.basis).any(axis=(1, 2))):
+        del rows[f"incidence_weights[{padding}]"]
+    if own.model.errors == "two-step":
+        dispersions = zip(("diagnoses", "aids"), own.model.overdispersion.tolist(), strict=True)
+        rows |= {f"overdispersion[{name}]": Estimate(value) for name, value in dispersions}
+    return pd.DataFrame({"parameter": name} | row._asdict() for name, row in rows.items())
 
 
 def _knots(group: GroupFit) -> pd.DataFrame:
@@ -214,52 +216,28 @@ def _knots(group: GroupFit) -> pd.DataFrame:
 def _charts(tables: Mapping[str, pd.DataFrame], level: float) -> list[Chart]:
     """The totals first, then each group, then the stages and the fit to the data."""
     grouped, years = "totals" in tables, tables["years"]
-    bands = f" Bands are {100 * level:g}% intervals." * bool(
-        years["infections_lower"].notna().any()
-    )
+    has_limits = years["infections_lower"].notna().any()
+    bands = f" Bands are {100 * level:g}% intervals." if has_limits else ""
     charts = [
         _curve(table, name, bands, panels="group" if grouped and table == "years" else None)
         for table in ("totals", "years")[not grouped :]
         for name in _CURVES
         if name in years and tables[table][name].notna().any()
     ]
-
-    def by_stage(name: str, title: str, unit: str, caption: str, *layers: Layer) -> Chart:
-        panels = {"diagnoses": "series", "diagnosis_rates": "group" if grouped else None}.get(name)
-        return Chart(
-            name, title, "Year", unit, layers, panels, caption=caption + bands, colours=_COLOURS
-        )
-
     stages, counts = (f"{'total_' * grouped}{name}" for name in ("undiagnosed", "diagnoses"))
-    return [
-        *charts,
-        by_stage(
-            "undiagnosed_by_stage",
-            "Undiagnosed people by stage",
-            "People",
-            _AT_END,
-            _weak("totals" if grouped else "years"),
-            _lines(stages, "undiagnosed", "stage"),
-        ),
-        by_stage(
-            "diagnosis_rates",
-            "Rate of diagnosis by CD4 stage",
-            "Diagnoses per person-year",
-            "Among the undiagnosed, at the start of each year.",
-            _weak("years"),
-            _lines("diagnosis_rates", "rate", "stage"),
-        ),
-        by_stage(
-            "diagnoses",
-            "Diagnoses: the model against the data",
-            "People a year",
-            "Lines are the model, which follows the share of each year that is reported and, in "
-            "the CD4 panels, the share with a count, imputed or not. In years with CD4 counts, all "
-            "diagnoses are fitted through their stages.",
-            Layer("shade", counts, "year", "left_out", "Not fitted"),
-            _lines(counts, "expected", "series"),
-            Layer("points", counts, "year", "observed", "Reported"),
-        ),
+    left_out = Layer("shade", counts, "year", "left_out", "Not fitted")
+    reported = Layer("points", counts, "year", "observed", "Reported")
+    layers = (
+        (_weak("totals" if grouped else "years"), _lines(stages, "undiagnosed", "stage")),
+        (_weak("years"), _lines("diagnosis_rates", "rate", "stage")),
+        (left_out, _lines(counts, "expected", "series"), reported),
+    )
+    parts = zip(
+        _STAGE_CHARTS.items(), layers, (None, "group" * grouped or None, "series"), strict=True
+    )
+    return charts + [
+        Chart(name, title, "Year", unit, own, panels, caption=caption + bands, colours=_COLOURS)
+        for (name, (title, unit, caption)), own, panels in parts
     ]
 
 

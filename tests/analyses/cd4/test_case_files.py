@@ -87,6 +87,8 @@ def test_higher_odds_of_a_late_stage_mean_more_undiagnosed(split):
     last = split.tables["not_at_random"].query("year == 2020")
     assert list(last["odds"]) == [0.5, 1, 2]
     assert (np.diff(last["undiagnosed"]) > 10).all()
+    main = split.tables["totals"].set_index("year")["undiagnosed"][2020]
+    assert last["undiagnosed"].iloc[1] == pytest.approx(main, rel=1e-4)
 
 
 def test_imputation_removes_the_bias_and_its_intervals_are_wider_than_complete_datas():

@@ -29,6 +29,7 @@ def test_the_2018_data_give_the_stored_results(dutch, ecdc):
     assert 256.4 < dutch.details["deviance"] <= 256.52
     assert_allclose(years["infections"], stored["N_Inf_M"], rtol=0.01)
     assert_allclose(years["undiagnosed"], stored["N_Und"], rtol=0.01)
+    assert list(columns)[:-1] == list(stored)[:-2]
     for name in stored.columns.drop(["Version", "Timestamp"]):
         # The stored file has six decimals.
         margin = 0.05 if name.startswith("LL_") else 1e-4
