@@ -10,19 +10,13 @@ from benchmarks import case_simulation as simulation
 from benchmarks.harness import Section, record, require_agreement, seconds, whole_process
 
 _CASES_AT_SCALE_1 = 33_400
-# The cases, further options, and whether the compilation cache is empty.
-_RUNS = (
-    (100_000, (), True),
-    (25_000, (), False),
-    (100_000, (), False),
-    (200_000, (), False),
-    (100_000, ("--migration",), False),
-)
+# The cases, and whether the compilation cache is empty.
+_RUNS = ((100_000, True), (25_000, False), (50_000, False), (100_000, False))
 
 
 def _write(count: int, path: Path) -> float:
     """Write a file of this many cases, and return the true number undiagnosed in 2015."""
-    rng, scale = np.random.default_rng(0), 1.02 * count / _CASES_AT_SCALE_1
+    rng, scale = np.random.default_rng(0), 1.05 * count / _CASES_AT_SCALE_1
     people = simulation.infected(rng, scale=scale, imported=0.15)
     cases = simulation.case_file(people, rng)
     cases.sample(count, random_state=0).sort_index().to_csv(path, index=False)
@@ -33,17 +27,28 @@ def _write(count: int, path: Path) -> float:
 def sections() -> list[Section]:
     rows = []
     with tempfile.TemporaryDirectory() as scratch:
-        files = {count: Path(scratch, f"{count}.csv") for count, _, _ in _RUNS}
+        files = {count: Path(scratch, f"{count}.csv") for count, _ in _RUNS}
         truths = {count: _write(count, path) for count, path in files.items()}
         report, cache = Path(scratch, "report"), Path(scratch, "cache")
-        for count, options, is_cold in _RUNS:
-            command = ["-m", "jaxhiv", "cd4", str(files[count]), "--out", str(report), *options]
+        # With the same first year, all the files share their compiled code.
+        (settings := Path(scratch, "settings.toml")).write_text("first_year = 1980")
+        for count, is_cold in _RUNS:
+            command = [
+                "-m",
+                "jaxhiv",
+                "cd4",
+                str(files[count]),
+                "--out",
+                str(report),
+                "--settings",
+                str(settings),
+            ]
             elapsed, peak = whole_process(command, cache)
             years = json.loads((report / "result.json").read_text())["tables"]["years"]
             estimate = next(row["undiagnosed"] for row in years if row["year"] == 2015)
             require_agreement("The undiagnosed and their truth", estimate, truths[count], rtol=0.2)
             rows.append(
-                {"Cases": f"{count:,}", "Options": " ".join(options)}
+                {"Cases": f"{count:,}"}
                 | {"Cache": "empty" if is_cold else "warm", "Time": seconds(elapsed)}
                 | {"Peak memory": f"{peak:,.0f} MB"}
             )

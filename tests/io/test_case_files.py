@@ -209,3 +209,13 @@ def test_another_header_for_diagnoses_gets_no_warning():
     assert not read_surveillance(
         jaxhiv.read_table(source, columns={"diagnoses": "New HIV"})
     ).warnings
+
+
+def test_slips_in_columns_that_only_serve_adjustments_do_not_stop_the_run():
+    text = FEW.replace(",30,REP", ",25-29,REP").replace(",1980,", ",9999,")
+    data = read_surveillance(text.encode())
+    assert data.cases.recorded["age"].iloc[0] == 27
+    assert np.isnan(data.cases.recorded["arrival"].iloc[-1])
+    assert "in the future are taken as missing: rows 7" in " ".join(data.warnings)
+    with pytest.raises(InputError, match="--ignore yearofarrivalisodate"):
+        read_surveillance(FEW.replace(",1980,", ",long ago,").encode())

@@ -66,7 +66,12 @@ def adjust_cases(
         for rows in completed:
             copies.append(_count_copy(rows, by, data, delays, draws, rng))
             advance(1)
-    return _pooled(copies, steps, cases, by, account)
+    adjusted = _pooled(copies, steps, cases, by, account)
+    used = {"imputations": count * (count > 1 or settings.imputations == 1)}
+    used_delays = (
+        {"delay_by": delay_by, "delay_trend": bool(settings.delay_trend)} if delays else {}
+    )
+    return adjusted._replace(data=_with_settings(adjusted.data, **used, **used_delays))
 
 
 def _delays(

@@ -89,7 +89,8 @@ def cd4(
         model="cd4",
         title=f"{place}HIV infections and undiagnosed people, {plan.years[0]} to {plan.years[-1]}",
         inputs=[read],
-        settings={key: value for key, value in recorded.items() if value != {}},
+        settings={key: value for key, value in recorded.items() if value != {}}
+        | {"delays": delays is not False},
         always=Presentation(warnings=adjusted.account.warnings + plan.warnings + doubts + notes)
         + (failed + present_quality(adjusted, groups) if failure else Presentation()),
         find_intervals=lambda _, options: find_intervals(fits, options),

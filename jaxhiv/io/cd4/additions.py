@@ -64,8 +64,9 @@ def completeness_from_delays(
     The error is relative. It leaves out the chance variation of the cases still to come, which the
     result's limits include and the likelihood allows for by itself.
     """
-    if any(np.any(series.completeness != 1) for series in data.series.values()):
-        raise InputError(f"{data.name} gives completeness already. Leave out --delays.")
+    is_weighted = data.cases and data.cases.is_adjusted_for_delay
+    if is_weighted or np.any(data.series["diagnoses"].completeness != 1):
+        raise InputError(f"{data.name} has weights or completeness. Leave out --delays.")
     first, last = periods["period"].min(), periods["end"].max()
     if not first < data.years[-1] + 1 < last + 1:
         raise InputError(

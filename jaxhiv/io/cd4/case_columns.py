@@ -1,12 +1,14 @@
 """The columns of a case file, under TESSy's headers, hivPlatform's, or plain names."""
 
 import datetime
+import re
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from jaxhiv.errors import InputError, shortlist
 from jaxhiv.io.cd4.settings import EARLIEST_YEAR
 from jaxhiv.io.tables import Table
 from jaxhiv.io.tables.cells import Values
@@ -40,6 +42,8 @@ HEADERS = {
 _OTHER_NAMES = {"notification": ("report",)}
 _UNKNOWN = ("", "UNK", "UNKNOWN", "MISSING")
 _EARLIEST_ARRIVAL = 1900
+# These place a case in the counts. Other dates only serve adjustments, which allow for gaps.
+_COUNTED_DATES = ("diagnosis", "aids_date", "cd4_date", "death_date")
 
 
 class Dates(NamedTuple):
@@ -68,29 +72,52 @@ def read_dates(table: Table, name: str) -> Dates:
     """NaN where a date is missing, or the whole column. A bare year spans that year."""
     if (column := find(table, name)) is None:
         return Dates(*[np.full(len(table), np.nan)] * 4)
-    spans = table.spans(column, missing="allow")
+    try:
+        spans = table.spans(column, missing="allow")
+    except InputError as error:
+        without = f" To go on without this column, give --ignore {table.header(column)}."
+        raise InputError(f"{error}{without * (name not in _COUNTED_DATES)}") from None
     whole_year = (spans.kind == Kind.NUMBER) & (spans.start == np.floor(spans.start))
     middle = spans.at("middle") + whole_year / 2
     earliest = _EARLIEST_ARRIVAL if name == "arrival" else EARLIEST_YEAR
-    table.reject(
-        (middle < earliest) | (middle >= datetime.date.today().year + 1),
-        column,
-        f"this date is before {earliest} or in the future",
-        "Correct it, or write UNK.",
-    )
+    impossible = (middle < earliest) | (middle >= datetime.date.today().year + 1)
+    problem = f"before {earliest} or in the future"
+    if name in _COUNTED_DATES:
+        table.reject(impossible, column, f"this date is {problem}", "Correct it, or write UNK.")
+    elif impossible.any():
+        rows = shortlist(table.row_numbers[impossible], 5)
+        table.warn(
+            f"dates in '{table.header(column)}' {problem} are taken as missing: rows {rows}."
+        )
+    blank = np.where(impossible, np.nan, 0)
+    middle = middle + blank
     year = np.floor(middle)
     since_1970 = np.nan_to_num(year - 1970).astype(int).astype("datetime64[Y]")
     following = since_1970 + np.timedelta64(1, "Y")
     start, end = (day.astype("datetime64[D]").astype(int) for day in (since_1970, following))
     day = np.rint(start + (middle - year) * (end - start))
-    return Dates(spans.start, middle, spans.end + whole_year, day)
+    return Dates(spans.start + blank, middle, spans.end + whole_year + blank, day)
 
 
 def read_numbers(table: Table, name: str) -> Values:
-    """NaN where a number is missing, or the whole column."""
+    """NaN where a number is missing, or the whole column. Only the first CD4 count must be plain.
+
+    Elsewhere a band such as "25-29" stands for its midpoint, and "<50" or "60+" for that number.
+    """
     if (column := find(table, name)) is None:
         return np.full(len(table), np.nan)
-    return table.numbers(column, missing="allow")
+    try:
+        return table.numbers(column, missing="allow")
+    except InputError:
+        if name == "cd4":
+            raise
+    table.warn(
+        f"the column '{table.header(column)}' has text. A band was read as its midpoint or its one "
+        "end, and other text as missing."
+    )
+    codes, labels = table.categories(column, missing="allow")
+    ends = (re.findall(r"\d+(?:\.\d+)?", label) or ["nan"] for label in labels)
+    return np.array([np.mean(list(map(float, each[:2]))) for each in ends])[codes]
 
 
 def read_labels(

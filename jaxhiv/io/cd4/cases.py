@@ -188,7 +188,7 @@ def _markers(table: Table, dates: Mapping[str, Dates]) -> dict[str, Values]:
     untreated_until, markers = np.fmin(dates["art_date"].day, dates["aids_date"].day), {}
     diagnosis = dates["diagnosis"].day
     for name in ("cd4", "latest_cd4", "viral_load"):
-        value, day = _measurements(table, name), dates[f"{name}_date"].day
+        value, day = read_numbers(table, name), dates[f"{name}_date"].day
         day = np.fmax(day, diagnosis) if name == "cd4" else day
         usable = (day >= diagnosis - _EARLY_MARKER_DAYS) & ~(day > untreated_until) & (value >= 0)
         if name == "viral_load":
@@ -200,16 +200,6 @@ def _markers(table: Table, dates: Mapping[str, Dates]) -> dict[str, Values]:
     is_first = (markers["latest_cd4_time"] == markers["cd4_time"]) & (markers["cd4_marker"] >= 0)
     markers["latest_cd4_marker"][is_first] = np.nan
     return markers
-
-
-def _measurements(table: Table, name: str) -> Values:
-    """Later laboratory values often read "<50" or "350+", and are then passed over."""
-    try:
-        return read_numbers(table, name)
-    except InputError:
-        labels = read_labels(table, name)
-        values = pd.to_numeric(pd.Series(labels, dtype=object), errors="coerce")
-        return values.to_numpy(float)
 
 
 def _weigh(table: Table, rows: pd.DataFrame) -> np.ndarray:

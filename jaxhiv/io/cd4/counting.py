@@ -1,5 +1,6 @@
 """From cases to yearly counts by population."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -48,7 +49,7 @@ def default_split(cases: CaseFile) -> list[str]:
     """The route of transmission, unless the user names a column as `group`."""
     table = cases.table
     names = ("group", "transmission") if table.is_chosen("group") else ("transmission", "group")
-    return list(filter(table.has, names))[:1]
+    return list(itertools.islice(filter(table.has, names), 1))
 
 
 def split_names(names: Sequence[str]) -> list[str]:
