@@ -4,26 +4,33 @@ A file that only some data or options bring is checked when the result is saved.
 """
 
 _ALWAYS = "result.json report.html result.xlsx"
+# The tables, and then the figures.
 _BY_COMMAND = {
-    "ages": "fitted.csv fitted.png",
-    "backcalc": "infections.csv cases.csv totals.csv fits.csv infections.png cases.png people.png",
-    "calibrate": "cases.csv contact_rates.csv projection.csv totals.csv calibrated.toml",
-    "cd4": "years.csv outlook.csv diagnoses.csv diagnosis_rates.csv ecdc.csv diagnoses.png",
-    "check": "columns.csv",
-    "delays": "cases.csv delays.csv cases.png delays.png",
-    "epp": "years.csv ages.csv prevalence.png incidence.png deaths.png pyramid.png",
-    "incubation": "fitted.csv fitted.png",
-    "joint": "data_sets.csv",
-    "optimise": "allocation.csv budgets.csv allocations.csv courses.csv budgets.png",
-    "partners": "rates.csv risks.csv entry.csv risks.png entry.png",
-    "sensitivity": "indices.csv",
-    "simulate": "projection.csv totals.csv",
-    "stages": "rates.csv fitted.csv occupancy.csv probabilities.csv fitted.png occupancy.png",
-    "sweep": "outputs.csv",
-    "treatment": "fits.csv",
+    "ages": ("fitted", "fitted"),
+    "backcalc": ("infections cases people fits totals latest", "infections cases people residuals"),
+    "calibrate": ("cases groups contact_rates projection totals outlook", "infections"),
+    "cd4": (
+        "years diagnoses undiagnosed diagnosis_rates parameters knots outlook",
+        "infections undiagnosed living share_diagnosed diagnosis_rates diagnoses",
+    ),
+    "check": ("columns skipped", ""),
+    "delays": ("cases delays recent", "cases delays"),
+    "epp": ("years ages", "prevalence incidence infections living deaths art_coverage pyramid"),
+    "incubation": ("fitted", "fitted"),
+    "joint": ("data_sets", ""),
+    "optimise": ("allocation budgets allocations courses", "budgets"),
+    "partners": ("rates tests entry", "risks entry"),
+    "sensitivity": ("indices leading overview", "indices correlations elasticities"),
+    "simulate": ("projection totals", ""),
+    "stages": ("rates next_states probabilities occupancy fitted moves", "fitted occupancy"),
+    "sweep": ("outputs", ""),
+    "treatment": ("fits", ""),
 }
+_MODEL_FILES = {"calibrate": "calibrated.toml"}
 
 
 def output_names(command: str) -> list[str]:
     """The names of the files that `command` writes with --out."""
-    return f"{_ALWAYS} {_BY_COMMAND.get(command, '')}".split()
+    tables, figures = _BY_COMMAND.get(command, ("", ""))
+    names = [f"{name}.csv" for name in tables.split()] + [f"{name}.png" for name in figures.split()]
+    return names + f"{_ALWAYS} {_MODEL_FILES.get(command, '')}".split()

@@ -57,7 +57,7 @@ def delays(
     with progress.task("Fitting the delays"):
         padded = _fit_weights(triangle)
     counts = np.asarray(padded.data.counts)[: len(triangle.counts)]
-    fitted = dataclasses.replace(padded, data=CountData(counts))
+    fitted = dataclasses.replace(padded, data=CountData(counts))  # type: ignore[arg-type]
     reason = (
         fitted.reason
         and f"Too few periods have reports at both short and long delays. {fitted.reason}"
