@@ -48,7 +48,7 @@ class Output:
 
 
 @dataclasses.dataclass(frozen=True)
-class Intervals:
+class IntervalOptions:
     """The options on uncertainty. Those not given take the defaults of the analysis."""
 
     uncertainty: Annotated[
@@ -112,7 +112,7 @@ def framed(command: Callable[..., "Result | None"]) -> Callable[..., None]:
             for name, group in groups.items()
         }
         options |= {name: built[name] for name in built if name in signature.parameters}
-        output, intervals = built.get("output", Output()), built.get("intervals", Intervals())
+        output, intervals = built.get("output", Output()), built.get("intervals", IntervalOptions())
         folder = None if output.out is None else output.out.expanduser()
         name = command.__module__.rpartition(".")[2]
         names = output_names(name)

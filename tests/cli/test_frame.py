@@ -16,7 +16,7 @@ from jaxhiv.cli.app import app
 from tests.report.samples import AWKWARD, sample
 
 
-def command(file: Path, intervals: frame.Intervals) -> Result:
+def command(file: Path, intervals: frame.IntervalOptions) -> Result:
     if file.name == "bad":
         raise InputError("bad, row 3: '\x1b[2J' is not a number.")
     warnings.warn("From a library.", stacklevel=1)

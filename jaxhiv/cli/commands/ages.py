@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from jaxhiv.cli.frame import Intervals
+from jaxhiv.cli.frame import IntervalOptions
 from jaxhiv.cli.lists import numbers
 from jaxhiv.cli.reading import Reading
 from jaxhiv.errors import InputError
@@ -20,7 +20,7 @@ def command(
     infected: Annotated[str, typer.Option(metavar=_EITHER, help="Ages at infection or detection.")],
     cases: Annotated[str, typer.Option(metavar=_EITHER, help="Ages at the AIDS diagnosis.")],
     reading: Reading,
-    intervals: Intervals,
+    intervals: IntervalOptions,
     cd4: Annotated[
         str | None, typer.Option(metavar=_EITHER, help="CD4 counts, to correct for late detection.")
     ] = None,

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from jaxhiv.cli.frame import Intervals
+from jaxhiv.cli.frame import IntervalOptions
 from jaxhiv.cli.reading import Reading
 from jaxhiv.cli.size import Size
 from jaxhiv.errors import InputError
@@ -23,7 +23,7 @@ def _option(panel: str, metavar: str, text: str) -> Any:
 def command(
     file: Annotated[Path, typer.Argument(metavar="FILE", help="AIDS cases by period and group.")],
     reading: Reading,
-    intervals: Intervals,
+    intervals: IntervalOptions,
     size: Size,
     incubation: Annotated[
         str | None, _option(_COURSE, "DURATION", "The untreated time from infection to AIDS.")

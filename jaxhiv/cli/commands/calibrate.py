@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from jaxhiv.cli.frame import Intervals
+from jaxhiv.cli.frame import IntervalOptions
 from jaxhiv.cli.model_files import compartment_file
 from jaxhiv.cli.reading import Reading
 from jaxhiv.cli.size import Size
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 def command(
     model: Annotated[Path, typer.Argument(metavar="MODEL.toml", help="A model file.")],
     reading: Reading,
-    intervals: Intervals,
+    intervals: IntervalOptions,
     size: Size,
     fit_incubation: Annotated[
         bool,

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from jaxhiv.cli.frame import Intervals
+from jaxhiv.cli.frame import IntervalOptions
 from jaxhiv.cli.reading import Reading
 from jaxhiv.cli.size import Size
 from jaxhiv.errors import InputError
@@ -55,7 +55,7 @@ def command(
         ),
     ],
     reading: Reading,
-    intervals: Intervals,
+    intervals: IntervalOptions,
     size: Size,
     cases: CaseOptions,
     settings: Annotated[

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from jaxhiv.cli.frame import Intervals
+from jaxhiv.cli.frame import IntervalOptions
 from jaxhiv.cli.reading import Reading
 from jaxhiv.io.limits import MAX_STEPS
 
@@ -18,7 +18,7 @@ def command(
         Path, typer.Argument(metavar="FILE", help="A reporting triangle, or one row per case.")
     ],
     reading: Reading,
-    intervals: Intervals,
+    intervals: IntervalOptions,
     period: Annotated[
         str | None,
         typer.Option(metavar="LENGTH", help="Count cases by day, week, month, quarter or year."),

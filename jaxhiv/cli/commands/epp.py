@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from jaxhiv.cli.frame import Intervals
+from jaxhiv.cli.frame import IntervalOptions
 from jaxhiv.cli.reading import Reading
 from jaxhiv.errors import InputError
 
@@ -21,7 +21,7 @@ def _option(metavar: str, text: str) -> Any:
 def command(
     file: Annotated[Path, typer.Argument(metavar="FILE.PJNZ", help="A country's Spectrum file.")],
     reading: Reading,
-    intervals: Intervals,
+    intervals: IntervalOptions,
     fit: Annotated[
         bool, typer.Option("--fit", help="Estimate transmission from the surveillance data.")
     ] = False,

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from jaxhiv.cli.frame import Intervals
+from jaxhiv.cli.frame import IntervalOptions
 from jaxhiv.cli.lists import numbers
 from jaxhiv.cli.reading import Reading, _pairs
 
@@ -22,7 +22,7 @@ _FAMILY = (
 def command(
     file: Annotated[Path, typer.Argument(metavar="FILE", help=_FILE)],
     reading: Reading,
-    intervals: Intervals,
+    intervals: IntervalOptions,
     family: Annotated[str, typer.Option(metavar="NAME", help=_FAMILY)] = "weibull",
     shift: Annotated[
         str, typer.Option(metavar="X|profile", help="The time before which there is no onset.")

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from jaxhiv.cli.frame import Intervals
+from jaxhiv.cli.frame import IntervalOptions
 
 if TYPE_CHECKING:
     from jaxhiv.result import Result
@@ -15,7 +15,7 @@ def command(
     study: Annotated[
         Path, typer.Argument(metavar="STUDY.toml", help="The data sets, and what they share.")
     ],
-    intervals: Intervals,
+    intervals: IntervalOptions,
 ) -> "Result":
     """Fit several data sets in one likelihood, so that each one's uncertainty reaches the rest."""
     from jaxhiv.io.study import read_study

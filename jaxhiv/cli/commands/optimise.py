@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from jaxhiv.cli.frame import Intervals
+from jaxhiv.cli.frame import IntervalOptions
 from jaxhiv.cli.size import Size
 
 if TYPE_CHECKING:
@@ -16,7 +16,7 @@ def command(
     model: Annotated[
         Path, typer.Argument(metavar="MODEL.toml", help="A compartment model with a budget.")
     ],
-    intervals: Intervals,
+    intervals: IntervalOptions,
     size: Size,
     budget: Annotated[
         float | None, typer.Option(metavar="SUM", help="The yearly sum, in place of the file's.")

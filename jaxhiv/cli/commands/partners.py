@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from jaxhiv.cli.frame import Intervals
+from jaxhiv.cli.frame import IntervalOptions
 from jaxhiv.cli.lists import numbers
 from jaxhiv.cli.reading import Reading
 from jaxhiv.io.limits import MAX_GROUPS
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 def command(
     file: Annotated[Path, typer.Argument(metavar="FILE", help="One row a couple, in months.")],
     reading: Reading,
-    intervals: Intervals,
+    intervals: IntervalOptions,
     incubation: Annotated[
         str, typer.Option(metavar="DURATION", help="Infection to AIDS; months unless it says.")
     ] = "longini",

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from jaxhiv.cli.frame import Intervals
+from jaxhiv.cli.frame import IntervalOptions
 from jaxhiv.cli.lists import numbers
 from jaxhiv.cli.reading import Reading, _pairs
 from jaxhiv.io.limits import MAX_STATES
@@ -20,7 +20,7 @@ def command(
         str, typer.Option(metavar="1-2,2-3", help="The direct moves between states.")
     ],
     reading: Reading,
-    intervals: Intervals,
+    intervals: IntervalOptions,
     exact_entry: Annotated[
         list[str] | None,
         typer.Option(metavar="STATE", help="A state, such as death, whose time of entry is exact."),

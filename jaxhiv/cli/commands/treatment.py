@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from jaxhiv.cli.frame import Intervals
+from jaxhiv.cli.frame import IntervalOptions
 from jaxhiv.cli.lists import numbers
 from jaxhiv.cli.reading import Reading
 from jaxhiv.io.limits import MAX_GROUPS
@@ -19,7 +19,7 @@ def command(
         Path, typer.Argument(metavar="FILE", help="A cohort: times by leg, and who was treated.")
     ],
     reading: Reading,
-    intervals: Intervals,
+    intervals: IntervalOptions,
     base: Annotated[
         Path | None,
         typer.Option(metavar="FILE.toml", help="A treatment file, to copy with the estimates."),
