@@ -44,7 +44,10 @@ class AxisScale(NamedTuple):
             return FixedLocator(list(to_years(days[:: len(days) // ticks + 1])))
         if self.log and self.high / self.low > 5:
             few_decades = self.high / self.low < 10 ** (ticks / 3)
-            return LogLocator(subs=(1, 2, 5) if few_decades else (1,), numticks=ticks + 2)
+            # Over many decades, older releases of Matplotlib place as many ticks as they may.
+            is_vast = self.high / self.low > 1e20
+            most = ticks if is_vast else ticks + 2
+            return LogLocator(subs=(1, 2, 5) if few_decades else (1,), numticks=most)
         steps = [1, 2, 2.5, 5, 10] if self.high > 10_000 else [1, 2, 5, 10]
         return MaxNLocator(ticks, integer=self.whole, steps=steps)
 
