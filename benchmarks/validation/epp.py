@@ -3,6 +3,7 @@
 import equinox as eqx
 import jax
 import numpy as np
+import pandas as pd
 
 import jaxhiv
 from benchmarks import epp_vectors as vectors
@@ -99,5 +100,30 @@ def posterior() -> Section:
     return Section("Maputo's posterior against eppasm's", method, rows)
 
 
+def regions() -> Section:
+    folder, rows = jaxhiv.example("simulated-country"), []
+    data, truth = (pd.read_csv(folder / f"{name}.csv") for name in ("regions", "truth"))
+    # Without its early years, the Highlands' data say little about how the epidemic grew.
+    data = data[(data["region"] == "Lowlands") | (data["year"] >= 2010)]
+    given = {"surveillance": data, "populations": folder / "populations.csv", "draws": 1000}
+    for joint in (False, True):
+        result = jaxhiv.epp(folder / "simulated.PJNZ", fit=True, joint=joint, **given)
+        assert result.converged, result.reason
+        years = result.tables["years"].merge(truth, on=["region", "year"], suffixes=("", "_true"))
+        for _, row in years[years["year"].isin([1995, 2005, 2020])].iterrows():
+            median, lower, upper, true = (
+                f"{row[f'prevalence_15_49{end}']:.1%}" for end in ("", "_lower", "_upper", "_true")
+            )
+            place = {"Region": row["region"], "Year": row["year"], "Truth": true}
+            rows.append(place | {"Joint" if joint else "Apart": f"{median} ({lower} to {upper})"})
+    half = len(rows) // 2
+    method = (
+        "Prevalence at 15-49 with 95% intervals, in the two regions of `simulated-country`. The "
+        "Highlands' data before 2010 are withheld. This is one simulation, not a study of coverage."
+    )
+    paired = [apart | joint for apart, joint in zip(rows[:half], rows[half:], strict=True)]
+    return Section("Regions fitted apart and jointly", method, paired)
+
+
 def sections() -> list[Section]:
-    return [projections(), likelihoods(), posterior()]
+    return [projections(), likelihoods(), posterior(), regions()]
