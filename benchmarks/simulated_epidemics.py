@@ -14,7 +14,7 @@ from scipy import stats
 
 YEARS, PEOPLE = 30, 20_000
 INCUBATION = "weibull:shape=2.5,scale=11"
-_LAW = stats.weibull_min(2.5, scale=11)
+_INCUBATION = stats.weibull_min(2.5, scale=11)
 _PARTS = 48
 INTERCEPTS = {"haart_to_aids": 9.0, "pre_haart_to_aids": 4.0, "pre_haart_to_haart": 1.5}
 STAGE_EFFECTS, GUMBEL_SCALE = (5.0, 4.0, 3.0, 2.0, 1.0, 0.0), 2.5
@@ -39,20 +39,20 @@ def epidemic(shape: str, people: float = PEOPLE, per_year: int = 1, years: int =
     times = (np.arange(periods * parts) + 0.5) / _PARTS
     infections = SHAPES[shape](times * YEARS / years)
     infections *= people / infections.sum()
-    diagnosed = _LAW.cdf(np.arange(periods + 1)[:, None] / per_year - times) @ infections
+    diagnosed = _INCUBATION.cdf(np.arange(periods + 1)[:, None] / per_year - times) @ infections
     return infections.reshape(periods, parts).sum(axis=1), np.diff(diagnosed)
 
 
 def yearly_delays() -> np.ndarray:
     """The chance of AIDS in each calendar year from that of infection, uniform within its year."""
     within = (np.arange(_PARTS) + 0.5) / _PARTS
-    return np.diff(_LAW.cdf(np.arange(YEARS + 1)[:, None] - within).mean(axis=1))
+    return np.diff(_INCUBATION.cdf(np.arange(YEARS + 1)[:, None] - within).mean(axis=1))
 
 
 def reports(seed: int = 0, people: int = 4000) -> pd.DataFrame:
     """Dates of AIDS diagnosis and of report, for the cases reported by the end of 1995."""
     random = np.random.default_rng(seed)
-    onset = random.gamma(6, 1.2, people) + _LAW.rvs(people, random_state=random)
+    onset = random.gamma(6, 1.2, people) + _INCUBATION.rvs(people, random_state=random)
     lag = stats.lognorm(1.0, scale=0.25)
     reported = onset + lag.ppf(random.uniform(0, lag.cdf(3), people))
     days = (365.25 * np.array([onset, reported])).astype(int)

@@ -64,14 +64,14 @@ def _paper() -> Section:
 
 
 def _coverage() -> Section:
-    law, fits = stats.gamma(3.5, scale=2), []
+    gamma, fits = stats.gamma(3.5, scale=2), []
     for seed in range(_STUDIES):
         infected, cases = simulated.ages(2000, 8000, seed=seed)
         cases = simulated.grouped(cases["age"], range(20, 70, 5))
         fits.append(jaxhiv.ages(infected=infected, cases=cases, age_family="gamma", draws=400))
     kept = [fit.estimates for fit in fits if fit.converged]
     rows = []
-    for name, truth in {"mean": law.mean(), "median": law.median(), "sd": law.std()}.items():
+    for name, truth in {"mean": gamma.mean(), "median": gamma.median(), "sd": gamma.std()}.items():
         value, _, lower, upper = np.transpose([found[name] for found in kept])
         rows.append(
             {

@@ -79,16 +79,16 @@ def _variants(example: "jaxhiv.Result", printed: pd.DataFrame) -> Section:
 def _gumbel_sums() -> Section:
     times = np.array([-2.0, 0.0, 2.0, 4.0])
     root = 2 * np.exp(-times / 2)
-    laws = {
+    cdfs = {
         "Convolution": gumbel_sum_cdf(times, 0.0, 1.0, 2),
         "2 sqrt(u) K1(2 sqrt(u))": root * k1(root),
         "Moment matching": matched_gumbel(0.0, 1.0, 2).cdf(times),
-        "The paper's logistic law": expit(times),
+        "The paper's logistic distribution": expit(times),
     }
     return Section(
         "The sum of two Gumbel times",
         "The distribution function at z for two standard Gumbel times, with u = exp(-z). The "
-        "logistic law in the paper's appendix is that of their difference, so it is not used. The "
-        "paper's moment matching is right as printed.",
-        [{"z": z} | {k: f"{v[n]:.5f}" for k, v in laws.items()} for n, z in enumerate(times)],
+        "logistic distribution in the paper's appendix is that of their difference, so it is not "
+        "used. The paper's moment matching is right as printed.",
+        [{"z": z} | {k: f"{v[n]:.5f}" for k, v in cdfs.items()} for n, z in enumerate(times)],
     )

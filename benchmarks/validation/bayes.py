@@ -77,8 +77,8 @@ def _diagnostics() -> Section:
 def _incubation_trial(random: np.random.Generator) -> Trial:
     """Forty people, each seen only if their onset came within 6 to 14 years, and to the year."""
     shape, scale = random.lognormal(np.log(2.5), 0.3), random.uniform(5, 15)
-    law, ends = stats.weibull_min(shape, scale=scale), random.integers(6, 15, 40)
-    years = np.floor(law.ppf(random.random(40) * law.cdf(ends)))
+    weibull, ends = stats.weibull_min(shape, scale=scale), random.integers(6, 15, 40)
+    years = np.floor(weibull.ppf(random.random(40) * weibull.cdf(ends)))
     grid, log_masses, log_cdf = _prior_grid()
     logs = (log_masses[:, years.astype(int)] - log_cdf[:, ends]).sum(axis=1)
     return Trial(
@@ -88,7 +88,7 @@ def _incubation_trial(random: np.random.Generator) -> Trial:
             "shape": {"distribution": "lognormal", "median": 2.5, "sigma": 0.3},
             "scale": {"distribution": "uniform", "low": 5, "high": 15},
         },
-        {"shape": shape, "scale": scale, "mean": law.mean()},
+        {"shape": shape, "scale": scale, "mean": weibull.mean()},
         lambda draws: draws,
         grid,
         special.softmax(logs),

@@ -57,8 +57,8 @@ def _longini() -> Section:
             result = jaxhiv.incubation(path, family=family, shift=shift, uncertainty="wald")
             values = {name: found.value for name, found in result.estimates.items()}
             scale = values.get("scale") or 1 / values["rate"]
-            law = stats.weibull_min(values.get("shape", 1), shift, scale)
-            direct = np.log(law.sf(people["lower"]) - law.sf(people["upper"])).sum()
+            weibull = stats.weibull_min(values.get("shape", 1), shift, scale)
+            direct = np.log(weibull.sf(people["lower"]) - weibull.sf(people["upper"])).sum()
             figure = f"{family}, shift {shift:g}: log-likelihood"
             row = _row(figure, f"{height:.2f}", f"{result.log_likelihood:.3f}")
             rows.append(row | {"SciPy, at the same parameters": f"{direct:.3f}"})
@@ -83,12 +83,12 @@ def _longini() -> Section:
 
 
 def _coverage() -> Section:
-    law, rng = stats.weibull_min(1.9, scale=2.3), np.random.default_rng(0)
-    truth = {"shape": 1.9, "mean": law.mean(), "quantile_0.95": law.ppf(0.95)}
+    weibull, rng = stats.weibull_min(1.9, scale=2.3), np.random.default_rng(0)
+    truth = {"shape": 1.9, "mean": weibull.mean(), "quantile_0.95": weibull.ppf(0.95)}
     model = jaxhiv.models.Incubation(jaxhiv.durations.Weibull(1, 1), quantiles=(0.95,))
     covered: dict[str, list[list[bool]]] = {"wald": [], "profile": [], "bootstrap": []}
     for study in range(_STUDIES):
-        onset = law.rvs(_PEOPLE, random_state=rng)[:, None]
+        onset = weibull.rvs(_PEOPLE, random_state=rng)[:, None]
         visits = rng.uniform(0.5, 2.5, (_PEOPLE, 3)).cumsum(axis=1)
         lower = np.where(visits < onset, visits, 0).max(axis=1)
         upper = np.where(visits >= onset, visits, np.inf).min(axis=1)

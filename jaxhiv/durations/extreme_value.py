@@ -68,7 +68,7 @@ class Gompertz(Family):
 
 
 class Gumbel(Family):
-    """The law of maxima: cdf exp(-exp(-(t - location) / scale)), on the whole line.
+    """The distribution of maxima: cdf exp(-exp(-(t - location) / scale)), on the whole line.
 
     It is not truncated: a share `cdf(0)` lies below 0, and `discretise` counts that in its
     first step.

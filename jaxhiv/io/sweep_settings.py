@@ -46,7 +46,7 @@ class Variation(Section):
         return Marginal(self.distribution, tuple(getattr(self, key) for key in keys), self.points)
 
     @model_validator(mode="after")
-    def _check_law(self) -> Self:
+    def _check_distribution(self) -> Self:
         if (self.values is None) == (self.distribution is None):
             raise ValueError(f"give either values or a distribution: {shortlist(DISTRIBUTIONS)}")
         wanted = set(DISTRIBUTIONS[self.distribution].keys) if self.distribution else set()

@@ -1,4 +1,4 @@
-"""Stochastic variational inference: the normal law nearest to the posterior, by NumPyro's SVI."""
+"""The normal distribution nearest to the posterior, by NumPyro's variational inference (SVI)."""
 
 from typing import Any, NamedTuple
 
@@ -38,7 +38,7 @@ class Approximation(NamedTuple):
 
 
 def approximate(setting: Setting, draws: int, seed: int) -> Approximation:
-    """Maximise the evidence lower bound over normal laws of any covariance."""
+    """Maximise the evidence lower bound over normal distributions of any covariance."""
     target, start, root = setting[:3]
     with progress.task("Fitting the variational approximation"):
         centre, factor = jax.device_get(_optimise(target, start, root, np.uint32(seed)))

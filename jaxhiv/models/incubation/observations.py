@@ -62,8 +62,8 @@ def observations(
     """Observations from plain arrays, in their order. An open end is infinite.
 
     Each interval is cut to its truncation window. A lower end of 0 is open, which matters only to
-    a law with mass below 0. The rows are padded to one of a few lengths, so that files of similar
-    size share their compiled code.
+    a distribution with mass below 0. The rows are padded to one of a few lengths, so that files of
+    similar size share their compiled code.
     """
     given: list[Any] = [lower, upper, count, truncated_below, truncated_above, window]
     columns: Any = np.broadcast_arrays(*(np.atleast_1d(np.asarray(part, float)) for part in given))
