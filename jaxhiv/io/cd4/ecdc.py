@@ -46,11 +46,11 @@ def read_ecdc(
     """Read the files of a folder or zip, by their paths in it. Unless `whole`, any series do."""
     paths, xml = _locate(members, name, whole)
     if not whole:
-        found = Translation()
+        translated = Translation()
     elif xml is None:
-        found = Translation(warnings=[f"{name} has no XML file of the ECDC tool's settings."])
+        translated = Translation(warnings=[f"{name} has no XML file of the ECDC tool's settings."])
     else:
-        found = translate(members[xml], f"{name}/{xml}")
+        translated = translate(members[xml], f"{name}/{xml}")
     tables = {}
     for key, path in paths.items():
         try:
@@ -60,7 +60,7 @@ def read_ecdc(
         except NoRows:
             if key not in ("deaths", "aids") or len(paths) == 1:
                 raise
-            found.warnings.append(f"{name}/{path} has no counts, and was not used.")
+            translated.warnings.append(f"{name}/{path} has no counts, and was not used.")
     rows = {key: _years(table) for key, table in tables.items()}
     every_year = np.concatenate(list(rows.values()))
     years = np.arange(every_year.min(), every_year.max() + 1)
@@ -89,10 +89,10 @@ def read_ecdc(
         populations,
         series,
         hashlib.sha256(digests.encode() + members.get(xml or "", b"")).hexdigest(),
-        found.warnings + [warning for table in tables.values() for warning in table.warnings],
-        validate(found.values, Settings, f"{name}/{xml}"),
-        found.origins,
-        found.replicates,
+        translated.warnings + [warning for table in tables.values() for warning in table.warnings],
+        validate(translated.values, Settings, f"{name}/{xml}"),
+        translated.origins,
+        translated.replicates,
     )
 
 

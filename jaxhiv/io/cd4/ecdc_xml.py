@@ -38,21 +38,21 @@ class _Document:
         self.root = parse_xml(content, name)
 
     def all(self, parent: Element | None, *path: str) -> list[Element]:
-        found = [] if parent is None else [parent]
+        elements = [] if parent is None else [parent]
         for tag in path:
-            found = [child for each in found for child in each if _tag(child) == tag.lower()]
-            self.used.update(found)
-        return found
+            elements = [child for each in elements for child in each if _tag(child) == tag.lower()]
+            self.used.update(elements)
+        return elements
 
     def one(self, parent: Element | None, *path: str) -> Element | None:
-        found = self.all(parent, *path)
-        if len(found) > 1:
-            raise InputError(f"{self.name}: {path[-1]} is given {len(found)} times. Keep one.")
-        return found[0] if found else None
+        elements = self.all(parent, *path)
+        if len(elements) > 1:
+            raise InputError(f"{self.name}: {path[-1]} is given {len(elements)} times. Keep one.")
+        return elements[0] if elements else None
 
     def text(self, parent: Element | None, *path: str) -> str:
-        found = self.one(parent, *path)
-        return "" if found is None else (found.text or "").strip()
+        element = self.one(parent, *path)
+        return "" if element is None else (element.text or "").strip()
 
     def flag(self, parent: Element | None, *path: str) -> bool | None:
         text = self.text(parent, *path)
@@ -84,7 +84,7 @@ class _Document:
 
 def translate(content: bytes, name: str) -> Translation:
     """The settings of an XML file. Every element is either honoured or named in a warning."""
-    xml, found = _Document(content, name), Translation()
+    xml, result = _Document(content, name), Translation()
     xml.used.add(xml.root)
     model = xml.root if _tag(xml.root) == "incidencemodel" else xml.one(xml.root, "IncidenceModel")
     if model is None:
@@ -100,7 +100,7 @@ def translate(content: bytes, name: str) -> Translation:
 
     def put(key: str, tag: str, value: Any) -> None:
         if value is not None:
-            found.values[key], found.origins[key] = value, f"{name}: {tag}"
+            result.values[key], result.origins[key] = value, f"{name}: {tag}"
 
     for key, tag in {"first_year": "MinYear", "last_year": "MaxYear"}.items():
         put(key, tag, xml.number(model, tag, EARLIEST_YEAR, LATEST_YEAR))
@@ -116,7 +116,7 @@ def translate(content: bytes, name: str) -> Translation:
         raise xml.refusal("DistributionFit", errors, "Poisson or Negative binomial")
     put("errors", "DistributionFit", _ERRORS[_letters(errors)])
     put("intervals", "DiagnosisRates", _intervals(xml, model) or None)
-    put("groups", "RiskGroups", _groups(xml, found) or None)
+    put("groups", "RiskGroups", _groups(xml, result) or None)
     for key, suffix in _WINDOWS.items():
         tags = (f"MinFit{suffix}", f"MaxFit{suffix}")
         first, last = (xml.number(model, tag, 0, 9999) for tag in tags)
@@ -126,11 +126,11 @@ def translate(content: bytes, name: str) -> Translation:
                 "later than the last."
             )
         if first is not None:
-            found.values.setdefault("fit", {})[key] = [first, last]
-            found.origins[f"fit.{key}"] = f"{name}: {' to '.join(tags)}"
-    found.replicates = xml.number(xml.one(model, "Bootstrap"), "IterCount", 0, 10**6) or 0
-    found.warnings += [f"{name}: {text}" for text in _unsupported(xml, model, found)]
-    return found
+            result.values.setdefault("fit", {})[key] = [first, last]
+            result.origins[f"fit.{key}"] = f"{name}: {' to '.join(tags)}"
+    result.replicates = xml.number(xml.one(model, "Bootstrap"), "IterCount", 0, 10**6) or 0
+    result.warnings += [f"{name}: {text}" for text in _unsupported(xml, model, result)]
+    return result
 
 
 def _intervals(xml: _Document, model: Element) -> list[dict[str, Any]]:
@@ -145,7 +145,7 @@ def _intervals(xml: _Document, model: Element) -> list[dict[str, Any]]:
     return intervals
 
 
-def _groups(xml: _Document, found: Translation) -> dict[str, list[str]]:
+def _groups(xml: _Document, result: Translation) -> dict[str, list[str]]:
     groups: dict[str, list[str]] = {}
     for group in xml.all(xml.root, "Meta", "RiskGroups", "RiskGroup"):
         label = xml.text(group, "Name")
@@ -156,23 +156,25 @@ def _groups(xml: _Document, found: Translation) -> dict[str, list[str]]:
         if chosen:
             groups[label] = chosen
         else:
-            found.warnings.append(f"{xml.name}: the RiskGroup '{label}' is empty and was left out.")
+            result.warnings.append(
+                f"{xml.name}: the RiskGroup '{label}' is empty and was left out."
+            )
         first = xml.number(group, "FitMinYear", 0, 9999)
-        if first is not None and first > found.values.get("first_year", first):
-            found.warnings.append(
+        if first is not None and first > result.values.get("first_year", first):
+            result.warnings.append(
                 f"{xml.name}: FitMinYear {first} of '{label}' is not supported; every group is "
                 "fitted over the same years."
             )
     return groups
 
 
-def _unsupported(xml: _Document, model: Element, found: Translation) -> list[str]:
+def _unsupported(xml: _Document, model: Element, result: Translation) -> list[str]:
     notes = []
     if xml.flag(model, "Run") is False:
         notes.append("Run is false under IncidenceModel, but that model was fitted all the same.")
     if _letters(spline := xml.text(model, "SplineType")) not in ("", "bspline", "bsplines"):
         notes.append(f"SplineType '{spline}' is not supported; B-splines were used.")
-    if xml.text(model, "RDisp") and found.values["errors"] != "poisson":
+    if xml.text(model, "RDisp") and result.values["errors"] != "poisson":
         notes.append("RDisp is not used; the dispersion is estimated from the data.")
     for parent, tag, what in (
         (model, "LHS", "Latin hypercube sampling"),
