@@ -26,8 +26,11 @@ _PARAMETERS = {
     "symptom_rate": 0.5,
     "symptom_weights": {"by": "stage", "value": [0, 0, 0, 1]},
     "symptoms": "symptom_rate * symptom_weights",
+    "mortality_scale": 0.5,
+    "mortality_weights": {"by": "stage", "value": [0.004, 0.01, 0.03, 0.24]},
+    "hiv_mortality": "mortality_scale * mortality_weights",
     "art_uptake": {"value": 0.7, "smooth": 6.75, "change_sd": 0.2},
-    "eligible": {"by": "stage", "table": {1996: [0.3, 0.5, 1, 1], 2015: 1}, "interpolate": "start"},
+    "eligible": {"by": "stage", "table": {1996: [0.3, 0.5, 1, 2], 2015: 1}, "interpolate": "start"},
     "failure": {"value": 0.5, "smooth": 6.75, "change_sd": 0.3},
     "drop_out": 0.05,
     "abroad": {"value": 100, "smooth": 6.75, "change_sd": 0.2},
@@ -35,6 +38,7 @@ _PARAMETERS = {
 _PRIORS = {
     "first_prevalence": {"distribution": "lognormal", "sigma": 0.3},
     "first_diagnosed": {"distribution": "beta", "a": 6, "b": 2},
+    "mortality_scale": {"distribution": "lognormal", "sigma": 0.7},
     "symptom_rate": {"distribution": "lognormal", "sigma": 1},
 }
 # People first diagnosed abroad join those diagnosed without being an infection or a diagnosis here.
@@ -94,6 +98,8 @@ def _observations(data: Path) -> dict[str, dict[str, Any]]:
     share = cascade["suppressed"] / cascade["on_art"]
     aware, on_art, estimates = cascade["diagnosed_living"], cascade["on_art"], {"kind": "estimates"}
     return observations | {
+        # Deaths were still falling steeply until 1998, which a constant mortality cannot follow.
+        "deaths": series(cases["deaths"].loc[1998:], errors="negative-binomial"),
         "aware": series(aware, se=0.03 * aware, scale="log", **estimates),
         "on_art": series(on_art, se=0.05 * on_art, scale="log", **estimates),
         "share_suppressed": series(share, se=0.2 * share * (1 - share), scale="logit", **estimates),

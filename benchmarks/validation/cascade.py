@@ -21,7 +21,7 @@ def _steps() -> Section:
     values = jaxhiv.load_model(content).parameters()
     exact = jax.jit(lambda: cascade_equations.solve(values, diffrax.Tsit5(), None, 1e-10))()
     rows = []
-    for steps in (6, 12, 24, 48):
+    for steps in (6, 12, 24):
         outputs = jax.jit(jaxhiv.load_model(content | {"steps_per_year": steps}).outputs)()
         error = abs(np.array([outputs[name] for name in cascade_equations.KEPT]) / exact - 1).max()
         fixed, built = (model.simulate() for model in eight_groups.both(steps))

@@ -6,7 +6,7 @@ again. Every term is positive, and every departure is an arrival.
 """
 
 from collections.abc import Iterable, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -20,6 +20,8 @@ from jaxhiv.models.compartments.structure import Flow, FlowTarget, Structure
 from jaxhiv.numerics.filters import not_negative
 
 People = dict[str, Cells]
+# The time that people spend in each compartment, in steps, and the people whose stays end.
+Exposed = tuple[People, dict[Any, Cells]]
 
 # The most moves that one person makes in a step. Two give second order; a third cuts the error
 # in fast stages several times over.
@@ -51,10 +53,9 @@ class _Decay(NamedTuple):
     @classmethod
     def of(cls, z: Cells) -> "_Decay":
         # The inverse of a cubic is cheaper than an exponential, and as surely between 0 and 1.
-        kept = 1 / (1 + z * (1 + z * (1 / 2 + z * (1 / 6))))
-        return cls(
-            kept, kept * (1 + z * (1 / 2 + z * (1 / 6))), kept * (1 / 2 + z * (1 / 3 + z * (1 / 6)))
-        )
+        quadratic = 1 + z * (1 / 2 + z * (1 / 6))
+        kept = 1 / (1 + z * quadratic)
+        return cls(kept, kept * quadratic, kept * (1 / 2 + z * (1 / 3 + z * (1 / 6))))
 
 
 def midsteps(structure: Structure) -> list[Node]:
@@ -105,6 +106,7 @@ class _Moves:
     ) -> None:
         self.plan, self.structure, self.now, self.value = plan, plan.structure, now, value
         self.people, self.cohorts = dict(state.people), dict(state.cohorts)
+        self.stays = {str(f.source): f for f in plan.structure.flows if f.kind == "stay"}
         self.ageing = {name: Ageing.of(plan.structure, name) for name in state.cohorts}
         some = next(iter(state.people.values()))
         self.counted = {
@@ -116,46 +118,53 @@ class _Moves:
         """Move people by rates, entries and stays."""
         flows, width = self.structure.flows, 1 / self.structure.steps_per_year
         rates = {flow: self.value(flow.amount) for flow in flows if flow.kind == "rate"}
-        stays = {str(flow.source): flow for flow in flows if flow.kind == "stay"}
-        decay = {
-            name: _Decay.of(
-                sum((r for f, r in rates.items() if f.source == name), jnp.zeros_like(cells))
-                * width
-            )
-            for name, cells in self.people.items()
-        }
-        moved = {flow: self.value(flow.amount) * width for flow in flows if flow.kind == "entry"}
-        staying, exposure = People(), People()
-        for name, present in self.people.items():
-            kept, once, twice = decay[name]
-            staying[name], exposure[name] = present * kept, present * once
-            if name in stays:
-                due = self.cohorts[name].due(
-                    self.plan.kernels[name], earlier[name], self.ageing[name]
-                )
-                due = jnp.where(due > present, present, due)
-                staying[name], moved[stays[name]] = (present - due) * kept, due * once
-                exposure[name] = (present - due) * once + due * twice
-        entrants = {name: jnp.zeros_like(self.people[name]) for name in stays}
-        for move in range(MOVES):
+        hazards = {name: jnp.zeros_like(cells) for name, cells in self.people.items()}
+        for flow, rate in rates.items():
+            hazards[str(flow.source)] += rate
+        decay = {name: _Decay.of(hazard * width) for name, hazard in hazards.items()}
+        entrants = {name: jnp.zeros_like(self.people[name]) for name in self.stays}
+        exposure, moved = self._expose_present(decay, earlier)
+        moved |= {flow: self.value(flow.amount) * width for flow in flows if flow.kind == "entry"}
+        for move in range(1, MOVES + 1):
             years = {name: cells * width for name, cells in exposure.items()}
             moved |= {f: r * years[f.source] for f, r in rates.items() if f.source in years}
             arrivals = self._arrivals(moved.items())
-            if move == MOVES - 1:
-                break
-            moved, exposure = {}, {}
-            for name, arriving in arrivals.items():
-                arriving = arriving + jnp.zeros_like(staying[name])
-                left, exposure[name] = arriving * decay[name].once, arriving * decay[name].twice
-                if name in stays:
-                    entrants[name] += left
-                    moved[stays[name]] = left * self.plan.kernels[name][0] / 2
-                    left -= moved[stays[name]]
-                staying[name] += left
-        self.people = {name: cells + arrivals.get(name, 0) for name, cells in staying.items()}
+            if move < MOVES:
+                exposure, moved = self._expose_arrivals(decay, arrivals, entrants)
+        for name, arriving in arrivals.items():
+            self.people[name] += arriving
         for name, cohorts in self.cohorts.items():
             last = arrivals.get(name, 0) + jnp.zeros_like(entrants[name])
             self.cohorts[name] = cohorts.after_step(decay[name].kept, entrants[name], last)
+
+    def _expose_present(self, decay: Mapping[str, _Decay], earlier: People) -> Exposed:
+        """Thin the people present at the start. Those who are due leave evenly over the step."""
+        exposure, ended = People(), {}
+        for name, present in self.people.items():
+            (kept, once, twice), staying = decay[name], present
+            exposure[name] = present * once
+            if name in self.stays:
+                kernel = self.plan.kernels[name]
+                due = self.cohorts[name].due(kernel, earlier[name], self.ageing[name])
+                due = jnp.where(due > present, present, due)
+                staying, ended[self.stays[name]] = present - due, due * once
+                exposure[name] = staying * once + due * twice
+            self.people[name] = staying * kept
+        return exposure, ended
+
+    def _expose_arrivals(
+        self, decay: Mapping[str, _Decay], arrivals: People, entrants: People
+    ) -> Exposed:
+        """Add those arrivals who remain to the people, and to the `entrants` of timed stays."""
+        exposure, ended = People(), {}
+        for name, arriving in arrivals.items():
+            left, exposure[name] = arriving * decay[name].once, arriving * decay[name].twice
+            if name in self.stays:
+                entrants[name] += left
+                ended[self.stays[name]] = left * self.plan.kernels[name][0] / 2
+                left -= ended[self.stays[name]]
+            self.people[name] += left
+        return exposure, ended
 
     def shortfall(self, target: FlowTarget) -> Cells:
         """How many more people the target wants now."""
