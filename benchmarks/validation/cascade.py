@@ -99,7 +99,23 @@ def _australia() -> Section:
     return Section("Care cascade: Australia", _AUSTRALIA.format(gap=gap), [row(_COMPARED), *yearly])
 
 
-_AUSTRALIA = """{gap:+.1%}"""
+_AUSTRALIA = """\
+The example's compartments and flows with one risk group, fitted from 1996 to the Kirby \
+Institute's diagnoses, their CD4 stages, deaths, and the numbers diagnosed, on ART and \
+suppressed. The published cascade includes people first diagnosed abroad and the diagnoses do \
+not, so those people enter by a flow of their own, which is fitted and is no infection. Medians \
+with 95% limits; the undiagnosed are at the year's end. The total for 2000-2018 differs from \
+the ECDC tool's by {gap:+.1%}.
+
+Both models use the same rates of CD4 decline, so the agreement does not test those. The \
+cascade is higher in three ways. Throughout, 1% of its undiagnosed leave each year and some \
+die, so it needs more infections for the same diagnoses. Before 2005 it starts from a fitted \
+stock in 1996, where the ECDC tool runs one stiff spline through the epidemic of the 1980s and \
+a trough in 1997. From 2020 it puts part of the fall in diagnoses down to less testing, and its \
+infections follow the people who are still infectious, while the tool's spline continues \
+downwards; the data say least about these years. Both count as local anyone infected abroad but \
+first diagnosed in Australia. The cascade's errors for the published numbers are assumed, and \
+its one scale on mortality serves the treated and untreated."""
 
 
 def sections() -> list[Section]:
