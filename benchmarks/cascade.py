@@ -33,10 +33,8 @@ _DIFFRAX = {
     "Tsit5, 2 steps a year": (diffrax.Tsit5(), 2),
     "Heun, 3 steps a year": (diffrax.Heun(), 3),
 }
-_SUMMER = {
-    "its default solver": ("odeint", 2, {"solver_args": {"rtol": 1e-2, "atol": 1e-2}}),
-    "RK4, 2 steps a year": ("rk4", 2, {}),
-}
+# At 1e-2 it misses the accuracy. Its fixed-step RK4 gave other answers at steps below a year.
+_SUMMER = {"its default solver": ("odeint", 2, {"solver_args": {"rtol": 1e-3, "atol": 1e-3}})}
 
 
 def _timed(function: Callable[[Any], Any], draws: Any) -> Timing:
@@ -150,20 +148,25 @@ def _gradients(model: Any, draws: dict[str, np.ndarray], ours: Timing) -> Sectio
     return Section("Care cascade: batched gradients", "`vmap(grad(f))`, for each draw.", rows)
 
 
-def _sizes(ours: Timing) -> Section:
-    content = tomllib.loads(_FILE.read_text("utf-8"))
-    del content["observations"], content["scenarios"], content["priors"]
-    content["strata"] = {"age": {"labels": list(range(10)), "widths": [5] * 9}} | content["strata"]
+def _larger(ageing: bool) -> Timing:
+    content, bands = tomllib.loads(_FILE.read_text("utf-8")), list(range(10))
+    age = {"labels": bands, "widths": [5] * 9} if ageing else bands
+    content["strata"] = {"age": age} | content["strata"]
     content["compartments"] = {name: ["age", *own] for name, own in content["compartments"].items()}
     sizes = content["parameters"]["population"]["value"]
     content["parameters"]["population"] = {"by": ["age", "group"], "value": [sizes] * 10}
     model = jaxhiv.load_model(content)
-    large = _timed(_kept(model), _draws(model, equations.VARIED, _DRAWS // 4))
+    return _timed(_kept(model), _draws(model, equations.VARIED, _DRAWS // 4))
+
+
+def _sizes(ours: Timing) -> Section:
+    timings = {"57 states": ours, "570 states": _larger(False), "570, with ageing": _larger(True)}
     rows = [
-        {"States": states, "A draw": str(timing), "Cost": f"{timing.median / ours.median:.1f}x"}
-        for states, timing in ((57, ours), (570, large))
+        {"Model": name, "A draw": str(timing), "Cost": f"{timing.median / ours.median:.1f}x"}
+        for name, timing in timings.items()
     ]
-    return Section("Care cascade: ten times the strata", "Ten age bands, with ageing.", rows)
+    method = "Every compartment in ten bands. Ageing between them adds a flow to each."
+    return Section("Care cascade: ten times the strata", method, rows)
 
 
 def _eight_groups() -> Section:

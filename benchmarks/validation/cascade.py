@@ -3,6 +3,7 @@
 import tomllib
 
 import diffrax
+import equinox as eqx
 import jax
 import numpy as np
 import pandas as pd
@@ -22,9 +23,10 @@ def _steps() -> Section:
     exact = jax.jit(lambda: cascade_equations.solve(values, diffrax.Tsit5(), None, 1e-10))()
     rows = []
     for steps in (6, 12, 24):
-        outputs = jax.jit(jaxhiv.load_model(content | {"steps_per_year": steps}).outputs)()
+        model = jaxhiv.load_model(content | {"steps_per_year": steps})
+        outputs = eqx.filter_jit(type(model).outputs)(model)
         error = abs(np.array([outputs[name] for name in cascade_equations.KEPT]) / exact - 1).max()
-        fixed, built = (model.simulate() for model in eight_groups.both(steps))
+        fixed, built = (own.simulate() for own in eight_groups.both(steps))
         pairs = ((np.asarray(getattr(fixed, n)), built[n]) for n in eight_groups.COMPARED)
         gap = max((abs(ours - theirs).max(0) / theirs.max(0)).max() for theirs, ours in pairs)
         cells = {"Cascade against Diffrax": f"{error:.4%}", "Eight groups": f"{gap:.3%}"}
