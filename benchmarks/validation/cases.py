@@ -157,8 +157,8 @@ def _migration() -> list[Section]:
         ),
         Section(
             "Case files: migration, where it does not",
-            f"{_FILES_WITH_MIGRANTS} files simulated from the CD4-stage model, in which people are "
-            "diagnosed sooner than the marker model's prior has it. Bias and coverage, 1990-2023.",
+            f"{_FILES_WITH_MIGRANTS} files simulated from the CD4-stage model, whose CD4 counts "
+            "and testing differ from the marker model's. Bias and coverage, 1990-2023.",
             rows,
         ),
     ]

@@ -126,8 +126,8 @@ def describe_migration(totals: list[pd.DataFrame], data: Surveillance, account: 
     account.warnings.append(
         "The split between local and imported infections rests on a published model of CD4 counts "
         "and viral load, which takes every time since infection as equally likely beforehand. "
-        "Where people are diagnosed early, it counts too many as imported, and the intervals do "
-        "not show that."
+        "Where testing or the course of infection differs from that model, the split is off by "
+        "more than the intervals show."
     )
     if data.total("imported_infections").sum() <= data.total("imported_diagnoses").sum() + 1e-6:
         account.warnings.append(
