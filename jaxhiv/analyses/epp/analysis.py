@@ -174,6 +174,8 @@ def _by_region(fits: Mapping[str, Fit], options: Uncertainty, joint: bool) -> Gr
     parts, free = list(by_region.values()), next(iter(fits.values())).model.parameters()
     apart = {*free, *RATIOS, "expected", "antenatal_prevalence"}
     total = sum_intervals(parts, [name for name in parts[0].by_name if name not in apart], options)
+    if len(parts) == 1:
+        return GroupIntervals(by_region, total)
     by_name = dict(total.by_name)
     for name, (part, whole) in RATIOS.items():
         if part in total.draws:
