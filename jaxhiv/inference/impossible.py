@@ -30,7 +30,15 @@ class _Bound(NamedTuple):
 
 def keeps_order(by_name: Mapping[str, Interval], order: Order) -> bool:
     """Whether all limits are in the model's order."""
-    return not any(_beyond(by_name[b.name], b).any() for b in _order_bounds(by_name, order))
+    return not out_of_order(by_name, order)
+
+
+def out_of_order(by_name: Mapping[str, Interval], order: Order) -> list[str]:
+    """The quantities whose limits break the order, and those that must be compared with them."""
+    names = {b.name for b in _order_bounds(by_name, order) if _beyond(by_name[b.name], b).any()}
+    for _ in order.at_most:
+        names.update(*(pair for pair in order.at_most if names.intersection(pair)))
+    return [name for name in by_name if name in names]
 
 
 def rising(interval: Interval) -> Interval:
@@ -44,6 +52,30 @@ def rising(interval: Interval) -> Interval:
     )
     limits = np.where(np.isnan(_limits(interval)), np.nan, [lower, upper])
     return interval._replace(lower=limits[0], upper=limits[1])
+
+
+def widened_into_order(by_name: Mapping[str, Interval], order: Order) -> dict[str, Interval]:
+    """The narrowest limits that hold these and keep the order, none of them below its floor."""
+    wide = dict(by_name)
+    for name in filter(wide.__contains__, order.floors):
+        floor = np.minimum(np.asarray(order.floors[name]), wide[name].value)
+        wide[name] = wide[name]._replace(lower=np.maximum(wide[name].lower, floor))
+    pairs = [pair for pair in order.at_most if set(pair) <= set(wide)]
+    # Each pass carries a limit one step along a chain of parts and wholes.
+    for _ in range(len(pairs) + 1):
+        for part, whole in pairs:
+            lower = np.where(
+                wide[whole].lower < wide[part].lower, wide[whole].lower, wide[part].lower
+            )
+            upper = np.where(
+                wide[part].upper > wide[whole].upper, wide[part].upper, wide[whole].upper
+            )
+            wide |= {
+                part: wide[part]._replace(lower=lower),
+                whole: wide[whole]._replace(upper=upper),
+            }
+        wide |= {name: rising(wide[name]) for name in order.rising if name in wide}
+    return wide
 
 
 def withhold_impossible(

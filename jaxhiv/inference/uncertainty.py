@@ -1,7 +1,6 @@
 """Intervals for any fit, by any method."""
 
 import dataclasses
-import itertools
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
@@ -13,7 +12,7 @@ from scipy.special import ndtri
 from jaxhiv.errors import shortlist
 from jaxhiv.inference.bootstrap import bootstrap_intervals
 from jaxhiv.inference.fitting import Fit
-from jaxhiv.inference.impossible import keeps_order
+from jaxhiv.inference.impossible import out_of_order, widened_into_order
 from jaxhiv.inference.monte_carlo import monte_carlo_intervals
 from jaxhiv.inference.newton import Status
 from jaxhiv.inference.objective import value_and_jacobian
@@ -25,7 +24,9 @@ from jaxhiv.numerics.sharding import map_sharded
 from jaxhiv.parameters import REAL, Constraint
 from jaxhiv.programs import jit
 
-_NORMAL_DRAWS = 4000
+_FEWEST_NORMAL_DRAWS = 1000
+# How many times as far from its estimate a Wald limit may be moved to keep an order.
+_MOST_WIDENING = 4
 
 
 def _no_intervals(fitted: Fit) -> Intervals:
@@ -72,13 +73,26 @@ def can_sample(fitted: Fit, options: Uncertainty) -> bool:
 
 
 def _in_order(fitted: Fit, wald: Intervals, options: Uncertainty) -> Intervals:
-    """Wald limits are found one by one, and may break an order that every draw keeps."""
+    """Wald limits are found one by one, and so may break the order between quantities.
+
+    A slight breach is closed by widening. A gross one shows that the scale does not suit them.
+    """
     order = fitted.model.derived_order(fitted.data)
-    if keeps_order(wald.by_name, order) or np.asarray(fitted.spread().flat).any():
+    if not (names := out_of_order(wald.by_name, order)):
         return wald
-    drawn = monte_carlo_intervals(fitted, dataclasses.replace(options, draws=_NORMAL_DRAWS))
-    ordered = [*order.rising, *itertools.chain(*order.at_most), *order.floors]
-    names = [name for name in wald.by_name if name in ordered]
+    widened = widened_into_order(wald.by_name, order)
+    with np.errstate(invalid="ignore"):
+        reaches = (
+            (abs(np.array(own[2:]) - own.value) for own in (widened[name], wald[name]))
+            for name in names
+        )
+        is_slight = not any((new > _MOST_WIDENING * old).any() for new, old in reaches)
+    if is_slight:
+        return Intervals(widened, wald.warnings)
+    if np.asarray(fitted.spread().flat).any():
+        return wald
+    draws = max(options.draws, _FEWEST_NORMAL_DRAWS)
+    drawn = monte_carlo_intervals(fitted, dataclasses.replace(options, draws=draws))
     redone = {name: drawn[name]._replace(se=wald[name].se) for name in names}
     note = (
         f"Wald limits of {shortlist(names)} would be out of order, so those limits come from "

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.testing import assert_array_equal
 
-from jaxhiv.inference.impossible import withhold_impossible
+from jaxhiv.inference.impossible import keeps_order, widened_into_order, withhold_impossible
 from jaxhiv.inference.options import Interval, Intervals
 from jaxhiv.models.base import Order
 from jaxhiv.parameters import PROBABILITY, RATE
@@ -38,3 +38,12 @@ def test_limits_out_of_order_are_withheld_with_the_reason():
     assert_array_equal(result["living"].upper, [7, NAN, 9, 9])
     for reason, warning in zip(("fall", "exceed", "too low"), result.warnings, strict=True):
         assert reason in warning
+
+
+def test_widening_keeps_the_order_and_moves_no_more_than_it_must():
+    limits = {"ever": ([1, 3, 2.5], [8, 9, 10]), "living": ([1, 2.8, 1], [7, 12, 9])}
+    order = Order(("ever",), (("living", "ever"),), {"ever": np.array([2, 2, 2])})
+    wide = widened_into_order(checked(Order(), **limits).by_name, order)
+    assert_array_equal(wide["ever"][2:], [[2, 2.5, 2.5], [8, 12, 12]])
+    assert_array_equal(wide["living"][2:], [[1, 2.5, 1], [7, 12, 9]])
+    assert keeps_order(wide, order)

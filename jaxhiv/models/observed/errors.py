@@ -58,12 +58,11 @@ class BetaBinomial(CountErrors):
 
     def log_probability(self, observed: Cells, expected: Cells) -> Cells:
         chance, positive = _inside(expected), observed * self.size
-        return (
-            Binomial(self.size).log_probability(observed, expected)
-            + log_rising_product(positive, self.overdispersion / chance)
-            + log_rising_product(self.size - positive, self.overdispersion / (1 - chance))
-            - log_rising_product(self.size, self.overdispersion)
-        )
+        # One call for the three products compiles a third as much.
+        counts = jnp.stack([positive, self.size - positive, jnp.asarray(self.size)])
+        steps = self.overdispersion / jnp.stack([chance, 1 - chance, jnp.ones_like(chance)])
+        ones, zeros, everyone = log_rising_product(counts, steps)
+        return Binomial(self.size).log_probability(observed, expected) + ones + zeros - everyone
 
     def variance(self, observed: Cells, expected: Cells) -> Cells:
         inflation = (1 + self.size * self.overdispersion) / (1 + self.overdispersion)
