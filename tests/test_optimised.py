@@ -37,11 +37,27 @@ def test_so_does_a_sweep_with_a_general_incubation(tmp_path):
     assert_agreement(["sweep", str(path), "--draws", "200"], 1e-9)
 
 
+def test_the_main_job_gives_a_converged_posterior():
+    path = jaxhiv.example("us-aids") / "scenario-1.toml"
+    document = json.loads(run_optimised(["calibrate", str(path), "--json"]))
+    assert document["converged"]
+    assert document["settings"]["uncertainty"] == "nuts"
+    ever = document["estimates"]["ever_infected_1990"]
+    assert 1.2 * ever["lower"] < ever["value"] < ever["upper"] / 1.2
+    # Cases did not fall after the last count.
+    cases = {row["year"]: row["aids_cases"] for row in document["tables"]["totals"]}
+    assert cases[1988] < cases[1989] < cases[1992]
+
+
+def run_optimised(words):
+    environment = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
+    return subprocess.check_output([sys.executable, "-m", "jaxhiv", *words], env=environment)
+
+
 def assert_agreement(words, tolerance):
     words = [*words, "--json"]
-    environment = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
     outputs = [
-        subprocess.check_output([sys.executable, "-m", "jaxhiv", *words], env=environment),
+        run_optimised(words),
         CliRunner().invoke(app, words, catch_exceptions=False).stdout,
     ]
     optimised, quick = (

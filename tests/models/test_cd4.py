@@ -81,7 +81,9 @@ def test_people_are_conserved_and_never_negative(model):
         found = derive(drawn)
         alive = np.cumsum(found["infections"] - found["undiagnosed_deaths"])
         assert_allclose(found["living"], alive, rtol=1e-4, atol=0.5)
-        assert all((value >= 0).all() for value in derive(drawn, deaths=1e4).values())
+        levels = derive(drawn, deaths=1e4)
+        del levels["change_in_infections"]  # a difference, which has either sign
+        assert all((value >= 0).all() for value in levels.values())
 
 
 def test_a_shared_change_keeps_the_gaps_between_stages(model):

@@ -44,7 +44,7 @@ def test_likelihood_and_its_gradient_at_prior_draws():
 
     direction = 1e-6 * np.random.default_rng(0).normal(size=thetas.shape[1])
     above, below = (with_gradient(thetas[0] + sign * direction)[0].sum() for sign in (1, -1))
-    assert gradients[0] @ direction == pytest.approx((above - below) / 2, rel=1e-5)
+    assert gradients[0] @ direction == pytest.approx(float(above - below) / 2, rel=1e-5)
 
 
 @pytest.mark.parametrize(
