@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from jaxhiv.io.cd4 import Surveillance
+from jaxhiv.io.cd4 import DiagnosisCounts
 
 COPIES = 10
 
@@ -28,9 +28,9 @@ class Adjusted(NamedTuple):
     imputed. `quality` counts the cases that lack each field.
     """
 
-    data: Surveillance
+    data: DiagnosisCounts
     account: Account
-    copies: list[Surveillance]
-    steps: dict[str, Surveillance]
-    if_missing: dict[float, Surveillance]
-    quality: Surveillance | None = None
+    copies: list[DiagnosisCounts]
+    steps: dict[str, DiagnosisCounts]
+    if_missing: dict[float, DiagnosisCounts]
+    quality: DiagnosisCounts | None = None

@@ -12,7 +12,7 @@ import numpy as np
 from jaxhiv.analyses.case_files.account import COPIES, Account, Adjusted
 from jaxhiv.analyses.case_files.copies import adjust_cases
 from jaxhiv.errors import InputError, shortlist
-from jaxhiv.io.cd4 import Surveillance
+from jaxhiv.io.cd4 import DiagnosisCounts
 from jaxhiv.io.cd4.additions import completeness_from_delays, with_completeness, with_counts
 from jaxhiv.result import Result
 
@@ -20,7 +20,7 @@ _FOR_CASES = ("by", "imputations", "missing_odds", "delay_by", "delay_trend", "a
 
 
 def adjust(
-    data: Surveillance, source: bool | Result | str | os.PathLike[str], seed: int
+    data: DiagnosisCounts, source: bool | Result | str | os.PathLike[str], seed: int
 ) -> Adjusted:
     """`source` says whether to allow for delays, or is a result of `delays` or its path."""
     rng, delays = np.random.default_rng(seed), source if isinstance(source, bool) else _load(source)
@@ -53,7 +53,7 @@ def _load(source: Result | str | os.PathLike[str]) -> tuple[Result, str]:
 
 
 def _adjust_counts(
-    data: Surveillance, delays: bool | tuple[Result, str], rng: np.random.Generator
+    data: DiagnosisCounts, delays: bool | tuple[Result, str], rng: np.random.Generator
 ) -> Adjusted:
     if asked := [key for key in _FOR_CASES if getattr(data.settings, key)]:
         remedy = "Name its column with --column group=HEADER" if asked == ["by"] else "Leave it out"

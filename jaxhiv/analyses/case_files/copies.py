@@ -12,7 +12,7 @@ from jaxhiv.analyses.case_files import migrants, missing, quality
 from jaxhiv.analyses.case_files.account import COPIES, Account, Adjusted
 from jaxhiv.analyses.case_files.reporting import Delays, estimate_delays
 from jaxhiv.errors import shortlist
-from jaxhiv.io.cd4 import Surveillance
+from jaxhiv.io.cd4 import DiagnosisCounts
 from jaxhiv.io.cd4.cases import CaseFile
 from jaxhiv.io.cd4.counting import UNKNOWN, count_cases, default_split, with_columns
 from jaxhiv.io.cd4.origins import country_name
@@ -27,16 +27,16 @@ _LEAST_COMPLETENESS = 0.25
 class _Counted(NamedTuple):
     """One completed copy: with everybody local, as expected, its imputed CD4 counts, and draws."""
 
-    all_local: Surveillance
-    expected: Surveillance
-    imputed: Surveillance
-    quality: Surveillance
+    all_local: DiagnosisCounts
+    expected: DiagnosisCounts
+    imputed: DiagnosisCounts
+    quality: DiagnosisCounts
     migrants: pd.DataFrame | None
-    drawn: list[Surveillance]
+    drawn: list[DiagnosisCounts]
 
 
 def adjust_cases(
-    data: Surveillance, cases: CaseFile, wants_delays: bool, rng: np.random.Generator
+    data: DiagnosisCounts, cases: CaseFile, wants_delays: bool, rng: np.random.Generator
 ) -> Adjusted:
     """Delays come first, so that their strata are those recorded and not those imputed."""
     settings, account = data.settings, Account()
@@ -46,7 +46,7 @@ def adjust_cases(
     if settings.migration:
         migrants.check_migration(given[0], data.name)
 
-    def counted(**changes: Any) -> Surveillance:
+    def counted(**changes: Any) -> DiagnosisCounts:
         return mean_of([count_cases(rows.assign(**changes), [], data) for rows in given])
 
     steps = {"as reported": counted(diagnosed_abroad=False)}
@@ -75,7 +75,7 @@ def adjust_cases(
 
 
 def _delays(
-    cases: CaseFile, rows: pd.DataFrame, by: Sequence[str], data: Surveillance, account: Account
+    cases: CaseFile, rows: pd.DataFrame, by: Sequence[str], data: DiagnosisCounts, account: Account
 ) -> Delays | None:
     if cases.is_adjusted_for_delay:
         account.methods.append(
@@ -93,8 +93,8 @@ def _delays(
 
 
 def _without_incomplete_years(
-    data: Surveillance, counted: Surveillance, account: Account
-) -> Surveillance:
+    data: DiagnosisCounts, counted: DiagnosisCounts, account: Account
+) -> DiagnosisCounts:
     """Unless the user chose the last year, one that is mostly unreported is left out."""
     if "last whole year" not in data.origins.get("last_year", "last whole year"):
         return data
@@ -118,7 +118,7 @@ def _without_incomplete_years(
 def _completed(
     given: list[pd.DataFrame],
     by: Sequence[str],
-    data: Surveillance,
+    data: DiagnosisCounts,
     account: Account,
     rng: np.random.Generator,
 ) -> tuple[Iterable[pd.DataFrame], int]:
@@ -148,7 +148,7 @@ def _completed(
 def _count_copy(
     rows: pd.DataFrame,
     by: Sequence[str],
-    data: Surveillance,
+    data: DiagnosisCounts,
     delays: Delays | None,
     draws: int,
     rng: np.random.Generator,
@@ -165,7 +165,7 @@ def _count_copy(
         expected = migrants.with_undiagnosed_arrivals(diagnosed, rows)
         projects = expected is not diagnosed
 
-    def draw() -> Surveillance:
+    def draw() -> DiagnosisCounts:
         drawn = rows.assign(completeness=delays.shares(rng)[rows["delay_cell"]]) if delays else rows
         if data.settings.migration:
             drawn = drawn.assign(imported=1.0 * (rng.random(len(rows)) < rows["imported"]))
@@ -184,7 +184,7 @@ def _count_copy(
 
 def _pooled(
     copies: list[_Counted],
-    steps: dict[str, Surveillance],
+    steps: dict[str, DiagnosisCounts],
     cases: CaseFile,
     by: Sequence[str],
     account: Account,
@@ -208,7 +208,7 @@ def _pooled(
     if settings.place is None and 0 < len(countries) <= 3:
         data = _with_settings(data, place=", ".join(map(country_name, sorted(countries))))
 
-    def like_data(version: Surveillance) -> Surveillance:
+    def like_data(version: DiagnosisCounts) -> DiagnosisCounts:
         return dataclasses.replace(version.on_axes(data.years, populations), settings=data.settings)
 
     drawn = [like_data(each) for copy in copies for each in copy.drawn]
@@ -216,7 +216,7 @@ def _pooled(
     return Adjusted(data, account, drawn, steps, if_missing, lacking)
 
 
-def _with_groups(data: Surveillance, by: Sequence[str], account: Account) -> Surveillance:
+def _with_groups(data: DiagnosisCounts, by: Sequence[str], account: Account) -> DiagnosisCounts:
     """Where results are split, groups too small to fit are joined with the next smallest."""
     if data.settings.by and data.settings.by_group is None:
         data = _with_settings(data, by_group=True)
@@ -248,5 +248,5 @@ def _with_groups(data: Surveillance, by: Sequence[str], account: Account) -> Sur
     return _with_settings(data, groups=groups | {label: small})
 
 
-def _with_settings(data: Surveillance, **changes: Any) -> Surveillance:
+def _with_settings(data: DiagnosisCounts, **changes: Any) -> DiagnosisCounts:
     return dataclasses.replace(data, settings=data.settings.model_copy(update=changes))

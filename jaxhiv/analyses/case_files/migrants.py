@@ -7,7 +7,7 @@ import pandas as pd
 
 from jaxhiv.analyses.case_files.account import Account
 from jaxhiv.errors import InputError
-from jaxhiv.io.cd4 import Surveillance
+from jaxhiv.io.cd4 import DiagnosisCounts
 from jaxhiv.io.cd4.origins import LOCAL
 from jaxhiv.models.cases.completeness import fit_delays, make_triangle
 from jaxhiv.models.cases.migration import REGIONS, ROUTES, Migrants, infected_before_arrival
@@ -75,8 +75,8 @@ def _migrants(rows: pd.DataFrame) -> Migrants:
 
 
 def with_undiagnosed_arrivals(
-    counted: Surveillance, rows: pd.DataFrame, rng: np.random.Generator | None = None
-) -> Surveillance:
+    counted: DiagnosisCounts, rows: pd.DataFrame, rng: np.random.Generator | None = None
+) -> DiagnosisCounts:
     """Imported infections by year of arrival, with those yet to be diagnosed: with `rng`, a draw.
 
     The time from arrival to diagnosis is a right-truncated delay like any other.
@@ -108,7 +108,7 @@ def migrant_totals(rows: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame({"cases": groups.size(), "infected_before_arrival": groups.sum()})
 
 
-def describe_migration(totals: list[pd.DataFrame], data: Surveillance, account: Account) -> None:
+def describe_migration(totals: list[pd.DataFrame], data: DiagnosisCounts, account: Account) -> None:
     """Add the table of migrants, averaged over the copies, and what a reader must know."""
     table = pd.concat(totals).groupby(level=[0, 1], observed=True).mean().query("cases > 0")
     shares = table["infected_before_arrival"] / table["cases"]

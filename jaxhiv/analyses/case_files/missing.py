@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxhiv.analyses.case_files.account import Account
 from jaxhiv.errors import shortlist
-from jaxhiv.io.cd4 import Surveillance
+from jaxhiv.io.cd4 import DiagnosisCounts
 from jaxhiv.io.cd4.counting import age_bands, split_names, stages
 from jaxhiv.io.cd4.origins import ORIGINS
 from jaxhiv.io.cd4.surveillance import CD4_SERIES
@@ -111,7 +111,7 @@ def describe_imputation(variables: dict[str, Variable], count: int) -> str:
     )
 
 
-def with_odds(data: Surveillance, imputed: Surveillance, odds: float) -> Surveillance:
+def with_odds(data: DiagnosisCounts, imputed: DiagnosisCounts, odds: float) -> DiagnosisCounts:
     """The data if the `imputed` counts had these times the odds of being below 350."""
     counts = np.array([imputed.series[key].counts for key in CD4_SERIES])
     tilted = counts * np.array([1, 1, odds, odds])[:, None, None]

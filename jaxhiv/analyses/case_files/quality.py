@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxhiv.analyses.case_files.account import Account
-from jaxhiv.io.cd4 import Surveillance
+from jaxhiv.io.cd4 import DiagnosisCounts
 from jaxhiv.io.cd4.cases import CaseFile, CaseProblem
 from jaxhiv.io.cd4.counting import populations_of, tally
 from jaxhiv.io.cd4.groups import Group
@@ -23,8 +23,8 @@ _MUCH_MISSING, _INCOMPLETE = 0.3, 0.98
 
 
 def count_missing(
-    rows: pd.DataFrame, recorded: pd.DataFrame, by: Sequence[str], like: Surveillance
-) -> Surveillance:
+    rows: pd.DataFrame, recorded: pd.DataFrame, by: Sequence[str], like: DiagnosisCounts
+) -> DiagnosisCounts:
     """Cases, and those `recorded` without each field, by the populations of the completed rows."""
     if like.cases and like.cases.is_adjusted_for_delay:
         shares = rows["completeness"] / rows["weight"].clip(lower=1)
@@ -34,7 +34,9 @@ def count_missing(
     return tally(rows, by, like, {"cases": (year, np.ones(len(rows)))} | events)
 
 
-def quality_table(quality: Surveillance, data: Surveillance, groups: list[Group]) -> pd.DataFrame:
+def quality_table(
+    quality: DiagnosisCounts, data: DiagnosisCounts, groups: list[Group]
+) -> pd.DataFrame:
     """A row for each year and group. A case whose group is imputed is shared out among them."""
     frames = []
     for group in (group for group in groups if group.shown):
@@ -50,7 +52,7 @@ def quality_table(quality: Surveillance, data: Surveillance, groups: list[Group]
     return pd.concat(frames, ignore_index=True)
 
 
-def describe_quality(cases: CaseFile, quality: Surveillance, account: Account) -> None:
+def describe_quality(cases: CaseFile, quality: DiagnosisCounts, account: Account) -> None:
     """Add the section on data quality, with its tables and warnings."""
     rows = cases.recorded
     missing = rows[list(_FIELDS)].isna()

@@ -15,7 +15,7 @@ from jaxhiv.errors import InputError
 from jaxhiv.inference.fitting import Fit, refit
 from jaxhiv.inference.options import Uncertainty
 from jaxhiv.inference.precompile import rehearsing
-from jaxhiv.io.cd4 import Surveillance, read_surveillance
+from jaxhiv.io.cd4 import DiagnosisCounts, read_surveillance
 from jaxhiv.io.cd4.building import group_data
 from jaxhiv.io.cd4.groups import Group, count_group, make_groups
 from jaxhiv.io.cd4.plan import Plan, make_plan
@@ -30,7 +30,7 @@ _DRAWS, _FEWEST_DRAWS = 1000, 200
 
 @records_inputs
 def cd4(
-    data: TableSource | Surveillance,
+    data: TableSource | DiagnosisCounts,
     *,
     settings: SettingsSource | None = None,
     knots: int | Sequence[int] | str | None = None,
@@ -64,7 +64,7 @@ def cd4(
         ecdc_columns: Add the table `ecdc`, with the ECDC tool's result columns.
         uncertainty: The method of intervals: "wald", unless an ECDC file asks for a bootstrap.
         level, draws, seed: The level of intervals, the number of replicates and their seed.
-        priors: For "nuts" and "svi": a TOML file or a mapping, as in docs/bayesian.md.
+        priors: For a posterior: a TOML file or a mapping, as in docs/bayesian.md.
 
     Returns:
         A result whose `fit` is the live fit or, with several groups, a dict of them by name.
@@ -99,7 +99,7 @@ def cd4(
 
 
 def _options(
-    data: Surveillance,
+    data: DiagnosisCounts,
     method: str,
     level: float,
     draws: int | None,
@@ -143,10 +143,10 @@ def _fit_groups(
     return fits, None
 
 
-def _with_copies(plan: Plan, fits: list[GroupFit], copies: list[Surveillance]) -> list[GroupFit]:
+def _with_copies(plan: Plan, fits: list[GroupFit], copies: list[DiagnosisCounts]) -> list[GroupFit]:
     """Each copy starts from its group's optimum and reuses that fit's compiled code."""
 
-    def refitted(each: GroupFit, copy: Surveillance) -> Fit:
+    def refitted(each: GroupFit, copy: DiagnosisCounts) -> Fit:
         data = group_data(count_group(copy, plan, each.group.populations))
         return refit(each.chosen.fit, each.chosen.fit.model, data)
 

@@ -52,9 +52,9 @@ def analyse(
             `Dynamics` takes observed series, in a list or by name.
         free, fixed, start_from_data, max_steps, optimiser: As in `fit`.
         title: The heading of the report.
-        uncertainty: "none", "wald", "profile", "bootstrap", "nuts" or "svi".
+        uncertainty: "none", "wald", "profile", "bootstrap", "nuts", "svi" or "importance".
         level, draws, seed: The level of intervals, the number of draws and their seed.
-        priors: For "nuts" and "svi": a TOML file or a mapping, as in docs/bayesian.md.
+        priors: For a posterior: a TOML file or a mapping, as in docs/bayesian.md.
     """
     options = read_options(uncertainty, level, draws, seed, priors)
     if isinstance(data, list) and all(isinstance(item, int | float) for item in data):

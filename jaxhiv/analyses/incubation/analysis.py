@@ -61,7 +61,7 @@ def incubation(
         unit: The unit of the times.
         uncertainty, level, draws, seed: How intervals are found; by default from the profile
             likelihood, and not at all for "turnbull".
-        priors: For "nuts" and "svi".
+        priors: For a posterior.
     """
     family, delay, unit = _family(family), _shift(shift), unit_name(unit)
     method = uncertainty or ("none" if family == "turnbull" else "profile")

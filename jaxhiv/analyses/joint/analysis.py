@@ -42,7 +42,7 @@ def joint(
             In a mapping, a data set may be a `model` of your own with its `data`.
         uncertainty: The method of intervals: "wald", or "nuts" if the study has priors.
         level, draws, seed: The level of intervals, the number of draws and their seed.
-        priors: For "nuts" and "svi". They override the study's own of the same name.
+        priors: For a posterior. They override the study's own of the same name.
 
     The result's `fit.model.linked()` gives each data set's fitted model.
     """

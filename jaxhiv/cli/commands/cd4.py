@@ -12,7 +12,7 @@ from jaxhiv.cli.size import Size
 from jaxhiv.errors import InputError
 
 if TYPE_CHECKING:
-    from jaxhiv.io.cd4 import Surveillance
+    from jaxhiv.io.cd4 import DiagnosisCounts
     from jaxhiv.result import Result
 
 _FEW_FITS = 20
@@ -127,7 +127,7 @@ def command(
     return cd4(data, delays=delays or not no_delays, ecdc_columns=ecdc_columns, **intervals.given())
 
 
-def _is_brief(data: "Surveillance", method: str | None) -> bool:
+def _is_brief(data: "DiagnosisCounts", method: str | None) -> bool:
     from jaxhiv.io.cd4.additions import with_counts
     from jaxhiv.io.cd4.groups import make_groups
     from jaxhiv.io.cd4.plan import make_plan

@@ -14,7 +14,7 @@ from jaxtyping import Float, Int
 from scipy.special import logsumexp
 
 from jaxhiv import progress
-from jaxhiv.inference.bayes.mixture import Mixture, Points, fit_mixture
+from jaxhiv.inference.bayes.mixture import Points, StudentMixture, fit_mixture
 from jaxhiv.inference.bayes.pareto import MOST_PARETO_K, Weights, effective_size, smooth
 
 Logs = Float[np.ndarray, " draw"]
@@ -50,16 +50,16 @@ class _History:
 
     def __init__(self, size: int) -> None:
         self.points, self.target, self.proposed = np.empty((0, size)), np.empty(0), np.empty(0)
-        self.proposals: list[Mixture] = []
+        self.proposals: list[StudentMixture] = []
 
-    def add(self, proposal: Mixture, points: Points, target: Logs) -> None:
+    def add(self, proposal: StudentMixture, points: Points, target: Logs) -> None:
         self.proposals.append(proposal)
         earlier = np.logaddexp(self.proposed, proposal.log_density(self.points))
         latest = logsumexp([each.log_density(points) for each in self.proposals], axis=0)
         self.points = np.concatenate([self.points, points])
         self.target, self.proposed = np.append(self.target, target), np.append(earlier, latest)
 
-    def proposal(self, rng: np.random.Generator) -> Mixture:
+    def proposal(self, rng: np.random.Generator) -> StudentMixture:
         """A mixture fitted to the draws, with as many components as their weights can support."""
         size = self.points.shape[1]
         weights = _tempered(self.target - self.proposed, least=10 * size)
@@ -82,7 +82,7 @@ def importance_sample(
     `log_density` gets `BATCH` points at a time. Where it is not finite, a point has no weight.
     """
     rng, history = np.random.default_rng(seed), _History(len(start))
-    proposal, adaptations, batches = Mixture.standard(len(start)), 0, 0
+    proposal, adaptations, batches = StudentMixture.standard(len(start)), 0, 0
     limit = _ADAPTING_BATCHES + math.ceil(_FINAL_EVALUATIONS_A_DRAW * max(draws, 1000) / BATCH)
     white, ratios = np.empty((0, len(start))), np.empty(0)
     with progress.task("Importance sampling"):

@@ -15,7 +15,7 @@ _ITERATIONS = 15
 _WIDE_SHARE, _WIDENING = 0.1, 2.0
 
 
-class Mixture(NamedTuple):
+class StudentMixture(NamedTuple):
     """`roots` are Cholesky factors of the components' scale matrices."""
 
     shares: Float[np.ndarray, " component"]
@@ -46,16 +46,16 @@ class Mixture(NamedTuple):
         heights = np.log(self.shares) + constant - volumes
         return heights[:, None] - (FREEDOM + size) / 2 * np.log1p(distances / FREEDOM)
 
-    def with_wide_tails(self) -> "Mixture":
+    def with_wide_tails(self) -> "StudentMixture":
         """With a wider copy of each component, which bounds the weights where it falls short."""
         shares = np.outer([1 - _WIDE_SHARE, _WIDE_SHARE], self.shares).ravel()
         roots = np.concatenate([self.roots, _WIDENING * self.roots])
-        return Mixture(shares, np.tile(self.centres, (2, 1)), roots)
+        return StudentMixture(shares, np.tile(self.centres, (2, 1)), roots)
 
 
 def fit_mixture(
     points: Points, weights: Weights, components: int, rng: np.random.Generator
-) -> Mixture:
+) -> StudentMixture:
     """Expectation maximisation, with each component's covariance as its scale matrix.
 
     That leaves the tails wider than the draws'. Each covariance is drawn towards that of all the
@@ -65,7 +65,7 @@ def fit_mixture(
     overall = _moments(points, weights)[1] + 1e-10 * np.eye(size)
     centres = points[rng.choice(len(points), components, replace=False, p=weights)]
     roots = np.repeat(np.linalg.cholesky(overall)[None], components, axis=0)
-    mixture = Mixture(np.full(components, 1 / components), centres, roots)
+    mixture = StudentMixture(np.full(components, 1 / components), centres, roots)
     for _ in range(_ITERATIONS if components > 1 else 1):
         owned = softmax(mixture.log_terms(points), axis=0) * weights
         owned = owned[owned.sum(axis=1) > 1e-3]
@@ -74,7 +74,7 @@ def fit_mixture(
             centres[place], covariance = _moments(points, own / own.sum())
             trust = effective_size(own) / (effective_size(own) + size / 2)
             roots[place] = np.linalg.cholesky(trust * covariance + (1 - trust) * overall)
-        mixture = Mixture(owned.sum(axis=1) / owned.sum(), centres, roots)
+        mixture = StudentMixture(owned.sum(axis=1) / owned.sum(), centres, roots)
     return mixture
 
 

@@ -8,10 +8,10 @@ import pandas as pd
 from scipy.special import ndtri
 
 from jaxhiv.errors import InputError, shortlist
-from jaxhiv.io.cd4.surveillance import DIAGNOSIS_SERIES, Surveillance, YearlySeries
+from jaxhiv.io.cd4.surveillance import DIAGNOSIS_SERIES, DiagnosisCounts, YearlySeries
 
 
-def with_counts(data: Surveillance, additions: Sequence[Surveillance]) -> Surveillance:
+def with_counts(data: DiagnosisCounts, additions: Sequence[DiagnosisCounts]) -> DiagnosisCounts:
     """Each added series replaces the data's own, in the years for which it has a count."""
     for added in additions:
         data, added = _matched(data, added)
@@ -30,7 +30,9 @@ def with_counts(data: Surveillance, additions: Sequence[Surveillance]) -> Survei
     return data
 
 
-def _matched(data: Surveillance, added: Surveillance) -> tuple[Surveillance, Surveillance]:
+def _matched(
+    data: DiagnosisCounts, added: DiagnosisCounts
+) -> tuple[DiagnosisCounts, DiagnosisCounts]:
     """The two with the same populations, or both summed where results are not split."""
     if set(added.populations) == set(data.populations):
         return data, added
@@ -57,7 +59,7 @@ def _replaced(own: YearlySeries | None, added: YearlySeries) -> YearlySeries:
 
 
 def completeness_from_delays(
-    data: Surveillance, periods: pd.DataFrame, level: float, name: str
+    data: DiagnosisCounts, periods: pd.DataFrame, level: float, name: str
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each year's completeness by a result of `delays`, and the error of the odds against it.
 
@@ -94,7 +96,7 @@ def completeness_from_delays(
     return shares.fillna(1).to_numpy(), np.nan_to_num(errors.to_numpy(), posinf=0)
 
 
-def with_completeness(data: Surveillance, shares: np.ndarray) -> Surveillance:
+def with_completeness(data: DiagnosisCounts, shares: np.ndarray) -> DiagnosisCounts:
     """The data with this share of each year's diagnoses reported."""
     keys = set(DIAGNOSIS_SERIES) & set(data.series)
     return data.with_series(

@@ -9,7 +9,7 @@ import pandas as pd
 from jaxhiv.io.cd4.case_columns import find, read_labels
 from jaxhiv.io.cd4.cases import CaseFile
 from jaxhiv.io.cd4.settings import Settings
-from jaxhiv.io.cd4.surveillance import CD4_SERIES, Surveillance, YearlySeries, mean_of
+from jaxhiv.io.cd4.surveillance import CD4_SERIES, DiagnosisCounts, YearlySeries, mean_of
 from jaxhiv.io.size import check_size
 from jaxhiv.io.tables.cells import Rows, Values
 
@@ -21,7 +21,7 @@ _OWN_COLUMNS = {"transmission", "sex", "origin", "country", "age"}
 _SPELLINGS = {"route": "transmission", "gender": "sex", "reportingcountry": "country"}
 
 
-def as_reported(cases: CaseFile) -> Surveillance:
+def as_reported(cases: CaseFile) -> DiagnosisCounts:
     """The counts before any adjustment. A last year that stops partway is left out by default."""
     table, rows = cases.table, cases.copies[0]
     first = min(each[["diagnosis", "aids", "death"]].min(axis=None) for each in cases.copies)
@@ -35,7 +35,7 @@ def as_reported(cases: CaseFile) -> Surveillance:
         table.warn(f"diagnoses stop partway through {years[-1]}, so by default it is left out.")
     if find(table, "death_date") and rows["death"].isna().all():
         table.warn("no case has a date of death, so all count as living. --counts can add deaths.")
-    empty = Surveillance(
+    empty = DiagnosisCounts(
         table.name, years, (), {}, table.digest, [], settings, origins, cases=cases
     )
     by = default_split(cases)
@@ -98,7 +98,7 @@ def age_bands(age: pd.Series) -> Rows:
     return np.where(age.isna(), -1, np.digitize(age, _AGE_LIMITS))
 
 
-def count_cases(rows: pd.DataFrame, by: Sequence[str], like: Surveillance) -> Surveillance:
+def count_cases(rows: pd.DataFrame, by: Sequence[str], like: DiagnosisCounts) -> DiagnosisCounts:
     """AIDS within 90 days makes a case `hiv_aids`; otherwise a timely CD4 count gives its stage.
 
     Those diagnosed abroad, and each case's share that is `imported`, are counted apart from the
@@ -130,9 +130,9 @@ def count_cases(rows: pd.DataFrame, by: Sequence[str], like: Surveillance) -> Su
 def tally(
     rows: pd.DataFrame,
     by: Sequence[str],
-    like: Surveillance,
+    like: DiagnosisCounts,
     events: Mapping[str, tuple[Values, Values]],
-) -> Surveillance:
+) -> DiagnosisCounts:
     """A series for each event, from its times and each case's share in it."""
     population, names = populations_of(rows, by)
     if like.cases:

@@ -10,7 +10,13 @@ import numpy as np
 from jaxhiv.errors import InputError, shortlist
 from jaxhiv.io.cd4.ecdc_xml import Translation, translate
 from jaxhiv.io.cd4.settings import EARLIEST_YEAR, LATEST_YEAR, Settings
-from jaxhiv.io.cd4.surveillance import ECDC_NAMES, Read, Surveillance, YearlySeries, needed_series
+from jaxhiv.io.cd4.surveillance import (
+    ECDC_NAMES,
+    DiagnosisCounts,
+    Read,
+    YearlySeries,
+    needed_series,
+)
 from jaxhiv.io.files import read_bytes
 from jaxhiv.io.tables import Table
 from jaxhiv.io.tables.body import NoRows
@@ -42,7 +48,7 @@ def folder_members(folder: Path, max_file_mb: float) -> dict[str, bytes]:
 
 def read_ecdc(
     members: Mapping[str, bytes], name: str, read: Read, *, whole: bool = True
-) -> Surveillance:
+) -> DiagnosisCounts:
     """Read the files of a folder or zip, by their paths in it. Unless `whole`, any series do."""
     paths, xml = _locate(members, name, whole)
     if not whole:
@@ -83,7 +89,7 @@ def read_ecdc(
         )
         series[key] = YearlySeries(table.name, counts, np.isin(years, rows[key]))
     digests = "".join(key + table.digest for key, table in tables.items())
-    return Surveillance(
+    return DiagnosisCounts(
         name,
         years,
         populations,

@@ -7,7 +7,7 @@ from jaxtyping import Bool, Float
 
 from jaxhiv.errors import InputError, shortlist, suggestion
 from jaxhiv.io.cd4.plan import Plan
-from jaxhiv.io.cd4.surveillance import CD4_SERIES, ECDC_NAMES, MIGRATION_SERIES, Surveillance
+from jaxhiv.io.cd4.surveillance import CD4_SERIES, ECDC_NAMES, MIGRATION_SERIES, DiagnosisCounts
 
 Yearly = Float[np.ndarray, " year"]
 # Counts that were adjusted for delay are rounded one by one.
@@ -32,7 +32,7 @@ class Group:
     completeness: dict[str, Yearly]
 
 
-def make_groups(data: Surveillance, plan: Plan) -> tuple[list[Group], list[str]]:
+def make_groups(data: DiagnosisCounts, plan: Plan) -> tuple[list[Group], list[str]]:
     """The groups, and warnings about their counts."""
     warnings: list[str] = []
     members = _members(data, warnings)
@@ -60,7 +60,7 @@ def make_groups(data: Surveillance, plan: Plan) -> tuple[list[Group], list[str]]
     return groups, warnings + _gaps(data, plan, groups)
 
 
-def _members(data: Surveillance, warnings: list[str]) -> dict[str, set[int]]:
+def _members(data: DiagnosisCounts, warnings: list[str]) -> dict[str, set[int]]:
     """The places of each group's populations."""
     named, by_group, names = data.settings.groups, data.settings.by_group, data.populations
     if not named:
@@ -81,7 +81,7 @@ def _members(data: Surveillance, warnings: list[str]) -> dict[str, set[int]]:
 
 
 def count_group(
-    data: Surveillance,
+    data: DiagnosisCounts,
     plan: Plan,
     places: list[int],
     name: str = "all",
@@ -102,7 +102,7 @@ def count_group(
 
 
 def _fitted(
-    data: Surveillance, plan: Plan, counts: dict[str, Yearly]
+    data: DiagnosisCounts, plan: Plan, counts: dict[str, Yearly]
 ) -> tuple[dict[str, np.ndarray], Yearly]:
     inside = {
         key: (plan.years >= window[0]) & (plan.years <= window[1]) if window else plan.years < 0
@@ -120,7 +120,7 @@ def _fitted(
     return {key: years & ~np.isnan(counts[key]) for key, years in fitted.items()}, share
 
 
-def _check(data: Surveillance, plan: Plan, group: Group, of: str, warnings: list[str]) -> None:
+def _check(data: DiagnosisCounts, plan: Plan, group: Group, of: str, warnings: list[str]) -> None:
     counts, years, source = group.counts, plan.years, data.series["diagnoses"].source
     diagnoses, with_cd4 = counts["diagnoses"], np.sum([counts[key] for key in CD4_SERIES], axis=0)
     for what, part in (("CD4 counts", with_cd4), ("diagnoses with AIDS", counts["hiv_aids"])):
@@ -150,7 +150,7 @@ def _check(data: Surveillance, plan: Plan, group: Group, of: str, warnings: list
         )
 
 
-def _gaps(data: Surveillance, plan: Plan, groups: list[Group]) -> list[str]:
+def _gaps(data: DiagnosisCounts, plan: Plan, groups: list[Group]) -> list[str]:
     warnings = []
     for key, series in data.series.items():
         absent = ~np.isin(plan.years, data.years[series.listed])

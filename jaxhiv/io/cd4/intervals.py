@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxhiv.errors import InputError, shortlist
 from jaxhiv.io.cd4.settings import IntervalSettings
-from jaxhiv.io.cd4.surveillance import CD4_SERIES, Surveillance
+from jaxhiv.io.cd4.surveillance import CD4_SERIES, DiagnosisCounts
 
 FIRST_TESTS = 1984
 # From here on, treatment kept diagnosed people from progressing to AIDS.
@@ -15,7 +15,7 @@ _COUNTS_PER_RATE = 100
 
 
 def choose_intervals(
-    data: Surveillance, first: int, last: int, late_from: int | None, warnings: list[str]
+    data: DiagnosisCounts, first: int, last: int, late_from: int | None, warnings: list[str]
 ) -> list[IntervalSettings]:
     """The intervals of a model from `first` to `last`, whose data may begin late."""
     if (given := data.settings.intervals) is None:
@@ -57,7 +57,7 @@ def _steady_until(begin: int, given: list[IntervalSettings], last: int) -> list[
     return steady
 
 
-def _by_default(data: Surveillance, first: int, last: int, begin: int) -> list[IntervalSettings]:
+def _by_default(data: DiagnosisCounts, first: int, last: int, begin: int) -> list[IntervalSettings]:
     """A step by stage when testing begins, then a change over every six years or so."""
     with_cd4 = sum(map(data.total, CD4_SERIES), np.zeros(len(data.years)))
     testing = max(first, min([FIRST_TESTS, *data.years[with_cd4 > 0][:1]]))

@@ -7,7 +7,7 @@ import numpy as np
 from jaxhiv.errors import InputError
 from jaxhiv.io.cd4.intervals import FIRST_TESTS, TREATMENT_BEGAN, choose_intervals
 from jaxhiv.io.cd4.settings import IntervalSettings, Settings, Windows
-from jaxhiv.io.cd4.surveillance import CD4_SERIES, ECDC_NAMES, Surveillance
+from jaxhiv.io.cd4.surveillance import CD4_SERIES, ECDC_NAMES, DiagnosisCounts
 
 # Few of those infected this recently have been diagnosed yet. `FIRM` indexes the year before.
 RECENT_YEARS = 3
@@ -32,7 +32,7 @@ class Plan:
     has_deaths: bool
 
 
-def make_plan(data: Surveillance) -> Plan:
+def make_plan(data: DiagnosisCounts) -> Plan:
     """Fill in the settings that were left out, and refuse those that the data cannot bear."""
     given, diagnoses, warnings = data.settings, data.total("diagnoses"), list[str]()
     source = data.series["diagnoses"].source
@@ -81,7 +81,7 @@ def make_plan(data: Surveillance) -> Plan:
 
 
 def _check_years(
-    data: Surveillance, first: int, last: int, begin: int, end: int, warnings: list[str]
+    data: DiagnosisCounts, first: int, last: int, begin: int, end: int, warnings: list[str]
 ) -> None:
     source, diagnoses = data.series["diagnoses"].source, data.total("diagnoses")
     if not begin <= last <= end:
@@ -118,7 +118,11 @@ def _check_years(
 
 
 def _window(
-    data: Surveillance, key: str, span: tuple[int, int], late_from: int | None, warnings: list[str]
+    data: DiagnosisCounts,
+    key: str,
+    span: tuple[int, int],
+    late_from: int | None,
+    warnings: list[str],
 ) -> list[int]:
     """The years in which a series is fitted, cut to those that were observed."""
     names = CD4_SERIES if key == "cd4" else (key,)

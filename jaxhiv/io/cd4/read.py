@@ -1,4 +1,4 @@
-"""From any of the input forms, and any further settings, to one `Surveillance`."""
+"""From any of the input forms, and any further settings, to one `DiagnosisCounts`."""
 
 import dataclasses
 import hashlib
@@ -14,7 +14,7 @@ from jaxhiv.io.cd4.cases import read_cases
 from jaxhiv.io.cd4.counting import as_reported
 from jaxhiv.io.cd4.ecdc import folder_members, holds_series, read_ecdc
 from jaxhiv.io.cd4.settings import Settings
-from jaxhiv.io.cd4.surveillance import ECDC_NAMES, Read, Surveillance
+from jaxhiv.io.cd4.surveillance import ECDC_NAMES, DiagnosisCounts, Read
 from jaxhiv.io.cd4.yearly import read_yearly
 from jaxhiv.io.files import read_bytes
 from jaxhiv.io.limits import MAX_FILE_MB, MAX_GROUPS, MAX_STEPS, MAX_UNPACKED_MB
@@ -26,7 +26,7 @@ SettingsSource = str | os.PathLike[str] | Mapping[str, Any]
 
 
 def read_surveillance(
-    source: TableSource | Surveillance,
+    source: TableSource | DiagnosisCounts,
     settings: SettingsSource | None = None,
     *,
     counts: TableSource | list[TableSource] | None = None,
@@ -35,7 +35,7 @@ def read_surveillance(
     max_unpacked_mb: float = MAX_UNPACKED_MB,
     max_groups: int = MAX_GROUPS,
     max_steps: int = MAX_STEPS,
-) -> Surveillance:
+) -> DiagnosisCounts:
     """Read an ECDC folder or zip, a table of either kind, or a TOML file that names one of these.
 
     `settings`, a TOML file or a mapping, override those that come with the data. `counts` are
@@ -47,8 +47,8 @@ def read_surveillance(
         if (named := layers[0][0].data) is None:
             raise InputError(f'{source} names no data. Add a line such as data = "diagnoses.csv".')
         source = named
-    is_new = not isinstance(source, Surveillance)
-    if not isinstance(source, Surveillance):
+    is_new = not isinstance(source, DiagnosisCounts)
+    if not isinstance(source, DiagnosisCounts):
         source = _read_data(source, read, max_file_mb, max_unpacked_mb, max_groups)
     for layer, name in layers:
         source = _overridden(source, layer, name)
@@ -70,7 +70,7 @@ def read_surveillance(
     return source
 
 
-def with_options(data: Surveillance, **options: Any) -> Surveillance:
+def with_options(data: DiagnosisCounts, **options: Any) -> DiagnosisCounts:
     """The data with the settings that were given as options. Lists may be text, as "4,5,6"."""
     given = {key: value for key, value in options.items() if value is not None}
     if isinstance(knots := given.get("knots"), str):
@@ -83,7 +83,7 @@ def with_options(data: Surveillance, **options: Any) -> Surveillance:
     return _overridden(data, validate(given, Settings, "options"), "options") if given else data
 
 
-def _overridden(data: Surveillance, settings: Settings, name: str) -> Surveillance:
+def _overridden(data: DiagnosisCounts, settings: Settings, name: str) -> DiagnosisCounts:
     """The data with those settings changed that were given in `settings`."""
     given = settings.model_dump(exclude_unset=True, exclude={"data"})
     merged, origins = data.settings.model_dump(exclude_unset=True), dict(data.origins)
@@ -119,7 +119,7 @@ def _read_data(
     max_groups: int,
     *,
     whole: bool = True,
-) -> Surveillance:
+) -> DiagnosisCounts:
     """Data that need not be `whole` may hold any of the series."""
     name = None
     if isinstance(source, str | os.PathLike):

@@ -58,7 +58,7 @@ class YearlySeries:
 
 
 @dataclasses.dataclass(frozen=True)
-class Surveillance:
+class DiagnosisCounts:
     """The series that the input has, over consecutive years, and the settings that came with it.
 
     `origins` says where a setting was given, in the user's own terms. `replicates` is the size of
@@ -76,7 +76,7 @@ class Surveillance:
     origins: Mapping[str, str] = dataclasses.field(default_factory=dict)
     replicates: int = 0
     cases: "CaseFile | None" = None
-    additions: tuple["Surveillance", ...] = ()
+    additions: tuple["DiagnosisCounts", ...] = ()
 
     @property
     def default_method(self) -> str:
@@ -131,13 +131,13 @@ def needed_series(present: Iterable[str], whole: bool) -> tuple[str, ...]:
     return ("diagnoses", "hiv_aids") * whole + CD4_SERIES * bool(set(CD4_SERIES) & set(present))
 
 
-def aligned(copies: Sequence[Surveillance]) -> list[Surveillance]:
+def aligned(copies: Sequence[DiagnosisCounts]) -> list[DiagnosisCounts]:
     """Versions of the same data, each with every population that any of them has."""
     populations = tuple(sorted({name for copy in copies for name in copy.populations}))
     return [copy.on_axes(copy.years, populations) for copy in copies]
 
 
-def mean_of(copies: Sequence[Surveillance]) -> Surveillance:
+def mean_of(copies: Sequence[DiagnosisCounts]) -> DiagnosisCounts:
     """The mean counts of several versions of the same data."""
     copies = aligned(copies)
 

@@ -7,14 +7,14 @@ from jaxhiv.io.cd4.settings import EARLIEST_YEAR, LATEST_YEAR, Settings
 from jaxhiv.io.cd4.surveillance import (
     DIAGNOSIS_SERIES,
     ECDC_NAMES,
-    Surveillance,
+    DiagnosisCounts,
     YearlySeries,
     needed_series,
 )
 from jaxhiv.io.tables import Table, read_counts
 
 
-def read_yearly(table: Table, *, whole: bool = True) -> Surveillance:
+def read_yearly(table: Table, *, whole: bool = True) -> DiagnosisCounts:
     """Columns go by the names of the series, or by those of the ECDC tool's files."""
     columns = {
         key: column
@@ -55,7 +55,7 @@ def read_yearly(table: Table, *, whole: bool = True) -> Surveillance:
         )
         for key, column in columns.items()
     }
-    return Surveillance(
+    return DiagnosisCounts(
         table.name,
         starts.astype(int),
         counts.groups,

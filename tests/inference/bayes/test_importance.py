@@ -6,7 +6,7 @@ from scipy.special import softmax
 import jaxhiv
 from jaxhiv.inference.bayes.convergence import importance_reason
 from jaxhiv.inference.bayes.importance import importance_sample
-from jaxhiv.inference.bayes.mixture import FREEDOM, Mixture
+from jaxhiv.inference.bayes.mixture import FREEDOM, StudentMixture
 from jaxhiv.inference.bayes.pareto import smooth
 from jaxhiv.inference.bayes.pooling import CORRELATIONS, pool
 from jaxhiv.models import CountData, CountModel, Poisson
@@ -25,7 +25,7 @@ def test_smoothing_agrees_with_arviz():
 
 def test_mixture_density_is_scipys():
     root, centre = np.array([[2.0, 0], [1, 0.5]]), np.array([1.0, -1])
-    mixture = Mixture(np.ones(1), centre[None], root[None])
+    mixture = StudentMixture(np.ones(1), centre[None], root[None])
     points = mixture.sample(np.random.default_rng(0), 5)
     expected = stats.multivariate_t(centre, root @ root.T, FREEDOM).logpdf(points)
     np.testing.assert_allclose(mixture.log_density(points), expected)
