@@ -1,6 +1,7 @@
 """How long a user waits for a whole command, beside the start of Python and a whole R script."""
 
 import io
+import subprocess
 import tempfile
 import time
 import zipfile
@@ -91,7 +92,8 @@ def r_script(job: Job) -> Timing | None:
     spans = []
     for _ in range(REPEATS):
         start = time.perf_counter()
-        run_r(_SCRIPT, job.command, job.files[0], packages=[])
+        command = ["Rscript", _SCRIPT, job.command, job.files[0]]
+        subprocess.run(command, capture_output=True, check=True)
         spans.append(time.perf_counter() - start)
     return Timing(spans)
 

@@ -38,7 +38,7 @@ def main(environment: Path) -> None:
         run(python, "-m", "pip", "install", "--no-compile", *wanted, folder=folder)
         run(python, "-m", "jaxhiv", "example", "us-aids", "us", folder=folder)
         for cache in ("cold", "warm"):
-            job = ("calibrate", "us/scenario-1.toml", "--out", "out")
+            job = ("calibrate", "us/scenario-1.toml", "--out", "main-job")
             run(python, "-m", "jaxhiv", *job, folder=folder, may_complain=False)
             print(f"The main job ran with a {cache} cache.", flush=True)
         tests = [ROOT / each for each in QUICK_TESTS]
