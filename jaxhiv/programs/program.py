@@ -82,12 +82,14 @@ class _Program(NamedTuple):
     output: _Form
 
 
-def jit(function: Function, *, batched: bool = False) -> Function:
+def jit(function: Function, *, batched: bool = False, brief: bool = False) -> Function:
     """Use in place of `eqx.filter_jit`, on a function or a method.
 
     The function must depend on nothing but its arguments, what it closes over and jaxhiv's source.
     It is not traced on later runs, so it must not warn or print. Where a user's class or function
     takes part, and outside the command line, this is `eqx.filter_jit` itself.
+
+    A `brief` function is left unoptimised on small data even in a long command.
     """
     # Made on first use, as making all of them would slow every import.
     wrapper = functools.cache(lambda: eqx.filter_jit(function))
@@ -110,7 +112,8 @@ def jit(function: Function, *, batched: bool = False) -> Function:
         with locks.setdefault(signature, threading.Lock()):
             if signature not in programs:
                 is_small = sum(array.size for array in arrays) <= _MOST_NUMBERS_UNOPTIMISED
-                options = _quick_options() if _is_brief and is_small and not batched else {}
+                is_quick = (brief or _is_brief) and is_small and not batched
+                options = _quick_options() if is_quick else {}
                 programs[signature] = _program(_store, function, ordinary, form, arrays, options)
         if (program := programs[signature]) is None:
             return ordinary(*args, **kwargs)

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -174,7 +175,7 @@ def fit_contact_rates(model: Transmission, data: CountData, choices: Choices) ->
         )
 
 
-_steady_contact_rates = jit(steady_contact_rates)
+_steady_contact_rates = jit(steady_contact_rates, brief=True)
 
 
 def _incubation_parameters(model: Transmission) -> dict[str, Array]:
@@ -202,7 +203,7 @@ def misfit(fitted: Fit[Transmission]) -> Misfit:
     return Misfit(float(chi_square), float(seen - effective), float(effective))
 
 
-@jit
+@partial(jit, brief=True)
 def _misfit_parts(fitted: Fit[Transmission]) -> tuple[Array, Array]:
     model = fitted.model
     curvature = jax.hessian(lambda at: -fitted.space.place(model, at).log_prior())(fitted.position)

@@ -4,6 +4,7 @@ The median contact rates would not do, because their errors compound from year t
 """
 
 import dataclasses
+from functools import partial
 from typing import Any
 
 import jax
@@ -39,7 +40,7 @@ def median_course(fitted: Fit[Transmission], posterior: Intervals) -> Fit[Transm
     return _moved(fitted, medians, wanted, wanted / (wanted + susceptible))
 
 
-@jit
+@partial(jit, brief=True)
 def _moved(fitted: Fit[Transmission], medians: Any, wanted: Any, forces: Any) -> Fit[Transmission]:
     model = fitted.model.replace(medians)
 

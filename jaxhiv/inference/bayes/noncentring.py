@@ -6,6 +6,7 @@ conditional SD: wholly non-centred where only the prior acts, and unchanged wher
 The approximation affects the speed of sampling, and not the posterior.
 """
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -75,7 +76,7 @@ def non_centred(
     return NonCentred(inner, *jax.device_put((*parts, np.exp(np.asarray(position)[sd.start]))))
 
 
-@jit
+@partial(jit, brief=True)
 def _scaled_part(model: Model, space: FreeSpace, position: Any, log_sd: Any) -> tuple[Array, Array]:
     """The gradient and the precision of the terms of the log prior that go as 1 / SD**2."""
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -195,7 +196,7 @@ def _in_own_coordinates(
     return setting._replace(target=target, start=start, root=root)
 
 
-@jit
+@partial(jit, brief=True)
 def _mapped(target: Target, points: Float[np.ndarray, "point moving"]) -> tuple[Any, Any]:
     """The coordinates that the model offers at the first point, and every point in them."""
     first = target.model_at(jnp.asarray(points[0]))
