@@ -106,9 +106,12 @@ def regions() -> Section:
     # Without its early years, the Highlands' data say little about how the epidemic grew.
     data = data[(data["region"] == "Lowlands") | (data["year"] >= 2010)]
     given = {"surveillance": data, "populations": folder / "populations.csv", "draws": 1000}
+    refusals = []
     for joint in (False, True):
         result = jaxhiv.epp(folder / "simulated.PJNZ", fit=True, joint=joint, **given)
-        assert result.converged, result.reason
+        if not result.converged:
+            kind = "joint" if joint else "separate"
+            refusals.append(f"**The {kind} fit is not to be trusted.** {result.reason}")
         years = result.tables["years"].merge(truth, on=["region", "year"], suffixes=("", "_true"))
         for _, row in years[years["year"].isin([1995, 2005, 2020])].iterrows():
             median, lower, upper, true = (
@@ -122,7 +125,7 @@ def regions() -> Section:
         "Highlands' data before 2010 are withheld. This is one simulation, not a study of coverage."
     )
     paired = [apart | joint for apart, joint in zip(rows[:half], rows[half:], strict=True)]
-    return Section("Regions fitted apart and jointly", method, paired)
+    return Section("Regions fitted apart and jointly", " ".join([method, *refusals]), paired)
 
 
 def sections() -> list[Section]:
