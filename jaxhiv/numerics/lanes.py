@@ -1,4 +1,4 @@
-"""Making `vmap` and `grad` of a long loop fast: draws go on the last axis, some dozens at a time.
+"""Making `vmap` and `grad` of a long loop fast: draws go on the last axis, a few at a time.
 
 `vmap` puts draws first and runs them all at once, which defeats both SIMD and the cache. A loop
 written for a trailing axis of "lanes" gets the better layout under any `vmap`, and so do its first

@@ -108,18 +108,19 @@ def calibrate(
         *fitting.with_data(start, choices, observed, series), choices
     )
     options = _with_default_priors(options, fitted)
-    calibrated = [fitted]
+    calibrated = fitted
 
     def present(estimation: Estimation) -> Presentation:
+        nonlocal calibrated
         if options.is_bayesian:
-            calibrated[0] = median_course(fitted, estimation.intervals)
+            calibrated = median_course(fitted, estimation.intervals)
         epidemic = Epidemic(file.settings, estimation.intervals, observed)
         return presentation.of_calibration(
-            dataclasses.replace(estimation, fit=calibrated[0]), epidemic, choices, holdout
+            dataclasses.replace(estimation, fit=calibrated), epidemic, choices, holdout
         ) + Presentation(
             warnings=cautions.about_replaced_rates(file, start, fitted.model),
-            files=presentation.model_files(file, calibrated[0].model, counts),
-            log_likelihood=float(calibrated[0].log_likelihood),
+            files=presentation.model_files(file, calibrated.model, counts),
+            log_likelihood=float(calibrated.log_likelihood),
         )
 
     result = build_result(
@@ -133,7 +134,7 @@ def calibrate(
         names=fitting.short_names(fitted),
         find_intervals=_intervals,
     )
-    return dataclasses.replace(result, fit=calibrated[0])
+    return dataclasses.replace(result, fit=calibrated)
 
 
 def _file(source: Any) -> ModelFile:
