@@ -4,7 +4,15 @@ They are stored in the result document, so a result that is loaded again can sti
 """
 
 import dataclasses
-from typing import Any, Literal
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal, NamedTuple
+
+import pandas as pd
+
+Kind = Literal["line", "dashed", "steps", "points", "bars", "shade", "boxes", "arrows"]
+
+# In place of a layer's `lower`, until `Chart.completed` has looked in the table.
+_FROM_TABLE = "<from the table>"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -18,7 +26,7 @@ class Layer:
     and `arrows` from `x` to `y`, labelled `by` a column.
     """
 
-    kind: Literal["line", "dashed", "steps", "points", "bars", "shade", "boxes", "arrows"]
+    kind: Kind
     table: str
     x: str
     y: str
@@ -26,6 +34,40 @@ class Layer:
     lower: str | None = None
     upper: str | None = None
     by: str | None = None
+
+    def bare(self) -> "Layer":
+        """The series without its interval."""
+        return dataclasses.replace(self, lower=None, upper=None)
+
+
+class Against(NamedTuple):
+    """Makes the layers that draw a table's columns against its column `x`.
+
+    Each layer has its column's limits, if the table has any: `y`_lower and `y`_upper, or else a
+    `lower` and an `upper` that come next after it, apart from an `se`.
+    """
+
+    table: str
+    x: str = "year"
+
+    def line(self, y: str, label: str = "", by: str | None = None) -> Layer:
+        return Layer("line", *self, y, label, _FROM_TABLE, by=by)
+
+    def steps(self, y: str, label: str = "", by: str | None = None) -> Layer:
+        return Layer("steps", *self, y, label, _FROM_TABLE, by=by)
+
+    def points(self, y: str, label: str = "", by: str | None = None) -> Layer:
+        return Layer("points", *self, y, label, _FROM_TABLE, by=by)
+
+    def bars(self, y: str, label: str = "", by: str | None = None) -> Layer:
+        return Layer("bars", *self, y, label, _FROM_TABLE, by=by)
+
+    def dashed(self, y: str, label: str = "", by: str | None = None) -> Layer:
+        """A line to compare with, which has no band."""
+        return Layer("dashed", *self, y, label, by=by)
+
+    def shade(self, y: str, label: str = "") -> Layer:
+        return Layer("shade", *self, y, label)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,7 +84,7 @@ class Chart:
     title: str
     x_label: str
     y_label: str
-    layers: tuple[Layer, ...]
+    layers: Sequence[Layer]
     panels: str | None = None
     log_y: bool = False
     caption: str = ""
@@ -52,10 +94,38 @@ class Chart:
     colours: dict[str, int] = dataclasses.field(default_factory=dict, hash=False)
     pyramid: bool = False
 
+    def completed(self, tables: Mapping[str, pd.DataFrame], level: float) -> "Chart | None":
+        """The chart for these tables: what they lack is left out, and "{level}" reads "95%".
+
+        So an analysis can declare every layer, panel and chart that it may have. A chart with
+        nothing left but shades is None.
+        """
+        layers = tuple(
+            _with_limits(layer, list(tables[layer.table]))
+            for layer in self.layers
+            if layer.y in tables.get(layer.table, ())
+        )
+        if all(layer.kind == "shade" for layer in layers):
+            return None
+        panels = self.panels if any(self.panels in tables[own.table] for own in layers) else None
+        caption = self.caption.replace("{level}", f"{100 * level:g}%")
+        return dataclasses.replace(self, layers=layers, panels=panels, caption=caption)
+
     @classmethod
     def from_document(cls, entry: dict[str, Any]) -> "Chart":
         layers = tuple(Layer(**_known(Layer, layer)) for layer in entry["layers"])
         return cls(**_known(cls, entry | {"layers": layers}))
+
+
+def _with_limits(layer: Layer, columns: list[Any]) -> Layer:
+    if layer.lower != _FROM_TABLE:
+        return layer
+    if f"{layer.y}_lower" in columns:
+        return dataclasses.replace(layer, lower=f"{layer.y}_lower", upper=f"{layer.y}_upper")
+    following = [name for name in columns[columns.index(layer.y) + 1 :] if name != "se"]
+    if following[:2] == ["lower", "upper"]:
+        return dataclasses.replace(layer, lower="lower", upper="upper")
+    return layer.bare()
 
 
 def _known(kind: Any, entry: dict[str, Any]) -> dict[str, Any]:

@@ -8,7 +8,7 @@ import jinja2
 
 from jaxhiv.report.inputs import input_sentences
 from jaxhiv.report.layout import Reportable, estimates_table, opening, text_table
-from jaxhiv.report.wording import cell, printable, spoken
+from jaxhiv.report.wording import cell, printable, titled
 
 if TYPE_CHECKING:
     from jaxhiv.report.plots import Picture
@@ -42,7 +42,7 @@ def _render(
     environment.filters["rows"] = lambda block: zip(*(each.cells for each in block), strict=True)
 
     def tables(names: Any) -> list[Any]:
-        titles = {name: result.featured.get(name, _heading(name)) for name in names}
+        titles = {name: result.featured.get(name, titled(name)) for name in names}
         return [(text_table(titles[n], result.tables[n], _MOST_ROWS), files[n]) for n in titles]
 
     return environment.get_template(template).render(
@@ -78,8 +78,3 @@ def _flattened(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[
         elif value is not None and (text := cell(value)):
             cut = "... (in full in result.json)" * (len(text) > _LONGEST_SETTING)
             yield f"{prefix}{name}", text[:_LONGEST_SETTING] + cut
-
-
-def _heading(name: str) -> str:
-    words = spoken(name)
-    return words[:1].upper() + words[1:]

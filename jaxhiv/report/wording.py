@@ -3,7 +3,7 @@
 import math
 import re
 import statistics
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 _MISSING = "\N{EN DASH}"
@@ -26,6 +26,21 @@ def spoken(name: str) -> str:
     return _ACRONYMS.sub(lambda match: match[0].upper(), words)
 
 
+def titled(name: str) -> str:
+    """A name in words, as a heading: "hiv_deaths" reads as "HIV deaths"."""
+    words = spoken(name)
+    return words[:1].upper() + words[1:]
+
+
+def holds_at(reference: Mapping[str, Any]) -> str:
+    """A further sentence on the covariate values at which results hold, if there are any."""
+    values = [
+        f"{name} = {value if isinstance(value, str) else number(value)}"
+        for name, value in reference.items()
+    ]
+    return f" This holds at {', '.join(values)}." if values else ""
+
+
 def number(value: float, digits: int = 4) -> str:
     """A number to `digits` significant digits, but never rounded beyond the units."""
     if math.isnan(value):
@@ -46,10 +61,14 @@ def with_limits(value: float, lower: float, upper: float, level: float, unit: st
     """For example "9.8 years (95% interval 8.1 to 12.3)". A narrow interval gets more digits."""
     ends = (lower, upper)
     digits = next((n for n in (3, 4, 5) if rounded(lower, n) != rounded(upper, n)), 3)
-    text = f"{rounded(value, digits)} {unit}".strip()
+    sign = "%" if unit == "%" else ""
+    text = f"{rounded(value, digits)}{sign or f' {unit}'}".strip()
     if all(map(math.isnan, ends)):
         return text
-    low, high = ("undefined" if math.isnan(end) else rounded(end, digits) for end in ends)
+    low, high = (
+        "undefined" if math.isnan(end) else rounded(end, digits) + sign * math.isfinite(end)
+        for end in ends
+    )
     return f"{text} ({100 * level:g}% interval {low} to {high})"
 
 

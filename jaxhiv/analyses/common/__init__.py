@@ -8,7 +8,7 @@ from jaxhiv.analyses.common.estimation import (
     interval_columns,
     renamed,
 )
-from jaxhiv.analyses.common.posterior import read_options
+from jaxhiv.analyses.common.options import one_of, positive, read_options
 
 __all__ = [
     "Estimation",
@@ -17,6 +17,8 @@ __all__ = [
     "build_result",
     "chi_square_in_words",
     "interval_columns",
+    "one_of",
+    "positive",
     "read_options",
     "renamed",
 ]

@@ -1,5 +1,6 @@
 """From a fit, or one for each group, to a result."""
 
+import dataclasses
 import functools
 import hashlib
 import math
@@ -84,6 +85,7 @@ def build_result(
         "log_likelihood": None if reason else _log_likelihood(whole, by_group),
         "warnings": list(dict.fromkeys(warnings + renamed(own.warnings, names))),
         "settings": dict(settings or {}) | options.settings() | whole.settings,
+        "featured": {name: text for name, text in whole.featured.items() if name in whole.tables},
     }
     result = Result(
         model=model,
@@ -94,7 +96,9 @@ def build_result(
         fit=fits,
         **vars(whole) | parts,
     )
-    return with_posterior(result, posteriors)
+    result = with_posterior(result, posteriors)
+    charts = (chart.completed(result.tables, options.level) for chart in result.charts)
+    return dataclasses.replace(result, charts=list(filter(None, charts)))
 
 
 def _failure(fits: dict[str, Fit], options: Uncertainty) -> str | None:

@@ -1,10 +1,12 @@
 """What an analysis is handed once its intervals are known, and what it hands back."""
 
 import dataclasses
+import itertools
 import re
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -20,6 +22,8 @@ from jaxhiv.programs import jit
 from jaxhiv.report.charts import Chart
 from jaxhiv.report.wording import number, rounded, with_limits
 from jaxhiv.result import Estimate
+
+Ticks = Mapping[str, Sequence[Any]]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,6 +45,12 @@ class Estimation:
         order = fitted.model.derived_order(fitted.data)
         return cls(fitted, withhold_impossible(intervals, constraints(fitted), order), options)
 
+    @classmethod
+    def unfitted(cls, values: Mapping[str, Any], options: Uncertainty) -> "Estimation":
+        """A model's quantities at given parameters, with no `fit` and no limits."""
+        bare = {name: Interval.bare(value) for name, value in jax.device_get(values).items()}
+        return cls(None, Intervals(bare), options)  # type: ignore[arg-type]
+
     def __getitem__(self, name: str) -> Interval:
         return self.intervals[name]
 
@@ -55,20 +65,50 @@ class Estimation:
     def aic(self) -> float:
         return 2 * (parameter_count(self.fit) - float(self.fit.log_likelihood))
 
+    @property
+    def has_limits(self) -> bool:
+        return any(not np.isnan(own.lower).all() for own in self.intervals.by_name.values())
+
+    def single_numbers(self) -> list[str]:
+        """The names of the quantities that are no arrays."""
+        return [name for name, own in self.intervals.by_name.items() if not own.value.shape]
+
     def estimate(self, name: str, index: Any = ()) -> Estimate:
         """One element of a quantity."""
         return Estimate.of(self[name], index)
+
+    def estimates(self, names: Iterable[str], index: Any = ()) -> dict[str, Estimate]:
+        """The same element of each of these quantities that there is."""
+        return {name: self.estimate(name, index) for name in names if name in self}
+
+    def table(
+        self, ticks: Ticks, names: Iterable[str], key: str = "{}", *, limits: bool = True
+    ) -> pd.DataFrame:
+        """A row for each element of arrays with the axes `ticks`, and `interval_columns` for each.
+
+        `key` makes a quantity's name from its column's, as "totals.{}" does. One that the model
+        lacks is left out.
+        """
+        columns: dict[str, np.ndarray] = {}
+        for name in names:
+            if (own := self.intervals.by_name.get(key.format(name))) is not None:
+                columns |= interval_columns(name, own) if limits else {name: np.ravel(own.value)}
+        return pd.concat([grid(ticks), pd.DataFrame(columns)], axis=1)
 
     def columns(self, name: str, header: str, cells: Any = ()) -> dict[str, np.ndarray]:
         """A quantity's `cells`, flattened, as the columns `header`, "lower" and "upper"."""
         value, _, lower, upper = (np.ravel(np.asarray(part)[cells]) for part in self[name])
         return {header: value, "lower": lower, "upper": upper}
 
-    def in_words(self, quantity: str | Estimate, unit: str = "") -> str:
-        """For example "9.8 years (95% interval 8.1 to 12.3)"."""
-        value, _, lower, upper = self.estimate(quantity) if isinstance(quantity, str) else quantity
-        if np.isnan(value):
+    def in_words(self, quantity: str | Estimate, unit: str = "", *, at: Any = ()) -> str:
+        """For example "9.8 years (95% interval 8.1 to 12.3)", of a named array's element `at`.
+
+        With the unit "%", a share reads "12% (95% interval 9% to 15%)".
+        """
+        estimate = self.estimate(quantity, at) if isinstance(quantity, str) else quantity
+        if np.isnan(estimate.value):
             return "not identified"
+        value, _, lower, upper = np.array(estimate) * (100 if unit == "%" else 1)
         return with_limits(value, lower, upper, self.options.level, unit)
 
     def duration_details(
@@ -87,7 +127,8 @@ class Presentation:
     """An analysis's own part of a `Result`, under the same names. Two can be added.
 
     A `reason` marks the result as failed. `log_likelihood` replaces the sum over the fits; NaN
-    means that there is none.
+    means that there is none. A title in `featured` is dropped if its table is absent, and charts
+    are `completed` from the tables.
     """
 
     findings: list[str] = dataclasses.field(default_factory=list)
@@ -110,6 +151,11 @@ class Presentation:
             return first + second if isinstance(first, list) else second if first is None else first
 
         return Presentation(**{n: joined(own, getattr(other, n)) for n, own in vars(self).items()})
+
+
+def grid(ticks: Ticks) -> pd.DataFrame:
+    """A row for each element of an array with these axes, in C order."""
+    return pd.DataFrame(itertools.product(*ticks.values()), columns=list(ticks))
 
 
 def interval_columns(name: str, interval: Interval) -> dict[str, np.ndarray]:

@@ -1,4 +1,4 @@
-"""What every analysis needs for a posterior: priors in, diagnostics and a verdict out."""
+"""What a posterior adds to any result: diagnostics, predictive checks and a verdict."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -6,29 +6,21 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from jaxhiv.errors import InputError
 from jaxhiv.inference.bayes.posterior import Posterior
-from jaxhiv.inference.options import Uncertainty
-from jaxhiv.io.priors import PriorSource, read_priors
-from jaxhiv.report.charts import Chart, Layer
+from jaxhiv.report.charts import Against, Chart
 from jaxhiv.result import Result
-from jaxhiv.runtime import require_float64
 
 _MOST_PANELS = 12
-
-
-def read_options(
-    uncertainty: str, level: float, draws: int, seed: int, priors: PriorSource | None
-) -> Uncertainty:
-    """The options on uncertainty, as an analysis takes them. Fitting needs float64 too."""
-    require_float64()
-    options = Uncertainty(uncertainty, level, draws, seed)
-    if priors and not options.is_bayesian:
-        raise InputError(
-            f"--uncertainty {uncertainty} makes no use of priors. Add --uncertainty nuts, or leave "
-            "the priors out."
-        )
-    return dataclasses.replace(options, priors=read_priors(priors))
+_CELLS = Against("predictive_counts", "place")
+_CHECK_CHART = Chart(
+    "predictive_check",
+    "Counts in the data and in posterior replicates",
+    "Cell, in the order of the table predictive_counts",
+    "Count",
+    [_CELLS.points("predicted", "Replicates"), _CELLS.points("observed", "Observed")],
+    panels="check",
+    caption="Whiskers hold {level} of the replicates.",
+)
 
 
 def with_posterior(
@@ -51,7 +43,7 @@ def with_posterior(
     charts = []
     if posterior.checks:
         tables |= _check_tables(posterior, level)
-        charts = [_check_chart(level)] * (len(posterior.checks) <= _MOST_PANELS)
+        charts = [_CHECK_CHART] * (len(posterior.checks) <= _MOST_PANELS)
     return dataclasses.replace(
         result,
         converged=result.converged and posterior.reason is None,
@@ -95,20 +87,3 @@ def _check_tables(posterior: Posterior, level: float) -> dict[str, pd.DataFrame]
         "predictive_checks": pd.DataFrame(summary),
         "predictive_counts": pd.concat(cells, ignore_index=True),
     }
-
-
-def _check_chart(level: float) -> Chart:
-    return Chart(
-        "predictive_check",
-        "Counts in the data and in posterior replicates",
-        "Cell, in the order of the table predictive_counts",
-        "Count",
-        (
-            Layer(
-                "points", "predictive_counts", "place", "predicted", "Replicates", "lower", "upper"
-            ),
-            Layer("points", "predictive_counts", "place", "observed", "Observed"),
-        ),
-        panels="check",
-        caption=f"Whiskers hold {100 * level:g}% of the replicates.",
-    )

@@ -1,18 +1,15 @@
 """Estimates and tables of any model, laid out by the axes that it declares."""
 
-import itertools
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxhiv.analyses.common.estimation import Estimation, interval_columns
+from jaxhiv.analyses.common.estimation import Estimation, Ticks, grid, interval_columns
 from jaxhiv.models.labels import axes_of, axis_ticks, element_labels
 from jaxhiv.result import Estimate
-
-Ticks = dict[str, Sequence[Any]]
 
 # Larger parameters are curves, which belong in tables.
 _MOST_ELEMENTS = 8
@@ -53,9 +50,20 @@ def as_numbers(axis: str, labels: Sequence[str]) -> tuple[Any, ...]:
     return tuple(labels)
 
 
-def grid(ticks: Ticks) -> pd.DataFrame:
-    """A row for each element of an array with these axes, in C order."""
-    return pd.DataFrame(itertools.product(*ticks.values()), columns=list(ticks))
+def whole_if_possible(times: np.ndarray) -> np.ndarray:
+    """Calendar times for a table, as whole years if all of them are."""
+    return times if (times % 1).any() else times.astype(int)
+
+
+def stacked(parts: Mapping[Any, Any], column: str) -> pd.DataFrame:
+    """Tables, or their columns, one below the other, with each one's key in a first `column`."""
+    frames = {key: pd.DataFrame(part) for key, part in parts.items()}
+    return pd.concat(frames, names=[column]).reset_index(0).reset_index(drop=True)
+
+
+def records(parts: Mapping[Any, Any], column: str) -> pd.DataFrame:
+    """A row for each named tuple, such as an estimate or a test, with its key in `column`."""
+    return pd.DataFrame({column: key} | part._asdict() for key, part in parts.items())
 
 
 def array_tables(

@@ -1,5 +1,6 @@
 """The estimates, tables, findings and chart of a joint fit, whatever its parts."""
 
+from collections.abc import Sequence
 from functools import partial
 
 import equinox as eqx
@@ -120,7 +121,9 @@ def _place(joined: Estimation, name: str) -> tuple[str, str, Ticks]:
     member = _first_member(joined.model, owner)
     part, data = joined.model.parts[member], joined.fit.data[member]
     labels = axis_ticks(joined.model, axes_of(joined.model, name), joined[name].value.shape)
-    ticks: Ticks = {axis.removeprefix(f"{owner}."): own for axis, own in labels.items()}
+    ticks: dict[str, Sequence] = {
+        axis.removeprefix(f"{owner}."): own for axis, own in labels.items()
+    }
     if "year" in ticks:
         ticks["year"] = as_numbers("year", ticks["year"])
     if "period" in ticks and hasattr(data, "edges"):

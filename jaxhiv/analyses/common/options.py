@@ -1,0 +1,54 @@
+"""Checks of the options that several analyses take. A message names the option as it is typed."""
+
+import dataclasses
+import math
+from collections.abc import Collection, Iterable
+
+from jaxhiv.errors import InputError, suggestion
+from jaxhiv.inference.options import Uncertainty
+from jaxhiv.io.priors import PriorSource, read_priors
+from jaxhiv.runtime import require_float64
+
+
+def read_options(
+    uncertainty: str, level: float, draws: int, seed: int, priors: PriorSource | None
+) -> Uncertainty:
+    """The options on uncertainty, as an analysis takes them. Fitting needs float64 too."""
+    require_float64()
+    options = Uncertainty(uncertainty, level, draws, seed)
+    if priors and not options.is_bayesian:
+        raise InputError(
+            f"--uncertainty {uncertainty} makes no use of priors. Add --uncertainty nuts, or leave "
+            "the priors out."
+        )
+    return dataclasses.replace(options, priors=read_priors(priors))
+
+
+def one_of(option: str, given: str, choices: Collection[str], kind: str = "choice") -> str:
+    """The given word, if it is among the choices."""
+    if given not in choices:
+        raise InputError(f"{option} has no {kind} '{given}'. {suggestion(given, choices)}")
+    return given
+
+
+def positive(
+    option: str, given: Iterable[float], wanted: str = "a number above 0", below: float = math.inf
+) -> tuple[float, ...]:
+    """The distinct numbers in their order, if all lie above 0 and under `below`."""
+    for value in (values := tuple(dict.fromkeys(map(float, given)))):
+        if not 0 < value < below:
+            verb = "holds" if len(values) > 1 else "is"
+            raise InputError(f"{option} {verb} {value:g}. Give {wanted}.")
+    return values
+
+
+def known_or_estimated(option: str, given: float | str, word: str, kind: str) -> float | None:
+    """A known value of 0 or more, or None where the `word` asks for it to be estimated."""
+    if str(given).strip().lower() == word:
+        return None
+    try:
+        if 0 <= float(given) < math.inf:
+            return float(given)
+    except (TypeError, ValueError):
+        pass
+    raise InputError(f"{option} is '{given}'. Give a {kind} of 0 or more, or the word {word}.")
