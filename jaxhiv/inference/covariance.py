@@ -5,12 +5,15 @@ from typing import Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Bool, Float
 
 from jaxhiv.inference.newton import Mask, Matrix
 
 # Eigenvalues of the information, scaled to a unit diagonal, below which a direction is flat.
 _FLAT = 1e-9
+# A quantity is unbounded if it moves along flat directions by this share of its standard error.
+_EXPOSED = 1e-4
 
 
 class Covariance(eqx.Module):
@@ -36,4 +39,9 @@ class Covariance(eqx.Module):
         """The standard error of quantities with these derivatives."""
         finite = jnp.linalg.norm(jnp.tensordot(self.root.T, slope, 1), axis=0)
         exposure = jnp.linalg.norm(jnp.tensordot(self.flat.T, slope, 1), axis=0)
-        return jnp.where(exposure > 1e-4 * finite, jnp.inf, finite)
+        return jnp.where(exposure > _EXPOSED * finite, jnp.inf, finite)
+
+    def unidentified(self) -> Bool[np.ndarray, " free"]:
+        """The coordinates whose own standard error is infinite. Not traceable."""
+        finite, exposure = np.linalg.norm([self.root, self.flat], axis=2)
+        return exposure > _EXPOSED * finite

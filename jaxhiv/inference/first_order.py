@@ -13,7 +13,7 @@ import optax
 from jaxtyping import Array, Int
 
 from jaxhiv.errors import InputError, suggestion
-from jaxhiv.inference.newton import Mask, Minimum, Status, Vector
+from jaxhiv.inference.newton import Mask, Minimum, Vector, ending, is_long, is_pinned
 from jaxhiv.inference.space import FreeSpace
 from jaxhiv.parameters import Constraint, Scalar
 
@@ -34,14 +34,15 @@ class _Run(NamedTuple):
     steps: Int[Array, ""]
 
 
-def check_optimiser(optimiser: Any) -> None:
-    """Refuse what is neither a known name nor an Optax optimiser."""
-    if not isinstance(optimiser, optax.GradientTransformation) and optimiser not in (
-        "lbfgs",
-        "adam",
-    ):
-        hint = suggestion(str(optimiser), ("newton", "lbfgs", "adam"))
-        raise InputError(f"There is no optimiser '{optimiser}'. {hint} Or pass one from Optax.")
+def _optax(optimiser: Any, max_steps: Int[Array, ""]) -> optax.GradientTransformation:
+    if isinstance(optimiser, optax.GradientTransformation):
+        return optimiser
+    if optimiser == "lbfgs":
+        return optax.lbfgs()
+    if optimiser == "adam":
+        return optax.adam(lambda step: _ADAM_RATE * _ADAM_LAST_SHARE ** (step / max_steps), b2=0.99)
+    hint = suggestion(str(optimiser), ("newton", "lbfgs", "adam"))
+    raise InputError(f"There is no optimiser '{optimiser}'. {hint} Or pass one from Optax.")
 
 
 def minimise_by_optax(
@@ -53,13 +54,7 @@ def minimise_by_optax(
     max_steps: Int[Array, ""],
 ) -> Minimum:
     """Minimise in unconstrained coordinates. The result has no curvature."""
-    if optimiser == "lbfgs":
-        optimiser = optax.lbfgs()
-    elif optimiser == "adam":
-        optimiser = optax.adam(
-            lambda step: _ADAM_RATE * _ADAM_LAST_SHARE ** (step / max_steps), b2=0.99
-        )
-    optimiser = optax.with_extra_args_support(optimiser)
+    optimiser = optax.with_extra_args_support(_optax(optimiser, max_steps))
 
     def position(point: Vector) -> Vector:
         return jnp.where(held, start, space.by_constraint(Constraint.fold_inside, point))
@@ -95,7 +90,7 @@ def _judged(
 ) -> Minimum:
     def newton_step(here: Vector) -> tuple[Vector, tuple[Vector, Vector, Mask, Scalar]]:
         gradient, times_hessian = jax.linearize(jax.grad(objective), here)
-        pinned = ((here <= lower) & (gradient >= 0)) | ((here >= upper) & (gradient <= 0))
+        pinned = is_pinned(here, gradient, lower, upper)
         step = jax.scipy.sparse.linalg.cg(
             lambda vector: jnp.where(pinned, vector, times_hessian(jnp.where(pinned, 0, vector))),
             jnp.where(pinned, 0, -gradient),
@@ -112,16 +107,6 @@ def _judged(
     value = objective(end)
     is_downhill = objective(jnp.clip(end + _STEPS_AHEAD * step, lower, upper)) <= value + 1e-9
     is_level = abs(remaining) < _TOLERANCE
-    is_long = abs(step) > 3e-3 * (1 + abs(end))
-    heading = jnp.where(is_level & is_downhill & is_long, step, 0.0)
-    status = jnp.select(
-        [~jnp.isfinite(value), heading.any(), is_level, steps >= max_steps],
-        [
-            *map(
-                int,
-                (Status.NOT_FINITE, Status.NO_FINITE_MAXIMUM, Status.CONVERGED, Status.STEP_LIMIT),
-            )
-        ],
-        int(Status.STALLED),
-    )
+    heading = jnp.where(is_level & is_downhill & is_long(step, end), step, 0.0)
+    status = ending(jnp.isfinite(value), heading, is_level, steps >= max_steps)
     return Minimum(end, value, jnp.zeros((0, 0)), pinned, heading, status, steps)

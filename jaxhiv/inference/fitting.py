@@ -11,13 +11,13 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxhiv.errors import InputError, shortlist, suggestion
 from jaxhiv.inference.covariance import Covariance
-from jaxhiv.inference.newton import Mask, Matrix, Status, minimise
+from jaxhiv.inference.newton import Mask, Matrix, Minimum, Status, minimise
 from jaxhiv.inference.objective import Objective, value_and_jacobian
 from jaxhiv.inference.space import AnyModel, FreeSpace, Position
 from jaxhiv.models.base import Model
 from jaxhiv.models.counts import CountData, CountModel, overrides, suits_scoring
 from jaxhiv.models.observed import Dynamics, ObservedSeries
-from jaxhiv.parameters import POSITIVE, RATE, Constraint, Scalar
+from jaxhiv.parameters import POSITIVE, RATE, Scalar, as_floats
 from jaxhiv.programs import jit
 from jaxhiv.runtime import require_float64
 
@@ -72,6 +72,25 @@ class Fit(eqx.Module, Generic[AnyModel]):
     status: Int[Array, ""]
     steps: Int[Array, ""]
 
+    @classmethod
+    def of(cls, objective: Objective, minimum: Minimum, held: Mask) -> "Fit":
+        """The fit where an optimiser ended."""
+        model: Any = objective.space.place(objective.model, minimum.position)
+        return cls(
+            model=model,
+            data=objective.data,
+            space=objective.space,
+            position=minimum.position,
+            log_likelihood=-minimum.value - model.log_prior(),
+            log_posterior=-minimum.value,
+            information=minimum.curvature,
+            held=held,
+            on_bound=minimum.on_bound & ~held,
+            heading=minimum.heading,
+            status=minimum.status.astype(np.int64),
+            steps=minimum.steps.astype(np.int64),
+        )
+
     @property
     def converged(self) -> Bool[Array, ""]:
         if isinstance(self.status, jax.core.Tracer):
@@ -118,14 +137,13 @@ class Fit(eqx.Module, Generic[AnyModel]):
     def vanished(self) -> Bool[np.ndarray, " free"]:
         """The coordinates whose estimates have gone, for every purpose, to 0 or to infinity."""
         errors = np.linalg.norm(self.spread().root, axis=1)
-        return (errors > _VANISHED) & self.space.logarithmic()
+        return (errors > _VANISHED) & self.space.per_coordinate(lambda rule: rule.is_logarithmic)
 
     def labels(self, mask: ArrayLike) -> list[str]:
         """The names of the marked coordinates."""
         labels = self.space.labels(self.model)
         return [labels[index] for index in np.flatnonzero(np.asarray(mask))]
 
-    @jit
     def spread(self) -> Covariance:
         """The normal approximation at the optimum."""
         if not self.has_curvature:
@@ -133,7 +151,7 @@ class Fit(eqx.Module, Generic[AnyModel]):
                 f"This fit of {self.space.size:,} parameters by gradients alone has no curvature, "
                 'from which standard errors come. Fit with optimiser="newton" for those.'
             )
-        return Covariance.of(self.information, self.held | self.on_bound)
+        return _covariance(self.information, self.held, self.on_bound)
 
     @jit
     def standard_errors(self) -> dict[str, Array]:
@@ -146,6 +164,12 @@ class Fit(eqx.Module, Generic[AnyModel]):
             return jnp.where(bound | ~self.converged, jnp.nan, spread.standard_error(slope))
 
         return {name: error(slope) for name, slope in slopes.items()}
+
+
+@jit
+def _covariance(information: Matrix, held: Mask, on_bound: Mask) -> Covariance:
+    """Apart from the model and the data, so that fits of one size share its program."""
+    return Covariance.of(information, held | on_bound)
 
 
 def _few_numbers(values: Array, digits: int) -> str:
@@ -176,36 +200,22 @@ def fit(
     require_float64()
     model, data = model_and_data(model, data)
     names = list(model.free_parameters() if free is None else free)
-    whole: dict[str, ArrayLike] = {}
-    partial: dict[str, Array] = {}
-    for name, value in (fixed or {}).items():
-        if isinstance(value, jax.core.Tracer) and value.ndim == 0:
-            whole[name] = value
-        elif isinstance(value, jax.core.Tracer):
-            partial[name] = jnp.asarray(value)
-        elif np.isnan(value).any():
-            partial[name] = jax.device_put(np.array(value, dtype=float))
-        else:
-            whole[name] = value
+    partial = {name: value for name, value in (fixed or {}).items() if _may_be_partial(value)}
+    whole = {name: value for name, value in (fixed or {}).items() if name not in partial}
     model = model.replace(whole)
     space = FreeSpace(model, [name for name in [*names, *partial] if name not in whole])
-    model, pins = _start(model, data, space, partial, start_from_data)
-    if optimiser == "newton":
-        optimiser = None
-    else:
-        from jaxhiv.inference.first_order import check_optimiser
-
-        check_optimiser(optimiser)
-    if max_steps is None:
-        max_steps = _NEWTON_STEPS if optimiser is None else _OPTAX_STEPS
-    position = None
+    partial = {name: as_floats(value) for name, value in partial.items()}
+    start, held = _start(model, data, space, partial, start_from_data)
     for easier in model.preliminary_models() if start_from_data else ():
-        easier = easier if position is None else _placed(space, easier, position)
-        position = _fit(
-            easier, data, space, pins, np.asarray(_PRELIMINARY_STEPS), optimiser
-        ).position
-    model = model if position is None else _placed(space, model, position)
-    return _fit(model, data, space, pins, np.asarray(max_steps), optimiser)
+        steps = np.asarray(_PRELIMINARY_STEPS)
+        start = _fit(Objective(easier, data, space), start, held, steps, optimiser).position
+    if max_steps is None:
+        max_steps = _NEWTON_STEPS if optimiser == "newton" else _OPTAX_STEPS
+    return _fit(Objective(model, data, space), start, held, np.asarray(max_steps), optimiser)
+
+
+def _may_be_partial(value: ArrayLike) -> bool:
+    return value.ndim > 0 if isinstance(value, jax.core.Tracer) else bool(np.isnan(value).any())
 
 
 def model_and_data(model: AnyModel, data: Any) -> tuple[AnyModel, Any]:
@@ -247,104 +257,63 @@ def refit(
     `fixed` holds further free parameters, as in `fit`. It reuses the first fit's compiled code,
     which makes it the quick way to a restricted fit.
     """
-    pins = np.full(fitted.space.size, np.nan)
-    for name, value in (fixed or {}).items():
-        if name not in fitted.space.names:
-            raise InputError(f"'{name}' is not free. {suggestion(name, fitted.space.names)}")
-        rule = fitted.space.constraints[fitted.space.names.index(name)]
-        values = np.broadcast_to(np.asarray(value, float), model.parameters()[name].shape)
-        pins[fitted.space.slices()[name]] = np.ravel(_to_free(rule, np.array(values)))
-    model, all_pins = _restart(model, fitted.space, fitted.position, fitted.held, pins)
-    return _fit(model, data, fitted.space, all_pins, np.asarray(max_steps), None)
+    space, start, held = fitted.space, fitted.position, fitted.held
+    for name in fixed or {}:
+        if name not in space.names:
+            raise InputError(f"'{name}' is not free. {suggestion(name, space.names)}")
+    if fixed:
+        values = {name: as_floats(value) for name, value in fixed.items()}
+        start, held = _holding(space, values, model.parameters(), start, held)
+    return _fit(Objective(model, data, space), start, held, np.asarray(max_steps), "newton")
 
 
 def beyond_reach(space: FreeSpace, position: Any) -> Any:
     """Which coordinates are the logs of values that are infinite or 0 for every purpose."""
-    sizes = [where.stop - where.start for where in space.slices().values()]
-    is_log = np.repeat([rule in (POSITIVE, RATE) for rule in space.constraints], sizes)
+    is_log = space.per_coordinate(lambda rule: rule in (POSITIVE, RATE))
     return (abs(position) > _LOG_OF_HUGE) & is_log
-
-
-_placed = jit(FreeSpace.place)
-
-
-@jit
-def _to_free(rule: Constraint, values: Array | np.ndarray) -> Array:
-    return rule.to_free(jnp.asarray(values))
-
-
-@jit
-def _restart(
-    model: AnyModel, space: FreeSpace, position: Position, held: Mask, pins: ArrayLike
-) -> tuple[AnyModel, Position]:
-    return space.place(model, position), jnp.where(held & jnp.isnan(pins), position, pins)
 
 
 @jit
 def _start(
-    model: AnyModel, data: Any, space: FreeSpace, partial: dict[str, Array], start_from_data: bool
-) -> tuple[AnyModel, Position]:
-    """The model at its starting values, and the coordinates to hold, with NaN for the rest."""
-    if start_from_data:
-        starts = model.starting_values(data)
-        model = model.replace({name: starts[name] for name in space.names if name in starts})
-    pins = jnp.full(space.size, jnp.nan, float)
-    for (name, where), rule in zip(space.slices().items(), space.constraints, strict=True):
-        if name in partial:
-            shape = model.parameters()[name].shape
-            pins = pins.at[where].set(rule.to_free(jnp.broadcast_to(partial[name], shape)).ravel())
-    return model, pins
+    model: Model, data: Any, space: FreeSpace, fixed: Mapping[str, Any], from_data: bool
+) -> tuple[Position, Mask]:
+    start = space.guess(model, data) if from_data else space.position(model)
+    return _holding(space, fixed, model.parameters(), start, jnp.zeros(space.size, bool))
 
 
 @jit
-def _fit(
-    model: AnyModel,
-    data: Any,
-    space: FreeSpace,
-    pins: Position,
-    max_steps: Int[np.ndarray, ""],
-    optimiser: Any,
-) -> Fit[AnyModel]:
-    start = space.position(model)
+def _holding(
+    space: FreeSpace, fixed: Mapping[str, Any], like: dict[str, Array], start: Position, held: Mask
+) -> tuple[Position, Mask]:
+    """The start and the mask, once the elements of `fixed` that are not NaN are held too."""
+    pins = jnp.full(space.size, jnp.nan, float)
+    for (name, where), rule in zip(space.slices().items(), space.constraints, strict=True):
+        if name in fixed:
+            values = jnp.broadcast_to(fixed[name], like[name].shape)
+            pins = pins.at[where].set(rule.to_free(values).ravel())
+    return jnp.where(jnp.isnan(pins), start, pins), held | ~jnp.isnan(pins)
+
+
+@jit
+def _fit(objective: Objective, start: Position, held: Mask, max_steps: Any, optimiser: Any) -> Fit:
+    space, bounds = objective.space, objective.space.bounds()
     # A rate of exactly 0 has no logarithm to move, and stays 0.
-    pins = jnp.where(jnp.isnan(pins) & (start == -jnp.inf), start, pins)
-    held = ~jnp.isnan(pins)
-    pins = jnp.where(pins == -jnp.inf, _LOG_OF_ZERO, pins)
-    lower, upper = space.bounds()
-    objective, limit = Objective(model, data, space), jnp.asarray(max_steps)
-    if optimiser is None:
+    start, held = jnp.where(start == -jnp.inf, _LOG_OF_ZERO, start), held | (start == -jnp.inf)
+    lower, upper = (jnp.where(held, start, bound) for bound in bounds)
+    if optimiser == "newton":
+        bounded = bool(np.isfinite(bounds).any())
         minimum = minimise(
-            objective,
-            objective.expand_for_search,
-            start,
-            jnp.where(held, pins, lower),
-            jnp.where(held, pins, upper),
-            bounded=bool(np.isfinite([lower, upper]).any()),
-            max_steps=limit,
+            objective, objective.expand, start, lower, upper, bounded=bounded, max_steps=max_steps
         )
     else:
         from jaxhiv.inference.first_order import minimise_by_optax
 
-        first = jnp.where(held, pins, start)
-        minimum = minimise_by_optax(objective, optimiser, space, first, held, limit)
+        minimum = minimise_by_optax(objective, optimiser, space, start, held, max_steps)
         if space.size <= _MOST_WITH_CURVATURE:
-            minimum = minimum._replace(curvature=objective.expand(minimum.position)[2])
+            minimum = minimum._replace(curvature=objective.expand(minimum.position).curvature)
     # A slow ridge may be followed until the numbers overflow, which can look like an optimum.
-    lost = beyond_reach(space, minimum.position) & ~held & (minimum.position != start)
     travelled = jnp.where(held, 0.0, minimum.position - start)
-    heading = jnp.where(lost.any(), travelled / 10 * (abs(travelled) > 1), minimum.heading)
-    fitted = space.place(model, minimum.position)
-    return Fit(
-        model=fitted,
-        data=data,
-        space=space,
-        position=minimum.position,
-        log_likelihood=-minimum.value - fitted.log_prior(),
-        log_posterior=-minimum.value,
-        information=minimum.curvature,
-        held=held,
-        on_bound=minimum.on_bound & ~held,
-        heading=heading,
-        status=jnp.where(lost.any(), int(Status.NO_FINITE_MAXIMUM), minimum.status),
-        steps=minimum.steps,
-    )
+    is_lost = (beyond_reach(space, minimum.position) & (travelled != 0)).any()
+    heading = jnp.where(is_lost, travelled / 10 * (abs(travelled) > 1), minimum.heading)
+    status = jnp.where(is_lost, int(Status.NO_FINITE_MAXIMUM), minimum.status)
+    return Fit.of(objective, minimum._replace(heading=heading, status=status), held)

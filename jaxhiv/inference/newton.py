@@ -5,7 +5,7 @@ Optimistix has no bounds and cannot tell an optimum from an asymptote; both matt
 
 import enum
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -29,7 +29,6 @@ class Status(enum.IntEnum):
 
 
 _RUNNING = -1
-_ENDINGS = (Status.NOT_FINITE, Status.NO_FINITE_MAXIMUM, Status.CONVERGED, Status.STEP_LIMIT)
 # Both are in units of log-likelihood: what a full Newton step would still gain, and the
 # most that may be left when rounding error prevents any further step.
 _TOLERANCE = 1e-9
@@ -77,10 +76,69 @@ class _Trial(NamedTuple):
     promised: Scalar
     damping: Scalar
 
+    @property
+    def accepted(self) -> Bool[Array, ""]:
+        return (self.promised > 0) & (self.gain > 1e-3 * self.promised) & jnp.isfinite(self.gain)
+
+
+class _Neighbourhood(NamedTuple):
+    """The quadratic about `here`, and the bounds. `pinned` coordinates cannot move downhill."""
+
+    here: Vector
+    expansion: Expansion
+    pinned: Mask
+    scale: Vector
+    lower: Vector
+    upper: Vector
+    bounded: bool
+
+    def remaining(self) -> Scalar:
+        """What a full Newton step would gain."""
+        _, gradient, curvature, _ = self.expansion
+        ridge = 1e-10 * jnp.abs(jnp.diag(curvature)) + 1e-14 * self.scale
+        return -gradient @ _solve(curvature, gradient, ridge, self.pinned, 0 * self.here) / 2
+
+    def destination(self, slope: Vector, ridge: Vector) -> Vector:
+        here, curvature, held = self.here, self.expansion.curvature, self.pinned
+        step = _solve(curvature, slope, ridge, held, 0 * here)
+        # Coordinates that cross a bound stop on it, and the others make up for them.
+        for _ in range(2 if self.bounded else 0):
+            inside = jnp.clip(step, self.lower - here, self.upper - here)
+            held |= inside != step
+            step = _solve(curvature, slope, ridge, held, inside)
+        there = jnp.where(step <= self.lower - here, self.lower, here + step)
+        return jnp.where(step >= self.upper - here, self.upper, there)
+
+    def attempt(self, objective: Callable[[Vector], Scalar], damping: Scalar) -> _Trial:
+        value, gradient, curvature, probe = self.expansion
+        scale = self.scale if probe is None else jnp.full_like(self.scale, _UNIFORM_SCALE)
+        there = self.destination(gradient, damping * scale)
+        step = there - self.here
+        promised = -step @ (gradient + curvature @ step / 2)
+        if probe is None:
+            return _Trial(there, value - objective(there), promised, damping)
+
+        def bend(aim: Vector, _: None) -> tuple[Vector, tuple[Vector, Scalar]]:
+            reached, left_out = probe(aim)
+            return self.destination(gradient + left_out, damping * scale), (aim, value - reached)
+
+        aims, gains = jax.lax.scan(bend, there, length=_BENDS + 1)[1]
+        best = jnp.argmax(jnp.nan_to_num(gains, nan=-jnp.inf))
+        return _Trial(aims[best], gains[best], promised, damping)
+
+    def heading(self, trial: _Trial, earlier: Vector) -> Vector:
+        """Long steps that gain nothing, where the curvature has collapsed, follow an asymptote."""
+        step = jnp.where(trial.accepted, trial.position - self.here, 0.0)
+        collapsed = step @ self.expansion.curvature @ step < 1e-6 * (step**2 @ self.scale)
+        unbounded = jnp.where(step > 0, self.upper == jnp.inf, self.lower == -jnp.inf)
+        runaway = (trial.gain < _NEGLIGIBLE_GAIN) & collapsed & unbounded & is_long(step, self.here)
+        kept = jnp.where(trial.accepted & (trial.gain > _ROUNDING_TOLERANCE), 0.0, earlier)
+        return jnp.where(runaway, step, kept)
+
 
 def minimise(
     objective: Callable[[Vector], Scalar],
-    expand: Callable[[Vector], Expansion | tuple[Scalar, Vector, Matrix]],
+    expand: Callable[[Vector], Expansion],
     start: Vector,
     lower: Vector,
     upper: Vector,
@@ -97,96 +155,71 @@ def minimise(
     """
 
     def iterate(search: _Search) -> _Search:
-        here = search.best.position
-        value, gradient, curvature, probe = Expansion(*expand(here))
-        pinned = ((here <= lower) & (gradient >= 0)) | ((here >= upper) & (gradient <= 0))
-        pinned |= lower == upper
-        gradient = jnp.where(lower == upper, 0.0, gradient)
-        curvature = jnp.where((lower == upper) | (lower == upper)[:, None], 0.0, curvature)
-        finite = jnp.isfinite(value + gradient.sum() + curvature.sum())
-        diagonal = jnp.abs(jnp.diag(curvature))
-        peak = jnp.maximum(search.peak_curvature, diagonal)
+        here, held = search.best.position, lower == upper
+        value, gradient, curvature, probe = expand(here)
+        pinned = held | is_pinned(here, gradient, lower, upper)
+        gradient = jnp.where(held, 0.0, gradient)
+        curvature = jnp.where(held | held[:, None], 0.0, curvature)
+        peak = jnp.maximum(search.peak_curvature, jnp.abs(jnp.diag(curvature)))
         scale = jnp.where(peak > 0, peak, 1.0)
+        expansion = Expansion(value, gradient, curvature, probe)
+        near = _Neighbourhood(here, expansion, pinned, scale, lower, upper, bounded)
+        return _advance(objective, near, search._replace(peak_curvature=peak), max_steps)
 
-        ridge = 1e-10 * diagonal + 1e-14 * scale
-        remaining = -gradient @ _solve(curvature, gradient, ridge, pinned, 0 * here) / 2
-        settled = (remaining < _TOLERANCE) & (search.last_gain < _NEGLIGIBLE_GAIN)
-        out_of_steps = search.best.steps >= max_steps
-        searching = finite & ~settled & ~out_of_steps
-
-        def destination(slope: Vector, ridge: Vector) -> Vector:
-            held, step = pinned, _solve(curvature, slope, ridge, pinned, 0 * here)
-            # Coordinates that cross a bound stop on it, and the others make up for them.
-            for _ in range(2 if bounded else 0):
-                inside = jnp.clip(step, lower - here, upper - here)
-                held |= inside != step
-                step = _solve(curvature, slope, ridge, held, inside)
-            there = jnp.where(step <= lower - here, lower, here + step)
-            return jnp.where(step >= upper - here, upper, there)
-
-        def attempt(trial: _Trial) -> _Trial:
-            damping = 4 * trial.damping
-            ridge = damping * (scale if probe is None else jnp.full_like(scale, _UNIFORM_SCALE))
-            there = destination(gradient, ridge)
-            step = there - here
-            promised = -step @ (gradient + curvature @ step / 2)
-            if probe is None:
-                return _Trial(there, value - objective(there), promised, damping)
-
-            def bend(aim: Vector, _: None) -> tuple[Vector, tuple[Vector, Scalar]]:
-                reached, left_out = probe(aim)
-                return destination(gradient + left_out, ridge), (aim, value - reached)
-
-            aims, gains = jax.lax.scan(bend, there, length=_BENDS + 1)[1]
-            best = jnp.argmax(jnp.nan_to_num(gains, nan=-jnp.inf))
-            return _Trial(aims[best], gains[best], promised, damping)
-
-        def accepted(trial: _Trial) -> Bool[Array, ""]:
-            enough = (trial.promised > 0) & (trial.gain > 1e-3 * trial.promised)
-            return enough & jnp.isfinite(trial.gain)
-
-        def try_again(trial: _Trial) -> Bool[Array, ""]:
-            below_rounding = jnp.abs(trial.promised) <= 1e-13 + 1e-16 * jnp.abs(value)
-            return searching & ~accepted(trial) & ~below_rounding & (trial.damping < 1e20)
-
-        untried = _Trial(here, jnp.zeros(()), jnp.ones(()), search.damping / 4)
-        trial = jax.lax.while_loop(try_again, attempt, untried)
-        moved = accepted(trial)
-        step = jnp.where(moved, trial.position - here, 0.0)
-
-        # Long steps that gain nothing, where the curvature has collapsed, follow an asymptote.
-        collapsed = step @ curvature @ step < 1e-6 * (step**2 @ scale)
-        unbounded = jnp.where(step > 0, upper == jnp.inf, lower == -jnp.inf)
-        long = jnp.abs(step) > 3e-3 * (1 + jnp.abs(here))
-        heading = jnp.where(moved & (trial.gain > _ROUNDING_TOLERANCE), 0.0, search.best.heading)
-        runaway = (trial.gain < _NEGLIGIBLE_GAIN) & collapsed & unbounded & long
-        heading = jnp.where(runaway, step, heading)
-
-        optimal = settled | (searching & (remaining < _ROUNDING_TOLERANCE))
-        status = jnp.select(
-            [moved, ~finite, heading.any(), optimal, out_of_steps],
-            [_RUNNING, *map(int, _ENDINGS)],
-            int(Status.STALLED),
-        )
-        agreement = trial.gain / trial.promised
-        easing = jnp.select([agreement > 0.75, agreement > 0.25], [0.2, 1.0], 2.0)
-        position = jnp.where(moved, trial.position, here)
-        steps = search.best.steps + moved
-        best = Minimum(position, value, curvature, pinned, heading, status, steps)
-        return _Search(best, jnp.maximum(trial.damping * easing, 1e-16), peak, trial.gain)
-
-    size, zero = start.size, jnp.zeros(())
-    first = Minimum(
-        jnp.clip(start, lower, upper),
-        zero,
-        jnp.zeros((size, size)),
-        jnp.zeros(size, bool),
-        jnp.zeros(size),
-        jnp.asarray(_RUNNING),
-        jnp.asarray(0),
-    )
-    search = _Search(first, jnp.asarray(1e-3), jnp.zeros(size), zero)
+    start, zeros, zero = jnp.clip(start, lower, upper), jnp.zeros(start.size), jnp.zeros(())
+    counters = jnp.asarray(_RUNNING), jnp.asarray(0)
+    first = Minimum(start, zero, jnp.diag(zeros), zeros > 0, zeros, *counters)
+    search = _Search(first, jnp.asarray(1e-3), zeros, zero)
     return jax.lax.while_loop(lambda now: now.best.status == _RUNNING, iterate, search).best
+
+
+def _advance(
+    objective: Callable[[Vector], Scalar],
+    near: _Neighbourhood,
+    search: _Search,
+    max_steps: int | Int[Array, ""],
+) -> _Search:
+    """Raise the damping until a step is accepted. If none is, the search ends."""
+    (value, gradient, curvature, _), remaining = near.expansion, near.remaining()
+    finite = jnp.isfinite(value + gradient.sum() + curvature.sum())
+    settled = (remaining < _TOLERANCE) & (search.last_gain < _NEGLIGIBLE_GAIN)
+    out_of_steps = search.best.steps >= max_steps
+    searching = finite & ~settled & ~out_of_steps
+
+    def try_again(trial: _Trial) -> Bool[Array, ""]:
+        below_rounding = jnp.abs(trial.promised) <= 1e-13 + 1e-16 * jnp.abs(value)
+        return searching & ~trial.accepted & ~below_rounding & (trial.damping < 1e20)
+
+    untried = _Trial(near.here, jnp.zeros(()), jnp.ones(()), search.damping / 4)
+    trial = jax.lax.while_loop(
+        try_again, lambda last: near.attempt(objective, 4 * last.damping), untried
+    )
+    moved, heading = trial.accepted, near.heading(trial, search.best.heading)
+    optimal = settled | (searching & (remaining < _ROUNDING_TOLERANCE))
+    status = jnp.where(moved, _RUNNING, ending(finite, heading, optimal, out_of_steps))
+    position, steps = jnp.where(moved, trial.position, near.here), search.best.steps + moved
+    best = Minimum(position, value, curvature, near.pinned, heading, status, steps)
+    agreement = trial.gain / trial.promised
+    easing = jnp.select([agreement > 0.75, agreement > 0.25], [0.2, 1.0], 2.0)
+    damping = jnp.maximum(trial.damping * easing, 1e-16)
+    return _Search(best, damping, search.peak_curvature, trial.gain)
+
+
+def ending(finite: Array, heading: Vector, optimal: Array, out_of_steps: Array) -> Int[Array, ""]:
+    """The status of a search that has stopped."""
+    statuses = (Status.NOT_FINITE, Status.NO_FINITE_MAXIMUM, Status.CONVERGED, Status.STEP_LIMIT)
+    signs = [~finite, heading.any(), optimal, out_of_steps]
+    return jnp.select(signs, list(map(int, statuses)), int(Status.STALLED))
+
+
+def is_pinned(here: Any, gradient: Any, lower: Any, upper: Any) -> Any:
+    """The coordinates on a bound, for which downhill lies beyond it."""
+    return ((here <= lower) & (gradient >= 0)) | ((here >= upper) & (gradient <= 0))
+
+
+def is_long(step: Vector, here: Vector) -> Mask:
+    """The coordinates that the step moves further than one near an optimum would."""
+    return abs(step) > 3e-3 * (1 + abs(here))
 
 
 def _solve(curvature: Matrix, gradient: Vector, ridge: Vector, held: Mask, given: Vector) -> Vector:

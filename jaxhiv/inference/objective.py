@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxhiv.inference.newton import Expansion, Matrix
+from jaxhiv.inference.newton import Expansion
 from jaxhiv.inference.space import FreeSpace, Position
 from jaxhiv.models.base import Model
 from jaxhiv.models.counts import CountModel, suits_scoring
@@ -31,21 +31,15 @@ class Objective(eqx.Module):
         model = self.space.place(self.model, position)
         return -model.log_likelihood(self.data) - model.log_prior()
 
-    def expand(self, position: Position) -> tuple[Scalar, Position, Matrix]:
-        """Value, gradient and curvature: Fisher information for counts, else the Hessian."""
+    def expand(self, position: Position) -> Expansion:
+        """With the Fisher information for counts, and else the Hessian."""
         if suits_scoring(self.model):
-            return self._fisher_expansion(self.model, position)[:3]
+            return self._fisher_expansion(self.model, position)
         if type(self.model).linear_predictor is not Model.linear_predictor:
             return self._gauss_newton_expansion(position)
         return _newton_expansion(self, position)
 
-    def expand_for_search(self, position: Position) -> Expansion:
-        """The same, with what lets a search follow the valleys of a `curved` model."""
-        if suits_scoring(self.model) and self.model.curved:
-            return self._fisher_expansion(self.model, position)
-        return Expansion(*self.expand(position))
-
-    def _gauss_newton_expansion(self, position: Position) -> tuple[Scalar, Position, Matrix]:
+    def _gauss_newton_expansion(self, position: Position) -> Expansion:
         """Exact in value and gradient. The curvature takes the predictor as linear."""
         predictor, jacobian = value_and_jacobian(
             lambda at: self.space.place(self.model, at).linear_predictor(self.data), position
@@ -68,34 +62,30 @@ class Objective(eqx.Module):
         )
         jacobian = jacobian.reshape(position.size, -1)
         # The prior and the dispersion act on the objective directly, not through the prediction.
-        value, gradient, curvature = _newton_expansion(lambda at: given(expected, at), position)
-        side_value, side_gradient, side_curvature = self._side_expansion(start, position)
+        direct = _newton_expansion(lambda at: given(expected, at), position)
+        side = self._side_expansion(start, position)
         score = jax.grad(given)(expected, position).ravel()
         weights = self.space.place(start, position).fisher_weights(expected, self.data).ravel()
 
         def probe(there: Position) -> tuple[Scalar, Position]:
-            reached = self.space.place(start, there).predict(self.data)
+            model = self.space.place(start, there)
+            reached = model.predict(self.data)
             # Counts that grow exponentially are nearer to linear on the log scale.
             moved = (expected + _FEW) * jnp.log((reached + _FEW) / (expected + _FEW))
             left_out = moved.ravel() - (there - position) @ jacobian
-            side = self.space.place(start, there).side_log_likelihood(self.data)
-            return given(reached, there) - side, jacobian @ (weights * left_out)
+            value = given(reached, there) - model.side_log_likelihood(self.data)
+            return value, jacobian @ (weights * left_out)
 
-        information = (jacobian * weights) @ jacobian.T
         return Expansion(
-            value + side_value,
-            gradient + side_gradient + jacobian @ score,
-            curvature + side_curvature + information,
-            probe,
+            direct.value + side.value,
+            direct.gradient + side.gradient + jacobian @ score,
+            direct.curvature + side.curvature + (jacobian * weights) @ jacobian.T,
+            probe if start.curved else None,
         )
 
-    def _side_expansion(
-        self, start: CountModel, position: Position
-    ) -> tuple[Scalar, Position, Matrix]:
+    def _side_expansion(self, start: CountModel, position: Position) -> Expansion:
         """Data besides the counts can be costly, and bear on few of many coordinates."""
-        bearing = np.zeros(position.size, bool)
-        for name in set(start.side_parameters()) & set(self.space.names):
-            bearing[self.space.slices()[name]] = True
+        bearing = self.space.mask(start.side_parameters())
         basis = np.eye(position.size)[bearing]
 
         def side(offset: Position) -> Scalar:
@@ -104,9 +94,9 @@ class Objective(eqx.Module):
 
         origin = jnp.zeros(len(basis))
         if not bearing.any():
-            return side(origin), jnp.zeros_like(position), jnp.zeros(position.shape * 2)
-        value, gradient, curvature = _newton_expansion(side, origin)
-        return value, gradient @ basis, (curvature @ basis).T @ basis
+            return Expansion(side(origin), jnp.zeros_like(position), jnp.zeros(position.shape * 2))
+        value, gradient, curvature, _ = _newton_expansion(side, origin)
+        return Expansion(value, gradient @ basis, (curvature @ basis).T @ basis)
 
 
 def value_and_jacobian(function: Callable[[Position], Any], position: Position) -> tuple[Any, Any]:
@@ -129,8 +119,6 @@ def value_and_jacobian(function: Callable[[Position], Any], position: Position) 
     )
 
 
-def _newton_expansion(
-    function: Callable[[Position], Scalar], position: Position
-) -> tuple[Scalar, Position, Matrix]:
+def _newton_expansion(function: Callable[[Position], Scalar], position: Position) -> Expansion:
     (value, gradient), (_, hessian) = value_and_jacobian(jax.value_and_grad(function), position)
-    return value, gradient, (hessian + hessian.T) / 2
+    return Expansion(value, gradient, (hessian + hessian.T) / 2)

@@ -5,20 +5,19 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
+import numpy as np
 
 from jaxhiv.inference.fitting import Fit
-from jaxhiv.inference.space import AnyModel
-from jaxhiv.programs import jit
+from jaxhiv.inference.space import AnyModel, FreeSpace
 
 
-@jit
-def blank_fit(make_fit: Callable[..., Fit[AnyModel]], *args: Any, **kwargs: Any) -> Fit[AnyModel]:
-    """A fit full of zeros, of the shape that `make_fit` would return. The fit is only traced."""
-    arrays, static = eqx.partition(make_fit(*args, **kwargs), eqx.is_array)
-    return eqx.combine(jax.tree.map(jnp.zeros_like, arrays), static)
+def blank_fit(model: AnyModel, data: Any) -> Fit[AnyModel]:
+    """A fit full of zeros, of the shape that `fit` would return."""
+    space = FreeSpace(model, model.free_parameters())
+    zeros, zero, count = np.zeros(space.size), np.zeros(()), np.zeros((), np.int64)
+    arrays: Any = zeros, zero, zero, np.diag(zeros), zeros > 0, zeros > 0, zeros, count, count
+    return Fit(model, data, space, *jax.device_put(arrays))
 
 
 @contextmanager

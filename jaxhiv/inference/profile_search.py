@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxhiv.inference.newton import is_pinned
 from jaxhiv.inference.profile_surface import Matrix, Point, SearchScale, Surface, Vector
 
 # Twice the penalty, in log-likelihood, for missing the target by one whole step.
@@ -173,7 +174,7 @@ class LimitSearch:
     def _move(self, here: Vector, gradient: Vector, curvature: Matrix, damping: float) -> Vector:
         """A Newton step in which coordinates stop on their bounds and the others make up."""
         low, high = self.surface.lower - here, self.surface.upper - here
-        free = ~(((low >= 0) & (gradient >= 0)) | ((high <= 0) & (gradient <= 0)))
+        free = ~is_pinned(here, gradient, self.surface.lower, self.surface.upper)
         move = np.zeros_like(here)
         while free.any():
             move[free] = 0.0

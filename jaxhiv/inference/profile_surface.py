@@ -123,7 +123,7 @@ def _expand(
         return jnp.concatenate([jnp.ravel(everything[name]) for name in names])
 
     objective = Objective(fitted.model, fitted.data, fitted.space)
-    return *objective.expand(position), *value_and_jacobian(chosen, position)
+    return *objective.expand(position)[:3], *value_and_jacobian(chosen, position)
 
 
 # A command gains most by keeping its program, and a script by the cheapest call.

@@ -16,7 +16,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxhiv.errors import InputError, suggestion
 from jaxhiv.inference.fitting import Fit, fit
-from jaxhiv.inference.scoring import fit_by_scoring
+from jaxhiv.inference.objective import Objective
+from jaxhiv.inference.scoring import minimise_by_scoring
 from jaxhiv.inference.space import AnyModel, FreeSpace, Position
 from jaxhiv.models.counts import CountModel
 from jaxhiv.parameters import REAL, Scalar
@@ -113,29 +114,23 @@ def fit_smoothed(
     free ones. Weights at which the fit fails are passed over.
     """
     space = FreeSpace(model, model.free_parameters() if free is None else free)
-    starts = model.starting_values(data)
-    model = model.replace({name: starts[name] for name in space.names if name in starts})
     lowest, highest = limits = jnp.log(search.lowest), jnp.log(search.highest)
     given = search.criterion == CRITERIA.index("given")
 
     def attempt(log_weight: Scalar, start: Position) -> Smoothed:
-        value = jnp.exp(log_weight)
-        weighted = model.replace({weight: value})
-        if isinstance(model, CountModel) and space.constraints == (REAL,):
-            fitted = fit_by_scoring(weighted, data, space, start)
-        else:
-            fitted = fit(
-                space.place(weighted, start), data, free=space.names, start_from_data=False
-            )
-        return Smoothed(fitted, value, *_measures(fitted, space.slices()[smoothed])).stripped()
+        weighted = model.replace({weight: jnp.exp(log_weight)})
+        fitted = _fit_from(Objective(weighted, data, space), start)
+        measures = _measures(fitted, space.slices()[smoothed])
+        return Smoothed(fitted, jnp.exp(log_weight), *measures).stripped()
 
     def advance(path: _Path) -> _Path:
         here = path.following
-        found = attempt(here, path.start)
-        score = jnp.stack([found.log_marginal_likelihood, -found.aic / 2, -here])[search.criterion]
-        score = jnp.where(given | (found.fit.converged & jnp.isfinite(score)), score, -jnp.inf)
+        candidate = attempt(here, path.start)
+        criteria = jnp.stack([candidate.log_marginal_likelihood, -candidate.aic / 2, -here])
+        score, converged = criteria[search.criterion], candidate.fit.converged
+        score = jnp.where(given | (converged & jnp.isfinite(score)), score, -jnp.inf)
         better = score >= path.scores.max()
-        best = jax.tree.map(lambda new, old: jnp.where(better, new, old), found, path.best)
+        best = jax.tree.map(lambda new, old: jnp.where(better, new, old), candidate, path.best)
         log_weights = path.log_weights.at[path.tried].set(here)
         scores = path.scores.at[path.tried].set(score)
 
@@ -146,7 +141,7 @@ def fit_smoothed(
         below, above = jnp.clip(jnp.stack([here - _STRIDE, log_weights[top] + _STRIDE]), *limits)
         vertex, worthwhile = _vertex(log_weights, scores)
         refining = worthwhile & ~given & (path.refinements < _MOST_REFINEMENTS)
-        last = jnp.where(found.fit.converged, found.fit.position, path.start)
+        last = jnp.where(converged, candidate.fit.position, path.start)
         safest = jnp.where(jnp.isfinite(scores.max()), best.fit.position, start)
         return _Path(
             best,
@@ -160,7 +155,7 @@ def fit_smoothed(
             ~(descending | ascending | refining) | (path.tried + 1 == _MOST_FITS),
         )
 
-    start = space.position(model)
+    start = space.guess(model, data)
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, highest, start))
     untried, zero = jnp.full(_MOST_FITS, jnp.nan), jnp.asarray(0)
     unscored = jnp.full(_MOST_FITS, -jnp.inf)
@@ -168,6 +163,14 @@ def fit_smoothed(
     first = _Path(blank, start, untried, unscored, zero, zero == 0, zero, opening, zero > 0)
     path = jax.lax.while_loop(lambda path: ~path.done, advance, first)
     return path.best.restored(model, data, weight)
+
+
+def _fit_from(objective: Objective, start: Position) -> Fit:
+    model, space = objective.model, objective.space
+    if isinstance(model, CountModel) and space.constraints == (REAL,):
+        minimum = minimise_by_scoring(objective, start)
+        return Fit.of(objective, minimum, jnp.zeros(space.size, bool))
+    return fit(space.place(model, start), objective.data, free=space.names, start_from_data=False)
 
 
 def _measures(fitted: Fit, where: slice) -> tuple[Scalar, Scalar]:

@@ -3,7 +3,8 @@
 import itertools
 import math
 from collections.abc import Callable, Iterable
-from typing import TypeVar
+from operator import attrgetter
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -53,6 +54,11 @@ class FreeSpace(eqx.Module):
         pairs = zip(self.names, self.constraints, strict=True)
         return jnp.concatenate([rule.to_free(values[name]).ravel() for name, rule in pairs])
 
+    def guess(self, model: Model, data: Any) -> Position:
+        """The coordinates of the model's starting values for these data."""
+        starts = model.starting_values(data)
+        return self.position(model.replace({n: starts[n] for n in self.names if n in starts}))
+
     def values(self, position: Position) -> dict[str, Array]:
         """The free parameters at `position`, on their own scales."""
         parts = zip(self.slices().items(), self.shapes, self.constraints, strict=True)
@@ -70,18 +76,17 @@ class FreeSpace(eqx.Module):
         pairs = zip(self.constraints, self.slices().values(), strict=True)
         return jnp.concatenate([method(rule, vector[where]) for rule, where in pairs])
 
-    def logarithmic(self) -> Bool[np.ndarray, " free"]:
-        """Which coordinates are the logarithms of values."""
-        sizes = [math.prod(shape) for shape in self.shapes]
-        return np.repeat([rule.is_logarithmic for rule in self.constraints], sizes)
+    def per_coordinate(self, value_of: Callable[[Constraint], Any]) -> np.ndarray:
+        """Something about each parameter's constraint, repeated for its coordinates."""
+        return np.repeat(list(map(value_of, self.constraints)), list(map(math.prod, self.shapes)))
+
+    def mask(self, names: Iterable[str]) -> Bool[np.ndarray, " free"]:
+        """The coordinates of those of the named parameters that are free."""
+        return np.repeat(np.isin(self.names, list(names)), list(map(math.prod, self.shapes)))
 
     def bounds(self) -> tuple[Float[np.ndarray, "free"], Float[np.ndarray, "free"]]:
         """The lower and upper bound of each coordinate."""
-        sizes = [math.prod(shape) for shape in self.shapes]
-        return (
-            np.repeat([rule.lower for rule in self.constraints], sizes),
-            np.repeat([rule.upper for rule in self.constraints], sizes),
-        )
+        return self.per_coordinate(attrgetter("lower")), self.per_coordinate(attrgetter("upper"))
 
     def labels(self, model: Model) -> list[str]:
         """A readable name for each coordinate."""

@@ -1,7 +1,6 @@
 """Wald intervals by the delta method, on a scale that respects each quantity's range."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
@@ -9,7 +8,6 @@ from scipy.special import expit, logit, ndtri
 
 from jaxhiv.errors import shortlist
 from jaxhiv.inference.fitting import Fit
-from jaxhiv.inference.newton import Mask
 from jaxhiv.inference.objective import value_and_jacobian
 from jaxhiv.inference.options import Interval, Intervals, Uncertainty
 from jaxhiv.inference.quantities import constraint_of, quantities_at
@@ -58,15 +56,10 @@ def wald_interval(value: np.ndarray, se: np.ndarray, reach: float, rule: Constra
 
 def identification_warnings(fitted: Fit) -> list[str]:
     """Name the parameters along which the likelihood is flat."""
-    names = fitted.labels(np.asarray(_unidentified(fitted)))
+    names = fitted.labels(fitted.spread().unidentified())
     if not names:
         return []
     return [
         f"The data do not identify {shortlist(names)}: other values fit equally well, so the "
         "interval is unbounded. Fix such a parameter, or add data that bear on it."
     ]
-
-
-@jit
-def _unidentified(fitted: Fit) -> Mask:
-    return jnp.isinf(fitted.spread().standard_error(jnp.eye(fitted.space.size)))

@@ -110,12 +110,6 @@ class Choice(NamedTuple):
     descriptions: np.ndarray
 
 
-def on_log_scale(space: FreeSpace) -> Bool[np.ndarray, " free"]:
-    """Which coordinates are logarithms, of values or of ratios of shares."""
-    logs = [rule.is_logarithmic or rule == SIMPLEX for rule in space.constraints]
-    return np.repeat(logs, [math.prod(shape) for shape in space.shapes])
-
-
 def choose_priors(fitted: Fit, given: Mapping[str, Any], labels: list[str]) -> Choice:
     """The user's priors where given, else the model's own, else defaults that scale with the data.
 
@@ -124,7 +118,8 @@ def choose_priors(fitted: Fit, given: Mapping[str, Any], labels: list[str]) -> C
     space, optimum = fitted.space, np.asarray(fitted.position)
     guess, covered = jax.device_get(_guess_and_cover(fitted))
     guess = np.where(np.isfinite(guess), guess, optimum)
-    logs, (lower, upper) = on_log_scale(space), space.bounds()
+    logs = space.per_coordinate(lambda rule: rule.is_logarithmic or rule == SIMPLEX)
+    lower, upper = space.bounds()
     lower, upper = np.where(logs, -np.inf, lower), np.where(logs, np.inf, upper)
     with np.errstate(divide="ignore", invalid="ignore"):
         errors = np.diag(np.asarray(fitted.information)) ** -0.5
@@ -169,13 +164,11 @@ def choose_priors(fitted: Fit, given: Mapping[str, Any], labels: list[str]) -> C
 def _guess_and_cover(fitted: Fit) -> tuple[Position, Bool[Array, " free"]]:
     """Where a fit would start, and the coordinates that the model's own prior acts on."""
     model, space = fitted.model, fitted.space
-    starts = model.starting_values(fitted.data)
-    guess = space.position(model.replace({n: starts[n] for n in space.names if n in starts}))
     # At an irregular point no slope of that prior vanishes by coincidence.
     elsewhere = fitted.position + np.random.default_rng(0).uniform(0.1, 0.2, space.size)
     acts = jax.grad(lambda at: space.place(model, at).log_prior())(elsewhere) != 0
     whole = [jnp.full(acts[where].shape, acts[where].any()) for where in space.slices().values()]
-    return guess, jnp.concatenate(whole)
+    return space.guess(model, fitted.data), jnp.concatenate(whole)
 
 
 def _default_text(log: bool, centre: float, spread: float, lower: float, upper: float) -> str:

@@ -173,11 +173,8 @@ def _in_own_coordinates(
         return setting
     if not np.isfinite(mapped := np.asarray(mapped)).all():
         return setting
-
-    def moving(name: str) -> np.ndarray:
-        return np.isin(target.moving, np.arange(space.size)[space.slices()[name]])
-
-    own, slopes = moving(coordinates.parameter), (mapped[1:] - mapped[0]).T / steps
+    own = space.mask([coordinates.parameter])[np.asarray(target.moving)]
+    slopes = (mapped[1:] - mapped[0]).T / steps
     start, root = setting.start.copy(), setting.root.copy()
     start[own], name = mapped[0], coordinates.prior_sd
     if name in space.names and is_open[space.slices()[name]].all():
@@ -186,7 +183,7 @@ def _in_own_coordinates(
         )
         start[own], slopes = 0, np.linalg.solve(coordinates.basis, slopes)
         # The SD is now nearly independent of the rest, and known by the directions with data.
-        is_sd = moving(name)
+        is_sd = space.mask([name])[np.asarray(target.moving)]
         precision = np.where(is_sd | is_sd[:, None], 0, precision)
         root = _root(
             precision + np.diag(is_sd * (2 + 2 * np.sum(1 - np.asarray(coordinates.shares)))), []
@@ -237,7 +234,8 @@ def _root(precision: Square, labels: list[str]) -> Square:
 
 @jit
 def _information(fitted: Fit, position: ArrayLike) -> Float[Array, "free free"]:
-    return Objective(fitted.model, fitted.data, fitted.space).expand(jnp.asarray(position))[2]
+    objective = Objective(fitted.model, fitted.data, fitted.space)
+    return objective.expand(jnp.asarray(position)).curvature
 
 
 @jit
