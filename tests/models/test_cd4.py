@@ -1,6 +1,7 @@
 import dataclasses
 
 import equinox as eqx
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -8,7 +9,7 @@ from scipy.linalg import expm
 
 from benchmarks import cd4_simulation as simulation
 from jaxhiv.models import CD4Data, CD4Model
-from jaxhiv.models.cd4 import DiagnosisSchedule, Interval, LogNormalPrior, incidence_basis
+from jaxhiv.models.cd4 import DiagnosisSchedule, Interval, LogNormalPrior, incidence_basis, padding
 from jaxhiv.numerics.compartments import NODES
 
 YEARS = simulation.YEARS
@@ -98,3 +99,25 @@ def test_a_prior_frees_the_rates_and_charges_for_leaving_them(model):
     moved = held.replace({"progression_rates": simulation.PROGRESSION * np.exp(0.2)})
     assert "progression_rates" in set(held.free_parameters()) - set(model.free_parameters())
     assert_allclose(eqx.filter_jit(CD4Model.log_prior)(moved), -5 * 2**2 / 2)
+
+
+def test_idle_years_change_nothing_and_give_other_years_the_same_shapes(model, monkeypatch):
+    monkeypatch.setattr(padding, "is_keeping", lambda: True)
+    data = CD4Data(np.ones((len(YEARS), 7)), np.full(len(YEARS), 0.5), np.zeros(len(YEARS)))
+    longer, more = padding.padded(model, data)
+    assert len(more.counts) == 48 and more.seen.sum() == data.seen.sum()
+    padded = eqx.filter_jit(CD4Model.derived)(longer, more)
+    for name, values in derive(model).items():
+        assert_allclose(np.asarray(padded[name])[: len(YEARS)], values, rtol=1e-9, atol=1e-9)
+
+    schedule = DiagnosisSchedule.of([Interval(1982), Interval(1985, jump=True)], 1982, 2023)
+    other = dataclasses.replace(
+        model,
+        basis=model.basis[..., 2:],
+        schedule=schedule,
+        first_year=1982,
+        years_to_register=model.years_to_register[2:],
+    )
+    shorter = padding.padded(other, jax.tree.map(lambda leaf: leaf[2:], data))
+    assert jax.tree.structure(shorter) == jax.tree.structure((longer, more))
+    assert shorter[0].basis.shape == longer.basis.shape

@@ -7,16 +7,14 @@ from collections.abc import Sequence
 from jaxhiv import progress
 from jaxhiv.analyses.case_files.adjustment import adjust
 from jaxhiv.analyses.case_files.presentation import present_quality
-from jaxhiv.analyses.cd4.fitting import GroupFit, fit_group, rehearsal_fit
+from jaxhiv.analyses.cd4.fitting import GroupFit, fit_copy, fit_group, rehearsal_fit
 from jaxhiv.analyses.cd4.intervals import find_intervals, wald
 from jaxhiv.analyses.cd4.presentation import present
 from jaxhiv.analyses.common import Presentation, build_result, read_options
 from jaxhiv.errors import InputError
-from jaxhiv.inference.fitting import Fit, refit
 from jaxhiv.inference.options import Uncertainty
 from jaxhiv.inference.precompile import rehearsing
 from jaxhiv.io.cd4 import DiagnosisCounts, read_surveillance
-from jaxhiv.io.cd4.building import group_data
 from jaxhiv.io.cd4.groups import Group, count_group, make_groups
 from jaxhiv.io.cd4.plan import Plan, make_plan
 from jaxhiv.io.cd4.read import SettingsSource, with_options
@@ -144,12 +142,10 @@ def _fit_groups(
 
 
 def _with_copies(plan: Plan, fits: list[GroupFit], copies: list[DiagnosisCounts]) -> list[GroupFit]:
-    """Each copy starts from its group's optimum and reuses that fit's compiled code."""
-
-    def refitted(each: GroupFit, copy: DiagnosisCounts) -> Fit:
-        data = group_data(count_group(copy, plan, each.group.populations))
-        return refit(each.chosen.fit, each.chosen.fit.model, data)
-
-    refits = ([refitted(each, copy) for each in fits] for copy in copies)
+    """The fits with those to each copy in which every group found an optimum."""
+    refits = (
+        [fit_copy(f.chosen.fit, count_group(copy, plan, f.group.populations)) for f in fits]
+        for copy in copies
+    )
     usable = [row for row in refits if not any(fitted.reason for fitted in row)]
     return [each._replace(copies=[row[n] for row in usable]) for n, each in enumerate(fits)]

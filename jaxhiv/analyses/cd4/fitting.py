@@ -2,19 +2,20 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
 
 from jaxhiv.errors import InputError
-from jaxhiv.inference.fitting import Fit, fit
+from jaxhiv.inference.fitting import Fit, fit, refit
 from jaxhiv.inference.likelihood_ratio import parameter_count
 from jaxhiv.inference.precompile import blank_fit
 from jaxhiv.io.cd4.building import build_model, group_data, weight_count
 from jaxhiv.io.cd4.groups import Group
 from jaxhiv.io.cd4.plan import Plan
 from jaxhiv.models.cd4 import SERIES, CD4Data, CD4Model
+from jaxhiv.models.cd4.padding import padded
 
 # The 95% point of the chi-square distribution with one degree of freedom.
 _NOTICEABLE_DEVIANCE = 3.84
@@ -75,29 +76,44 @@ def fit_group(plan: Plan, group: Group, offered: Sequence[int]) -> GroupFit:
 
 def rehearsal_fit(plan: Plan, group: Group) -> Fit[CD4Model]:
     """A blank fit of the shape that `fit_group` gives."""
-    model, data = build_model(plan, plan.knots[0]), group_data(group)
-    blank = blank_fit(fit, model, data, fixed=_fixed(model, data, slice(None)))
-    return dataclasses.replace(blank, model=dataclasses.replace(model, errors=plan.settings.errors))
+    model = build_model(plan, plan.knots[0])
+    reported = dataclasses.replace(model, errors=plan.settings.errors)
+    return dataclasses.replace(blank_fit(model, group_data(group)), model=reported)
 
 
-def _fit(model: CD4Model, data: CD4Data, free_weights: slice) -> Fit[CD4Model]:
-    return fit(model, data, fixed=_fixed(model, data, free_weights))
+def fit_copy(fitted: Fit[CD4Model], copy: Group) -> Fit[CD4Model]:
+    """The fit to a copy of the counts, which starts from the optimum and reuses its program."""
+    data = group_data(copy)
+    return _unpadded(refit(fitted, *padded(fitted.model, data)), fitted.model, data)
 
 
-def _fixed(model: CD4Model, data: CD4Data, free_weights: slice) -> dict[str, np.ndarray]:
-    fixed = {"incidence_weights": np.zeros(model.incidence_weights.size)}
-    fixed["incidence_weights"][free_weights] = np.nan
-    is_dispersed = model.errors == "negative-binomial"
-    return fixed | (_idle_dispersion(data) if is_dispersed else {})
+def _fit(model: CD4Model, data: CD4Data, fixed: dict[str, np.ndarray], **more: Any) -> Fit:
+    if model.errors == "negative-binomial":
+        fixed = fixed | _idle_dispersion(data)
+    return _unpadded(fit(*padded(model, data), fixed=fixed, **more), model, data)
+
+
+def _unpadded(fitted: Fit[CD4Model], model: CD4Model, data: CD4Data) -> Fit[CD4Model]:
+    def free(own: CD4Model) -> list[Any]:
+        return [getattr(own, name) for name in fitted.space.names]
+
+    # Unlike `replace`, this accepts the values of a failed fit.
+    model = eqx.tree_at(free, model, free(fitted.model))
+    return dataclasses.replace(fitted, model=model, data=data)
 
 
 def _fit_candidate(plan: Plan, knots: int, data: CD4Data) -> KnotFit:
     """After a late start, leading weights go to 0 for as long as the data do not notice."""
     model, count = build_model(plan, knots), weight_count(plan, knots)
-    zeros = int(plan.settings.start_at_zero)
-    fitted = _fit(model, data, slice(zeros, count))
+
+    def fit_with(zeros: int) -> Fit[CD4Model]:
+        weights = np.zeros(model.incidence_weights.size)
+        weights[zeros:count] = np.nan
+        return _fit(model, data, {"incidence_weights": weights})
+
+    fitted = fit_with(zeros := int(plan.settings.start_at_zero))
     while not plan.settings.full_data and zeros < count - _FEWEST_FREE_WEIGHTS:
-        fewer = _fit(model, data, slice(zeros + 1, count))
+        fewer = fit_with(zeros + 1)
         rise = 2 * (float(fitted.log_posterior) - float(fewer.log_posterior))
         if not rise < _NOTICEABLE_DEVIANCE or (fewer.reason and not fitted.reason):
             break
@@ -106,7 +122,7 @@ def _fit_candidate(plan: Plan, knots: int, data: CD4Data) -> KnotFit:
     if plan.settings.errors != "two-step" or fitted.reason:
         return KnotFit(knots, zeros, fitted, parameters, float(fitted.log_likelihood))
     dispersed = dataclasses.replace(fitted.model, errors="negative-binomial")
-    second = fit(dispersed, data, free=["overdispersion"], fixed=_idle_dispersion(data))
+    second = _fit(dispersed, data, {}, free=["overdispersion"])
     if second.reason:
         return KnotFit(knots, zeros, second, parameters, float(second.log_likelihood))
     model = dataclasses.replace(second.model, errors="two-step")

@@ -24,6 +24,7 @@ from jaxhiv.inference.totals import GroupIntervals, group_options
 from jaxhiv.inference.uncertainty import intervals
 from jaxhiv.inference.wald import identification_warnings, wald_intervals
 from jaxhiv.models.cd4.model import RANGES, RATIOS, SUMS
+from jaxhiv.models.cd4.padding import padded
 from jaxhiv.programs import jit
 
 ByName = Mapping[str, Interval]
@@ -55,14 +56,17 @@ def wald(fitted: Fit, options: Uncertainty, *, zeros_known: bool = False) -> Int
     if options.method == "none":
         return intervals(fitted, options)
     # A dispersion of 0 only means Poisson counts, and the curvature there may have either sign.
-    held, places = np.array(fitted.held), fitted.space.slices()
-    for name in {"overdispersion", *["incidence_weights"] * zeros_known} & set(places):
-        held[places[name]] |= np.asarray(fitted.on_bound)[places[name]]
+    known = fitted.space.mask(["overdispersion", *["incidence_weights"] * zeros_known])
+    held = np.asarray(fitted.held) | (np.asarray(fitted.on_bound) & known)
     masks = jax.device_put({"held": held, "on_bound": np.zeros_like(held)})
-    fitted = dataclasses.replace(fitted, **masks)
-    if fitted.model.errors == "two-step":
-        fitted = dataclasses.replace(fitted, information=_sandwich_information(fitted))
-    return Intervals(wald_intervals(fitted, options).by_name, identification_warnings(fitted))
+    model, data = padded(fitted.model, fitted.data)
+    longer = dataclasses.replace(fitted, model=model, data=data, **masks)
+    if model.errors == "two-step":
+        longer = dataclasses.replace(longer, information=_sandwich_information(longer))
+    by_name, years = wald_intervals(longer, options).by_name, len(fitted.data.counts)
+    by_name |= {name: Interval(*(part[:years] for part in by_name[name])) for name in RANGES}
+    labelled = dataclasses.replace(longer, model=fitted.model)
+    return Intervals(by_name, identification_warnings(labelled))
 
 
 def _group(group: GroupFit, options: Uncertainty) -> Intervals:

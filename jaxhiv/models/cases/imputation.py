@@ -10,9 +10,9 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
-from scipy.interpolate import BSpline
 
 from jaxhiv.numerics.logistic import Design, LogisticFit, fit_logistic, log_probabilities
+from jaxhiv.numerics.splines import cubic_splines
 
 Codes = Int[np.ndarray, " case"]
 Mask = Bool[np.ndarray, " case"]
@@ -133,5 +133,4 @@ def _design(
 
 
 def _spline(years: int) -> Float[np.ndarray, "year term"]:
-    edges = np.pad(np.linspace(0, years, max(years // _YEARS_PER_KNOT, 1) + 1), 3, mode="edge")
-    return BSpline.design_matrix(np.arange(years) + 0.5, edges, 3).toarray()
+    return cubic_splines(np.arange(years) + 0.5, years, max(years // _YEARS_PER_KNOT, 1))

@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxhiv.numerics.compartments import NODES
+from jaxhiv.numerics.splines import cubic_splines
 
 CD4_STAGES = ("500+", "350-499", "200-349", "<200")
-_DEGREE = 3
 
 
 def incidence_basis(
@@ -23,11 +23,8 @@ def incidence_basis(
     With `straight_end` the last three weights lie on a line. The middle one is left out, as the
     mean of its neighbours, so that the last is a parameter and can be kept from going negative.
     """
-    from scipy.interpolate import BSpline
-
-    edges = np.pad(np.linspace(0, years, knots + 2), _DEGREE, mode="edge")
     times = np.minimum(NODES[:, None] + np.arange(years), years)
-    basis = np.moveaxis(BSpline(edges, np.eye(knots + _DEGREE + 1), _DEGREE)(times), -1, 0)
+    basis = np.moveaxis(cubic_splines(times, years, knots + 1), -1, 0)
     if straight_end:
         basis[[-3, -1]] += basis[-2] / 2
         basis = np.delete(basis, -2, axis=0)
