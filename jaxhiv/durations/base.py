@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from jaxhiv.numerics.fusion import stored
 from jaxhiv.numerics.quadrature import tanh_sinh
 from jaxhiv.numerics.roots import increasing_root
 from jaxhiv.numerics.special import LOG_HALF, Tails, Values, bounded_exp, log_diff_exp
@@ -159,7 +160,7 @@ class Duration(Parametrised):
         # The floor underflows to 0 as -inf does, and keeps differences finite.
         log_survival = jnp.maximum(self.log_survival(step * jnp.maximum(multiples, 1)), -1e3)
         # A choice vectorises, where padding with the first 0 would not.
-        log_survival = jnp.where(multiples > 0, log_survival, 0)
+        log_survival = stored(jnp.where(multiples > 0, log_survival, 0))
         falls = jnp.minimum(jnp.diff(log_survival), 0)
         return jnp.exp(log_survival[:-1]) * (0 - jnp.expm1(falls))
 

@@ -20,7 +20,7 @@ from jaxtyping import Array, PyTree
 
 from jaxhiv.compiler_flags import short_loops_are_vectorised
 from jaxhiv.numerics.fusion import on_cpu
-from jaxhiv.numerics.kernels import run_as_kernel
+from jaxhiv.numerics.kernels import operations_in, run_as_kernel
 from jaxhiv.numerics.linear_map import Arrays
 
 Loop = Callable[[Any], PyTree[Array]]
@@ -64,6 +64,16 @@ def run_draws(loop: Loop, inputs: PyTree[Array], like: Sequence[Any], numbers: i
     )
 
 
+def has_lanes(jaxpr: Any) -> bool:
+    """Whether a traced function runs a loop in lanes."""
+    return _draws.name in operations_in(jaxpr)
+
+
+def cpu_lanes(itemsize: int) -> int:
+    """The draws that a loop takes at once on a CPU: one vector keeps a step in the cache."""
+    return _VECTOR_BYTES // itemsize if short_loops_are_vectorised() else _LANES_IF_UNROLLED
+
+
 def _types(*leaves: Any, job: _DrawJob) -> list[ShapedArray]:
     leading = () if job.size is None else (job.size,)
     return [ShapedArray((*leading, *shape), dtype) for _, shape, dtype in job.wanted]
@@ -80,7 +90,7 @@ def _run(*leaves: Array, job: _DrawJob) -> Arrays:
     size, lanes = job.size, _lanes(job.size, job.numbers, job.wanted[0][2].itemsize)
 
     def to_chunks(leaf: Array) -> Array:
-        return jnp.moveaxis(_padded(leaf, lanes).reshape(-1, lanes, *leaf.shape[1:]), 1, -1)
+        return jnp.moveaxis(padded(leaf, lanes).reshape(-1, lanes, *leaf.shape[1:]), 1, -1)
 
     def from_chunks(result: Array) -> Array:
         return jnp.moveaxis(result, -1, 1).reshape(-1, *result.shape[1:-1])[:size]
@@ -134,7 +144,7 @@ def _on_each_device(leaves: Arrays, job: _DrawJob, explicit: tuple[str, ...] | N
         in_specs=([PartitionSpec(axes if varies else ()) for varies in job.batched],),
         out_specs=PartitionSpec(axes),
         check_vma=False,
-    )([_padded(leaf, devices) if varies else leaf for leaf, varies in pairs])
+    )([padded(leaf, devices) if varies else leaf for leaf, varies in pairs])
     return [result[: job.size] for result in results]
 
 
@@ -151,7 +161,8 @@ def _drop_unused(used: list[bool], *rest: Any) -> tuple[list[bool], Any]:
     return [any(used)] * len(equation.invars), shorter
 
 
-def _padded(leaf: Array, multiple: int) -> Array:
+def padded(leaf: Array, multiple: int) -> Array:
+    """The draws, with the last repeated until `multiple` divides their number."""
     if not (extra := -len(leaf) % multiple):
         return leaf
     return jnp.concatenate([leaf, jnp.repeat(leaf[-1:], extra, axis=0)])
@@ -159,13 +170,10 @@ def _padded(leaf: Array, multiple: int) -> Array:
 
 def _lanes(size: int, numbers: int, itemsize: int) -> int:
     """The draws in each chunk: whole vectors, within bounded memory and with little padding."""
-    if not on_cpu():
-        most = _MOST_NUMBERS_ON_GPU // numbers
-    elif short_loops_are_vectorised():
-        # One vector keeps a step in the fastest cache.
-        most = min(_VECTOR_BYTES // itemsize, _MOST_NUMBERS // numbers)
+    if on_cpu():
+        most = min(cpu_lanes(itemsize), _MOST_NUMBERS // numbers)
     else:
-        most = min(_LANES_IF_UNROLLED, _MOST_NUMBERS // numbers)
+        most = _MOST_NUMBERS_ON_GPU // numbers
     chunks = math.ceil(size / max(4, most))
     return size if chunks <= 1 else 4 * math.ceil(size / chunks / 4)
 

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxhiv.numerics.fusion import SHORT_AXIS, stored, window
+from jaxhiv.numerics.fusion import SHORT_AXIS, added, stored, window
 
 Signal = Float[Array, "row lane"]
 Block = Float[Array, "step row lane"]
@@ -260,10 +260,12 @@ def _from_blocks(kernel: Tiles, record: Array, block: Index, youngest: int) -> T
     def add(age: Index, total: Tiles) -> Tiles:
         inputs = window(record, block - age, 1)[0]
         lagged = window(kernel, age * steps + 1, 2 * steps - 1, axis=2)
-        for step in range(steps):
-            first = steps - 1 - step
-            total += lagged[:, :, first : first + steps] * inputs[:, :, step : step + 1]
-        return total
+        return total + added(
+            [
+                lagged[:, :, first : first + steps] * inputs[:, :, step : step + 1]
+                for step, first in enumerate(reversed(range(steps)))
+            ]
+        )
 
     return jax.lax.fori_loop(youngest, block + 1, add, jnp.zeros_like(record[0]))
 

@@ -15,6 +15,7 @@ from jaxtyping import Array, Float, Int
 
 # The longest axis that is summed term by term in one go.
 SHORT_AXIS = 16
+_RUN = 4
 
 
 def on_cpu() -> bool:
@@ -28,8 +29,7 @@ def leading_sum(*factors: Float[Array, "term ... #lane"]) -> Float[Array, "... l
         return functools.reduce(operator.mul, factors).sum(axis=0)
 
     def total(parts: Sequence[Array]) -> Array:
-        by_term = zip(*parts, strict=True)
-        return functools.reduce(operator.add, (functools.reduce(operator.mul, t) for t in by_term))
+        return added([functools.reduce(operator.mul, term) for term in zip(*parts, strict=True)])
 
     if count <= SHORT_AXIS:
         return total(factors)
@@ -40,6 +40,12 @@ def leading_sum(*factors: Float[Array, "term ... #lane"]) -> Float[Array, "... l
         return so_far + total([window(factor, run * size, size) for factor in factors])
 
     return jax.lax.fori_loop(0, runs, add, total([factor[-extra - 1 :] for factor in factors]))
+
+
+def added(terms: Sequence[Array]) -> Array:
+    """The sum, in a few independent runs, since each addition waits for the one before it."""
+    runs = [terms[first : first + _RUN] for first in range(0, len(terms), _RUN)]
+    return functools.reduce(operator.add, (functools.reduce(operator.add, run) for run in runs))
 
 
 def window(array: Array, first: Int[Array, ""], count: int, axis: int = 0) -> Array:

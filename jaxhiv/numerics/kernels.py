@@ -46,7 +46,7 @@ def _run_inner(loop: Callable[[Any, list], list[Array]], body: Any, operands: li
 
 
 def _is_in_place(traced: Any) -> bool:
-    return _operations(traced.jaxpr) <= _IN_PLACE
+    return operations_in(traced.jaxpr) <= _IN_PLACE
 
 
 def _run_whole(traced: Any, inputs: list[Array]) -> list[Array]:
@@ -62,6 +62,7 @@ def _run_whole(traced: Any, inputs: list[Array]) -> list[Array]:
     return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
 
 
-def _operations(jaxpr: Any) -> set[str]:
+def operations_in(jaxpr: Any) -> set[str]:
+    """The names of a jaxpr's primitives, at any depth."""
     inner = (each for equation in jaxpr.eqns for each in jaxprs_in_params(equation.params))
-    return {equation.primitive.name for equation in jaxpr.eqns}.union(*map(_operations, inner))
+    return {equation.primitive.name for equation in jaxpr.eqns}.union(*map(operations_in, inner))

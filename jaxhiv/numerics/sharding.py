@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, PyTree
 
+from jaxhiv.numerics.chunks import padded
 from jaxhiv.programs import jit
 
 
@@ -25,13 +26,11 @@ def map_sharded(
     devices = jax.local_devices()
     count = jax.tree.leaves(items)[0].shape[0]
     chunk = min(chunk, -(-count // len(devices)))
-    padding = -count % (chunk * len(devices))
-    total = count + padding
+    total = count + -count % (chunk * len(devices))
     arrays, static = eqx.partition(shared, eqx.is_array)
 
     def in_chunks(leaf: Array) -> Array:
-        padded = jnp.concatenate([leaf, jnp.repeat(leaf[-1:], padding, axis=0)])
-        return padded.reshape(len(padded) // chunk, chunk, *leaf.shape[1:])
+        return padded(leaf, total).reshape(total // chunk, chunk, *leaf.shape[1:])
 
     def on_one_device(arrays: Any, chunks: PyTree[Array]) -> PyTree[Array]:
         whole = eqx.combine(arrays, static)

@@ -117,7 +117,9 @@ def jit(function: Function, *, batched: bool = False, brief: bool = False) -> Fu
                 programs[signature] = _program(_store, function, ordinary, form, arrays, options)
         if (program := programs[signature]) is None:
             return ordinary(*args, **kwargs)
-        return program.output.filled(jax.block_until_ready(program.executable(*arrays)))
+        results = program.executable(*arrays)
+        # The caller of a batched program prepares its next batch meanwhile.
+        return program.output.filled(results if batched else jax.block_until_ready(results))
 
     call.lower = lambda *args, **kwargs: wrapper().lower(*args, **kwargs)  # type: ignore[attr-defined]
     return cast(Function, call)

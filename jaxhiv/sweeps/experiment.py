@@ -15,6 +15,8 @@ from jaxtyping import Array, Bool, Float
 from jaxhiv.errors import InputError, suggestion
 from jaxhiv.models.base import Model
 from jaxhiv.models.labels import element_labels
+from jaxhiv.numerics.chunks import has_lanes
+from jaxhiv.programs import jit
 from jaxhiv.sweeps.changes import Draw, ParameterChange, Varied, changed, changes_of
 from jaxhiv.sweeps.distributions import Marginal
 
@@ -70,12 +72,14 @@ class Setup(NamedTuple):
     """An experiment, the marginal of each column of its draws, and the name of each output.
 
     `singles` are the outputs that stand alone, and are not one element among a whole array's.
+    `has_lanes` says that the experiment runs a time loop in lanes.
     """
 
     experiment: Experiment
     marginals: dict[str, Marginal]
     outputs: list[str]
     singles: list[str]
+    has_lanes: bool
 
 
 def set_up(subject: Model | Function, data: Any, varied: Sequence[Varied], wanted: Wanted) -> Setup:
@@ -87,7 +91,8 @@ def set_up(subject: Model | Function, data: Any, varied: Sequence[Varied], wante
         _check_arguments(subject, varied, wanted)
         marginals = {one.name: one.marginal for one in varied}
         experiment = Experiment(None, None, subject, (), tuple(one.parameter for one in varied))
-    shapes = _shapes(experiment, len(marginals))
+    in_order, loops = _traced(experiment, len(marginals))
+    shapes = {name: shape for name, shape in in_order if math.prod(shape)}
     if wanted is None or callable(wanted):
         scalars = [name for name, shape in shapes.items() if not shape]
         wanted = scalars if scalars and experiment.function is None else list(shapes)
@@ -100,7 +105,8 @@ def set_up(subject: Model | Function, data: Any, varied: Sequence[Varied], wante
         clash = next(name for name in columns if columns.count(name) > 1)
         raise InputError(f"'{clash}' would name two columns. Rename it under vary or outputs.")
     experiment = dataclasses.replace(experiment, outputs=tuple(output for output, _ in kept))
-    return Setup(experiment, marginals, labels, [own[0] for _, own in kept if len(own) == 1])
+    singles = [own[0] for _, own in kept if len(own) == 1]
+    return Setup(experiment, marginals, labels, singles, loops)
 
 
 def _named(found: Any) -> dict[str, Array]:
@@ -135,16 +141,16 @@ def _check_arguments(function: Function, varied: Sequence[Varied], wanted: Wante
         ) from None
 
 
-def _shapes(experiment: Experiment, columns: int) -> dict[str, tuple[int, ...]]:
-    shapes = {}
+@jit
+def _traced(experiment: Experiment, columns: int) -> tuple[list[tuple[str, tuple[int, ...]]], bool]:
+    """Each quantity's name and shape, and `Setup.has_lanes`. `jit` spares later runs the trace."""
+    shapes = []
 
     # Noted on the way, since JAX would hand the names back sorted.
-    def note(experiment: Experiment, draw: Draw) -> None:
-        found, _ = experiment.quantities(draw)
-        shapes.update({name: value.shape for name, value in found.items()})
+    def note(draw: Draw) -> None:
+        shapes.extend((name, value.shape) for name, value in experiment.quantities(draw)[0].items())
 
-    eqx.filter_eval_shape(note, experiment, jax.ShapeDtypeStruct((columns,), float))
-    return {name: shape for name, shape in shapes.items() if math.prod(shape)}
+    return shapes, has_lanes(jax.make_jaxpr(note)(jax.ShapeDtypeStruct((columns,), float)).jaxpr)
 
 
 def _find(

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxhiv.errors import InputError
+from jaxhiv.numerics.chunks import cpu_lanes
 from jaxhiv.numerics.sharding import map_sharded
 from jaxhiv.progress import Advance
 from jaxhiv.sweeps.changes import Draw
@@ -108,7 +109,11 @@ class Job:
         most = devices * (_CPU_DRAWS_PER_CALL if on_cpu else _ACCELERATOR_DRAWS_PER_CALL)
         calls = -(-self.part_size // most)
         per_device = -(-self.part_size // (calls * devices))
-        lanes = min(per_device, _CPU_LANES if on_cpu else _ACCELERATOR_LANES)
+        lanes = _CPU_LANES if on_cpu else _ACCELERATOR_LANES
+        if on_cpu and self.setup.has_lanes:
+            # One chunk of the loop, whose results are then summarised without a copy.
+            lanes = min(lanes, cpu_lanes(np.dtype(self.precision).itemsize))
+        lanes = min(lanes, per_device)
         return devices * (per_device + -per_device % lanes), lanes
 
     @functools.cached_property

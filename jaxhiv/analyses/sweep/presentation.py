@@ -22,7 +22,7 @@ FAILURE = "their parameters are out of range or their outputs are not finite"
 
 def present(job: Job, store: Store, options: Uncertainty, resumed: int) -> Presentation:
     """The summary of a complete store."""
-    count, (_, distributions, outputs, singles) = job.design.count, job.setup
+    count, (_, distributions, outputs, singles, _) = job.design.count, job.setup
     rows, histograms, usable = [], [], 0
     for label, own in zip(outputs, spreads(store, outputs, count), strict=False):
         limits = own.quantiles([options.tails[0], 0.5, options.tails[1]])

@@ -155,8 +155,14 @@ class Infection(Stepper):
             sources += now.infectious_seeds
         if now.infectivity_scale is not None:
             sources *= now.infectivity_scale
-        prevalence = sources * (1 / _half_a_step_on(partners, state.partners_before, 0.0))
-        risk = self.risk_from(prevalence)
+        before = state.partners_before
+        # The reciprocal of `_half_a_step_on` without `few`, in one division.
+        per_partner = (partners + 3 * before) / (partners * (3 * partners + before))
+        if self.homogeneous:
+            # The sum need not wait for the division.
+            risk = self.risk_from(sources) * per_partner
+        else:
+            risk = self.risk_from(sources * per_partner)
         return risk if now.contact_scale is None else risk * now.contact_scale
 
     def risk_from(self, prevalence: ByGroup) -> ByGroup:
@@ -171,7 +177,7 @@ def _implied_contacts(force: ByGroup, risk: ByGroup, otherwise: ByGroup) -> ByGr
     return jnp.where(risk > 0, force / jnp.where(risk > 0, risk, 1), otherwise)
 
 
-def _half_a_step_on(now: ByGroup, before: ByGroup, few: ByGroup | float) -> ByGroup:
+def _half_a_step_on(now: ByGroup, before: ByGroup, few: ByGroup) -> ByGroup:
     """now * sqrt(now / before) by its Padé form, which is right in exponential growth.
 
     Growth from nobody is linear at first, and so is the extrapolation while `now` is below `few`.

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from jaxhiv.durations import Duration, Exponential, Mixture, PhaseType, PiecewiseHazard
 from jaxhiv.numerics import filters, spectral
-from jaxhiv.numerics.fusion import SHORT_AXIS
+from jaxhiv.numerics.fusion import SHORT_AXIS, stored
 from jaxhiv.numerics.matrix_exponential import transition_matrix, with_exit_state
 
 # One duration for everyone, or one for each group.
@@ -50,7 +50,8 @@ def exit_filter(
         if recursions[0] is not None and len(forms) == 1:
             return jax.tree.map(lambda *leaves: jnp.concatenate(leaves, axis=-1), *recursions)
     count = clock.blocks * clock.steps
-    shares = jnp.stack([part.discretise(step, count) for part in parts], axis=-1)
+    # Or else it is worked out with the draws on the last axis, where XLA may not vectorise it.
+    shares = stored(jnp.stack([part.discretise(step, count) for part in parts], axis=-1))
     return convolution(shares * _spared((np.arange(count) + 0.5) * step, mortality), plain)
 
 
