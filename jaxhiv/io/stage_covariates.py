@@ -29,8 +29,7 @@ def complete_visits(table: Table, covariates: Names, structure: StageStructure) 
     subject, time = table.categories("subject")[0], table.spans("time").start
     latest = np.full(subject.max() + 1, -np.inf)
     np.maximum.at(latest, subject, time)
-    left = [structure.states[origin] for origin, _ in structure.moves]
-    ended = np.isin(table.labels("state"), [s for s in structure.states if s not in left])
+    ended = np.isin(table.labels("state"), structure.named(structure.final()))
     return table.complete(*names, among=(time < latest[subject]) & ~ended)
 
 

@@ -32,6 +32,14 @@ class StageStructure:
                 )
         return tuple(dict.fromkeys(map(self.states.index, words)))
 
+    def named(self, places: Iterable[int]) -> list[str]:
+        """The states at these places."""
+        return [self.states[place] for place in places]
+
+    def final(self) -> tuple[int, ...]:
+        """The places of the states that cannot be left."""
+        return tuple(np.flatnonzero(~self.direct().any(axis=1)).tolist())
+
     def direct(self) -> Bool[np.ndarray, "state state"]:
         """Whether there is a move from the row to the column."""
         links = np.zeros((len(self.states),) * 2, bool)

@@ -31,6 +31,11 @@ class Visits(NamedTuple):
     sightings: tuple[str, ...]
     unit: str
 
+    @property
+    def follow_up(self) -> float:
+        """The longest time for which anyone was followed."""
+        return float(np.bincount(self.subject, self.gap).max())
+
 
 def read_visits(
     table: Table,

@@ -69,7 +69,8 @@ class ReportingDelays(Model):
         }
 
     def derived_constraints(self) -> dict[str, Constraint]:
-        return {"reported_by": PROBABILITY, "outstanding": RATE}
+        """`final` is each period's eventual count, which an analysis predicts."""
+        return {"reported_by": PROBABILITY, "outstanding": RATE, "final": RATE}
 
     def derived_order(self, data: CountData) -> Order:
         return Order(rising=("reported_by",))

@@ -1,22 +1,29 @@
 """From two age distributions to an incubation time."""
 
 import dataclasses
+import functools
 from collections.abc import Iterable
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxhiv import progress
 from jaxhiv.analyses.ages import presentation
 from jaxhiv.analyses.ages.families import AGE_FAMILIES, best_family
 from jaxhiv.analyses.ages.sources import Given, Source, read_source, survival_at
-from jaxhiv.analyses.common import Estimation, Presentation, build_result, read_options
+from jaxhiv.analyses.common import (
+    Estimation,
+    Presentation,
+    build_result,
+    one_of,
+    positive,
+    read_options,
+)
 from jaxhiv.durations import FAMILIES, Duration
-from jaxhiv.errors import InputError, suggestion
+from jaxhiv.errors import InputError
 from jaxhiv.inference.fitting import Fit, fit
 from jaxhiv.inference.monte_carlo import monte_carlo_intervals
-from jaxhiv.inference.options import Interval, Intervals, Uncertainty
+from jaxhiv.inference.options import Intervals, Uncertainty
 from jaxhiv.inference.uncertainty import intervals
 from jaxhiv.io.ages import SampleRows
 from jaxhiv.io.durations import describe_duration
@@ -67,11 +74,11 @@ def ages(
             normal draws of the fitted parameters, each of which is deconvolved.
     """
     options = read_options(uncertainty, level, draws, seed, priors)
-    _check_choice("--age-family", age_family, ("best", *AGE_FAMILIES))
-    _check_choice("--family", family or AGE_FAMILIES[0], AGE_FAMILIES)
-    delay = _positive("--median-delay", [median_delay])[0]
-    delays = tuple(sorted({delay, *_positive("--other-delays", other_delays)}))
-    times = _positive("--progressed-by", progressed_by)
+    one_of("--age-family", age_family, ("best", *AGE_FAMILIES), "family")
+    one_of("--family", family or AGE_FAMILIES[0], AGE_FAMILIES, "family")
+    delay = positive("--median-delay", [median_delay])[0]
+    delays = tuple(sorted({delay, *positive("--other-delays", other_delays)}))
+    times = positive("--progressed-by", progressed_by)
     if cd4 is None and (cd4_max is not None or delay != 2.5):
         raise InputError("--cd4-max and --median-delay belong to the delay correction. Add --cd4.")
     given = {"infected": infected, "cases": cases} | ({} if cd4 is None else {"cd4": cd4})
@@ -92,14 +99,9 @@ def ages(
     always += presentation.samples(model, fitted, sources, ranking, family)
     if uncertainty != "none":
         always += presentation.known_inputs(sources, options)
-
-    def present(estimation: Estimation) -> Presentation:
-        return presentation.incubation(model, estimation, family)
-
+    present = functools.partial(presentation.incubation, model, family)
     if fitted is None:
-        values = jax.device_get(_derived(model, None))
-        bare = Intervals({name: Interval.bare(value) for name, value in values.items()})
-        always = present(Estimation(None, bare, options)) + always  # type: ignore[arg-type]
+        always = present(Estimation.unfitted(_derived(model, None), options)) + always
     settings = {
         name: "fitted" if source.duration is None else describe_duration(source.duration)
         for name, source in sources.items()
@@ -164,18 +166,6 @@ def _intervals(fitted: Fit[AgeModel], options: Uncertainty) -> Intervals:
     return intervals(fitted, options, profiled=[*names, "mean", "median", "sd"], names=names)
 
 
-def _check_choice(option: str, given: str, choices: tuple[str, ...]) -> None:
-    if given not in choices:
-        raise InputError(f"{option} has no family '{given}'. {suggestion(given, choices)}")
-
-
-def _positive(option: str, given: Iterable[float]) -> tuple[float, ...]:
-    for value in (values := tuple(dict.fromkeys(map(float, given)))):
-        if not 0 < value < np.inf:
-            raise InputError(f"{option} is {value:g}. Give a number above 0.")
-    return values
-
-
 def _span(*ages: Duration) -> float:
     """A power of two so far into both tails that cutting them off there is below rounding error.
 
@@ -192,7 +182,7 @@ def _delay(
     """The settings of the delay correction, with the count that marks a fresh infection."""
     warnings = []
     if given is not None:
-        highest = _positive("--cd4-max", [given])[0]
+        highest = positive("--cd4-max", [given])[0]
     elif source.sample is not None and not source.sample.grouped:
         highest = float(source.sample.upper.max())
     else:

@@ -9,7 +9,8 @@ import pandas as pd
 from jaxhiv.analyses.ages.export import duration_details, pieces
 from jaxhiv.analyses.ages.families import cells, pearson
 from jaxhiv.analyses.ages.sources import Source, survival_at
-from jaxhiv.analyses.common import Estimation, Presentation, interval_columns
+from jaxhiv.analyses.common import Estimation, Presentation
+from jaxhiv.analyses.common.tables import stacked
 from jaxhiv.errors import shortlist
 from jaxhiv.inference.fitting import Fit
 from jaxhiv.inference.options import Uncertainty
@@ -17,7 +18,7 @@ from jaxhiv.io.ages import SampleRows
 from jaxhiv.models.ages import AgeModel
 from jaxhiv.models.ages.deconvolution import MATERIAL, POINTS, signed_times
 from jaxhiv.models.ages.later_age import CELLS
-from jaxhiv.report.charts import Chart, Layer
+from jaxhiv.report.charts import Against, Chart
 from jaxhiv.report.wording import number, rounded
 
 _SUMMARIES = ("mean", "median", "sd")
@@ -29,7 +30,7 @@ _FITTED = Chart(
     "Time from infection to AIDS",
     "Years since infection",
     "Share with AIDS",
-    (Layer("line", "fitted", "time", "cdf", lower="lower", upper="upper"),),
+    [Against("fitted", "time").line("cdf")],
     caption="The duration that other models read from this result.",
     percent=True,
 )
@@ -38,7 +39,7 @@ _DENSITY = Chart(
     "The density of the incubation time",
     "Years since infection",
     "Density",
-    (Layer("line", "density", "time", "density"),),
+    [Against("density", "time").line("density")],
     caption="Shown with its sign. A true density is never negative, and is 0 before time 0.",
 )
 _SENSITIVITY = Chart(
@@ -46,21 +47,16 @@ _SENSITIVITY = Chart(
     "Sensitivity to the delay in detection",
     "Assumed median delay, years",
     "Incubation time, years",
-    tuple(
-        Layer("line", "sensitivity", "median_delay", n, n.title(), f"{n}_lower", f"{n}_upper")
-        for n in ("mean", "median")
-    ),
+    [Against("sensitivity", "median_delay").line(n, n.title()) for n in ("mean", "median")],
     caption="The data say nothing of the median delay, and the intervals take it as known.",
 )
+_VALUES = Against("samples", "value")
 _SAMPLES = Chart(
     "samples",
     "The samples and their distributions",
     "Value",
     "Share at or below",
-    (
-        Layer("line", "samples", "value", "fitted", "Fitted"),
-        Layer("points", "samples", "value", "observed", "Observed"),
-    ),
+    [_VALUES.line("fitted", "Fitted"), _VALUES.points("observed", "Observed")],
     panels="sample",
     percent=True,
     caption="The incubation time rests on these fitted curves, not on the points.",
@@ -105,9 +101,9 @@ def samples(
             "One sample's ages are whole numbers, and were taken as exact. If 31 means 31 up to "
             "32, give --completed-years: otherwise the incubation is off by half a year."
         )
-    curves = [_sample_curve(model, name, sample) for name, sample in given.items()]
+    curves = {_LABELS[name]: _sample_curve(model, name, sample) for name, sample in given.items()}
     return Presentation(
-        tables={"families": pd.DataFrame(ranking), "samples": pd.concat(curves, ignore_index=True)},
+        tables={"families": pd.DataFrame(ranking), "samples": stacked(curves, "sample")},
         featured={"families": "Fits to the samples"},
         charts=[_SAMPLES],
         warnings=warnings,
@@ -116,14 +112,13 @@ def samples(
     )
 
 
-def _sample_curve(model: AgeModel, name: str, sample: SampleRows) -> pd.DataFrame:
+def _sample_curve(model: AgeModel, name: str, sample: SampleRows) -> dict[str, np.ndarray]:
     ends, shares = cells(sample)[1][:-1], np.cumsum(sample.count)[:-1] / sample.count.sum()
     shown = np.unique(np.linspace(0, len(ends) - 1, _MOST_POINTS).astype(int))
     values = np.hstack([sample.below, ends[shown], sample.above])
     left = survival_at(model.distribution_of(name), values)
     fitted = (left[0] - left[1:-1]) / (left[0] - left[-1])
-    columns = {"value": ends[shown], "observed": shares[shown], "fitted": fitted}
-    return pd.DataFrame({"sample": _LABELS[name]} | columns)
+    return {"value": ends[shown], "observed": shares[shown], "fitted": fitted}
 
 
 def _no_fit(fitted: Fit[AgeModel], family: str | None) -> str | None:
@@ -139,7 +134,7 @@ def _no_fit(fitted: Fit[AgeModel], family: str | None) -> str | None:
     )
 
 
-def incubation(model: AgeModel, estimation: Estimation, family: str | None) -> Presentation:
+def incubation(model: AgeModel, family: str | None, estimation: Estimation) -> Presentation:
     """The incubation time, or the reason why the ages imply none."""
     negative = float(estimation["negative_mass"].value)
     count, times = pieces(estimation["cdf"].value) + 1, np.asarray(model.curve_times())
@@ -165,17 +160,15 @@ def incubation(model: AgeModel, estimation: Estimation, family: str | None) -> P
     how = f" It comes from a direct {family} fit, without deconvolution." if family else ""
     own = Presentation(
         findings=[f"The incubation time has a median of {median} and a mean of {mean}.{how}"],
-        estimates={name: estimation.estimate(name) for name in (*_SUMMARIES, *shares)},
+        estimates=estimation.estimates([*_SUMMARIES, *shares]),
         tables={"fitted": pd.DataFrame({"time": times} | estimation.columns("cdf", "cdf"))[:count]},
         charts=[_FITTED],
         warnings=warnings,
         details=duration_details(model, estimation) | {"unit": "years"},
     )
     parameters = () if estimation.fit is None else estimation.fit.space.names
-    fitted = Presentation(
-        estimates={n.replace(".", "_"): estimation.estimate(n) for n in parameters}
-    )
-    return own + _delay_correction(model, estimation) + fitted + density
+    fitted = {name.replace(".", "_"): estimation.estimate(name) for name in parameters}
+    return own + _delay_correction(model, estimation) + Presentation(estimates=fitted) + density
 
 
 def _delay_correction(model: AgeModel, estimation: Estimation) -> Presentation:
@@ -186,11 +179,8 @@ def _delay_correction(model: AgeModel, estimation: Estimation) -> Presentation:
         return Presentation(findings=[text])
     crude = _SUMMARIES if _is_density(estimation, "crude_") else ("mean",)
     names = [*(f"crude_{name}" for name in crude), "delay_mean", "delay_sd"]
-    table = pd.DataFrame({"median_delay": model.other_delays})
-    for name in _SUMMARIES:
-        defined = _is_density(estimation, "sensitivity_") | (name == "mean")
-        for header, column in interval_columns(name, estimation[f"sensitivity_{name}"]).items():
-            table[header] = np.where(defined, column, np.nan)
+    table = estimation.table({"median_delay": model.other_delays}, _SUMMARIES, "sensitivity_{}")
+    table.loc[~_is_density(estimation, "sensitivity_"), "median":] = np.nan  # type: ignore[misc]
     warning = "With a shorter delay or none, the deconvolution is no density and has only a mean."
     return Presentation(
         findings=[
@@ -198,7 +188,7 @@ def _delay_correction(model: AgeModel, estimation: Estimation) -> Presentation:
             f"from infection to detection, for an assumed median of {float(model.median_delay):g}. "
             f"Without it the mean is {estimation.in_words('crude_mean', 'years')}."
         ],
-        estimates={name: estimation.estimate(name) for name in names},
+        estimates=estimation.estimates(names),
         tables={"sensitivity": table},
         featured={"sensitivity": "Under other median delays"},
         charts=[_SENSITIVITY],
@@ -207,9 +197,7 @@ def _delay_correction(model: AgeModel, estimation: Estimation) -> Presentation:
 
 
 def _is_density(estimation: Estimation, prefix: str = "") -> Any:
-    negative, mean, sd = (
-        estimation[prefix + name].value for name in ("negative_mass", "mean", "sd")
-    )
+    negative, mean, sd = (estimation[prefix + n].value for n in ("negative_mass", "mean", "sd"))
     return (negative <= MATERIAL) & (mean > 0) & (sd > 0)
 
 

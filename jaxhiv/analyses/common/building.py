@@ -82,7 +82,9 @@ def build_result(
     warnings = [text for each in inputs for text in each.warnings] + always.warnings
     parts: dict[str, Any] = {
         "reason": reason and renamed([reason], names)[0],
-        "log_likelihood": None if reason else _log_likelihood(whole, by_group),
+        "log_likelihood": _log_likelihood(always, {})
+        if reason
+        else _log_likelihood(whole, by_group),
         "warnings": list(dict.fromkeys(warnings + renamed(own.warnings, names))),
         "settings": dict(settings or {}) | options.settings() | whole.settings,
         "featured": {name: text for name, text in whole.featured.items() if name in whole.tables},

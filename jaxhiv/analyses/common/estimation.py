@@ -97,8 +97,7 @@ class Estimation:
 
     def columns(self, name: str, header: str, cells: Any = ()) -> dict[str, np.ndarray]:
         """A quantity's `cells`, flattened, as the columns `header`, "lower" and "upper"."""
-        value, _, lower, upper = (np.ravel(np.asarray(part)[cells]) for part in self[name])
-        return {header: value, "lower": lower, "upper": upper}
+        return limit_columns(header, Interval(*(np.asarray(part)[cells] for part in self[name])))
 
     def in_words(self, quantity: str | Estimate, unit: str = "", *, at: Any = ()) -> str:
         """For example "9.8 years (95% interval 8.1 to 12.3)", of a named array's element `at`.
@@ -158,13 +157,15 @@ def grid(ticks: Ticks) -> pd.DataFrame:
     return pd.DataFrame(itertools.product(*ticks.values()), columns=list(ticks))
 
 
+def limit_columns(name: str, interval: Interval, prefix: str = "") -> dict[str, np.ndarray]:
+    """The columns `name`, "lower" and "upper", flattened in C order."""
+    value, _, lower, upper = map(np.ravel, interval)
+    return {name: value, f"{prefix}lower": lower, f"{prefix}upper": upper}
+
+
 def interval_columns(name: str, interval: Interval) -> dict[str, np.ndarray]:
-    """The columns `name`, `name_lower` and `name_upper`, flattened in C order."""
-    return {
-        name: np.ravel(interval.value),
-        f"{name}_lower": np.ravel(interval.lower),
-        f"{name}_upper": np.ravel(interval.upper),
-    }
+    """The columns `name`, `name_lower` and `name_upper`, for a table of several quantities."""
+    return limit_columns(name, interval, f"{name}_")
 
 
 def chi_square_in_words(test: ChiSquareTest) -> str:

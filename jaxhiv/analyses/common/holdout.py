@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 from jaxtyping import ArrayLike, Bool, Float
 
-from jaxhiv.analyses.common.estimation import Presentation
+from jaxhiv.analyses.common.estimation import Presentation, grid
 from jaxhiv.errors import InputError
 from jaxhiv.inference.options import Uncertainty
 from jaxhiv.models.observed import ObservedSeries
-from jaxhiv.report.charts import Chart, Layer
+from jaxhiv.report.charts import Against, Chart
 from jaxhiv.result import Estimate
 
 Counts = Float[np.ndarray, "period group"]
@@ -71,28 +71,25 @@ class Holdout:
         """
         limits = np.full((2, *expected.shape), np.nan)
         if draws is not None and len(draws) > 1:
-            excess = np.broadcast_to(
-                np.asarray(overdispersion) + _excess(dispersion, draws), draws.shape
-            )
+            excess = np.maximum(np.asarray(dispersion) - 1, 0) / np.maximum(draws, 1e-12)
+            excess = excess + np.asarray(overdispersion)
             later = self.is_later
             limits[:, later] = _count_limits(draws[:, later], excess[:, later], options)
-        columns = {
-            "year": np.repeat(self.years, len(self.groups)),
-            "group": np.tile(np.array(self.groups, object), len(self.years)),
-            "observed": self.observed.ravel(),
-            "expected": expected.ravel(),
-            "lower": limits[0].ravel(),
-            "upper": limits[1].ravel(),
-            "straight_line": self._straight_line().ravel(),
-        }
-        rows = pd.DataFrame(columns).dropna(subset="observed")
+        rows = grid({"year": list(self.years), "group": self.groups}).assign(
+            observed=self.observed.ravel(),
+            expected=expected.ravel(),
+            lower=limits[0].ravel(),
+            upper=limits[1].ravel(),
+            straight_line=self._straight_line().ravel(),
+        )
+        rows = rows.dropna(subset="observed")
         is_later = rows["year"] >= self.first
         table = rows[is_later].reset_index(drop=True)
         fitted = rows.loc[~is_later, ["year", "group", "observed", "expected"]]
         return _scores(table, self.first, options.level) + Presentation(
             tables={"forecast_check": table, "before_forecast": fitted.reset_index(drop=True)},
             featured={"forecast_check": "The forecast against the years held out"},
-            charts=[_chart(self.first, options.level, by_group=len(self.groups) > 1)],
+            charts=[_chart(self.first, by_group=len(self.groups) > 1)],
             settings={"holdout_from": self.first},
         )
 
@@ -116,10 +113,6 @@ def before(series: ObservedSeries, first: float) -> ObservedSeries:
     return dataclasses.replace(
         series, values=np.where(last < first, series.column("values"), np.nan)
     )
-
-
-def _excess(dispersion: ArrayLike, means: np.ndarray) -> np.ndarray:
-    return np.maximum(np.asarray(dispersion) - 1, 0) / np.maximum(means, 1e-12)
 
 
 def _count_limits(
@@ -154,20 +147,17 @@ def _scores(table: pd.DataFrame, first: float, level: float) -> Presentation:
     return Presentation(findings=[finding], estimates=estimates)
 
 
-def _chart(first: float, level: float, *, by_group: bool) -> Chart:
-    layers = (
-        Layer("line", "forecast_check", "year", "expected", "Forecast", "lower", "upper"),
-        Layer("dashed", "forecast_check", "year", "straight_line", "Straight line"),
-        Layer("points", "before_forecast", "year", "observed", "Fitted to"),
-        Layer("points", "forecast_check", "year", "observed", "Held out"),
-    )
+def _chart(first: float, *, by_group: bool) -> Chart:
+    later, earlier = Against("forecast_check"), Against("before_forecast")
+    lines = later.line("expected", "Forecast"), later.dashed("straight_line", "Straight line")
+    counts = earlier.points("observed", "Fitted to"), later.points("observed", "Held out")
     return Chart(
         "forecast_check",
         f"The forecast from {first:g}, against what happened",
         "Year",
         "Cases",
-        layers,
+        lines + counts,
         panels="group" if by_group else None,
-        caption=f"Any band holds {100 * level:g}% of the counts that the model foresees. The line "
+        caption="Any band holds {level} of the counts that the model foresees. The line "
         f"passes through the last count fitted and the one {_LINE_YEARS} years before.",
     )

@@ -8,7 +8,7 @@ import pandas as pd
 from jaxtyping import Array
 from scipy.special import chdtrc
 
-from jaxhiv.analyses.common.estimation import Estimation, Presentation
+from jaxhiv.analyses.common.estimation import Estimation, Presentation, limit_columns
 from jaxhiv.analyses.common.tables import as_numbers, grid
 from jaxhiv.inference.fitting import Fit
 from jaxhiv.inference.objective import value_and_jacobian
@@ -19,8 +19,8 @@ from jaxhiv.models.labels import axis_ticks
 from jaxhiv.models.observed import Dynamics
 from jaxhiv.parameters import PROBABILITY, RATE, REAL
 from jaxhiv.programs import jit
-from jaxhiv.report.charts import Chart, Layer
-from jaxhiv.report.wording import spoken
+from jaxhiv.report.charts import Against, Chart
+from jaxhiv.report.wording import titled
 
 _SURPRISING = 0.01
 # Cells that expect fewer say nothing reliable to a chi-square test.
@@ -41,20 +41,16 @@ def observed_against_fitted(estimation: Estimation, name: str = "fitted") -> Pre
         return Presentation()
     table = _rows(model, data, expected.value.shape)
     axes = list(table)
-    table = table.assign(
-        observed=np.ravel(observed),
-        expected=expected.value.ravel(),
-        lower=expected.lower.ravel(),
-        upper=expected.upper.ravel(),
-    )
+    table = table.assign(observed=np.ravel(observed), **limit_columns("expected", expected))
     warnings = []
     if isinstance(model, CountModel) and estimation.fit.has_curvature:
         drawn = expected[:2] if estimation.intervals.posterior else None
         residuals, leverages = jax.device_get(_residuals_and_leverages(estimation.fit, drawn))
         table["residual"] = residuals
         warnings = _misfit_warnings(table, leverages, model)
-    charts = _charts(table, name, axes, model, estimation.options.level)
-    return Presentation(tables={name: table}, charts=charts, warnings=warnings)
+    x, others = ("year", ["series", "group"]) if _series(model) else (axes[0], axes[1:])
+    chart = _chart(table, Against(name, x), others)
+    return Presentation(tables={name: table}, charts=[chart], warnings=warnings)
 
 
 def _predict(model: Any, data: Any) -> Array:
@@ -133,22 +129,17 @@ def _misfit_warnings(table: pd.DataFrame, leverages: np.ndarray, model: Any) -> 
     return warnings
 
 
-def _charts(
-    table: pd.DataFrame, name: str, axes: list[str], model: Any, level: float
-) -> list[Chart]:
-    x, others = ("year", ["series", "group"]) if _series(model) else (axes[0], axes[1:])
-    panels = None
-    if varied := [axis for axis in others if table[axis].nunique() > 1 or axis == "series"]:
-        panels = varied[0] if len(varied) == 1 else "panel"
-        table[panels] = (
-            table[varied].astype(str).agg(", ".join, axis=1) if len(varied) > 1 else table[panels]
-        )
-    layers = (
-        Layer("line", name, x, "expected", "Fitted", "lower", "upper"),
-        Layer("points", name, x, "observed", "Observed"),
+def _chart(table: pd.DataFrame, rows: Against, others: list[str]) -> Chart:
+    """Where several of the `others` axes vary, the table gains a column that names the panels."""
+    varied = [axis for axis in others if table[axis].nunique() > 1 or axis == "series"]
+    if len(varied) > 1:
+        table["panel"] = table[varied].astype(str).agg(", ".join, axis=1)
+    return Chart(
+        rows.table,
+        "Observed against fitted",
+        titled(rows.x),
+        "Value",
+        [rows.line("expected", "Fitted"), rows.points("observed", "Observed")],
+        panels=varied[0] if len(varied) == 1 else "panel",
+        caption="Any band is the {level} interval of the expectation, not of an observation.",
     )
-    caption = (
-        f"Any band is the {100 * level:g}% interval of the expectation, not of an observation."
-    )
-    title = "Observed against fitted"
-    return [Chart(name, title, spoken(x).capitalize(), "Value", layers, panels, caption=caption)]

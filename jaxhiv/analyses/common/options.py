@@ -51,4 +51,4 @@ def known_or_estimated(option: str, given: float | str, word: str, kind: str) ->
             return float(given)
     except (TypeError, ValueError):
         pass
-    raise InputError(f"{option} is '{given}'. Give a {kind} of 0 or more, or the word {word}.")
+    raise InputError(f"{option} is '{given}'. Give a {kind} of 0 or more, or '{word}'.")

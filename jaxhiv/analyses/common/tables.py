@@ -13,6 +13,7 @@ from jaxhiv.result import Estimate
 
 # Larger parameters are curves, which belong in tables.
 _MOST_ELEMENTS = 8
+_CURVE_STEPS = 40
 _NAMED_AXES = ("group", "source", "state", "transient", "stage", "stage_pair")
 
 
@@ -23,10 +24,10 @@ def small_parameters(fitted: Any) -> list[str]:
 
 
 def element_estimates(estimation: Estimation, names: Iterable[str]) -> dict[str, Estimate]:
-    """Every element of these quantities, under names such as "rates[men]"."""
-    estimates = {}
-    for name in names:
-        model, shape = estimation.model, estimation[name].value.shape
+    """Every element of those of these quantities that there are, as in "rates[men]"."""
+    estimates, model = {}, estimation.model
+    for name in filter(estimation.__contains__, names):
+        shape = estimation[name].value.shape
         labels = element_labels(model, name, axes_of(model, name), shape, estimation.fit.data)
         for label, index in zip(labels, np.ndindex(shape), strict=True):
             estimates[label] = estimation.estimate(name, index)
@@ -48,6 +49,12 @@ def as_numbers(axis: str, labels: Sequence[str]) -> tuple[Any, ...]:
         except ValueError:
             continue
     return tuple(labels)
+
+
+def curve_times(longest: float, multiples: Sequence[float]) -> np.ndarray:
+    """Even steps from 0 to a round time past `longest`: one of `multiples` of a power of 10."""
+    spans = 10 ** np.floor(np.log10(longest)) * np.array(multiples)
+    return np.arange(_CURVE_STEPS + 1) * spans[spans >= longest][0] / _CURVE_STEPS
 
 
 def whole_if_possible(times: np.ndarray) -> np.ndarray:

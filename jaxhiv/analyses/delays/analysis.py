@@ -58,10 +58,7 @@ def delays(
         padded = _fit_weights(triangle)
     counts = np.asarray(padded.data.counts)[: len(triangle.counts)]
     fitted = dataclasses.replace(padded, data=CountData(counts))  # type: ignore[arg-type]
-    reason = (
-        fitted.reason
-        and f"Too few periods have reports at both short and long delays. {fitted.reason}"
-    )
+    cause = "Too few periods have reports at both short and long delays."
     return build_result(
         fitted,
         options,
@@ -70,7 +67,7 @@ def delays(
         title=f"Reporting delays in {table.name}",
         inputs=[table],
         settings={"period": period, "as_of": as_of, "cumulative": cumulative},
-        always=Presentation(reason=reason),
+        always=Presentation(reason=fitted.reason and f"{cause} {fitted.reason}"),
         find_intervals=lambda fitted, options: _intervals(
             padded if options.method in ("none", "wald") else fitted, triangle, options
         ),
@@ -121,7 +118,7 @@ def _final_counts(
     triangle: Triangle, odds: Interval, dispersion: float, options: Uncertainty
 ) -> Interval:
     """Prediction limits, from the odds of a case to come against one in a complete cell."""
-    reported, known = triangle.counts.sum(axis=1), (triangle.counts * triangle.complete).sum(axis=1)
+    reported, known = triangle.counts.sum(axis=1), triangle.known
     value, lower, upper = np.exp(_stretched(np.log([odds.value, *odds[2:]]), dispersion))
     limits = []
     # As in an exact binomial interval, the upper limit allows for one case more.
@@ -144,6 +141,6 @@ def _least_share(
     ceiling, watched = np.ones(len(weights)), triangle.complete.any(axis=0)
     empty = np.flatnonzero(watched & (np.arange(len(weights)) > np.flatnonzero(weights)[-1]))
     if len(empty):
-        cases = triangle.complete[:, empty[0]] @ (triangle.counts * triangle.complete).sum(axis=1)
+        cases = triangle.complete[:, empty[0]] @ triangle.known
         ceiling[: empty[-1]] = options.tails[0] ** (dispersion / cases) if cases else 0
     return ceiling

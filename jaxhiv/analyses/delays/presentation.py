@@ -6,11 +6,12 @@ import numpy as np
 import pandas as pd
 
 from jaxhiv.analyses.common import Estimation, Presentation
+from jaxhiv.analyses.common.tables import whole_if_possible
 from jaxhiv.errors import shortlist
 from jaxhiv.io.delays import Triangle
 from jaxhiv.io.tables.periods import period_label
 from jaxhiv.models.delays import Dispersion
-from jaxhiv.report.charts import Chart, Layer
+from jaxhiv.report.charts import Against, Chart
 
 _RECENT_PERIODS = 12
 
@@ -19,20 +20,15 @@ def present(estimation: Estimation, triangle: Triangle) -> Presentation:
     """The cases of each period, and the share reported by each delay."""
     cases = _cases(estimation, triangle)
     shares = {"delay": triangle.delays} | estimation.columns("reported_by", "reported_by")
-    recent = (
-        cases.assign(period=cases["label"]).drop(columns=["end", "label"]).tail(_RECENT_PERIODS)
-    )
+    recent = cases.assign(period=cases["label"]).drop(columns=["end", "label"])
     last = cases["expected"].last_valid_index()
-    latest, (label, so_far) = (
-        estimation.estimate("final", last),
-        cases.loc[last, ["label", "reported"]],
-    )
+    latest, so_far = estimation.estimate("final", last), cases["reported"][last]
     unreported = (cases["expected"] - cases["reported"]).sum()
     dispersion = estimation.model.dispersion(triangle.counts, triangle.complete)
     return Presentation(
         findings=[
-            f"Period {label} has {so_far:,.0f} case{'s' * bool(so_far != 1)} so far, and should "
-            f"reach {estimation.in_words(latest)}.",
+            f"Period {cases['label'][last]} has {so_far:,.0f} case{'s' * bool(so_far != 1)} so "
+            f"far, and should reach {estimation.in_words(latest)}.",
             f"In all, about {unreported:,.0f} cases are yet to be reported, beside the "
             f"{cases['reported'].sum():,.0f} known.",
         ],
@@ -40,10 +36,10 @@ def present(estimation: Estimation, triangle: Triangle) -> Presentation:
         tables={
             "cases": cases,
             "delays": pd.DataFrame(shares),
-            "recent": recent.reset_index(drop=True),
+            "recent": recent.tail(_RECENT_PERIODS).reset_index(drop=True),
         },
         featured={"recent": "The latest periods"},
-        charts=_charts(triangle, estimation.options.level),
+        charts=_charts(triangle.delay_unit),
         warnings=list(_warnings(cases, np.asarray(estimation.model.weights), dispersion)),
         details={"dispersion": dispersion.ratio},
     )
@@ -51,13 +47,11 @@ def present(estimation: Estimation, triangle: Triangle) -> Presentation:
 
 def _cases(estimation: Estimation, triangle: Triangle) -> pd.DataFrame:
     reported, final = triangle.counts.sum(axis=1), estimation.columns("final", "expected")
-    known = (triangle.counts * triangle.complete).sum(axis=1)
     with np.errstate(all="ignore"):
-        share = np.where(
-            known > 0, reported / final["expected"], 1 / (1 + estimation["outstanding"].value)
-        )
+        usual = 1 / (1 + estimation["outstanding"].value)
+        share = np.where(triangle.known > 0, reported / final["expected"], usual)
     edges = np.array([triangle.starts, triangle.ends])
-    starts, ends = edges if (edges % 1).any() else edges.astype(int)
+    starts, ends = whole_if_possible(edges)
     return pd.DataFrame({"period": starts, "reported": reported} | final).assign(
         completeness=np.where(np.isnan(final["expected"]), np.nan, share),
         end=ends,
@@ -84,21 +78,22 @@ def _warnings(cases: pd.DataFrame, weights: np.ndarray, dispersion: Dispersion) 
         )
 
 
-def _charts(triangle: Triangle, level: float) -> list[Chart]:
+def _charts(unit: str | None) -> list[Chart]:
+    cases = Against("cases", "period")
     counts = (
-        Layer("line", "cases", "period", "expected", "Expected in the end", "lower", "upper"),
-        Layer("points", "cases", "period", "reported", "Reported so far"),
+        cases.line("expected", "Expected in the end"),
+        cases.points("reported", "Reported so far"),
     )
-    band = f"The band is the {100 * level:g}% prediction interval of the final count."
+    band = "The band is the {level} prediction interval of the final count."
     title = "Cases corrected for reporting delay"
     return [
         Chart("cases", title, "Period of diagnosis", "Cases", counts, caption=band),
         Chart(
             "delays",
             "Share reported by each delay",
-            f"Delay in {triangle.delay_unit}" if triangle.delay_unit else "Delay",
+            f"Delay in {unit}" if unit else "Delay",
             "Share reported",
-            (Layer("steps", "delays", "delay", "reported_by", "", "lower", "upper"),),
+            [Against("delays", "delay").steps("reported_by")],
             percent=True,
             caption="Shares are of the cases reported within the longest delay in the data.",
         ),

@@ -1,6 +1,5 @@
 """From a table of waiting times to their fitted distribution."""
 
-import dataclasses
 import math
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -8,12 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxhiv.analyses.common import build_result, read_options
+from jaxhiv.analyses.common import build_result, one_of, positive, read_options
+from jaxhiv.analyses.common.options import known_or_estimated
 from jaxhiv.analyses.incubation.families import Problem
 from jaxhiv.analyses.incubation.presentation import present, present_ranking, users_names
 from jaxhiv.analyses.incubation.turnbull import present_turnbull
 from jaxhiv.durations import FAMILIES
-from jaxhiv.errors import InputError, suggestion
+from jaxhiv.errors import InputError
 from jaxhiv.io.inputs import records_inputs
 from jaxhiv.io.priors import PriorSource
 from jaxhiv.io.stage_structure import listed
@@ -63,10 +63,16 @@ def incubation(
             likelihood, and not at all for "turnbull".
         priors: For a posterior.
     """
-    family, delay, unit = _family(family), _shift(shift), unit_name(unit)
+    family = family.lower().replace("-", "").strip()
+    one_of("--family", family, [*FAMILIES, "all", "turnbull"])
+    delay, unit = known_or_estimated("--shift", shift, "profile", "time"), unit_name(unit)
     method = uncertainty or ("none" if family == "turnbull" else "profile")
     options = read_options(method, level, draws, seed, priors)
-    names, wanted = list(dict.fromkeys(listed(covariates))), _wanted(quantiles, progressed_by)
+    names = list(dict.fromkeys(listed(covariates)))
+    wanted: dict[str, Any] = {
+        "quantiles": positive("--quantiles", quantiles, "shares between 0 and 1, like 0.95", 1),
+        "progressed_by": positive("--progressed-by", progressed_by, "finite times above 0"),
+    }
     _check(family, delay, names, exposure_growth, precision, method)
     flat = isinstance(data, np.ndarray | pd.Series | list | tuple) and np.ndim(data) == 1
     table = read_table({"time": np.asarray(data)} if flat else data)
@@ -93,7 +99,7 @@ def incubation(
     problem = Problem(rows, delay, exposure_growth)
     ranked = problem.ranked(list(FAMILIES) if family == "all" else [family])
     best = ranked[0]
-    result = build_result(
+    return build_result(
         problem.reporting(best.fit, **wanted),
         options,
         lambda estimation: present(estimation, problem, ranked),
@@ -103,36 +109,6 @@ def incubation(
         find_intervals=lambda fitted, options: problem.intervals(best, fitted, options),
         **common,
     )
-    # Without a maximum, the supremum still serves to compare families.
-    height = None if np.isnan(best.log_likelihood) else best.log_likelihood
-    return dataclasses.replace(result, log_likelihood=height)
-
-
-def _family(given: str) -> str:
-    choices, name = [*FAMILIES, "all", "turnbull"], given.lower().replace("-", "").strip()
-    if name not in choices:
-        raise InputError(f"--family has no '{given}'. {suggestion(given, choices)}")
-    return name
-
-
-def _shift(given: float | str) -> float | None:
-    if str(given).strip().lower() == "profile":
-        return None
-    try:
-        if 0 <= float(given) < math.inf:
-            return float(given)
-    except ValueError:
-        pass
-    raise InputError(f"--shift is '{given}'. Give a time of 0 or more, or the word profile.")
-
-
-def _wanted(quantiles: Iterable[float], progressed_by: Iterable[float]) -> dict[str, Any]:
-    shares, times = (tuple(dict.fromkeys(map(float, one))) for one in (quantiles, progressed_by))
-    if wrong := [share for share in shares if not 0 < share < 1]:
-        raise InputError(f"--quantiles holds {wrong[0]:g}. Give shares between 0 and 1, like 0.95.")
-    if wrong := [time for time in times if not 0 < time < math.inf]:
-        raise InputError(f"--progressed-by holds {wrong[0]:g}. Give finite times above 0.")
-    return {"quantiles": shares, "progressed_by": times}
 
 
 def _check(
@@ -143,8 +119,8 @@ def _check(
     precision: float | None,
     method: str,
 ) -> None:
-    if precision is not None and not 0 < precision < math.inf:
-        raise InputError(f"--precision is {precision:g}. Give the recording step, above 0.")
+    if precision is not None:
+        positive("--precision", [precision], "the recording step, above 0")
     if not math.isfinite(growth):
         raise InputError(f"--exposure-growth is {growth:g}. Give a finite rate.")
     if family == "gumbel" and shift is None:

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxhiv import progress
+from jaxhiv.analyses.common.tables import curve_times
 from jaxhiv.analyses.incubation.shift import ShiftProfile
 from jaxhiv.durations import FAMILIES
 from jaxhiv.inference.fitting import Fit, fit, refit
@@ -26,7 +27,6 @@ from jaxhiv.runtime import usable_cores
 
 Curve = Float[np.ndarray, " time"]
 
-_CURVE_STEPS = 40
 # Quadrature over an exposure window needs this many nodes for each interquartile range in it.
 _NODES_PER_SPREAD = 4
 _FEWEST_NODES, MOST_NODES = 16, 256
@@ -103,9 +103,7 @@ class Problem:
             covariates=rows.design if rows.covariates else None,
         )
         self.data = jax.device_put(data)
-        reach = 1.1 * rows.longest or 1.0
-        spans = 10 ** np.floor(np.log10(reach)) * np.array([1, 1.2, 2, 3, 4, 6, 8, 10])
-        self.times = np.arange(_CURVE_STEPS + 1) * spans[spans >= reach][0] / _CURVE_STEPS
+        self.times: Any = curve_times(1.1 * rows.longest or 1.0, [1, 1.2, 2, 3, 4, 6, 8, 10])
 
     def ranked(self, families: Sequence[str]) -> list[FamilyFit]:
         """A fit of each family, the least AIC first. Threads let them compile side by side."""

@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -81,7 +81,7 @@ def _in_own_cells(model: Incubation, rows: WaitingTimes, parameters: int) -> Com
     logs[cells] = _log_probabilities(model, rows, source, lower[cells], upper[cells])
     expected = softmax(logs, axis=1) * observed.sum(axis=1, keepdims=True)
     origin = rows.origin[source]
-    columns = {"lower": lower[cells].clip(0), "upper": upper[cells]}
+    columns: dict[str, Any] = {"lower": lower[cells].clip(0), "upper": upper[cells]}
     if rows.calendar:
         columns = {
             "exposure_start": origin,
@@ -149,32 +149,26 @@ def _cuts(times: Values, rows: WaitingTimes) -> Values:
     return np.concatenate([[-np.inf], inner, [np.inf]])
 
 
-def _exposures(model: Incubation, rows: WaitingTimes) -> tuple[np.ndarray, np.ndarray | float]:
+def _exposures(model: Incubation, rows: WaitingTimes) -> tuple[np.ndarray, np.ndarray]:
     """Evenly spaced times of exposure in each row's window, and the logs of their weights."""
     points = int(np.clip(200_000 // len(rows.count), 4, 64))
     exposure = (np.arange(points)[:, None] + 0.5) / points * rows.window
-    return exposure, 0.0 if model.exposure_growth is None else float(
-        model.exposure_growth
-    ) * exposure
+    return exposure, exposure * float(0 if model.exposure_growth is None else model.exposure_growth)
 
 
-def _spans(lower: Values, upper: Values) -> np.ndarray:
+def _spans(lower: Values, upper: Values) -> list[str]:
     digits = 6 if lower.min() > 1000 else 4
-    return np.array(
-        [
-            f"{a:.{digits}g} to {b:.{digits}g}" if b < np.inf else f"after {a:.{digits}g}"
-            for a, b in zip(lower, upper, strict=True)
-        ]
-    )
+    return [
+        f"{a:.{digits}g} to {b:.{digits}g}" if b < np.inf else f"after {a:.{digits}g}"
+        for a, b in zip(lower, upper, strict=True)
+    ]
 
 
-def _dates(lower: Values, upper: Values) -> np.ndarray:
-    return np.array(
-        [
-            period_label(*to_years(np.array([a, b]))) if b < np.inf else f"from {date_label(a)}"
-            for a, b in zip(lower, upper, strict=True)
-        ]
-    )
+def _dates(lower: Values, upper: Values) -> list[str]:
+    return [
+        period_label(*to_years(np.array([a, b]))) if b < np.inf else f"from {date_label(a)}"
+        for a, b in zip(lower, upper, strict=True)
+    ]
 
 
 def _cohort_names(rows: WaitingTimes, first: np.ndarray) -> np.ndarray:

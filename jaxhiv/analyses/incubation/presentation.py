@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxhiv.analyses.common import Estimation, Presentation, renamed
+from jaxhiv.analyses.common.tables import stacked
 from jaxhiv.analyses.incubation.families import MOST_NODES, FamilyFit, Problem
 from jaxhiv.analyses.incubation.goodness_of_fit import Comparison, compare
 from jaxhiv.analyses.incubation.hypotheses import CONSTANT_HAZARD, FITS, RATIO, tests_table
@@ -14,8 +15,8 @@ from jaxhiv.durations import Duration
 from jaxhiv.errors import shortlist
 from jaxhiv.io.waiting_times import WaitingTimes
 from jaxhiv.models.incubation import Incubation
-from jaxhiv.report.charts import Chart, Layer
-from jaxhiv.report.wording import number, rounded
+from jaxhiv.report.charts import Against, Chart
+from jaxhiv.report.wording import holds_at, number, rounded
 from jaxhiv.result import Estimate
 
 # Families within this much AIC of the best fit about as well.
@@ -54,7 +55,9 @@ def present_ranking(ranked: Sequence[FamilyFit], rows: WaitingTimes) -> Presenta
     return Presentation(
         reason=None if best.converged else _reason(best, rows, compared),
         tables={"families": frame} if compared else {},
-        featured={"families": "Families, by AIC"} if compared else {},
+        featured={"families": "Families, by AIC"},
+        # Without a maximum, the supremum still serves to compare families.
+        log_likelihood=best.log_likelihood,
         warnings=list(_ranking_warnings(ranked, rows.unit)),
         details={"family": best.family, "people": rows.count.sum(), "unit": rows.unit},
     )
@@ -73,11 +76,9 @@ def present(estimation: Estimation, problem: Problem, ranked: Sequence[FamilyFit
     if best.profile is not None:
         tables["shift_profile"] = best.profile.table()
     if len(ranked) > 1:
-        tables["family_curves"] = pd.concat(
-            pd.DataFrame({"family": one.family, "time": problem.times, "cdf": one.outline.cdf})
-            for one in ranked
-            if one.converged
-        ).reset_index(drop=True)
+        cdfs = {one.family: one.outline.cdf for one in ranked if one.converged}
+        parts = {family: {"time": problem.times, "cdf": cdf} for family, cdf in cdfs.items()}
+        tables["family_curves"] = stacked(parts, "family")
 
     warnings = [*_unexplained(estimation, estimates), *_fit_warnings(best, rows, counts, method)]
     # A normal distribution cannot stand in for a likelihood that never falls on one side.
@@ -95,7 +96,7 @@ def present(estimation: Estimation, problem: Problem, ranked: Sequence[FamilyFit
         estimates=estimates,
         tables=tables,
         featured={"tests": "Tests"} if len(tests) else {},
-        charts=_charts(tables, rows, band),
+        charts=_charts(counts.table, rows, band),
         warnings=warnings,
         details={"aic": best.aic}
         | estimation.duration_details(duration_of, with_draws=not unbounded),
@@ -108,7 +109,7 @@ def _unshifted(model: Incubation) -> Duration:
 
 def _estimates(estimation: Estimation, best: FamilyFit, rows: WaitingTimes) -> dict[str, Estimate]:
     options, shift = estimation.options, float(estimation.model.shift)
-    estimates = {name: estimation.estimate(name) for name in estimation.model.scalar_names()}
+    estimates = estimation.estimates(estimation.model.scalar_names())
     if best.profile is not None:
         limits = () if options.method == "none" else best.profile.limits(options.level)
         estimates["shift"] = Estimate(shift, np.nan, *limits)
@@ -122,43 +123,34 @@ def _estimates(estimation: Estimation, best: FamilyFit, rows: WaitingTimes) -> d
     return estimates | {"naive_mean": naive_mean(rows, options)}
 
 
-def _charts(tables: dict[str, pd.DataFrame], rows: WaitingTimes, band: str) -> list[Chart]:
-    unit, counts = rows.unit, tables["counts"]
-    since = f"{unit.capitalize()} since exposure"
+def _charts(counts: pd.DataFrame, rows: WaitingTimes, band: str) -> list[Chart]:
+    since, per_unit = f"{rows.unit.capitalize()} since exposure", f"Density, per {rows.unit[:-1]}"
     binned_by = "Calendar time" if "onset_end" in counts else since
-    shade = Layer("shade", "fitted", "time", "beyond_data", "Beyond the data")
-    curve: tuple[Layer, ...] = (
-        shade,
-        Layer("line", "fitted", "time", "cdf", "Fitted", "lower", "upper"),
-    )
-    if "turnbull" in tables:
-        curve += (Layer("dashed", "turnbull", "time", "cdf", "Turnbull's estimate"),)
-    caption = f"The fitted distribution function.{_at_reference(rows)}"
-    caption += f" The band holds {_BANDS.get(band, band)} intervals, time by time." * (
-        band != "none"
-    )
-    density = (shade, Layer("line", "fitted", "time", "density", "Fitted"))
-    charts = [
-        Chart("fitted", "Time to onset", since, SHARE, curve, caption=caption, percent=True),
-        Chart("density", "When onsets come", since, f"Density, per {unit[:-1]}", density),
+    fitted, cells = Against("fitted", "time"), Against("counts", "cell")
+    shade = fitted.shade("beyond_data", "Beyond the data")
+    turnbull = Against("turnbull", "time").dashed("cdf", "Turnbull's estimate")
+    curve, density = fitted.line("cdf", "Fitted"), fitted.line("density", "Fitted")
+    families = Against("family_curves", "time").line("cdf", by="family")
+    profile = Against("shift_profile", "shift").line("log_likelihood")
+    caption = f"The fitted distribution function.{holds_at(rows.reference)}"
+    if band != "none":
+        caption += f" The band holds {_BANDS.get(band, band)} intervals, time by time."
+    layers, of_shift = [shade, curve, turnbull], "Profile likelihood of the shift"
+    return [
+        Chart("fitted", "Time to onset", since, SHARE, layers, caption=caption, percent=True),
+        Chart("density", "When onsets come", since, per_unit, [shade, density]),
         Chart(
             "counts",
             f"Observed and expected onsets, by {binned_by.lower()}",
             binned_by,
             "People",
-            tuple(Layer("bars", "counts", "cell", y, y.title()) for y in ("observed", "expected")),
-            panels="cohort" if "cohort" in counts else None,
+            [cells.bars("observed", "Observed"), cells.bars("expected", "Expected")],
+            panels="cohort",
             caption="Expected counts allow for each person's truncation window.",
         ),
+        Chart("shift_profile", of_shift, f"Shift, {rows.unit}", "Log-likelihood", [profile]),
+        Chart("families", "Each family's fit", since, SHARE, [shade, families], percent=True),
     ]
-    if "shift_profile" in tables:
-        layer = Layer("line", "shift_profile", "shift", "log_likelihood")
-        title = "Profile likelihood of the shift"
-        charts.append(Chart("shift_profile", title, f"Shift, {unit}", "Log-likelihood", (layer,)))
-    if "family_curves" in tables:
-        layers = (shade, Layer("line", "family_curves", "time", "cdf", by="family"))
-        charts.append(Chart("families", "Each family's fit", since, SHARE, layers, percent=True))
-    return charts
 
 
 def _reason(best: FamilyFit, rows: WaitingTimes, compared: bool) -> str:
@@ -188,15 +180,6 @@ def _reason(best: FamilyFit, rows: WaitingTimes, compared: bool) -> str:
     )
 
 
-def _at_reference(rows: WaitingTimes) -> str:
-    """A sentence on the covariate values at which results hold, if there are any."""
-    values = [
-        f"{name} = {value if isinstance(value, str) else number(value)}"
-        for name, value in rows.reference.items()
-    ]
-    return f" This holds at {', '.join(values)}." if values else ""
-
-
 def _findings(
     estimation: Estimation,
     ranked: Sequence[FamilyFit],
@@ -205,11 +188,8 @@ def _findings(
     tests: pd.DataFrame,
 ) -> Iterator[str]:
     def said(name: str, unit: str = rows.unit) -> str:
-        return (
-            estimation.in_words(estimates[name], unit)
-            if estimates[name].value < np.inf
-            else "no end"
-        )
+        is_finite = estimates[name].value < np.inf
+        return estimation.in_words(estimates[name], unit) if is_finite else "no end"
 
     best = ranked[0]
     if len(ranked) > 1:
@@ -219,7 +199,7 @@ def _findings(
         )
     yield (
         f"Among {number(rows.count.sum())} people, the time to onset has a median of "
-        f"{said('median')} and a mean of {said('mean')}.{_at_reference(rows)}"
+        f"{said('median')} and a mean of {said('mean')}.{holds_at(rows.reference)}"
     )
     yield (
         f"The plain average of the onsets seen, which ignores censoring and truncation, is "

@@ -7,16 +7,18 @@ import pandas as pd
 from scipy.special import ndtri
 
 from jaxhiv import progress
-from jaxhiv.analyses.common import Presentation
+from jaxhiv.analyses.common import Estimation, Presentation
 from jaxhiv.errors import shortlist
-from jaxhiv.inference.options import Interval, Uncertainty
+from jaxhiv.inference.impossible import withhold_impossible
+from jaxhiv.inference.options import Interval, Intervals, Uncertainty
 from jaxhiv.inference.wald import wald_interval
 from jaxhiv.io.tables.cells import Values
 from jaxhiv.io.waiting_times import WaitingTimes
+from jaxhiv.models.base import Order
 from jaxhiv.models.incubation.turnbull import Turnbull, turnbull
-from jaxhiv.parameters import NON_NEGATIVE
-from jaxhiv.report.charts import Chart, Layer
-from jaxhiv.report.wording import number, rounded, with_limits
+from jaxhiv.parameters import NON_NEGATIVE, PROBABILITY
+from jaxhiv.report.charts import Against, Chart
+from jaxhiv.report.wording import number, rounded
 from jaxhiv.result import Estimate
 
 SHARE = "Share who have had the onset"
@@ -38,19 +40,9 @@ def present_turnbull(
         )
         return Presentation(reason=reason, warnings=warnings)
 
-    times, shares = estimate.corners()
-    names = ["mean", "median", *(f"quantile_{p:.10g}" for p in quantiles)]
-    names += [f"progressed_by_{time:.10g}" for time in progressed_by]
-
-    def quantities(one: Turnbull) -> Values:
-        summaries = one.mean(), *one.quantile(np.append(0.5, quantiles))
-        return np.append(summaries, one.cdf(np.append(progressed_by, times)))
-
-    values = Interval.bare(quantities(estimate))
-    if options.method == "bootstrap":
-        values, failed = _bootstrap(rows, values.value, quantities, options)
-        warnings += options.replicate_warnings(failed)
-    estimates = {name: Estimate.of(values, index) for index, name in enumerate(names)}
+    summaries = _summaries(estimate, rows, options, quantiles, progressed_by)
+    warnings += summaries.intervals.warnings
+    estimates = summaries.estimates(names := summaries.single_numbers())
     if estimate.upper[-1] == np.inf:
         estimates["mean"] = Estimate(np.nan)
     elif unbounded := [name for name in names if estimates[name].upper == np.inf]:
@@ -58,22 +50,14 @@ def present_turnbull(
             f"There is no upper limit for {shortlist(unbounded)}: in many replicates the longest "
             "time is censored."
         )
-    # Both corners of a jump share a time, and the first takes the limits from before it.
-    place = len(names) + np.arange(len(times)) - np.append(np.diff(times) == 0, False)
-    curve = {
-        "time": times,
-        "cdf": shares,
-        "lower": values.lower[place],
-        "upper": values.upper[place],
-    }
+    curve = {"time": estimate.corners()[0]} | summaries.columns("cdf", "cdf")
     masses = {"lower": estimate.lower, "upper": estimate.upper, "mass": estimate.mass}
-    value, _, lower, upper = estimates["median"]
-    median = with_limits(value, lower, upper, options.level, rows.unit)
+    is_reached = np.isfinite(estimates["median"].value)
+    median = summaries.in_words("median", rows.unit) if is_reached else "not reached"
     return Presentation(
         log_likelihood=float(estimate.log_likelihood),
         findings=[
-            f"Among {number(rows.count.sum())} people, the median time to onset is "
-            f"{median if np.isfinite(value) else 'not reached'}.",
+            f"Among {number(rows.count.sum())} people, the median time to onset is {median}.",
             f"The estimate has {len(estimate.mass):,} masses. Summaries take each as spread evenly "
             "over its interval."
             + (" --uncertainty bootstrap gives them limits." if options.method == "none" else ""),
@@ -85,6 +69,38 @@ def present_turnbull(
         warnings=warnings,
         details={"unit": rows.unit, "optimality_violation": max(estimate.violation, 0.0)},
     )
+
+
+def _summaries(
+    estimate: Turnbull,
+    rows: WaitingTimes,
+    options: Uncertainty,
+    quantiles: tuple,
+    progressed_by: tuple,
+) -> Estimation:
+    """The single numbers and the curve `cdf`, with any limits."""
+    times, shares = estimate.corners()
+    ranges = dict.fromkeys(
+        ["mean", "median", *(f"quantile_{p:.10g}" for p in quantiles)], NON_NEGATIVE
+    )
+    ranges |= {f"progressed_by_{time:.10g}": PROBABILITY for time in progressed_by}
+
+    def quantities(one: Turnbull) -> Values:
+        summaries = one.mean(), *one.quantile(np.append(0.5, quantiles))
+        return np.append(summaries, one.cdf(np.append(progressed_by, times)))
+
+    values, warnings = Interval.bare(quantities(estimate)), []
+    if options.method == "bootstrap":
+        values, failed = _bootstrap(rows, values.value, quantities, options)
+        warnings = options.replicate_warnings(failed)
+    # Both corners of a jump share a time, and the first takes the limits from before it.
+    corners = len(ranges) + np.arange(len(times)) - np.append(np.diff(times) == 0, False)
+    places = dict(zip([*ranges, "cdf"], [*range(len(ranges)), corners], strict=True))
+    by_name = {name: Interval(*(part[at] for part in values)) for name, at in places.items()}
+    by_name["cdf"] = by_name["cdf"]._replace(value=shares)
+    ranges, order = ranges | {"cdf": PROBABILITY}, Order(rising=("cdf",))
+    checked = withhold_impossible(Intervals(by_name, warnings), ranges, order)
+    return Estimation(None, checked, options)  # type: ignore[arg-type]
 
 
 def overlay(rows: WaitingTimes) -> dict[str, pd.DataFrame]:
@@ -172,5 +188,5 @@ def _chart(unit: str, method: str) -> Chart:
     caption = "Where the line slopes, the data do not say when within that stretch the onsets came."
     caption += " The band holds bootstrap intervals, time by time." * (method == "bootstrap")
     title, since = "Time to onset, with no family assumed", f"{unit.capitalize()} since exposure"
-    layer = Layer("line", "fitted", "time", "cdf", "", "lower", "upper")
+    layer = Against("fitted", "time").line("cdf")
     return Chart("fitted", title, since, SHARE, (layer,), caption=caption, percent=True)

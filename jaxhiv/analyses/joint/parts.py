@@ -59,13 +59,9 @@ def _fit_alone(study: Study, name: str, earlier: dict[str, Alone]) -> Alone:
             result = _analysed(study, entry, links, sources)
     except InputError as error:
         raise InputError(f"{study.name}, [data.{name}]: {error}") from None
-    fits = result.fit if isinstance(result.fit, dict) else {name: result.fit}
-    if result.fit is None:
-        fits = {}
-    elif len(fits) == 1:
-        fits = {name: next(iter(fits.values()))}
-    else:
-        fits = {f"{name}.{group}": fitted for group, fitted in fits.items()}
+    own = result.fit or {}
+    own = own if isinstance(own, dict) else {name: own}
+    fits = {f"{name}.{group}" if len(own) > 1 else name: fitted for group, fitted in own.items()}
     _check_one_likelihood(f"{study.name}, [data.{name}]", result, fits)
     if entry.command == "partners":
         settings: dict[str, Any] = {

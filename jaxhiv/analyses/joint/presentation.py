@@ -16,6 +16,8 @@ from jaxhiv.analyses.common.tables import (
     as_numbers,
     element_estimates,
     small_parameters,
+    stacked,
+    whole_if_possible,
 )
 from jaxhiv.analyses.joint.parts import Alone
 from jaxhiv.errors import shortlist
@@ -27,7 +29,7 @@ from jaxhiv.models.joint import JointModel
 from jaxhiv.models.labels import axes_of, axis_ticks
 from jaxhiv.models.transmission import Transmission
 from jaxhiv.programs import jit
-from jaxhiv.report.charts import Chart, Layer
+from jaxhiv.report.charts import Against, Chart
 from jaxhiv.report.wording import with_limits
 from jaxhiv.result import Estimate
 
@@ -61,7 +63,7 @@ def present(joined: Estimation, alone: dict[str, Alone], known: Estimation | Non
     if curve_names(model):
         tables["infections"] = _infections_table(joined, known)
         findings += _widening(tables["infections"], level)
-        charts = [_chart(tables["infections"], level)]
+        charts = [_chart(tables["infections"])]
     if not model.links and len(model.parts) > 1:
         findings.append("These data sets share nothing, so each has the estimates it has alone.")
     warnings = _conflicts(tables["data_sets"], alone)
@@ -91,8 +93,7 @@ def _estimates(joined: Estimation) -> dict[str, Estimate]:
     # An incubation model repeats its duration's parameters under shorter names.
     repeats = {name.replace(".duration.", ".") for name in estimates} | set(estimates)
     repeats -= {f"{part}.median" for part in joined.model.parts}
-    single = [name for name, own in joined.intervals.by_name.items() if not own.value.shape]
-    return estimates | {name: joined.estimate(name) for name in single if name not in repeats}
+    return estimates | joined.estimates(n for n in joined.single_numbers() if n not in repeats)
 
 
 @jit
@@ -127,8 +128,7 @@ def _place(joined: Estimation, name: str) -> tuple[str, str, Ticks]:
     if "year" in ticks:
         ticks["year"] = as_numbers("year", ticks["year"])
     if "period" in ticks and hasattr(data, "edges"):
-        starts = np.asarray(data.edges)[:-1]
-        ticks = {"year": tuple((starts if (starts % 1).any() else starts.astype(int)).tolist())}
+        ticks = {"year": tuple(whole_if_possible(np.asarray(data.edges)[:-1]).tolist())}
     elif "time" in ticks and hasattr(part, "times"):
         ticks["time"] = tuple(np.asarray(part.times).tolist())
     elif name == f"{owner}.cdf" and hasattr(part, "curve_times"):
@@ -137,15 +137,13 @@ def _place(joined: Estimation, name: str) -> tuple[str, str, Ticks]:
 
 
 def _infections_table(joined: Estimation, known: Estimation | None) -> pd.DataFrame:
-    frames = [
-        pd.DataFrame(
-            {"data_set": part, "year": _place(joined, name)[2]["year"]}
-            | joined.columns(name, "infections")
-            | ({} if known is None else interval_columns("separate", known[name]))
-        )
+    parts = {
+        part: {"year": _place(joined, name)[2]["year"]}
+        | joined.columns(name, "infections")
+        | ({} if known is None else interval_columns("separate", known[name]))
         for part, name in curve_names(joined.model).items()
-    ]
-    return pd.concat(frames, ignore_index=True)
+    }
+    return stacked(parts, "data_set")
 
 
 def _widening(table: pd.DataFrame, level: float) -> list[str]:
@@ -178,18 +176,15 @@ def _conflicts(table: pd.DataFrame, alone: dict[str, Alone]) -> list[str]:
     ]
 
 
-def _chart(table: pd.DataFrame, level: float) -> Chart:
-    layers = [Layer("line", "infections", "year", "infections", "Joint fit", "lower", "upper")]
-    if "separate" in table:
-        label, limits = "Separate fits", ("separate_lower", "separate_upper")
-        layers.append(Layer("points", "infections", "year", "separate", label, *limits))
+def _chart(table: pd.DataFrame) -> Chart:
+    years = Against("infections")
     return Chart(
         "infections",
         "Infections",
         "Year",
         "Infections in each period",
-        tuple(layers),
+        [years.line("infections", "Joint fit"), years.points("separate", "Separate fits")],
         panels="data_set" if table["data_set"].nunique() > 1 else None,
-        caption=f"Intervals are at {100 * level:g}%."
+        caption="Intervals are at {level}."
         + " Separate fits take what other data sets estimate as known." * ("separate" in table),
     )

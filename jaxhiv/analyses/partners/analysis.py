@@ -1,6 +1,7 @@
 """From a table of couples to the staged, pooled and grouped fits."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Iterator, Sequence
 from typing import Any, get_args
 
 import numpy as np
@@ -8,12 +9,20 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxhiv import progress
-from jaxhiv.analyses.common import Estimation, Presentation, build_result, read_options
+from jaxhiv.analyses.common import (
+    Estimation,
+    Presentation,
+    build_result,
+    one_of,
+    positive,
+    read_options,
+)
+from jaxhiv.analyses.common.options import known_or_estimated
 from jaxhiv.analyses.partners import presentation
 from jaxhiv.analyses.partners.risks import names, risk_intervals
 from jaxhiv.durations import Duration, Shifted, Staged
-from jaxhiv.errors import InputError, suggestion
-from jaxhiv.inference.fitting import fit
+from jaxhiv.errors import InputError
+from jaxhiv.inference.fitting import Fit, fit
 from jaxhiv.io.durations import Spec, describe_duration, read_duration
 from jaxhiv.io.inputs import records_inputs
 from jaxhiv.io.limits import MAX_GROUPS
@@ -68,27 +77,18 @@ def partners(
         uncertainty, level, draws, seed, priors: How intervals are found.
     """
     options, table = read_options(uncertainty, level, draws, seed, priors), read_table(data)
-    first, outside = _rate(stage_1_rate, "--stage-1-rate"), _rate(outside_rate, "--outside-rate")
-    if averaging not in get_args(Averaging):
-        hint = suggestion(averaging, get_args(Averaging))
-        raise InputError(f"--averaging has no method '{averaging}'. {hint}")
+    first = known_or_estimated("--stage-1-rate", stage_1_rate, "free", "monthly rate")
+    outside = known_or_estimated("--outside-rate", outside_rate, "free", "monthly rate")
+    one_of("--averaging", averaging, get_args(Averaging), "method")
     rows = read_couples(
         table, outside_exposure=outside != 0, reference_group=reference_group, max_groups=max_groups
     )
     duration = read_duration(incubation, unit="months")
     shares, contacts = _shares(stage_shares, duration), _contact_rate(contact_rate, rows)
-    free = ["rates", "outside_rate"] if outside is None else ["rates"]
-    stages = 4 if first is None else 3
-
-    def fitted(groups: tuple[str, ...], columns: int) -> Any:
-        start = np.ones((len(groups), columns))
-        given: Any = (start, first, outside or 0.0)
-        model = PartnerModel(*given, contact_rate=np.asarray(contacts), groups=groups)  # type: ignore[misc]
-        return fit(model, exposed, free=free)
-
     with progress.task("Fitting"):
         exposed = _distinct_couples(rows, contacts, duration, shares, averaging)
-        staged = fitted(("all",), stages)
+        fit_rates = functools.partial(_fit_rates, exposed, first, outside, contacts)
+        staged = fit_rates()
     settings = {
         "incubation": describe_duration(duration),
         "stage_shares": shares,
@@ -102,12 +102,11 @@ def partners(
 
     def present(estimation: Estimation) -> Presentation:
         with progress.task("Fitting the simpler and the richer model"):
-            pooled = fitted(("all",), 1)
-            grouped = fitted(rows.groups, stages) if len(rows.groups) > 1 else None
+            pooled = fit_rates(pooled=True)
+            grouped = fit_rates(rows.groups) if len(rows.groups) > 1 else None
         is_assumed = rows.contact_rate is None and contact_rate is None
         return presentation.present(estimation, pooled, grouped, rows, is_assumed)
 
-    warnings = _incubation_warning(duration) + _averaging_warning(averaging, rows)
     return build_result(
         staged,
         options,
@@ -116,10 +115,25 @@ def partners(
         title="Transmission within couples, by stage",
         inputs=[table],
         settings=settings,
-        always=Presentation(warnings=warnings),
+        always=Presentation(warnings=list(_warnings(duration, averaging, rows))),
         names=names(staged.model),
         find_intervals=risk_intervals,
     )
+
+
+def _fit_rates(
+    data: Couples,
+    first: float | None,
+    outside: float | None,
+    contacts: float,
+    groups: tuple[str, ...] = ("all",),
+    pooled: bool = False,
+) -> Fit[PartnerModel]:
+    """Rates by group and stage. The `first` stage's and the `outside` one are free if None."""
+    stages = 1 if pooled else 4 if first is None else 3
+    given: Any = (np.ones((len(groups), stages)), first, outside or 0.0, np.asarray(contacts))
+    free = ["rates", "outside_rate"] if outside is None else ["rates"]
+    return fit(PartnerModel(*given, groups=groups), data, free=free)  # type: ignore[misc]
 
 
 def _distinct_couples(
@@ -148,18 +162,6 @@ def _distinct_couples(
     return distinct._replace(count=count, rows=kind)
 
 
-def _rate(given: float | str, option: str) -> float | None:
-    """A known rate, or None for one that is to be estimated."""
-    if str(given).strip().lower() == "free":
-        return None
-    try:
-        if 0 <= float(given) < np.inf:
-            return float(given)
-    except (TypeError, ValueError):
-        pass
-    raise InputError(f"{option} is '{given}'. Give a monthly rate of 0 or more, or 'free'.")
-
-
 def _shares(given: Sequence[float] | None, incubation: Duration) -> Float[np.ndarray, " 3"]:
     if given is None:
         base, delay = incubation, 0.0
@@ -181,24 +183,18 @@ def _shares(given: Sequence[float] | None, incubation: Duration) -> Float[np.nda
 def _contact_rate(given: float | None, rows: CoupleRows) -> float:
     if given is None:
         return _USUAL_CONTACT_RATE if rows.contact_rate is None else float(rows.contact_rate.mean())
-    if not 0 < given < np.inf:
-        raise InputError(f"--contact-rate is {given:g}. Give a number of contacts a month above 0.")
-    return float(given)
+    return positive("--contact-rate", [given], "a number of contacts a month above 0")[0]
 
 
-def _incubation_warning(incubation: Duration) -> list[str]:
-    if float(incubation.mean()) > _SHORT_INCUBATION:
-        return []
-    return [
-        "The incubation was read in months, and its mean is under two years. If it is written in "
-        "years, add ',unit=years' to it."
-    ]
-
-
-def _averaging_warning(averaging: str, rows: CoupleRows) -> list[str]:
-    if averaging != "rate" or (rows.first_positive == 0).sum() < _MANY_AT_ENTRY:
-        return []
-    return [
-        "In a study of this size, averaging the rate over the incubation can put the rates before "
-        "AIDS too low by more than their standard errors. Compare --averaging probability."
-    ]
+def _warnings(incubation: Duration, averaging: str, rows: CoupleRows) -> Iterator[str]:
+    if not float(incubation.mean()) > _SHORT_INCUBATION:
+        yield (
+            "The incubation was read in months, and its mean is under two years. If it is written "
+            "in years, add ',unit=years' to it."
+        )
+    if averaging == "rate" and (rows.first_positive == 0).sum() >= _MANY_AT_ENTRY:
+        yield (
+            "In a study of this size, averaging the rate over the incubation can put the rates "
+            "before AIDS too low by more than their standard errors. Compare --averaging "
+            "probability."
+        )

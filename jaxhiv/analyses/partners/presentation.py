@@ -13,7 +13,7 @@ from jaxhiv.analyses.common import (
     interval_columns,
     renamed,
 )
-from jaxhiv.analyses.common.tables import grid
+from jaxhiv.analyses.common.tables import grid, records
 from jaxhiv.analyses.partners.risks import names, risk_intervals
 from jaxhiv.inference.fitting import Fit
 from jaxhiv.inference.likelihood_ratio import ChiSquareTest, likelihood_ratio_test
@@ -21,7 +21,7 @@ from jaxhiv.inference.options import Uncertainty
 from jaxhiv.io.partners import CoupleRows
 from jaxhiv.models.partners import PartnerModel
 from jaxhiv.programs import jit
-from jaxhiv.report.charts import Chart, Layer
+from jaxhiv.report.charts import Against, Chart
 from jaxhiv.report.wording import rounded
 from jaxhiv.result import Estimate
 
@@ -32,19 +32,24 @@ _RISKS = Chart(
     "A partner's risk by stage",
     "Stage of the index case",
     "Probability of infection in a year",
-    (Layer("bars", "rates", "meaning", "per_year", "", "per_year_lower", "per_year_upper"),),
+    [Against("rates", "meaning").bars("per_year")],
     caption="The risk from a whole year of contact with someone in each stage.",
     percent=True,
 )
+_GROUPS = dataclasses.replace(
+    _RISKS,
+    name="groups",
+    title="A partner's risk by stage and risk group",
+    layers=[Against("groups", "meaning").bars("per_year", by="risk_group")],
+    caption="As above, with rates of its own for each risk group.",
+)
+_BANDS = Against("entry", "exposure_before")
 _ENTRY = Chart(
     "entry",
     "Partners already infected at the AIDS diagnosis",
     "Months of exposure before the diagnosis",
     "Share infected",
-    (
-        Layer("line", "entry", "exposure_before", "expected", "Expected"),
-        Layer("points", "entry", "exposure_before", "observed", "Observed"),
-    ),
+    [_BANDS.line("expected", "Expected"), _BANDS.points("observed", "Observed")],
     caption="Couples in bands of exposure. The rates before AIDS rest on this curve.",
     percent=True,
 )
@@ -94,7 +99,7 @@ def present(
         estimates=estimates,
         tables={
             "rates": _rates_table(staged).drop(columns="risk_group"),
-            "tests": pd.DataFrame([{"test": name} | t._asdict() for name, t in tests.items()]),
+            "tests": records(tests, "test"),
             "entry": _entry_table(rows, np.asarray(_predict(model, data))[data.rows]),
         },
         charts=[_RISKS, _ENTRY],
@@ -110,8 +115,7 @@ def _estimates(staged: Estimation, pooled: Estimation | None) -> dict[str, Estim
         for name, kind in _KINDS.items()
         for index, stage in enumerate(staged.model.stages())
     }
-    if "outside_rate" in staged:
-        estimates["outside_rate"] = staged.estimate("outside_rate")
+    estimates |= staged.estimates(["outside_rate"])
     for kind in ("per_contact", "per_year"):
         for index, pair in enumerate(staged.model.axis_labels()["stage_pair"]):
             estimates[f"{kind}_ratio_{pair}"] = staged.estimate(f"{kind}_ratios", index)
@@ -123,22 +127,11 @@ def _estimates(staged: Estimation, pooled: Estimation | None) -> dict[str, Estim
 def _by_group(grouped: Estimation) -> Presentation:
     reference, *others = grouped.model.groups
     ratios = grid({"risk_group": others, "stage": grouped.model.stages()})
-    chart = dataclasses.replace(
-        _RISKS,
-        name="groups",
-        title="A partner's risk by stage and risk group",
-        layers=(dataclasses.replace(_RISKS.layers[0], table="groups", by="risk_group"),),
-        caption="As above, with rates of its own for each risk group.",
-    )
+    ratios = ratios.assign(**interval_columns("rate_ratio", grouped["group_ratios"]))
     return Presentation(
-        tables={
-            "groups": _rates_table(grouped),
-            "group_ratios": ratios.assign(
-                **interval_columns("rate_ratio", grouped["group_ratios"])
-            ),
-        },
+        tables={"groups": _rates_table(grouped), "group_ratios": ratios},
         featured={"group_ratios": f"Rates relative to those of the group '{reference}'"},
-        charts=[chart],
+        charts=[_GROUPS],
     )
 
 

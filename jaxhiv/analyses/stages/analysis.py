@@ -1,5 +1,6 @@
 """From a table of visits to a fitted staged model."""
 
+import dataclasses
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -7,22 +8,21 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxhiv import progress
-from jaxhiv.analyses.common import Presentation, build_result, read_options
+from jaxhiv.analyses.common import build_result, read_options
+from jaxhiv.analyses.common.tables import curve_times
 from jaxhiv.analyses.stages import presentation
 from jaxhiv.analyses.stages.fitting import fit_and_test
 from jaxhiv.errors import InputError, shortlist
 from jaxhiv.io.inputs import records_inputs
 from jaxhiv.io.limits import MAX_STATES
 from jaxhiv.io.priors import PriorSource
-from jaxhiv.io.stage_covariates import complete_visits, read_covariates
+from jaxhiv.io.stage_covariates import Covariates, complete_visits, read_covariates
 from jaxhiv.io.stage_structure import Names, StageStructure, Transitions, read_structure
 from jaxhiv.io.stages import Visits, read_visits
 from jaxhiv.io.tables import TableSource, read_table
-from jaxhiv.io.units import UNITS, unit_factor
+from jaxhiv.io.units import unit_name
 from jaxhiv.models.stages import StageModel, Steps, arrange
 from jaxhiv.result import Result
-
-_CURVE_STEPS = 40
 
 
 @records_inputs
@@ -66,77 +66,71 @@ def stages(
     exact = structure.places(exact_entry, "--exact-entry")
     codes = structure.censored_codes(censored or {})
     first, targets = _ends(structure, start, target)
-    unit = next(name for name in UNITS if unit_factor(unit, name) == 1)
     table = complete_visits(table, covariates, structure)
-    visits = read_visits(table, structure, exact, codes, unit)
+    visits = read_visits(table, structure, exact, codes, unit_name(unit))
     design = read_covariates(table, visits.earlier, covariates, at or {}, structure)
-    follow_up = float(np.bincount(visits.subject, visits.gap).max())
-    model = StageModel(
+    model = _model(structure, design, _curve_times(visits.follow_up, times), first, targets)
+    with progress.task("Fitting"):
+        panel = arrange(_steps(visits, design))
+        data_fitted = panel if uncertainty == "bootstrap" else panel.anonymous()
+        fitted, tested = fit_and_test(model, data_fitted, design.acts_on)
+    settings = {
+        "transitions": list(map(structure.named, structure.moves)),
+        "exact_entry": structure.named(exact),
+        "censored": {code: structure.named(places) for code, places in codes.items()},
+        "covariates": list(design.reference),
+        "at": design.reference,
+        "start": structure.states[first],
+        "target": structure.named(targets),
+        "unit": visits.unit,
+    }
+    result = build_result(
+        fitted,
+        options,
+        lambda estimation: presentation.present(estimation, visits, design, tested),
+        model="stages",
+        title="Progression through stages",
+        inputs=[table],
+        settings=settings,
+        always=presentation.present_visits(visits, structure, exact),
+        names=presentation.names(model),
+        profiled=presentation.estimated(model),
+    )
+    return dataclasses.replace(result, fit=dataclasses.replace(fitted, data=panel))
+
+
+def _model(
+    structure: StageStructure, design: Covariates, times: Any, start: int, targets: tuple[int, ...]
+) -> StageModel:
+    return StageModel(
         rates=np.ones(len(structure.moves)),  # type: ignore[arg-type]
         states=structure.states,
         moves=structure.moves,
         effects=np.zeros(design.acts_on.shape) if design.names else None,  # type: ignore[arg-type]
         covariates=design.names,
         scales=design.values.std(axis=0),
-        times=_curve_times(follow_up, times),
-        start=first,
+        times=times,
+        start=start,
         targets=targets,
     )
-    with progress.task("Fitting"):
-        panel = arrange(_steps(visits, design.values))
-        fitted, tested = fit_and_test(model, panel, design.acts_on)
-
-    def named(places: Iterable[int]) -> list[str]:
-        return [structure.states[place] for place in places]
-
-    settings = {
-        "transitions": [named(move) for move in structure.moves],
-        "exact_entry": named(exact),
-        "censored": {code: named(places) for code, places in codes.items()},
-        "covariates": list(design.reference),
-        "at": design.reference,
-        "start": structure.states[first],
-        "target": named(targets),
-        "unit": visits.unit,
-    }
-    return build_result(
-        fitted,
-        options,
-        lambda estimation: presentation.present(estimation, design, tested, visits.unit, follow_up),
-        model="stages",
-        title="Progression through stages",
-        inputs=[table],
-        settings=settings,
-        always=Presentation(
-            tables={"moves": presentation.moves_table(visits)},
-            warnings=_inexact_warning(structure, exact),
-        ),
-        names=presentation.names(model),
-        profiled=[
-            *("rates", "mean_stay", "median_stay", "median"),
-            "mean" if model.always_arrives() else "ever_reached",
-            *["hazard_ratios"] * bool(design.names),
-        ],
-    )
 
 
-def _steps(visits: Visits, covariates: Float[np.ndarray, "step covariate"]) -> Steps:
+def _steps(visits: Visits, design: Covariates) -> Steps:
     start = np.where(visits.before < visits.possible.shape[1], visits.before, -1)
     return Steps(
-        visits.subject, start, visits.seen, visits.exact, visits.gap, covariates, visits.possible
+        visits.subject, start, visits.seen, visits.exact, visits.gap, design.values, visits.possible
     )
 
 
 def _ends(structure: StageStructure, start: Any, target: Names) -> tuple[int, tuple[int, ...]]:
-    final = ~structure.direct().any(axis=1)
-    usual = tuple(np.flatnonzero(final).tolist()) or (len(structure.states) - 1,)
-    targets = structure.places(target, "--target") or usual
+    targets = (
+        structure.places(target, "--target") or structure.final() or (len(structure.states) - 1,)
+    )
     leads = structure.reachable()[:, targets].any(axis=1)
     choices = [state for state in np.flatnonzero(leads).tolist() if state not in targets]
     first = choices[:1] if start is None else structure.places(start, "--start")
     if len(first) != 1 or first[0] not in choices:
-        goal = shortlist(structure.states[state] for state in targets)
-        names = shortlist(structure.states[state] for state in choices)
+        goal, names = shortlist(structure.named(targets)), shortlist(structure.named(choices))
         raise InputError(
             f"--start must be one state from which the transitions lead to {goal}. "
             + (f"Choose from: {names}." if choices else "There is none: give another --target.")
@@ -149,17 +143,4 @@ def _curve_times(follow_up: float, wanted: Iterable[float]) -> Float[np.ndarray,
     extra = np.array(list(wanted), float)
     if (wrong := ~(np.isfinite(extra) & (extra >= 0))).any():
         raise InputError(f"--times holds {extra[wrong][0]:g}. Give finite times of 0 or more.")
-    spans = 10 ** np.floor(np.log10(follow_up)) * np.array([1, 2, 4, 8, 10, 20])
-    span = spans[spans >= follow_up][0]
-    return np.union1d(np.arange(_CURVE_STEPS + 1) * span / _CURVE_STEPS, extra)
-
-
-def _inexact_warning(structure: StageStructure, exact: tuple[int, ...]) -> list[str]:
-    final = np.flatnonzero(~structure.direct().any(axis=1))
-    if exact or not len(final):
-        return []
-    names = ",".join(structure.states[state] for state in final)
-    return [
-        f"Entry to state {names} is taken to lie somewhere between two visits. If its rows give "
-        f"the very time, as for deaths, add --exact-entry {names}."
-    ]
+    return np.union1d(curve_times(follow_up, [1, 2, 4, 8, 10, 20]), extra)

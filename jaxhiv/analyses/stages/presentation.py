@@ -1,19 +1,21 @@
 """The estimates, tables, charts and sentences of a fitted staged model."""
 
 import itertools
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
 
 from jaxhiv.analyses.common import Estimation, Presentation, chi_square_in_words
-from jaxhiv.analyses.common.tables import element_estimates, grid
+from jaxhiv.analyses.common.tables import element_estimates, grid, records
 from jaxhiv.errors import shortlist
 from jaxhiv.inference.likelihood_ratio import ChiSquareTest
 from jaxhiv.io.stage_covariates import Covariates
+from jaxhiv.io.stage_structure import StageStructure
 from jaxhiv.io.stages import Visits
 from jaxhiv.models.stages import StageModel
-from jaxhiv.report.charts import Chart, Layer
-from jaxhiv.report.wording import number, rounded
+from jaxhiv.report.charts import Against, Chart
+from jaxhiv.report.wording import holds_at, rounded
 from jaxhiv.result import Estimate
 
 # A standard error on the log scale beyond which an estimate has gone to 0 or infinity.
@@ -22,16 +24,29 @@ _VANISHED = 100.0
 _TOO_WIDE_TO_DRAW = 3.0
 # In longest follow-ups: a mean that only a rate on its way to 0 can give.
 _ENDLESS = 1e7
-_LIMITS = ("lower", "upper")
 _STAYS = ("mean_stay", "median_stay")
 
 
-def moves_table(visits: Visits) -> pd.DataFrame:
-    """How often each state was followed by each at the next visit."""
+def present_visits(
+    visits: Visits, structure: StageStructure, exact: tuple[int, ...]
+) -> Presentation:
+    """What needs no fit: how often each state was followed by each at the next visit."""
     states = np.array(visits.sightings, object)
     pairs, counts = np.unique(visits.before * len(states) + visits.seen, return_counts=True)
     before, after = np.divmod(pairs, len(states))
-    return pd.DataFrame({"from": states[before], "to": states[after], "count": counts})
+    moves = pd.DataFrame({"from": states[before], "to": states[after], "count": counts})
+    final = ",".join(structure.named(structure.final()))
+    warning = (
+        f"Entry to state {final} is taken to lie somewhere between two visits. If its rows give "
+        f"the very time, as for deaths, add --exact-entry {final}."
+    )
+    return Presentation(tables={"moves": moves}, warnings=[warning] if final and not exact else [])
+
+
+def estimated(model: StageModel) -> list[str]:
+    """The quantities that are listed as estimates, and so are profiled."""
+    passage = ["mean", "median"] if model.always_arrives() else ["median", "ever_reached"]
+    return ["rates", *["hazard_ratios"] * bool(model.covariates), *_STAYS, *passage]
 
 
 def names(model: StageModel) -> dict[str, str]:
@@ -47,59 +62,55 @@ def names(model: StageModel) -> dict[str, str]:
 
 
 def present(
-    estimation: Estimation,
-    design: Covariates,
-    tested: ChiSquareTest | None,
-    unit: str,
-    follow_up: float,
+    estimation: Estimation, visits: Visits, design: Covariates, tested: ChiSquareTest | None
 ) -> Presentation:
     """A converged fit, with the test of its covariates, as users read it."""
-    model, where = estimation.model, _where(design)
+    model, unit, where = estimation.model, visits.unit, holds_at(design.reference)
     start, target = model.states[model.start], " or ".join(model.states[t] for t in model.targets)
     # The time to the target must be identified, and rest on no rate that ran to 0.
-    endless = "mean" in estimation and not estimation["mean"].value < _ENDLESS * follow_up
+    endless = "mean" in estimation and not estimation["mean"].value < _ENDLESS * visits.follow_up
     has_duration = not (endless or np.isnan(estimation["reached"].value).any())
-    log_errors = np.linalg.norm(estimation.fit.spread().root, axis=1)
-    is_narrow = (log_errors[estimation.fit.space.slices()["rates"]] < _TOO_WIDE_TO_DRAW).all()
-    can_draw = bool(estimation.intervals.draws or is_narrow)
-    details = {"subjects": estimation.fit.data.subjects, "aic": estimation.aic, "unit": unit}
     way = f"from state {start} to state {target}"
     findings = [_passage(estimation, way, unit, has_duration) + where, _stays(estimation, unit)]
-    warnings = _vanished(estimation, log_errors)
-    warnings += _passage_warnings(estimation, target, has_duration, follow_up, unit)
-    if estimation.options.method == "profile":
-        warnings.append("Probabilities of states and of next moves have Wald intervals.")
-    if has_duration:
-        details |= estimation.duration_details(StageModel.duration, with_draws=can_draw)
-        if estimation.options.method != "none" and not can_draw:
-            warnings.append(
-                "A rate is too uncertain for normal draws, so other models will take this duration "
-                "as known. --uncertainty bootstrap passes its uncertainty on."
-            )
     if tested is not None and np.isfinite(tested.p_value):
         covariates = shortlist(design.reference)
         findings.append(
             f"The likelihood-ratio test of {covariates} gives {chi_square_in_words(tested)}."
         )
-    return Presentation(
+    own = Presentation(
         findings=findings,
         estimates=_estimates(estimation, design),
         tables=_tables(estimation, design, tested),
         charts=_charts(start, target, unit, where),
-        warnings=warnings,
-        details=details,
+        warnings=list(_warnings(estimation, target, has_duration, visits)),
+        details={"subjects": len(np.unique(visits.subject)), "aic": estimation.aic, "unit": unit},
+    )
+    return own + _duration(estimation) if has_duration else own
+
+
+def _duration(estimation: Estimation) -> Presentation:
+    """The time to the target, for other models to read."""
+    is_narrow = _log_errors(estimation)[estimation.fit.space.slices()["rates"]] < _TOO_WIDE_TO_DRAW
+    can_draw = bool(estimation.intervals.draws or is_narrow.all())
+    warning = (
+        "A rate is too uncertain for normal draws, so other models will take this duration "
+        "as known. --uncertainty bootstrap passes its uncertainty on."
+    )
+    return Presentation(
+        details=estimation.duration_details(StageModel.duration, with_draws=can_draw),
+        warnings=[] if can_draw or estimation.options.method == "none" else [warning],
     )
 
 
+def _log_errors(estimation: Estimation) -> np.ndarray:
+    return np.linalg.norm(estimation.fit.spread().root, axis=1)
+
+
 def _estimates(estimation: Estimation, design: Covariates) -> dict[str, Estimate]:
-    known = names(estimation.model)
-    estimates = element_estimates(estimation, ["rates"])
-    if design.names:
-        ratios = element_estimates(estimation, ["hazard_ratios"]).items()
-        estimates |= dict(itertools.compress(ratios, design.acts_on.ravel()))
-    rest = filter(estimation.__contains__, (*_STAYS, "mean", "median", "ever_reached"))
-    estimates |= element_estimates(estimation, rest)
-    return {known.get(label, label): estimate for label, estimate in estimates.items()}
+    known, ratios = names(estimation.model), element_estimates(estimation, ["hazard_ratios"])
+    held = set(itertools.compress(ratios, ~design.acts_on.ravel()))
+    estimates = element_estimates(estimation, estimated(estimation.model))
+    return {known.get(label, label): own for label, own in estimates.items() if label not in held}
 
 
 def _tables(
@@ -126,7 +137,7 @@ def _tables(
             | {name: own[move] for name, own in ends.items()}
             | estimation.columns("hazard_ratios", "hazard_ratio", cells)
         )
-        tables["tests"] = [{"test": "no covariate has an effect"} | tested._asdict()]
+        tables["tests"] = records({"no covariate has an effect": tested}, "test")
     return {name: pd.DataFrame(columns).reset_index(drop=True) for name, columns in tables.items()}
 
 
@@ -138,7 +149,7 @@ def _charts(start: str, target: str, unit: str, where: str) -> list[Chart]:
             f"Where people are who start in state {start}",
             axis,
             "Probability",
-            (Layer("line", "occupancy", "time", "probability", "State", *_LIMITS, by="state"),),
+            [Against("occupancy", "time").line("probability", "State", by="state")],
             caption=f"The fitted probability of being in each state.{where}",
             percent=True,
         ),
@@ -147,7 +158,7 @@ def _charts(start: str, target: str, unit: str, where: str) -> list[Chart]:
             f"Time from state {start} to state {target}",
             axis,
             "Share who have arrived",
-            (Layer("line", "fitted", "time", "cdf", "", *_LIMITS),),
+            [Against("fitted", "time").line("cdf")],
             caption=f"The duration that other models read from this result.{where}",
             percent=True,
         ),
@@ -173,43 +184,31 @@ def _stays(estimation: Estimation, unit: str) -> str:
     return f"The mean stay, in {unit}, is {listed}."
 
 
-def _vanished(estimation: Estimation, log_errors: np.ndarray) -> list[str]:
-    labels = estimation.fit.labels(log_errors > _VANISHED)
-    if not labels or estimation.options.is_bayesian:
-        return []
-    return [
-        f"{shortlist(labels)}: the best fit lies at the very end of the range, as when some group "
-        "never makes that move. The value shown means 'near 0' or 'very large', and a Wald "
-        "interval for it is unbounded. The other estimates stand. Leave that move or effect out, "
-        "or use --uncertainty profile."
-    ]
-
-
-def _passage_warnings(
-    estimation: Estimation, target: str, has_duration: bool, follow_up: float, unit: str
-) -> list[str]:
-    warnings = []
+def _warnings(
+    estimation: Estimation, target: str, has_duration: bool, visits: Visits
+) -> Iterator[str]:
+    vanished = estimation.fit.labels(_log_errors(estimation) > _VANISHED)
+    if vanished and not estimation.options.is_bayesian:
+        yield (
+            f"{shortlist(vanished)}: the best fit lies at the very end of the range, as when some "
+            "group never makes that move. The value shown means 'near 0' or 'very large', and a "
+            "Wald interval for it is unbounded. The other estimates stand. Leave that move or "
+            "effect out, or use --uncertainty profile."
+        )
     if "mean" not in estimation:
-        warnings.append(
+        yield (
             f"Some never reach state {target}, so the time to it has no finite mean, and no median "
             "unless half arrive."
         )
     if not has_duration:
-        warnings.append(
+        yield (
             f"The time to state {target} rests on a rate that the data do not settle, so this "
             "result holds no duration for other models. Try another --start or --target."
         )
-    elif follow_up < estimation["median"].value < np.inf:
-        warnings.append(
+    elif visits.follow_up < estimation["median"].value < np.inf:
+        yield (
             f"The median time to state {target} lies beyond the longest follow-up, "
-            f"{rounded(follow_up)} {unit}, and rests on the rates staying constant."
+            f"{rounded(visits.follow_up)} {visits.unit}, and rests on the rates staying constant."
         )
-    return warnings
-
-
-def _where(design: Covariates) -> str:
-    values = [
-        f"{name} = {value if isinstance(value, str) else number(value)}"
-        for name, value in design.reference.items()
-    ]
-    return f" This holds at {', '.join(values)}." if values else ""
+    if estimation.options.method == "profile":
+        yield "Probabilities of states and of next moves have Wald intervals."

@@ -10,7 +10,7 @@ from jaxhiv.analyses.treatment.regressions import Regression
 from jaxhiv.errors import shortlist
 from jaxhiv.io.backcalc.cohort import Cohort
 from jaxhiv.io.backcalc.treatment_file import merged
-from jaxhiv.report.charts import Chart, Layer
+from jaxhiv.report.charts import Against, Chart
 
 _CHART_WORDS = {
     "times": ("Gumbel times under treatment", "", "Years"),
@@ -51,7 +51,7 @@ def present(
         estimates=estimates,
         tables=tables,
         featured={name: name.capitalize() for name in tables if panels or name == "fits"},
-        charts=[_chart(name, whole.options.level, panels) for name in tables if name != "fits"],
+        charts=[_chart(name, panels) for name in _CHART_WORDS],
         files={"treatment.toml": tomli_w.dumps(content)} if content else {},
         warnings=warnings,
     )
@@ -79,8 +79,7 @@ def _leg_warnings(base: dict[str, Any], times: dict[str, Any], group: str) -> li
     return [start + text.format(shortlist(sorted(odd))) for text, odd in problems.items() if odd]
 
 
-def _chart(name: str, level: float, panels: str | None) -> Chart:
-    points = Layer("points", name, "quantity", "value", "", "lower", "upper")
-    caption = f"Whiskers are {100 * level:g}% intervals."
-    title, x, y = _CHART_WORDS[name]
-    return Chart(name, title, x, y, (points,), panels, caption=caption, percent=name == "uptake")
+def _chart(name: str, panels: str | None) -> Chart:
+    points, caption = Against(name, "quantity").points("value"), "Whiskers are {level} intervals."
+    words = _CHART_WORDS[name]
+    return Chart(name, *words, [points], panels, caption=caption, percent=name == "uptake")

@@ -25,6 +25,11 @@ class Triangle(NamedTuple):
     complete: Cells
     delay_unit: str = ""
 
+    @property
+    def known(self) -> Float[np.ndarray, " period"]:
+        """Each period's cases in complete cells."""
+        return (self.counts * self.complete).sum(axis=1)
+
 
 def check_size(table: Table, periods: int, delays: int, max_steps: int) -> None:
     if max(periods, delays) > max_steps or periods * delays > MAX_ROWS:

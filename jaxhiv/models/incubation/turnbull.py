@@ -16,6 +16,8 @@ Runs = Int[np.ndarray, "2 row"]
 
 TOLERANCE = 1e-8
 _MOST_STEPS = 5000
+# Importing SciPy's regression takes a fifth of a second, which only many masses repay.
+_MOST_POOLED_HERE = 500
 
 
 class Turnbull(NamedTuple):
@@ -185,9 +187,6 @@ def _spread(weights: Rows, runs: Runs, size: int) -> Masses:
 
 def _convex_minorant_step(mass: Masses, gradient: Masses, seen: Runs, count: Rows) -> Masses:
     """A diagonal Newton step on the distribution function, kept increasing. It can reach 0."""
-    # Imported late: it takes a fifth of a second, which most parametric fits need not pay.
-    from scipy.optimize import isotonic_regression
-
     if len(mass) == 1:
         return mass
     bends = np.tile(count / _totals(mass, seen) ** 2, 2)
@@ -196,4 +195,22 @@ def _convex_minorant_step(mass: Masses, gradient: Masses, seen: Runs, count: Row
     wanted = np.cumsum(mass)[:-1] - np.diff(gradient) / curvature
     if not np.isfinite(wanted + curvature).all():
         return mass
-    return np.diff(isotonic_regression(wanted, weights=curvature).x.clip(0, 1), prepend=0, append=1)
+    return np.diff(_nearest_rising(wanted, curvature).clip(0, 1), prepend=0, append=1)
+
+
+def _nearest_rising(values: Masses, weights: Masses) -> Masses:
+    """Weighted isotonic regression, by pooling adjacent violators."""
+    if len(values) > _MOST_POOLED_HERE:
+        from scipy.optimize import isotonic_regression
+
+        return isotonic_regression(values, weights=weights).x
+    pools: list[tuple[float, float, int]] = []
+    for value, weight in zip(values.tolist(), weights.tolist(), strict=True):
+        size = 1
+        while pools and pools[-1][0] >= value:
+            earlier, its_weight, its_size = pools.pop()
+            weight, size = weight + its_weight, size + its_size
+            value += (earlier - value) * its_weight / weight
+        pools.append((value, weight, size))
+    means, _, sizes = zip(*pools, strict=True)
+    return np.repeat(means, sizes)

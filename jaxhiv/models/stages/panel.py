@@ -5,6 +5,7 @@ state is known to the next such visit. Only censored states make a stretch longe
 Equal stretches are counted once, and those that differ only in their gaps share a block.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
@@ -71,6 +72,15 @@ class Panel(eqx.Module):
     subjects: int = eqx.field(static=True)
     series_only: bool = eqx.field(static=True, default=False)
 
+    def anonymous(self) -> "Panel":
+        """The panel without whose each stretch is, which only `predict` and resampling need.
+
+        The shapes that are left are padded, so panels of similar size share their compiled code.
+        """
+        nobody = np.zeros(0, int)
+        blocks = tuple(StepBlocks(own.chunks, nobody, nobody) for own in self.blocks)
+        return dataclasses.replace(self, blocks=blocks, subjects=0)
+
 
 def arrange(steps: Steps) -> Panel:
     """Lay out the steps, of which each subject's first must start in a known state."""
@@ -119,7 +129,7 @@ def _blocks(steps: Steps, first: Index, lengths: Index) -> StepBlocks:
     place = np.arange(len(example)) + skipped[pattern[example]]
 
     work = needed.sum() * (_BLOCK_COST + width) * len(offsets) * (steps.possible.shape[1] / 4) ** 2
-    per_chunk = padded_length(-(-needed.sum() // int(np.ceil(work / _CHUNK_COST))))
+    per_chunk = padded_length(-(-needed.sum() // int(np.ceil(work / _CHUNK_COST))), steps=2)
     shape = (-(-needed.sum() // per_chunk), per_chunk, width)
 
     def laid_out(values: np.ndarray, unused: float = 0) -> np.ndarray:
