@@ -7,6 +7,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, PyTree
 
@@ -54,3 +55,26 @@ def map_sharded(
         check_vma=False,
     )(arrays, jax.tree.map(in_chunks, items))
     return jax.tree.map(lambda leaf: leaf.reshape(total, *leaf.shape[2:])[:count], results)
+
+
+def map_in_batches(
+    function: Callable[[Any, Any], PyTree[Array]],
+    shared: Any,
+    items: np.ndarray,
+    *,
+    batch: int,
+    chunk: int,
+    advance: Callable[[int], None] = lambda done: None,
+) -> PyTree[np.ndarray]:
+    """`map_sharded` in calls of one size, so that one program serves any number of items."""
+    whole = None
+    for first in range(0, len(items), batch):
+        done = min(batch, len(items) - first)
+        padded = items[np.minimum(first + np.arange(batch), len(items) - 1)]
+        part = jax.device_get(map_sharded(function, shared, padded, chunk=chunk))
+        if whole is None:
+            whole = jax.tree.map(lambda x: np.empty((len(items), *x.shape[1:]), x.dtype), part)
+        for into, leaf in zip(jax.tree.leaves(whole), jax.tree.leaves(part), strict=True):
+            into[first : first + done] = leaf[:done]
+        advance(done)
+    return whole
