@@ -3,14 +3,20 @@
 import dataclasses
 import os
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Array
 
 from jaxhiv import progress, runtime
-from jaxhiv.analyses.common import Estimation, Presentation, build_result, read_options
+from jaxhiv.analyses.common import (
+    Estimation,
+    InputSummary,
+    Presentation,
+    build_result,
+    read_options,
+)
 from jaxhiv.analyses.common.holdout import before
 from jaxhiv.analyses.common.observed import observed_against_fitted
 from jaxhiv.analyses.common.tables import element_estimates, small_parameters
@@ -19,7 +25,7 @@ from jaxhiv.analyses.compartments.cautions import cautions, refuse_undefined
 from jaxhiv.analyses.compartments.forecast import Forecast
 from jaxhiv.errors import InputError
 from jaxhiv.inference.fitting import Fit, fit
-from jaxhiv.inference.options import Interval, Uncertainty
+from jaxhiv.inference.options import Uncertainty
 from jaxhiv.io.compartments.building import build_model
 from jaxhiv.io.compartments.loading import (
     Loaded,
@@ -39,11 +45,6 @@ from jaxhiv.result import Result
 MODEL = "compartments"
 
 
-class _Described(NamedTuple):
-    digest: str
-    warnings: tuple[str, ...] = ()
-
-
 def simulate(source: Any, **foreign: Any) -> Result:
     """Run the model and its scenarios at its parameters' values."""
     runtime.require_float64()
@@ -51,11 +52,11 @@ def simulate(source: Any, **foreign: Any) -> Result:
     loaded = load(source)
     values = jax.device_get(_derived(loaded.model))
     refuse_undefined(loaded, values)
-    quantities = {name: Interval.bare(value) for name, value in values.items()}
-    own = presentation.present(loaded, quantities, 0.95)
+    options = Uncertainty("none")
+    own = presentation.present(loaded, Estimation.unfitted(values, options))
     return build_result(
         None,
-        Uncertainty("none"),
+        options,
         model=MODEL,
         title=loaded.file.settings.title,
         inputs=[digest_of(loaded)],
@@ -96,7 +97,7 @@ def calibrate(
     def present(estimation: Estimation) -> Presentation:
         best = Loaded(fitted.model, loaded.file)
         return (
-            presentation.present(best, estimation.intervals.by_name, level)
+            presentation.present(best, estimation)
             + Presentation(
                 estimates=element_estimates(estimation, small_parameters(fitted)),
                 warnings=cautions(best),
@@ -145,10 +146,10 @@ def summary(loaded: Loaded) -> dict[str, Any]:
     return {key: value for key, value in loaded.file.content().items() if key in keys}
 
 
-def digest_of(loaded: Loaded) -> _Described:
+def digest_of(loaded: Loaded) -> InputSummary:
     """The model, with its present values, as one of a result's inputs."""
     settings = validate(present_content(loaded), CompartmentSettings, loaded.file.name)
-    return _Described(dataclasses.replace(loaded.file, settings=settings).digest)
+    return InputSummary(dataclasses.replace(loaded.file, settings=settings).digest)
 
 
 def _refuse(foreign: Mapping[str, Any]) -> None:

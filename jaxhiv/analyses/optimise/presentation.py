@@ -12,8 +12,8 @@ from jaxhiv.analyses.optimise.search import Allocation, Spending
 from jaxhiv.inference.options import Interval, Uncertainty
 from jaxhiv.io.compartments.schema import Budget
 from jaxhiv.models.compartments.programmes import Programmes, coverage
-from jaxhiv.report.charts import Chart, Layer
-from jaxhiv.report.wording import rounded, spoken, with_limits
+from jaxhiv.report.charts import Against, Chart
+from jaxhiv.report.wording import rounded, spoken, titled, with_limits
 from jaxhiv.result import Estimate
 
 Courses = Float[np.ndarray, "*budget draw outcome year"]
@@ -170,45 +170,20 @@ def _charts(programmes: Programmes, given: Budget) -> list[Chart]:
     money = f" in {given.currency}" * bool(given.currency)
     name, budget = _objective_name(programmes), f"Yearly budget{money}"
     name = name[:1].upper() + name[1:]
-    bars = tuple(
-        Layer("bars", "allocation", "programme", c, c.title()) for c in ("current", "optimal")
-    )
-    curves = (
-        Layer(
-            "line",
-            "budgets",
-            "budget",
-            "optimal",
-            "Best allocation",
-            "optimal_lower",
-            "optimal_upper",
-        ),
-        Layer("dashed", "budgets", "budget", "current_shares", "Current proportions"),
-    )
-    shares = (Layer("line", "allocations", "budget", "optimal", by="programme"),)
-    return [
+    spending, by_budget = Against("allocation", "programme"), Against("budgets", "budget")
+    bars = [spending.bars("current", "Current"), spending.bars("optimal", "Optimal")]
+    curves = [
+        by_budget.line("optimal", "Best allocation"),
+        by_budget.dashed("current_shares", "Current proportions"),
+    ]
+    shares = [Against("allocations", "budget").line("optimal", by="programme")]
+    charts = [
         Chart("allocation", "Current and optimal spending", "Programme", f"Spending{money}", bars),
         Chart("budgets", "The outcome against the budget", budget, name, curves),
         Chart("allocations", "The best allocation of each budget", budget, "Spending", shares),
-        *(
-            Chart(
-                f"course_{own}",
-                f"Yearly {spoken(own)} under each allocation",
-                "Year",
-                spoken(own),
-                (
-                    Layer(
-                        "line",
-                        "courses",
-                        "year",
-                        own,
-                        "",
-                        f"{own}_lower",
-                        f"{own}_upper",
-                        "allocation",
-                    ),
-                ),
-            )
-            for own in programmes.outcomes
-        ),
     ]
+    for own in programmes.outcomes:
+        title = f"Yearly {spoken(own)} under each allocation"
+        lines = [Against("courses").line(own, by="allocation")]
+        charts.append(Chart(f"course_{own}", title, "Year", titled(own), lines))
+    return charts
