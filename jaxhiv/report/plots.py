@@ -231,7 +231,9 @@ def _fill(
     ticks = _CHARACTER * (longest if panel.sideways else y.longest_label(y_ticks))
     left = 0.1 + _LINE * len(y_label) + max(ticks, 0.3) + 0.14
     bottom = 0.39 + _LINE * len(x_label)
-    width, height = across - left - 0.22, down - bottom - 0.1 - (_LINE + 0.02) * len(title)
+    # The last label below the axes is centred on their end.
+    right = max(0.22, _CHARACTER * (y if panel.sideways else x).longest_label(6) / 2)
+    width, height = across - left - right, down - bottom - 0.1 - (_LINE + 0.02) * len(title)
 
     if panel.sideways:
         y.apply(axes.xaxis, _ticks_in(width, y))
