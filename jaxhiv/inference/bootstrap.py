@@ -1,7 +1,7 @@
 """The bootstrap, as batched refits sharded over the devices."""
 
 from collections.abc import Sequence
-from operator import itemgetter
+from functools import partial
 from typing import Any
 
 import jax
@@ -14,7 +14,7 @@ from jaxhiv.inference.newton import Status
 from jaxhiv.inference.options import Interval, Intervals, Uncertainty
 from jaxhiv.inference.quantities import constraint_of, quantities_at
 from jaxhiv.models.counts import CountModel
-from jaxhiv.numerics.sharding import map_sharded
+from jaxhiv.numerics.sharding import map_in_batches
 from jaxhiv.parameters import RATE, Constraint
 
 # A chunk runs until its slowest replicate ends and holds a Jacobian for each, so large
@@ -97,15 +97,12 @@ def _replicates(
     # Each fit's last call is padded, so calls are short where there are several fits.
     per_call = chunk * jax.local_device_count() * max(_CHUNKS_PER_CALL // len(fits), 1)
     per_call = -(-len(sources) // -(-len(sources) // per_call))
-    parts = []
     with progress.task("Bootstrapping", len(sources)) as advance:
-        for source, fitted in enumerate(fits):
-            own, shared = np.flatnonzero(sources == source), (fitted, np.uint32(seed))
-            for start in range(0, len(own), per_call):
-                numbers = own[start : start + per_call]
-                result = map_sharded(_replicate, shared, np.resize(numbers, per_call), chunk=chunk)
-                parts.append(jax.tree.map(itemgetter(slice(len(numbers))), jax.device_get(result)))
-                advance(len(numbers))
+        refits = partial(map_in_batches, _replicate, batch=per_call, chunk=chunk, advance=advance)
+        parts = [
+            refits((fits[source], np.uint32(seed)), np.flatnonzero(sources == source))
+            for source in np.unique(sources)
+        ]
     order = np.argsort(np.argsort(sources, kind="stable"))
     return jax.tree.map(lambda *leaves: np.concatenate(leaves)[order], *parts)
 

@@ -5,10 +5,11 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from jaxhiv.durations import Duration
 from jaxhiv.inference.fitting import Fit
+from jaxhiv.inference.monte_carlo import normal_positions
 from jaxhiv.inference.options import Intervals, Uncertainty
 from jaxhiv.programs import jit
 
@@ -34,29 +35,20 @@ def duration_draws(
     if options.method == "none" or fitted.reason:
         return {}
     if intervals.draws:
-        values = {name: intervals.draws[name][:MOST_DRAWS] for name in fitted.space.names}
-        drawn = _from_values(fitted, values, duration_of)
+        drawn: Any = {name: intervals.draws[name][:MOST_DRAWS] for name in fitted.space.names}
+    elif fitted.is_identified:
+        drawn = normal_positions(fitted, MOST_DRAWS, options.seed)
     else:
-        spread = jax.device_get(fitted.spread())
-        if spread.flat.any():
-            return {}
-        noise = np.random.default_rng(options.seed).normal(size=(MOST_DRAWS, fitted.space.size))
-        positions: Any = np.asarray(fitted.position) + noise @ spread.root.T
-        drawn = _from_positions(fitted, positions.clip(*fitted.space.bounds()), duration_of)
-    arrays = {name: np.asarray(values) for name, values in drawn.items()}
+        return {}
+    arrays = {n: np.asarray(own) for n, own in _parameters(fitted, drawn, duration_of).items()}
     finite = np.all([np.isfinite(v).all(axis=tuple(range(1, v.ndim))) for v in arrays.values()], 0)
     return {name: v[finite].tolist() for name, v in arrays.items()} if finite.any() else {}
 
 
 @jit
-def _from_values(
-    fitted: Fit, values: dict[str, Any], duration_of: Callable[[Any], Duration]
+def _parameters(
+    fitted: Fit, drawn: Any, duration_of: Callable[[Any], Duration]
 ) -> dict[str, Array]:
+    """`drawn` holds the free parameters' values by name, or else their coordinates."""
+    values = drawn if isinstance(drawn, dict) else jax.vmap(fitted.space.values)(drawn)
     return jax.vmap(lambda one: duration_of(fitted.model.replace(one)).parameters())(values)
-
-
-@jit
-def _from_positions(
-    fitted: Fit, positions: Float[Array, "draw free"], duration_of: Callable[[Any], Duration]
-) -> dict[str, Array]:
-    return _from_values(fitted, jax.vmap(fitted.space.values)(positions), duration_of)

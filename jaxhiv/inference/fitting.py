@@ -102,6 +102,11 @@ class Fit(eqx.Module, Generic[AnyModel]):
     def has_curvature(self) -> bool:
         return self.information.size > 0
 
+    @property
+    def is_identified(self) -> bool:
+        """Whether the likelihood is flat in no direction. Not traceable."""
+        return not np.asarray(self.spread().flat).any()
+
     def __repr__(self) -> str:
         title = f"Fit of {type(self.model).__name__}"
         if not isinstance(self.status, jax.Array | np.ndarray) or isinstance(

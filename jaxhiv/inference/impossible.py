@@ -46,10 +46,8 @@ def rising(interval: Interval) -> Interval:
 
     If the curve may be as low as some value later on, it may be so now too.
     """
-    lower, upper = (
-        np.fmin.accumulate(interval.lower[::-1])[::-1],
-        np.fmax.accumulate(interval.upper),
-    )
+    lower = np.fmin.accumulate(interval.lower[::-1])[::-1]
+    upper = np.fmax.accumulate(interval.upper)
     limits = np.where(np.isnan(_limits(interval)), np.nan, [lower, upper])
     return interval._replace(lower=limits[0], upper=limits[1])
 
@@ -64,16 +62,10 @@ def widened_into_order(by_name: Mapping[str, Interval], order: Order) -> dict[st
     # Each pass carries a limit one step along a chain of parts and wholes.
     for _ in range(len(pairs) + 1):
         for part, whole in pairs:
-            lower = np.where(
-                wide[whole].lower < wide[part].lower, wide[whole].lower, wide[part].lower
-            )
-            upper = np.where(
-                wide[part].upper > wide[whole].upper, wide[part].upper, wide[whole].upper
-            )
-            wide |= {
-                part: wide[part]._replace(lower=lower),
-                whole: wide[whole]._replace(upper=upper),
-            }
+            small, large = wide[part], wide[whole]
+            lower = np.where(large.lower < small.lower, large.lower, small.lower)
+            upper = np.where(small.upper > large.upper, small.upper, large.upper)
+            wide[part], wide[whole] = small._replace(lower=lower), large._replace(upper=upper)
         wide |= {name: rising(wide[name]) for name in order.rising if name in wide}
     return wide
 

@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from jaxhiv.inference.fitting import Fit
 from jaxhiv.inference.options import Interval, Intervals, Uncertainty
@@ -17,22 +18,19 @@ def monte_carlo_intervals(fitted: Fit, options: Uncertainty) -> Intervals:
 
     There are none if a parameter is not identified, since its variance is infinite.
     """
-    spread = jax.device_get(fitted.spread())
-    noise = np.random.default_rng(options.seed).normal(size=(options.draws, fitted.space.size))
     # The optimum goes first in the batch, which saves compiling the quantities again for it.
-    steps = np.pad(noise @ spread.root.T, ((1, 0), (0, 0)))
-    positions = (np.asarray(fitted.position) + steps).clip(*fitted.space.bounds())
+    positions = np.vstack([fitted.position, normal_positions(fitted, options.draws, options.seed)])
     quantities = jax.device_get(map_sharded(quantities_at, fitted, positions, chunk=_CHUNK))
-    if spread.flat.any():
+    if not fitted.is_identified:
         bare = {name: Interval.bare(values[0]) for name, values in quantities.items()}
         return Intervals(bare, identification_warnings(fitted))
     draws = {name: values[1:] for name, values in quantities.items()}
-    by_name = {
-        name: Interval.of_draws(quantities[name][0], draws[name], options) for name in quantities
-    }
-    warnings = []
-    if options.draws * options.tails[0] < 2:
-        warnings.append(
-            f"{options.draws} draws are too few for {options.level:.0%} limits. Raise --draws."
-        )
-    return Intervals(by_name, warnings, draws)
+    by_name = {name: Interval.of_draws(quantities[name][0], draws[name], options) for name in draws}
+    return Intervals(by_name, options.replicate_warnings(0, "draws"), draws)
+
+
+def normal_positions(fitted: Fit, count: int, seed: int) -> Float[np.ndarray, "draw free"]:
+    """Draws from the normal approximation at the optimum, cut off at the bounds."""
+    noise = np.random.default_rng(seed).normal(size=(count, fitted.space.size))
+    steps = noise @ np.asarray(fitted.spread().root).T
+    return (np.asarray(fitted.position) + steps).clip(*fitted.space.bounds())

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
+from statistics import NormalDist
 from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
@@ -50,7 +51,12 @@ class Uncertainty:
         """The probabilities of the lower and the upper limit."""
         return (1 - self.level) / 2, (1 + self.level) / 2
 
-    def replicate_warnings(self, failed: int) -> list[str]:
+    @property
+    def reach(self) -> float:
+        """How many standard errors a normal limit lies from its estimate."""
+        return NormalDist().inv_cdf(self.tails[1])
+
+    def replicate_warnings(self, failed: int, kind: str = "replicates") -> list[str]:
         """What to say when `failed` of the replicates were lost, or too few are left."""
         warnings, usable = [], self.draws - failed
         if failed:
@@ -60,7 +66,7 @@ class Uncertainty:
             )
         if usable * self.tails[0] < 2:
             warnings.append(
-                f"{usable} replicates are too few for {self.level:.0%} limits. Raise --draws."
+                f"{usable} {kind} are too few for {self.level:.0%} limits. Raise --draws."
             )
         return warnings
 

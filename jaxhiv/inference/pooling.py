@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from jaxtyping import Float
-from scipy.special import expit, logit, ndtr, ndtri, stdtrit
+from scipy.special import expit, logit, ndtr, stdtrit
 
 from jaxhiv.inference.options import Interval, Uncertainty
 from jaxhiv.inference.wald import wald_interval
@@ -22,7 +22,7 @@ def normal_interval(
     Symmetric limits serve while they lie within a quarter of the estimate. From a half on the
     limits are those of the log scale, which never reach 0.
     """
-    reach = ndtri(options.tails[1])
+    reach = options.reach
     interval = wald_interval(value, se, reach, rule)
     if rule != RATE:
         return interval
@@ -62,7 +62,7 @@ def rubin(
         between = (1 + 1 / len(copies)) * values.var(axis=0, ddof=1)
         variance = np.mean(errors**2, axis=0) + between
         freedom = np.fmin((len(copies) - 1) * (variance / between) ** 2, 1e9)
-    stretch = stdtrit(freedom, options.tails[1]) / ndtri(options.tails[1])
+    stretch = stdtrit(freedom, options.tails[1]) / options.reach
     se = np.sqrt(variance)
     return normal_interval(value, stretch * se, rule, options)._replace(se=se)
 
@@ -86,7 +86,7 @@ def widened(interval: Interval, narrow: Interval, wide: Interval, rule: Constrai
 
 
 def about(value: np.ndarray, interval: Interval) -> Interval:
-    """An interval with another centre as that of the estimate `value`, which it must hold."""
+    """The interval as that of the estimate `value`, which its limits are stretched to hold."""
     lower, upper = np.minimum(interval.lower, value), np.maximum(interval.upper, value)
     return Interval(value, interval.se, lower, upper)
 
@@ -98,5 +98,5 @@ def probability_below(
     scale = logit if rule == PROBABILITY else np.asarray
     with np.errstate(all="ignore"):
         lower, upper = scale(interval.lower), scale(interval.upper)
-        spread = (upper - lower) / (2 * ndtri(options.tails[1]))
+        spread = (upper - lower) / (2 * options.reach)
         return ndtr((scale(threshold) - (lower + upper) / 2) / spread)

@@ -2,7 +2,7 @@
 
 import numpy as np
 from jaxtyping import Float
-from scipy.special import betainc, ndtri
+from scipy.special import betainc
 
 from jaxhiv.inference.options import Interval, Uncertainty
 
@@ -44,7 +44,7 @@ def prediction_limits(
     """
     with np.errstate(all="ignore"):
         reach = np.abs(np.array([expected.lower, expected.upper]) / expected.value - 1)
-        spread = np.where(expected.value > 0, reach / ndtri(options.tails[1]), 0)
+        spread = np.where(expected.value > 0, reach / options.reach, 0)
         excess = (1 + spread**2) * (1 + overdispersion) - 1
     means = np.broadcast_to(expected.value, excess.shape)
     limits = negative_binomial_limits(means, excess, options)

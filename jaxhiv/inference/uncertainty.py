@@ -7,7 +7,6 @@ from typing import Any
 import jax
 import numpy as np
 from jaxtyping import Array
-from scipy.special import ndtri
 
 from jaxhiv.errors import shortlist
 from jaxhiv.inference.bootstrap import bootstrap_intervals
@@ -89,7 +88,7 @@ def _in_order(fitted: Fit, wald: Intervals, options: Uncertainty) -> Intervals:
         is_slight = not any((new > _MOST_WIDENING * old).any() for new, old in reaches)
     if is_slight:
         return Intervals(widened, wald.warnings)
-    if np.asarray(fitted.spread().flat).any():
+    if not fitted.is_identified:
         return wald
     draws = max(options.draws, _FEWEST_NORMAL_DRAWS)
     drawn = monte_carlo_intervals(fitted, dataclasses.replace(options, draws=draws))
@@ -134,11 +133,7 @@ def identified_intervals(
     way to the whole range. A prior does settle such a value, so posteriors stand as they are.
     """
     own = intervals(fitted, options, profiled=profiled, names=names)
-    if (
-        options.is_bayesian
-        or not fitted.has_curvature
-        or not np.asarray(fitted.spread().flat).any()
-    ):
+    if options.is_bayesian or not fitted.has_curvature or fitted.is_identified:
         return own
     by_name = {}
     for name, wald in wald_intervals(fitted, options).by_name.items():
@@ -169,7 +164,7 @@ def function_interval(
         return Interval.of_draws(np.median(draws, 0) if known.posterior else value, draws, options)
     if options.method == "none" or fitted.reason:
         return Interval.bare(value)
-    return wald_interval(value, np.asarray(_error(function, fitted)), ndtri(options.tails[1]), rule)
+    return wald_interval(value, np.asarray(_error(function, fitted)), options.reach, rule)
 
 
 @jit

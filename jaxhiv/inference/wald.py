@@ -4,7 +4,7 @@ import jax
 import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
-from scipy.special import expit, logit, ndtri
+from scipy.special import expit, logit
 
 from jaxhiv.errors import shortlist
 from jaxhiv.inference.fitting import Fit
@@ -18,9 +18,8 @@ from jaxhiv.programs import jit
 def wald_intervals(fitted: Fit, options: Uncertainty) -> Intervals:
     """Intervals from the curvature at the optimum."""
     values, errors = jax.device_get(_values_and_errors(fitted))
-    reach = ndtri(options.tails[1])
     by_name = {
-        name: wald_interval(values[name], errors[name], reach, constraint_of(fitted, name))
+        name: wald_interval(values[name], errors[name], options.reach, constraint_of(fitted, name))
         for name in values
     }
     warnings = []

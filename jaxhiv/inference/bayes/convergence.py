@@ -29,15 +29,15 @@ def diagnostic_rows(
 ) -> Rows:
     """A row for each element of a parameter, and for the worst element of a derived array."""
     rows = []
-    for name, found in mixed.items():
+    for name, own in mixed.items():
         ticks = itertools.product(*axes[name].values())
         labels = [f"{name}[{', '.join(index)}]" if index else name for index in ticks]
-        places = np.flatnonzero(~np.isnan(found.r_hat))
+        places = np.flatnonzero(~np.isnan(own.r_hat))
         if name not in parameters and places.size:
-            places = places[[found.shortfall().ravel()[places].argmax()]]
+            places = places[[own.shortfall().ravel()[places].argmax()]]
         rows += [
             {"quantity": names.get(labels[place], labels[place])}
-            | {column: float(values.flat[place]) for column, values in found._asdict().items()}
+            | {column: float(values.flat[place]) for column, values in own._asdict().items()}
             for place in places
         ]
     return rows

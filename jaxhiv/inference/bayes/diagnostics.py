@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from scipy import fft
+from numpyro.diagnostics import effective_sample_size, gelman_rubin
 from scipy.special import ndtri
 
 from jaxhiv.runtime import usable_cores
@@ -88,28 +88,12 @@ def _score_table(count: int) -> Float[np.ndarray, " half_rank"]:
     return ndtri((np.arange(2, 2 * count + 1) / 2 - 0.375) / (count + 0.25))
 
 
-def _variances(series: Series) -> tuple[np.ndarray, np.ndarray]:
-    """Within the chains, and in all."""
-    within = series.var(axis=2, ddof=1).mean(axis=1)
-    return within, within * (1 - 1 / series.shape[2]) + series.mean(axis=2).var(axis=1, ddof=1)
-
-
 def _r_hat(series: Series) -> Float[np.ndarray, " element"]:
-    within, whole = _variances(series)
-    return np.sqrt(whole / within)
+    return gelman_rubin(np.moveaxis(series, 0, -1))
 
 
 def _effective_size(series: Series) -> Float[np.ndarray, " element"]:
-    """Geyer's initial monotone sequence, with the spectra averaged before they are inverted."""
-    _, chains, length = series.shape
-    padded = fft.next_fast_len(2 * length, real=True)
-    spectra = fft.rfft(series - series.mean(axis=2, keepdims=True), padded)
-    covariances = (
-        fft.irfft((spectra.real**2 + spectra.imag**2).mean(axis=1), padded)[:, :length] / length
-    )
-    within, whole = _variances(series)
-    correlations = 1 - (within[:, None] - covariances) / whole[:, None]
-    correlations[:, 0] = 1
-    pairs = correlations[:, : length // 2 * 2].reshape(len(series), -1, 2).sum(axis=2)
-    time = 2 * np.minimum.accumulate(pairs.clip(0), axis=1).sum(axis=1) - 1
-    return chains * length / np.maximum(time, 1 / np.log10(chains * length))
+    """Chains that alternate could seem worth any number of draws, or fewer than none."""
+    count = series[0].size
+    time = count / effective_sample_size(np.moveaxis(series, 0, -1))
+    return count / np.maximum(time, 1 / np.log10(count))

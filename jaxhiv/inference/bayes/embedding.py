@@ -10,10 +10,11 @@ import numpyro
 import numpyro.distributions as dist
 from jaxtyping import ArrayLike
 
-from jaxhiv.errors import InputError, shortlist, suggestion
+from jaxhiv.errors import InputError, shortlist
 from jaxhiv.inference.bayes.target import Setting, prepare
 from jaxhiv.inference.fitting import Fit
 from jaxhiv.models.base import Model
+from jaxhiv.parameters import check_name
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -33,20 +34,13 @@ class Embedded:
     def of(
         cls, fitted: Fit, name: str, inputs: Iterable[str], priors: Mapping[str, Any]
     ) -> "Embedded":
-        inputs, known = (
-            tuple([inputs] if isinstance(inputs, str) else inputs),
-            fitted.model.parameters(),
-        )
-        held: Any = np.array(fitted.held)
-        for key in inputs:
-            if key not in known:
-                raise InputError(f"There is no parameter '{key}'. {suggestion(key, known)}")
-            held[fitted.space.slices().get(key, slice(0))] = True
+        keys = [inputs] if isinstance(inputs, str) else inputs
+        inputs = tuple(check_name(key, fitted.model.declarations()) for key in keys)
+        held: Any = np.asarray(fitted.held) | fitted.space.mask(inputs)
         if held.all() and not priors:
             return cls(name, fitted, inputs, None)
-        return cls(
-            name, fitted, inputs, prepare(dataclasses.replace(fitted, held=held), priors, {})
-        )
+        setting = prepare(dataclasses.replace(fitted, held=held), priors, {})
+        return cls(name, fitted, inputs, setting)
 
     def __call__(self, values: Mapping[str, ArrayLike] | None = None) -> Model:
         if set(values := values or {}) != set(self.inputs):

@@ -19,9 +19,9 @@ from jaxhiv.inference.bayes.target import Point, Setting, Target, prepare
 from jaxhiv.inference.fitting import Fit
 from jaxhiv.inference.options import Interval, Intervals, Uncertainty
 from jaxhiv.inference.precompile import rehearsing
-from jaxhiv.models.labels import axis_ticks
+from jaxhiv.models.labels import axes_of, axis_ticks
 from jaxhiv.models.tallies import Tally
-from jaxhiv.numerics.sharding import map_sharded
+from jaxhiv.numerics.sharding import map_in_batches, map_sharded
 
 Draws = dict[str, Float[np.ndarray, "chain draw ..."]]
 
@@ -65,13 +65,8 @@ def draw_posterior(fitted: Fit, options: Uncertainty, names: Mapping[str, str]) 
         run = method(setting, options)
     points = run.points.reshape(-1, run.points.shape[-1])
     checks = _checks(target, run.draws, options.seed)
-    declared, model = fitted.model.declarations(), fitted.model
     axes = {
-        name: axis_ticks(
-            model,
-            declared[name].axes if name in fitted.space.names else model.derived_axes(name),
-            values.shape[2:],
-        )
+        name: axis_ticks(fitted.model, axes_of(fitted.model, name), values.shape[2:])
         for name, values in run.draws.items()
     }
     diagnostics = convergence.diagnostic_rows(run.mixed, axes, fitted.space.names, names)
@@ -166,18 +161,9 @@ def _chunk(target: Target) -> int:
 def quantities(target: Target, points: Float[np.ndarray, "chain draw moving"]) -> Draws:
     """The free parameters and the derived quantities at each point."""
     flat = points.reshape(-1, points.shape[-1])
-    batches = np.pad(flat, ((0, -len(flat) % _BATCH), (0, 0)), "edge").reshape(
-        -1, _BATCH, len(flat.T)
-    )
-    parts = [
-        jax.device_get(map_sharded(_quantities_at, target, batch, chunk=_chunk(target)))
-        for batch in batches
-    ]
-    draws = {}
-    for name in dict.fromkeys([*target.space.names, *parts[0]]):
-        values = np.concatenate([part.pop(name) for part in parts])[: len(flat)]
-        draws[name] = values.reshape(*points.shape[:2], *values.shape[1:])
-    return draws
+    draws = map_in_batches(_quantities_at, target, flat, batch=_BATCH, chunk=_chunk(target))
+    names = dict.fromkeys([*target.space.names, *draws])
+    return {name: draws[name].reshape(*points.shape[:2], *draws[name].shape[1:]) for name in names}
 
 
 def _quantities_at(target: Target, point: Point) -> dict[str, Array]:

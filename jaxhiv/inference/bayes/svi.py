@@ -78,8 +78,8 @@ def _optimise(
 
     with numpyro.validation_enabled(False):
         state = jax.lax.scan(advance, fitter.init(jax.random.key(seed)), length=_STEPS)[0]
-    found = fitter.get_params(state)
-    return found["centre"], _factor(found["log_scales"], found["lean"])
+    fitted = fitter.get_params(state)
+    return fitted["centre"], _factor(fitted["log_scales"], fitted["lean"])
 
 
 def _factor(log_scales: Point, lean: Float[Array, "moving moving"]) -> Array:

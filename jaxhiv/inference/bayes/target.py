@@ -200,9 +200,8 @@ def _mapped(target: Target, points: Float[np.ndarray, "point moving"]) -> tuple[
     coordinates = first.sampling_coordinates(target.data, target.space.names)
     if coordinates is None or coordinates.parameter not in target.space.names:
         return None, None
-    return coordinates, jax.vmap(lambda at: coordinates.of(target.model_at(at), target.data))(
-        points
-    )
+    mapped = jax.vmap(lambda at: coordinates.of(target.model_at(at), target.data))(points)
+    return coordinates, mapped
 
 
 def _inward(point: np.ndarray, lower: np.ndarray, upper: np.ndarray, margin: Any) -> np.ndarray:
