@@ -129,6 +129,11 @@ def test_a_survey_and_deaths_join_the_cases_from_a_file_or_from_python(cases, tr
         content, cases=early, observations={"deaths": deaths}, uncertainty="none"
     )
     assert set(both.tables["fitted"].series) == {"cases", "deaths", "prevalence"}
+    more = dataclasses.replace(deaths, values=deaths.values + 1)
+    changed = jaxhiv.calibrate(
+        content, cases=early, observations={"deaths": more}, uncertainty="none"
+    )
+    assert changed.input_hash != both.input_hash
     living = both.tables["totals"].set_index("year").living_with_hiv
     assert living[[1986, 1987]].sum() == pytest.approx(
         totals.living_with_hiv[[1986, 1987]].sum(), rel=0.03

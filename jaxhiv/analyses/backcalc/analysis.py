@@ -1,17 +1,14 @@
 """The public function."""
 
-import os
 from collections.abc import Mapping
-from typing import Any
 
-from jaxhiv.analyses.backcalc.fitting import Fitted, build_candidates, fit_all
-from jaxhiv.analyses.backcalc.infections import normal_reach
-from jaxhiv.analyses.backcalc.limits import all_limits, default_method
-from jaxhiv.analyses.backcalc.presentation import Fitting, forecast_check, present
+from jaxhiv.analyses.backcalc.fitting import build_candidates, fit_groups
+from jaxhiv.analyses.backcalc.limits import all_limits, choose_methods
+from jaxhiv.analyses.backcalc.presentation import forecast_check, present
 from jaxhiv.analyses.common import Estimation, Presentation, build_result, read_options
 from jaxhiv.analyses.common.holdout import Holdout
+from jaxhiv.analyses.common.inputs import DelaysSource, load_delays
 from jaxhiv.errors import InputError
-from jaxhiv.inference.smoothing import Search
 from jaxhiv.io.backcalc import TreatmentSource
 from jaxhiv.io.backcalc.completeness import with_completeness
 from jaxhiv.io.backcalc.course import read_course
@@ -20,7 +17,7 @@ from jaxhiv.io.durations import Spec
 from jaxhiv.io.inputs import records_inputs
 from jaxhiv.io.limits import MAX_GROUPS, MAX_STEPS
 from jaxhiv.io.priors import PriorSource
-from jaxhiv.io.tables import TableSource, read_table, read_time
+from jaxhiv.io.tables import Table, TableSource, read_table, read_time
 from jaxhiv.io.units import unit_factor
 from jaxhiv.result import Result
 
@@ -32,7 +29,7 @@ def backcalc(
     incubation: Spec | Result | None = None,
     incubation_from: Mapping[float | str, Spec | Result] | None = None,
     treatment: TreatmentSource | None = None,
-    delays: Result | str | os.PathLike[str] | None = None,
+    delays: DelaysSource | None = None,
     survival: Spec | Result | None = None,
     survival_from: Mapping[float | str, Spec | Result] | None = None,
     death_rate: float = 0.0,
@@ -81,7 +78,7 @@ def backcalc(
     """
     options = read_options(uncertainty or "wald", level, draws, seed, priors)
     table = read_table(data)
-    series = read_series(
+    whole = read_series(
         table,
         years_per_unit=unit_factor(unit, "years"),
         start=None if start is None else read_time(start),
@@ -90,53 +87,50 @@ def backcalc(
         max_groups=max_groups,
         max_steps=max_steps,
     )
-    if delays is not None:
-        series, notes = with_completeness(series, *_delay_table(delays))
-        table.warnings += notes
-    whole, holdout = series, None
-    if holdout_from is not None:
-        holdout = Holdout(series.edges[: series.past], series.groups, series.counts, holdout_from)
-        series = series.shortened(len(holdout.earlier))
+    whole = whole if delays is None else _with_delays(whole, delays, table)
+    series, holdout = _held_out(whole, holdout_from)
     _check_rates(series, growth, death_rate)
     course = read_course(
         series, unit, (incubation, incubation_from), (survival, survival_from), treatment
     )
     given = course.durations | {"order": order, "death_rate": death_rate}
     candidates = build_candidates(series, course.treatments, errors, growth, **given)
-    searched = candidates[0].model.smoothing_range()
-    fits = fit_all(candidates, Search.of(smoothing, *searched), normal_reach(options))
-    chosen = [
-        min((fit for fit in fits if fit.candidate.group == group), key=lambda fit: fit.aic)
-        for group in series.groups
-    ]
-    failure = _failure(chosen)
-    methods = [
-        uncertainty
-        or ("wald" if failure else default_method(fit, options, may_withhold=not holdout))
-        for fit in chosen
-    ]
-    fitting = Fitting(
-        series, fits, chosen, methods, growth, searched if isinstance(smoothing, str) else None
-    )
+    fitting = fit_groups(series, candidates, smoothing, options.reach)
+
     settings = course.settings | {"order": order, "smoothing": smoothing, "errors": errors}
     settings |= {"unit": unit, "start": series.edges[0], "forecast": forecast, "growth": growth}
     settings |= {"death_rate": death_rate, "delays": delays is not None, "scenario": series.planned}
+    methods = choose_methods(fitting, uncertainty, options, may_withhold=not holdout)
 
     def presentation(estimation: Estimation) -> Presentation:
-        own = present(fitting, estimation, with_cohorts=bool(treatment or incubation_from))
+        own = present(fitting, methods, growth, estimation, bool(treatment or incubation_from))
         return forecast_check(holdout, whole, fitting, estimation) + own if holdout else own
 
     return build_result(
-        {fit.candidate.group: fit.fit_of(fit.candidate.model) for fit in chosen},
+        {fit.candidate.group: fit.fit_of(fit.candidate.model) for fit in fitting.chosen},
         options,
         presentation,
         model="backcalc",
         title=f"Back-calculation from {table.name}",
         inputs=[table],
         settings=settings,
-        always=Presentation(warnings=course.warnings, reason=failure),
-        find_intervals=lambda _, options: all_limits(chosen, methods, course.draws, options),
+        always=Presentation(warnings=course.warnings, reason=fitting.failure),
+        find_intervals=lambda _, own: all_limits(fitting.chosen, methods, course.draws, own),
     )
+
+
+def _with_delays(series: CountHistory, delays: DelaysSource, table: Table) -> CountHistory:
+    result, name = load_delays(delays)
+    series, notes = with_completeness(series, result.tables["cases"], name)
+    table.warnings += notes
+    return series
+
+
+def _held_out(whole: CountHistory, first: float | None) -> tuple[CountHistory, Holdout | None]:
+    if first is None:
+        return whole, None
+    holdout = Holdout(whole.edges[: whole.past], whole.groups, whole.counts, first)
+    return whole.shortened(len(holdout.earlier)), holdout
 
 
 def _check_rates(series: CountHistory, growth: float, death_rate: float) -> None:
@@ -146,22 +140,3 @@ def _check_rates(series: CountHistory, growth: float, death_rate: float) -> None
         raise InputError(f"--growth is {growth:g}. Give a yearly change, such as -0.1 for -10%.")
     if not 0 <= death_rate <= 1:
         raise InputError(f"--death-rate is {death_rate:g}. Give a yearly rate from 0 to 1.")
-
-
-def _delay_table(delays: Result | str | os.PathLike[str]) -> tuple[Any, str]:
-    name = "the result of delays" if isinstance(delays, Result) else str(delays)
-    result = delays if isinstance(delays, Result) else Result.load(name)
-    if result.model != "delays" or not result.converged:
-        raise InputError("--delays needs a converged result of `jaxhiv delays FILE --out DIR`.")
-    return result.tables["cases"], name
-
-
-def _failure(chosen: list[Fitted]) -> str | None:
-    for fitted in chosen:
-        if not fitted.smoothed.fit.converged:
-            group = f" of the group '{fitted.candidate.group}'" * (len(chosen) > 1)
-            return (
-                f"The counts{group} do not settle a curve of infections, as happens with very few "
-                "cases. Lower --order, merge groups or use longer periods."
-            )
-    return None

@@ -8,7 +8,8 @@ import numpy as np
 
 from jaxhiv import progress
 from jaxhiv.analyses.backcalc.infections import Curves, as_curves, estimate
-from jaxhiv.errors import InputError, suggestion
+from jaxhiv.analyses.common import one_of
+from jaxhiv.errors import InputError
 from jaxhiv.inference.fitting import Fit
 from jaxhiv.inference.smoothing import Search, Smoothed
 from jaxhiv.inference.space import FreeSpace
@@ -63,6 +64,39 @@ class Fitted(NamedTuple):
         return self.smoothed.restored(model, self.candidate.data).fit
 
 
+class Fitting(NamedTuple):
+    """All the `fits`, those `chosen` for the groups, and the range of smoothing `searched`."""
+
+    series: CountHistory
+    fits: list[Fitted]
+    chosen: list[Fitted]
+    searched: tuple[float, float] | None
+
+    @property
+    def failure(self) -> str | None:
+        for fitted in self.chosen:
+            if not fitted.smoothed.fit.converged:
+                group = f" of the group '{fitted.candidate.group}'" * (len(self.chosen) > 1)
+                return (
+                    f"The counts{group} do not settle a curve of infections, as happens with very "
+                    "few cases. Lower --order, merge groups or use longer periods."
+                )
+        return None
+
+
+def fit_groups(
+    series: CountHistory, candidates: list[GroupModel], smoothing: str | float, reach: float
+) -> Fitting:
+    """Every candidate's fit, and for each group the one with the least AIC."""
+    searched = candidates[0].model.smoothing_range()
+    fits = _fit_all(candidates, Search.of(smoothing, *searched), np.asarray(reach))
+    chosen = [
+        min((fit for fit in fits if fit.candidate.group == group), key=lambda fit: fit.aic)
+        for group in series.groups
+    ]
+    return Fitting(series, fits, chosen, searched if isinstance(smoothing, str) else None)
+
+
 def build_candidates(
     series: CountHistory,
     treatments: list["TreatmentFile"] | None,
@@ -71,14 +105,13 @@ def build_candidates(
     **given: Any,
 ) -> list[GroupModel]:
     """`given` goes to `BackCalculation.of`. Groups with the same treatment share their models."""
-    if errors not in _ERRORS:
-        raise InputError(f"--errors has no distribution '{errors}'. {suggestion(errors, _ERRORS)}")
+    given["errors"] = _ERRORS[one_of("--errors", errors, _ERRORS, "distribution")]()
     shared: dict[str, list[tuple[Any, ...]]] = {}
     candidates = []
     for index, group in enumerate(series.groups):
         data, file = _case_series(series, index, growth), treatments[index] if treatments else None
         if repr(file) not in shared:
-            models = _models(data, file, given | {"errors": _ERRORS[errors]()})
+            models = _models(data, file, dict(given))
             shared[repr(file)] = [(n, m, tabulated_on_host(m, data)) for n, m in models.items()]
         candidates += [GroupModel(group, *parts, data) for parts in shared[repr(file)]]  # type: ignore[call-arg]
     for candidate in candidates:
@@ -120,7 +153,7 @@ def _case_series(series: CountHistory, index: int, growth: float) -> CaseSeries:
     return dataclasses.replace(data, carried=0 * data.carried, planned=series.planned[:, index])  # type: ignore[arg-type]
 
 
-def fit_all(candidates: list[GroupModel], search: Search, reach: np.ndarray) -> list[Fitted]:
+def _fit_all(candidates: list[GroupModel], search: Search, reach: np.ndarray) -> list[Fitted]:
     """Each candidate's fit, at its own smoothing, with its arrays on the host."""
     pairs = [padded(candidate.tabulated, candidate.data) for candidate in candidates]
     most = max(_NUMBERS_PER_BATCH // len(pairs[0][1].edges) ** 2, jax.local_device_count())

@@ -1,6 +1,5 @@
 """A back-calculation in one compiled call: the choice of smoothing, the fit and its Wald limits."""
 
-from statistics import NormalDist
 from typing import NamedTuple
 
 import jax
@@ -49,17 +48,13 @@ def fit_infections(
     """
     require_float64()
     search = Search.of(smoothing, *model.smoothing_range())
-    smoothed, limits = estimate((search, normal_reach(Uncertainty("wald", level))), (model, data))
+    reach = np.asarray(Uncertainty("wald", level).reach)
+    smoothed, limits = estimate((search, reach), (model, data))
     converged = bool(np.asarray(smoothed.fit.status) == 0)
     freedom, log_likelihood = float(smoothed.degrees_of_freedom), float(smoothed.fit.log_likelihood)
     curves = as_curves(np.where(converged, limits, np.nan))
     aic = 2 * (freedom - log_likelihood)
     return InfectionFit(curves, converged, float(smoothed.weight), freedom, aic)
-
-
-def normal_reach(options: Uncertainty) -> np.ndarray:
-    """How many standard errors a limit lies from its estimate."""
-    return np.asarray(NormalDist().inv_cdf(options.tails[1]))
 
 
 def as_curves(limits: Limits) -> Curves:
@@ -71,7 +66,7 @@ def as_curves(limits: Limits) -> Curves:
 def estimate(
     choices: tuple[Search, ArrayLike], pair: tuple[BackCalculation, CaseSeries]
 ) -> tuple[Smoothed, Limits]:
-    """The stripped fit and its limits, at the `normal_reach` given beside the search."""
+    """The stripped fit, and limits as many standard errors out as stands beside the search."""
     (search, reach), (model, data) = choices, pair
     smoothed = fit_smoothed(model.tabulated(data), data, search, smoothed="components")
     model, spread = smoothed.fit.model, smoothed.fit.spread()

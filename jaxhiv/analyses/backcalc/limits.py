@@ -6,13 +6,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
+from scipy.special import kl_div
 
-from jaxhiv.analyses.backcalc.fitting import Fitted
-from jaxhiv.analyses.backcalc.infections import normal_reach
+from jaxhiv.analyses.backcalc.fitting import Fitted, Fitting
 from jaxhiv.errors import InputError
 from jaxhiv.inference.fitting import Fit, refit
 from jaxhiv.inference.options import Interval, Intervals, Uncertainty
 from jaxhiv.inference.totals import GroupIntervals, sum_intervals
+from jaxhiv.inference.uncertainty import intervals
 from jaxhiv.models.backcalc.model import QUANTITIES, BackCalculation
 from jaxhiv.numerics.sharding import map_sharded
 
@@ -23,14 +24,21 @@ _GROSS_MISFIT = 10
 _GROSS_EXCESS = 10
 
 
-def default_method(fitted: Fitted, options: Uncertainty, *, may_withhold: bool) -> str:
+def choose_methods(
+    fitting: Fitting, asked: str | None, options: Uncertainty, *, may_withhold: bool
+) -> list[str]:
+    """Each group's method of intervals."""
+    if asked or fitting.failure:
+        return [options.method] * len(fitting.chosen)
+    return [_default_method(fitted, options, may_withhold) for fitted in fitting.chosen]
+
+
+def _default_method(fitted: Fitted, options: Uncertainty, may_withhold: bool) -> str:
     """Wald limits; the bootstrap where the counts refute those; none if they refute the model."""
     data = fitted.candidate.data
-    counts = np.asarray(data.counts)
-    expected = fitted.wald["cases"].value[: len(counts)] * data.completeness
-    with np.errstate(all="ignore"):
-        terms = counts * np.log(np.maximum(counts, 1e-300) / expected) + expected - counts
-    if may_withhold and not fitted.overdispersion and 2 * np.nanmean(terms) > _GROSS_MISFIT:
+    expected = fitted.wald["cases"].value[: len(data.counts)] * data.completeness
+    deviance = 2 * np.nanmean(kl_div(np.asarray(data.counts), expected))
+    if may_withhold and not fitted.overdispersion and deviance > _GROSS_MISFIT:
         return "none"
     return "bootstrap" if _refutes_wald(fitted, options) else "wald"
 
@@ -46,7 +54,7 @@ def _refutes_wald(fitted: Fitted, options: Uncertainty) -> bool:
     alone = (fitted.candidate.onset[:past, :past] * upper).max(axis=1)
     counted = np.maximum(data.counts / data.completeness, curves["cases"].value[:past])
     whole, se = (part[past - 1] for part in curves["cumulative"][:2])
-    is_lopsided = np.log(upper.max() / (_GROSS_EXCESS * whole)) > normal_reach(options) * se / whole
+    is_lopsided = np.log(upper.max() / (_GROSS_EXCESS * whole)) > options.reach * se / whole
     return bool(is_lopsided or (alone > 2 * counted + 10 / data.completeness).any())
 
 
@@ -85,8 +93,6 @@ def _limits(fitted: Fitted, options: Uncertainty) -> Intervals:
             f"--uncertainty profile follows each period in turn, which is too slow for more than "
             f"{_MOST_PROFILED_PERIODS}. Use --uncertainty bootstrap."
         )
-    from jaxhiv.inference.uncertainty import intervals
-
     own = intervals(fitted.fit_of(fitted.candidate.tabulated), options, profiled=QUANTITIES)
     if options.method != "bootstrap":
         return own

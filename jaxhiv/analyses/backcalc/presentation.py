@@ -1,21 +1,21 @@
 """The tables of a back-calculation, its findings, warnings and charts."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, ndtri
 
-from jaxhiv.analyses.backcalc.fitting import Fitted
-from jaxhiv.analyses.backcalc.infections import normal_reach
+from jaxhiv.analyses.backcalc.fitting import Fitted, Fitting
 from jaxhiv.analyses.common import Estimation, Presentation, interval_columns
 from jaxhiv.analyses.common.holdout import Holdout
+from jaxhiv.analyses.common.tables import whole_if_possible
 from jaxhiv.errors import shortlist
 from jaxhiv.inference.options import Interval
 from jaxhiv.inference.prediction import prediction_limits
 from jaxhiv.io.backcalc.series import CountHistory
-from jaxhiv.report.charts import Chart, Layer
-from jaxhiv.report.wording import with_limits
+from jaxhiv.report.charts import Against, Chart, Layer
+from jaxhiv.report.wording import titled, with_limits
 
 Columns = dict[str, Any]
 Tables = dict[str, pd.DataFrame]
@@ -23,25 +23,22 @@ Tables = dict[str, pd.DataFrame]
 # A cohort is barely informed until this share of it is expected among the reported cases.
 _INFORMED_SHARE = 0.1
 _SHOWN_COHORTS, _MEANS = 5, 400
+_BANDED = (
+    f"The band is the {{level}} interval. In grey periods, under {_INFORMED_SHARE:.0%} of those "
+    "infected are expected among the reported cases, so the curve there is an extrapolation or a "
+    "forecast."
+)
 
 
-class Fitting(NamedTuple):
-    """All the `fits`, those `chosen` for the groups, and the range of smoothing `searched`."""
-
-    series: CountHistory
-    fits: list[Fitted]
-    chosen: list[Fitted]
-    methods: list[str]
-    growth: float
-    searched: tuple[float, float] | None
-
-
-def present(fitting: Fitting, estimation: Estimation, *, with_cohorts: bool) -> Presentation:
+def present(
+    fitting: Fitting, methods: list[str], growth: float, estimation: Estimation, with_cohorts: bool
+) -> Presentation:
     """Everything that a converged back-calculation shows."""
     series, chosen, last = fitting.series, fitting.chosen, fitting.series.past - 1
     groups = [_group_tables(fitting, *pair) for pair in enumerate(estimation.groups.values())]
     tables = {name: _stacked([own[name] for own in groups]) for name in groups[0]}
     latest = tables.pop("latest")
+    tables["fits"]["intervals"] = np.array(methods, object)
     tables["totals"] = _totals(fitting, estimation, groups)
     if len(fitting.fits) > len(chosen):
         rows = [(*f.candidate[:2], f.aic, any(f is best for best in chosen)) for f in fitting.fits]
@@ -51,13 +48,13 @@ def present(fitting: Fitting, estimation: Estimation, *, with_cohorts: bool) -> 
         tables["cohorts"] = _cohorts(series, chosen)
     informed = int((~tables["totals"]["barely_informed"].to_numpy()).sum())
     return Presentation(
-        findings=_findings(fitting, estimation, tables["totals"], informed),
+        findings=_findings(series, growth, estimation, tables["totals"], informed),
         estimates={name: estimation.estimate(name, last) for name in ("cumulative", "living")},
         tables=tables | {"latest": latest},
         featured={"latest": f"At the end of {series.label(last)}", "fits": "Fit"},
-        charts=_charts(tables, estimation.options.level),
+        charts=_charts(tables),
         warnings=_warnings(fitting, tables["fits"], informed, estimation.options.method),
-        settings={"uncertainty": " and ".join(sorted(set(fitting.methods)))},
+        settings={"uncertainty": " and ".join(sorted(set(methods)))},
         details={
             "aic": sum(fit.aic for fit in chosen),
             "degrees_of_freedom": float(sum(fit.smoothed.degrees_of_freedom for fit in chosen)),
@@ -72,7 +69,7 @@ def forecast_check(
     cases = np.array([own["cases"] for own in estimation.groups.values()]).transpose(1, 2, 0)
     value, _, lower, upper = cases[:, : whole.past] * whole.completeness
     # Means at evenly spaced quantiles: log-normal on each side, so as to have the given limits.
-    steps = ndtri((np.arange(_MEANS) + 0.5) / _MEANS) / normal_reach(estimation.options)
+    steps = ndtri((np.arange(_MEANS) + 0.5) / _MEANS) / estimation.options.reach
     with np.errstate(all="ignore"):
         ratios = np.where(steps[:, None, None] < 0, lower, upper) / np.maximum(value, 1e-300)
         means = np.minimum(value * ratios ** abs(steps[:, None, None]), 1e15)
@@ -84,7 +81,10 @@ def forecast_check(
 def _group_tables(fitting: Fitting, index: int, own: Estimation) -> dict[str, Columns]:
     series, fitted = fitting.series, fitting.chosen[index]
     group = np.full(len(series.edges) - 1, fitted.candidate.group, object)
-    keys, lengths = {"year": _years(series.edges[:-1]), "group": group}, np.diff(series.years)
+    keys, lengths = (
+        {"year": whole_if_possible(series.edges[:-1]), "group": group},
+        np.diff(series.years),
+    )
     infections = own.columns("infections", "infections")
     if np.ptp(lengths) > 0.15 * lengths.min():
         infections |= interval_columns("yearly", _scaled(own["infections"], 1 / lengths))
@@ -108,7 +108,6 @@ def _group_tables(fitting: Fitting, index: int, own: Estimation) -> dict[str, Co
         "aic": fitted.aic,
         "pearson": np.nansum(cases["residual"] ** 2),
         "residual_degrees": np.isfinite(cases["residual"]).sum() - freedom,
-        "intervals": np.array([fitting.methods[index]], object),
     }
     return {
         "infections": keys | infections | marks,
@@ -141,7 +140,7 @@ def _totals(fitting: Fitting, total: Estimation, groups: list[dict[str, Columns]
     reported = _scaled(total["cases"], cases / np.maximum(total["cases"].value, 1e-300))
     lower, upper = prediction_limits(reported, overdispersion, total.options)
     return pd.DataFrame(
-        {"year": _years(series.edges[:-1])}
+        {"year": whole_if_possible(series.edges[:-1])}
         | _columns(total, "infections", "cumulative", "living", "deaths")
         | {"observed": sum(own["cases"]["observed"] for own in groups)}
         | {"cases": cases, "cases_lower": lower, "cases_upper": upper}
@@ -170,10 +169,6 @@ def _stacked(parts: list[Columns]) -> pd.DataFrame:
     return pd.DataFrame(columns, copy=False)
 
 
-def _years(times: np.ndarray) -> np.ndarray:
-    return times if (times % 1).any() else times.astype(int)
-
-
 def _scaled(interval: Interval, factor: np.ndarray) -> Interval:
     return Interval(*(part * factor for part in interval))
 
@@ -183,18 +178,20 @@ def _columns(own: Estimation, *names: str) -> Columns:
 
 
 def _marks(series: CountHistory, share_seen: np.ndarray | None = None) -> Columns:
-    marks = {"end": _years(series.edges[1:])}
+    marks = {"end": whole_if_possible(series.edges[1:])}
     if share_seen is not None:
         # Only the run at the end is marked: that is where the curve is an extrapolation.
         marks["barely_informed"] = np.maximum.accumulate(share_seen[::-1])[::-1] < _INFORMED_SHARE
     return marks | {"forecast": np.arange(len(series.edges) - 1) >= series.past}
 
 
-def _findings(fitting: Fitting, total: Estimation, rows: pd.DataFrame, informed: int) -> list[str]:
+def _findings(
+    series: CountHistory, growth: float, total: Estimation, rows: pd.DataFrame, informed: int
+) -> list[str]:
     def told(name: str, period: int) -> str:
-        return total.in_words(total.estimate(name, period))
+        return total.in_words(name, at=period)
 
-    series, last, sentences = fitting.series, fitting.series.past - 1, []
+    last, sentences = series.past - 1, []
     if informed:
         peak = int(np.argmax((total["infections"].value / np.diff(series.edges))[:informed]))
         sentences.append(
@@ -212,7 +209,7 @@ def _findings(fitting: Fitting, total: Estimation, rows: pd.DataFrame, informed:
             "the smoothing and on the first part of the incubation curve."
         )
     if len(rows) > series.past:
-        trend = f"changes by {fitting.growth:+.0%} a year" if fitting.growth else "stays level"
+        trend = f"changes by {growth:+.0%} a year" if growth else "stays level"
         future = (
             f"incidence {trend}" if series.planned is None else "infections follow the scenario"
         )
@@ -260,54 +257,40 @@ def _warnings(fitting: Fitting, table: pd.DataFrame, informed: int, asked: str) 
     return warnings
 
 
-def _charts(tables: Tables, level: float) -> list[Chart]:
-    panels = "group" if len(tables["fits"]) > 1 else None
-    banded = (
-        f"The band is the {100 * level:g}% interval. In grey periods, under {_INFORMED_SHARE:.0%} "
-        "of those infected are expected among the reported cases, so the curve there is an "
-        "extrapolation or a forecast."
-    )
-
-    def curve(table: str, name: str, label: str) -> Layer:
-        prefix = f"{name}_" * (f"{name}_lower" in tables[table])
-        return Layer("line", table, "year", name, label, f"{prefix}lower", f"{prefix}upper")
-
-    def shade(table: str) -> Layer:
-        return Layer("shade", table, "year", "barely_informed", "Barely informed")
-
+def _charts(tables: Tables) -> list[Chart]:
     def chart(name: str, title: str, axis: str, caption: str, *layers: Layer, **more: Any) -> Chart:
-        more = {"panels": panels} | more
-        return Chart(name, title, "Year", axis, layers, caption=caption, **more)
+        more = {"panels": "group" if len(tables["fits"]) > 1 else None} | more
+        return Chart(name, title, titled(layers[0].x), axis, layers, caption=caption, **more)
 
+    infections, cases, totals = map(Against, ("infections", "cases", "totals"))
     is_uneven = "yearly" in tables["infections"]
-    charts = [
+    return [
         chart(
             "infections",
             "New infections",
             "Infections a year" if is_uneven else "Infections in the period",
-            banded,
-            curve("infections", "yearly" if is_uneven else "infections", "Estimate"),
-            shade("infections"),
+            _BANDED,
+            infections.line("yearly" if is_uneven else "infections", "Estimate"),
+            infections.shade("barely_informed", "Barely informed"),
         ),
         chart(
             "cases",
             "AIDS cases",
             "Cases reported in the period",
-            f"About {100 * level:g}% of counts should fall within the band.",
-            curve("cases", "expected", "Expected"),
-            *[Layer("dashed", "cases", "year", "eventual", "Once all are reported")]
-            * ("eventual" in tables["cases"]),
-            Layer("points", "cases", "year", "observed", "Observed"),
-            Layer("shade", "cases", "year", "forecast", "Forecast"),
+            "About {level} of counts should fall within the band.",
+            cases.line("expected", "Expected"),
+            cases.dashed("eventual", "Once all are reported"),
+            cases.points("observed", "Observed"),
+            cases.shade("forecast", "Forecast"),
         ),
         chart(
             "people",
             "People ever infected, and living with HIV",
             "People at the end of the period",
-            banded,
-            curve("totals", "cumulative", "Ever infected"),
-            curve("totals", "living", "Living"),
-            shade("totals"),
+            _BANDED,
+            totals.line("cumulative", "Ever infected"),
+            totals.line("living", "Living"),
+            totals.shade("barely_informed", "Barely informed"),
             panels=None,
         ),
         chart(
@@ -315,13 +298,15 @@ def _charts(tables: Tables, level: float) -> list[Chart]:
             "Residuals",
             "Pearson residual",
             "Under a good fit these scatter about 0 without runs, mostly between -2 and 2.",
-            Layer("points", "cases", "year", "residual"),
+            cases.points("residual"),
             reference=0.0,
         ),
+        chart(
+            "cohorts",
+            "Incubation by time of infection",
+            "Share with AIDS",
+            "These curves are assumptions that went into the fit, not findings.",
+            Against("cohorts", "years_since_infection").line("progressed", by="cohort"),
+            percent=True,
+        ),
     ]
-    if "cohorts" in tables:
-        lines = Layer("line", "cohorts", "years_since_infection", "progressed", by="cohort")
-        words = ("Incubation by time of infection", "Years since infection", "Share with AIDS")
-        caption = "These curves are assumptions that went into the fit, not findings."
-        charts.append(Chart("cohorts", *words, (lines,), panels, percent=True, caption=caption))
-    return charts

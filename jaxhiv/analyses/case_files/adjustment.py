@@ -5,12 +5,12 @@ uncertain, so the spread of the fits to the copies is the variance that they add
 """
 
 import functools
-import os
 
 import numpy as np
 
 from jaxhiv.analyses.case_files.account import COPIES, Account, Adjusted
 from jaxhiv.analyses.case_files.copies import adjust_cases
+from jaxhiv.analyses.common.inputs import DelaysSource, load_delays
 from jaxhiv.errors import InputError, shortlist
 from jaxhiv.io.cd4 import DiagnosisCounts
 from jaxhiv.io.cd4.additions import completeness_from_delays, with_completeness, with_counts
@@ -19,11 +19,10 @@ from jaxhiv.result import Result
 _FOR_CASES = ("by", "imputations", "missing_odds", "delay_by", "delay_trend", "as_of", "migration")
 
 
-def adjust(
-    data: DiagnosisCounts, source: bool | Result | str | os.PathLike[str], seed: int
-) -> Adjusted:
+def adjust(data: DiagnosisCounts, source: bool | DelaysSource, seed: int) -> Adjusted:
     """`source` says whether to allow for delays, or is a result of `delays` or its path."""
-    rng, delays = np.random.default_rng(seed), source if isinstance(source, bool) else _load(source)
+    rng = np.random.default_rng(seed)
+    delays = source if isinstance(source, bool) else load_delays(source)
     if data.cases is None:
         adjusted = _adjust_counts(data, delays, rng)
     elif isinstance(delays, tuple):
@@ -42,14 +41,6 @@ def adjust(
         steps={step: added(counts.summed()) for step, counts in adjusted.steps.items()},
         if_missing={odds: added(counts) for odds, counts in adjusted.if_missing.items()},
     )
-
-
-def _load(source: Result | str | os.PathLike[str]) -> tuple[Result, str]:
-    name = "the result of delays" if isinstance(source, Result) else str(source)
-    result = source if isinstance(source, Result) else Result.load(name)
-    if result.model != "delays" or not result.converged:
-        raise InputError("--delays needs a converged result of `jaxhiv delays FILE --out DIR`.")
-    return result, name
 
 
 def _adjust_counts(

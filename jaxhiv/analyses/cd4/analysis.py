@@ -1,7 +1,6 @@
 """The public function."""
 
 import dataclasses
-import os
 from collections.abc import Sequence
 
 from jaxhiv import progress
@@ -11,6 +10,7 @@ from jaxhiv.analyses.cd4.fitting import GroupFit, fit_copy, fit_group, rehearsal
 from jaxhiv.analyses.cd4.intervals import find_intervals, wald
 from jaxhiv.analyses.cd4.presentation import present
 from jaxhiv.analyses.common import Presentation, build_result, read_options
+from jaxhiv.analyses.common.inputs import DelaysSource
 from jaxhiv.errors import InputError
 from jaxhiv.inference.options import Uncertainty
 from jaxhiv.inference.precompile import rehearsing
@@ -36,7 +36,7 @@ def cd4(
     by_group: bool | None = None,
     by: str | Sequence[str] | None = None,
     counts: TableSource | list[TableSource] | None = None,
-    delays: bool | Result | str | os.PathLike[str] = True,
+    delays: bool | DelaysSource = True,
     imputations: int | None = None,
     migration: bool | None = None,
     ecdc_columns: bool = False,

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 from jaxtyping import Float
-from scipy.special import chdtrc, ndtr, xlogy
+from scipy.special import chdtrc, kl_div, ndtr
 
 from jaxhiv.analyses.cd4.fitting import GroupFit
 from jaxhiv.analyses.common import Estimation
@@ -19,7 +19,7 @@ _FEW_DIAGNOSES_A_YEAR = 10
 def deviances(group: GroupFit, expected: Interval) -> Float[np.ndarray, "year series"]:
     """Each cell's part of the Poisson deviance, and 0 where it was not fitted."""
     observed, mean = np.asarray(group.chosen.fit.data.counts), expected.value.clip(1e-12)
-    return np.nan_to_num(2 * (xlogy(observed, observed / mean) - observed + mean))
+    return np.nan_to_num(2 * kl_div(observed, mean))
 
 
 def cautions(plan: Plan, groups: list[GroupFit], whole: Estimation) -> Iterator[str]:

@@ -98,7 +98,7 @@ def _last_year(plan: Plan, own: Estimation) -> list[str]:
         f"At its end, {_figure(own, 'undiagnosed')} were undiagnosed; "
         f"{stages[3:].sum() / max(stages.sum(), 1e-9):.0%} of {whom} had a CD4 count below 350.",
         f"At the testing rates of {year}, the mean time from infection to diagnosis is "
-        f"{own.in_words(own.estimate('time_to_diagnosis', -1), 'years')}.",
+        f"{own.in_words('time_to_diagnosis', 'years', at=-1)}.",
     ]
 
 
@@ -126,12 +126,10 @@ def _target(own: Estimation, outlook: dict[str, Any]) -> str:
 
 
 def _chance(of_what: str, probability: float) -> str:
+    if np.isnan(probability):
+        return ""
     text = "over 99%" if probability > 0.99 else "under 1%" if probability < 0.01 else ""
-    return (
-        ""
-        if np.isnan(probability)
-        else f"; the probability {of_what} is {text or f'{probability:.0%}'}"
-    )
+    return f"; the probability {of_what} is {text or f'{probability:.0%}'}"
 
 
 def _as_text(frame: pd.DataFrame, key: str) -> pd.DataFrame:

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,13 +15,13 @@ from jaxhiv.analyses.cd4.ecdc_columns import ecdc_table
 from jaxhiv.analyses.cd4.fitting import GroupFit
 from jaxhiv.analyses.cd4.headlines import HEADLINE, TARGET, headlines
 from jaxhiv.analyses.common import Estimation, Presentation, interval_columns
-from jaxhiv.analyses.common.tables import element_estimates
+from jaxhiv.analyses.common.tables import element_estimates, grid, records
 from jaxhiv.inference.options import Interval
 from jaxhiv.io.cd4.groups import Group
 from jaxhiv.io.cd4.plan import RECENT_YEARS, Plan
 from jaxhiv.io.cd4.settings import MAIN_ESTIMATE
 from jaxhiv.models.cd4.model import CD4_LABELS, SERIES, SERIES_LABELS
-from jaxhiv.report.charts import Chart, Layer
+from jaxhiv.report.charts import Against, Chart, Layer
 from jaxhiv.result import Estimate
 
 _UNDIAGNOSED_LABELS = ("Primary infection", *CD4_LABELS, "AIDS")
@@ -38,20 +39,10 @@ _CURVES = {
     "share_diagnosed": ("Share diagnosed, against the 95% target", "Diagnosed", _AT_END),
     "time_to_diagnosis": ("Time from infection to diagnosis", "Years", "At each year's rates."),
 }
-_STAGE_CHARTS = {
-    "undiagnosed_by_stage": ("Undiagnosed people by stage", "People", _AT_END),
-    "diagnosis_rates": (
-        "Rate of diagnosis by CD4 stage",
-        "Per person-year",
-        "At the start of each year.",
-    ),
-    "diagnoses": (
-        "Diagnoses: the model against the data",
-        "People a year",
-        "The model follows the share of each year that is reported and, in the CD4 panels, the "
-        "share with a count, imputed or not. Where those are fitted, all diagnoses need not be.",
-    ),
-}
+_FOLLOWED = (
+    "The model follows the share of each year that is reported and, in the CD4 panels, the share "
+    "with a count, imputed or not. Where those are fitted, all diagnoses need not be."
+)
 _MODEL = (
     "Infections are worked back from the number of diagnoses and their CD4 counts, by the model "
     "of the ECDC HIV Modelling Tool: a low count points to an infection long ago."
@@ -77,7 +68,7 @@ def present(
     failed_draws = sum(each.intervals.failed_draws for each in whole.groups.values())
     own = Presentation(
         tables=tables,
-        charts=_charts(tables, whole.options.level),
+        charts=_charts(tables),
         warnings=list(cautions(plan, fits, whole)),
         log_likelihood=sum(each.chosen.log_likelihood for each in parts),
         details={"deviance": deviance, "year": int(plan.years[-1]), "failed_draws": failed_draws},
@@ -112,7 +103,7 @@ def _alternatives(plan: Plan, parts: list[GroupFit], whole: Estimation) -> Prese
             f"{_CURVES[name][0]}, under other views of progression",
             "Year",
             _CURVES[name][1],
-            (Layer("line", "alternatives", "year", name, by="alternative"),),
+            [Against("alternatives").line(name, by="alternative")],
             caption="Each line is a fresh fit to the same data.",
         )
         for name in HEADLINE[:2]
@@ -189,8 +180,7 @@ def _diagnoses(plan: Plan, own: Estimation, groups: list[Group]) -> pd.DataFrame
 def _long(
     plan: Plan, axis: str, labels: Sequence[str], own: Estimation, name: str, header: str
 ) -> pd.DataFrame:
-    keys = {"year": np.repeat(plan.years, len(labels)), axis: list(labels) * len(plan.years)}
-    return pd.DataFrame(keys | own.columns(name, header))
+    return grid({"year": list(plan.years), axis: labels}).assign(**own.columns(name, header))
 
 
 def _parameters(own: Estimation) -> pd.DataFrame:
@@ -200,7 +190,7 @@ def _parameters(own: Estimation) -> pd.DataFrame:
     if own.model.errors == "two-step":
         dispersions = zip(("diagnoses", "aids"), own.model.overdispersion.tolist(), strict=True)
         rows |= {f"overdispersion[{name}]": Estimate(value) for name, value in dispersions}
-    return pd.DataFrame({"parameter": name} | row._asdict() for name, row in rows.items())
+    return records(rows, "parameter")
 
 
 def _knots(group: GroupFit) -> pd.DataFrame:
@@ -213,46 +203,63 @@ def _knots(group: GroupFit) -> pd.DataFrame:
     )
 
 
-def _charts(tables: Mapping[str, pd.DataFrame], level: float) -> list[Chart]:
+def _charts(tables: Mapping[str, pd.DataFrame]) -> list[Chart]:
     """The totals first, then each group, then the stages and the fit to the data."""
     grouped, years = "totals" in tables, tables["years"]
-    has_limits = years["infections_lower"].notna().any()
-    bands = f" Bands are {100 * level:g}% intervals." if has_limits else ""
-    charts = [
-        _curve(table, name, bands, panels="group" if grouped and table == "years" else None)
-        for table in ("totals", "years")[not grouped :]
-        for name in _CURVES
-        if name in years and tables[table][name].notna().any()
-    ]
-    stages, counts = (f"{'total_' * grouped}{name}" for name in ("undiagnosed", "diagnoses"))
-    left_out = Layer("shade", counts, "year", "left_out", "Not fitted")
-    reported = Layer("points", counts, "year", "observed", "Reported")
-    layers = (
-        (_weak("totals" if grouped else "years"), _lines(stages, "undiagnosed", "stage")),
-        (_weak("years"), _lines("diagnosis_rates", "rate", "stage")),
-        (left_out, _lines(counts, "expected", "series"), reported),
-    )
-    parts = zip(
-        _STAGE_CHARTS.items(), layers, (None, "group" * grouped or None, "series"), strict=True
-    )
-    return charts + [
-        Chart(name, title, "Year", unit, own, panels, caption=caption + bands, colours=_COLOURS)
-        for (name, (title, unit, caption)), own, panels in parts
+    bands = " Bands are {level} intervals." if years["infections_lower"].notna().any() else ""
+
+    def chart(name: str, title: str, unit: str, caption: str, *layers: Layer, **more: Any) -> Chart:
+        more |= {"caption": caption + bands, "colours": _COLOURS}
+        return Chart(name, title, "Year", unit, layers, **more)
+
+    stages, counts = (Against("total_" * grouped + name) for name in ("undiagnosed", "diagnoses"))
+    return [
+        *(
+            _curve(table, name, bands, panels="group" if grouped and table == "years" else None)
+            for table in ("totals", "years")[not grouped :]
+            for name in _CURVES
+            if name in years and tables[table][name].notna().any()
+        ),
+        chart(
+            "undiagnosed_by_stage",
+            "Undiagnosed people by stage",
+            "People",
+            _AT_END,
+            _weak("totals" if grouped else "years"),
+            stages.line("undiagnosed", by="stage"),
+        ),
+        chart(
+            "diagnosis_rates",
+            "Rate of diagnosis by CD4 stage",
+            "Per person-year",
+            "At the start of each year.",
+            _weak("years"),
+            Against("diagnosis_rates").line("rate", by="stage"),
+            panels="group" if grouped else None,
+        ),
+        chart(
+            "diagnoses",
+            "Diagnoses: the model against the data",
+            "People a year",
+            _FOLLOWED,
+            counts.shade("left_out", "Not fitted"),
+            counts.line("expected", by="series"),
+            counts.points("observed", "Reported"),
+            panels="series",
+        ),
     ]
 
 
 def _curve(table: str, name: str, bands: str, panels: str | None) -> Chart:
-    title, unit, caption = _CURVES[name]
+    (title, unit, caption), years = _CURVES[name], Against(table)
     quartiles = _QUARTILES if (table, name) == ("years", "time_to_diagnosis") else {}
-    label, limits = "Mean" if quartiles else "Estimate", (f"{name}_lower", f"{name}_upper")
-    layers = [_weak(table), Layer("line", table, "year", name, label, *limits)]
-    layers += [Layer("dashed", table, "year", f"{name}_{q}", text) for q, text in quartiles.items()]
+    dashed = [years.dashed(f"{name}_{end}", label) for end, label in quartiles.items()]
     return Chart(
         name + "_by_group" * bool(panels),
         title + ", by group" * bool(panels),
         "Year",
         unit,
-        tuple(layers),
+        [_weak(table), years.line(name, "Mean" if quartiles else "Estimate"), *dashed],
         panels,
         caption=f"{caption}{bands} {_WEAK}",
         reference=TARGET if name == "share_diagnosed" else None,
@@ -260,9 +267,5 @@ def _curve(table: str, name: str, bands: str, panels: str | None) -> Chart:
     )
 
 
-def _lines(table: str, column: str, by: str) -> Layer:
-    return Layer("line", table, "year", column, "", "lower", "upper", by=by)
-
-
 def _weak(table: str) -> Layer:
-    return Layer("shade", table, "year", "weakly_informed", "Weakly informed")
+    return Against(table).shade("weakly_informed", "Weakly informed")

@@ -1,23 +1,24 @@
 """`simulate` and `calibrate` for the transmission model."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping
 from typing import Any, get_args
 
-import jax
 import numpy as np
 from jaxtyping import Array
 
 from jaxhiv import runtime
-from jaxhiv.analyses.common import Estimation, Presentation, build_result, read_options
+from jaxhiv.analyses.common import Estimation, Presentation, build_result, one_of, read_options
 from jaxhiv.analyses.common.holdout import Holdout, before
+from jaxhiv.analyses.common.inputs import series_as_inputs
 from jaxhiv.analyses.transmission import cautions, fitting, presentation
 from jaxhiv.analyses.transmission.bootstrap import reduced_bootstrap
 from jaxhiv.analyses.transmission.median_course import median_course
 from jaxhiv.analyses.transmission.tables import Epidemic
-from jaxhiv.errors import InputError, suggestion
+from jaxhiv.errors import InputError
 from jaxhiv.inference.fitting import Fit
-from jaxhiv.inference.options import Interval, Intervals, Uncertainty
+from jaxhiv.inference.options import Intervals, Uncertainty
 from jaxhiv.inference.uncertainty import intervals
 from jaxhiv.io.observations import read_observations
 from jaxhiv.io.priors import PriorSource, read_priors
@@ -47,19 +48,19 @@ def simulate(source: Any, *, cases: TableSource | None) -> Result:
         if cases is not None:
             raise
         warnings.append(f"The simulation is not compared with observed cases. {error}")
-    quantities = {name: Interval.bare(value) for name, value in jax.device_get(_run(model)).items()}
-    if not all(np.isfinite(each.value).all() for each in quantities.values()):
+    quantities = Estimation.unfitted(_run(model), Uncertainty("none"))
+    if not all(np.isfinite(each.value).all() for each in quantities.intervals.by_name.values()):
         raise InputError(f"{file.name}: the simulation overflows. Check the size of every rate.")
-    epidemic = Epidemic(file.settings, Intervals(quantities), counts.adjusted if counts else None)
+    epidemic = Epidemic(file.settings, quantities, counts.adjusted if counts else None)
     warnings += cautions.about_dynamics(epidemic, np.asarray(model.at_risk))
     return build_result(
         None,
-        Uncertainty("none"),
+        quantities.options,
         model="transmission",
         title=file.settings.title,
         inputs=[counts or file],
         settings=file.summary(),
-        always=presentation.of_epidemic(epidemic, 0.95) + Presentation(warnings=warnings),
+        always=presentation.of_epidemic(epidemic) + Presentation(warnings=warnings),
     )
 
 
@@ -86,15 +87,10 @@ def calibrate(
     file = _file(source)
     others = read_observations(file.settings.observations, file.name)
     series = others.series | dict(observations or {})
-    objective = _objective(file, objective)
-    method = uncertainty or ("nuts" if series or objective == "negative-binomial" else "bootstrap")
-    draws = max(draws, _FEWEST_DRAWS) if method == "nuts" and not uncertainty else draws
-    options = read_options(method, level, draws, seed, priors)
-    if method == "profile":
-        raise InputError(
-            "calibrate has no profile intervals: a projection has thousands of quantities, each "
-            "of which would need its own calibrations. Use --uncertainty nuts."
-        )
+    objective = objective or file.calibration("objective") or "negative-binomial"
+    one_of("--objective", objective, get_args(Objective))
+    default = "nuts" if series or objective == "negative-binomial" else "bootstrap"
+    options = _options(uncertainty, default, level, draws, seed, priors)
     has_cases = cases is not None or file.settings.cases is not None or not series
     counts = read_cases(file, cases) if has_cases else None
     holdout = None if holdout_from is None else _holdout(counts, holdout_from)
@@ -107,46 +103,66 @@ def calibrate(
     fitted = fitting.fit_contact_rates(
         *fitting.with_data(start, choices, observed, series), choices
     )
-    options = _with_default_priors(options, fitted)
-    calibrated = fitted
+    reported = _Reported(fitted)
 
     def present(estimation: Estimation) -> Presentation:
-        nonlocal calibrated
-        if options.is_bayesian:
-            calibrated = median_course(fitted, estimation.intervals)
-        epidemic = Epidemic(file.settings, estimation.intervals, observed)
-        return presentation.of_calibration(
-            dataclasses.replace(estimation, fit=calibrated), epidemic, choices, holdout
-        ) + Presentation(
+        estimation = dataclasses.replace(estimation, fit=reported.fit)
+        epidemic = Epidemic(file.settings, estimation, observed)
+        own = presentation.of_calibration(epidemic, choices, reported.misfit, holdout)
+        return own + Presentation(
             warnings=cautions.about_replaced_rates(file, start, fitted.model),
-            files=presentation.model_files(file, calibrated.model, counts),
-            log_likelihood=float(calibrated.log_likelihood),
+            files=presentation.model_files(file, reported.fit.model, counts),
+            log_likelihood=float(reported.fit.log_likelihood),
         )
 
     result = build_result(
         fitted,
-        options,
+        _with_default_priors(options, fitted),
         present,
         model="transmission",
         title=file.settings.title,
-        inputs=[counts or file, *others.tables],
+        inputs=[counts or file, *others.tables, *series_as_inputs(observations)],
         settings=file.summary() | file.settings.calibration.model_dump() | choices.settings(),
         names=fitting.short_names(fitted),
-        find_intervals=_intervals,
+        find_intervals=reported.find_intervals,
     )
-    return dataclasses.replace(result, fit=calibrated)
+    return dataclasses.replace(result, fit=reported.fit)
+
+
+@dataclasses.dataclass
+class _Reported:
+    """The fit that the result describes: the best one, until a posterior gives its own."""
+
+    fit: Fit[Transmission]
+
+    @functools.cached_property
+    def misfit(self) -> fitting.Misfit:
+        return fitting.misfit(self.fit)
+
+    def find_intervals(self, best: Fit[Transmission], options: Uncertainty) -> Intervals:
+        if options.method == "bootstrap" and not best.model.observations:
+            return reduced_bootstrap(best, self.misfit.dispersion, options)
+        own = intervals(best, options, names=fitting.short_names(best))
+        if options.is_bayesian:
+            self.fit = median_course(best, own)
+        return own
 
 
 def _file(source: Any) -> ModelFile:
     return file_of(source) if isinstance(source, Transmission) else read_model_file(source)
 
 
-def _objective(file: ModelFile, given: str | None) -> str:
-    objective = given or file.calibration("objective") or "negative-binomial"
-    if objective not in get_args(Objective):
-        hint = suggestion(objective, get_args(Objective))
-        raise InputError(f"--objective has no choice '{objective}'. {hint}")
-    return objective
+def _options(
+    asked: str | None, default: str, level: float, draws: int, seed: int, priors: PriorSource | None
+) -> Uncertainty:
+    draws = max(draws, _FEWEST_DRAWS) if default == "nuts" and not asked else draws
+    options = read_options(asked or default, level, draws, seed, priors)
+    if options.method == "profile":
+        raise InputError(
+            "calibrate has no profile intervals: a projection has thousands of quantities, each "
+            "of which would need its own calibrations. Use --uncertainty nuts."
+        )
+    return options
 
 
 def _holdout(counts: Cases | None, first: int) -> Holdout:
@@ -167,9 +183,3 @@ def _with_default_priors(options: Uncertainty, fitted: Fit[Transmission]) -> Unc
         if not any(key == short or f".{name}".endswith(f".{key}") for key in options.priors)
     }
     return dataclasses.replace(options, priors=read_priors(defaults) | dict(options.priors))
-
-
-def _intervals(fitted: Fit[Transmission], options: Uncertainty) -> Intervals:
-    if options.method == "bootstrap" and not fitted.model.observations:
-        return reduced_bootstrap(fitted, fitting.misfit(fitted).dispersion, options)
-    return intervals(fitted, options, names=fitting.short_names(fitted))

@@ -7,6 +7,7 @@ contact frozen at its fitted path, a refit is one small problem for each group. 
 infections then go through the whole model.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -16,11 +17,12 @@ from jaxtyping import Array, Float
 from jaxhiv import progress
 from jaxhiv.inference.fitting import Fit
 from jaxhiv.inference.options import Interval, Intervals, Uncertainty
+from jaxhiv.inference.pooling import about
 from jaxhiv.inference.space import FreeSpace, Position
 from jaxhiv.models.transmission import Transmission
 from jaxhiv.models.transmission.frozen import Risk, frozen_quantities, quantities_and_risk
 from jaxhiv.numerics import positive_least_squares
-from jaxhiv.numerics.sharding import map_sharded
+from jaxhiv.numerics.sharding import map_in_batches, map_sharded
 from jaxhiv.programs import jit
 
 _LANES = 32
@@ -52,45 +54,30 @@ def reduced_bootstrap(
     space = FreeSpace(model, ["contact_rates", *model.prior.centres])
     optimum = np.asarray(fitted.position)[: space.size]
     shared = model, space, quantities_and_risk(model)[1]
-
-    def evaluate(offsets: Float[np.ndarray, "draw free"]) -> dict[str, np.ndarray]:
-        padded = optimum + np.pad(offsets, ((0, -len(offsets) % _BATCH), (0, 0)))
-        parts = [
-            map_sharded(_quantities, shared, batch, chunk=_LANES)
-            for batch in padded.reshape(-1, _BATCH, space.size)
-        ]
-        return jax.tree.map(lambda *leaves: np.concatenate(leaves)[: len(offsets)], *parts)
+    evaluate = partial(map_in_batches, _quantities, shared, batch=_BATCH, chunk=_LANES)
 
     # One secant serves every group's rate in a year, as the frozen groups are independent.
     years, groups = model.contact_rates.shape
     nudges = np.zeros((1 + space.size - years * (groups - 1), space.size))
     nudges[1 : 1 + years, : years * groups] = np.repeat(np.eye(years), groups, axis=1)
     nudges[1 + years :, years * groups :] = np.eye(space.size - years * groups)
-    probes = evaluate(nudges * _SECANT)
+    probes = evaluate(optimum + nudges * _SECANT)
     linear = _linearise(fitted, probes["projection.aids_cases"][:, :years])
 
-    parts, settled = [], []
     random = np.random.default_rng(options.seed)
     with progress.task("Projecting", options.draws) as advance:
-        for done in range(0, options.draws, _BATCH):
-            wanted = min(_BATCH, options.draws - done)
-            offsets, converged = _refit(linear, dispersion, random)
-            parts.append(evaluate(offsets[:wanted]))
-            settled.append(converged[:wanted])
-            advance(wanted)
-    usable = np.concatenate(settled)
-    draws = {name: np.concatenate([part.pop(name) for part in parts])[usable] for name in probes}
-    by_name = {name: _spanning(probes[name][0], draws[name], options) for name in draws}
+        refits = [_refit(linear, dispersion, random) for _ in range(0, options.draws, _BATCH)]
+        offsets, usable = (
+            np.concatenate(own)[: options.draws] for own in zip(*refits, strict=True)
+        )
+        draws = evaluate(optimum + offsets, advance=advance)
+    draws = {name: draws.pop(name)[usable] for name in probes}
+    # A sum of skewed parts can have its mode outside its percentiles.
+    by_name = {
+        n: about(p[0], Interval.of_draws(p[0], draws[n], options)) for n, p in probes.items()
+    }
     failed = int((~usable).sum())
     return Intervals(by_name, options.replicate_warnings(failed), draws, failed)
-
-
-def _spanning(best: np.ndarray, draws: np.ndarray, options: Uncertainty) -> Interval:
-    """Percentiles, stretched to the best fit: a sum of skewed parts can have its mode outside."""
-    percentiles = Interval.of_draws(best, draws, options)
-    return percentiles._replace(
-        lower=np.minimum(percentiles.lower, best), upper=np.maximum(percentiles.upper, best)
-    )
 
 
 def _quantities(
@@ -173,8 +160,7 @@ def _refit_incubation(
     reach = linear.rates @ np.linalg.inv(linear.penalty)
     variance = np.eye(reach.shape[1]) + reach @ reach.transpose(0, 2, 1)
     weighted = np.linalg.solve(variance, linear.incubation).transpose(0, 2, 1)
-    information = (weighted @ linear.incubation).sum(axis=0) + np.eye(
-        count
-    ) / linear.incubation_sd**2
+    prior = np.eye(count) / linear.incubation_sd**2
+    information = (weighted @ linear.incubation).sum(axis=0) + prior
     score = (weighted @ (noise - reach @ centres)).sum(axis=0) + own / linear.incubation_sd
     return np.linalg.solve(information, score)

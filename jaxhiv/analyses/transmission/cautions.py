@@ -90,7 +90,7 @@ def about_method(epidemic: Epidemic, method: str) -> list[str]:
             "Wald intervals follow the curvature at the best fit, and miss how much higher recent "
             "infections could be. Use --uncertainty nuts for figures that you will quote."
         ]
-    draws = epidemic.quantities.draws.get("ever_infected")
+    draws = epidemic.quantities.intervals.draws.get("ever_infected")
     if method != "bootstrap" or draws is None or len(draws) < 20:
         return []
     best, middle = float(epidemic.quantities["ever_infected"].value), float(np.median(draws))

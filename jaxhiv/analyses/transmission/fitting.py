@@ -157,10 +157,8 @@ def fit_contact_rates(model: Transmission, data: CountData, choices: Choices) ->
         persistence=_PERSISTENCE if change_sd is None else 0.0,
     )
     rates = as_floats(np.broadcast_to(np.asarray(steady), shape))
-    model, last = (
-        dataclasses.replace(model, contact_rates=rates, prior=prior),
-        float(prior.change_sd),
-    )
+    model = dataclasses.replace(model, contact_rates=rates, prior=prior)
+    last = float(prior.change_sd)
     sampled = list(sampled_scales(model))
     with progress.task("Calibrating"):
         fitted = fit(model, data, start_from_data=False, max_steps=0)
@@ -169,10 +167,8 @@ def fit_contact_rates(model: Transmission, data: CountData, choices: Choices) ->
             steps = 500 if spread == last else _STEPS_WHILE_STIFF
             held = {name: stiffer.parameters()[name] for name in sampled}
             fitted = refit(fitted, stiffer, data, steps, fixed=held)
-        is_sampled = np.isin(fitted.space.labels(model), sampled)
-        return dataclasses.replace(
-            fitted, held=jax.device_put(np.asarray(fitted.held) & ~is_sampled)
-        )
+    held_by_the_model = np.asarray(fitted.held) & ~fitted.space.mask(sampled)
+    return dataclasses.replace(fitted, held=jax.device_put(held_by_the_model))
 
 
 _steady_contact_rates = jit(steady_contact_rates, brief=True)
@@ -207,6 +203,5 @@ def misfit(fitted: Fit[Transmission]) -> Misfit:
 def _misfit_parts(fitted: Fit[Transmission]) -> tuple[Array, Array]:
     model = fitted.model
     curvature = jax.hessian(lambda at: -fitted.space.place(model, at).log_prior())(fitted.position)
-    return jnp.nansum(
-        model.pearson_residuals(model.predict(fitted.data), fitted.data) ** 2
-    ), curvature
+    residuals = model.pearson_residuals(model.predict(fitted.data), fitted.data)
+    return jnp.nansum(residuals**2), curvature

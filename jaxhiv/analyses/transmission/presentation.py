@@ -15,39 +15,39 @@ from jaxhiv.io.transmission.building import model_file_text
 from jaxhiv.io.transmission.cases import Cases
 from jaxhiv.io.transmission.file import ModelFile
 from jaxhiv.models.transmission import Transmission
-from jaxhiv.report.charts import Chart, Layer
-from jaxhiv.report.wording import rounded, with_limits
+from jaxhiv.report.charts import Against, Chart, Layer
+from jaxhiv.report.wording import rounded
 
 _MODEL_FILE, _CASE_FILE = "calibrated.toml", "calibrated-cases.csv"
 # The ratio of a rate's limits beyond which the data have not identified it.
 _WIDEST_RATIO = 10
 
 
-def of_epidemic(epidemic: Epidemic, level: float) -> Presentation:
+def of_epidemic(epidemic: Epidemic) -> Presentation:
     """What `calibrate` and `simulate` share."""
-    own = tables(epidemic)
     titles = {
         "outlook": "All groups, by year",
         "groups": "AIDS cases in the observed years (percent diff: the yearly gaps between "
         "expected and observed, summed, as a percentage of the observed)",
     }
     return Presentation(
-        findings=_findings(epidemic, level),
+        findings=_findings(epidemic),
         estimates=estimates(epidemic),
-        tables=own,
-        featured={name: title for name, title in titles.items() if name in own},
-        charts=_charts(epidemic, level),
+        tables=tables(epidemic),
+        featured=titles,
+        charts=_charts(epidemic),
     )
 
 
 def of_calibration(
-    estimation: Estimation, epidemic: Epidemic, choices: fitting.Choices, holdout: Holdout | None
+    epidemic: Epidemic, choices: fitting.Choices, misfit: fitting.Misfit, holdout: Holdout | None
 ) -> Presentation:
     """The epidemic, with what the fit adds and what must be said of it."""
+    estimation = epidemic.quantities
     fitted, options = estimation.fit, estimation.options
-    own, identified = of_epidemic(epidemic, options.level), _identified(estimation)
+    own, identified = of_epidemic(epidemic), _identified(estimation)
     own.tables["contact_rates"]["identified"] = identified.ravel()
-    short, misfit = fitting.short_names(fitted), fitting.misfit(fitted)
+    short = fitting.short_names(fitted)
     others = element_estimates(estimation, fitted.space.names[1:])
     own += Presentation(
         estimates={short.get(name, name): estimate for name, estimate in others.items()},
@@ -100,10 +100,9 @@ def _forecast(
     return holdout.check(estimation[name].value[:periods], means, estimation.options, **scatter)
 
 
-def _findings(epidemic: Epidemic, level: float) -> list[str]:
+def _findings(epidemic: Epidemic) -> list[str]:
     def told(name: str, year: int, unit: str = "") -> str:
-        value, _, lower, upper = epidemic.total(name, year)
-        return with_limits(value, lower, upper, level, unit)
+        return epidemic.quantities.in_words(epidemic.total(name, year), unit)
 
     given = epidemic.settings
     year, last = min(given.report_years, default=given.last_year), given.last_year
@@ -140,43 +139,32 @@ def _findings(epidemic: Epidemic, level: float) -> list[str]:
 
 def _chance_of_a_rise(epidemic: Epidemic) -> str:
     counted = 0 if epidemic.observed is None else len(epidemic.observed)
-    if epidemic.quantities.posterior is None or not 0 < counted < len(epidemic.years):
+    if epidemic.quantities.intervals.posterior is None or not 0 < counted < len(epidemic.years):
         return ""
-    cases = epidemic.quantities.draws["totals.aids_cases"]
+    cases = epidemic.quantities.intervals.draws["totals.aids_cases"]
     chance = round(100 * float(np.mean(cases[:, -1] > cases[:, counted - 1])))
     words = {0: "below 1", 100: "above 99"}.get(chance, chance)
     return f" The chance that this is more than in {epidemic.years[counted - 1]} is {words}%."
 
 
-def _charts(epidemic: Epidemic, level: float) -> list[Chart]:
-    def line(table: str, column: str, label: str) -> Layer:
-        limits = (f"{column}_lower", f"{column}_upper") if epidemic.has_limits else (None, None)
-        return Layer("line", table, "year", column, label, *limits)
-
-    caption = f"Bands are {100 * level:g}% intervals." if epidemic.has_limits else ""
-    in_all, by_group = (
-        [line("totals", "aids_cases", "Model")],
-        [line("projection", "aids_cases", "Model")],
-    )
-    if epidemic.observed is not None:
-        in_all.append(Layer("points", "totals", "year", "observed_aids_cases", "Observed"))
-        by_group.append(Layer("points", "cases", "year", "observed", "Observed"))
-    infections = [line("totals", "infections", "Model")]
-    if epidemic.settings.interventions:
-        baseline = Layer("dashed", "totals", "year", "baseline_infections", "Without interventions")
-        infections.append(baseline)
-    people = [
-        line("totals", "ever_infected", "Ever infected"),
-        line("totals", "living_with_hiv", "Living with HIV"),
-    ]
-    limits = ("lower", "upper") if epidemic.has_limits else (None, None)
-    rates = [Layer("line", "contact_rates", "year", "rate", "Rate", *limits)]
-
-    panels = "group_name" if epidemic.settings.group_names else "group"
-
+def _charts(epidemic: Epidemic) -> list[Chart]:
     def chart(name: str, title: str, unit: str, layers: list[Layer], **options: Any) -> Chart:
-        return Chart(name, title, "Year", unit, tuple(layers), caption=caption, **options)
+        caption = "Bands are {level} intervals." * epidemic.quantities.has_limits
+        return Chart(name, title, "Year", unit, layers, caption=caption, **options)
 
+    totals, panels = Against("totals"), "group_name" if epidemic.settings.group_names else "group"
+    in_all = [totals.line("aids_cases", "Model"), totals.points("observed_aids_cases", "Observed")]
+    by_group = [
+        Against("projection").line("aids_cases", "Model"),
+        Against("cases").points("observed", "Observed"),
+    ]
+    baseline = totals.dashed("baseline_infections", "Without interventions")
+    infections = [totals.line("infections", "Model"), baseline]
+    people = [
+        totals.line("ever_infected", "Ever infected"),
+        totals.line("living_with_hiv", "Living with HIV"),
+    ]
+    rates = [Against("contact_rates").line("rate", "Rate")]
     return [
         chart("aids_cases", "New AIDS cases", "Cases a year", in_all),
         chart("groups", "New AIDS cases by group", "Cases a year", by_group, panels=panels),

@@ -1,18 +1,19 @@
 """The tables and estimates of a transmission result."""
 
 import dataclasses
+import functools
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxhiv.analyses.common import interval_columns
-from jaxhiv.inference.options import Interval, Intervals
+from jaxhiv.analyses.common import Estimation
+from jaxhiv.analyses.common.tables import grid
 from jaxhiv.io.transmission.schema import TransmissionSettings
 from jaxhiv.models.transmission.summaries import COLUMNS, HEADLINES
 from jaxhiv.result import Estimate
 
-_AVERTED = ("baseline_infections", "infections_averted")
+_COLUMNS = (*COLUMNS, "baseline_infections", "infections_averted")
 _NATIONAL = ("infections", "aids_cases", *HEADLINES)
 _OUTLOOK_YEARS = 7
 
@@ -22,7 +23,7 @@ class Epidemic:
     """A model's quantities with any limits, and the adjusted counts that it is set against."""
 
     settings: TransmissionSettings
-    quantities: Intervals
+    quantities: Estimation
     observed: Float[np.ndarray, "year group"] | None
 
     @property
@@ -34,18 +35,9 @@ class Epidemic:
         """Each group's long name, or else its own."""
         return [self.settings.group_names.get(group, group) for group in self.settings.groups]
 
-    def group_columns(self, repeats: int = 1) -> dict[str, list[str]]:
-        """The column `group`, and `group_name` if the model gives long names."""
-        long = {"group_name": self.group_names * repeats} if self.settings.group_names else {}
-        return {"group": self.settings.groups * repeats} | long
-
-    @property
-    def has_limits(self) -> bool:
-        return not np.isnan(self.quantities["totals.infections"].lower).all()
-
     def total(self, name: str, year: int) -> Estimate:
         """The sum over the groups in one year."""
-        return Estimate.of(self.quantities[f"totals.{name}"], year - self.settings.first_year)
+        return self.quantities.estimate(f"totals.{name}", year - self.settings.first_year)
 
     def percent_diff(self, by_group: bool = False) -> np.ndarray:
         """Cooley's "% Diff": the sum of |expected - observed| over the sum of observed."""
@@ -72,39 +64,40 @@ def estimates(epidemic: Epidemic) -> dict[str, Estimate]:
 
 def tables(epidemic: Epidemic) -> dict[str, pd.DataFrame]:
     """Every table, by name."""
-    totals = pd.DataFrame({"year": epidemic.years} | _columns(epidemic, "totals"))
-    if (national := epidemic.settings.adjustments.national) != 1:
-        for name in _NATIONAL:
-            for column in (name, f"{name}_lower", f"{name}_upper"):
-                if column in totals:
-                    totals[f"national_{column}"] = national * totals[column]
-    rates = epidemic.quantities["contact_rates"]
+    given, quantities = epidemic.settings, epidemic.quantities
+    table = functools.partial(quantities.table, names=_COLUMNS, limits=quantities.has_limits)
+    years = {"year": epidemic.years.tolist()}
+    totals = table(years, key="totals.{}")
+    if (national := given.adjustments.national) != 1:
+        columns = [name + end for name in _NATIONAL for end in ("", "_lower", "_upper")]
+        totals = totals.join(national * totals.filter(columns).add_prefix("national_"))
+    outlook = totals.filter(regex="^(year|infections|aids_cases)(_lower|_upper)?$")
     own = {
-        "contact_rates": _by_year_and_group(epidemic, _with_limits(epidemic, "rate", rates)),
-        "projection": _by_year_and_group(epidemic, _columns(epidemic, "projection")),
+        "contact_rates": _by_year_and_group(epidemic, "contact_rates", "rate"),
+        "projection": table(years | {"group": given.groups}, key="projection.{}"),
         "totals": totals,
-        "outlook": totals.filter(regex="^(year|infections|aids_cases)(_lower|_upper)?$")
-        .tail(_OUTLOOK_YEARS)
-        .reset_index(drop=True),
+        "outlook": outlook.tail(_OUTLOOK_YEARS).reset_index(drop=True),
     }
-    if epidemic.observed is None:
-        return own
-    # A year's total is observed only if every group's count is.
-    totals["observed_aids_cases"] = pd.Series(epidemic.observed.sum(axis=1))
-    return _against_counts(epidemic, epidemic.observed) | own
+    if epidemic.observed is not None:
+        # A year's total is observed only if every group's count is.
+        totals["observed_aids_cases"] = pd.Series(epidemic.observed.sum(axis=1))
+        own = _against_counts(epidemic, epidemic.observed) | own
+    for frame in (frame for frame in own.values() if "group" in frame and given.group_names):
+        long = frame["group"].map(dict(zip(given.groups, epidemic.group_names, strict=True)))
+        frame.insert(1 + ("year" in frame), "group_name", long)
+    return own
 
 
 def _against_counts(
     epidemic: Epidemic, observed: Float[np.ndarray, "year group"]
 ) -> dict[str, pd.DataFrame]:
-    all_years = epidemic.quantities["projection.aids_cases"]
-    expected = Interval(*(part[: len(observed)] for part in all_years))
-    cases = _by_year_and_group(
-        epidemic, {"observed": observed.ravel()} | _with_limits(epidemic, "expected", expected)
-    )
-    groups = epidemic.group_columns() | {
+    cases = _by_year_and_group(epidemic, "projection.aids_cases", "expected")
+    cases.insert(2, "observed", pd.Series(observed.ravel()))
+    expected = epidemic.quantities["projection.aids_cases"].value[: len(observed)]
+    groups = {
+        "group": epidemic.settings.groups,
         "observed": np.nansum(observed, axis=0),
-        "expected": expected.value.sum(axis=0, where=~np.isnan(observed)),
+        "expected": expected.sum(axis=0, where=~np.isnan(observed)),
         "percent_diff": epidemic.percent_diff(by_group=True),
     }
     return {
@@ -113,25 +106,9 @@ def _against_counts(
     }
 
 
-def _columns(epidemic: Epidemic, table: str) -> dict[str, np.ndarray]:
-    columns: dict[str, np.ndarray] = {}
-    for name in (*COLUMNS, *_AVERTED):
-        if (interval := epidemic.quantities.by_name.get(f"{table}.{name}")) is not None:
-            columns |= (
-                interval_columns(name, interval)
-                if epidemic.has_limits
-                else {name: interval.value.ravel()}
-            )
-    return columns
-
-
-def _with_limits(epidemic: Epidemic, name: str, interval: Interval) -> dict[str, np.ndarray]:
-    limits = {"lower": interval.lower.ravel(), "upper": interval.upper.ravel()}
-    return {name: interval.value.ravel()} | (limits if epidemic.has_limits else {})
-
-
-def _by_year_and_group(epidemic: Epidemic, columns: dict[str, np.ndarray]) -> pd.DataFrame:
-    groups = epidemic.settings.groups
-    years = epidemic.years[: len(next(iter(columns.values()))) // len(groups)]
-    keys = {"year": np.repeat(years, len(groups))} | epidemic.group_columns(len(years))
-    return pd.DataFrame(keys | columns)
+def _by_year_and_group(epidemic: Epidemic, name: str, header: str) -> pd.DataFrame:
+    quantities = epidemic.quantities
+    years = epidemic.years[: len(quantities[name].value)].tolist()
+    rows = grid({"year": years, "group": epidemic.settings.groups})
+    rows = rows.assign(**quantities.columns(name, header))
+    return rows if quantities.has_limits else rows.drop(columns=["lower", "upper"])
