@@ -10,6 +10,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import logit
 
 from jaxhiv.inference.newton import is_pinned
 from jaxhiv.inference.profile_surface import Matrix, Point, SearchScale, Surface, Vector
@@ -22,6 +23,8 @@ _MOST_NEWTON_STEPS = 60
 # On a log or logit scale: the longest first step, and the distance taken as unbounded (1e8-fold).
 _LONGEST_FIRST_STEP = 1.5
 _UNBOUNDED = 18.5
+# A share this near to 1 has too few digits left to follow, and its limit is as good as found.
+_NEARLY_ONE = 1 - 1e-10
 
 
 class _ProfilePoint(NamedTuple):
@@ -62,6 +65,8 @@ class LimitSearch:
         # The search for another quantity may already have shown this one to be unbounded.
         if self._place(self.surface.extremes[self.index, self.side])[0] - origin > unbounded:
             return math.inf
+        if (end := self._end_reached()) is not None:
+            return end
         if start is self.surface.optimum and (reusable := self._shared_point(origin)):
             latest, target = reusable, reusable.place + (allowed - reusable.fall) / reusable.slope
             step = target - origin
@@ -69,9 +74,8 @@ class LimitSearch:
             # Far outside the region other parameters may have diverged, so restart from inside.
             near = latest.settled and abs(latest.fall - allowed) < 0.3 * allowed
             latest = self._penalised_minimum(latest if near else inside, target, step)
-            record = self.surface.extremes[self.index, self.side]
-            if self._place(record)[0] == math.inf:
-                return math.inf
+            if (end := self._end_reached()) is not None:
+                return end
             # The root of the fall is nearly linear in the place.
             root = math.sqrt(max(latest.fall, 0.0))
             usable = latest.settled and latest.slope > 0 and root > 0
@@ -99,6 +103,14 @@ class LimitSearch:
             if not inside.place < target < inside.place + step:
                 target = inside.place + (step if inside.place + step < beyond else step / 2)
         return math.nan
+
+    def _end_reached(self) -> float | None:
+        """The farthest place seen in the region, if it is the end of the quantity's range."""
+        record = self.surface.extremes[self.index, self.side]
+        place = self._place(record)[0]
+        is_share = self.scale.forward is logit and self.side > 0
+        at_end = place == math.inf or (is_share and record.quantities[self.index] > _NEARLY_ONE)
+        return place if at_end else None
 
     def _shared_point(self, origin: float) -> _ProfilePoint | None:
         """A point from another search that is nearly this limit too, as along a curve."""
@@ -149,6 +161,8 @@ class LimitSearch:
             if not np.isfinite(gradient.sum() + curvature.sum()):
                 break
             if point.fall < self.surface.allowed_fall and self.surface.is_at_infinity(point):
+                break
+            if self._end_reached() is not None:
                 break
             move = self._move(point.position, gradient, curvature, 0.0)
             remaining = -gradient @ move / 2

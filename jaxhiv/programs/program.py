@@ -137,7 +137,7 @@ def _quick_options() -> dict[str, Any]:
 
 def _kind(array: Any) -> tuple[Any, ...]:
     placement = array.sharding if getattr(array, "committed", False) else None
-    return array.shape, str(array.dtype), getattr(array, "weak_type", False), placement
+    return array.shape, array.dtype, getattr(array, "weak_type", False), placement
 
 
 def _program(

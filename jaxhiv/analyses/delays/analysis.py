@@ -1,7 +1,9 @@
 """From reports by period and delay to the cases that each period will have in the end."""
 
 import dataclasses
+from typing import Any
 
+import jax
 import numpy as np
 from scipy.special import expit, logit
 
@@ -12,6 +14,7 @@ from jaxhiv.inference.fitting import Fit, fit
 from jaxhiv.inference.impossible import rising
 from jaxhiv.inference.options import Interval, Intervals, Uncertainty
 from jaxhiv.inference.prediction import prediction_limits
+from jaxhiv.inference.space import FreeSpace
 from jaxhiv.inference.uncertainty import intervals
 from jaxhiv.io.delays import Triangle, read_delays
 from jaxhiv.io.delays.triangle import estimable
@@ -23,7 +26,8 @@ from jaxhiv.models.counts import CountData
 from jaxhiv.models.delays import ReportingDelays, without_corrections
 from jaxhiv.result import Result
 
-_PERIODS_AT_ONCE = 32
+# Triangles are padded to multiples of these, so that similar ones share their compiled code.
+_PERIODS_AT_ONCE, _DELAYS_AT_ONCE = 32, 16
 
 
 @records_inputs
@@ -56,8 +60,7 @@ def delays(
     triangle = estimable(table, triangle)
     with progress.task("Fitting the delays"):
         padded = _fit_weights(triangle)
-    counts = np.asarray(padded.data.counts)[: len(triangle.counts)]
-    fitted = dataclasses.replace(padded, data=CountData(counts))  # type: ignore[arg-type]
+    fitted = _unpadded(padded, *triangle.counts.shape)
     cause = "Too few periods have reports at both short and long delays."
     return build_result(
         fitted,
@@ -68,30 +71,51 @@ def delays(
         inputs=[table],
         settings={"period": period, "as_of": as_of, "cumulative": cumulative},
         always=Presentation(reason=fitted.reason and f"{cause} {fitted.reason}"),
-        find_intervals=lambda fitted, options: _intervals(
-            padded if options.method in ("none", "wald") else fitted, triangle, options
-        ),
+        find_intervals=lambda _, options: _intervals(fitted, padded, triangle, options),
     )
 
 
 def _fit_weights(triangle: Triangle) -> Fit[ReportingDelays]:
-    """The scale of the weights is arbitrary, so that of the commonest delay is held."""
+    """The scale of the weights is arbitrary, so that of the commonest delay is held.
+
+    The periods and delays that are added as padding have no complete cell, and change nothing.
+    """
     counts = without_corrections(triangle.counts, triangle.complete)
-    usual, reference = counts.sum(axis=0).argmax(), np.full(len(triangle.delays), np.nan)
+    idle = (0, -len(counts) % _PERIODS_AT_ONCE), (0, -len(triangle.delays) % _DELAYS_AT_ONCE)
+    cells: Any = np.pad(np.where(triangle.complete, counts, np.nan), idle, constant_values=np.nan)
+    usual, reference = counts.sum(axis=0).argmax(), np.full(cells.shape[1], np.nan)
     reference[usual] = counts[triangle.complete[:, usual], usual].mean()
-    model = ReportingDelays(np.ones(len(reference)), tuple(f"{d:g}" for d in triangle.delays))  # type: ignore[arg-type]
-    # Periods with no complete cell change nothing, and let similar triangles share their code.
-    idle = np.full((-len(counts) % _PERIODS_AT_ONCE, len(reference)), np.nan)
-    data = CountData(np.vstack([np.where(triangle.complete, counts, np.nan), idle]))  # type: ignore[arg-type]
-    return fit(model, data, fixed={"weights": reference})
+    labels = np.append(triangle.delays, triangle.delays[-1] + 1 + np.arange(idle[1][1]))
+    model = ReportingDelays(np.ones(len(labels)), tuple(f"{delay:g}" for delay in labels))  # type: ignore[arg-type]
+    return fit(model, CountData(cells), fixed={"weights": reference})
 
 
-def _intervals(fitted: Fit[ReportingDelays], triangle: Triangle, options: Uncertainty) -> Intervals:
+def _unpadded(padded: Fit[ReportingDelays], periods: int, delays: int) -> Fit[ReportingDelays]:
+    def cut(array: Any) -> Any:
+        return jax.device_put(np.asarray(array)[(slice(delays),) * array.ndim])
+
+    model = ReportingDelays(cut(padded.model.weights), padded.model.delays[:delays])
+    data = CountData(np.asarray(padded.data.counts)[:periods, :delays])  # type: ignore[arg-type]
+    arrays = ("position", "information", "held", "on_bound", "heading")
+    parts = {name: cut(getattr(padded, name)) for name in arrays}
+    space = FreeSpace(model, ["weights"])
+    return dataclasses.replace(padded, model=model, data=data, space=space, **parts)
+
+
+def _intervals(
+    fitted: Fit[ReportingDelays],
+    padded: Fit[ReportingDelays],
+    triangle: Triangle,
+    options: Uncertainty,
+) -> Intervals:
     """The shares `reported_by` each delay and the `final` counts, allowing for overdispersion."""
-    own = intervals(fitted, options, profiled=["outstanding", "reported_by"])
-    odds = Interval(*(part[: len(triangle.counts)] for part in own["outstanding"]))
+    used = padded if options.method in ("none", "wald") else fitted
+    own = intervals(used, options, profiled=["outstanding", "reported_by"])
+    periods, delays = triangle.counts.shape
+    odds = Interval(*(part[:periods] for part in own["outstanding"]))
+    shares = Interval(*(part[:delays] for part in own["reported_by"]))
+    weights = np.asarray(fitted.model.weights)
     dispersion = fitted.model.dispersion(triangle.counts, triangle.complete).ratio
-    shares, weights = own["reported_by"], np.asarray(fitted.model.weights)
     with np.errstate(all="ignore"):
         limits = expit(_stretched(logit([shares.value, *shares[2:]]), dispersion))[1:]
         final = _final_counts(triangle, odds, dispersion, options)

@@ -14,6 +14,7 @@ from jaxhiv.analyses.incubation.presentation import present, present_ranking, us
 from jaxhiv.analyses.incubation.turnbull import present_turnbull
 from jaxhiv.durations import FAMILIES
 from jaxhiv.errors import InputError
+from jaxhiv.inference.precompile import rehearsing
 from jaxhiv.io.inputs import records_inputs
 from jaxhiv.io.priors import PriorSource
 from jaxhiv.io.stage_structure import listed
@@ -97,7 +98,8 @@ def incubation(
         return build_result(None, options, always=own, title=title, **common)
 
     problem = Problem(rows, delay, exposure_growth)
-    ranked = problem.ranked(list(FAMILIES) if family == "all" else [family])
+    with rehearsing(lambda: problem.rehearse(family, options, **wanted)):
+        ranked = problem.ranked(list(FAMILIES) if family == "all" else [family])
     best = ranked[0]
     return build_result(
         problem.reporting(best.fit, **wanted),

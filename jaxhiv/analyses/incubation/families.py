@@ -19,10 +19,13 @@ from jaxhiv.inference.impossible import keeps_order, rising
 from jaxhiv.inference.likelihood_ratio import parameter_count
 from jaxhiv.inference.newton import Status
 from jaxhiv.inference.options import Intervals, Uncertainty
+from jaxhiv.inference.precompile import blank_fit
+from jaxhiv.inference.profile_surface import Surface
 from jaxhiv.inference.uncertainty import intervals
+from jaxhiv.inference.wald import wald_intervals
 from jaxhiv.io.waiting_times import WaitingTimes
 from jaxhiv.models.incubation import Incubation, observations
-from jaxhiv.programs import jit
+from jaxhiv.programs import is_keeping, jit
 from jaxhiv.runtime import usable_cores
 
 Curve = Float[np.ndarray, " time"]
@@ -122,23 +125,33 @@ class Problem:
         model = dataclasses.replace(fitted.model, curve_times=self.times, **wanted)
         return dataclasses.replace(fitted, model=model)
 
-    def profiles_curve(self, best: FamilyFit) -> bool:
-        return best.profile is None and len(self.rows.count) <= _MOST_ROWS_FOR_PROFILED_CURVE
+    def profiled(self, reported: Incubation, is_shift_known: bool) -> list[str]:
+        """The quantities that the profile method follows."""
+        curve = is_shift_known and len(self.rows.count) <= _MOST_ROWS_FOR_PROFILED_CURVE
+        ratios = ["log_time_ratios"] * bool(self.rows.covariates)
+        return reported.scalar_names() + ratios + ["cdf"] * curve
+
+    def rehearse(self, family: str, options: Uncertainty, **wanted: Any) -> None:
+        """Compile the intervals of one family, which a command does while its fit compiles."""
+        if is_keeping() and family in FAMILIES and options.method == "profile":
+            blank = self.reporting(blank_fit(self._start(family), self.data), **wanted)
+            wald_intervals(blank, options)
+            Surface(blank, tuple(self.profiled(blank.model, self.shift is not None)), 0.0)
 
     def intervals(
         self, best: FamilyFit, fitted: Fit[Incubation], options: Uncertainty
     ) -> Intervals:
         """The intervals of the best fit as it is reported, allowing for a profiled shift."""
-        profiled = fitted.model.scalar_names() + ["log_time_ratios"] * bool(self.rows.covariates)
+        profiled = self.profiled(fitted.model, best.profile is None)
         names = {f"duration.{name}": name for name in fitted.model.duration.parameters()}
-        curve = ["cdf"] * self.profiles_curve(best)
-        own = intervals(fitted, options, profiled=profiled + curve, names=names)
+        own = intervals(fitted, options, profiled=profiled, names=names)
         if options.method != "profile":
             return own
         if best.profile is not None:
             own = best.profile.widened(own, fitted.model, profiled, options.level)
         band = rising(own["cdf"])
-        if not curve and not keeps_order(own.by_name, fitted.model.derived_order(fitted.data)):
+        order = fitted.model.derived_order(fitted.data)
+        if "cdf" not in profiled and not keeps_order(own.by_name, order):
             band = intervals(fitted, dataclasses.replace(options, method="wald"))["cdf"]
         return dataclasses.replace(own, by_name=own.by_name | {"cdf": band})
 
@@ -156,7 +169,7 @@ class Problem:
         profile = ShiftProfile(fit_at, self.rows, singular)
         return profile.at(float(full.fit.model.shift) if profile.best is None else profile.best)
 
-    def _fit_family(self, family: str, nodes: int = _FEWEST_NODES) -> FamilyFit:
+    def _start(self, family: str, nodes: int = _FEWEST_NODES) -> Incubation:
         kind: Any = FAMILIES[family]
         names = self.rows.covariates
         given: dict[str, Any] = {"exposure_growth": self.growth or None, "nodes": nodes}
@@ -164,7 +177,10 @@ class Problem:
             scales = self.rows.design.std(axis=0)
             given |= {"coefficients": np.zeros(len(names)), "covariate_scales": scales}
         duration = kind(*[1.0] * len(dataclasses.fields(kind)))
-        model = Incubation(duration, covariate_names=names, **given)
+        return Incubation(duration, covariate_names=names, **given)
+
+    def _fit_family(self, family: str, nodes: int = _FEWEST_NODES) -> FamilyFit:
+        model = self._start(family, nodes)
 
         def fit_at(shift: float) -> Fit[Incubation]:
             return self._sharing_data(fit(model, self.data, fixed={"shift": shift}))

@@ -4,8 +4,10 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
+from jaxhiv.analyses.common import Estimation
 from jaxhiv.analyses.incubation.families import FamilyFit, Problem
 from jaxhiv.inference.likelihood_ratio import ChiSquareTest, likelihood_ratio_test
+from jaxhiv.inference.wald import wald_intervals
 
 CONSTANT_HAZARD, NO_SHIFT, FITS = "the hazard is constant", "there is no shift", "the family fits"
 RATIO = "likelihood ratio"
@@ -13,16 +15,17 @@ RATIO = "likelihood ratio"
 _EXPONENTIAL_AT = {"weibull": ("shape", 1.0), "gamma": ("shape", 1.0), "gompertz": ("growth", 0.0)}
 
 
-def tests_table(problem: Problem, best: FamilyFit, pearson: ChiSquareTest) -> pd.DataFrame:
+def tests_table(
+    estimation: Estimation, problem: Problem, best: FamilyFit, pearson: ChiSquareTest
+) -> pd.DataFrame:
     """A row for each test that applies and is defined."""
     tests: list[tuple[str, str, ChiSquareTest]] = []
     if best.family in _EXPONENTIAL_AT:
         name, null = _EXPONENTIAL_AT[best.family]
         restricted = problem.restricted(best, {f"duration.{name}": null})
         tests.append((CONSTANT_HAZARD, RATIO, likelihood_ratio_test(best.fit, restricted)))
-        error = float(best.fit.standard_errors()[f"duration.{name}"])
-        gap = float(getattr(best.fit.model.duration, name)) - null
-        squared = (gap / error) ** 2 if 0 < error < np.inf else np.nan
+        value, error = wald_intervals(estimation.fit, estimation.options)[f"duration.{name}"][:2]
+        squared = float((value - null) / error) ** 2 if 0 < error < np.inf else np.nan
         tests.append((CONSTANT_HAZARD, "Wald", ChiSquareTest(squared, 1, chdtrc(1, squared))))
     for hypothesis, held in _covariate_hypotheses(problem).items():
         restricted = problem.restricted(best, {"coefficients": np.where(held, 0, np.nan)})

@@ -68,7 +68,7 @@ def present(estimation: Estimation, problem: Problem, ranked: Sequence[FamilyFit
     best, rows, method = ranked[0], problem.rows, estimation.options.method
     estimates = _estimates(estimation, best, rows)
     counts = compare(best.fit.model, rows, best.parameters)
-    tests = tests_table(problem, best, counts.test)
+    tests = tests_table(estimation, problem, best, counts.test)
     curves = {"time": problem.times} | estimation.columns("cdf", "cdf")
     curves |= {"density": best.outline.density, "hazard": best.outline.hazard}
     fitted = pd.DataFrame(curves | {"beyond_data": problem.times > rows.longest})
@@ -90,7 +90,8 @@ def present(estimation: Estimation, problem: Problem, ranked: Sequence[FamilyFit
         )
     shifted = best.profile is not None or float(best.fit.model.shift) > 0
     duration_of = Incubation.shifted_duration if shifted else _unshifted
-    band = "wald" if method == "profile" and not problem.profiles_curve(best) else method
+    profiled = problem.profiled(estimation.model, best.profile is None)
+    band = "wald" if method == "profile" and "cdf" not in profiled else method
     return Presentation(
         findings=list(_findings(estimation, ranked, rows, estimates, tests)),
         estimates=estimates,

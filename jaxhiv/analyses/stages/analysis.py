@@ -11,8 +11,9 @@ from jaxhiv import progress
 from jaxhiv.analyses.common import build_result, read_options
 from jaxhiv.analyses.common.tables import curve_times
 from jaxhiv.analyses.stages import presentation
-from jaxhiv.analyses.stages.fitting import fit_and_test
+from jaxhiv.analyses.stages.fitting import fit_and_test, rehearse
 from jaxhiv.errors import InputError, shortlist
+from jaxhiv.inference.precompile import rehearsing
 from jaxhiv.io.inputs import records_inputs
 from jaxhiv.io.limits import MAX_STATES
 from jaxhiv.io.priors import PriorSource
@@ -70,10 +71,10 @@ def stages(
     visits = read_visits(table, structure, exact, codes, unit_name(unit))
     design = read_covariates(table, visits.earlier, covariates, at or {}, structure)
     model = _model(structure, design, _curve_times(visits.follow_up, times), first, targets)
-    with progress.task("Fitting"):
-        panel = arrange(_steps(visits, design))
-        data_fitted = panel if uncertainty == "bootstrap" else panel.anonymous()
-        fitted, tested = fit_and_test(model, data_fitted, design.acts_on)
+    panel = arrange(_steps(visits, design))
+    used = panel if uncertainty == "bootstrap" else panel.anonymous()
+    with progress.task("Fitting"), rehearsing(lambda: rehearse(model, used, options)):
+        fitted, tested = fit_and_test(model, used, design.acts_on)
     settings = {
         "transitions": list(map(structure.named, structure.moves)),
         "exact_entry": structure.named(exact),

@@ -7,8 +7,12 @@ from jaxtyping import Bool
 
 from jaxhiv.inference.fitting import Fit, fit, refit
 from jaxhiv.inference.likelihood_ratio import ChiSquareTest, likelihood_ratio_test
+from jaxhiv.inference.options import Uncertainty
+from jaxhiv.inference.precompile import blank_fit
+from jaxhiv.inference.wald import wald_intervals
 from jaxhiv.models.stages import Panel, StageModel
 from jaxhiv.models.stages.likelihood import MOST_JUMPS
+from jaxhiv.programs import is_keeping
 
 
 def fit_and_test(
@@ -31,6 +35,12 @@ def fit_and_test(
         if np.isfinite(tested.statistic):
             break
     return dataclasses.replace(fitted, data=panel), tested
+
+
+def rehearse(model: StageModel, panel: Panel, options: Uncertainty) -> None:
+    """Compile the standard errors, which a command does while its fit compiles."""
+    if is_keeping() and options.method in ("wald", "profile"):
+        wald_intervals(blank_fit(model, panel), options)
 
 
 def _seems_in_range(panel: Panel) -> bool:

@@ -179,3 +179,12 @@ def test_exposure_windows_that_end_at_onset_raise_no_false_alarm():
     counts = result.tables["counts"]
     expected = 200 * (law.sf(counts["lower"]) - law.sf(counts["upper"]))
     np.testing.assert_allclose(counts["expected"], expected, rtol=1e-6)
+
+
+def test_the_band_is_whole_where_the_curve_is_nearly_one():
+    """There a share has too few digits for a search on the logit scale."""
+    result = jaxhiv.incubation(12.24 * np.random.default_rng(0).weibull(8, 40))
+    band = result.tables["fitted"]
+    assert band["upper"].iloc[-1] > 1 - 1e-10
+    assert band[["lower", "upper"]].notna().all(axis=None)
+    assert not [text for text in result.warnings if "could not be followed" in text]
