@@ -121,8 +121,8 @@ def test_unscaled_covariates_give_the_regression_and_its_tests():
     ("options", "message"),
     [
         ({"family": "weibul"}, "Did you mean 'weibull'"),
-        ({"shift": -1}, "0 or more, or the word profile"),
-        ({"shift": "soon"}, "0 or more, or the word profile"),
+        ({"shift": -1}, "0 or more, or 'profile'"),
+        ({"shift": "soon"}, "0 or more, or 'profile'"),
         ({"quantiles": [95]}, "between 0 and 1"),
         ({"progressed_by": [-1]}, "above 0"),
         ({"precision": 0}, "recording step"),
