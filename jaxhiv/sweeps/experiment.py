@@ -2,6 +2,7 @@
 
 import dataclasses
 import inspect
+import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -9,12 +10,11 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxhiv.errors import InputError, suggestion
 from jaxhiv.models.base import Model
-from jaxhiv.models.labels import element_labels
+from jaxhiv.models.labels import axis_ticks
 from jaxhiv.numerics.chunks import has_lanes
 from jaxhiv.programs import jit
 from jaxhiv.sweeps.changes import Draw, ParameterChange, Varied, changed, changes_of
@@ -144,7 +144,7 @@ def _check_arguments(function: Function, varied: Sequence[Varied], wanted: Wante
 @jit
 def _traced(experiment: Experiment, columns: int) -> tuple[list[tuple[str, tuple[int, ...]]], bool]:
     """Each quantity's name and shape, and `Setup.has_lanes`. `jit` spares later runs the trace."""
-    shapes = []
+    shapes: list[tuple[str, tuple[int, ...]]] = []
 
     # Noted on the way, since JAX would hand the names back sorted.
     def note(draw: Draw) -> None:
@@ -160,18 +160,26 @@ def _find(
     name = text if text in shapes else text.partition("[")[0].strip()
     if name not in shapes:
         raise InputError(f"sweep.outputs: there is no '{name}'. {suggestion(name, shapes)}")
+    ticks: list[Any] = [list(map(str, range(size))) for size in shapes[name]]
+    places = ticks
     if experiment.model is not None and experiment.function is None:
         axes = experiment.model.derived_axes(name)
-        labels = element_labels(experiment.model, name, axes, shapes[name], experiment.data)
-    else:
-        indices = (", ".join(map(str, index)) for index in np.ndindex(shapes[name]))
-        labels = [f"{name}[{index}]" if index else name for index in indices]
+        ticks = list(axis_ticks(experiment.model, axes, shapes[name], experiment.data).values())
+    # A place from 0 also serves, along an axis with no number that it could be taken for.
+    places = [
+        own if any(map(str.isdecimal, own)) else numbers
+        for own, numbers in zip(ticks, places, strict=True)
+    ]
+    labels, numbered = (
+        [f"{name}[{', '.join(index)}]" if index else name for index in itertools.product(*each)]
+        for each in (ticks, places)
+    )
     if name == text.strip():
         return KeptOutput(name, None), labels
-    squeezed = [label.replace(" ", "") for label in labels]
+    squeezed = [label.replace(" ", "") for label in labels + numbered]
     if text.replace(" ", "") not in squeezed:
         raise InputError(
             f"sweep.outputs: there is no '{text}'. Choose from {labels[0]} to {labels[-1]}."
         )
     place = squeezed.index(text.replace(" ", ""))
-    return KeptOutput(name, place), [labels[place]]
+    return KeptOutput(name, place % len(labels)), [(labels + numbered)[place]]
