@@ -33,7 +33,7 @@ from jaxhiv.models.epp import AgeStructured, Country
 
 # The one file that uses only rules which leapfrog has too.
 SIMPLE, MAPUTO = vectors.FILES["botswana_613"], vectors.FILES["maputo_563"]
-_BATCH, _REPEATS = 1024, 5
+_BATCH, _GRADIENTS, _REPEATS = 1024, 256, 5
 
 
 def cpu_timed(work: Callable[[], Any], repeats: int, share: int = 1) -> Timing:
@@ -119,7 +119,36 @@ def _living(model: AgeStructured, multipliers: np.ndarray) -> Any:
     return jax.vmap(totals)(multipliers) if multipliers.ndim else totals(multipliers)
 
 
-def simulations() -> Section:
+@eqx.filter_jit
+def _gradients(model: AgeStructured, multipliers: np.ndarray) -> Any:
+    def person_years(values: dict[str, Any]) -> Any:
+        return model.replace(values).derived()["living"].sum()
+
+    def gradient(multiplier: Any) -> Any:
+        return jax.grad(person_years)(model.parameters() | {"infection_multiplier": multiplier})
+
+    return jax.vmap(gradient)(multipliers)
+
+
+def gradients(model: AgeStructured, batch: np.ndarray, simulated: Timing) -> Section:
+    some = batch[:_GRADIENTS]
+    timing = cpu_timed(lambda: _gradients(model, some), 2, _GRADIENTS)
+    differences = np.gradient(np.sum(simulated.value["living"], axis=1), batch)[1:_GRADIENTS]
+    require_agreement("Gradients", timing.value["infection_multiplier"][1:], differences, rtol=1e-4)
+    row = {
+        "Task": f"In a batch of {_GRADIENTS:,}",
+        "CPU time": seconds(timing.median),
+        "Compilation": seconds(timing.compilation),
+        "In simulations": f"{timing.median / simulated.median:.1f}",
+    }
+    method = (
+        "One reverse-mode gradient of the years lived with HIV in that projection, in all five of "
+        "its parameters, against one simulation in a batch. It agrees with finite differences."
+    )
+    return Section("The age-structured model: a gradient", method, [row])
+
+
+def simulations() -> list[Section]:
     country = read_spectrum(SIMPLE).country()
     model, peer = AgeStructured.from_incidence(country), leapfrog(country)
     batch = np.linspace(1, 1.2, _BATCH)
@@ -138,20 +167,31 @@ def simulations() -> Section:
         "children, and returns every state, where jaxhiv returns yearly totals and an age pyramid."
     )
     rows = [comparison(task, ours, "leapfrog-py", theirs) for task, ours in timings.items()]
-    return Section("The age-structured model: a simulation against leapfrog", method, rows)
+    return [
+        Section("The age-structured model: a simulation against leapfrog", method, rows),
+        gradients(model, batch, next(iter(timings.values()))),
+    ]
+
+
+def time_posterior(path: str) -> None:
+    """In a process of its own, so that the peak memory is that of the fit."""
+    jaxhiv.configure(cache=False)
+    timing = cpu_timed(lambda: jaxhiv.epp(MAPUTO, fit=True), 1)
+    require_agreement("Best fits", timing.value.details["log_posterior"], 36.51, rtol=0, atol=0.01)
+    times = {"seconds": timing.median, "compilation": timing.compilation}
+    timing.value.tables["sampler"].assign(**times).iloc[0].to_json(path)
 
 
 def posterior() -> Section:
-    timing = cpu_timed(lambda: jaxhiv.epp(MAPUTO, fit=True), 1)
-    sampler, reference = timing.value.tables["sampler"].iloc[0], vectors.load(*vectors.IMIS)
-    require_agreement("Best fits", timing.value.details["log_posterior"], 36.51, rtol=0, atol=0.01)
-    with tempfile.TemporaryDirectory() as cache:
-        _, megabytes = whole_process(["-m", "jaxhiv", "epp", MAPUTO, "--fit"], Path(cache))
+    with tempfile.TemporaryDirectory() as folder:
+        script = "import sys; from benchmarks.epp import time_posterior as run; run(sys.argv[1])"
+        _, megabytes = whole_process(["-c", script, str(saved := Path(folder) / "run.json")])
+        sampler, reference = json.loads(saved.read_text()), vectors.load(*vectors.IMIS)
     rows = [
         {
             "Program": "jaxhiv",
-            "CPU time": seconds(timing.median),
-            "Compilation": seconds(timing.compilation),
+            "CPU time": seconds(sampler["seconds"]),
+            "Compilation": seconds(sampler["compilation"]),
             "Evaluations": f"{sampler['evaluations']:,.0f}",
             "Effective draws": f"{sampler['effective_draws']:,.0f}",
             "Peak memory": f"{megabytes:,.0f} MB",
@@ -165,15 +205,15 @@ def posterior() -> Section:
     ]
     method = (
         "The whole of `jaxhiv.epp(FILE, fit=True)` for Maputo City: reading, the best fit, "
-        "importance sampling, and each draw's projection. Memory is that of the command with an "
-        "empty cache. eppasm was not timed here: its figures are those recorded with its results, "
+        "importance sampling, and each draw's projection. Memory is that of the whole process, "
+        "with no cache. eppasm was not timed here: its figures were recorded with its results, "
         "at a tenth of its default sample sizes."
     )
     return Section("The age-structured model: Maputo's posterior", method, rows)
 
 
 def sections() -> list[Section]:
-    return [simulations(), posterior()]
+    return [*simulations(), posterior()]
 
 
 if __name__ == "__main__":

@@ -8,6 +8,7 @@ import jaxhiv
 from benchmarks import epp_vectors as vectors
 from jaxhiv import InputError
 from jaxhiv.io.epp.spectrum import read_spectrum
+from jaxhiv.models.labels import element_labels
 
 FOLDER = jaxhiv.example("simulated-country")
 FILE = read_spectrum(FOLDER / "simulated.PJNZ")
@@ -30,6 +31,10 @@ def test_a_projection_and_its_scenario():
     averted = (usual["aids_deaths"] - raised["aids_deaths"]).sum()
     assert result.tables["averted"]["deaths_averted"][0] == pytest.approx(averted)
     assert averted > 0
+    assert element_labels(
+        result.fit, "averted", result.fit.derived_axes("deaths_averted"), (1,)
+    ) == ["averted[90% scenario]"]
+    assert len(result.tables["file_surveillance"].query("type == 'survey'")) == 4
 
 
 def test_a_regions_best_fit_is_near_its_truth():

@@ -9,7 +9,7 @@ import pytest
 import jaxhiv
 from benchmarks import epp_vectors as vectors
 from jaxhiv import InputError, read_table
-from jaxhiv.io.epp.epp_xml import read_workset
+from jaxhiv.io.epp.epp_xml import as_table, read_workset
 from jaxhiv.io.epp.populations import read_populations
 from jaxhiv.io.epp.spectrum import read_spectrum
 from jaxhiv.io.epp.surveillance_table import read_surveillance
@@ -113,6 +113,22 @@ def test_sites_and_surveys_that_are_switched_off():
     ours, eppasm = (workset.observations(as_eppasm=parity)[0] for parity in (False, True))
     assert "Clinic 1" not in set(ours["site"])
     assert [sum(rows["type"] == "survey") for rows in (ours, eppasm)] == [3, 4]
+    assert "switched off" in workset.observations()[1][0]
+    assert not workset.observations(as_eppasm=True)[1]
+
+
+def test_what_can_be_read_is_handed_back_as_a_table():
+    rows, _ = read_workset("a.xml", XML.encode()).observations()
+    newer = as_table(("a.xml", XML.replace('"surveyYears"', '"surveyData"').encode()))
+    again = read_surveillance(read_table(newer.to_csv(index=False).encode()))
+    pd.testing.assert_frame_equal(again, rows[rows["type"] != "survey"], check_dtype=False)
+
+
+def test_incidence_that_cannot_be_read_gets_a_warning():
+    years = '<void property="surveyYears">'
+    entry = '<array length="1"><void index="0"><double>1.2</double></void></array>'
+    xml = XML.replace(years, f'<void property="inputInc">{entry}</void>{years}')
+    assert "survey_incidence" in read_workset("a.xml", xml.encode()).observations()[1][0]
 
 
 @pytest.mark.parametrize(

@@ -60,9 +60,11 @@ def _finding(posterior: Posterior, runs: pd.DataFrame) -> str:
     if posterior.method == "svi":
         return f"{opening} a variational approximation with a gap of {runs['gap'].max():.2f}."
     if posterior.method == "importance":
+        checks = {"pareto_k": "a Pareto k of at most {:.2f}", "r_hat": "R-hat at most {:.3f}"}
+        met = [text.format(runs[name].max()) for name, text in checks.items() if name in runs]
         return (
-            f"{opening} importance sampling: at least {runs['effective_draws'].min():,.0f} "
-            f"effective draws, and a Pareto k of at most {runs['pareto_k'].max():.2f}."
+            f"{opening} importance sampling{' and Metropolis chains' * ('r_hat' in runs)}: at "
+            f"least {runs['effective_draws'].min():,.0f} effective draws, and {' and '.join(met)}."
         )
     fewest = runs[["ess_bulk", "ess_tail"]].min(axis=None)
     return (

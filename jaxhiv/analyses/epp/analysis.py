@@ -10,17 +10,18 @@ import jax
 import numpy as np
 
 from jaxhiv import progress
-from jaxhiv.analyses.common import Presentation, build_result, read_options
+from jaxhiv.analyses.common import Estimation, Presentation, build_result, one_of, read_options
 from jaxhiv.analyses.epp import presentation
 from jaxhiv.analyses.epp.regions import Regions, regions_to_fit
-from jaxhiv.errors import InputError, suggestion
+from jaxhiv.errors import InputError
 from jaxhiv.inference import fitting
-from jaxhiv.inference.bayes.pooling import pool, pooled_intervals
+from jaxhiv.inference.bayes.pooling import pooled_intervals
 from jaxhiv.inference.fitting import Fit
 from jaxhiv.inference.newton import Status
 from jaxhiv.inference.options import Interval, Uncertainty
 from jaxhiv.inference.totals import GroupIntervals, intervals_by_group, sum_intervals
 from jaxhiv.inference.uncertainty import identified_intervals
+from jaxhiv.io.epp.epp_xml import as_table
 from jaxhiv.io.epp.observations import surveillance_of
 from jaxhiv.io.epp.spectrum import SpectrumFile, read_spectrum
 from jaxhiv.io.inputs import records_inputs
@@ -84,9 +85,7 @@ def epp(
         model = AgeStructured.from_incidence(country, scenarios(file.years[-1] - _SCENARIO_SPAN))
         return _projected(model, file, options, settings)
 
-    curve = curve or "r-hybrid"
-    if curve not in CURVES:
-        raise InputError(f"--curve has no '{curve}'. {suggestion(curve, CURVES)}")
+    curve = one_of("--curve", curve or "r-hybrid", CURVES, "curve")
     several = surveillance if isinstance(surveillance, list) else [surveillance]
     tables = [read_table(source) for source in several if source is not None]
     sizes = None if populations is None else read_table(populations)
@@ -112,8 +111,10 @@ def _projected(
     model: AgeStructured, file: SpectrumFile, options: Uncertainty, settings: dict[str, Any]
 ) -> Result:
     with progress.task("Projecting"):
-        quantities = jax.device_get(_derived(model))
-    values = {name: Interval.bare(value) for name, value in quantities.items()}
+        own = presentation.of_projection(
+            file, model.scenarios, Estimation.unfitted(_derived(model), options)
+        )
+    data = as_table(file.xml)
     result = build_result(
         None,
         options,
@@ -121,7 +122,7 @@ def _projected(
         title=f"The HIV epidemic among adults, projected from given incidence: {file.title}",
         inputs=[file],
         settings=settings,
-        always=presentation.of_projection(file, model, values),
+        always=own + Presentation(tables={} if data.empty else {"file_surveillance": data}),
     )
     return dataclasses.replace(result, fit=model)
 
@@ -161,16 +162,11 @@ def _fit_regions(
 
 def _by_region(fits: Mapping[str, Fit], options: Uncertainty, joint: bool) -> GroupIntervals:
     """Each region's intervals, and those of their sums and of the ratios of those sums."""
-    by_region, shared = intervals_by_group(fits, options, identified_intervals).by_group, {}
+    shared: dict[str, np.ndarray] = {}
     if joint:
-        curves = [standardised(own.draws) for own in by_region.values()]
-        # The steps of the random walk are shared for as long as every region has data.
-        common = min(curve.shape[1] for curve in curves)
-        with progress.task("Sharing information among the regions"):
-            pooled = pool([curve[:, :common] for curve in curves], options.draws, options.seed)
-        for place, (name, own) in enumerate(by_region.items()):
-            by_region[name] = pooled_intervals(own, pooled, place, options)
-        shared = {"regional_correlation": pooled.correlation}
+        by_region, shared["regional_correlation"] = pooled_intervals(fits, options, standardised)
+    else:
+        by_region = intervals_by_group(fits, options, identified_intervals).by_group
     parts, free = list(by_region.values()), next(iter(fits.values())).model.parameters()
     apart = {*free, *RATIOS, "expected", "antenatal_prevalence"}
     total = sum_intervals(parts, [name for name in parts[0].by_name if name not in apart], options)

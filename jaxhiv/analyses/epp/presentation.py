@@ -1,25 +1,19 @@
 """The findings, tables and warnings of the age-structured model."""
 
-from collections.abc import Mapping
-
 import numpy as np
 import pandas as pd
+from scipy.special import ndtr, ndtri
 
 from jaxhiv.analyses.common import Estimation, Presentation, interval_columns
-from jaxhiv.analyses.common.tables import element_estimates, grid
+from jaxhiv.analyses.common.tables import element_estimates, stacked
 from jaxhiv.analyses.epp import charts
 from jaxhiv.analyses.epp.regions import Regions
 from jaxhiv.errors import shortlist
-from jaxhiv.inference.options import Interval
 from jaxhiv.io.epp.observations import SEXES, SURVEY_TYPES, describe
 from jaxhiv.io.epp.spectrum import SpectrumFile
-from jaxhiv.models.epp import AgeStructured, ArtScenarios
+from jaxhiv.models.epp import ArtScenarios
 from jaxhiv.models.epp.model import AVERTED, SCENARIO_OUTPUTS
 from jaxhiv.models.epp.outputs import AGE_BANDS, RATIOS
-from jaxhiv.report.wording import rounded, with_limits
-from jaxhiv.result import Estimate
-
-Quantities = Mapping[str, Interval]
 
 _YEARLY = (*SCENARIO_OUTPUTS, *RATIOS, "antenatal_prevalence")
 _UNOFFICIAL = (
@@ -30,12 +24,14 @@ _IMPLAUSIBLE_COVERAGE = 0.98
 _NOTABLE_GAP, _NOTABLE_RESIDUAL, _FEWEST_YEARS = 0.1, 3.0, 4
 
 
-def of_projection(file: SpectrumFile, model: AgeStructured, values: Quantities) -> Presentation:
+def of_projection(
+    file: SpectrumFile, scenarios: ArtScenarios | None, values: Estimation
+) -> Presentation:
     year = int(file.years[-1])
-    tables = {"years": _years(file, values, limits=False), "ages": _ages(values, limits=False)}
+    tables = {"years": _years(file, values), "ages": _ages(values)}
     tables["spectrum"] = _beside_spectrum(file, values)
     gap, worst = _largest_gap(file, values)
-    findings = _headline(file, values, year, 0.0)
+    findings = _headline(file, values, year)
     warnings = []
     if np.isfinite(gap):
         findings.append(
@@ -47,44 +43,43 @@ def of_projection(file: SpectrumFile, model: AgeStructured, values: Quantities) 
             f"This projection is {gap:.0%} away from the results stored in the file. Those may "
             "come from another of Spectrum's models, such as Goals, or from inputs changed since."
         )
-    if model.scenarios:
+    if scenarios:
         warnings.append(
             "The given incidence does not respond to ART, so these scenarios leave out the "
             "infections that treatment prevents. Add --fit to include them."
         )
     own = Presentation(findings=findings, tables=tables, warnings=warnings)
-    own += _scenarios(file, model.scenarios, values, 0.0)
-    return own + _closing(own, file, values, year, 0.0)
+    return _completed(own + _scenarios(file, scenarios, values), file, values, year)
 
 
 def of_fit(file: SpectrumFile, regions: Regions, estimation: Estimation) -> Presentation:
     parts = estimation.groups or dict.fromkeys(regions.by_name, estimation)
-    values, level = estimation.intervals.by_name, estimation.options.level
     year = max(part.fit.data.last_year for part in parts.values())
     frames: dict[str, dict[str, pd.DataFrame]] = {"years": {}, "ages": {}, "observations": {}}
     estimates, warnings = {}, []
     for name, part in parts.items():
-        own, rows = part.intervals.by_name, regions.by_name[name].rows
-        frames["years"][name] = _years(file, own)
-        frames["ages"][name] = _ages(own).assign(year=part.fit.data.last_year)
-        frames["observations"][name] = _observations(rows, own["expected"], level)
+        rows = regions.by_name[name].rows
+        frames["years"][name] = _years(file, part)
+        frames["ages"][name] = _ages(part).assign(year=part.fit.data.last_year)
+        frames["observations"][name] = _observations(rows, part)
         fitted = [free for free in part.fit.space.names if not free.endswith("later_steps")]
         for label, estimate in element_estimates(part, fitted).items():
             estimates[f"{name}." * regions.divided + label.partition(".")[2]] = estimate
-        warnings += [f"{name}: " * regions.divided + text for text in _doubts(file, rows, own)]
-    tables = {name: _stacked(by_region, regions.divided) for name, by_region in frames.items()}
+        warnings += [f"{name}: " * regions.divided + text for text in _doubts(file, rows, part)]
+    tables = {
+        name: stacked(by_region, "region").drop(columns=[] if regions.divided else "region")
+        for name, by_region in frames.items()
+    }
+    findings = _headline(file, estimation, year, f" in {shortlist(parts)}" * (not regions.whole))
     if len(parts) > 1:
-        tables["totals"] = _years(file, values)
-    if regions.whole:
-        tables["spectrum"] = _beside_spectrum(file, values)
-
-    where = "" if regions.whole else f" in {shortlist(parts)}"
-    findings = _headline(file, values, year, level, where)
-    if len(parts) > 1:
-        findings.append(f"Prevalence at 15-49 in {year}, by region: " + "; ".join(
-            f"{name} {_percent(part['prevalence_15_49'], year - file.years[0], level)}"
+        tables["totals"] = _years(file, estimation)
+        each = (
+            f"{name} {part.in_words('prevalence_15_49', '%', at=year - file.years[0])}"
             for name, part in parts.items()
-        ) + ".")  # fmt: skip
+        )
+        findings.append(f"Prevalence at 15-49 in {year}, by region: {'; '.join(each)}.")
+    if regions.whole:
+        tables["spectrum"] = _beside_spectrum(file, estimation)
     if "regional_correlation" in estimation:
         estimates["regional_correlation"] = estimation.estimate("regional_correlation")
         findings.append(
@@ -95,52 +90,40 @@ def of_fit(file: SpectrumFile, regions: Regions, estimation: Estimation) -> Pres
         findings.append(f"The data end in {year}. Later years are projections.")
     details = {"log_posterior": sum(float(part.fit.log_posterior) for part in parts.values())}
     whole = Presentation(findings=findings, tables=tables, warnings=warnings, details=details)
-    whole += _scenarios(file, estimation.model.scenarios, values, level)
-    return whole + _closing(whole, file, values, year, level) + Presentation(estimates=estimates)
+    whole += _scenarios(file, estimation.model.scenarios, estimation)
+    return _completed(whole, file, estimation, year) + Presentation(estimates=estimates)
 
 
-def _closing(
-    own: Presentation, file: SpectrumFile, values: Quantities, year: int, level: float
+def _completed(
+    own: Presentation, file: SpectrumFile, values: Estimation, year: int
 ) -> Presentation:
-    place = year - file.years[0]
-    names = (*SCENARIO_OUTPUTS, *RATIOS)
-    estimates = {f"{name}_{year}": Estimate.of(values[name], place) for name in names}
-    return Presentation(findings=[_UNOFFICIAL], estimates=estimates) + charts.of_tables(
-        own.tables, year, level
-    )
+    latest = values.estimates((*SCENARIO_OUTPUTS, *RATIOS), year - file.years[0])
+    estimates = {f"{name}_{year}": estimate for name, estimate in latest.items()}
+    own += charts.of_tables(own.tables, year, values.has_limits)
+    return own + Presentation(findings=[_UNOFFICIAL], estimates=estimates)
 
 
-def _years(file: SpectrumFile, values: Quantities, limits: bool = True) -> pd.DataFrame:
-    return _table(pd.DataFrame({"year": file.years}), values, _YEARLY, limits)
+def _years(file: SpectrumFile, values: Estimation) -> pd.DataFrame:
+    return values.table({"year": list(file.years)}, _YEARLY, limits=_is_fitted(values))
 
 
-def _ages(values: Quantities, limits: bool = True) -> pd.DataFrame:
-    named = {name: values[f"{name}_by_age"] for name in ("population", "living")}
-    return _table(grid({"age": AGE_BANDS, "sex": SEXES}), named, tuple(named), limits)
+def _ages(values: Estimation) -> pd.DataFrame:
+    ticks = {"age": AGE_BANDS, "sex": SEXES}
+    return values.table(ticks, ("population", "living"), "{}_by_age", limits=_is_fitted(values))
 
 
-def _table(
-    rows: pd.DataFrame, values: Quantities, names: tuple[str, ...], limits: bool
-) -> pd.DataFrame:
-    for name in filter(values.__contains__, names):
-        columns = interval_columns(name, values[name])
-        rows = rows.assign(**(columns if limits else {name: columns[name]}))
-    return rows
+def _is_fitted(values: Estimation) -> bool:
+    return values.fit is not None
 
 
-def _stacked(by_region: dict[str, pd.DataFrame], labelled: bool) -> pd.DataFrame:
-    stacked = pd.concat(by_region, names=["region"]).reset_index(0).reset_index(drop=True)
-    return stacked if labelled else stacked.drop(columns="region")
-
-
-def _beside_spectrum(file: SpectrumFile, values: Quantities) -> pd.DataFrame:
+def _beside_spectrum(file: SpectrumFile, values: Estimation) -> pd.DataFrame:
     columns = {"year": file.years}
     for name in filter(file.stored.__contains__, SCENARIO_OUTPUTS):
         columns |= {name: values[name].value, f"{name}_spectrum": file.stored[name]}
     return pd.DataFrame(columns)
 
 
-def _largest_gap(file: SpectrumFile, values: Quantities) -> tuple[float, int]:
+def _largest_gap(file: SpectrumFile, values: Estimation) -> tuple[float, int]:
     """Over the years when the epidemic had at least a tenth of its greatest size."""
     stored = file.stored["living"]
     if not (sizeable := stored > stored.max() / 10).any():
@@ -149,14 +132,16 @@ def _largest_gap(file: SpectrumFile, values: Quantities) -> tuple[float, int]:
     return float(gaps.max()), int(file.years[sizeable][gaps.argmax()])
 
 
-def _observations(rows: pd.DataFrame, expected: Interval, level: float) -> pd.DataFrame:
+def _observations(rows: pd.DataFrame, values: Estimation) -> pd.DataFrame:
+    """With a survey's limits on the probit scale, where the likelihood takes it to be normal."""
+    probit = ndtri(rows["value"].where(rows["se"].notna(), 0.5))
+    reach = ndtri(values.options.tails[1]) * rows["se"] * np.sqrt(2 * np.pi * np.exp(probit**2))
     table = rows.drop(columns="region").rename(columns={"value": "observed"})
-    lower, upper = charts.survey_limits(table["observed"], table["se"], level)
-    table = table.assign(observed_lower=lower, observed_upper=upper)
-    return table.assign(**interval_columns("expected", expected))
+    table = table.assign(observed_lower=ndtr(probit - reach), observed_upper=ndtr(probit + reach))
+    return table.assign(**interval_columns("expected", values["expected"]))
 
 
-def _doubts(file: SpectrumFile, rows: pd.DataFrame, values: Quantities) -> list[str]:
+def _doubts(file: SpectrumFile, rows: pd.DataFrame, values: Estimation) -> list[str]:
     doubts = []
     if not (rows["type"] == "survey").any():
         doubts.append(
@@ -185,46 +170,38 @@ def _doubts(file: SpectrumFile, rows: pd.DataFrame, values: Quantities) -> list[
     return doubts
 
 
-def _headline(
-    file: SpectrumFile, values: Quantities, year: int, level: float, where: str = ""
-) -> list[str]:
-    place = year - file.years[0]
-    living, infections, deaths = (
-        _people(values[name], place, level) for name in ("living", "infections", "aids_deaths")
-    )
-    peak = int(values["infections"].value.argmax())
-    most = f" Infections were highest in {file.years[peak]}." * bool(
-        values["infections"].value[peak]
-    )
+def _headline(file: SpectrumFile, values: Estimation, year: int, where: str = "") -> list[str]:
+    def said(name: str) -> str:
+        return values.in_words(name, "%" * (name in RATIOS), at=year - file.years[0])
+
+    infections = values["infections"].value
+    peak = f" Infections were highest in {file.years[infections.argmax()]}."
     return [
-        f"In {year}, the adults living with HIV{where} numbered {living}, and the share on ART was "
-        f"{_percent(values['art_coverage'], place, level)}. Prevalence at "
-        f"15-49 was {_percent(values['prevalence_15_49'], place, level)}.",
-        f"That year's new infections were {infections}, and its AIDS deaths {deaths}.{most}",
+        f"In {year}, the adults living with HIV{where} numbered {said('living')}, and the share on "
+        f"ART was {said('art_coverage')}. Prevalence at 15-49 was {said('prevalence_15_49')}.",
+        f"That year's new infections were {said('infections')}, and its AIDS deaths "
+        f"{said('aids_deaths')}.{peak * bool(infections.any())}",
     ]
 
 
 def _scenarios(
-    file: SpectrumFile, scenarios: ArtScenarios | None, values: Quantities, level: float
+    file: SpectrumFile, scenarios: ArtScenarios | None, values: Estimation
 ) -> Presentation:
     if scenarios is None:
         return Presentation()
-    coverage, last = np.asarray(scenarios.coverage), file.years[-1]
-    labels = [f"{100 * share:g}% on ART" for share in coverage]
-    courses = {
-        name: Interval(*map(np.vstack, zip(values[name], values[f"scenario_{name}"], strict=True)))
-        for name in SCENARIO_OUTPUTS
-    }
-    rows = grid({"scenario": ["The file's targets", *labels], "year": list(file.years)})
-    table = _table(rows, courses, SCENARIO_OUTPUTS, bool(level))
-    averted = _table(pd.DataFrame({"scenario": labels}), values, tuple(AVERTED), bool(level))
-    reached = (courses["on_art"].value / np.maximum(courses["living"].value, 1e-300))[1:]
-    reached = reached[:, scenarios.end - file.years[0]]
+    coverage, is_fitted = np.asarray(scenarios.coverage), _is_fitted(values)
+    labels, years = [f"{100 * share:g}% on ART" for share in coverage], list(file.years)
+    table = pd.concat(
+        values.table({"scenario": names, "year": years}, SCENARIO_OUTPUTS, key, limits=is_fitted)
+        for names, key in ((["The file's targets"], "{}"), (labels, "scenario_{}"))
+    ).reset_index(drop=True)
+    averted = values.table({"scenario": labels}, AVERTED, limits=is_fitted)
+    end = table[table["year"] == scenarios.end][1:]
+    reached = (end["on_art"] / end["living"]).fillna(0)
     findings = [
         f"With {label} by {scenarios.end}, in place of the file's targets, the AIDS deaths averted "
-        f"in {scenarios.start + 1}-{last} are {_people(values['deaths_averted'], place, level)}"
-        + f", and the infections {_people(values['infections_averted'], place, level)}"
-        * bool(level)
+        f"in {scenarios.start + 1}-{years[-1]} are {values.in_words('deaths_averted', at=place)}"
+        + f", and the infections {values.in_words('infections_averted', at=place)}" * is_fitted
         + "."
         for place, label in enumerate(labels)
     ]
@@ -243,14 +220,3 @@ def _scenarios(
             "scenario_years": [scenarios.start, scenarios.end],
         },
     )
-
-
-def _people(interval: Interval, place: int, level: float) -> str:
-    value, _, lower, upper = Estimate.of(interval, place)
-    return rounded(value) if np.isnan(lower) else with_limits(value, lower, upper, level)
-
-
-def _percent(interval: Interval, place: int, level: float) -> str:
-    value, _, lower, upper = (rounded(100 * part) for part in Estimate.of(interval, place))
-    limits = f" ({100 * level:g}% interval {lower}% to {upper}%)"
-    return f"{value}%" + limits * bool(np.isfinite(interval.lower[place]))

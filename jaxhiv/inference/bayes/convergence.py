@@ -118,12 +118,18 @@ def reason(facts: dict[str, Any], diagnostics: Rows, points: Points) -> str | No
 def importance_reason(facts: dict[str, Any]) -> str | None:
     """Why resampled draws cannot be trusted, or None."""
     needed = min(LEAST_EFFECTIVE, facts["draws"] / 2)
-    if facts["pareto_k"] <= MOST_PARETO_K and facts["effective_draws"] >= needed:
+    faults = []
+    if not facts.get("pareto_k", 0) <= MOST_PARETO_K:
+        faults.append(f"Pareto k is {facts['pareto_k']:.2f} (it must be at most {MOST_PARETO_K})")
+    if not facts.get("r_hat", 1) < MOST_R_HAT:
+        faults.append(f"its chains' R-hat is {facts['r_hat']:.3f} (it must be below {MOST_R_HAT})")
+    if not facts["effective_draws"] >= needed:
+        faults.append(f"{facts['effective_draws']:.0f} draws are effective ({needed:.0f} needed)")
+    if not faults:
         return None
     return (
-        f"Importance sampling did not cover the posterior: Pareto k is {facts['pareto_k']:.2f} (it "
-        f"must be at most {MOST_PARETO_K}), with {facts['effective_draws']:.0f} effective draws "
-        f"({needed:.0f} needed). Give firmer --priors, or use --uncertainty nuts."
+        f"Importance sampling did not cover the posterior: {'; '.join(faults)}. Raise --draws, "
+        "give firmer --priors, or use --uncertainty nuts."
     )
 
 

@@ -3,46 +3,54 @@
 The proposal starts as the approximation at the best fit, and becomes a mixture fitted to all the
 draws so far (Cornuet and others 2012). Only draws made after its last change are kept, so that
 neither the estimates nor the diagnostic are flattered by a proposal fitted to those very draws.
+Where the weights stay uneven, that mixture proposes the moves of Metropolis chains instead.
 """
 
+import itertools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 from scipy.special import logsumexp
 
 from jaxhiv import progress
-from jaxhiv.inference.bayes.mixture import Points, StudentMixture, fit_mixture
+from jaxhiv.inference.bayes.bends import Logs, Points
+from jaxhiv.inference.bayes.metropolis import FAMILIES, WALKERS, walk
+from jaxhiv.inference.bayes.mixture import Proposal, resample
 from jaxhiv.inference.bayes.pareto import MOST_PARETO_K, Weights, effective_size, smooth
 
-Logs = Float[np.ndarray, " draw"]
-
-BATCH = 2048
+BATCH = 16 * WALKERS
 MOST_DIMENSIONS = 40
 # Sampling goes on until the draws that are returned are worth this share of their number.
 EFFECTIVE_SHARE = 0.7
 # A tail index from 0.5 to 0.7 is usable, but often marks a tail that the proposal can still learn.
-_GOOD_PARETO_K, _EARLY_BATCHES = 0.5, 16
-_ADAPTING_BATCHES = 40
-_FINAL_EVALUATIONS_A_DRAW = 50
-_MOST_COMPONENTS = 8
-_MOST_FITTED = 6000
+_GOOD_PARETO_K = 0.5
+_ADAPTING_BATCHES = 12
+# Beyond this many evaluations for each draw, chains are the quicker.
+_MOST_EVALUATIONS_A_DRAW = 15
+_SHRINKING = 0.3
 
 
 class Sample(NamedTuple):
     """Equally weighted draws, some of them repeated, in random order.
 
-    `effective_draws` allows for the repeats. `log_evidence` is the log of the density's integral.
+    `effective_draws` allows for the repeats. Weighted draws have a `pareto_k`, and chains an
+    `r_hat`; the other is None.
     """
 
     points: Points
     effective_draws: float
-    pareto_k: float
-    log_evidence: float
+    pareto_k: float | None
+    r_hat: float | None
     evaluations: int
     adaptations: int
+
+    def facts(self) -> dict[str, float]:
+        """The row of the table `sampler`."""
+        known = {name: value for name, value in self._asdict().items() if value is not None}
+        return {"draws": len(known.pop("points"))} | known
 
 
 class _History:
@@ -50,24 +58,27 @@ class _History:
 
     def __init__(self, size: int) -> None:
         self.points, self.target, self.proposed = np.empty((0, size)), np.empty(0), np.empty(0)
-        self.proposals: list[StudentMixture] = []
+        self.proposals: list[Proposal] = []
 
-    def add(self, proposal: StudentMixture, points: Points, target: Logs) -> None:
+    def add(self, proposal: Proposal, points: Points, target: Logs) -> None:
         self.proposals.append(proposal)
         earlier = np.logaddexp(self.proposed, proposal.log_density(self.points))
         latest = logsumexp([each.log_density(points) for each in self.proposals], axis=0)
         self.points = np.concatenate([self.points, points])
         self.target, self.proposed = np.append(self.target, target), np.append(earlier, latest)
 
-    def proposal(self, rng: np.random.Generator) -> StudentMixture:
-        """A mixture fitted to the draws, with as many components as their weights can support."""
-        size = self.points.shape[1]
-        weights = _tempered(self.target - self.proposed, least=10 * size)
-        components = effective_size(weights) // (10 + 4 * size)
-        repeats = np.bincount(resample(weights, _MOST_FITTED, rng), minlength=len(weights))
-        components = int(np.clip(components, 1, _MOST_COMPONENTS))
-        kept = repeats > 0
-        return fit_mixture(self.points[kept], repeats[kept], components, rng).with_wide_tails()
+    def weights(self) -> Weights:
+        return _tempered(self.target - self.proposed, least=10 * self.points.shape[1])
+
+    def proposal(self, rng: np.random.Generator) -> Proposal:
+        """A mixture fitted to the draws, or a narrower one while few of them have any density."""
+        if self.is_barren():
+            return Proposal.around_zero(_SHRINKING * self.proposals[-1].mixture.roots[0])
+        weights = self.weights()
+        return Proposal.fitted(self.points, weights, effective_size(weights), rng)
+
+    def is_barren(self) -> bool:
+        return bool(np.isfinite(self.target).sum() <= 10 * self.points.shape[1])
 
 
 def importance_sample(
@@ -79,39 +90,63 @@ def importance_sample(
 ) -> Sample:
     """Draw from a density near `start`, of covariance roughly `root @ root.T`.
 
-    `log_density` gets `BATCH` points at a time. Where it is not finite, a point has no weight.
+    `log_density` gets `WALKERS` points at a time. Where it is not finite, a point has no weight.
     """
+
+    scales = np.linalg.norm(root, axis=1)
+
+    def scaled(points: Points) -> Logs:
+        parts = np.split(start + scales * points, len(points) // WALKERS)
+        logs = np.concatenate([log_density(part) for part in parts])
+        return np.where(np.isfinite(logs), logs, -np.inf)
+
     rng, history = np.random.default_rng(seed), _History(len(start))
-    proposal, adaptations, batches = StudentMixture.standard(len(start)), 0, 0
-    limit = _ADAPTING_BATCHES + math.ceil(_FINAL_EVALUATIONS_A_DRAW * max(draws, 1000) / BATCH)
-    white, ratios = np.empty((0, len(start))), np.empty(0)
+    first = Proposal.around_zero(root / scales[:, None])
     with progress.task("Importance sampling"):
-        while True:
-            batch, batches = proposal.sample(rng, BATCH), batches + 1
-            target = np.asarray(log_density(start + batch @ root.T))
-            target = np.where(np.isfinite(target), target, -np.inf)
-            white = np.concatenate([white, batch])
-            ratios = np.append(ratios, target - proposal.log_density(batch))
-            chosen, effective, pareto_k = _select(ratios, draws, rng)
-            reliable = pareto_k <= (_GOOD_PARETO_K if batches < _EARLY_BATCHES else MOST_PARETO_K)
-            hopeless = np.isfinite(target).sum() <= 10 * len(start)
-            if (reliable and effective >= EFFECTIVE_SHARE * draws) or hopeless or batches == limit:
+        sample, is_done = _by_weights(scaled, first, history, draws, rng)
+    if not (is_done or history.is_barren()):
+        starts = history.points[resample(history.weights(), FAMILIES, rng)]
+        with progress.task("Running chains, since the weights are uneven"):
+            points, mixed, evaluations = walk(scaled, starts, history.proposal(rng), draws, rng)
+        # A coordinate that never moved has NaN, which fails every check.
+        effective = float(np.min([mixed.ess_bulk, mixed.ess_tail]).clip(max=draws))
+        evaluations += sample.evaluations
+        r_hat = float(mixed.r_hat.max())
+        sample = Sample(points, effective, None, r_hat, evaluations, sample.adaptations)
+    return sample._replace(points=start + scales * sample.points)
+
+
+def _by_weights(
+    log_density: Callable[[Points], Logs],
+    proposal: Proposal,
+    history: _History,
+    draws: int,
+    rng: np.random.Generator,
+) -> tuple[Sample, bool]:
+    """The weighted sample, and whether it is good. It stops as soon as that looks out of reach."""
+    allowed = _MOST_EVALUATIONS_A_DRAW * max(draws, BATCH) / BATCH
+    points, ratios, adaptations = history.points[:0], np.empty(0), 0
+    for batches in itertools.count(1):
+        batch = proposal.sample(rng, BATCH)
+        target = log_density(batch)
+        points = np.concatenate([points, batch])
+        ratios = np.append(ratios, target - proposal.log_density(batch))
+        chosen, effective, pareto_k = _select(ratios, draws, rng)
+        is_done = pareto_k <= _GOOD_PARETO_K and effective >= EFFECTIVE_SHARE * draws
+        if is_done:
+            break
+        history.add(proposal, batch, target)
+        if batches >= _ADAPTING_BATCHES:
+            if (
+                pareto_k > MOST_PARETO_K
+                or max(_needed(ratios, draws), len(ratios) / BATCH) > allowed
+            ):
                 break
-            if batches > _ADAPTING_BATCHES:
-                continue
-            history.add(proposal, batch, target)
-            if not (reliable and _batches_left(ratios, draws) <= batches):
-                proposal, adaptations = history.proposal(rng), adaptations + 1
-                white, ratios = white[:0], ratios[:0]
-    evidence = logsumexp(ratios) - np.log(len(ratios)) + np.linalg.slogdet(root)[1]
-    points = start + white[rng.permutation(chosen)] @ root.T
-    return Sample(points, effective, pareto_k, float(evidence), batches * BATCH, adaptations)
-
-
-def resample(weights: Weights, count: int, rng: np.random.Generator) -> Int[np.ndarray, " count"]:
-    """Systematic resampling, which repeats each draw as nearly as can be in proportion."""
-    cumulative = np.cumsum(weights)
-    return np.searchsorted(cumulative, (np.arange(count) + rng.random()) / count * cumulative[-1])
+        elif pareto_k > _GOOD_PARETO_K or _needed(ratios, draws) > batches + len(ratios) / BATCH:
+            proposal, adaptations = history.proposal(rng), adaptations + 1
+            points, ratios = points[:0], ratios[:0]
+    points = points[rng.permutation(chosen)]
+    return Sample(points, effective, pareto_k, None, batches * BATCH, adaptations), is_done
 
 
 def _select(ratios: Logs, draws: int, rng: np.random.Generator) -> tuple[np.ndarray, float, float]:
@@ -123,9 +158,9 @@ def _select(ratios: Logs, draws: int, rng: np.random.Generator) -> tuple[np.ndar
     return chosen, effective_size(np.bincount(chosen)), pareto_k
 
 
-def _batches_left(ratios: Logs, draws: int) -> float:
-    """About how many more batches the present proposal needs."""
-    return len(ratios) / BATCH * (draws / effective_size(smooth(ratios).weights) - 1)
+def _needed(ratios: Logs, draws: int) -> float:
+    """About how many batches the present proposal needs in all."""
+    return len(ratios) / BATCH * draws / effective_size(smooth(ratios).weights)
 
 
 def _tempered(log_ratios: Logs, least: float) -> Weights:

@@ -7,22 +7,28 @@ group, so no model is run again (the two-stage method of Lunn and others 2013).
 """
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 from scipy.special import softmax
 
+from jaxhiv import progress
 from jaxhiv.inference.bayes.convergence import importance_reason
+from jaxhiv.inference.bayes.mixture import choose
 from jaxhiv.inference.bayes.pareto import effective_size, smooth
+from jaxhiv.inference.fitting import Fit
 from jaxhiv.inference.options import Interval, Intervals, Uncertainty
+from jaxhiv.inference.totals import group_options
+from jaxhiv.inference.uncertainty import intervals
 
 Standardised = Float[np.ndarray, "draw parameter"]
 
 # The prior of the correlation c is uniform on these. Nearer to 1, too few draws would match.
 CORRELATIONS = np.linspace(0, 0.8, 33)
 _CHAINS, _WARM_UP, _THINNING = 100, 20, 3
+_MULTIPLES = (1, 4, 16)
 
 
 class Pooled(NamedTuple):
@@ -34,39 +40,68 @@ class Pooled(NamedTuple):
     pareto_k: list[float]
 
 
+def pooled_intervals(
+    fits: Mapping[str, Fit],
+    options: Uncertainty,
+    standardised: Callable[[Mapping[str, np.ndarray]], Standardised],
+) -> tuple[dict[str, Intervals], Float[np.ndarray, " draw"]]:
+    """Each group's intervals under the joint posterior, and the draws of the correlation.
+
+    Groups share as many of the `standardised` parameters as all of them have. One with few data is
+    moved far by the others, so few of its own draws suit them: it is then sampled again, for more.
+    """
+    apart, short = {}, list(fits)
+    for multiple in _MULTIPLES:
+        more = dataclasses.replace(options, draws=multiple * options.draws)
+        with progress.task("Sampling each group", len(short)) as advance:
+            for name in short:
+                apart[name] = intervals(fits[name], group_options(more, list(fits).index(name)))
+                advance(1)
+        values = [standardised(own.draws) for own in apart.values()]
+        common = min(own.shape[1] for own in values)
+        with progress.task("Sharing information among the groups"):
+            pooled = pool([own[:, :common] for own in values], options.draws, options.seed)
+        joint = {name: _chosen(apart[name], pooled, at, options) for at, name in enumerate(apart)}
+        short = [name for name, own in joint.items() if _has_failed(own)]
+        if not short or any(map(_has_failed, apart.values())):
+            break
+    return joint, pooled.correlation
+
+
 def pool(groups: Sequence[Standardised], draws: int, seed: int) -> Pooled:
-    """Joint draws, from equally many draws of each group under standard normal priors."""
-    rng, own = np.random.default_rng(seed), np.stack(groups)
-    places = rng.integers(own.shape[1], size=(len(own), _CHAINS))
-    kept, correlations, weights = [], [], np.zeros(own.shape[:2])
+    """Joint draws, from each group's own under standard normal priors."""
+    rng = np.random.default_rng(seed)
+    # Repeats of a draw count as one draw of more weight.
+    distinct = [np.unique(own, axis=0, return_index=True, return_counts=True) for own in groups]
+    places = np.array([rng.integers(len(counts), size=_CHAINS) for *_, counts in distinct])
+    kept, correlations, weights = [], [], [np.zeros(len(counts)) for *_, counts in distinct]
     for sweep in range(-_WARM_UP, _THINNING * -(-draws // _CHAINS)):
-        correlation, common = _shared(np.take_along_axis(own, places[..., None], axis=1), rng)
-        for group, values in enumerate(own):
+        present = np.array([own[0][at] for own, at in zip(distinct, places, strict=True)])
+        correlation, common = _shared(present, rng)
+        for group, (values, _, counts) in enumerate(distinct):
             # The prior given the common part, over the prior under which the draws were made.
             logs = np.sqrt(correlation) * common @ values.T - correlation * (values**2).sum(1) / 2
-            chances = softmax(logs / (1 - correlation), axis=1)
-            places[group] = _choose(chances, rng)
-            weights[group] += chances.sum(axis=0) * (sweep >= 0)
+            chances = softmax(logs / (1 - correlation) + np.log(counts), axis=1)
+            places[group] = choose(chances, rng)
+            weights[group] += chances.sum(axis=0) / counts * (sweep >= 0)
         if sweep >= 0 and sweep % _THINNING == 0:
-            kept.append(places.copy())
+            kept.append([own[1][at] for own, at in zip(distinct, places, strict=True)])
             correlations.append(correlation[:, 0])
     chosen = np.hstack(kept)[:, :draws]
-    repeats = [
-        np.unique(values[picks], axis=0, return_counts=True)[1]
-        for values, picks in zip(own, chosen, strict=True)
-    ]
     tails = [smooth(np.log(np.maximum(each, 1e-300))).pareto_k for each in weights]
-    effective = list(map(effective_size, repeats))
+    effective = [effective_size(np.bincount(picks)) for picks in chosen]
     return Pooled(chosen, np.hstack(correlations)[:draws], effective, tails)
 
 
-def pooled_intervals(own: Intervals, pooled: Pooled, group: int, options: Uncertainty) -> Intervals:
+def _chosen(own: Intervals, pooled: Pooled, group: int, options: Uncertainty) -> Intervals:
     """One group's posterior intervals, from the draws that the joint posterior chose."""
     assert own.posterior is not None
     draws = {name: values[pooled.chosen[group]] for name, values in own.draws.items()}
-    facts = own.posterior.sampler[0] | {
-        "effective_draws": pooled.effective_draws[group],
-        "pareto_k": max(pooled.pareto_k[group], own.posterior.sampler[0]["pareto_k"]),
+    facts = own.posterior.sampler[0]
+    facts = facts | {
+        "draws": options.draws,
+        "effective_draws": min(pooled.effective_draws[group], facts["effective_draws"]),
+        "pareto_k": max(pooled.pareto_k[group], facts.get("pareto_k", -np.inf)),
     }
     reason = importance_reason(facts) and (
         f"Too few draws of this group suit the others ({facts['effective_draws']:.0f} effective, "
@@ -82,6 +117,10 @@ def pooled_intervals(own: Intervals, pooled: Pooled, group: int, options: Uncert
     return Intervals(by_name, own.warnings, draws, posterior=posterior)
 
 
+def _has_failed(own: Intervals) -> bool:
+    return own.posterior is None or own.posterior.reason is not None
+
+
 def _shared(
     values: Float[np.ndarray, "group chain parameter"], rng: np.random.Generator
 ) -> tuple[Float[np.ndarray, "chain 1"], Float[np.ndarray, "chain parameter"]]:
@@ -93,11 +132,7 @@ def _shared(
     logs = groups * (mean**2).sum(axis=1)[:, None] / along + size * np.log(along)
     logs += ((values - mean) ** 2).sum(axis=(0, 2))[:, None] / across
     logs += size * (groups - 1) * np.log(across)
-    pick = _choose(softmax(-logs / 2, axis=1), rng)[:, None]
+    pick = choose(softmax(-logs / 2, axis=1), rng)[:, None]
     centre = np.sqrt(CORRELATIONS[pick]) * groups * mean / along[pick]
     spread = np.sqrt(across[pick] / along[pick])
     return CORRELATIONS[pick], centre + spread * rng.normal(size=mean.shape)
-
-
-def _choose(chances: Float[np.ndarray, "chain option"], rng: np.random.Generator) -> np.ndarray:
-    return (chances.cumsum(axis=1)[:, :-1] < rng.random((len(chances), 1))).sum(axis=1)

@@ -145,12 +145,8 @@ def _by_importance(setting: Setting, options: Uncertainty) -> _Run:
         return np.asarray(map_sharded(Target.log_density, target, points, chunk=_chunk(target)))
 
     sample = importance_sample(log_density, start, root, options.draws, options.seed)
-    facts = {"draws": options.draws} | {
-        name: getattr(sample, name)
-        for name in ("effective_draws", "pareto_k", "evaluations", "adaptations")
-    }
     points = sample.points[None]
-    return _Run(points, quantities(target, points), {}, facts, {})
+    return _Run(points, quantities(target, points), {}, sample.facts(), {})
 
 
 def _chunk(target: Target) -> int:

@@ -1,5 +1,6 @@
 """The surveillance data in EPP's part of a Spectrum file, which Java's XMLEncoder wrote."""
 
+import contextlib
 import dataclasses
 import math
 from typing import Any
@@ -8,7 +9,7 @@ from xml.etree.ElementTree import Element
 import numpy as np
 import pandas as pd
 
-from jaxhiv.errors import InputError
+from jaxhiv.errors import InputError, shortlist
 from jaxhiv.io.epp.observations import check_rows, frame_of
 from jaxhiv.io.limits import MAX_GROUPS
 from jaxhiv.io.xml import parse_xml
@@ -17,6 +18,10 @@ _REGION = "epp2011.core.sets.ProjectionSet"
 _FIRST_YEAR = 1985
 _MOST_SITES, _MOST_YEARS = 5000, 300
 _REMEDY = "Save it again in EPP, or give the data as a table with --surveillance."
+_ADDING = (
+    "Run without --fit and with --out, which writes the other data to file_surveillance.csv. Add "
+    "{} to a copy of it, and give that with --surveillance."
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -99,7 +104,30 @@ class Workset:
 
     def observations(self, *, as_eppasm: bool = False) -> tuple[pd.DataFrame, list[str]]:
         """A row for each observation, and warnings about those that are left out."""
-        rows, warnings, mode = [], [], "HSS"
+        warnings = []
+        for name, region in self.regions.items():
+            if "surveyData" in region.properties:
+                raise InputError(
+                    f"{region.where} holds its surveys under surveyData, a newer layout that "
+                    f"cannot be read. {_ADDING.format('the surveys')}"
+                )
+            if (region.vector("inputInc") > 0).any() or region.vector(
+                "useIncidAssayInSurvey"
+            ).any():
+                warnings.append(
+                    f"The surveys' estimates of incidence for {name} in {self.name} cannot be "
+                    f"read, and are not fitted. {_ADDING.format('rows of type survey_incidence')}"
+                )
+            every, used = (_survey_rows(region, parity) for parity in (True, as_eppasm))
+            if unused := [f"{row['year']:g}" for row in every if row not in used]:
+                warnings.append(
+                    f"{region.where}: the surveys of {shortlist(unused)} are switched off in EPP, "
+                    "and are not fitted. eppasm would fit them, as --as-eppasm does."
+                )
+        return self.readable_rows(as_eppasm), warnings
+
+    def readable_rows(self, as_eppasm: bool = False) -> pd.DataFrame:
+        rows, mode = [], "HSS"
         for name, region in self.regions.items():
             # A region that states no mode has that of the one before.
             mode = region.text("dataInputMode") or mode
@@ -108,15 +136,24 @@ class Workset:
                 own += _site_rows(region, "ancrt", "PMTCTData", "PMTCTSiteSampleSizes")
                 census = ("censusPMTCTSurvData", "censusPMTCTSampleSizes")
                 own += _tested(region, census[1], *map(region.vector, census), type="census")
-            rows += [{"region": name} | row for row in own + _survey_rows(region, as_eppasm)]
-            if (region.vector("inputInc") > 0).any():
-                warnings.append(
-                    f"The estimates of incidence that {self.name} holds for {name} are not read. "
-                    "To fit them, give all the data as a table with --surveillance."
-                )
+            if "surveyData" not in region.properties:
+                own += _survey_rows(region, as_eppasm)
+            rows += [{"region": name} | row for row in own]
         frame = frame_of(rows)
         check_rows(frame, self.name, _REMEDY)
-        return frame, warnings
+        return frame
+
+
+def as_table(xml: tuple[str, bytes] | None) -> pd.DataFrame:
+    """What can be read of a generalised epidemic's data, as `--surveillance` takes it.
+
+    It serves a projection, which needs none of them, so a fault gives no rows and no error.
+    """
+    with contextlib.suppress(InputError):
+        if xml and (workset := read_workset(*xml)).epidemic_type != "CONCENTRATED":
+            rows = workset.readable_rows().astype({"year": int})
+            return rows.loc[:, :"se"].rename(columns={"value": "prevalence"})
+    return pd.DataFrame()
 
 
 def read_workset(name: str, content: bytes) -> Workset:
@@ -177,11 +214,6 @@ def _tested(
 
 
 def _survey_rows(region: RegionProperties, as_eppasm: bool) -> list[dict[str, Any]]:
-    if "surveyData" in region.properties:
-        raise InputError(
-            f"{region.where} holds its surveys under surveyData, a newer layout that cannot be "
-            "read. Give the antenatal data and the surveys as a table with --surveillance."
-        )
     names = ("surveyYears", "surveyHIV", "surveyStandardError", "surveyIsUsed")
     years, percent, errors, used = columns = [region.vector(name) for name in names]
     for name, column in zip(names, columns, strict=True):

@@ -11,7 +11,7 @@ from jaxtyping import Array, PRNGKeyArray
 from jaxhiv.models.base import Model
 from jaxhiv.models.coordinates import Coordinates
 from jaxhiv.models.epp import outputs
-from jaxhiv.models.epp.coordinates import HybridGrowth, SplineGrowth
+from jaxhiv.models.epp.coordinates import HybridGrowth, LogSeed
 from jaxhiv.models.epp.country import STEPS, Country
 from jaxhiv.models.epp.curves import CURVES, Curve, RHybrid
 from jaxhiv.models.epp.projection import Projection, project
@@ -120,8 +120,8 @@ class AgeStructured(Model):
 
     def sampling_coordinates(self, data: Any, free: tuple[str, ...]) -> Coordinates | None:
         if isinstance(self.curve, RHybrid):
-            return HybridGrowth.around(self.curve)
-        return None if self.curve is None else SplineGrowth()
+            return HybridGrowth()
+        return None if self.curve is None else LogSeed()
 
     def derived(self, data: Surveillance | None = None) -> dict[str, Array]:
         """Totals and proportions by year; people by age in the last year of the data, or else of
@@ -164,8 +164,8 @@ class AgeStructured(Model):
         if name in _BY_AGE:
             return ("age", "sex")
         if name in AVERTED or name == "expected":
-            return ("scenario",) if name in AVERTED else ("observation",)
-        return ("scenario", "year") if name.startswith("scenario_") else ("year",)
+            return ("art_scenario",) if name in AVERTED else ("observation",)
+        return ("art_scenario", "year") if name.startswith("scenario_") else ("year",)
 
     def axis_labels(self) -> dict[str, tuple[str, ...]]:
         return {
@@ -173,4 +173,5 @@ class AgeStructured(Model):
             "age": outputs.AGE_BANDS,
             "sex": ("male", "female"),
             "level": ("initial", "final"),
+            "art_scenario": () if self.scenarios is None else self.scenarios.names(),
         }

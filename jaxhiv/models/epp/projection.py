@@ -56,12 +56,13 @@ def project(
 ) -> Projection:
     """The whole projection. Compiled code works out only the fields that are used.
 
-    The `plain` form is slower in batches, but its derivatives compile in half the time.
+    The `plain` form is slower in batches, but its derivatives compile far more quickly.
     """
     years = yearly_inputs(country, force, demand)
     rates = constant_rates(country, fertility_scale)
     inputs = (country.base_population, country.cohort_size, rates, years)
-    loop = functools.partial(_loop, jax.tree.map(lambda _: None, country))
+    untreated_years = 0 if plain else max(country.art_first_index - 1, 0)
+    loop = functools.partial(_loop, jax.tree.map(lambda _: None, country), untreated_years)
     numbers = _NUMBERS_A_YEAR * len(country.years)
     later = in_one_lane(loop, inputs) if plain else run_in_lanes(loop, inputs, numbers=numbers)
     padded = jax.tree.map(lambda rest: jnp.pad(rest, [(1, 0)] + [(0, 0)] * (rest.ndim - 1)), later)
@@ -69,8 +70,8 @@ def project(
     return padded._replace(negative=negative)
 
 
-def _loop(country: Country, inputs: Inputs) -> Projection:
-    """The years before ART run apart, since they have less than half of the state.
+def _loop(country: Country, untreated_years: int, inputs: Inputs) -> Projection:
+    """The `untreated_years` before ART run apart, since they have less than half of the state.
 
     `country` holds only its switches.
     """
@@ -83,7 +84,6 @@ def _loop(country: Country, inputs: Inputs) -> Projection:
     people = People(adults + nobody(66, 2), nobody(66, 2), nobody(7, 9, 2), None)
     children = _Children(cohorts + nobody(15, 2), nobody(15))
     advance = jax.checkpoint(functools.partial(_year, country, rates), prevent_cse=False)
-    untreated_years = max(country.art_first_index - 1, 0)
     parts = []
     for span in (slice(untreated_years), slice(untreated_years, None)):
         some = jax.tree.map(lambda values, span=span: values[span], years)

@@ -3,6 +3,7 @@
 import dataclasses
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -20,6 +21,12 @@ class ArtScenarios(Parametrised):
     start: int = eqx.field(static=True)
     end: int = eqx.field(static=True)
     coverage: Float[Array, " scenario"] = parameter(PROBABILITY, axes=("scenario",))
+
+    def names(self) -> tuple[str, ...]:
+        """Such as "90% scenario". A sweep that varies the share keeps the name."""
+        if isinstance(self.coverage, jax.core.Tracer):
+            return ()
+        return tuple(f"{100 * share:g}% scenario" for share in np.asarray(self.coverage))
 
     def applied(self, country: Country, coverage: Scalar, active: Scalar) -> tuple[Country, Demand]:
         """The inputs under one scenario, or the file's own if `active` is 0 rather than 1."""

@@ -6,7 +6,7 @@ from scipy.special import softmax
 import jaxhiv
 from jaxhiv.inference.bayes.convergence import importance_reason
 from jaxhiv.inference.bayes.importance import importance_sample
-from jaxhiv.inference.bayes.mixture import FREEDOM, StudentMixture
+from jaxhiv.inference.bayes.mixture import FREEDOM, Proposal, StudentMixture
 from jaxhiv.inference.bayes.pareto import smooth
 from jaxhiv.inference.bayes.pooling import CORRELATIONS, pool
 from jaxhiv.models import CountData, CountModel, Poisson
@@ -41,15 +41,75 @@ def test_a_bent_and_skewed_density_from_a_poor_start():
     sample = importance_sample(log_density, np.array([2.0, 0, 1]), 0.3 * np.eye(3), 4000, seed=0)
     assert sample.pareto_k < 0.7
     assert sample.effective_draws >= 2800
-    assert sample.log_evidence == pytest.approx(0, abs=0.05)
-    for column, exact in ((0, stats.norm), (2, stats.gamma(3))):
-        shares = exact.cdf(np.quantile(sample.points[:, column], [0.025, 0.5, 0.975]))
-        assert (np.abs(shares - [0.025, 0.5, 0.975]) < [0.01, 0.03, 0.01]).all()
+    assert_follows(sample.points[:, 0], stats.norm)
+    assert_follows(sample.points[:, 2], stats.gamma(3))
+
+
+def assert_follows(draws, exact, tolerances=(0.01, 0.03, 0.01)):
+    shares = exact.cdf(np.quantile(draws, [0.025, 0.5, 0.975]))
+    assert (np.abs(shares - [0.025, 0.5, 0.975]) < tolerances).all(), shares
+
+
+def ridge_and_funnel(points):
+    """In ten dimensions, of which the first and the third are standard normal."""
+    along, across, neck = points[:, :3].T
+    neck = neck.clip(-100, 100)
+    funnel = ((points[:, 3:6].T * np.exp(-0.5 * neck)) ** 2).sum(axis=0) + 3 * neck
+    ridge = ((across - along**2 + 0.2 * along**3) / 0.2) ** 2
+    return -(along**2 + ridge + neck**2 + funnel + (points[:, 6:] ** 2).sum(axis=1)) / 2
+
+
+def test_a_thin_ridge_with_a_funnel():
+    sample = importance_sample(ridge_and_funnel, np.zeros(10), 0.3 * np.eye(10), 4000, seed=0)
+    assert importance_reason(sample.facts()) is None
+    for column in (0, 2):
+        assert_follows(sample.points[:, column], stats.norm)
+
+
+def test_bends_keep_a_proposal_a_density():
+    rng = np.random.default_rng(0)
+    first, noise = rng.normal(size=(2, 3000))
+    points = np.column_stack([first, first**2 + 0.3 * np.exp(first / 2) * noise])
+    proposal = Proposal.fitted(points, np.ones(3000), 3000, rng)
+    assert proposal.bends
+    draws = proposal.sample(rng, 20_000)
+    moved = proposal.near(draws, np.full(20_000, 0.6), rng)
+    for first, second in (draws.T, moved.T):
+        exact = stats.norm.pdf(first) * stats.norm.pdf(second, first**2, 0.3 * np.exp(first / 2))
+        ratios = exact / np.exp(proposal.log_density(np.column_stack([first, second])))
+        assert ratios.mean() == pytest.approx(1, abs=0.015)
+
+
+def test_chains_take_over_where_the_weights_stay_uneven():
+    def log_density(points):
+        # Ripples that no mixture follows, too fine to move a normal distribution's quantiles.
+        return 3 * np.cos(40 * points).sum(axis=1) - (points**2).sum(axis=1) / 2
+
+    sample = importance_sample(log_density, np.zeros(3), np.eye(3), 2000, seed=0)
+    assert sample.pareto_k is None
+    assert importance_reason(sample.facts()) is None
+    for column in range(3):
+        assert_follows(sample.points[:, column], stats.norm, (0.015, 0.06, 0.015))
+
+
+def test_chains_that_disagree_are_not_trusted():
+    facts = {"draws": 2000, "effective_draws": 900.0, "r_hat": 1.02}
+    assert "R-hat is 1.020" in importance_reason(facts)
+    assert importance_reason(facts | {"r_hat": 1.005}) is None
+
+
+def test_a_start_far_wider_than_the_support():
+    def log_density(points):
+        return np.where((abs(points) < 0.01).all(axis=1), 0.0, np.nan)
+
+    sample = importance_sample(log_density, np.zeros(3), np.eye(3), 2000, seed=0)
+    assert importance_reason(sample.facts()) is None
+    assert_follows(sample.points[:, 0], stats.uniform(-0.01, 0.02))
 
 
 def test_a_density_that_is_nowhere_finite_is_not_trusted():
     sample = importance_sample(lambda x: np.full(len(x), np.nan), np.zeros(2), np.eye(2), 500, 0)
-    assert "did not cover" in importance_reason(sample._asdict() | {"draws": 500})
+    assert "did not cover" in importance_reason(sample.facts())
 
 
 class Constant(CountModel):

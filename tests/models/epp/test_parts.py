@@ -30,6 +30,7 @@ def test_sampling_coordinates_invert_with_their_jacobian(country, curve):
     data = surveillance_of(frame_of([SURVEY]), 1970)
     model = AgeStructured.for_data(country, data, curve)
     coordinates = model.sampling_coordinates(data, model.free_parameters())
+    model = model.replace({"curve.seed_logit": 0.5})
     declared = model.declarations()[coordinates.parameter]
 
     @jax.jit
