@@ -1,13 +1,20 @@
 """The age-structured model against the R package eppasm, and against Spectrum's stored results."""
 
+import functools
+from collections.abc import Callable
+from typing import Any
+
 import equinox as eqx
 import jax
 import numpy as np
 import pandas as pd
+from scipy.special import ndtr
 
 import jaxhiv
 from benchmarks import epp_vectors as vectors
 from benchmarks.harness import Section
+from jaxhiv.inference.bayes.convergence import importance_reason
+from jaxhiv.inference.bayes.importance import importance_sample
 from jaxhiv.io.epp.spectrum import read_spectrum
 from jaxhiv.models.epp import AgeStructured
 from jaxhiv.models.epp.outputs import yearly_totals
@@ -83,12 +90,12 @@ def posterior() -> Section:
         result = jaxhiv.epp(vectors.FILES["maputo_563"], fit=True, seed=seed)
         ours = result.tables["years"].set_index("year").loc[reference["year"], columns]
         gaps = np.abs(ours.to_numpy() - reference["prevalence_15_49"]).max(axis=0)
-        sampler = result.tables["sampler"].iloc[0]
+        run = result.tables["sampler"].iloc[0]
         rows.append(
             {"Seed": seed, "Best log posterior": f"{result.details['log_posterior']:.4f}"}
             | {n: f"{gap:.4f}" for n, gap in zip(("Lower", "Median", "Upper"), gaps, strict=True)}
-            | {"Effective draws": f"{sampler['effective_draws']:,.0f}"}
-            | {"Pareto k": f"{sampler['pareto_k']:.2f}"}
+            | {"Effective draws": f"{run['effective_draws']:,.0f}"}
+            | {"Diagnostic": _diagnostic(run)}
             | {"SD of the seed's logit": f"{result.estimates['seed_logit'].se:.2f}"}
         )
     method = (
@@ -100,18 +107,63 @@ def posterior() -> Section:
     return Section("Maputo's posterior against eppasm's", method, rows)
 
 
+def _diagnostic(facts: Any) -> str:
+    if np.isfinite(facts.get("r_hat", np.nan)):
+        return f"R-hat {facts['r_hat']:.3f}"
+    return f"Pareto k {facts['pareto_k']:.2f}"
+
+
+def _hard_density(ridge: Callable[[np.ndarray], np.ndarray], points: np.ndarray) -> np.ndarray:
+    """The first and the third coordinates are standard normal."""
+    along, across, neck = points[:, :3].clip(-50, 50).T
+    funnel = ((points[:, 3:7].T * np.exp(-0.4 * neck)) ** 2).sum(axis=0) + 3.2 * neck
+    rest = along**2 + neck**2 + (points[:, 7:] ** 2).sum(axis=1)
+    return -(((across - ridge(along)) / 0.3) ** 2 + funnel + rest) / 2
+
+
+def sampler() -> Section:
+    ridges = {"Parabola": lambda x: 0.6 * x**2, "Wave": lambda x: 1.5 * np.sin(1.5 * x)}
+    ridges["Exponential"], rows = lambda x: 0.7 * np.exp(x), []
+    for name, ridge in ridges.items():
+        density = functools.partial(_hard_density, ridge)
+        runs = [importance_sample(density, np.zeros(14), np.eye(14) / 2, 2000, s) for s in range(5)]
+        limits = [np.quantile(run.points[:, [0, 2]], [0.025, 0.975], axis=0) for run in runs]
+        along, neck = np.diff(ndtr(limits), axis=1).mean(axis=(0, 1))
+        rows.append(
+            {
+                "Ridge": name,
+                "Trusted": sum(not importance_reason(run.facts()) for run in runs),
+                "By chains": sum(run.pareto_k is None for run in runs),
+                "Evaluations": f"{np.mean([run.evaluations for run in runs]):,.0f}",
+                "Along the ridge": f"{along:.1%}",
+                "Along the funnel": f"{neck:.1%}",
+            }
+        )
+    method = (
+        "Five runs on each of three densities in 14 dimensions, with a thin, bent ridge and a "
+        "funnel. The last columns are the exact probability within the 95% intervals, averaged "
+        "over the runs. Where it is lower, the sampler did not reach the ridge's far end."
+    )
+    return Section("Importance sampling on hard densities", method, rows)
+
+
 def regions() -> Section:
     folder, rows = jaxhiv.example("simulated-country"), []
     data, truth = (pd.read_csv(folder / f"{name}.csv") for name in ("regions", "truth"))
     # Without its early years, the Highlands' data say little about how the epidemic grew.
     data = data[(data["region"] == "Lowlands") | (data["year"] >= 2010)]
-    given = {"surveillance": data, "populations": folder / "populations.csv", "draws": 1000}
-    refusals = []
+    given = {"surveillance": data, "populations": folder / "populations.csv"}
+    notes = []
     for joint in (False, True):
         result = jaxhiv.epp(folder / "simulated.PJNZ", fit=True, joint=joint, **given)
+        kind, runs = "joint" if joint else "separate", result.tables["sampler"].iterrows()
+        facts = "; ".join(
+            f"{run['fit']}, {run['effective_draws']:,.0f} effective draws and {_diagnostic(run)}"
+            for _, run in runs
+        )
+        notes.append(f"The {kind} fit: {facts}.")
         if not result.converged:
-            kind = "joint" if joint else "separate"
-            refusals.append(f"**The {kind} fit is not to be trusted.** {result.reason}")
+            notes.append(f"**It is not to be trusted.** {result.reason}")
         years = result.tables["years"].merge(truth, on=["region", "year"], suffixes=("", "_true"))
         for _, row in years[years["year"].isin([1995, 2005, 2020])].iterrows():
             median, lower, upper, true = (
@@ -125,8 +177,8 @@ def regions() -> Section:
         "Highlands' data before 2010 are withheld. This is one simulation, not a study of coverage."
     )
     paired = [apart | joint for apart, joint in zip(rows[:half], rows[half:], strict=True)]
-    return Section("Regions fitted apart and jointly", " ".join([method, *refusals]), paired)
+    return Section("Regions fitted apart and jointly", " ".join([method, *notes]), paired)
 
 
 def sections() -> list[Section]:
-    return [projections(), likelihoods(), posterior(), regions()]
+    return [projections(), likelihoods(), posterior(), sampler(), regions()]

@@ -9,6 +9,7 @@ from jaxhiv.analyses.common.tables import element_estimates, stacked
 from jaxhiv.analyses.epp import charts
 from jaxhiv.analyses.epp.regions import Regions
 from jaxhiv.errors import shortlist
+from jaxhiv.inference.bayes.pooling import CORRELATIONS
 from jaxhiv.io.epp.observations import SEXES, SURVEY_TYPES, describe
 from jaxhiv.io.epp.spectrum import SpectrumFile
 from jaxhiv.models.epp import ArtScenarios
@@ -84,7 +85,8 @@ def of_fit(file: SpectrumFile, regions: Regions, estimation: Estimation) -> Pres
         estimates["regional_correlation"] = estimation.estimate("regional_correlation")
         findings.append(
             "The regions were fitted jointly. The correlation between their transmission curves' "
-            f"parameters is {estimation.in_words('regional_correlation')}."
+            f"parameters is {estimation.in_words('regional_correlation')}, where the prior allows "
+            f"from 0 to {CORRELATIONS[-1]:g}."
         )
     if year < file.years[-1]:
         findings.append(f"The data end in {year}. Later years are projections.")
