@@ -18,6 +18,7 @@ from jaxhiv.analyses.common import (
     read_options,
 )
 from jaxhiv.analyses.common.holdout import before
+from jaxhiv.analyses.common.inputs import series_as_inputs
 from jaxhiv.analyses.common.observed import observed_against_fitted
 from jaxhiv.analyses.common.tables import element_estimates, small_parameters
 from jaxhiv.analyses.compartments import presentation
@@ -114,7 +115,7 @@ def calibrate(
         present,
         model=MODEL,
         title=loaded.file.settings.title,
-        inputs=[digest_of(loaded), read],
+        inputs=[digest_of(loaded), read, *series_as_inputs(observations)],
         settings=summary(loaded) | {"priors": present_content(loaded)["priors"]},
     )
 
