@@ -50,6 +50,11 @@ def keep_in(store: ProgramStore | None, *, brief: bool = False) -> None:
     _store, _is_brief = store, brief
 
 
+def expect_long_work() -> None:
+    """Optimise programs after all, where small data turn out to take much work."""
+    keep_in(_store, brief=False)
+
+
 def is_keeping() -> bool:
     """Whether programs are kept, as they are in a command."""
     return _store is not None

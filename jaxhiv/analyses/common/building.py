@@ -11,7 +11,8 @@ import numpy as np
 
 from jaxhiv import progress
 from jaxhiv.analyses.common.estimation import Estimation, Presentation, renamed
-from jaxhiv.analyses.common.posterior import with_posterior
+from jaxhiv.analyses.common.posterior import present_posterior
+from jaxhiv.inference.bayes.posterior import Posterior
 from jaxhiv.inference.fitting import Fit
 from jaxhiv.inference.impossible import withhold_impossible
 from jaxhiv.inference.options import Intervals, Uncertainty
@@ -69,38 +70,39 @@ def build_result(
     by_group = dict(fits) if isinstance(fits, Mapping) else {} if fits is None else {"": fits}
     always, names = always or Presentation(), names or {}
     reason = always.reason or _failure(by_group, options)
-    own, posteriors = Presentation(), None
+    own, posterior = Presentation(), None
     if fits is not None and not reason:
         method: Any = functools.partial(identified_intervals, profiled=profiled, names=names)
         if isinstance(fits, Mapping):
             method = functools.partial(intervals_by_group, method=method, summed=summed)
         with progress.task("Finding intervals"):
             estimation = _estimation(by_group, (find_intervals or method)(fits, options), options)
-        notes, posteriors = _notes_and_posteriors(estimation)
+        notes, posterior = _notes_and_posterior(estimation)
         own = Presentation(warnings=notes) + (present(estimation) if present else own)
     whole, reason = own + always, reason or own.reason
+    height = _log_likelihood(always, {}) if reason else _log_likelihood(whole, by_group)
+    whole = dataclasses.replace(whole, reason=reason and renamed([reason], names)[0])
+    if posterior is not None:
+        whole += present_posterior(posterior, options.level)
     warnings = [text for each in inputs for text in each.warnings] + always.warnings
+    charts = (chart.completed(whole.tables, options.level) for chart in whole.charts)
     parts: dict[str, Any] = {
-        "reason": reason and renamed([reason], names)[0],
-        "log_likelihood": _log_likelihood(always, {})
-        if reason
-        else _log_likelihood(whole, by_group),
+        "log_likelihood": height,
         "warnings": list(dict.fromkeys(warnings + renamed(own.warnings, names))),
         "settings": dict(settings or {}) | options.settings() | whole.settings,
         "featured": {name: text for name, text in whole.featured.items() if name in whole.tables},
+        "charts": list(filter(None, charts)),
     }
-    result = Result(
+    return Result(
         model=model,
         title=title,
-        converged=not reason,
+        converged=not whole.reason,
         input_hash=_digest(inputs),
         device=device_description(),
         fit=fits,
+        posterior=posterior,
         **vars(whole) | parts,
     )
-    result = with_posterior(result, posteriors)
-    charts = (chart.completed(result.tables, options.level) for chart in result.charts)
-    return dataclasses.replace(result, charts=list(filter(None, charts)))
 
 
 def _failure(fits: dict[str, Fit], options: Uncertainty) -> str | None:
@@ -129,7 +131,7 @@ def _estimation(
     return Estimation(first, total, options, groups)
 
 
-def _notes_and_posteriors(estimation: Estimation) -> tuple[list[str], dict[str, Any]]:
+def _notes_and_posterior(estimation: Estimation) -> tuple[list[str], Posterior | None]:
     groups = estimation.groups or {"": estimation}
     labelled = {group * (len(groups) > 1): own.intervals for group, own in groups.items()}
     notes = [
@@ -137,8 +139,8 @@ def _notes_and_posteriors(estimation: Estimation) -> tuple[list[str], dict[str, 
         for label, intervals in labelled.items()
         for text in intervals.warnings
     ]
-    posteriors = {label: intervals.posterior for label, intervals in labelled.items()}
-    return notes + estimation.intervals.warnings, posteriors
+    drawn = {label: own.posterior for label, own in labelled.items() if own.posterior is not None}
+    return notes + estimation.intervals.warnings, Posterior.merged(drawn) if drawn else None
 
 
 def _log_likelihood(presentation: Presentation, fits: dict[str, Fit]) -> float | None:

@@ -1,14 +1,12 @@
 """What a posterior adds to any result: diagnostics, predictive checks and a verdict."""
 
-import dataclasses
-from collections.abc import Mapping
-
 import numpy as np
 import pandas as pd
 
+from jaxhiv.analyses.common.estimation import Presentation
+from jaxhiv.analyses.common.tables import stacked
 from jaxhiv.inference.bayes.posterior import Posterior
 from jaxhiv.report.charts import Against, Chart
-from jaxhiv.result import Result
 
 _MOST_PANELS = 12
 _CELLS = Against("predictive_counts", "place")
@@ -23,35 +21,19 @@ _CHECK_CHART = Chart(
 )
 
 
-def with_posterior(
-    result: Result, posteriors: Posterior | Mapping[str, Posterior | None] | None
-) -> Result:
-    """The result with its diagnostics and checks, and failed if the draws cannot be trusted.
-
-    Several fits are given by label, such as their group. Without a posterior nothing changes.
-    """
-    given = posteriors if isinstance(posteriors, Mapping) else {"": posteriors}
-    if not (parts := {label: part for label, part in given.items() if part is not None}):
-        return result
-    posterior, level = Posterior.merged(parts), result.settings["level"]
+def present_posterior(posterior: Posterior, level: float) -> Presentation:
+    """The diagnostics and checks, with a reason if the draws cannot be trusted."""
     rows = {
         "sampler": posterior.sampler,
         "diagnostics": posterior.diagnostics,
         "priors": posterior.priors,
     }
     tables = {name: pd.DataFrame(own) for name, own in rows.items() if own}
-    charts = []
-    if posterior.checks:
-        tables |= _check_tables(posterior, level)
-        charts = [_CHECK_CHART] * (len(posterior.checks) <= _MOST_PANELS)
-    return dataclasses.replace(
-        result,
-        converged=result.converged and posterior.reason is None,
-        reason=result.reason or posterior.reason,
-        findings=[*result.findings, _finding(posterior, tables["sampler"])],
-        tables=result.tables | tables,
-        charts=result.charts + charts,
-        posterior=posterior,
+    return Presentation(
+        findings=[_finding(posterior, tables["sampler"])],
+        tables=tables | (_check_tables(posterior, level) if posterior.checks else {}),
+        charts=[_CHECK_CHART] if len(posterior.checks) <= _MOST_PANELS else [],
+        reason=posterior.reason,
     )
 
 
@@ -75,17 +57,14 @@ def _finding(posterior: Posterior, runs: pd.DataFrame) -> str:
 
 
 def _check_tables(posterior: Posterior, level: float) -> dict[str, pd.DataFrame]:
-    cells, summary = [], []
+    cells, summary = {}, []
     for name, check in posterior.checks.items():
         observed = check.observed.mean(axis=0)
         tails = [0.5, (1 - level) / 2, (1 + level) / 2]
         median, lower, upper = np.quantile(check.replicated, tails, axis=0)
         columns = {"observed": observed, "predicted": median, "lower": lower, "upper": upper}
-        place = np.arange(1, len(observed) + 1)
-        cells.append(pd.DataFrame({"check": name, "place": place, "cell": check.cells} | columns))
+        cells[name] = {"place": np.arange(1, len(observed) + 1), "cell": check.cells} | columns
         inside = float(np.mean((lower <= observed) & (observed <= upper)))
         summary.append({"check": name, "p_value": check.p_value, "share_inside": inside})
-    return {
-        "predictive_checks": pd.DataFrame(summary),
-        "predictive_counts": pd.concat(cells, ignore_index=True),
-    }
+    counts = stacked(cells, "check")
+    return {"predictive_checks": pd.DataFrame(summary), "predictive_counts": counts}

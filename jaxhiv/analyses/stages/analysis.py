@@ -7,13 +7,11 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jaxhiv import progress
 from jaxhiv.analyses.common import build_result, read_options
 from jaxhiv.analyses.common.tables import curve_times
 from jaxhiv.analyses.stages import presentation
-from jaxhiv.analyses.stages.fitting import fit_and_test, rehearse
+from jaxhiv.analyses.stages.fitting import fit_and_test
 from jaxhiv.errors import InputError, shortlist
-from jaxhiv.inference.precompile import rehearsing
 from jaxhiv.io.inputs import records_inputs
 from jaxhiv.io.limits import MAX_STATES
 from jaxhiv.io.priors import PriorSource
@@ -73,8 +71,7 @@ def stages(
     model = _model(structure, design, _curve_times(visits.follow_up, times), first, targets)
     panel = arrange(_steps(visits, design))
     used = panel if uncertainty == "bootstrap" else panel.anonymous()
-    with progress.task("Fitting"), rehearsing(lambda: rehearse(model, used, options)):
-        fitted, tested = fit_and_test(model, used, design.acts_on)
+    fitted, tested = fit_and_test(model, used, design.acts_on, options)
     settings = {
         "transitions": list(map(structure.named, structure.moves)),
         "exact_entry": structure.named(exact),

@@ -72,6 +72,12 @@ class Panel(eqx.Module):
     subjects: int = eqx.field(static=True)
     series_only: bool = eqx.field(static=True, default=False)
 
+    def cost(self) -> float:
+        """The work of one likelihood, in steps of a model with four states."""
+        shapes = (np.shape(own.chunks.gap) for own in self.blocks)
+        steps = sum(np.prod(shape[:-1]) * (_BLOCK_COST + shape[-1]) for shape in shapes)
+        return float(steps * (self.possible.shape[1] / 4) ** 2)
+
     def anonymous(self) -> "Panel":
         """The panel without whose each stretch is, which only `predict` and resampling need.
 
