@@ -134,3 +134,14 @@ def test_brief_work_is_compiled_apart_and_gives_the_same_numbers(fresh, monkeypa
     monkeypatch.setattr(programs.program, "_is_brief", True)
     quick, traced = fresh(function, *arguments)
     assert (float(quick), traced) == (pytest.approx(float(optimised), rel=1e-13), True)
+
+
+def test_a_kept_program_leaves_out_what_no_result_needs(fresh, monkeypatch):
+    codes, lower = [], programs.program._lowered
+    monkeypatch.setattr(
+        programs.program, "_lowered", lambda *given: codes.append(lower(*given)) or codes[-1]
+    )
+    source = "lambda x, y: jax.jit(lambda x, y: (jax.numpy.sin(x), jax.numpy.tanh(y)))(x, y)[0]"
+    output, _ = fresh(of_ours(source), np.ones(2), np.ones(3))
+    np.testing.assert_allclose(output, np.sin(np.ones(2)))
+    assert "sine" in codes[0].as_text() and "tanh" not in codes[0].as_text()

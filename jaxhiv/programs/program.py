@@ -19,7 +19,9 @@ from typing import Any, NamedTuple, Protocol, TypeVar, cast
 import equinox as eqx
 import jax
 import numpy as np
+from jax.core import eval_jaxpr
 from jax.experimental import serialize_executable
+from jax.interpreters import partial_eval
 
 from jaxhiv.programs import identity
 
@@ -166,7 +168,6 @@ def _program(
 
     outputs = []
 
-    @functools.wraps(function, assigned=("__name__",), updated=())
     def flat(*arrays: Any) -> list[Any]:
         args, kwargs = form.filled(list(arrays))
         # Through the ordinary `jit`, which may have traced the function already.
@@ -174,8 +175,7 @@ def _program(
         outputs.append(output)
         return results
 
-    del flat.__wrapped__
-    lowered = jax.jit(flat, keep_unused=True).lower(*arrays)
+    lowered = _lowered(flat, arrays, function.__name__)
     code, (output,) = lowered.as_text(), outputs
     code_key = _key("code", code.encode(), repr([kinds, lowered.out_info, options]).encode())
     executable = None
@@ -193,6 +193,21 @@ def _program(
         if survives and not identity.source_has_changed():
             store.put(key, entry)
     return _Program(executable, output)
+
+
+def _lowered(flat: Callable[..., list[Any]], arrays: list[Any], name: str) -> Any:
+    """With every argument kept, so that the code alone says how to call it.
+
+    JAX then removes no dead code itself, and XLA cannot remove it from inside a loop's kernel.
+    """
+    traced = jax.make_jaxpr(flat)(*arrays)
+    needed = partial_eval.dce_jaxpr(traced.jaxpr, [True] * len(traced.out_avals), True)[0]
+
+    def pruned(*arrays: Any) -> list[Any]:
+        return eval_jaxpr(needed, traced.consts, *arrays)
+
+    pruned.__name__ = name
+    return jax.jit(pruned, keep_unused=True).lower(*arrays)
 
 
 def _key(kind: str, *parts: bytes) -> str:
