@@ -114,8 +114,8 @@ def fit_smoothed(
     free ones. Weights at which the fit fails are passed over.
     """
     space = FreeSpace(model, model.free_parameters() if free is None else free)
-    lowest, highest = limits = jnp.log(search.lowest), jnp.log(search.highest)
-    given = search.criterion == CRITERIA.index("given")
+    start = space.guess(model, data)
+    lowest, highest = jnp.log(search.lowest), jnp.log(search.highest)
 
     def attempt(log_weight: Scalar, start: Position) -> Smoothed:
         weighted = model.replace({weight: jnp.exp(log_weight)})
@@ -124,38 +124,8 @@ def fit_smoothed(
         return Smoothed(fitted, jnp.exp(log_weight), *measures).stripped()
 
     def advance(path: _Path) -> _Path:
-        here = path.following
-        candidate = attempt(here, path.start)
-        criteria = jnp.stack([candidate.log_marginal_likelihood, -candidate.aic / 2, -here])
-        score, converged = criteria[search.criterion], candidate.fit.converged
-        score = jnp.where(given | (converged & jnp.isfinite(score)), score, -jnp.inf)
-        better = score >= path.scores.max()
-        best = jax.tree.map(lambda new, old: jnp.where(better, new, old), candidate, path.best)
-        log_weights = path.log_weights.at[path.tried].set(here)
-        scores = path.scores.at[path.tried].set(score)
+        return _extended(path, attempt(path.following, path.start), search, start)
 
-        hopeless = jnp.isfinite(scores) & (scores < scores.max() - _HOPELESS)
-        descending = path.descending & (here > lowest) & ~hopeless[path.tried]
-        top = jnp.nanargmax(log_weights)
-        ascending = ~given & (log_weights[top] < highest) & ~hopeless[top]
-        below, above = jnp.clip(jnp.stack([here - _STRIDE, log_weights[top] + _STRIDE]), *limits)
-        vertex, worthwhile = _vertex(log_weights, scores)
-        refining = worthwhile & ~given & (path.refinements < _MOST_REFINEMENTS)
-        last = jnp.where(converged, candidate.fit.position, path.start)
-        safest = jnp.where(jnp.isfinite(scores.max()), best.fit.position, start)
-        return _Path(
-            best,
-            jnp.where(descending, last, safest),
-            log_weights,
-            scores,
-            path.tried + 1,
-            descending,
-            path.refinements + ~(descending | ascending),
-            jnp.select([descending, ascending], [below, above], vertex),
-            ~(descending | ascending | refining) | (path.tried + 1 == _MOST_FITS),
-        )
-
-    start = space.guess(model, data)
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, highest, start))
     untried, zero = jnp.full(_MOST_FITS, jnp.nan), jnp.asarray(0)
     unscored = jnp.full(_MOST_FITS, -jnp.inf)
@@ -163,6 +133,40 @@ def fit_smoothed(
     first = _Path(blank, start, untried, unscored, zero, zero == 0, zero, opening, zero > 0)
     path = jax.lax.while_loop(lambda path: ~path.done, advance, first)
     return path.best.restored(model, data, weight)
+
+
+def _extended(path: _Path, candidate: Smoothed, search: Search, start: Position) -> _Path:
+    """The path with one more fit, and the weight to try next. `start` is that of the first."""
+    here, given = path.following, search.criterion == CRITERIA.index("given")
+    lowest, highest = limits = jnp.log(search.lowest), jnp.log(search.highest)
+    criteria = jnp.stack([candidate.log_marginal_likelihood, -candidate.aic / 2, -here])
+    score, converged = criteria[search.criterion], candidate.fit.converged
+    score = jnp.where(given | (converged & jnp.isfinite(score)), score, -jnp.inf)
+    better = score >= path.scores.max()
+    best = jax.tree.map(lambda new, old: jnp.where(better, new, old), candidate, path.best)
+    log_weights = path.log_weights.at[path.tried].set(here)
+    scores = path.scores.at[path.tried].set(score)
+
+    hopeless = jnp.isfinite(scores) & (scores < scores.max() - _HOPELESS)
+    descending = path.descending & (here > lowest) & ~hopeless[path.tried]
+    top = jnp.nanargmax(log_weights)
+    ascending = ~given & (log_weights[top] < highest) & ~hopeless[top]
+    below, above = jnp.clip(jnp.stack([here - _STRIDE, log_weights[top] + _STRIDE]), *limits)
+    vertex, worthwhile = _vertex(log_weights, scores)
+    refining = worthwhile & ~given & (path.refinements < _MOST_REFINEMENTS)
+    last = jnp.where(converged, candidate.fit.position, path.start)
+    safest = jnp.where(jnp.isfinite(scores.max()), best.fit.position, start)
+    return _Path(
+        best,
+        jnp.where(descending, last, safest),
+        log_weights,
+        scores,
+        path.tried + 1,
+        descending,
+        path.refinements + ~(descending | ascending),
+        jnp.select([descending, ascending], [below, above], vertex),
+        ~(descending | ascending | refining) | (path.tried + 1 == _MOST_FITS),
+    )
 
 
 def _fit_from(objective: Objective, start: Position) -> Fit:

@@ -124,3 +124,21 @@ def test_the_bootstrap_reproduces_the_sampling_distribution():
     draws = found.draws["variance"]
     assert (len(draws), found.failed_draws) == (2001, 0)
     assert stats.kstest(50 * draws / SAMPLE.var(), stats.chi2(49).cdf).pvalue > 0.01
+
+
+class Wave(Normal):
+    """A peak at every whole mean, and the highest at 3. A large `sd` hides the others."""
+
+    def log_likelihood(self, data):
+        return jnp.cos(2 * np.pi * self.mean) / self.sd - (self.mean - 3) ** 2 / 10
+
+    def starting_values(self, data):
+        return {}
+
+    def preliminary_models(self):
+        return (self.replace({"sd": 1e6}),)
+
+
+def test_preliminary_models_lead_past_a_lower_peak():
+    assert fit(Wave(), None, free=["mean"]).model.mean == pytest.approx(3)
+    assert abs(fit(Wave(), None, free=["mean"], start_from_data=False).model.mean) < 0.1
