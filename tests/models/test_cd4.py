@@ -10,6 +10,7 @@ from scipy.linalg import expm
 from benchmarks import cd4_simulation as simulation
 from jaxhiv.models import CD4Data, CD4Model
 from jaxhiv.models.cd4 import DiagnosisSchedule, Interval, LogNormalPrior, incidence_basis, padding
+from jaxhiv.models.cd4.waiting import time_to_diagnosis
 from jaxhiv.numerics.compartments import NODES
 
 YEARS = simulation.YEARS
@@ -121,3 +122,17 @@ def test_idle_years_change_nothing_and_give_other_years_the_same_shapes(model, m
     shorter = padding.padded(other, jax.tree.map(lambda leaf: leaf[2:], data))
     assert jax.tree.structure(shorter) == jax.tree.structure((longer, more))
     assert shorter[0].basis.shape == longer.basis.shape
+
+
+def test_slopes_of_the_quartiles_agree_with_finite_differences(model):
+    rng = np.random.default_rng(0)
+    point = (model.progression_rates, rng.uniform(0.1, 1, (5, 3)))
+    direction = tuple(rng.normal(size=part.shape) for part in point)
+
+    @jax.jit
+    def along(step):
+        rates = (part + step * way for part, way in zip(point, direction, strict=True))
+        return time_to_diagnosis(model.primary_rate, model.stage_shares, *rates).quartiles
+
+    secant = (along(1e-4) - along(-1e-4)) / 2e-4
+    assert_allclose(jax.jvp(along, (0.0,), (1.0,))[1], secant, rtol=1e-3)

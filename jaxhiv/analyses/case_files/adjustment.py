@@ -9,7 +9,6 @@ import functools
 import numpy as np
 
 from jaxhiv.analyses.case_files.account import COPIES, Account, Adjusted
-from jaxhiv.analyses.case_files.copies import adjust_cases
 from jaxhiv.analyses.common.inputs import DelaysSource, load_delays
 from jaxhiv.errors import InputError, shortlist
 from jaxhiv.io.cd4 import DiagnosisCounts
@@ -24,11 +23,13 @@ def adjust(data: DiagnosisCounts, source: bool | DelaysSource, seed: int) -> Adj
     rng = np.random.default_rng(seed)
     delays = source if isinstance(source, bool) else load_delays(source)
     if data.cases is None:
-        adjusted = _adjust_counts(data, delays, rng)
-    elif isinstance(delays, tuple):
-        adjusted = _with_given_delays(adjust_cases(data, data.cases, False, rng), *delays, rng)
+        adjusted = _adjust_counts(data, delays)
     else:
-        adjusted = adjust_cases(data, data.cases, delays, rng)
+        from jaxhiv.analyses.case_files.copies import adjust_cases
+
+        adjusted = adjust_cases(data, data.cases, delays is True, rng)
+    if isinstance(delays, tuple):
+        adjusted = _with_given_delays(adjusted, *delays, rng)
     adjusted.account.methods.extend(
         f"The series {shortlist(added.series)} were taken from {added.name}, for the years "
         f"{added.years[0]} to {added.years[-1]}."
@@ -43,9 +44,7 @@ def adjust(data: DiagnosisCounts, source: bool | DelaysSource, seed: int) -> Adj
     )
 
 
-def _adjust_counts(
-    data: DiagnosisCounts, delays: bool | tuple[Result, str], rng: np.random.Generator
-) -> Adjusted:
+def _adjust_counts(data: DiagnosisCounts, delays: bool | tuple[Result, str]) -> Adjusted:
     if asked := [key for key in _FOR_CASES if getattr(data.settings, key)]:
         remedy = "Name its column with --column group=HEADER" if asked == ["by"] else "Leave it out"
         raise InputError(
@@ -53,18 +52,16 @@ def _adjust_counts(
             f"by year. {remedy}."
         )
     adjusted = Adjusted(data, Account(), [], {"as reported": data}, {})
-    if isinstance(delays, tuple):
-        return _with_given_delays(adjusted, *delays, rng)
-    if np.any(data.series["diagnoses"].completeness != 1):
-        steps = {"as reported": with_completeness(data, np.ones(len(data.years)))}
-        if not delays:
-            return adjusted._replace(data=steps["as reported"])
-        adjusted.account.methods.append(
-            "The model expects of each year only the share in the column 'completeness', which is "
-            "taken as exact."
-        )
-        return adjusted._replace(steps=steps | {"reporting delay": data})
-    return adjusted
+    if isinstance(delays, tuple) or np.all(data.series["diagnoses"].completeness == 1):
+        return adjusted
+    complete = with_completeness(data, np.ones(len(data.years)))
+    if not delays:
+        return adjusted._replace(data=complete)
+    adjusted.account.methods.append(
+        "The model expects of each year only the share in the column 'completeness', which is "
+        "taken as exact."
+    )
+    return adjusted._replace(steps={"as reported": complete, "reporting delay": data})
 
 
 def _with_given_delays(

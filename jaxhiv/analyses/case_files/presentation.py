@@ -11,7 +11,7 @@ from jaxhiv.analyses.case_files.quality import quality_table
 from jaxhiv.analyses.common import Presentation
 from jaxhiv.io.cd4.groups import Group, count_group
 from jaxhiv.io.cd4.plan import FIRM, Plan
-from jaxhiv.report.charts import Chart, Layer
+from jaxhiv.report.charts import Against, Chart
 from jaxhiv.report.wording import rounded
 
 _STEP_IN_WORDS = {
@@ -73,7 +73,7 @@ def present_quality(adjusted: Adjusted, groups: list[Group]) -> Presentation:
         "How complete each year is, and what its cases lack",
         "Year of diagnosis",
         "Share of cases",
-        tuple(Layer("line", "data_quality", "year", name, label) for name, label in lines.items()),
+        [Against("data_quality").line(*pair) for pair in lines.items()],
         panels="group" if table["group"].nunique() > 1 else None,
         percent=True,
         caption="A CD4 count more than 90 days from diagnosis counts as none.",

@@ -39,10 +39,12 @@ def find_intervals(groups: Sequence[GroupFit], options: Uncertainty) -> GroupInt
         summed = [part for part, each in zip(parts, groups, strict=True) if each.group.in_total]
         return [*parts, _totals(summed, options)]
 
-    mixed = with_total([_group(each, group_options(options, n)) for n, each in enumerate(groups)])
     # Groups share their delays and trade imputed cases, so each copy is summed before pooling.
     versions = zip(*([each.chosen.fit, *each.copies] for each in groups), strict=True)
     walds = [with_total([wald(fit, options) for fit in fits]) for fits in versions]
+    mixed = with_total(
+        [_group(each, walds[0][n], group_options(options, n)) for n, each in enumerate(groups)]
+    )
     *by_group, total = (
         _pooled(own, main, copies, options)
         for own, main, *copies in zip(mixed, *walds, strict=True)
@@ -69,8 +71,8 @@ def wald(fitted: Fit, options: Uncertainty, *, zeros_known: bool = False) -> Int
     return Intervals(by_name, identification_warnings(labelled))
 
 
-def _group(group: GroupFit, options: Uncertainty) -> Intervals:
-    """The values are the centres of the intervals, which for a mixture are not the estimates."""
+def _group(group: GroupFit, own: Intervals, options: Uncertainty) -> Intervals:
+    """`own` are the chosen fit's Wald intervals. A mixture's centres are not the estimates."""
     candidates, weights = group.plausible()
     fits = [each.fit for each in candidates]
     if options.method == "none" or options.is_bayesian:
@@ -79,8 +81,7 @@ def _group(group: GroupFit, options: Uncertainty) -> Intervals:
     def mixed(parts: list[Intervals]) -> ByName:
         return {n: mixture([p[n] for p in parts], weights, RANGES[n], options) for n in RANGES}
 
-    walds = [wald(each, options) for each in fits]
-    own, free = walds[0], mixed(walds)
+    free = mixed([own, *(wald(each, options) for each in fits[1:])])
     if options.method == "wald":
         return Intervals({**own.by_name, **free}, own.warnings)
     if options.method == "profile":

@@ -282,6 +282,7 @@ class CD4Model(CountModel):
             "quartile": ("p25", "p50", "p75"),
         }
 
+    @jit
     def _course(self, years_of_infection: Yearly | float = 1.0) -> _Course:
         progression = self.progression_rates
         incidence = jnp.tensordot(self.incidence_weights, self.basis, 1) * years_of_infection

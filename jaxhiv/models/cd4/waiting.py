@@ -88,6 +88,7 @@ def _generator(
     return untreated[..., None] + diagnosing @ jnp.minimum(diagnosis, _FASTEST)
 
 
+@jax.custom_jvp
 def _quartiles(generator: Float[Array, "state state year"]) -> Float[Array, "quartile year"]:
     """When the last state has filled to each quartile, found one binary digit at a time."""
     steps = _STEPS.astype(generator.dtype)
@@ -113,6 +114,15 @@ def _quartiles(generator: Float[Array, "state state year"]) -> Float[Array, "qua
     # The last, linear step carries the derivatives.
     density = _product(state, generator)[:, -1]
     return time + (targets - state[:, -1]) / jnp.maximum(density, 1e-30)
+
+
+@_quartiles.defjvp
+def _quartile_slopes(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """Years are independent, so one reverse pass for each quartile serves every parameter."""
+    times, pull_back = jax.vjp(_quartiles.fun, *primals)
+    each_quartile = jnp.ones_like(times) * np.eye(len(times), dtype=times.dtype)[..., None]
+    (slopes,) = jax.vmap(pull_back)(each_quartile)
+    return times, jnp.einsum("qijy,ijy->qy", slopes, *tangents)
 
 
 def _product(rows: Float[Array, "row state year"], matrix: Array) -> Float[Array, "row state year"]:
