@@ -44,11 +44,11 @@ class Outcome(NamedTuple):
 def present(
     outcome: Outcome, given: Budget, years: range, options: Uncertainty, is_fitted: bool
 ) -> Presentation:
-    """Figures are means over any draws, since the mean is what was minimised."""
+    """Figures are medians over any draws, as in every posterior, though the mean was minimised."""
     programmes = outcome.programmes
 
     def interval(draws: np.ndarray) -> Interval:
-        return Interval.of_draws(draws.mean(axis=0), draws, options)
+        return Interval.of_draws(np.median(draws, axis=0), draws, options)
 
     def objective(courses: Courses) -> np.ndarray:
         return np.einsum("...doy,o,y->d...", courses, programmes.weights, programmes.discounts)
@@ -61,7 +61,7 @@ def present(
     estimates = {name: Estimate.of(interval(values)) for name, values in draws.items()}
     by_budget = {
         "budget": outcome.budgets,
-        "current_shares": objective(outcome.scaled).mean(axis=0),
+        "current_shares": interval(objective(outcome.scaled)).value,
     }
     by_budget |= interval_columns("optimal", interval(objective(outcome.optimised)))
     courses = interval(np.stack([outcome.current, outcome.optimal], axis=1))
@@ -134,8 +134,8 @@ def _findings(
         f"{', discounted,' * (given.discount > 0)} come to {words('objective_optimal')}, against "
         f"{words('objective_current')} with the current spending of "
         f"{rounded(programmes.current.sum())}. The gain is {words('objective_averted')}.",
-        f"This is for {'the mean over the posterior' if options.is_bayesian else basis}, and takes "
-        "each programme's cost and effect as known.",
+        f"The allocation is best for {'the posterior mean' if options.is_bayesian else basis}, and "
+        "takes each programme's cost and effect as known.",
     ]
 
 
