@@ -122,3 +122,12 @@ def test_prediction_limits_are_poisson_when_the_mean_is_known():
     means = np.array([0.0, 0.4, 12.0, 900.0])
     limits = prediction_limits(Interval(means, 0 * means, means, means), 0.0, Uncertainty())
     np.testing.assert_array_equal(limits, stats.poisson.interval(0.95, means))
+
+
+def test_the_fit_that_is_returned_has_no_padding():
+    counts = np.random.default_rng(0).poisson(200 * SHARES, KNOWN.shape)
+    result = jaxhiv.delays(as_triangle(counts))
+    fitted = result.fit
+    assert fitted.data.counts.shape == KNOWN.shape
+    assert fitted.standard_errors()["weights"].shape == SHARES.shape
+    assert fitted.model.log_likelihood(fitted.data) == pytest.approx(result.log_likelihood)

@@ -118,3 +118,14 @@ def test_a_target_that_some_never_reach():
     assert "mean" not in found
     assert_allclose([found["ever_reached"], found["median"]], [0.75, np.log(3) / 0.4])
     assert of([0.1, 0.3])["median"] == np.inf
+
+
+def test_anonymous_panels_of_similar_size_have_the_same_shapes():
+    def panel(people):
+        gap, zeros = np.random.default_rng(0).uniform(0.2, 2, people), np.zeros(people, int)
+        seen, none = np.arange(people) % 3, np.zeros((people, 0))
+        return arrange(Steps(np.arange(people), zeros, seen, seen == 2, gap, none, POSSIBLE))
+
+    first, second = (jax.tree.flatten(panel(people).anonymous()) for people in (700, 680))
+    assert first[1] == second[1]
+    assert list(map(np.shape, first[0])) == list(map(np.shape, second[0]))

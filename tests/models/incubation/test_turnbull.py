@@ -1,9 +1,10 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import optimize, stats
 
 import jaxhiv
+from jaxhiv.models.incubation.turnbull import _nearest_rising
 
 NAN = np.nan
 
@@ -82,3 +83,10 @@ def test_windows_that_do_not_link_the_times_give_no_estimate():
     result = jaxhiv.incubation(rows, family="turnbull")
     assert not result.converged and not result.estimates
     assert "overlap too little" in result.reason
+
+
+def test_pooling_agrees_with_scipys_isotonic_regression():
+    random = np.random.default_rng(0)
+    values, weights = random.normal(np.linspace(0, 5, 200)), random.uniform(0.1, 9, 200)
+    expected = optimize.isotonic_regression(values, weights=weights).x
+    assert _nearest_rising(values, weights) == pytest.approx(expected)
