@@ -1,5 +1,8 @@
 """Wald intervals by the delta method, on a scale that respects each quantity's range."""
 
+import dataclasses
+from collections.abc import Callable
+
 import jax
 import numpy as np
 from jax.flatten_util import ravel_pytree
@@ -14,10 +17,15 @@ from jaxhiv.inference.quantities import constraint_of, quantities_at
 from jaxhiv.parameters import PROBABILITY, SIMPLEX, Constraint
 from jaxhiv.programs import jit
 
+Quantities = dict[str, Array]
+Information = Callable[[Fit, Quantities, Quantities], Array]
 
-def wald_intervals(fitted: Fit, options: Uncertainty) -> Intervals:
-    """Intervals from the curvature at the optimum."""
-    values, errors = jax.device_get(_values_and_errors(fitted))
+
+def wald_intervals(
+    fitted: Fit, options: Uncertainty, information: Information | None = None
+) -> Intervals:
+    """Intervals from the curvature at the optimum, or from `information(fit, values, slopes)`."""
+    values, errors = jax.device_get(_values_and_errors(fitted, information))
     by_name = {
         name: wald_interval(values[name], errors[name], options.reach, constraint_of(fitted, name))
         for name in values
@@ -32,8 +40,10 @@ def wald_intervals(fitted: Fit, options: Uncertainty) -> Intervals:
 
 
 @jit
-def _values_and_errors(fitted: Fit) -> tuple[dict[str, Array], dict[str, Array]]:
+def _values_and_errors(fitted: Fit, information: Information | None) -> tuple[Quantities, ...]:
     values, slopes = value_and_jacobian(lambda at: quantities_at(fitted, at), fitted.position)
+    if information is not None:
+        fitted = dataclasses.replace(fitted, information=information(fitted, values, slopes))
     # As one long vector, the errors compile once and not once for each quantity.
     errors = fitted.spread().standard_error(jax.vmap(lambda row: ravel_pytree(row)[0])(slopes))
     return values, ravel_pytree(values)[1](errors) | fitted.standard_errors()

@@ -17,15 +17,13 @@ from scipy.special import ndtri
 from jaxhiv.analyses.cd4.fitting import GroupFit
 from jaxhiv.inference.bootstrap import mixed_bootstrap_intervals
 from jaxhiv.inference.fitting import Fit
-from jaxhiv.inference.objective import value_and_jacobian
 from jaxhiv.inference.options import Interval, Intervals, Uncertainty
 from jaxhiv.inference.pooling import about, mixture, normal_interval, rubin, widened
 from jaxhiv.inference.totals import GroupIntervals, group_options
 from jaxhiv.inference.uncertainty import intervals
-from jaxhiv.inference.wald import identification_warnings, wald_intervals
+from jaxhiv.inference.wald import Quantities, identification_warnings, wald_intervals
 from jaxhiv.models.cd4.model import RANGES, RATIOS, SUMS
 from jaxhiv.models.cd4.padding import padded
-from jaxhiv.programs import jit
 
 ByName = Mapping[str, Interval]
 
@@ -63,9 +61,8 @@ def wald(fitted: Fit, options: Uncertainty, *, zeros_known: bool = False) -> Int
     masks = jax.device_put({"held": held, "on_bound": np.zeros_like(held)})
     model, data = padded(fitted.model, fitted.data)
     longer = dataclasses.replace(fitted, model=model, data=data, **masks)
-    if model.errors == "two-step":
-        longer = dataclasses.replace(longer, information=_sandwich_information(longer))
-    by_name, years = wald_intervals(longer, options).by_name, len(fitted.data.counts)
+    information = _sandwich_information if model.errors == "two-step" else None
+    by_name, years = wald_intervals(longer, options, information).by_name, len(fitted.data.counts)
     by_name |= {name: Interval(*(part[:years] for part in by_name[name])) for name in RANGES}
     labelled = dataclasses.replace(longer, model=fitted.model)
     return Intervals(by_name, identification_warnings(labelled))
@@ -147,16 +144,15 @@ def _pooled(
     return dataclasses.replace(own, by_name=by_name)
 
 
-@jit
-def _sandwich_information(fitted: Fit) -> Float[Array, "free free"]:
+def _sandwich_information(
+    fitted: Fit, values: Quantities, slopes: Quantities
+) -> Float[Array, "free free"]:
     """Godambe's information: that of a Poisson fit to counts which scatter more."""
     model, data, free = fitted.model, fitted.data, jnp.outer(~fitted.held, ~fitted.held)
-    expected, slopes = value_and_jacobian(
-        lambda at: fitted.space.place(model, at).predict(data), fitted.position
-    )
+    expected, slope = values["expected"], slopes["expected"]
     extra = model.scatter().variance(expected, expected) - expected
-    weighted = slopes * extra * model.fisher_weights(expected, data) ** 2
-    variance = (fitted.information + jnp.tensordot(weighted, slopes, ((1, 2), (1, 2)))) * free
+    weighted = slope * extra * model.fisher_weights(expected, data) ** 2
+    variance = (fitted.information + jnp.tensordot(weighted, slope, ((1, 2), (1, 2)))) * free
     scale = jnp.sqrt(jnp.where(jnp.diag(variance) > 0, jnp.diag(variance), 1))
     inverse = jnp.linalg.pinv(variance / jnp.outer(scale, scale), 1e-15, hermitian=True)
     sensitivity = fitted.information * free / scale
