@@ -16,10 +16,10 @@ _COURSES = {
     "art_coverage": ("art_coverage", "ART coverage", "Of adults with HIV"),
 }
 _POINTS = {
+    "survey": "Survey",
     "ancss": "Sentinel site",
     "ancrt": "Routine testing at a site",
     "census": "All clinics",
-    "survey": "Survey",
 }
 
 

@@ -213,6 +213,16 @@ def _scenarios(
         for label, share, target in zip(labels, reached, coverage, strict=True)
         if abs(share - target) > 0.02
     ]
+    more = (
+        values[f"scenario_{name}"].value / np.maximum(values[name].value, 1)
+        for name in ("aids_deaths", "on_art")
+    )
+    if (worse := (np.minimum(*more) > 1.01).any(axis=0)).any():
+        warnings.append(
+            f"In {shortlist(map(str, file.years[worse]))} a scenario has more people on ART and "
+            "yet more AIDS deaths. Check the file's mortality in the first year of ART: if it "
+            "is above that of the untreated, the deaths averted are understated."
+        )
     return Presentation(
         findings=findings,
         warnings=warnings,

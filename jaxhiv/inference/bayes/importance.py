@@ -28,6 +28,8 @@ EFFECTIVE_SHARE = 0.7
 # A tail index from 0.5 to 0.7 is usable, but often marks a tail that the proposal can still learn.
 _GOOD_PARETO_K = 0.5
 _ADAPTING_BATCHES = 12
+# The cost of weighting every draw by every proposal grows with the square of this.
+_REMEMBERED_BATCHES = 32
 # Beyond this many evaluations for each draw, chains are the quicker.
 _MOST_EVALUATIONS_A_DRAW = 15
 _SHRINKING = 0.3
@@ -135,7 +137,8 @@ def _by_weights(
         is_done = pareto_k <= _GOOD_PARETO_K and effective >= EFFECTIVE_SHARE * draws
         if is_done:
             break
-        history.add(proposal, batch, target)
+        if batches <= _REMEMBERED_BATCHES:
+            history.add(proposal, batch, target)
         if batches >= _ADAPTING_BATCHES:
             if (
                 pareto_k > MOST_PARETO_K
