@@ -75,9 +75,9 @@ class Chart:
     """One figure, saved as `name`.png, with a panel for each value of the column `panels`.
 
     `reference` is a value of y to mark with a rule, such as 1 for ratios. `percent` labels shares
-    as percentages. `colours` gives series, by their value of `by`, a fixed place in the palette, so
-    that they look the same in several charts. In a `pyramid`, sideways bars lie over each other,
-    and a value's sign only says on which side it stands.
+    as percentages. `colours` gives series, by their label or value of `by`, a fixed place in the
+    palette, so that they look the same in several charts. In a `pyramid`, sideways bars lie over
+    each other, and a value's sign only says on which side it stands.
     """
 
     name: str

@@ -114,7 +114,8 @@ def _keys(
         if layer.kind == "points" and member is None and is_data:
             return Key(label, "points", INK)
         identity = index if member is None else (member, kinds[:index].count(layer.kind))
-        number = colours.get(member, places.setdefault(identity, len(places)))
+        name = layer.label if member is None else member
+        number = colours.get(name, places.setdefault(identity, len(places)))
         lap, place = divmod(number, len(COLOURS))
         dashes = _DASHES[(lap + (layer.kind == "dashed")) % len(_DASHES)]
         return Key(label, layer.kind, COLOURS[place], dashes)

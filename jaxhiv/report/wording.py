@@ -74,6 +74,8 @@ def with_limits(value: float, lower: float, upper: float, level: float, unit: st
 
 def cell(value: Any) -> str:
     """A setting or a label, with nothing rounded away that a user might have typed."""
+    if getattr(value, "ndim", 0):
+        value = value.tolist()
     if value is None or (isinstance(value, float) and math.isnan(value)):
         return _MISSING
     if isinstance(value, bool):

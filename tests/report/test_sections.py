@@ -27,3 +27,11 @@ def test_a_series_keeps_its_given_colour_wherever_it_stands():
         layers = (Layer("line", "t", "x", "y", by="stage"),)
         chart = Chart("c", "C", "x", "y", layers, colours={"early": 0, "late": 3})
         assert scene(chart, {"t": table}).legend[-1].colour == COLOURS[3]
+
+
+def test_a_layer_that_repeats_one_series_of_another_looks_like_it():
+    table = pd.DataFrame({"x": 1.0, "y": 1.0, "scenario": ["baseline", "prep"]})
+    layers = Layer("line", "t", "x", "y", by="scenario"), Layer("line", "t", "x", "y", "baseline")
+    shown = scene(Chart("c", "C", "x", "y", layers, colours={"baseline": 0}), {"t": table})
+    assert [key.label for key in shown.legend] == ["baseline", "prep"]
+    assert shown.panels[0].series[-1].key == shown.legend[0]

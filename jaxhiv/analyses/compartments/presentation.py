@@ -85,13 +85,14 @@ def _and(parts: list[str]) -> str:
 
 def _chart(model: Compartments, name: str, estimation: Estimation) -> Chart:
     band = "The band is the {level} interval" + " of the baseline" * bool(model.scenarios)
+    baseline = Against("totals").line(name, BASELINE * bool(model.scenarios))
     return Chart(
         name,
         titled(name),
         "Year",
         titled(name),
         # The baseline comes last, so that it covers the scenarios before they part from it.
-        [Against("scenarios").line(name, by="scenario").bare(), Against("totals").line(name)],
+        [Against("scenarios").line(name, by="scenario").bare(), baseline],
         caption=f"{band}." * estimation.has_limits,
         colours={own: place for place, own in enumerate([BASELINE, *model.scenarios])},
         percent=_is_share(model, name, estimation),
