@@ -21,6 +21,7 @@ _UNOFFICIAL = (
     "These are not official estimates. Those are made by each country's team with UNAIDS, in "
     "Spectrum, which also models children."
 )
+_USUAL = "The file's targets"
 _IMPLAUSIBLE_COVERAGE = 0.98
 _NOTABLE_GAP, _NOTABLE_RESIDUAL, _FEWEST_YEARS = 0.1, 3.0, 4
 
@@ -195,11 +196,9 @@ def _scenarios(
     labels, years = [f"{100 * share:g}% on ART" for share in coverage], list(file.years)
     table = pd.concat(
         values.table({"scenario": names, "year": years}, SCENARIO_OUTPUTS, key, limits=is_fitted)
-        for names, key in ((["The file's targets"], "{}"), (labels, "scenario_{}"))
+        for names, key in (([_USUAL], "{}"), (labels, "scenario_{}"))
     ).reset_index(drop=True)
     averted = values.table({"scenario": labels}, AVERTED, limits=is_fitted)
-    end = table[table["year"] == scenarios.end][1:]
-    reached = (end["on_art"] / end["living"]).fillna(0)
     findings = [
         f"With {label} by {scenarios.end}, in place of the file's targets, the AIDS deaths averted "
         f"in {scenarios.start + 1}-{years[-1]} are {values.in_words('deaths_averted', at=place)}"
@@ -207,28 +206,37 @@ def _scenarios(
         + "."
         for place, label in enumerate(labels)
     ]
-    warnings = [
-        f"The scenario of {label} has {share:.0%} on ART in {scenarios.end}: the model takes "
-        "nobody off ART to meet a target, and starts nobody in the step of their infection."
-        for label, share, target in zip(labels, reached, coverage, strict=True)
-        if abs(share - target) > 0.02
-    ]
-    more = (
-        values[f"scenario_{name}"].value / np.maximum(values[name].value, 1)
-        for name in ("aids_deaths", "on_art")
-    )
-    if (worse := (np.minimum(*more) > 1.01).any(axis=0)).any():
-        warnings.append(
-            f"In {shortlist(map(str, file.years[worse]))} a scenario has more people on ART and "
-            "yet more AIDS deaths. Check the file's mortality in the first year of ART: if it "
-            "is above that of the untreated, the deaths averted are understated."
-        )
     return Presentation(
         findings=findings,
-        warnings=warnings,
+        warnings=_scenario_doubts(table, labels, scenarios),
         tables={"scenarios": table[table["year"] >= scenarios.start], "averted": averted},
         settings={
             "art_coverage": list(coverage),
             "scenario_years": [scenarios.start, scenarios.end],
         },
     )
+
+
+def _scenario_doubts(table: pd.DataFrame, labels: list[str], scenarios: ArtScenarios) -> list[str]:
+    courses, end, doubts = table.set_index(["scenario", "year"]), scenarios.end, []
+    shares, usual = (courses["on_art"] / courses["living"]).fillna(0), courses.loc[_USUAL]
+    for label, target in zip(labels, np.asarray(scenarios.coverage), strict=True):
+        if shares[_USUAL, end] > target + 0.01:
+            doubts.append(
+                f"The file's own targets reach {shares[_USUAL, end]:.0%} on ART in {end}, so the "
+                f"scenario of {label} is a cut, and what it averts may be negative."
+            )
+        if abs(shares[label, end] - target) > 0.02:
+            doubts.append(
+                f"The scenario of {label} has {shares[label, end]:.0%} on ART in {end}: the model "
+                "takes nobody off ART to meet a target, and starts nobody in the step of their "
+                "infection."
+            )
+        more = (courses.loc[label] > 1.01 * usual)[["aids_deaths", "on_art"]].all(axis=1)
+        if more.any():
+            doubts.append(
+                f"In {shortlist(map(str, more.index[more]))} the scenario of {label} has more "
+                "people on ART and yet more AIDS deaths. Check the file's mortality in the first "
+                "year of ART: if it is above that of the untreated, deaths averted are understated."
+            )
+    return doubts
