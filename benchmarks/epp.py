@@ -34,6 +34,7 @@ from jaxhiv.models.epp import AgeStructured, Country
 # The one file that uses only rules which leapfrog has too.
 SIMPLE, MAPUTO = vectors.FILES["botswana_613"], vectors.FILES["maputo_563"]
 _BATCH, _GRADIENTS, _REPEATS = 1024, 256, 5
+_STEP = 1e-8
 
 
 def cpu_timed(work: Callable[[], Any], repeats: int, share: int = 1) -> Timing:
@@ -133,10 +134,10 @@ def _gradients(model: AgeStructured, multipliers: np.ndarray) -> Any:
 def gradients(model: AgeStructured, batch: np.ndarray, simulated: Timing) -> Section:
     some = batch[:_GRADIENTS]
     timing = cpu_timed(lambda: _gradients(model, some), 2, _GRADIENTS)
-    differences = np.gradient(np.sum(simulated.value["living"], axis=1), batch)[1:_GRADIENTS]
-    # The caps on ART make corners, and a difference that spans one is not the gradient.
-    errors = abs(timing.value["infection_multiplier"][1:] / differences - 1)
-    require_agreement("Most gradients", np.quantile(errors, 0.75), 0, rtol=0, atol=1e-4)
+    # The caps on ART make corners, which a longer step would span.
+    below, above = (_living(model, batch + step)["living"].sum(axis=1) for step in (-_STEP, _STEP))
+    differences = (above - below)[:_GRADIENTS] / (2 * _STEP)
+    require_agreement("Gradients", timing.value["infection_multiplier"], differences, rtol=1e-4)
     row = {
         "Task": f"In a batch of {_GRADIENTS:,}",
         "CPU time": seconds(timing.median),
@@ -146,7 +147,7 @@ def gradients(model: AgeStructured, batch: np.ndarray, simulated: Timing) -> Sec
     method = (
         "One reverse-mode gradient of the years lived with HIV in that projection, in all five of "
         "its parameters, against one batched simulation of all the totals. It agrees with finite "
-        "differences, away from the corners that the caps on ART make."
+        "differences."
     )
     return Section("The age-structured model: a gradient", method, [row])
 

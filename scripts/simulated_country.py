@@ -89,7 +89,10 @@ def demography() -> dict[str, Any]:
 def epidemic() -> dict[str, Any]:
     men = [0, 0, 0, 0.3, 0.8, 1, 1, 0.8, 0.6, 0.45, 0.3, 0.2, 0.12, 0.06, 0.03, 0.01, 0]
     women = [0, 0, 0, 0.8, 1.1, 1, 0.8, 0.6, 0.45, 0.3, 0.2, 0.12, 0.06, 0.03, 0.01, 0, 0]
+    untreated = np.array([0.004, 0.01, 0.025, 0.05, 0.13, 0.35, 0.9])
     on_art = np.array([0.004, 0.005, 0.006, 0.007, 0.009, 0.013, 0.02])
+    # Mortality is highest in the first months of ART, but never above that without it.
+    first_months, next_months = (np.minimum(times * on_art, untreated) for times in (10, 3))
     treated = by_year((2003, 0), (2008, 25), (2015, 55), (2022, 72))
     shares = [0 * treated, 0.9 * treated, 1.08 * treated]
     return {
@@ -100,9 +103,9 @@ def epidemic() -> dict[str, Any]:
         "AdultInfectReduc MV": (2, [0.8]),
         "AdultDistNewInfectionsCD4 MV": (3, by_stage([60, 28, 9, 2, 1, 0, 0], 1)),
         "AdultAnnRateProgressLowerCD4 MV": (3, by_stage([0.15, 0.25, 0.4, 0.8, 0.5, 1, 0], 1.12)),
-        "AdultMortByCD4NoART MV": (3, by_stage([0.004, 0.01, 0.025, 0.05, 0.13, 0.35, 0.9], 1.1)),
-        "AdultMortByCD4WithART0to6 MV2": (2, by_stage(list(10 * on_art), 1.1)),
-        "AdultMortByCD4WithART7to12 MV2": (2, by_stage(list(3 * on_art), 1.1)),
+        "AdultMortByCD4NoART MV": (3, by_stage(list(untreated), 1.1)),
+        "AdultMortByCD4WithART0to6 MV2": (2, by_stage(list(first_months), 1.1)),
+        "AdultMortByCD4WithART7to12 MV2": (2, by_stage(list(next_months), 1.1)),
         "AdultMortByCD4WithARTGt12 MV2": (2, by_stage(list(on_art), 1.1)),
         "HAARTBySex MV": (3, shares),
         "HAARTBySexPerNum MV": (3, steady([1, 1, 1])),

@@ -31,11 +31,19 @@ def test_a_projection_and_its_scenario():
     averted = (usual["aids_deaths"] - raised["aids_deaths"]).sum()
     assert result.tables["averted"]["deaths_averted"][0] == pytest.approx(averted)
     assert averted > 0
-    assert any("In 2023 " in text and "yet more AIDS deaths" in text for text in result.warnings)
+    assert not any("yet more AIDS deaths" in text for text in result.warnings)
     assert element_labels(
         result.fit, "averted", result.fit.derived_axes("deaths_averted"), (1,)
     ) == ["averted[90% scenario]"]
     assert len(result.tables["file_surveillance"].query("type == 'survey'")) == 4
+
+
+def test_treatment_that_raises_deaths_is_pointed_out(monkeypatch):
+    country = FILE.country()
+    harmful = dataclasses.replace(country, mortality_on=10 * country.mortality_on)
+    monkeypatch.setattr(type(FILE), "country", lambda *_, **__: harmful)
+    result = jaxhiv.epp(FILE, art_coverage=0.9, scenario_years=(2022, 2026))
+    assert any("In 2023" in text and "yet more AIDS deaths" in text for text in result.warnings)
 
 
 def test_a_scenario_below_the_files_targets_is_called_a_cut():
