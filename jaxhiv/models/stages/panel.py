@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxhiv.numerics.padding import padded_length
+from jaxhiv.programs import is_keeping
 
 # A block's own cost, in steps.
 _BLOCK_COST = 40
@@ -135,7 +136,9 @@ def _blocks(steps: Steps, first: Index, lengths: Index) -> StepBlocks:
     place = np.arange(len(example)) + skipped[pattern[example]]
 
     work = needed.sum() * (_BLOCK_COST + width) * len(offsets) * (steps.possible.shape[1] / 4) ** 2
-    per_chunk = padded_length(-(-needed.sum() // int(np.ceil(work / _CHUNK_COST))), steps=2)
+    # Coarser padding costs time, and pays only in a command, which keeps its programs.
+    sizes = 2 if is_keeping() else 4
+    per_chunk = padded_length(-(-needed.sum() // int(np.ceil(work / _CHUNK_COST))), sizes)
     shape = (-(-needed.sum() // per_chunk), per_chunk, width)
 
     def laid_out(values: np.ndarray, unused: float = 0) -> np.ndarray:
