@@ -36,6 +36,8 @@ _FEWEST_NODES, MOST_NODES = 16, 256
 _BOUNDED_DENSITIES = ("exponential", "gompertz")
 # With more rows than this, the curve's Wald band is as good as its profile, and far cheaper.
 _MOST_ROWS_FOR_PROFILED_CURVE = 1000
+# A rehearsal also runs what it compiles, which on more rows takes much time and memory.
+_MOST_ROWS_REHEARSED = 20_000
 # Information on a logarithm, or a log-likelihood of intervals, that is 0 for every purpose.
 _NOTHING = 1e-5
 # A standard error on the log scale that leaves a parameter wholly open.
@@ -133,7 +135,8 @@ class Problem:
 
     def rehearse(self, family: str, options: Uncertainty, **wanted: Any) -> None:
         """Compile the intervals of one family, which a command does while its fit compiles."""
-        if is_keeping() and family in FAMILIES and options.method == "profile":
+        is_small = len(self.rows.count) <= _MOST_ROWS_REHEARSED
+        if is_keeping() and is_small and family in FAMILIES and options.method == "profile":
             blank = self.reporting(blank_fit(self._start(family), self.data), **wanted)
             wald_intervals(blank, options)
             Surface(blank, tuple(self.profiled(blank.model, self.shift is not None)), 0.0)
