@@ -137,8 +137,8 @@ def _blocks(steps: Steps, first: Index, lengths: Index) -> StepBlocks:
 
     work = needed.sum() * (_BLOCK_COST + width) * len(offsets) * (steps.possible.shape[1] / 4) ** 2
     # Coarser padding costs time, and pays only in a command, which keeps its programs.
-    sizes = 2 if is_keeping() else 4
-    per_chunk = padded_length(-(-needed.sum() // int(np.ceil(work / _CHUNK_COST))), sizes)
+    choices = 2 if is_keeping() else 4
+    per_chunk = padded_length(-(-needed.sum() // int(np.ceil(work / _CHUNK_COST))), choices)
     shape = (-(-needed.sum() // per_chunk), per_chunk, width)
 
     def laid_out(values: np.ndarray, unused: float = 0) -> np.ndarray:
