@@ -70,8 +70,8 @@ def map_in_batches(
     whole = None
     for first in range(0, len(items), batch):
         done = min(batch, len(items) - first)
-        padded = items[np.minimum(first + np.arange(batch), len(items) - 1)]
-        part = jax.device_get(map_sharded(function, shared, padded, chunk=chunk))
+        filled = items[np.minimum(first + np.arange(batch), len(items) - 1)]
+        part = jax.device_get(map_sharded(function, shared, filled, chunk=chunk))
         if whole is None:
             whole = jax.tree.map(lambda x: np.empty((len(items), *x.shape[1:]), x.dtype), part)
         for into, leaf in zip(jax.tree.leaves(whole), jax.tree.leaves(part), strict=True):

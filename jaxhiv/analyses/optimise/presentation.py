@@ -168,8 +168,7 @@ def _warnings(outcome: Outcome) -> list[str]:
 
 def _charts(programmes: Programmes, given: Budget) -> list[Chart]:
     money = f" in {given.currency}" * bool(given.currency)
-    name, budget = _objective_name(programmes), f"Yearly budget{money}"
-    name = name[:1].upper() + name[1:]
+    name, budget = titled(_objective_name(programmes)), f"Yearly budget{money}"
     spending, by_budget = Against("allocation", "programme"), Against("budgets", "budget")
     bars = [spending.bars("current", "Current"), spending.bars("optimal", "Optimal")]
     curves = [
