@@ -1,6 +1,7 @@
 """One `fit` for every model."""
 
 from collections.abc import Iterable, Mapping
+from functools import partial
 from typing import Any, Generic
 
 import equinox as eqx
@@ -205,12 +206,12 @@ def fit(
     require_float64()
     model, data = model_and_data(model, data)
     names = list(model.free_parameters() if free is None else free)
-    partial = {name: value for name, value in (fixed or {}).items() if _may_be_partial(value)}
-    whole = {name: value for name, value in (fixed or {}).items() if name not in partial}
+    in_part = {name: value for name, value in (fixed or {}).items() if _may_be_partial(value)}
+    whole = {name: value for name, value in (fixed or {}).items() if name not in in_part}
     model = model.replace(whole)
-    space = FreeSpace(model, [name for name in [*names, *partial] if name not in whole])
-    partial = {name: as_floats(value) for name, value in partial.items()}
-    start, held = _start(model, data, space, partial, start_from_data)
+    space = FreeSpace(model, [name for name in [*names, *in_part] if name not in whole])
+    in_part = {name: as_floats(value) for name, value in in_part.items()}
+    start, held = _start(model, data, space, in_part, start_from_data)
     for easier in model.preliminary_models() if start_from_data else ():
         steps = np.asarray(_PRELIMINARY_STEPS)
         start = _fit(Objective(easier, data, space), start, held, steps, optimiser).position
@@ -278,7 +279,12 @@ def beyond_reach(space: FreeSpace, position: Any) -> Any:
     return (abs(position) > _LOG_OF_HUGE) & is_log
 
 
-@jit
+def starting_position(model: Model, data: Any, space: FreeSpace, *, from_data: bool) -> np.ndarray:
+    """The coordinates of the model's starting values for the data, or of its present values."""
+    return np.array(_start(model, data, space, {}, from_data)[0])
+
+
+@partial(jit, brief=True)
 def _start(
     model: Model, data: Any, space: FreeSpace, fixed: Mapping[str, Any], from_data: bool
 ) -> tuple[Position, Mask]:

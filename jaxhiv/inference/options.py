@@ -47,6 +47,11 @@ class Uncertainty:
         return self.method in BAYESIAN
 
     @property
+    def uses_chains(self) -> bool:
+        """Whether Hamiltonian chains draw the posterior."""
+        return self.method == "nuts"
+
+    @property
     def tails(self) -> tuple[float, float]:
         """The probabilities of the lower and the upper limit."""
         return (1 - self.level) / 2, (1 + self.level) / 2

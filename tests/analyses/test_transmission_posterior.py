@@ -94,9 +94,9 @@ def test_the_years_held_out_are_forecast_and_not_fitted(result, cases):
 
 def test_the_sampled_density_is_the_stated_posterior_times_the_jacobian(result):
     fitted = result.fit
-    target, start, root = prepare(fitted, read_priors(fitting.PRIORS), fitting.short_names(fitted))[
-        :3
-    ]
+    target, start, root = prepare(
+        fitted, read_priors(fitting.PRIORS), fitting.short_names(fitted.model)
+    )[:3]
     position, density = jax.jit(Target.position), jax.jit(Target.log_density)
     np.testing.assert_allclose(position(target, start), fitted.position, atol=1e-8)
     gaps, nudges = [], 1e-5 * np.eye(len(start))

@@ -25,6 +25,7 @@ from jaxhiv.analyses.compartments import presentation
 from jaxhiv.analyses.compartments.cautions import cautions, refuse_undefined
 from jaxhiv.analyses.compartments.forecast import Forecast
 from jaxhiv.errors import InputError
+from jaxhiv.inference.bayes.mode import find_mode
 from jaxhiv.inference.fitting import Fit, fit
 from jaxhiv.inference.options import Uncertainty
 from jaxhiv.io.compartments.building import build_model
@@ -93,7 +94,7 @@ def calibrate(
     if holdout_from is not None:
         forecast = Forecast(series, loaded.model.years, holdout_from)
         series = {name: before(own, holdout_from) for name, own in series.items()}
-    fitted = fit_series(loaded, series)
+    fitted = fit_series(loaded, series, options)
 
     def present(estimation: Estimation) -> Presentation:
         best = Loaded(fitted.model, loaded.file)
@@ -120,8 +121,10 @@ def calibrate(
     )
 
 
-def fit_series(loaded: Loaded, series: Mapping[str, ObservedSeries]) -> Fit[Compartments]:
-    """The posterior's mode."""
+def fit_series(
+    loaded: Loaded, series: Mapping[str, ObservedSeries], options: Uncertainty | None = None
+) -> Fit[Compartments]:
+    """The posterior's mode. If `options` ask for chains, its search shares their program."""
     model, file = loaded
     if not series:
         raise InputError(
@@ -135,7 +138,8 @@ def fit_series(loaded: Loaded, series: Mapping[str, ObservedSeries]) -> Fit[Comp
         )
     model, data = model.observe(series)
     with progress.task("Fitting"):
-        fitted = fit(model, data)
+        is_sampled = options is not None and options.uses_chains
+        fitted = (find_mode(model, data, {}, {}) if is_sampled else None) or fit(model, data)
     if not np.isfinite(fitted.log_posterior):
         refuse_undefined(loaded, jax.device_get(_derived(loaded.model)))
     return fitted

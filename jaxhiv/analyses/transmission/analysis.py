@@ -21,7 +21,7 @@ from jaxhiv.inference.fitting import Fit
 from jaxhiv.inference.options import Intervals, Uncertainty
 from jaxhiv.inference.uncertainty import intervals
 from jaxhiv.io.observations import read_observations
-from jaxhiv.io.priors import PriorSource, read_priors
+from jaxhiv.io.priors import PriorSource
 from jaxhiv.io.tables import TableSource
 from jaxhiv.io.transmission.building import build_model, file_of, load_model
 from jaxhiv.io.transmission.cases import Cases, read_cases
@@ -101,7 +101,7 @@ def calibrate(
     start = source if isinstance(source, Transmission) else build_model(file)
     choices = fitting.choose(file, objective, fit_incubation, sampled=options.is_bayesian)
     fitted = fitting.fit_contact_rates(
-        *fitting.with_data(start, choices, observed, series), choices
+        *fitting.with_data(start, choices, observed, series), choices, options
     )
     reported = _Reported(fitted)
 
@@ -117,13 +117,13 @@ def calibrate(
 
     result = build_result(
         fitted,
-        _with_default_priors(options, fitted),
+        fitting.with_default_priors(options, fitted.model),
         present,
         model="transmission",
         title=file.settings.title,
         inputs=[counts or file, *others.tables, *series_as_inputs(observations)],
         settings=file.summary() | file.settings.calibration.model_dump() | choices.settings(),
-        names=fitting.short_names(fitted),
+        names=fitting.short_names(fitted.model),
         find_intervals=reported.find_intervals,
     )
     return dataclasses.replace(result, fit=reported.fit)
@@ -142,7 +142,7 @@ class _Reported:
     def find_intervals(self, best: Fit[Transmission], options: Uncertainty) -> Intervals:
         if options.method == "bootstrap" and not best.model.observations:
             return reduced_bootstrap(best, self.misfit.dispersion, options)
-        own = intervals(best, options, names=fitting.short_names(best))
+        own = intervals(best, options, names=fitting.short_names(best.model))
         if options.is_bayesian:
             self.fit = median_course(best, own)
         return own
@@ -171,15 +171,3 @@ def _holdout(counts: Cases | None, first: int) -> Holdout:
     given = counts.file.settings
     years = given.first_year + np.arange(len(counts.adjusted))
     return Holdout(years, given.groups, counts.adjusted, first)
-
-
-def _with_default_priors(options: Uncertainty, fitted: Fit[Transmission]) -> Uncertainty:
-    """A user's prior for the same parameter takes the default's place."""
-    if not options.is_bayesian:
-        return options
-    defaults = {
-        short: fitting.PRIORS[short]
-        for name, short in fitting.sampled_scales(fitted.model).items()
-        if not any(key == short or f".{name}".endswith(f".{key}") for key in options.priors)
-    }
-    return dataclasses.replace(options, priors=read_priors(defaults) | dict(options.priors))

@@ -12,7 +12,10 @@ from jaxtyping import Array, Float
 
 from jaxhiv import progress
 from jaxhiv.errors import InputError
+from jaxhiv.inference.bayes.mode import find_mode
 from jaxhiv.inference.fitting import Fit, fit, refit
+from jaxhiv.inference.options import Uncertainty
+from jaxhiv.io.priors import read_priors
 from jaxhiv.io.transmission.file import ModelFile
 from jaxhiv.models.counts import CountData, CountErrors, NegativeBinomial, Poisson, RelativeError
 from jaxhiv.models.observed import ObservedCounts, ObservedSeries
@@ -122,9 +125,9 @@ def with_data(
     return model.observe({**others, _CASES: own})
 
 
-def short_names(fitted: Fit[Transmission]) -> dict[str, str]:
+def short_names(model: Transmission) -> dict[str, str]:
     """What results call the free parameters of the cases' errors and of the prior."""
-    return {name: short for name, short in _SHORT_NAMES.items() if name in fitted.space.names}
+    return {name: short for name, short in _SHORT_NAMES.items() if name in model.free_parameters()}
 
 
 def sampled_scales(model: Transmission) -> dict[str, str]:
@@ -134,14 +137,29 @@ def sampled_scales(model: Transmission) -> dict[str, str]:
     return {name: _SHORT_NAMES[name] for name in free if name in _SHORT_NAMES}
 
 
-def fit_contact_rates(model: Transmission, data: CountData, choices: Choices) -> Fit[Transmission]:
+def with_default_priors(options: Uncertainty, model: Transmission) -> Uncertainty:
+    """A user's prior for the same parameter takes the default's place."""
+    if not options.is_bayesian:
+        return options
+    defaults = {
+        short: PRIORS[short]
+        for name, short in sampled_scales(model).items()
+        if not any(key == short or f".{name}".endswith(f".{key}") for key in options.priors)
+    }
+    return dataclasses.replace(options, priors=read_priors(defaults) | dict(options.priors))
+
+
+def fit_contact_rates(
+    model: Transmission, data: CountData, choices: Choices, sampling: Uncertainty | None = None
+) -> Fit[Transmission]:
     """Fit a rate for every group and year up to the last observed, whatever rates `model` has.
 
     Log rates follow a random walk with steps of `change_sd`. With `incubation_sd`, the incubation's
     positive parameters are fitted too, each log-normal about its present value.
 
     With no `change_sd` the fit is where a sampler starts. A joint peak would shrink that SD towards
-    0, so the search holds it at its prior's median, and leaves it free for the sampler.
+    0, so the search holds it at its prior's median, and leaves it free for the sampler. Given the
+    options of that `sampling`, the search shares the sampler's compiled program if it can.
     """
     change_sd, incubation_sd = choices.change_sd, choices.incubation_sd
     shape = model.fitted_years(data), len(model.groups)
@@ -160,15 +178,26 @@ def fit_contact_rates(model: Transmission, data: CountData, choices: Choices) ->
     model = dataclasses.replace(model, contact_rates=rates, prior=prior)
     last = float(prior.change_sd)
     sampled = list(sampled_scales(model))
+    stiffer = [model.replace({"prior.change_sd": sd}) for sd in _STIFFER_CHANGE_SDS if sd < last]
     with progress.task("Calibrating"):
-        fitted = fit(model, data, start_from_data=False, max_steps=0)
-        for spread in [*(sd for sd in _STIFFER_CHANGE_SDS if sd < last), last]:
-            stiffer = model.replace({"prior.change_sd": spread})
-            steps = 500 if spread == last else _STEPS_WHILE_STIFF
-            held = {name: stiffer.parameters()[name] for name in sampled}
-            fitted = refit(fitted, stiffer, data, steps, fixed=held)
+        fitted = None
+        if sampling is not None and sampling.uses_chains:
+            priors, names = with_default_priors(sampling, model).priors, short_names(model)
+            fitted = find_mode(model, data, priors, names, easier=stiffer, held=sampled)
+        fitted = fitted or _fit_in_stages([*stiffer, model], data, sampled)
     held_by_the_model = np.asarray(fitted.held) & ~fitted.space.mask(sampled)
     return dataclasses.replace(fitted, held=jax.device_put(held_by_the_model))
+
+
+def _fit_in_stages(
+    stages: list[Transmission], data: CountData, held: list[str]
+) -> Fit[Transmission]:
+    fitted = fit(stages[-1], data, start_from_data=False, max_steps=0)
+    for stage in stages:
+        steps = 500 if stage is stages[-1] else _STEPS_WHILE_STIFF
+        fixed = {name: stage.parameters()[name] for name in held}
+        fitted = refit(fitted, stage, data, steps, fixed=fixed)
+    return fitted
 
 
 _steady_contact_rates = jit(steady_contact_rates, brief=True)

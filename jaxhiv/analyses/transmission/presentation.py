@@ -47,7 +47,7 @@ def of_calibration(
     fitted, options = estimation.fit, estimation.options
     own, identified = of_epidemic(epidemic), _identified(estimation)
     own.tables["contact_rates"]["identified"] = identified.ravel()
-    short = fitting.short_names(fitted)
+    short = fitting.short_names(fitted.model)
     others = element_estimates(estimation, fitted.space.names[1:])
     own += Presentation(
         estimates={short.get(name, name): estimate for name, estimate in others.items()},
@@ -93,7 +93,7 @@ def _forecast(
     scatter: dict[str, Any] = {"dispersion": factor}
     if choices.objective == "relative-error":
         scatter = {"overdispersion": factor * choices.relative_tolerance**2}
-    for own, short in fitting.short_names(estimation.fit).items():
+    for own, short in fitting.short_names(estimation.fit.model).items():
         if short == "overdispersion":
             scatter[short] = factor * np.reshape(draws.get(own, estimation[own].value), (-1, 1, 1))
     means = draws[name][:, :periods] if name in draws else None

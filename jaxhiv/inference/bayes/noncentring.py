@@ -6,6 +6,7 @@ conditional SD: wholly non-centred where only the prior acts, and unchanged wher
 The approximation affects the speed of sampling, and not the posterior.
 """
 
+import dataclasses
 from functools import partial
 from typing import Any
 
@@ -52,6 +53,12 @@ class NonCentred(Coordinates):
         along = mean + own * jax.lax.rsqrt(precision)
         inner = self.inner.recover(model, data, self.centre + self.basis @ along)
         return inner._replace(log_jacobian=inner.log_jacobian - jnp.log(precision).sum() / 2)
+
+    def centred(self) -> "NonCentred":
+        """The inner coordinates from `centre` whatever the SD, in the same compiled form."""
+        zeros = np.zeros(len(self.centre))
+        basis, zeros = jax.device_put((np.eye(len(zeros)), zeros))
+        return dataclasses.replace(self, basis=basis, shares=zeros, pulls=zeros)
 
     def _conditional(self, model: Any) -> tuple[Elements, Elements]:
         tighter = (self.first_sd / model.parameters()[self.inner.prior_sd]) ** 2 - 1

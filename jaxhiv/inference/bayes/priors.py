@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -160,7 +161,7 @@ def choose_priors(fitted: Fit, given: Mapping[str, Any], labels: list[str]) -> C
     return Choice(prior, lower, upper, guess, sources, descriptions)
 
 
-@jit
+@partial(jit, brief=True)
 def _guess_and_cover(fitted: Fit) -> tuple[Position, Bool[Array, " free"]]:
     """Where a fit would start, and the coordinates that the model's own prior acts on."""
     model, space = fitted.model, fitted.space

@@ -74,11 +74,18 @@ class Target(eqx.Module):
 
     def log_density(self, point: Point) -> Scalar:
         """Up to a constant."""
+        return self.weighed(point, False)[0]
+
+    def weighed(self, point: Point, as_fit: ArrayLike) -> tuple[Scalar, tuple[Position, Scalar]]:
+        """The log density, or `as_fit` a fit's objective; then the position and log-likelihood."""
         position, log_jacobian, log_likelihood = self._recovered(point)
         model = self.space.place(self.model, position)
         if log_likelihood is None:
             log_likelihood = model.log_likelihood(self.data)
-        return log_likelihood + model.log_prior() + self._log_prior(point, position) + log_jacobian
+        # A fit may leave a given prior's support, which must pass no NaN to the gradient.
+        shielded = (jnp.where(as_fit, jax.lax.stop_gradient(x), x) for x in (point, position))
+        further = jnp.where(as_fit, 0, self._log_prior(*shielded) + log_jacobian)
+        return log_likelihood + model.log_prior() + further, (position, log_likelihood)
 
     def log_prior(self, point: Point) -> Scalar:
         """Given and default priors, with the Jacobians of the walls and the model's coordinates."""
@@ -237,6 +244,6 @@ def _information(fitted: Fit, position: ArrayLike) -> Float[Array, "free free"]:
     return objective.expand(jnp.asarray(position)).curvature
 
 
-@jit
+@partial(jit, brief=True)
 def _prior_curvature(prior: Prior, space: FreeSpace, position: ArrayLike) -> Position:
     return jnp.diag(jax.hessian(lambda at: prior.log_density(space, at))(position))

@@ -1,0 +1,109 @@
+"""Newton's method on the host, for a function that is evaluated at many points at once.
+
+The curvature comes from central differences of the gradient, and each step tries a range of
+dampings side by side. So nothing is compiled but the function and its gradient.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxhiv.inference.bayes.density import Evaluation
+from jaxhiv.inference.newton import is_long, is_pinned
+
+Vector = Float[np.ndarray, " moving"]
+Function = Callable[[Float[np.ndarray, "point moving"]], Evaluation]
+
+# The step of a difference, in standard errors given the other coordinates.
+_DIFFERENCE = 1e-4
+# Levenberg and Marquardt's damping, relative to a curvature with a unit diagonal.
+_DAMPINGS = np.append(0, np.geomspace(1e-7, 1e5, 23))
+# What a full Newton step may still gain at a peak, and where rounding prevents any further step.
+_TOLERANCE, _ROUNDING_TOLERANCE = 1e-9, 1e-5
+# Differences cannot tell a smaller eigenvalue of that curvature from 0.
+_FLAT = 1e-8
+
+
+class Peak(NamedTuple):
+    """Where a climb ended. `is_found` only at a maximum that is curved in every open direction.
+
+    `curvature` is minus the Hessian, and `slopes` are the derivatives of the position. Both are 0
+    along held coordinates.
+    """
+
+    state: Evaluation
+    curvature: Float[np.ndarray, "moving moving"]
+    slopes: Float[np.ndarray, "moving free"]
+    pinned: Bool[np.ndarray, " moving"]
+    steps: int
+    is_found: bool
+
+
+def climb(function: Function, start: Vector, lower: Vector, upper: Vector, max_steps: int) -> Peak:
+    """Maximise the log density within bounds. A coordinate whose bounds are equal is held."""
+    state = _row(function(start.clip(lower, upper)[None]), 0)
+    scales = np.ones(len(start))
+    for steps in range(max_steps + 1):
+        curvature, slopes = differences(function, state.point, _DIFFERENCE * scales, lower, upper)
+        pinned = (lower == upper) | is_pinned(state.point, -state.gradient, lower, upper)
+        peak = Peak(state, curvature, slopes, pinned, steps, is_found=False)
+        if not np.isfinite(state.log_density + state.gradient.sum() + curvature.sum()):
+            break
+        diagonal = np.abs(np.diag(curvature))
+        scales = np.where(diagonal > 0, diagonal, 1) ** -0.5
+        moves, is_curved = _damped_steps(state.gradient, curvature, scales, ~pinned)
+        remaining = state.gradient @ moves[0] / 2
+        # Along an asymptote the gain vanishes too, but the steps stay long.
+        is_near = is_curved and not np.any(is_long(moves[0], state.point))  # type: ignore[arg-type]
+        if is_near and remaining < _TOLERANCE:
+            return peak._replace(is_found=True)
+        trials = function((state.point + moves).clip(lower, upper))
+        is_usable = np.isfinite(trials.log_density + trials.gradient.sum(axis=1))
+        gains = np.where(is_usable, trials.log_density - state.log_density, -np.inf)
+        if gains.max() <= 0:
+            return peak._replace(is_found=is_near and remaining < _ROUNDING_TOLERANCE)
+        state = _row(trials, int(gains.argmax()))
+        # A long difference would be inexact where the function is nearly flat.
+        scales = np.minimum(scales, 1 + np.abs(state.point))
+    return peak
+
+
+def differences(
+    function: Function, point: Vector, steps: Vector, lower: Vector, upper: Vector
+) -> tuple[Float[np.ndarray, "moving moving"], Float[np.ndarray, "moving free"]]:
+    """Minus the Hessian, and the position's derivatives. One-sided at a bound, and 0 if held."""
+    is_open = lower < upper
+    offsets = np.diag(steps)[is_open]
+    ends = function(np.vstack([point + offsets, point - offsets]).clip(lower, upper))
+    with np.errstate(invalid="ignore", over="ignore"):
+        widths, gradients, positions = (
+            np.subtract(*np.split(field, 2)) for field in (ends.point, ends.gradient, ends.position)
+        )
+        widths = widths.sum(axis=1, keepdims=True)
+        hessian, slopes = np.zeros((len(point),) * 2), np.zeros((len(point), positions.shape[1]))
+        hessian[np.ix_(is_open, is_open)] = gradients[:, is_open] / widths
+        slopes[is_open] = positions / widths
+        return -(hessian + hessian.T) / 2, slopes
+
+
+def _damped_steps(
+    gradient: Vector, curvature: np.ndarray, scales: Vector, is_open: np.ndarray
+) -> tuple[Float[np.ndarray, "damping moving"], bool]:
+    """A step for each damping, and whether the curvature is positive definite.
+
+    Eigenvalues count by their size, so that a step leads uphill near a saddle too (Dauphin and
+    others, 2014).
+    """
+    scaled = (curvature * np.outer(scales, scales))[np.ix_(is_open, is_open)]
+    sizes, directions = np.linalg.eigh(scaled)
+    along = (gradient * scales)[is_open] @ directions
+    lengths = along / (np.maximum(np.abs(sizes), _FLAT) + _DAMPINGS[:, None])
+    moves = np.zeros((len(_DAMPINGS), len(gradient)))
+    moves[:, is_open] = lengths @ directions.T * scales[is_open]
+    return moves, bool((sizes > _FLAT).all())
+
+
+def _row(evaluation: Evaluation, index: int) -> Evaluation:
+    return Evaluation(*(field[index] for field in evaluation))

@@ -1,0 +1,115 @@
+"""A fit that is to be sampled, found with the sampler's own compiled program.
+
+`fit` compiles second derivatives and a whole optimiser, which for a simulation takes longer than
+drawing the posterior. This search reaches the same optimum with the density and gradient alone.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxhiv.inference.bayes.climbing import Peak, climb
+from jaxhiv.inference.bayes.density import evaluate
+from jaxhiv.inference.bayes.noncentring import NonCentred
+from jaxhiv.inference.bayes.target import Target, prepare
+from jaxhiv.inference.fitting import Fit, starting_position
+from jaxhiv.inference.precompile import blank_fit
+from jaxhiv.inference.space import AnyModel
+from jaxhiv.programs import jit
+
+_EASIER_STEPS, _MOST_STEPS = 10, 100
+# A provisional standard error, small enough to leave the start where it is.
+_PROVISIONAL_ERROR = 1e-3
+
+
+def find_mode(
+    model: AnyModel,
+    data: Any,
+    priors: Mapping[str, Any],
+    names: Mapping[str, str],
+    *,
+    easier: Sequence[AnyModel] | None = None,
+    held: Iterable[str] = (),
+) -> Fit[AnyModel] | None:
+    """What `fit(model, data)` gives, but with the Hessian as its information.
+
+    None unless the search ends at a clear maximum. `fit` then tries harder, and says what is wrong.
+
+    Args:
+        priors, names: As the sampler will be given them. They shape the program, and do not move
+            the optimum.
+        easier: Models that the search passes through first; by default the model's own.
+        held: Free parameters that stay at each model's values during the search.
+    """
+    blank = blank_fit(model, data)
+    space = blank.space
+    start = starting_position(model, data, space, from_data=True)
+    if not np.isfinite(start).all():
+        return None
+    target, point = _search_target(blank, start, priors, names)
+    is_held, (lower, upper), steps = space.mask(held), space.bounds(), 0
+    stages = [*(model.preliminary_models() if easier is None else easier), model]
+    for number, stage in enumerate(stages, 1):
+        if is_held.any():
+            values = starting_position(stage, data, space, from_data=False)
+            lower, upper = np.where(is_held, values, lower), np.where(is_held, values, upper)
+        staged = dataclasses.replace(target, model=jax.device_put(stage))
+        most_steps = _MOST_STEPS if number == len(stages) else _EASIER_STEPS
+        objective = functools.partial(evaluate, staged, as_fit=True)
+        peak = climb(objective, point, lower, upper, most_steps)
+        point, steps = peak.state.point, steps + peak.steps
+    return _fit_at(blank, peak._replace(steps=steps), is_held) if peak.is_found else None
+
+
+def _search_target(
+    blank: Fit, start: Float[np.ndarray, " free"], priors: Mapping[str, Any], names: Mapping
+) -> tuple[Target, Float[np.ndarray, " free"]]:
+    """A target of the form that the sampler will use, and `start` in its coordinates.
+
+    Its walls are moved to infinity, since an optimum may lie on a bound or outside a given prior.
+    """
+    provisional = start, np.eye(len(start)) / _PROVISIONAL_ERROR**2
+    position, information = jax.device_put(provisional)
+    setting = prepare(
+        dataclasses.replace(blank, position=position, information=information), priors, names
+    )
+    target, point = setting.target, start.copy()
+    walls, coordinates = target.walls, target.coordinates
+    if walls is not None:
+        far: Any = np.full(len(start), np.inf)
+        walls = jax.device_put(dataclasses.replace(walls, lower=-far, upper=far))
+    if coordinates is not None:
+        where = blank.space.slices()[coordinates.parameter]
+        point[where] = setting.start[where]
+    if isinstance(coordinates, NonCentred):
+        coordinates = coordinates.centred()
+    return dataclasses.replace(target, walls=walls, coordinates=coordinates), point
+
+
+def _fit_at(blank: Fit[AnyModel], peak: Peak, is_held: Bool[np.ndarray, " free"]) -> Fit[AnyModel]:
+    """At a peak, the curvature changes coordinates by the chain rule's first-order term alone."""
+    block = np.ix_(~is_held, ~is_held)
+    inverse = np.linalg.inv(peak.slopes[block])
+    information = np.zeros_like(peak.curvature)
+    information[block] = inverse @ peak.curvature[block] @ inverse.T
+    found = {
+        "position": peak.state.position,
+        "log_likelihood": peak.state.log_likelihood,
+        "log_posterior": peak.state.log_density,
+        "information": information,
+        "held": is_held,
+        "on_bound": peak.pinned & ~is_held,
+        "steps": np.int64(peak.steps),
+    }
+    fitted = dataclasses.replace(blank, **jax.device_put(found))
+    return dataclasses.replace(fitted, model=_placed(fitted))
+
+
+@functools.partial(jit, brief=True)
+def _placed(fitted: Fit[AnyModel]) -> AnyModel:
+    return fitted.space.place(fitted.model, fitted.position)
