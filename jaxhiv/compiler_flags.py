@@ -11,6 +11,8 @@ _NO_UNROLLING = "xla_cpu_disable_loop_unrolling"
 _FLAGS = {"--xla_backend_extra_options": _NO_UNROLLING, "--xla_cpu_prefer_vector_width": "512"}
 # XLA aborts on a flag that it has dropped, so only releases that are known to have them get them.
 _RELEASES = ("0.10.", "0.11.", "0.12.")
+_VECTOR_BYTES = 64
+_LANES_IF_UNROLLED = 64
 
 
 def prefer_short_vector_loops() -> None:
@@ -23,3 +25,8 @@ def prefer_short_vector_loops() -> None:
 
 def short_loops_are_vectorised() -> bool:
     return _NO_UNROLLING in os.environ.get("XLA_FLAGS", "")
+
+
+def cpu_lanes(itemsize: int) -> int:
+    """The draws that a loop takes at once on a CPU: one vector keeps a step in the cache."""
+    return _VECTOR_BYTES // itemsize if short_loops_are_vectorised() else _LANES_IF_UNROLLED

@@ -21,10 +21,11 @@ def configure(*, devices: int | None = None, cache: bool = True) -> None:
     also adds to `XLA_FLAGS` the compiler settings under which sweeps are quickest.
     """
     import jax
-    from jax._src import xla_bridge
+
+    from jaxhiv.programs.internals import START_UP, xla_bridge
 
     jax.config.update("jax_enable_x64", True)
-    if not xla_bridge.backends_are_initialized():
+    if not START_UP.attempt(lambda: xla_bridge.backends_are_initialized(), lambda: True):
         prefer_short_vector_loops()
     settings = jax.config.values
     chosen_by_user = "xla_force_host_platform_device_count" in os.environ.get("XLA_FLAGS", "")
@@ -43,21 +44,27 @@ def configure(*, devices: int | None = None, cache: bool = True) -> None:
 
 def _cache_compilations_in(folder: Path) -> None:
     import jax
-    from jax._src import compilation_cache
+
+    from jaxhiv import programs
+    from jaxhiv.programs.internals import CHECKED_CACHE
 
     jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
-    # JAX's own store never replaces an entry, so one write that is cut short spoils it for good.
-    if (usual := getattr(compilation_cache, "get_file_cache", None)) is None:
-        return
     cache = Cache(folder)
-    compilation_cache.get_file_cache = lambda path: (  # type: ignore[assignment]
-        (cache, path) if path == str(folder) else usual(path)  # type: ignore[return-value]
-    )
-    if _runs_a_command:
-        from jaxhiv import programs
-
+    is_ours = CHECKED_CACHE.attempt(lambda: _replace_file_cache(cache, str(folder)), lambda: False)
+    if is_ours and _runs_a_command:
         programs.keep_in(cache, brief=_is_brief)
+
+
+def _replace_file_cache(cache: Cache, folder: str) -> bool:
+    """JAX's own store never replaces an entry, so a write that is cut short spoils it for good."""
+    from jaxhiv.programs.internals import compilation_cache
+
+    usual = compilation_cache.get_file_cache
+    # Raises if JAX no longer expects a store and its path in return for a path.
+    _store, _path = usual(folder)
+    compilation_cache.get_file_cache = lambda path: (cache, path) if path == folder else usual(path)
+    return True
 
 
 def start_command() -> None:

@@ -4,7 +4,6 @@ It is a primitive, because `jax.custom_batching.custom_vmap` can neither merge n
 drop the results that a caller does not use.
 """
 
-import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -12,21 +11,26 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.core import ShapedArray
-from jax.extend.core import Primitive
-from jax.interpreters import batching, mlir, partial_eval
 from jax.sharding import PartitionSpec
 from jaxtyping import Array, PyTree
 
-from jaxhiv.compiler_flags import short_loops_are_vectorised
+from jaxhiv.compiler_flags import cpu_lanes
 from jaxhiv.numerics.fusion import on_cpu
 from jaxhiv.numerics.kernels import operations_in, run_as_kernel
 from jaxhiv.numerics.linear_map import Arrays
+from jaxhiv.programs.internals import (
+    KERNELS,
+    LANES,
+    Primitive,
+    ShapedArray,
+    batching,
+    mlir,
+    partial_eval,
+)
 
 Loop = Callable[[Any], PyTree[Array]]
 
-_VECTOR_BYTES = 64
-_LANES_IF_UNROLLED = 64
+_NAME = "jaxhiv_draws"
 _MOST_NUMBERS = 2**22
 _MOST_NUMBERS_ON_GPU = 2**26
 
@@ -66,15 +70,10 @@ def run_draws(loop: Loop, inputs: PyTree[Array], like: Sequence[Any], numbers: i
 
 def has_lanes(jaxpr: Any) -> bool:
     """Whether a traced function runs a loop in lanes."""
-    return _draws.name in operations_in(jaxpr)
+    return KERNELS.attempt(lambda: _NAME in operations_in(jaxpr), lambda: False)
 
 
-def cpu_lanes(itemsize: int) -> int:
-    """The draws that a loop takes at once on a CPU: one vector keeps a step in the cache."""
-    return _VECTOR_BYTES // itemsize if short_loops_are_vectorised() else _LANES_IF_UNROLLED
-
-
-def _types(*leaves: Any, job: _DrawJob) -> list[ShapedArray]:
+def _types(*leaves: Any, job: _DrawJob) -> list:
     leading = () if job.size is None else (job.size,)
     return [ShapedArray((*leading, *shape), dtype) for _, shape, dtype in job.wanted]
 
@@ -84,7 +83,11 @@ def _run(*leaves: Array, job: _DrawJob) -> Arrays:
         results = job.loop(leaves)
         return [results[place] for place, *_ in job.wanted]
 
-    fused = functools.partial(run_as_kernel, kernel) if on_cpu() else kernel
+    def fused(leaves: Arrays) -> Arrays:
+        if not on_cpu():
+            return kernel(leaves)
+        return KERNELS.attempt(lambda: run_as_kernel(kernel, leaves), lambda: kernel(leaves))
+
     if job.size is None:
         return in_one_lane(fused, list(leaves))
     size, lanes = job.size, _lanes(job.size, job.numbers, job.wanted[0][2].itemsize)
@@ -178,10 +181,11 @@ def _lanes(size: int, numbers: int, itemsize: int) -> int:
     return size if chunks <= 1 else 4 * math.ceil(size / chunks / 4)
 
 
-_draws = Primitive("jaxhiv_draws")
-_draws.multiple_results = True
-_draws.def_impl(_run)
-_draws.def_abstract_eval(_types)
-mlir.register_lowering(_draws, mlir.lower_fun(_run))
-batching.fancy_primitive_batchers[_draws] = _batch
-partial_eval.dce_rules[_draws] = _drop_unused
+with LANES.setting_up():
+    _draws = Primitive(_NAME)
+    _draws.multiple_results = True
+    _draws.def_impl(_run)
+    _draws.def_abstract_eval(_types)
+    mlir.register_lowering(_draws, mlir.lower_fun(_run))
+    batching.fancy_primitive_batchers[_draws] = _batch
+    partial_eval.dce_rules[_draws] = _drop_unused

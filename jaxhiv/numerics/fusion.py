@@ -10,8 +10,9 @@ import operator
 from collections.abc import Sequence
 
 import jax
-from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, Float, Int
+
+from jaxhiv.programs.internals import KERNELS, set_xla_metadata
 
 # The longest axis that is summed term by term in one go.
 SHORT_AXIS = 16
@@ -58,7 +59,9 @@ def stored(value: Array) -> Array:
     if not on_cpu():
         return value
     # The CPU compiler drops an `optimization_barrier` before it fuses, but not a call.
-    return set_xla_metadata(_unchanged(value), inlineable="false")
+    return KERNELS.attempt(
+        lambda: set_xla_metadata(_unchanged(value), inlineable="false"), lambda: value
+    )
 
 
 @jax.jit

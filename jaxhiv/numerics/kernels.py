@@ -5,13 +5,18 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.core import eval_jaxpr
-from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import jaxprs_in_params
-from jax.interpreters import partial_eval
 from jaxtyping import Array
 
-from jaxhiv.numerics.rewriting import vectorised
+from jaxhiv.programs.internals import (
+    KERNELS,
+    eval_jaxpr,
+    jaxprs_in_params,
+    partial_eval,
+    set_xla_metadata,
+)
+
+with KERNELS.setting_up():
+    from jaxhiv.numerics.rewriting import vectorised
 
 # What XLA compiles in place. It hands reductions and matrix products to libraries, which a kernel
 # cannot call.

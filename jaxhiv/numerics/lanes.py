@@ -14,11 +14,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, PyTree
 
 from jaxhiv.numerics.chunks import Loop, in_one_lane, run_draws
 from jaxhiv.numerics.linear_map import Arrays, LinearMap
+from jaxhiv.programs.internals import LANES, SymbolicZero
 
 # From the inputs that move, the rest, and the results' cotangents (None for 0) to the cotangents
 # of the inputs that move. Each has the structure of the whole, with None for what it leaves out.
@@ -57,6 +57,29 @@ def run_in_lanes(
         plain: The same loop in a form that autodiff can take in any mode, if `loop` is not.
             Derivatives beyond the first use it, in one lane.
     """
+    if not LANES.passes(_trial):
+        return in_one_lane(plain or loop, inputs)
+    return _with_derivatives(loop, inputs, numbers, adjoint, plain)
+
+
+def _trial() -> None:
+    """Lower a batch of derivatives of a tiny loop, which calls every rule of the primitives."""
+
+    def first_result(value: Array) -> Array:
+        return _with_derivatives(lambda lanes: [lanes, lanes], value, 1, None, None)[0]
+
+    def slope(value: Array) -> Array:
+        return jax.jvp(first_result, (value,), (value,))[1]
+
+    values = jax.ShapeDtypeStruct((2,), np.float32)
+    for derivative in (jax.grad(first_result), jax.grad(slope)):
+        jax.eval_shape(jax.vmap(derivative), values)
+    jax.jit(jax.vmap(slope)).lower(values)
+
+
+def _with_derivatives(
+    loop: Loop, inputs: PyTree[Array], numbers: int, adjoint: Adjoint | None, plain: Loop | None
+) -> PyTree[Array]:
     leaves, structure = jax.tree.flatten(jax.tree.map(jnp.asarray, inputs))
     types, shape = jax.tree.flatten(result_shapes(plain or loop, inputs))
 

@@ -9,9 +9,9 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
+
+from jaxhiv.programs.internals import LANES, Primitive, ad, batching, mlir
 
 Arrays = list[Array]
 
@@ -85,11 +85,12 @@ def _batch(
     return results, [0] * len(results)
 
 
-_linear = Primitive("jaxhiv_linear_map")
-_linear.multiple_results = True
-_linear.def_impl(_apply)
-_linear.def_abstract_eval(_types)
-mlir.register_lowering(_linear, mlir.lower_fun(_apply))
-ad.primitive_jvps[_linear] = _jvp
-ad.primitive_transposes[_linear] = _transpose
-batching.fancy_primitive_batchers[_linear] = _batch
+with LANES.setting_up():
+    _linear = Primitive("jaxhiv_linear_map")
+    _linear.multiple_results = True
+    _linear.def_impl(_apply)
+    _linear.def_abstract_eval(_types)
+    mlir.register_lowering(_linear, mlir.lower_fun(_apply))
+    ad.primitive_jvps[_linear] = _jvp
+    ad.primitive_transposes[_linear] = _transpose
+    batching.fancy_primitive_batchers[_linear] = _batch

@@ -50,10 +50,16 @@ class _Describer(pickle.Pickler):
         if isinstance(item, set | frozenset):
             return "set", sorted(item, key=repr)
         if isinstance(item, jax.sharding.Sharding):
-            return repr(item), repr(item._device_assignment)
+            return repr(item), repr(_devices_in_order(item))
         if callable(item):
             _known(getattr(item, "__module__", None) or type(item).__module__)
         return None
+
+
+def _devices_in_order(sharding: jax.sharding.Sharding) -> list[Any]:
+    if isinstance(sharding, jax.sharding.NamedSharding):
+        return list(sharding.mesh.devices.flat)
+    return sorted(sharding.device_set, key=repr)
 
 
 def _known(module: str | None) -> str:

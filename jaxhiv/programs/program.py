@@ -12,18 +12,22 @@ import hashlib
 import io
 import pickle
 import threading
-from collections.abc import Callable, Hashable
-from contextlib import AbstractContextManager, suppress
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import AbstractContextManager, contextmanager, suppress
 from typing import Any, NamedTuple, Protocol, TypeVar, cast
 
 import equinox as eqx
 import jax
 import numpy as np
-from jax.core import eval_jaxpr
-from jax.experimental import serialize_executable
-from jax.interpreters import partial_eval
 
 from jaxhiv.programs import identity
+from jaxhiv.programs.internals import (
+    STORED_PROGRAMS,
+    eval_jaxpr,
+    lapack,
+    partial_eval,
+    serialize_executable,
+)
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -104,6 +108,10 @@ def jit(function: Function, *, batched: bool = False, brief: bool = False) -> Fu
     def ordinary(*args: Any, **kwargs: Any) -> Any:
         return wrapper()(*args, **kwargs)
 
+    def check(args: Any, kwargs: Any) -> None:
+        """Raise the function's own error, if it has one."""
+        eqx.filter_eval_shape(function, *args, **kwargs)
+
     programs: dict[Hashable, _Program | None] = {}
     locks: dict[Hashable, threading.Lock] = {}
 
@@ -121,7 +129,10 @@ def jit(function: Function, *, batched: bool = False, brief: bool = False) -> Fu
                 is_small = sum(array.size for array in arrays) <= _MOST_NUMBERS_UNOPTIMISED
                 is_quick = (brief or _is_brief) and is_small and not batched
                 options = _quick_options() if is_quick else {}
-                programs[signature] = _program(_store, function, ordinary, form, arrays, options)
+                build = functools.partial(
+                    _program, _store, function, ordinary, form, arrays, options
+                )
+                programs[signature] = STORED_PROGRAMS.attempt(build, lambda: check(args, kwargs))
         if (program := programs[signature]) is None:
             return ordinary(*args, **kwargs)
         results = program.executable(*arrays)
@@ -164,7 +175,7 @@ def _program(
     key = _key("call", identity.source_digest(), description)
     with suppress(Exception):
         code_key, output = _loads(store.get(key), objects)
-        return _Program(_load_executable(store, code_key), _Form.split(output)[0])
+        return _Program(_load_executable(store.get(code_key) or b""), _Form.split(output)[0])
 
     outputs = []
 
@@ -179,13 +190,14 @@ def _program(
     code, (output,) = lowered.as_text(), outputs
     code_key = _key("code", code.encode(), repr([kinds, lowered.out_info, options]).encode())
     executable = None
-    with suppress(Exception):
-        executable = _load_executable(store, code_key)
+    if stored := store.get(code_key):
+        with _unless_unstorable(store):
+            executable = _load_executable(stored)
     if executable is None:
         # An executable that came out of JAX's cache loses its kernels when it is saved again.
         with store.bypassed():
             executable = lowered.compile(options)
-        with suppress(Exception):
+        with _unless_unstorable(store):
             store.put(code_key, _executable_bytes(executable, "@lapack_" in code))
     with suppress(Exception):
         entry = _dumps((code_key, output.structure.unflatten(output.leaves)), objects)
@@ -214,17 +226,30 @@ def _key(kind: str, *parts: bytes) -> str:
     return f"{kind}-{hashlib.sha256(b'|'.join([identity.surroundings(), *parts])).hexdigest()}"
 
 
+@contextmanager
+def _unless_unstorable(store: ProgramStore) -> Iterator[None]:
+    """Some programs cannot be stored. If not even the simplest can, JAX has changed."""
+
+    def round_trip() -> None:
+        with store.bypassed():
+            executable = jax.jit(lambda value: value + 1).lower(1.0).compile()
+        _load_executable(_executable_bytes(executable, calls_lapack=True))
+
+    try:
+        yield
+    except Exception:
+        STORED_PROGRAMS.passes(round_trip)
+
+
 def _executable_bytes(executable: Any, calls_lapack: bool) -> bytes:
     devices = [device.id for device in executable.runtime_executable().local_devices()]
     return pickle.dumps((serialize_executable.serialize(executable), devices, calls_lapack))
 
 
-def _load_executable(store: ProgramStore, key: str) -> Any:
-    (content, inputs, outputs), numbers, calls_lapack = pickle.loads(store.get(key) or b"")
+def _load_executable(stored: bytes) -> Any:
+    (content, inputs, outputs), numbers, calls_lapack = pickle.loads(stored)
     if calls_lapack:
         # JAX connects these routines while it lowers, which a stored program skips.
-        from jaxlib import lapack
-
         lapack.prepare_lapack_call("potrf_ffi", np.dtype(float))
     devices = {device.id: device for device in jax.devices()}
     return serialize_executable.deserialize_and_load(

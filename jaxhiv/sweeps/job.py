@@ -11,8 +11,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxhiv.compiler_flags import cpu_lanes
 from jaxhiv.errors import InputError
-from jaxhiv.numerics.chunks import cpu_lanes
 from jaxhiv.numerics.sharding import map_sharded
 from jaxhiv.progress import Advance
 from jaxhiv.sweeps.changes import Draw
