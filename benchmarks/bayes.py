@@ -1,6 +1,7 @@
 """Effective posterior draws a second, against NumPyro's NUTS with its default settings."""
 
 import dataclasses
+import functools
 import time
 from collections.abc import Callable
 from typing import Any
@@ -11,8 +12,11 @@ from numpyro.infer.hmc import hmc
 
 import jaxhiv
 from benchmarks.harness import Section, record, seconds
+from jaxhiv.inference.bayes.chains import CHAINS, Chains
+from jaxhiv.inference.bayes.density import LANES
 from jaxhiv.inference.bayes.diagnostics import mixing
-from jaxhiv.inference.bayes.nuts import CHAINS, Chains
+from jaxhiv.inference.bayes.lockstep import LockStep
+from jaxhiv.inference.bayes.nuts import Nuts
 from jaxhiv.inference.bayes.target import Target, prepare
 from jaxhiv.inference.fitting import Fit
 from jaxhiv.inference.objective import Objective
@@ -23,9 +27,10 @@ WARM_UP, DRAWS, SEEDS = 1000, 1000, (1, 2, 3)
 Run = tuple[np.ndarray, float, int]
 
 
-def ours(fitted: Fit, seed: int) -> Run:
+def ours(sampler: type[Chains], fitted: Fit, seed: int) -> Run:
     setting = prepare(fitted, {}, {})
-    made = Chains.warmed_up(setting, seed).sample(DRAWS)
+    chains = sampler.warmed_up(setting, seed)
+    made = chains.sample(CHAINS * DRAWS // len(chains.points))
     points = made.points.reshape(CHAINS * DRAWS, -1)
     positions = np.asarray(map_sharded(Target.position, setting.target, points, chunk=8))
     return positions.reshape(made.points.shape), made.steps.mean(), made.diverging.sum()
@@ -85,13 +90,18 @@ def _fits() -> dict[str, Fit]:
 def sections() -> list[Section]:
     rows = []
     for name, fitted in _fits().items():
-        samplers = {"jaxhiv": ours, "default NUTS": default}
+        samplers = {
+            "jaxhiv, lock step": functools.partial(ours, LockStep),
+            "jaxhiv, NUTS": functools.partial(ours, Nuts),
+            "default NUTS": default,
+        }
         for sampler in samplers.values():
             sampler(fitted, 0)
         found = {label: _measure(sampler, fitted) for label, sampler in samplers.items()}
-        (_, own), (rival, theirs) = found.values()
-        if (abs(np.median(own, 0) - np.median(theirs, 0)) > 0.3 * own.std(0)).any():
-            raise AssertionError(f"{name}: the samplers disagree on a posterior median")
+        rival, theirs = found["default NUTS"]
+        for _, draws in found.values():
+            if (abs(np.median(draws, 0) - np.median(theirs, 0)) > 0.3 * draws.std(0)).any():
+                raise AssertionError(f"{name}: the samplers disagree on a posterior median")
         for label, ((rate, elapsed, effective, r_hat, steps, divergences), _) in found.items():
             rows.append(
                 {
@@ -104,18 +114,19 @@ def sections() -> list[Section]:
                     "Effective draws": f"{effective:,.0f}",
                     "Per 1,000 gradients": f"{1000 * effective / (steps * CHAINS * DRAWS):.1f}",
                     "A second": f"{rate:,.0f}",
-                    "Speed ratio": f"{rate / rival[0]:.1f}x" if label == "jaxhiv" else "",
+                    "Speed ratio": f"{rate / rival[0]:.1f}x" if "jaxhiv" in label else "",
                 }
             )
     method = (
-        f"Both samplers run {CHAINS} chains of {DRAWS:,} draws over the same cores, on the same "
-        "posterior. The default has the model's own coordinates, NumPyro's random start and "
+        f"NUTS runs {CHAINS} chains of {DRAWS:,} draws, and lock step shares as many draws among "
+        f"{LANES} lanes. All use the same cores, on the same posterior. "
+        "The default has the model's own coordinates, NumPyro's random start and "
         f"diagonal metric, and {WARM_UP:,} warm-up transitions. Times include warm-up and any "
         "restart after divergences, but not compilation or the fit. Gradients are those of the "
         "draws that are kept. Effective draws are the fewest in the bulk of any year's infections. "
         f"Each figure is the median over {len(SEEDS)} seeds."
     )
-    return [Section("NUTS on a back-calculation", method, rows)]
+    return [Section("Samplers on a back-calculation", method, rows)]
 
 
 if __name__ == "__main__":

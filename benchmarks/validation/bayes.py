@@ -1,4 +1,4 @@
-"""The diagnostics that NUTS reaches on each example, and a simulation-based calibration."""
+"""The diagnostics that the chains reach on each example, and a simulation-based calibration."""
 
 import dataclasses
 import functools
@@ -58,11 +58,12 @@ def _diagnostics() -> Section:
         rows.append(
             {
                 "Example": name,
-                "R-hat": f"{runs['r_hat'].max():.4f}",
+                "Sampler": " and ".join(result.posterior.samplers),
+                "R-hat": f"{runs[['r_hat', 'r_hat_in_time']].max(axis=None):.4f}",
                 "Effective draws, bulk": f"{runs['ess_bulk'].min():,.0f}",
                 "Tails": f"{runs['ess_tail'].min():,.0f}",
                 "Divergences": int(runs["divergences"].sum()),
-                "Thinning": int(runs["thinning"].max()),
+                "Thinning": f"{runs['thinning'].max():g}",
                 "Predictive p-value": f"{result.tables['predictive_checks']['p_value'].min():.2f}",
                 "Exit code": 0 if result.converged else 3,
             }
@@ -71,7 +72,7 @@ def _diagnostics() -> Section:
         "Each example with `--uncertainty nuts` and no other change. Each figure is the worst over "
         "all parameters, derived quantities and groups."
     )
-    return Section("NUTS on the examples", method, rows)
+    return Section("Chains on the examples", method, rows)
 
 
 def _incubation_trial(random: np.random.Generator) -> Trial:

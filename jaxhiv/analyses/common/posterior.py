@@ -9,6 +9,10 @@ from jaxhiv.inference.bayes.posterior import Posterior
 from jaxhiv.report.charts import Against, Chart
 
 _MOST_PANELS = 12
+_SAMPLERS = {
+    "hmc": "Hamiltonian Monte Carlo in lock step (each chain joins two independent runs)",
+    "nuts": "the No-U-Turn sampler",
+}
 _CELLS = Against("predictive_counts", "place")
 _CHECK_CHART = Chart(
     "predictive_check",
@@ -33,6 +37,7 @@ def present_posterior(posterior: Posterior, level: float) -> Presentation:
         findings=[_finding(posterior, tables["sampler"])],
         tables=tables | (_check_tables(posterior, level) if posterior.checks else {}),
         charts=[_CHECK_CHART] if len(posterior.checks) <= _MOST_PANELS else [],
+        settings={"sampler": " and ".join(posterior.samplers)},
         reason=posterior.reason,
     )
 
@@ -49,10 +54,12 @@ def _finding(posterior: Posterior, runs: pd.DataFrame) -> str:
             f"least {runs['effective_draws'].min():,.0f} effective draws, and {' and '.join(met)}."
         )
     fewest = runs[["ess_bulk", "ess_tail"]].min(axis=None)
+    samplers = " or ".join(_SAMPLERS[name] for name in posterior.samplers)
     return (
-        f"{opening} {runs['chains'].max()} chains of {runs['draws'].max():,} draws: R-hat at most "
-        f"{runs['r_hat'].max():.3f}, at least {fewest:,.0f} effective draws, and "
-        f"{runs['divergences'].sum():,} divergent."
+        f"{opening} {runs['chains'].max()} chains of {runs['draws'].max():,} draws by {samplers}: "
+        f"R-hat at most {runs[['r_hat', 'r_hat_in_time']].max(axis=None):.3f}, at least "
+        f"{fewest:,.0f} effective draws, and {runs['divergences'].sum():,} divergent of "
+        f"{runs['transitions'].sum():,} transitions."
     )
 
 

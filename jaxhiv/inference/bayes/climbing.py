@@ -1,6 +1,6 @@
 """Newton's method on the host, for a function that is evaluated at many points at once.
 
-The curvature comes from central differences of the gradient, and each step tries a range of
+The curvature comes from differences of the gradient, and each step tries a range of
 dampings side by side. So nothing is compiled but the function and its gradient.
 """
 
@@ -19,9 +19,12 @@ Function = Callable[[Float[np.ndarray, "point moving"]], Evaluation]
 # The step of a difference, in standard errors given the other coordinates.
 _DIFFERENCE = 1e-4
 # Levenberg and Marquardt's damping, relative to a curvature with a unit diagonal.
-_DAMPINGS = np.append(0, np.geomspace(1e-7, 1e5, 23))
+_DAMPINGS = np.append(0, np.geomspace(1e-6, 1e4, 15))
 # What a full Newton step may still gain at a peak, and where rounding prevents any further step.
 _TOLERANCE, _ROUNDING_TOLERANCE = 1e-9, 1e-5
+# The gain of a step after which the peak is close, and that at which a rough climb stops.
+_SMALL_GAIN, _ROUGH_GAIN = 1e-4, 5.0
+_MOST_STEPS, _ROUGH_STEPS = 100, 10
 # Differences cannot tell a smaller eigenvalue of that curvature from 0.
 _FLAT = 1e-8
 
@@ -41,12 +44,21 @@ class Peak(NamedTuple):
     is_found: bool
 
 
-def climb(function: Function, start: Vector, lower: Vector, upper: Vector, max_steps: int) -> Peak:
-    """Maximise the log density within bounds. A coordinate whose bounds are equal is held."""
+def climb(
+    function: Function, start: Vector, lower: Vector, upper: Vector, *, roughly: bool = False
+) -> Peak:
+    """Maximise the log density within bounds. A coordinate whose bounds are equal is held.
+
+    `roughly` gives only a start for another climb: it stops after a few steps, or a small gain.
+    """
     state = _row(function(start.clip(lower, upper)[None]), 0)
-    scales = np.ones(len(start))
-    for steps in range(max_steps + 1):
-        curvature, slopes = differences(function, state.point, _DIFFERENCE * scales, lower, upper)
+    scales, gain = np.ones(len(start)), np.inf
+    for steps in range(1, (_ROUGH_STEPS if roughly else _MOST_STEPS) + 1):
+        # Central differences cost twice as much, and matter only near the peak.
+        is_central = gain < _SMALL_GAIN
+        curvature, slopes = differences(
+            function, state, _DIFFERENCE * scales, (lower, upper), central=is_central
+        )
         pinned = (lower == upper) | is_pinned(state.point, -state.gradient, lower, upper)
         peak = Peak(state, curvature, slopes, pinned, steps, is_found=False)
         if not np.isfinite(state.log_density + state.gradient.sum() + curvature.sum()):
@@ -57,31 +69,39 @@ def climb(function: Function, start: Vector, lower: Vector, upper: Vector, max_s
         remaining = state.gradient @ moves[0] / 2
         # Along an asymptote the gain vanishes too, but the steps stay long.
         is_near = is_curved and not np.any(is_long(moves[0], state.point))  # type: ignore[arg-type]
-        if is_near and remaining < _TOLERANCE:
+        if is_near and is_central and remaining < _TOLERANCE:
             return peak._replace(is_found=True)
         trials = function((state.point + moves).clip(lower, upper))
         is_usable = np.isfinite(trials.log_density + trials.gradient.sum(axis=1))
         gains = np.where(is_usable, trials.log_density - state.log_density, -np.inf)
-        if gains.max() <= 0:
+        if (gain := gains.max()) > 0:
+            state = _row(trials, int(gains.argmax()))
+        elif is_central:
             return peak._replace(is_found=is_near and remaining < _ROUNDING_TOLERANCE)
-        state = _row(trials, int(gains.argmax()))
+        if roughly and gain < _ROUGH_GAIN:
+            break
         # A long difference would be inexact where the function is nearly flat.
         scales = np.minimum(scales, 1 + np.abs(state.point))
-    return peak
+    return peak._replace(state=state)
 
 
 def differences(
-    function: Function, point: Vector, steps: Vector, lower: Vector, upper: Vector
+    function: Function,
+    state: Evaluation,
+    steps: Vector,
+    bounds: tuple[Vector, Vector],
+    *,
+    central: bool,
 ) -> tuple[Float[np.ndarray, "moving moving"], Float[np.ndarray, "moving free"]]:
     """Minus the Hessian, and the position's derivatives. One-sided at a bound, and 0 if held."""
+    point, (lower, upper) = state.point, bounds
     is_open = lower < upper
-    offsets = np.diag(steps)[is_open]
-    ends = function(np.vstack([point + offsets, point - offsets]).clip(lower, upper))
+    offsets = np.diag(np.where(upper - point >= point - lower, steps, -steps))[is_open]
+    ahead = function((point + offsets).clip(lower, upper))
+    behind = function((point - offsets).clip(lower, upper)) if central else state
     with np.errstate(invalid="ignore", over="ignore"):
-        widths, gradients, positions = (
-            np.subtract(*np.split(field, 2)) for field in (ends.point, ends.gradient, ends.position)
-        )
-        widths = widths.sum(axis=1, keepdims=True)
+        widths = (ahead.point - behind.point).sum(axis=1, keepdims=True)
+        gradients, positions = ahead.gradient - behind.gradient, ahead.position - behind.position
         hessian, slopes = np.zeros((len(point),) * 2), np.zeros((len(point), positions.shape[1]))
         hessian[np.ix_(is_open, is_open)] = gradients[:, is_open] / widths
         slopes[is_open] = positions / widths

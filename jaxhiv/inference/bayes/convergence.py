@@ -103,6 +103,11 @@ def reason(facts: dict[str, Any], diagnostics: Rows, points: Points) -> str | No
         faults.append(
             f"R-hat reaches {facts['r_hat']:.3f} (it must be below {MOST_R_HAT}) at {worst}"
         )
+    if facts.get("r_hat_in_time", 1) >= MOST_R_HAT:
+        faults.append(
+            f"the chains still drift (R-hat between early and late draws is "
+            f"{facts['r_hat_in_time']:.3f})"
+        )
     if (fewest := np.fmin(facts["ess_bulk"], facts["ess_tail"])) < LEAST_EFFECTIVE:
         faults.append(
             f"there are as few as {fewest:.0f} effective draws ({LEAST_EFFECTIVE} needed)"
@@ -110,8 +115,8 @@ def reason(facts: dict[str, Any], diagnostics: Rows, points: Points) -> str | No
     if not faults:
         return None
     return (
-        f"The posterior draws cannot be trusted: {'; '.join(faults)}. Raise --draws, give firmer "
-        "--priors, or use --uncertainty bootstrap."
+        f"The posterior draws cannot be trusted: {'; '.join(faults)}. Raise --draws, or give "
+        "firmer priors."
     )
 
 
@@ -161,4 +166,4 @@ def cautions(facts: dict[str, Any], priors: Rows, checks: dict[str, Check]) -> l
 
 
 def _transitions(facts: dict[str, Any]) -> int:
-    return facts.get("chains", 1) * facts["draws"] * facts.get("thinning", 1)
+    return facts.get("transitions", facts["draws"])

@@ -89,17 +89,21 @@ def run_moves(target: Target, root: Square, moves: Moves, *, as_fit: bool = Fals
 
     schedule = np.pad(moves.is_jump, spare), np.pad(moves.leapfrogs, spare)
     by_lane = tuple(map(grouped, (moves.vector, moves.step, moves.allowance)))
-    shared = target, np.ascontiguousarray(root), np.asarray(as_fit), schedule
+    # XLA would transpose the root again for every step.
+    roots = np.ascontiguousarray(root), np.ascontiguousarray(root.T)
+    shared = target, roots, np.asarray(as_fit), schedule
     outcomes = jax.device_get(map_sharded(_run_group, shared, by_lane, chunk=1))
     return jax.tree.map(lambda field: field.reshape(LANES, *field.shape[2:])[:, :count], outcomes)
 
 
-def _run_group(shared: tuple[Target, Array, Array, Any], by_lane: tuple[Array, ...]) -> Outcomes:
+def _run_group(shared: tuple[Target, Any, Array, Any], by_lane: tuple[Array, ...]) -> Outcomes:
     # The schedule is not batched, so that every lane takes the same number of steps.
     return jax.vmap(lambda *lane: _run_lane(*shared, lane))(*by_lane)
 
 
-def _run_lane(target: Target, root: Array, as_fit: Array, schedule: Any, lane: Any) -> Outcomes:
+def _run_lane(target: Target, roots: Any, as_fit: Array, schedule: Any, lane: Any) -> Outcomes:
+    root, transposed = roots
+
     def evaluated(point: Point) -> Any:
         both = jax.value_and_grad(target.weighed, has_aux=True)
         (log_density, (position, log_likelihood)), gradient = both(point, as_fit)
@@ -113,8 +117,9 @@ def _run_lane(target: Target, root: Array, as_fit: Array, schedule: Any, lane: A
         def leapfrog(_: Any, carried: Any) -> Any:
             state, momentum, force, _, worst_error = carried
             momentum += step / 2 * force
+            reached = state.point + step * (momentum @ transposed)
             # A jump is evaluated here too, since a second call would compile the model twice.
-            state = evaluated(jnp.where(is_jump, vector, state.point + step * (root @ momentum)))
+            state = evaluated(jnp.where(is_jump, vector, reached))
             force = state.gradient @ root
             momentum += step / 2 * force
             error = momentum @ momentum / 2 - state.log_density - first_energy

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from numpyro.diagnostics import effective_sample_size, gelman_rubin
+from numpyro.diagnostics import gelman_rubin
+from scipy import fft
 from scipy.special import ndtri
 
 from jaxhiv.runtime import usable_cores
@@ -18,6 +19,7 @@ MOST_DIVERGENT = 0.002
 _AT_ONCE = 20
 
 Series = Float[np.ndarray, "element chain draw"]
+Values = Float[np.ndarray, "element value"]
 
 
 class Mixing(NamedTuple):
@@ -49,16 +51,36 @@ def mixing(draws: Float[np.ndarray, "chain draw *shape"]) -> Mixing:
     return Mixing(*measures.reshape(3, *draws.shape[2:]))
 
 
+def r_hat_in_time(points: Float[np.ndarray, "lane draw element"]) -> Float[np.ndarray, " element"]:
+    """R-hat between the earlier and the later half of all lanes together, which shows any drift."""
+    in_time_order = points.transpose(2, 1, 0).reshape(points.shape[2], 1, -1)
+    return _ranked(_halved(in_time_order).clip(-1e300, 1e300))[0]
+
+
 def _measures(series: Series) -> list[Float[np.ndarray, " element"]]:
     series = series.clip(-1e300, 1e300)
-    scores, ordered = _normal_scores(series)
+    r_hat, scores, ordered = _ranked(series)
     count = ordered.shape[1]
     low, high = (ordered[:, int(share * (count - 1)), None, None] for share in (0.05, 0.95))
-    middle = ordered[:, (count - 1) // 2 : count // 2 + 1].mean(axis=1)[:, None, None]
     with np.errstate(divide="ignore", invalid="ignore"):
-        r_hat = np.fmax(_r_hat(scores), _r_hat(_normal_scores(abs(series - middle))[0]))
-        tails = [_effective_size(1.0 * (series <= limit)) for limit in (low, high)]
+        tails = [_effective_size(series <= limit) for limit in (low, high)]
         return [r_hat, _effective_size(scores), np.fmin(*tails)]
+
+
+def _ranked(series: Series) -> tuple[Float[np.ndarray, " element"], Series, Values]:
+    """The larger R-hat of the bulk and of the spread; the normal scores; the values in order."""
+    values = series.reshape(len(series), -1)
+    count = values.shape[1]
+    offsets = count * np.arange(len(values))[:, None]
+    places = values.argsort(axis=1) + offsets
+    ordered = values.ravel()[places]
+    scores = _normal_scores(ordered, places).reshape(series.shape)
+    distances = abs(ordered - ordered[:, (count - 1) // 2 : count // 2 + 1].mean(1, keepdims=True))
+    # The distances from the median are two ordered runs, which a stable sort merely merges.
+    by_distance = distances.argsort(axis=1, kind="stable") + offsets
+    folded = _normal_scores(distances.ravel()[by_distance], places.ravel()[by_distance])
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.fmax(_r_hat(scores), _r_hat(folded.reshape(series.shape))), scores, ordered
 
 
 def _halved(series: Series) -> Series:
@@ -66,21 +88,17 @@ def _halved(series: Series) -> Series:
     return np.concatenate([series[..., :half], series[..., -half:]], axis=1)
 
 
-def _normal_scores(series: Series) -> tuple[Series, Float[np.ndarray, "element value"]]:
-    """The scores, with ties at their mean rank, and each element's values in order."""
-    values = series.reshape(len(series), -1)
-    count, order = values.shape[1], values.argsort(axis=1)
-    order += count * np.arange(len(values))[:, None]
-    ordered = values.ravel()[order]
-    is_new = np.ones(values.shape, bool)
+def _normal_scores(ordered: Values, places: np.ndarray) -> Float[np.ndarray, " score"]:
+    """The scores of values in order, with ties at their mean rank, each put at its flat place."""
+    count = ordered.shape[1]
+    is_new = np.ones(ordered.shape, bool)
     np.not_equal(ordered[:, 1:], ordered[:, :-1], out=is_new[:, 1:])
     starts = np.flatnonzero(is_new)
-    lengths = np.diff(starts, append=values.size)
-    scores = np.empty(values.size)
-    scores[order.ravel()] = np.repeat(
-        _score_table(count)[2 * (starts % count) + lengths - 1], lengths
-    )
-    return scores.reshape(series.shape), ordered
+    lengths = np.diff(starts, append=ordered.size)
+    ranks = np.broadcast_to(np.arange(count), ordered.shape)[is_new]
+    scores = np.empty(ordered.size)
+    scores[places.ravel()] = np.repeat(_score_table(count)[2 * ranks + lengths - 1], lengths)
+    return scores
 
 
 @functools.lru_cache(4)
@@ -93,7 +111,22 @@ def _r_hat(series: Series) -> Float[np.ndarray, " element"]:
 
 
 def _effective_size(series: Series) -> Float[np.ndarray, " element"]:
-    """Chains that alternate could seem worth any number of draws, or fewer than none."""
-    count = series[0].size
-    time = count / effective_sample_size(np.moveaxis(series, 0, -1))
+    """By Geyer's initial monotone sequence, as in Stan and NumPyro.
+
+    Theirs transform each chain back from its spectrum. Averaging the spectra first, and in single
+    precision, is several times quicker for a projection's thousands of quantities.
+    """
+    length, count = series.shape[-1], series[0].size
+    means, padded = series.mean(axis=-1), fft.next_fast_len(2 * length, real=True)
+    spectra = fft.rfft((series - means[..., None]).astype(np.float32), padded)
+    power = (spectra.real**2 + spectra.imag**2).mean(axis=1).astype(float)
+    covariances = fft.irfft(power, padded)[:, :length] / length
+    within = covariances[:, :1] * length / (length - 1)
+    pooled = covariances[:, :1] + means.var(axis=1, ddof=1, keepdims=True)
+    correlations = 1 - (within - covariances) / pooled
+    correlations[:, 0] = 1
+    pairs = correlations[:, :-1:2] + correlations[:, 1::2]
+    later = np.minimum.accumulate(pairs[:, 1:].clip(0), axis=1)
+    time = 2 * (pairs[:, 0] + later.sum(axis=1)) - 1
+    # Chains that alternate could seem worth any number of draws, or fewer than none.
     return count / np.maximum(time, 1 / np.log10(count))

@@ -16,13 +16,14 @@ from jaxtyping import Bool, Float
 from jaxhiv.inference.bayes.climbing import Peak, climb
 from jaxhiv.inference.bayes.density import evaluate
 from jaxhiv.inference.bayes.noncentring import NonCentred
-from jaxhiv.inference.bayes.target import Target, prepare
+from jaxhiv.inference.bayes.outputs import compiling_outputs
+from jaxhiv.inference.bayes.target import Setting, prepare
 from jaxhiv.inference.fitting import Fit, starting_position
 from jaxhiv.inference.precompile import blank_fit
 from jaxhiv.inference.space import AnyModel
+from jaxhiv.models.base import Model
 from jaxhiv.programs import jit
 
-_EASIER_STEPS, _MOST_STEPS = 10, 100
 # A provisional standard error, small enough to leave the start where it is.
 _PROVISIONAL_ERROR = 1e-3
 
@@ -51,24 +52,33 @@ def find_mode(
     start = starting_position(model, data, space, from_data=True)
     if not np.isfinite(start).all():
         return None
-    target, point = _search_target(blank, start, priors, names)
-    is_held, (lower, upper), steps = space.mask(held), space.bounds(), 0
+    setting = _search_setting(blank, start, priors, names)
     stages = [*(model.preliminary_models() if easier is None else easier), model]
+    is_held = space.mask(held)
+    with compiling_outputs(setting, brief=True):
+        peak = _climb_in_stages(setting, stages, is_held)
+    return _fit_at(blank, peak, is_held) if peak.is_found else None
+
+
+def _climb_in_stages(
+    setting: Setting, stages: Sequence[Model], is_held: Bool[np.ndarray, " free"]
+) -> Peak:
+    target, point, steps = setting.target, setting.start, 0
+    lower, upper = target.space.bounds()
     for number, stage in enumerate(stages, 1):
         if is_held.any():
-            values = starting_position(stage, data, space, from_data=False)
+            values = starting_position(stage, target.data, target.space, from_data=False)
             lower, upper = np.where(is_held, values, lower), np.where(is_held, values, upper)
         staged = dataclasses.replace(target, model=jax.device_put(stage))
-        most_steps = _MOST_STEPS if number == len(stages) else _EASIER_STEPS
         objective = functools.partial(evaluate, staged, as_fit=True)
-        peak = climb(objective, point, lower, upper, most_steps)
+        peak = climb(objective, point, lower, upper, roughly=number < len(stages))
         point, steps = peak.state.point, steps + peak.steps
-    return _fit_at(blank, peak._replace(steps=steps), is_held) if peak.is_found else None
+    return peak._replace(steps=steps)
 
 
-def _search_target(
+def _search_setting(
     blank: Fit, start: Float[np.ndarray, " free"], priors: Mapping[str, Any], names: Mapping
-) -> tuple[Target, Float[np.ndarray, " free"]]:
+) -> Setting:
     """A target of the form that the sampler will use, and `start` in its coordinates.
 
     Its walls are moved to infinity, since an optimum may lie on a bound or outside a given prior.
@@ -88,7 +98,8 @@ def _search_target(
         point[where] = setting.start[where]
     if isinstance(coordinates, NonCentred):
         coordinates = coordinates.centred()
-    return dataclasses.replace(target, walls=walls, coordinates=coordinates), point
+    target = dataclasses.replace(target, walls=walls, coordinates=coordinates)
+    return setting._replace(target=target, start=point)
 
 
 def _fit_at(blank: Fit[AnyModel], peak: Peak, is_held: Bool[np.ndarray, " free"]) -> Fit[AnyModel]:

@@ -44,10 +44,15 @@ class Posterior:
     checks: dict[str, Check]
     statistics: dict[str, Float[np.ndarray, "chain draw"]]
 
+    @property
+    def samplers(self) -> list[str]:
+        """What drew it. The method "nuts" runs "hmc", in lock step, wherever that converges."""
+        return sorted({run.get("sampler", self.method) for run in self.sampler})
+
     def __repr__(self) -> str:
         chains, draws = next(iter(self.draws.values())).shape[:2]
         verdict = f"not to be trusted. {self.reason}" if self.reason else "passed its diagnostics"
-        return f"Posterior by {self.method}, {chains} x {draws} draws: {verdict}"
+        return f"Posterior by {' and '.join(self.samplers)}, {chains} x {draws} draws: {verdict}"
 
     @classmethod
     def merged(cls, parts: Mapping[str, "Posterior"]) -> "Posterior":

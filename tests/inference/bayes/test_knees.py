@@ -10,7 +10,7 @@ from scipy import stats
 import jaxhiv
 from jaxhiv.durations import Weibull
 from jaxhiv.inference.bayes.diagnostics import mixing
-from jaxhiv.inference.bayes.nuts import Chains
+from jaxhiv.inference.bayes.lockstep import LockStep
 from jaxhiv.inference.bayes.target import Target, prepare
 from jaxhiv.models import BackCalculation, CaseSeries
 from jaxhiv.models.backcalc.knees import Knees
@@ -48,7 +48,7 @@ def test_the_density_is_the_posterior_times_the_jacobian(rough):
 
 
 def test_a_rough_curve_takes_few_gradients(rough):
-    made = Chains.warmed_up(prepare(rough, {}, {}), 0).sample(500)
+    made = LockStep.warmed_up(prepare(rough, {}, {}), 0).sample(250)
     assert made.steps.sum() / mixing(made.points).ess_bulk.min() < 150
 
 
