@@ -32,6 +32,8 @@ class Flows(NamedTuple):
     aids_deaths: ByAge
     excess_deaths: ByAge
     art_starts: ByStage
+    infections_by_group: ByGroup
+    aids_deaths_by_group: ByGroup
 
 
 class YearInputs(NamedTuple):
@@ -54,8 +56,8 @@ class _Running(NamedTuple):
 
 
 def run_hiv_steps(people: People, setting: YearInputs) -> tuple[People, Flows]:
-    none = jnp.zeros_like(people.negative)
-    flows = Flows(none, none, none, jnp.zeros_like(people.off_art))
+    ages, stages = jnp.zeros_like(people.negative), jnp.zeros_like(people.off_art)
+    flows = Flows(ages, ages, ages, stages, stages[0], stages[0])
     start = _Running(people, by_group(people.negative), by_group(people.positive), flows)
     steps = (setting.year.force, setting.year.demand, 1 - STEP * np.arange(STEPS))
     end, _ = jax.lax.scan(functools.partial(_step, setting), start, steps)
@@ -105,7 +107,8 @@ def _step(
 
     survivors = living - among_ages(deaths)
     people = People(now.people.negative - infected, survivors, untreated - starts, on_art)
-    events = Flows(infected, among_ages(aids_deaths), among_ages(deaths - aids_deaths), starts)
+    by_age = infected, among_ages(aids_deaths), among_ages(deaths - aids_deaths)
+    events = Flows(*by_age, starts, infected_by_group, STEP * aids_deaths)
     flows = jax.tree.map(jnp.add, now.flows, events)
     return _Running(people, negative, positive - STEP * deaths, flows), None
 

@@ -26,11 +26,11 @@ def yearly_totals(projection: Projection, country: Country) -> dict[str, Yearly]
         susceptible = (susceptible + negative) / 2
     totals = {
         "living": _by_year(projection.positive),
-        "infections": _by_year(projection.infections),
-        "aids_deaths": _by_year(projection.aids_deaths),
-        "on_art": _by_year(projection.on_art),
+        "infections": _by_year(projection.infections_by_group),
+        "aids_deaths": _by_year(projection.aids_deaths_by_group),
+        "on_art": _by_year(projection.on_art_by_group),
         "living_15_49": positive,
-        "infections_15_49": _by_year(projection.infections[:, :AGE_50]),
+        "infections_15_49": _by_year(projection.infections_by_group[:, :-1]),
         "population_15_49": positive + negative,
         "susceptible_15_49": susceptible,
     }
@@ -38,7 +38,7 @@ def yearly_totals(projection: Projection, country: Country) -> dict[str, Yearly]
 
 
 def art_coverage_15_49(projection: Projection) -> Yearly:
-    on_art = _by_year(projection.on_art[..., :-1, :])
+    on_art = _by_year(projection.on_art_by_group[:, :-1])
     return ratio(on_art, _by_year(projection.positive[:, :AGE_50]))
 
 

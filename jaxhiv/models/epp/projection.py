@@ -28,7 +28,8 @@ class Projection(NamedTuple):
     """Adults at the end of each projection year, and the events of that year.
 
     Ages run from 15 to 80 and over, and males come first. `fertile_with_hiv` counts women with
-    HIV in the age groups below 50, each weighted by her relative fertility.
+    HIV in the age groups below 50, each weighted by her relative fertility. Totals are cheaper
+    from the sums by age group, since the larger arrays then never leave the loop.
     """
 
     negative: Float[Array, "year age sex"]
@@ -39,6 +40,9 @@ class Projection(NamedTuple):
     aids_deaths: Float[Array, "year age sex"]
     excess_deaths: Float[Array, "year age sex"]
     art_starts: Float[Array, "year stage group sex"]
+    infections_by_group: Float[Array, "year group sex"]
+    aids_deaths_by_group: Float[Array, "year group sex"]
+    on_art_by_group: Float[Array, "year group sex"]
     background_deaths: Float[Array, "year age sex"]
     pregnant_prevalence: Float[Array, " year"]
     fertile_with_hiv: Float[Array, "year group-1"]
@@ -128,9 +132,8 @@ def _year(
         lambda old, new: jnp.concatenate([old[1:], new[None]]), children, newest
     )
     on_art = jnp.zeros((3, *people.off_art.shape)) if people.on_art is None else people.on_art
-    record = Projection(
-        *people[:3], on_art, *flows, background_deaths, pregnant_prevalence, fertile
-    )
+    summaries = total(total(on_art)), background_deaths, pregnant_prevalence, fertile
+    record = Projection(*people[:3], on_art, *flows, *summaries)
     return (people, children), record
 
 

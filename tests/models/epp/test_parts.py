@@ -13,6 +13,7 @@ import jaxhiv
 from jaxhiv.io.epp.observations import frame_of, surveillance_of
 from jaxhiv.io.epp.spectrum import read_spectrum
 from jaxhiv.models.epp import AgeStructured
+from jaxhiv.models.epp.country import GROUP_SIZES
 from jaxhiv.models.epp.projection import Projection
 from jaxhiv.models.epp.regions import divide
 from jaxhiv.models.epp.surveillance import Clinics
@@ -61,11 +62,11 @@ def test_what_observations_measure_in_a_calendar_projection(country, as_eppasm):
     # Prevalence is 1% times the year's number, and twice that in men.
     share = np.minimum(np.arange(61) / 100, 0.4)[:, None, None] * np.ones((66, 1)) * [2, 1]
     fertile = share[:, 0, 1:] * [2, 3, 5, 5, 5, 5, 5, 5]
-    on_art = np.ones((61, 3, 7, 9, 2)) / 100
+    on_art = np.full((61, 9, 2), 0.21)
     blank = Projection(*[np.zeros((61, 66, 2))] * len(Projection._fields))
     projection = blank._replace(
-        negative=1 - share, positive=share, on_art=on_art, fertile_with_hiv=fertile
-    )._replace(infections=np.full((61, 66, 2), 0.02))
+        negative=1 - share, positive=share, on_art_by_group=on_art, fertile_with_hiv=fertile
+    )._replace(infections_by_group=np.full((61, 9, 2), 0.02) * np.c_[list(GROUP_SIZES)])
     rows = [
         {"type": "census", "year": 1980, "value": 0.1, "n": 100},
         SURVEY | {"year": 1980, "sex": "male", "age_from": 20, "age_to": 24},
