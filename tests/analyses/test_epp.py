@@ -1,5 +1,6 @@
 import dataclasses
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,7 +8,14 @@ import pytest
 import jaxhiv
 from benchmarks import epp_vectors as vectors
 from jaxhiv import InputError
+from jaxhiv.analyses.epp import posterior
+from jaxhiv.analyses.epp.best_fit import search
+from jaxhiv.inference.bayes.importance import Sample
+from jaxhiv.inference.bayes.metropolis import WALKERS
+from jaxhiv.inference.bayes.target import prepare
+from jaxhiv.inference.options import Uncertainty
 from jaxhiv.io.epp.spectrum import read_spectrum
+from jaxhiv.models.epp import AgeStructured
 from jaxhiv.models.labels import element_labels
 
 FOLDER = jaxhiv.example("simulated-country")
@@ -52,9 +60,52 @@ def test_a_scenario_below_the_files_targets_is_called_a_cut():
     assert any("60% on ART is a cut" in text for text in result.warnings)
 
 
-def test_a_regions_best_fit_is_near_its_truth():
+@pytest.fixture(scope="module")
+def lowlands():
     # Posteriors take too long without the optimising compiler. The validation page has them.
-    result = jaxhiv.epp(FILE, **BY_REGION, region="Lowlands", uncertainty="none")
+    return jaxhiv.epp(FILE, **BY_REGION, region="Lowlands", uncertainty="none")
+
+
+def test_a_search_by_differences_finds_the_fit_by_exact_derivatives(lowlands):
+    exact = lowlands.fit["Lowlands"]
+    start = AgeStructured.for_data(
+        exact.model.country, exact.data, epidemic_start=exact.model.curve.epidemic_start
+    )
+    found = search(start, exact.data, Uncertainty("importance", 0.95, 2000, 0))
+    assert found.reason is None
+    assert found.log_posterior == pytest.approx(float(exact.log_posterior), abs=1e-3)
+    errors = [np.sqrt(np.diag(np.linalg.inv(fit.information))) for fit in (found, exact)]
+    np.testing.assert_array_less(abs(found.position - exact.position), 0.05 * errors[1])
+    np.testing.assert_allclose(*errors, rtol=0.05)
+
+
+def test_draws_have_the_density_and_results_of_the_general_sampler(lowlands, monkeypatch):
+    fitted, options = lowlands.fit["Lowlands"], Uncertainty("importance", 0.95, WALKERS, 0)
+    target, start, root = prepare(fitted, {}, {})[:3]
+    points = start + np.random.default_rng(0).normal(size=(WALKERS, start.size)) @ root.T / 10
+    densities = []
+
+    def one_batch(log_density, *_):
+        densities.extend(log_density(points)[::-1])
+        return Sample(points[::-1], WALKERS, 0.0, None, WALKERS, 0)
+
+    monkeypatch.setattr(posterior, "importance_sample", one_batch)
+    draws = posterior.fit_intervals(fitted, options).draws
+
+    @jax.jit
+    def directly(point):
+        model = target.model_at(point)
+        return target.log_density(point), model.parameters() | model.derived(fitted.data)
+
+    for draw in (0, 77):
+        density, results = directly(points[::-1][draw])
+        assert densities[draw] == pytest.approx(float(density), abs=1e-7)
+        for name, values in draws.items():
+            np.testing.assert_allclose(values[draw], results[name], 1e-8, 1e-12, err_msg=name)
+
+
+def test_a_regions_best_fit_is_near_its_truth(lowlands):
+    result = lowlands
     assert result.converged, result.reason
     years = result.tables["years"].merge(TRUTH, on=["region", "year"], suffixes=("", "_true"))
     years = years[years["year"].between(2005, 2022)]

@@ -12,15 +12,15 @@ import numpy as np
 from jaxhiv import progress
 from jaxhiv.analyses.common import Estimation, Presentation, build_result, one_of, read_options
 from jaxhiv.analyses.epp import presentation
+from jaxhiv.analyses.epp.best_fit import best_fit
+from jaxhiv.analyses.epp.posterior import fit_intervals
 from jaxhiv.analyses.epp.regions import Regions, regions_to_fit
 from jaxhiv.errors import InputError
-from jaxhiv.inference import fitting
 from jaxhiv.inference.bayes.pooling import pooled_intervals
 from jaxhiv.inference.fitting import Fit
 from jaxhiv.inference.newton import Status
 from jaxhiv.inference.options import Interval, Uncertainty
 from jaxhiv.inference.totals import GroupIntervals, intervals_by_group, sum_intervals
-from jaxhiv.inference.uncertainty import identified_intervals
 from jaxhiv.io.epp.epp_xml import as_table
 from jaxhiv.io.epp.observations import surveillance_of
 from jaxhiv.io.epp.spectrum import SpectrumFile, read_spectrum
@@ -103,7 +103,9 @@ def epp(
         inputs=[file, *tables, *([] if sizes is None else [sizes])],
         settings=settings | {"curve": curve, "region": region, "joint": joint},
         always=Presentation(warnings=regions.warnings + notes),
-        find_intervals=functools.partial(_by_region, joint=joint) if regions.divided else None,
+        find_intervals=functools.partial(_by_region, joint=joint)
+        if regions.divided
+        else fit_intervals,
     )
 
 
@@ -143,9 +145,8 @@ def _fit_regions(
     with progress.task("Finding the best fit", len(regions.by_name)) as advance:
         for name, (country, rows, start) in regions.by_name.items():
             data = surveillance_of(rows, country.first_year, as_eppasm=as_eppasm)
-            fitted = fitting.fit(
-                AgeStructured.for_data(country, data, curve, start, scenarios), data
-            )
+            model = AgeStructured.for_data(country, data, curve, start, scenarios)
+            fitted = best_fit(model, data, options)
             # Caps on ART and the limits of the spline put corners in the posterior. A sampler
             # needs only to start near the top, and is judged by its own diagnostics.
             needs_curvature = options.method != "none" and not options.is_bayesian
@@ -164,9 +165,10 @@ def _by_region(fits: Mapping[str, Fit], options: Uncertainty, joint: bool) -> Gr
     """Each region's intervals, and those of their sums and of the ratios of those sums."""
     shared: dict[str, np.ndarray] = {}
     if joint:
-        by_region, shared["regional_correlation"] = pooled_intervals(fits, options, standardised)
+        by_region, correlation = pooled_intervals(fits, options, standardised, fit_intervals)
+        shared["regional_correlation"] = correlation
     else:
-        by_region = intervals_by_group(fits, options, identified_intervals).by_group
+        by_region = intervals_by_group(fits, options, fit_intervals).by_group
     parts, free = list(by_region.values()), next(iter(fits.values())).model.parameters()
     apart = {*free, *RATIOS, "expected", "antenatal_prevalence"}
     total = sum_intervals(parts, [name for name in parts[0].by_name if name not in apart], options)

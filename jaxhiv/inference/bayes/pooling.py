@@ -44,6 +44,7 @@ def pooled_intervals(
     fits: Mapping[str, Fit],
     options: Uncertainty,
     standardised: Callable[[Mapping[str, np.ndarray]], Standardised],
+    sample: Callable[[Fit, Uncertainty], Intervals] = intervals,
 ) -> tuple[dict[str, Intervals], Float[np.ndarray, " draw"]]:
     """Each group's intervals under the joint posterior, and the draws of the correlation.
 
@@ -55,7 +56,7 @@ def pooled_intervals(
         more = dataclasses.replace(options, draws=multiple * options.draws)
         with progress.task("Sampling each group", len(short)) as advance:
             for name in short:
-                apart[name] = intervals(fits[name], group_options(more, list(fits).index(name)))
+                apart[name] = sample(fits[name], group_options(more, list(fits).index(name)))
                 advance(1)
         values = [standardised(own.draws) for own in apart.values()]
         common = min(own.shape[1] for own in values)

@@ -87,9 +87,10 @@ class AgeStructured(Model):
 
     def linear_predictor(self, data: Surveillance) -> Values:
         """The expected probits, or for incidence logs. A fit takes few derivatives of it."""
-        return self._predictor(data, plain=True)
+        return self.predictor(data, plain=True)
 
-    def _predictor(self, data: Surveillance, plain: bool = False) -> Values:
+    def predictor(self, data: Surveillance, plain: bool = False) -> Values:
+        """The same, by default from the form of the projection that is quick in batches."""
         country = self.country.until(data.last_year)
         return self._expected(self._project(country, target_demand(country), plain), country, data)
 
@@ -101,16 +102,16 @@ class AgeStructured(Model):
 
     def predict(self, data: Surveillance) -> Values:
         """For a site's observation, what a typical site would show."""
-        return data.from_scale(self._predictor(data))
+        return data.from_scale(self.predictor(data))
 
     def observed(self, data: Surveillance) -> Values:
         return data.values()
 
     def log_likelihood(self, data: Surveillance) -> Scalar:
-        return self.log_likelihood_at(self._predictor(data), data)
+        return self.log_likelihood_at(self.predictor(data), data)
 
     def simulate_data(self, key: PRNGKeyArray, data: Surveillance) -> Surveillance:
-        return self.clinics.replicate(key, self._predictor(data), data)
+        return self.clinics.replicate(key, self.predictor(data), data)
 
     def log_prior(self) -> Scalar:
         return self.clinics.log_prior() + (0.0 if self.curve is None else self.curve.log_prior())
@@ -144,16 +145,16 @@ class AgeStructured(Model):
         self, country: Country, demand: Demand, data: Surveillance | None
     ) -> dict[str, Array]:
         projection = self._project(country, demand)
-        year = -1 if data is None else data.last_year - country.first_year
-        living, negative = projection.positive[year], projection.negative[year]
-        quantities = outputs.yearly_totals(projection, country) | {
-            "antenatal_prevalence": outputs.antenatal_prevalence(projection, country),
-            "living_by_age": outputs.in_age_bands(living),
-            "population_by_age": outputs.in_age_bands(living + negative),
-        }
-        if data is not None:
-            quantities["expected"] = data.from_scale(self._expected(projection, country, data))
-        return quantities
+        predictor = None if data is None else self._expected(projection, country, data)
+        return _summary(projection, country, data, predictor)
+
+    def predictor_and_derived(self, data: Surveillance) -> tuple[Values, dict[str, Array]]:
+        """`predictor` and `derived`, which without scenarios share one projection."""
+        if self.scenarios is not None:
+            return self.predictor(data), self.derived(data)
+        projection, country = self.project(), self.country
+        predictor = self._expected(projection, country, data)
+        return predictor, _summary(projection, country, data, predictor)
 
     def derived_constraints(self) -> dict[str, Constraint]:
         counts = (*SCENARIO_OUTPUTS, *(f"scenario_{name}" for name in SCENARIO_OUTPUTS), *_BY_AGE)
@@ -175,3 +176,18 @@ class AgeStructured(Model):
             "level": ("initial", "final"),
             "art_scenario": () if self.scenarios is None else self.scenarios.names(),
         }
+
+
+def _summary(
+    projection: Projection, country: Country, data: Surveillance | None, predictor: Values | None
+) -> dict[str, Array]:
+    year = -1 if data is None else data.last_year - country.first_year
+    living, negative = projection.positive[year], projection.negative[year]
+    quantities = outputs.yearly_totals(projection, country) | {
+        "antenatal_prevalence": outputs.antenatal_prevalence(projection, country),
+        "living_by_age": outputs.in_age_bands(living),
+        "population_by_age": outputs.in_age_bands(living + negative),
+    }
+    if data is not None and predictor is not None:
+        quantities["expected"] = data.from_scale(predictor)
+    return quantities
