@@ -1,6 +1,5 @@
 """A year of infection, progression, death and treatment, in ten Euler steps."""
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -10,6 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxhiv.models.epp import treatment
 from jaxhiv.models.epp.country import AGE_50, FEMALE, STEP, STEPS, Country
+from jaxhiv.models.epp.loops import run_steps
 from jaxhiv.models.epp.schedule import Demand, Force, Rates, Year
 from jaxhiv.models.epp.state import (
     ByAge,
@@ -23,6 +23,7 @@ from jaxhiv.models.epp.state import (
     ratio,
     total,
 )
+from jaxhiv.numerics import fusion
 
 
 class Flows(NamedTuple):
@@ -32,8 +33,13 @@ class Flows(NamedTuple):
     aids_deaths: ByAge
     excess_deaths: ByAge
     art_starts: ByStage
-    infections_by_group: ByGroup
-    aids_deaths_by_group: ByGroup
+
+
+class GroupFlows(NamedTuple):
+    """The events that totals need, by age group."""
+
+    infections: ByGroup
+    aids_deaths: ByGroup
 
 
 class YearInputs(NamedTuple):
@@ -52,21 +58,21 @@ class _Running(NamedTuple):
     people: People
     negative: ByGroup
     positive: ByGroup
-    flows: Flows
+    events: GroupFlows
 
 
-def run_hiv_steps(people: People, setting: YearInputs) -> tuple[People, Flows]:
+def run_hiv_steps(people: People, setting: YearInputs) -> tuple[People, Flows, GroupFlows]:
     ages, stages = jnp.zeros_like(people.negative), jnp.zeros_like(people.off_art)
-    flows = Flows(ages, ages, ages, stages, stages[0], stages[0])
-    start = _Running(people, by_group(people.negative), by_group(people.positive), flows)
-    steps = (setting.year.force, setting.year.demand, 1 - STEP * np.arange(STEPS))
-    end, _ = jax.lax.scan(functools.partial(_step, setting), start, steps)
-    return end.people, end.flows
+    groups = by_group(people.negative), by_group(people.positive)
+    start = _Running(people, *groups, GroupFlows(stages[0], stages[0]))
+    steps = (setting.year.force, setting.year.demand, 1 - STEP * np.arange(STEPS)[:, None])
+    end, flows = run_steps(_step, setting, start, Flows(ages, ages, ages, stages), steps)
+    return end.people, flows, end.events
 
 
 def _step(
-    setting: YearInputs, now: _Running, inputs: tuple[Force, Demand, Array]
-) -> tuple[_Running, None]:
+    setting: YearInputs, now: _Running, flows: Flows, inputs: tuple[Force, Demand, Array]
+) -> tuple[_Running, Flows]:
     """Every flow is worked out from the people off and on ART at the start of the step."""
     country, rates, year = setting[:3]
     force, demand, year_left = inputs
@@ -107,10 +113,10 @@ def _step(
 
     survivors = living - among_ages(deaths)
     people = People(now.people.negative - infected, survivors, untreated - starts, on_art)
-    by_age = infected, among_ages(aids_deaths), among_ages(deaths - aids_deaths)
-    events = Flows(*by_age, starts, infected_by_group, STEP * aids_deaths)
-    flows = jax.tree.map(jnp.add, now.flows, events)
-    return _Running(people, negative, positive - STEP * deaths, flows), None
+    events = Flows(infected, among_ages(aids_deaths), among_ages(deaths - aids_deaths), starts)
+    in_groups = jax.tree.map(jnp.add, now.events, GroupFlows(infected_by_group, STEP * aids_deaths))
+    following = _Running(people, negative, positive - STEP * deaths, in_groups)
+    return following, jax.tree.map(jnp.add, flows, events)
 
 
 def _infections(
@@ -130,6 +136,9 @@ def _infections(
     infections = STEP * incidence * total(susceptible) * ratio(weighted, total(weighted))
     at_risk = year.age_ratio * now.people.negative
     at_risk_by_group = by_group(at_risk)
+    if not fusion.on_cpu():
+        # Otherwise the total below would repeat these sums in a kernel of its own.
+        at_risk_by_group = jax.lax.optimization_barrier(at_risk_by_group)
     risk = ratio(infections, total(at_risk_by_group[groups]))
     return risk * at_risk, risk * at_risk_by_group
 

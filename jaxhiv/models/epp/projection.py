@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxhiv.models.epp.country import AGE_50, FEMALE, GROUP_SIZES, Country
 from jaxhiv.models.epp.hiv_steps import YearInputs, run_hiv_steps
+from jaxhiv.models.epp.loops import run_years
 from jaxhiv.models.epp.schedule import Demand, Force, Rates, Year, constant_rates, yearly_inputs
 from jaxhiv.models.epp.state import ByAge, BySex, People, by_group, moved_on, ratio, total
 from jaxhiv.models.epp.treatment import fertile_with_hiv
@@ -87,12 +88,12 @@ def _loop(country: Country, untreated_years: int, inputs: Inputs) -> Projection:
 
     people = People(adults + nobody(66, 2), nobody(66, 2), nobody(7, 9, 2), None)
     children = _Children(cohorts + nobody(15, 2), nobody(15))
-    advance = jax.checkpoint(functools.partial(_year, country, rates), prevent_cse=False)
+    advance = functools.partial(_year, country, rates)
     parts = []
     for span in (slice(untreated_years), slice(untreated_years, None)):
         some = jax.tree.map(lambda values, span=span: values[span], years)
         if len(some.survival):
-            (people, children), part = jax.lax.scan(advance, (people, children), some)
+            (people, children), part = run_years(advance, (people, children), some)
             parts.append(part)
         people = people._replace(on_art=nobody(3, 7, 9, 2))
     return jax.tree.map(lambda *pieces: jnp.concatenate(pieces), *parts)
@@ -114,7 +115,8 @@ def _year(
     women = (last.negative + last.positive + people.negative + people.positive)[:AGE_50, FEMALE]
     births = by_group(year.fertility * women / 2)
     last_negative = by_group(last.negative)
-    people, flows = run_hiv_steps(people, YearInputs(country, rates, year, births, last_negative))
+    setting = YearInputs(country, rates, year, births, last_negative)
+    people, flows, group_flows = run_hiv_steps(people, setting)
 
     everyone = people.negative + people.positive
     if country.match_population:
@@ -133,7 +135,7 @@ def _year(
     )
     on_art = jnp.zeros((3, *people.off_art.shape)) if people.on_art is None else people.on_art
     summaries = total(total(on_art)), background_deaths, pregnant_prevalence, fertile
-    record = Projection(*people[:3], on_art, *flows, *summaries)
+    record = Projection(*people[:3], on_art, *flows, *group_flows, *summaries)
     return (people, children), record
 
 

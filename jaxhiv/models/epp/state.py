@@ -5,6 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxhiv.numerics import fusion
+
 ByAge = Float[Array, "age sex lane"]
 ByGroup = Float[Array, "group sex lane"]
 ByStage = Float[Array, "stage group sex lane"]
@@ -33,15 +35,17 @@ def ratio(part: Array, whole: Array, empty: float = 0.0) -> Array:
     return jnp.where(some, part / jnp.where(some, whole, 1.0), empty)
 
 
-def total(values: Array) -> Array:
-    """The sum over the leading axis."""
-    return values.sum(axis=0)
+def total(values: Array, axis: int = 0) -> Array:
+    """The sum over a short axis. On a GPU additions join other kernels, and a reduction cannot."""
+    if fusion.on_cpu():
+        return values.sum(axis=axis)
+    return fusion.added(jnp.unstack(values, axis=axis))
 
 
 def by_group(values: Float[Array, "age ... lane"]) -> Float[Array, "group ... lane"]:
     """Sums over the age groups. Ages that end at 49 give the first eight groups."""
     count = (len(values) - 5) // 5
-    fives = values[5 : 5 + 5 * count].reshape(count, 5, *values.shape[1:]).sum(axis=1)
+    fives = total(values[5 : 5 + 5 * count].reshape(count, 5, *values.shape[1:]), axis=1)
     groups = [total(values[:2])[None], total(values[2:5])[None], fives[:6]]
     if count > 6:
         groups.append(total(fives[6:]) + values[-1:])

@@ -75,14 +75,14 @@ def starting_art(
     eligible: ByStage, continuing: BySex, demand: Demand, rates: Rates, year: Year, method: int
 ) -> ByStage:
     """Those who start in order to meet the target. Nobody stops to meet a falling one."""
-    by_stage = eligible.sum(axis=1)
+    by_stage = total(eligible, axis=1)
     waiting = total(by_stage)
     wanted = demand.number + demand.share * (continuing + waiting) + demand.kept * continuing
     starts = jnp.maximum(wanted - continuing, 0.0)
     if method == _LOWEST_CD4_FIRST:
         chance = _lowest_cd4_first(starts, by_stage)
     else:
-        dying = (rates.mortality_off * eligible).sum(axis=1)
+        dying = total(rates.mortality_off * eligible, axis=1)
         by_risk = ratio(dying, by_stage * total(dying))
         weight = rates.mortality_weight
         chance = jnp.minimum(starts * (ratio(1 - weight, waiting) + weight * by_risk), 1.0)
