@@ -12,6 +12,7 @@ from scipy import optimize, special, stats
 import jaxhiv
 from benchmarks.harness import Section
 from jaxhiv.durations import Weibull
+from jaxhiv.inference.bayes.posterior import samplers_of
 from jaxhiv.models import BackCalculation, CaseSeries
 from jaxhiv.models.incubation import Incubation, observations
 
@@ -58,7 +59,7 @@ def _diagnostics() -> Section:
         rows.append(
             {
                 "Example": name,
-                "Sampler": " and ".join(result.posterior.samplers),
+                "Sampler": " and ".join(samplers_of(result.posterior)),
                 "R-hat": f"{runs[['r_hat', 'r_hat_in_time']].max(axis=None):.4f}",
                 "Effective draws, bulk": f"{runs['ess_bulk'].min():,.0f}",
                 "Tails": f"{runs['ess_tail'].min():,.0f}",

@@ -26,7 +26,8 @@ def sample_posterior(
     Args:
         fitted: What `jaxhiv.fit` returns, or an analysis's `result.fit`.
         priors: A TOML file, or a mapping from parameters to NumPyro distributions.
-        draws: Their number, in each of four chains for NUTS.
+        draws: Their number, in each of four chains for "nuts". That method runs Hamiltonian chains
+            in lock step, and NUTS itself where those fail.
     """
     _check_fit(fitted)
     if method not in BAYESIAN:

@@ -5,7 +5,7 @@ import pandas as pd
 
 from jaxhiv.analyses.common.estimation import Presentation
 from jaxhiv.analyses.common.tables import stacked
-from jaxhiv.inference.bayes.posterior import Posterior
+from jaxhiv.inference.bayes.posterior import Posterior, samplers_of
 from jaxhiv.report.charts import Against, Chart
 
 _MOST_PANELS = 12
@@ -37,7 +37,7 @@ def present_posterior(posterior: Posterior, level: float) -> Presentation:
         findings=[_finding(posterior, tables["sampler"])],
         tables=tables | (_check_tables(posterior, level) if posterior.checks else {}),
         charts=[_CHECK_CHART] if len(posterior.checks) <= _MOST_PANELS else [],
-        settings={"sampler": " and ".join(posterior.samplers)},
+        settings={"sampler": " and ".join(samplers_of(posterior))},
         reason=posterior.reason,
     )
 
@@ -54,7 +54,7 @@ def _finding(posterior: Posterior, runs: pd.DataFrame) -> str:
             f"least {runs['effective_draws'].min():,.0f} effective draws, and {' and '.join(met)}."
         )
     fewest = runs[["ess_bulk", "ess_tail"]].min(axis=None)
-    samplers = " or ".join(_SAMPLERS[name] for name in posterior.samplers)
+    samplers = " or ".join(_SAMPLERS[name] for name in samplers_of(posterior))
     return (
         f"{opening} {runs['chains'].max()} chains of {runs['draws'].max():,} draws by {samplers}: "
         f"R-hat at most {runs[['r_hat', 'r_hat_in_time']].max(axis=None):.3f}, at least "

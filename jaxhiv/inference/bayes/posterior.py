@@ -44,15 +44,12 @@ class Posterior:
     checks: dict[str, Check]
     statistics: dict[str, Float[np.ndarray, "chain draw"]]
 
-    @property
-    def samplers(self) -> list[str]:
-        """What drew it. The method "nuts" runs "hmc", in lock step, wherever that converges."""
-        return sorted({run.get("sampler", self.method) for run in self.sampler})
-
     def __repr__(self) -> str:
         chains, draws = next(iter(self.draws.values())).shape[:2]
         verdict = f"not to be trusted. {self.reason}" if self.reason else "passed its diagnostics"
-        return f"Posterior by {' and '.join(self.samplers)}, {chains} x {draws} draws: {verdict}"
+        return (
+            f"Posterior by {' and '.join(samplers_of(self))}, {chains} x {draws} draws: {verdict}"
+        )
 
     @classmethod
     def merged(cls, parts: Mapping[str, "Posterior"]) -> "Posterior":
@@ -129,6 +126,11 @@ class Posterior:
             data.to_netcdf(os.fspath(path), engine="h5netcdf")
         except OSError as error:
             raise InputError(f"Could not write {path}: {error}. Choose another file.") from error
+
+
+def samplers_of(posterior: Posterior) -> list[str]:
+    """What drew it. The method "nuts" runs "hmc", in lock step, wherever that converges."""
+    return sorted({run.get("sampler", posterior.method) for run in posterior.sampler})
 
 
 def require_arviz() -> Any:

@@ -16,6 +16,7 @@ from jaxhiv.inference.bayes import convergence
 from jaxhiv.inference.bayes.diagnostics import MOST_DIVERGENT, MOST_R_HAT, mixing, r_hat_in_time
 from jaxhiv.inference.bayes.hamiltonian import _as_stored
 from jaxhiv.inference.bayes.lockstep import LockStep
+from jaxhiv.inference.bayes.posterior import samplers_of
 from jaxhiv.inference.bayes.target import prepare
 from jaxhiv.models.base import Model
 from jaxhiv.parameters import REAL, parameter
@@ -65,7 +66,7 @@ def test_a_correlated_normal_of_many_scales_is_recovered():
     root = np.geomspace(1e-3, 1e3, 30)[:, None] * np.linalg.cholesky(0.9 + 0.1 * np.eye(30))
     fitted = jaxhiv.fit(Correlated(root @ rng.normal(size=30)), np.linalg.inv(root @ root.T))
     found = jaxhiv.sample_posterior(fitted)
-    assert (found.reason, found.samplers) == (None, ["hmc"])
+    assert (found.reason, samplers_of(found)) == (None, ["hmc"])
     white = np.linalg.solve(root, found.draws["values"].reshape(-1, 30).T)
     np.testing.assert_allclose(np.cov(white), np.eye(30), atol=0.13)
     assert_follows((white**2).sum(axis=0), stats.chi2(30).cdf)
@@ -84,7 +85,7 @@ def test_skewed_draws_are_stored_as_four_chains_with_one_account(skewed, draws):
 
 def test_a_thin_curved_ridge_falls_back_to_nuts():
     found = jaxhiv.sample_posterior(jaxhiv.fit(Banana(np.full(2, 0.1)), np.array(0.1)))
-    assert (found.reason, found.samplers, found.sampler[0]["lanes"]) == (None, ["nuts"], 4)
+    assert (found.reason, samplers_of(found), found.sampler[0]["lanes"]) == (None, ["nuts"], 4)
     assert "by nuts" in repr(found)
     assert_follows(found.draws["values"][..., 0], stats.norm.cdf)
 
