@@ -15,6 +15,7 @@ import jaxhiv
 from jaxhiv.analyses.transmission import fitting
 from jaxhiv.cli.app import app
 from jaxhiv.inference.bayes.target import Target, prepare
+from jaxhiv.inference.options import Uncertainty
 from jaxhiv.io.priors import read_priors
 from jaxhiv.models import ObservedCounts
 
@@ -67,6 +68,18 @@ def test_the_default_is_a_converged_posterior_that_holds_the_truth(result, truth
         [headline.lower, headline.value, headline.upper], np.quantile(draws, [0.025, 0.5, 0.975])
     )
     assert set(result.tables["groups"].group_name) == {"Men", "Women"}
+
+
+def test_the_shared_program_finds_the_optimum_of_the_ordinary_fit(result):
+    model, data = result.fit.model, result.fit.data
+    choices = fitting.Choices("negative-binomial", None, None, 0.02, sampled=True)
+    ordinary = fitting.fit_contact_rates(model, data, choices)
+    shared = fitting.fit_contact_rates(model, data, choices, Uncertainty("nuts"))
+    np.testing.assert_allclose(shared.position, ordinary.position, atol=1e-3)
+    assert float(shared.log_posterior) == pytest.approx(float(ordinary.log_posterior), abs=1e-6)
+    counted = result.document()["effective_parameters"]
+    assert counted == pytest.approx(fitting.misfit(ordinary).effective_parameters, rel=0.1)
+    assert 0 < counted < model.contact_rates.size
 
 
 def test_the_saved_model_follows_the_median_course(result, tmp_path):

@@ -14,11 +14,12 @@ from jaxhiv.analyses.common.holdout import Holdout, before
 from jaxhiv.analyses.common.inputs import series_as_inputs
 from jaxhiv.analyses.transmission import cautions, fitting, presentation
 from jaxhiv.analyses.transmission.bootstrap import reduced_bootstrap
-from jaxhiv.analyses.transmission.median_course import median_course
+from jaxhiv.analyses.transmission.median_course import median_course, precompile_median_course
 from jaxhiv.analyses.transmission.tables import Epidemic
 from jaxhiv.errors import InputError
 from jaxhiv.inference.fitting import Fit
 from jaxhiv.inference.options import Intervals, Uncertainty
+from jaxhiv.inference.precompile import rehearsing
 from jaxhiv.inference.uncertainty import intervals
 from jaxhiv.io.observations import read_observations
 from jaxhiv.io.priors import PriorSource
@@ -103,7 +104,7 @@ def calibrate(
     fitted = fitting.fit_contact_rates(
         *fitting.with_data(start, choices, observed, series), choices, options
     )
-    reported = _Reported(fitted)
+    reported = _Reported(best=fitted, fit=fitted)
 
     def present(estimation: Estimation) -> Presentation:
         estimation = dataclasses.replace(estimation, fit=reported.fit)
@@ -133,19 +134,23 @@ def calibrate(
 class _Reported:
     """The fit that the result describes: the best one, until a posterior gives its own."""
 
+    best: Fit[Transmission]
     fit: Fit[Transmission]
 
     @functools.cached_property
     def misfit(self) -> fitting.Misfit:
-        return fitting.misfit(self.fit)
+        return fitting.misfit(self.fit, self.best)
 
     def find_intervals(self, best: Fit[Transmission], options: Uncertainty) -> Intervals:
         if options.method == "bootstrap" and not best.model.observations:
             return reduced_bootstrap(best, self.misfit.dispersion, options)
-        own = intervals(best, options, names=fitting.short_names(best.model))
-        if options.is_bayesian:
-            self.fit = median_course(best, own)
-        return own
+        names = fitting.short_names(best.model)
+        if not options.is_bayesian:
+            return intervals(best, options, names=names)
+        with rehearsing(lambda: fitting.misfit(precompile_median_course(best))):
+            posterior = intervals(best, options, names=names)
+        self.fit = median_course(best, posterior)
+        return posterior
 
 
 def _file(source: Any) -> ModelFile:

@@ -214,11 +214,19 @@ def _incubation_parameters(model: Transmission) -> dict[str, Array]:
     return positive
 
 
-def misfit(fitted: Fit[Transmission]) -> Misfit:
-    """How far the data are from the fit's prediction."""
-    chi_square, prior_information = jax.device_get(_misfit_parts(fitted))
-    information = np.asarray(fitted.information)
-    free = ~(np.asarray(fitted.held) | np.asarray(fitted.on_bound))
+def misfit(fitted: Fit[Transmission], best: Fit[Transmission] | None = None) -> Misfit:
+    """How far the data are from the fit's prediction.
+
+    Effective parameters are counted at the `best` fit, if `fitted` has been moved from it.
+    """
+    best = best or fitted
+    chi_square, prior_information = jax.device_get(
+        (_misfit_parts(fitted)[0], _misfit_parts(best)[1])
+    )
+    information = np.asarray(best.information)
+    # The search held the sampled scales, so they have no information.
+    is_held = np.asarray(best.held) | best.space.mask(sampled_scales(best.model))
+    free = ~(is_held | np.asarray(best.on_bound))
     if not np.isfinite(information).all():
         return Misfit(float(chi_square), np.nan, np.nan)
     inner = np.ix_(free, free)

@@ -40,6 +40,13 @@ def median_course(fitted: Fit[Transmission], posterior: Intervals) -> Fit[Transm
     return _moved(fitted, medians, wanted, wanted / (wanted + susceptible))
 
 
+def precompile_median_course(fitted: Fit[Transmission]) -> Fit[Transmission]:
+    """Run the program of `median_course` on placeholders, before there is a posterior."""
+    values = jax.device_get({name: fitted.model.parameters()[name] for name in fitted.space.names})
+    ones = np.ones(fitted.model.contact_rates.shape)
+    return _moved(fitted, values, ones, ones)
+
+
 @partial(jit, brief=True)
 def _moved(fitted: Fit[Transmission], medians: Any, wanted: Any, forces: Any) -> Fit[Transmission]:
     model = fitted.model.replace(medians)

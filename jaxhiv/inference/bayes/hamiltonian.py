@@ -12,26 +12,40 @@ from jaxtyping import Float
 
 from jaxhiv import progress
 from jaxhiv.inference.bayes.chains import CHAINS, Chains, Transitions
-from jaxhiv.inference.bayes.diagnostics import MOST_DIVERGENT, MOST_R_HAT, mixing, r_hat_in_time
+from jaxhiv.inference.bayes.diagnostics import (
+    LEAST_EFFECTIVE,
+    MOST_DIVERGENT,
+    MOST_R_HAT,
+    mixing,
+    r_hat_in_time,
+)
 from jaxhiv.inference.bayes.lockstep import LockStep
 from jaxhiv.inference.bayes.outputs import Run, quantities
 from jaxhiv.inference.bayes.target import Setting
 from jaxhiv.inference.options import Uncertainty
 
-# Transitions for each draw that is kept, in the order in which they are tried.
-_THINNINGS = (1, 1.5, 2, 3, 4, 6, 8, 12, 16)
+# Transitions for each draw that is kept, in the order in which they are tried. They are few, since
+# each is another chance to pass the diagnostics by luck.
+_THINNINGS = (1, 1.5, 2, 4, 8, 16)
 
 
 def sample_by_chains(setting: Setting, options: Uncertainty) -> Run:
     """The first run that passes its diagnostics, or else that of NUTS."""
     lanes = LockStep.warmed_up(setting, options.seed)
-    if lanes.is_suitable and (run := _run_until_mixed(lanes, options.draws, is_last_resort=False)):
-        return run
+    if lanes.is_suitable:
+        run = _run_until_mixed(lanes, options.draws, is_last_resort=_are_too_few(options.draws))
+        if run is not None:
+            return run
     from jaxhiv.inference.bayes.nuts import Nuts
 
     run = _run_until_mixed(Nuts.warmed_up(setting, options.seed), options.draws)
     assert run is not None
     return run
+
+
+def _are_too_few(draws: int) -> bool:
+    """Whether even independent draws would not be enough, so that no further run can help."""
+    return CHAINS * draws <= LEAST_EFFECTIVE
 
 
 def _run_until_mixed(chains: Chains, draws: int, *, is_last_resort: bool = True) -> Run | None:
@@ -52,6 +66,7 @@ def _run_until_mixed(chains: Chains, draws: int, *, is_last_resort: bool = True)
         is_broken = is_stuck or transitions.diverging.mean() > MOST_DIVERGENT
         is_hopeless = (
             is_broken
+            or _are_too_few(draws)
             or thinning == _THINNINGS[-1]
             or shortfall > 2 * _THINNINGS[-1] / thinning
             or transitions.steps.mean() > chains.most_steps * min(1 / 2, 2 / thinning)
