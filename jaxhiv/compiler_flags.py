@@ -11,7 +11,8 @@ _NO_UNROLLING = "xla_cpu_disable_loop_unrolling"
 _FLAGS = {"--xla_backend_extra_options": _NO_UNROLLING, "--xla_cpu_prefer_vector_width": "512"}
 # XLA aborts on a flag that it has dropped, so only releases that are known to have them get them.
 _RELEASES = ("0.10.", "0.11.", "0.12.")
-_VECTOR_BYTES = 64
+# One number of every lane. With fewer, the overhead of a step's many short loops shows.
+_LANE_BYTES = 128
 _LANES_IF_UNROLLED = 64
 
 
@@ -28,5 +29,5 @@ def short_loops_are_vectorised() -> bool:
 
 
 def cpu_lanes(itemsize: int) -> int:
-    """The draws that a loop takes at once on a CPU: one vector keeps a step in the cache."""
-    return _VECTOR_BYTES // itemsize if short_loops_are_vectorised() else _LANES_IF_UNROLLED
+    """The draws that a loop takes at once on a CPU: a few vectors keep a step in the cache."""
+    return _LANE_BYTES // itemsize if short_loops_are_vectorised() else _LANES_IF_UNROLLED

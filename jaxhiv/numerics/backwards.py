@@ -1,8 +1,9 @@
 """The adjoint of a `TimeLoop`, across lanes.
 
-It runs the years backwards. Each is replayed from its start, so that its states stay in the cache,
-and then undone by `jax.vjp` of one step at a time. The cotangents of a long filter's outputs pass
-through that same filter: autodiff would add up the cotangent of its entire record at every step.
+It runs the years backwards, and undoes each by `jax.vjp` of one step at a time. A large model keeps
+only the start of each year, and replays the year from there. The cotangents of a long filter's
+outputs pass through that same filter: autodiff would add up the cotangent of its entire record at
+every step.
 """
 
 import functools
@@ -11,6 +12,7 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxhiv.numerics.filters import Filter, Index, LongFilter, Signal
@@ -27,6 +29,9 @@ from jaxhiv.numerics.forwards import (
 )
 from jaxhiv.numerics.time_loop import LoopResults, Stepper, TimeLoop
 
+# The numbers of one lane up to which every step's state is kept, since they stay in the cache.
+_MOST_TAPED = 2**14
+
 
 class _Constants(NamedTuple):
     """What autodiff of the steps covers: the stepper, and the filters that have no record."""
@@ -39,7 +44,10 @@ def run_backwards(moving: TimeLoop, fixed: TimeLoop, course_bar: LoopResults) ->
     """The cotangents of the inputs that move. Names that end in `_bar` are cotangents."""
     loop = eqx.combine(moving, fixed)
     clock, long, zero = loop.clock, long_filters(loop), zero_in_lanes(loop)
-    tapes = simulate(loop)[1]
+    course, tapes = simulate(loop)
+    if sum(leaf[..., 0].size for leaf in jax.tree.leaves(tapes.replayed)) > _MOST_TAPED:
+        tapes = tapes._replace(replayed=None)
+    flows = jax.tree.map(lambda leaf: jnp.zeros_like(leaf[0]), course.flows)
     constants, held = (
         _Constants(part.stepper, {n: each for n, each in part.filters.items() if n not in long})
         for part in (moving, fixed)
@@ -63,9 +71,10 @@ def run_backwards(moving: TimeLoop, fixed: TimeLoop, course_bar: LoopResults) ->
             return state, *with_lanes((year, stepper.schedule(own_by_step, past)), zero)
 
         (state, year, schedule), pull_open = pull_back(open_year, *tape[:2], yearly[0], by_step[0])
-        end, starts = _replay_year(loop, state, year, schedule, tape.filtered)
+        end, starts = tape.replayed or _replay_year(loop, state, year, schedule, tape.filtered)
         pull_close = pull_back(lambda stepper, *ends: stepper.close_year(*ends), end, tape.past)[1]
         opened = {name: each.open_block(records[name], block, clock) for name, each in long.items()}
+        bars = _through_summary(loop.stepper, end, flows, bars)
         step_back = functools.partial(_step_back, (constants, year), held, long, opened, bars.flows)
 
         closing_bar, state_bar, later_bar = pull_close(ends_bar)
@@ -105,6 +114,15 @@ def run_backwards(moving: TimeLoop, fixed: TimeLoop, course_bar: LoopResults) ->
         filters_bar[name] = _only(pulled, moving.filters[name])
     stepper_bar = _plus(stepper_bar, pull_first(first_bar)[0])
     return TimeLoop(clock, stepper_bar, filters_bar, loop.rows, *given_bar)
+
+
+def _through_summary(stepper: Stepper, state: Any, flows: Any, bars: LoopResults) -> LoopResults:
+    """A year's cotangents, with those of its summary added to those of its state and flows."""
+    if not jax.tree.leaves(bars.summary):
+        return bars
+    pull = jax.vjp(lambda *ends: _only(stepper.summarise(*ends), bars.summary), state, flows)[1]
+    state_bar, flows_bar = pull(bars.summary)
+    return bars._replace(states=_plus(state_bar, bars.states), flows=_plus(flows_bar, bars.flows))
 
 
 def _replay_year(loop: TimeLoop, state: Any, year: Any, schedule: Any, tape: Filtered) -> Any:

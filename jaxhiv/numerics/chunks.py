@@ -83,13 +83,8 @@ def _run(*leaves: Array, job: _DrawJob) -> Arrays:
         results = job.loop(leaves)
         return [results[place] for place, *_ in job.wanted]
 
-    def fused(leaves: Arrays) -> Arrays:
-        if not on_cpu():
-            return kernel(leaves)
-        return KERNELS.attempt(lambda: run_as_kernel(kernel, leaves), lambda: kernel(leaves))
-
     if job.size is None:
-        return in_one_lane(fused, list(leaves))
+        return in_one_lane(lambda leaves: _as_kernel(kernel, leaves), list(leaves))
     size, lanes = job.size, _lanes(job.size, job.numbers, job.wanted[0][2].itemsize)
 
     def to_chunks(leaf: Array) -> Array:
@@ -98,11 +93,19 @@ def _run(*leaves: Array, job: _DrawJob) -> Arrays:
     def from_chunks(result: Array) -> Array:
         return jnp.moveaxis(result, -1, 1).reshape(-1, *result.shape[1:-1])[:size]
 
-    pairs = list(zip(leaves, job.batched, strict=True))
-    shared = [None if varies else leaf[..., None] for leaf, varies in pairs]
-    chunks = [to_chunks(leaf) if varies else None for leaf, varies in pairs]
-    results = jax.lax.map(lambda chunk: fused(eqx.combine(chunk, shared)), chunks)
-    return list(map(from_chunks, results))
+    def every_chunk(leaves: Arrays) -> Arrays:
+        chunks, shared = eqx.partition(leaves, list(job.batched))
+        return jax.lax.map(lambda chunk: kernel(eqx.combine(chunk, shared)), chunks)
+
+    pairs = zip(leaves, job.batched, strict=True)
+    in_lanes = [to_chunks(leaf) if varies else leaf[..., None] for leaf, varies in pairs]
+    return list(map(from_chunks, _as_kernel(every_chunk, in_lanes)))
+
+
+def _as_kernel(function: Callable[[Arrays], Arrays], leaves: Arrays) -> Arrays:
+    if not on_cpu():
+        return function(leaves)
+    return KERNELS.attempt(lambda: run_as_kernel(function, leaves), lambda: function(leaves))
 
 
 def _batch(

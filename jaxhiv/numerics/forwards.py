@@ -25,11 +25,16 @@ class Filtered(NamedTuple):
 
 
 class Tape(NamedTuple):
-    """For each year: how it began, and the long filters' inputs and outputs in every step."""
+    """For each year: how it began, and the long filters' inputs and outputs in every step.
+
+    `replayed` is what replaying the year would give: its last state, and the state and the short
+    filters' memories before each step.
+    """
 
     state: Any
     past: Any
     filtered: Filtered
+    replayed: Any
 
 
 def advance(
@@ -104,20 +109,23 @@ def simulate(loop: TimeLoop) -> tuple[LoopResults, Tape]:
             step, seen = one_step(*carried[:2], *given)
             totals = jax.tree.map(jnp.add, carried[2], step.flows)
             own = ({name: part[name] for name in long} for part in (seen.signals, seen.outputs))
-            return (step.state, seen.memories, totals), (step.kept, *own)
+            began = carried[0], {name: carried[1][name] for name in short}
+            return (step.state, seen.memories, totals), (step.kept, began, *own)
 
         steps = np.arange(clock.steps), loop.stepper.schedule(by_step, past)
         flows = jax.eval_shape(one_step, state, memories, *_row(steps, block * 0))[0].flows
-        (state, memories, totals), (kept, signals, outputs) = jax.lax.scan(
+        (state, memories, totals), (kept, starts, signals, outputs) = jax.lax.scan(
             run_step, (state, memories, zeros(flows)), steps
         )
         records = records | {
             name: each.close_block(records[name], signals[name], block, clock)
             for name, each in long.items()
         }
-        results = LoopResults(totals, state, with_lanes(year, zero), kept)
+        summary = loop.stepper.summarise(state, totals)
+        results = LoopResults(totals, state, with_lanes(year, zero), kept, summary)
         following = *loop.stepper.close_year(state, past), memories, records
-        return following, (results, Tape(before, past, Filtered(short, signals, outputs)))
+        tape = Tape(before, past, Filtered(short, signals, outputs), (state, starts))
+        return following, (results, tape)
 
     years = np.arange(clock.blocks), loop.yearly, loop.by_step
     return jax.lax.scan(run_year, (*beginning(loop.stepper, zero), *empty_filters(loop)), years)[1]

@@ -20,8 +20,10 @@ from jaxhiv.numerics.fusion import SHORT_AXIS, leading_sum, stored
 # Runs a loop: from a function of its body and its operands, that body, and those operands.
 InnerLoop = Callable[[Callable[[Any, list[Any]], list[Array]], Any, list[Any]], list[Array]]
 
-# A formula of more operations than this is stored, rather than repeated in several results.
-_MOST_REPEATED = 4
+# A value is stored if its further uses would repeat more operations than this.
+_MOST_REPEATED = 2
+# A pad is a branch in the loop that it joins, and LLVM vectorises no long loop with more than one.
+_MOST_PADS = 1
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "closed_call": "call_jaxpr"}
 _CALLS |= {"remat2": "jaxpr", "checkpoint": "jaxpr"}
 _BODIES = {"scan": "jaxpr", "while": "body_jaxpr"}
@@ -108,7 +110,7 @@ def _needed(operations: list[_Operation], results: list[int]) -> list[_Operation
 
 
 def _worth_storing(operations: list[_Operation], results: list[int]) -> set[int]:
-    """Values with a long formula that several results use, and formulas that are broadcast."""
+    """Values that several results use, formulas that are broadcast, and sums of several pads."""
     users: dict[int, list[_Operation]] = defaultdict(list)
     for operation in operations:
         for place in set(operation.operands):
@@ -124,7 +126,7 @@ def _worth_storing(operations: list[_Operation], results: list[int]) -> set[int]
         )
 
     formulas: dict[int, frozenset[int]] = defaultdict(frozenset)
-    shared, repeated = set(), set()
+    shared, required, pads = set(), set(), set()
     for operation in operations:
         place, name = operation.results[0], operation.primitive.name
         if name in _OPAQUE or not operation.shape:
@@ -132,9 +134,13 @@ def _worth_storing(operations: list[_Operation], results: list[int]) -> set[int]
         formula = frozenset().union(*(formulas[each] for each in operation.operands))
         terms = {"reduce_sum": SHORT_AXIS}.get(name, name not in _VIEWS)
         formula |= {place * SHORT_AXIS + term for term in range(terms)}
-        if formula and is_repeated(place, math.prod(operation.shape)):
-            repeated.add(place)
-        elif len(formula) > _MOST_REPEATED and len(users[place]) + (place in results) > 1:
+        if name == "pad":
+            pads.add(place * SHORT_AXIS)
+        further_uses = len(users[place]) + (place in results) - 1
+        is_broadcast = formula and is_repeated(place, math.prod(operation.shape))
+        if is_broadcast or len(formula & pads) > _MOST_PADS:
+            required.add(place)
+        elif len(formula) * further_uses > _MOST_REPEATED:
             shared.add(place)
         else:
             formulas[place] = formula
@@ -145,10 +151,10 @@ def _worth_storing(operations: list[_Operation], results: list[int]) -> set[int]
         place = operation.results[0]
         if len(ends[place]) < 2:
             shared.discard(place)
-        is_end = place in shared or place in repeated or operation.primitive.name in _OPAQUE
+        is_end = place in shared or place in required or operation.primitive.name in _OPAQUE
         for operand in operation.operands:
             ends[operand] |= {place} if is_end else ends[place]
-    return shared | repeated
+    return shared | required
 
 
 def _evaluate(

@@ -56,6 +56,13 @@ class Stepper(eqx.Module):
         """The state and the past with which the next year begins."""
         return state, past
 
+    def summarise(self, state: Any, flows: Any) -> Any:
+        """Sums of a year's last state and its flows, which must be linear in them.
+
+        Where only these are used, less leaves the loop than the arrays themselves.
+        """
+        return None
+
 
 class TimeLoop(eqx.Module):
     """A stepper with its filters, and what is given by year and by year and step.
@@ -72,9 +79,10 @@ class TimeLoop(eqx.Module):
 
 
 class LoopResults(NamedTuple):
-    """By year: the summed flows, the last state, what `open_year` gave, and what was kept."""
+    """By year: the summed flows, the last state, and what the stepper opened, kept and summed."""
 
     flows: Any
     states: Any
     years: Any
     kept: Any
+    summary: Any

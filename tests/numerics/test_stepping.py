@@ -40,6 +40,9 @@ class Crowding(Stepper):
     def close_year(self, state, past):
         return 0.9 * state, past / (1 + state)
 
+    def summarise(self, state, flows):
+        return (state - 2 * flows).sum(axis=0)
+
 
 def parts(x):
     lags = np.arange(LENGTH)[:, None]
@@ -67,6 +70,7 @@ def plainly(x):
             total, births = total + jnp.sin(state).sum(), births + born
             state = state + born - 0.1 * pressure * state
         total += sum(jnp.sin(part).sum() for part in (births, state, pressure))
+        total += jnp.sin((state - 2 * births).sum())
         state, past = 0.9 * state, past / (1 + state)
     return total
 
