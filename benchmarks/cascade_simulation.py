@@ -1,5 +1,6 @@
 """The simulated country of the example care-cascade: `python -m benchmarks.cascade_simulation`."""
 
+import tomllib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -55,9 +56,16 @@ def tables(derived: Mapping[str, Any], rng: np.random.Generator) -> dict[str, pd
     }
 
 
+def true_model() -> Any:
+    """The example at its true values, in other steps than those that are fitted."""
+    content = tomllib.loads((jaxhiv.example("care-cascade") / "model.toml").read_text("utf-8"))
+    steps = {"scheme": "three-moves", "steps_per_year": 6}
+    return jaxhiv.load_model(content | steps).replace(TRUTH)
+
+
 def write(folder: Path) -> None:
     """Write the example's data and their truth."""
-    model = jaxhiv.load_model(folder / "model.toml").replace(TRUTH)
+    model = true_model()
     truth = jaxhiv.simulate(model).tables["totals"]
     kept = ["year", *model.structure.shown, "living"]
     truth[kept].to_csv(folder / "truth.csv", index=False, float_format="%.6g")

@@ -93,7 +93,7 @@ def changed(changes):
         ({"strata.place": list(range(60))}, "240 groups are more than the limit of 200."),
         ({"steps_per_year": 2000}, "10,000 time steps are more than the limit of 5,000."),
         ({"compartments": [f"c{k}" for k in range(51)]}, "51 are more than the limit of 50."),
-        ({"format": 2}, "has format 2, and this jaxhiv reads up to 1."),
+        ({"format": 3}, "has format 3, and this jaxhiv reads up to 2."),
     ],
 )
 def test_a_wrong_model_is_refused(changes, message):

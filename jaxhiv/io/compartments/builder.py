@@ -19,8 +19,8 @@ class ModelBuilder:
     """Collects a compartment model part by part. Each method returns the builder.
 
     `ModelBuilder(first_year, last_year, **settings)` takes a model file's top-level keys, such as
-    `steps_per_year`, and the limits `max_groups` and `max_steps`. The methods' keywords are the
-    keys of its tables; see docs/compartment-files.md.
+    `steps_per_year`, and the limits `max_groups` and `max_steps`. Give `format=2` for the quicker
+    scheme. The methods' keywords are the keys of its tables; see docs/compartment-files.md.
     """
 
     has_compartments = True

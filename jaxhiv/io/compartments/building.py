@@ -55,6 +55,7 @@ def build_model(file: CompartmentFile) -> Compartments:
         values={name: as_floats(value) for name, value in values.items()},
         durations=durations,
         declared=tuple((name, one.limits, one.axes) for name, one in parameters.items()),
+        scheme=given.chosen_scheme,
         description=json.dumps([file.content(), file.name, str(file.folder.resolve())]),
     )
     return with_priors(model, file)

@@ -10,6 +10,7 @@ from jaxhiv.io.compartments.file import CompartmentFile
 from jaxhiv.models.compartments import formulas
 from jaxhiv.models.compartments.evaluation import SHARES_TOLERANCE, Evaluator
 from jaxhiv.models.compartments.formulas import PEOPLE, Node
+from jaxhiv.models.compartments.pieces import piece_evaluator
 from jaxhiv.models.compartments.structure import Structure
 
 
@@ -33,11 +34,13 @@ def check_numbers(
     value = Evaluator(structure, arrays, counts, {}, times, 1 / steps, strengths, np)
     with np.errstate(all="ignore"):
         for key, root in _formulas(structure):
+            # A brief change can make a rate negative for part of a step only.
+            pieces = None if people else piece_evaluator(root, value)
             with file.blaming(context + key):
                 # From the leaves up, so that the first fault is the cause of any others.
                 for node in reversed(list(formulas.walk(root))):
                     if people or PEOPLE not in node.uses:
-                        _check(node, value)
+                        _check(node, pieces or value)
 
 
 def _formulas(structure: Structure) -> Iterator[tuple[str, Node]]:

@@ -38,7 +38,7 @@ class CompartmentFile:
     def content(self) -> dict[str, Any]:
         """The keys that were given, in JSON's types and with absolute paths."""
         content = self.settings.model_dump(by_alias=True, exclude_unset=True, exclude_none=True)
-        return json.loads(json.dumps({"format": FORMAT} | content, default=_plain))
+        return json.loads(json.dumps({"format": 1} | content, default=_plain))
 
     @property
     def compartments(self) -> dict[str, list[str]]:

@@ -8,7 +8,8 @@ from jaxhiv.io.observations import ObservationSection
 from jaxhiv.io.sweep_settings import SweepSettings
 from jaxhiv.io.toml import RelativePath, Section
 
-FORMAT = 1
+# The newest format. A file that names none has the first.
+FORMAT = 2
 
 Formula: TypeAlias = float | str
 Label: TypeAlias = str | int
@@ -210,11 +211,12 @@ class Budget(Section):
 class CompartmentSettings(Section):
     """A compartment model."""
 
-    format: int = Field(default=FORMAT, ge=1)
+    format: int = Field(default=1, ge=1)
     title: str = "Compartment model"
     first_year: int = Field(ge=0, le=9999)
     last_year: int = Field(ge=0, le=9999)
     steps_per_year: int = Field(default=12, ge=1)
+    scheme: Literal["one-pass", "three-moves"] | None = None
     strata: dict[str, Annotated[list[Label], Field(min_length=1)] | AgeBands] = Field(
         default_factory=dict
     )
@@ -231,3 +233,8 @@ class CompartmentSettings(Section):
     priors: dict[str, Any] = Field(default_factory=dict)
     sweep: SweepSettings | None = None
     budget: Budget | None = None
+
+    @property
+    def chosen_scheme(self) -> Literal["one-pass", "three-moves"]:
+        """The scheme that is given, or else the format's."""
+        return self.scheme or ("three-moves" if self.format == 1 else "one-pass")

@@ -1,28 +1,35 @@
 """The time loop of a compartment model: years of steps."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxhiv.models.compartments.formulas import Axes
+from jaxhiv.models.compartments.midsteps import CorrectedExtrapolation, Extrapolation, midsteps
 from jaxhiv.models.compartments.planning import LoopInputs
+from jaxhiv.models.compartments.routing import People
 from jaxhiv.models.compartments.stays import Ageing, Cohorts
-from jaxhiv.models.compartments.stepping import People, State, evaluator, midsteps, step
+from jaxhiv.models.compartments.stepping import State, evaluator, step
 from jaxhiv.numerics.filters import Clock
 from jaxhiv.numerics.stepping import run_loop
 from jaxhiv.numerics.time_loop import Step, Stepper, TimeLoop
 
-Course = dict[str, Float[Array, "year *stratum"]]
+
+class Course(NamedTuple):
+    """Compartments at the end of each year and named flows during it: by strata, and in total."""
+
+    cells: dict[str, Float[Array, "year *stratum"]]
+    totals: dict[str, Float[Array, "year *stratum"]]
 
 
 def run(plan: LoopInputs) -> Course:
-    """Compartments at the end of each year and named flows during it; under `vmap`, of many."""
+    """The course of one draw or, under `vmap`, of many."""
     clock = Clock(plan.years, plan.structure.steps_per_year)
     steps = _Steps(dataclasses.replace(plan, schedule={}))
     course = run_loop(TimeLoop(clock, steps, {}, {}, by_step=plan.schedule))
-    return course.states.people | course.flows
+    return Course(course.states.people | course.flows, course.summary)
 
 
 class _Steps(Stepper):
@@ -38,9 +45,11 @@ class _Steps(Stepper):
 
         people = {name: cells + zero for name, cells in self.plan.initial.items()}
         value = evaluator(self.plan, people, {})
+        predictor = Extrapolation if self.plan.one_pass is None else CorrectedExtrapolation
+        sums = [value(node.args[0]) + nobody(node.axes) for node in midsteps(structure)]
         return State(
             people,
-            tuple(value(node.args[0]) + nobody(node.axes) for node in midsteps(structure)),
+            tuple(map(predictor.starting_at, sums)),
             tuple(nobody(target.held.axes) for target in structure.targets),
             {name: self._new_year(name, people[name]) for name in self.plan.kernels},
         )
@@ -66,6 +75,10 @@ class _Steps(Stepper):
         }
         cohorts = {name: self._new_year(name, own.waiting) for name, own in state.cohorts.items()}
         return state._replace(cohorts=cohorts), later
+
+    def summarise(self, state: State, flows: People) -> People:
+        value, strata = evaluator(self.plan, {}, {}), range(len(self.plan.structure.strata))
+        return {name: value.summed(cells, strata) for name, cells in (state.people | flows).items()}
 
     def _ageing(self, name: str) -> Ageing | None:
         return Ageing.of(self.plan.structure, name)

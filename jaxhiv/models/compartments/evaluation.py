@@ -23,7 +23,7 @@ _ARITHMETIC = {"+": operator.add, "-": operator.sub, "*": operator.mul}
 _BY_NAME = {"exp": "exp", "log": "log", "sqrt": "sqrt", "min": "minimum", "max": "maximum"}
 
 
-@dataclasses.dataclass
+@dataclasses.dataclass(eq=False)
 class Evaluator:
     """Evaluates formulas, each only once, with NumPy or JAX as `xp`.
 
@@ -86,6 +86,8 @@ class Evaluator:
             return xp.where(first < 0, np.nan, first)
         if op == "whole":
             return xp.where(abs(first - 1) > SHARES_TOLERANCE, np.nan, first)
+        if op == "mean":
+            return (first * last).sum(axis=0)
         if op == "sum":
             return self.summed(first, node.detail)
         if op == "mix":
@@ -102,11 +104,13 @@ class Evaluator:
 
     def _progress(self, op: str, start: Any, end: Any) -> Any:
         """From 0 before `start` to 1 after `end`. A jump within a step counts in proportion."""
-        assert self.times is not None
-        times = (self.times - _INSTANT * (self.width == 0)).reshape(-1, *[1] * start.ndim)
-        # Calendar years lose too much in single precision, so count from the first.
-        origin = self.structure.first_year
-        elapsed = (times - origin).astype(self.dtype) - ((start + end) / 2 - origin)
+        elapsed = self._elapsed() - ((start + end) / 2 - self.structure.first_year)
         span = self.xp.maximum(end - start, max(self.width, _INSTANT))
         share = self.xp.clip(elapsed / span + 0.5, 0, 1)
         return share * share * (3 - 2 * share) if op == "scale_up" else share
+
+    def _elapsed(self) -> Any:
+        """The times in years since the start. Calendar years lose too much in single precision."""
+        assert self.times is not None
+        times = self.times - _INSTANT * (self.width == 0) - self.structure.first_year
+        return times.astype(self.dtype).reshape(-1, *self.structure.shape([]), 1)

@@ -20,7 +20,8 @@ class Node(NamedTuple):
 
     The leaves are a "number", the "time", a "parameter", a "curve" in time, a mixing "matrix", a
     "count" of a compartment or flow, "weights" along one axis, the "strength" of a change, and an
-    "input" of the time loop. "named" marks where a scenario may change a parameter.
+    "input" of the time loop. "named" marks where a scenario may change a parameter, and "mean"
+    averages over the pieces of a step.
     """
 
     op: str

@@ -19,7 +19,7 @@ from jaxhiv.models.compartments.observing import Measured, attached, is_ratio
 from jaxhiv.models.compartments.outputs import FormulaEvaluator, reported
 from jaxhiv.models.compartments.planning import plan
 from jaxhiv.models.compartments.priors import Range, StatedDistribution
-from jaxhiv.models.compartments.structure import Structure
+from jaxhiv.models.compartments.structure import Scheme, Structure
 from jaxhiv.models.observed import Dynamics, ObservedSeries
 from jaxhiv.models.observed.attached import AttachedSeries
 from jaxhiv.parameters import RATE, Constraint, Declaration, Scalar
@@ -46,6 +46,7 @@ class Compartments(Dynamics):
     declared: tuple[tuple[str, Range, tuple[str, ...]], ...] = eqx.field(static=True, repr=False)
     priors: tuple[tuple[str, StatedDistribution], ...] = eqx.field(static=True, default=())
     measured: tuple[Measured, ...] = eqx.field(static=True, default=(), repr=False)
+    scheme: Scheme = eqx.field(static=True, default="three-moves")
     # The file's content as JSON, from which analyses take its observations, budget and title.
     description: str = eqx.field(static=True, default="", repr=False)
 
@@ -78,6 +79,11 @@ class Compartments(Dynamics):
         return FormulaEvaluator(
             structure, self.values, self._run(structure, strengths, years), strengths
         )
+
+    def with_scenarios(self) -> Structure:
+        """The structure with every scenario's changes, each as strong as its `strength`."""
+        scenarios = self.structure.scenarios
+        return self.structure.changed(change for _, changes in scenarios for change in changes)
 
     def derived(self, data: Any = None) -> dict[str, Array]:
         """Headline numbers; "totals.X" by year; "by_S.X" by year and S; and "scenarios.X".
@@ -164,22 +170,16 @@ class Compartments(Dynamics):
         }
 
     def _run(self, structure: Structure, strengths: Any, years: int | None = None) -> Course:
-        return run(
-            plan(structure, self.values, self.durations, years or len(self.years), strengths)
-        )
+        years = years or len(self.years)
+        return run(plan(structure, self.values, self.durations, years, strengths, self.scheme))
 
     def _summed(self) -> list[str]:
         """The flows, and the outputs that are sums of flows."""
         nodes = reported(self.structure)
         return [name for name, node in nodes.items() if FLOWS in node.uses and not is_ratio(node)]
 
-    def _changed(self) -> Structure:
-        """The structure with every scenario's changes, each as strong as its `strength`."""
-        changes = (change for _, own in self.structure.scenarios for change in own)
-        return self.structure.changed(changes)
-
     def _compared(self) -> dict[str, Float[Array, "scenario year"]]:
-        changed = self._changed()
+        changed = self.with_scenarios()
 
         def shown(strengths: Array) -> dict[str, Array]:
             reader = self.reader(changed, strengths)
@@ -190,10 +190,10 @@ class Compartments(Dynamics):
 
 @jit
 def _simulate(model: Compartments, scenario: str | None) -> dict[str, Array]:
-    structure = model.structure if scenario is None else model._changed()
+    structure = model.structure if scenario is None else model.with_scenarios()
     course = model._run(structure, np.array([n == scenario for n in model.scenarios], np.float32))
     sizes = [len(one.labels) for one in structure.strata]
     return {
-        name: course[name].reshape(len(model.years), *(sizes[axis] for axis in sorted(axes)))
+        name: course.cells[name].reshape(len(model.years), *(sizes[axis] for axis in sorted(axes)))
         for name, axes in structure.compartments + structure.counted
     }

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxhiv.errors import InputError
+from jaxhiv.models.compartments import formulas
 from jaxhiv.models.compartments.dynamics import Course
 from jaxhiv.models.compartments.evaluation import Evaluator
 from jaxhiv.models.compartments.formulas import Node
@@ -39,11 +40,17 @@ class FormulaEvaluator:
         course: Course,
         strengths: Any = None,
     ) -> None:
-        first = next(iter(course.values()))
+        first = next(iter(course.cells.values()))
         self.structure, self.years = structure, len(first)
         ends = structure.first_year + 1.0 + np.arange(self.years)
-        counts = {name: cells[..., None] for name, cells in course.items()}
-        self._value = Evaluator(structure, values, counts, {}, ends, 0, strengths, jnp, first.dtype)
+        counts = {name: cells[..., None] for name, cells in course.cells.items()}
+        totals = {
+            formulas.total(count): course.totals[name][..., None]
+            for name, count in Names.of(structure).counts.items()
+        }
+        self._value = Evaluator(
+            structure, values, counts, totals, ends, 0, strengths, jnp, first.dtype
+        )
 
     def by_year(self, node: Node, axis: int | None = None) -> Float[Array, "year *stratum"]:
         """The formula's value in each year, and in each stratum along any `axis`."""

@@ -12,15 +12,18 @@ from jaxtyping import Array, Float
 from jaxhiv.durations import Duration
 from jaxhiv.models.compartments import formulas
 from jaxhiv.models.compartments.evaluation import Evaluator
-from jaxhiv.models.compartments.formulas import ONE, PEOPLE, SIGNED, TIME, Node
-from jaxhiv.models.compartments.structure import Flow, Structure
+from jaxhiv.models.compartments.formulas import ONE
+from jaxhiv.models.compartments.hoisting import Hoister
+from jaxhiv.models.compartments.one_pass import Exits, OnePass, is_constant
+from jaxhiv.models.compartments.structure import Flow, Scheme, Structure
 
 
 class LoopInputs(eqx.Module):
     """The inputs of the loop, which adds the lane axis.
 
     The formulas of `structure` refer to `constants` and `schedule` through leaves "input".
-    `kernels` hold, by compartment, the share of a cohort whose stay ends in each step.
+    `kernels` hold, by compartment, the share of a cohort whose stay ends in each step. Without
+    `one_pass`, the scheme is that of three moves.
     """
 
     structure: Structure = eqx.field(static=True)
@@ -29,6 +32,7 @@ class LoopInputs(eqx.Module):
     constants: dict[int, Float[Array, "*stratum"]]
     schedule: dict[int, Float[Array, "year step *stratum"]]
     kernels: dict[str, Float[Array, "lag *stratum"]]
+    one_pass: OnePass | None
 
 
 def plan(
@@ -36,7 +40,8 @@ def plan(
     values: Mapping[str, Array],
     durations: Mapping[str, Duration],
     years: int,
-    strengths: Any = None,
+    strengths: Any,
+    scheme: Scheme,
 ) -> LoopInputs:
     """The plan for the first `years` years."""
     steps, dtype = structure.steps_per_year, jnp.result_type(*values.values(), float)
@@ -46,78 +51,51 @@ def plan(
         return Evaluator(structure, values, {}, {}, times, width, strengths, dtype=dtype)
 
     middle, end = evaluator(starts + 0.5 / steps, 1 / steps), evaluator(starts + 1 / steps)
-    inputs = _Inputs()
     timed = {flow.source for flow in structure.flows if flow.kind == "stay"}
-    prepared = structure.mapped(lambda node: inputs.hoisted(node, middle))
-    flows = [
-        flow._replace(amount=_at_midstep(flow.amount))
-        for flow in prepared.flows
-        # Ageing must not restart a stay, so the loop ages those people itself.
-        if not (flow.key == "ageing" and flow.source in timed)
+    # Ageing must not restart a stay, so the loop ages those people itself.
+    flows = [f for f in structure.flows if not (f.key == "ageing" and f.source in timed)]
+    hoister, one_pass = Hoister(middle), None
+    if scheme == "one-pass" and not timed:
+        flows = [_per_step(flow, structure) for flow in flows]
+        one_pass = _one_pass(flows, middle)
+    flows = [hoister.flow(flow) for flow in flows]
+    targets = [
+        target._replace(
+            flows=tuple(map(hoister.flow, target.flows)), wanted=hoister.hoisted(target.wanted, end)
+        )
+        for target in structure.targets
     ]
-    targets = [t._replace(wanted=inputs.hoisted(t.wanted, end)) for t in prepared.targets]
     first = evaluator(starts[:1], 1e-6)
     initial = {name: jnp.zeros(structure.shape(a), dtype) for name, a in structure.compartments}
     for name, node in structure.initial:
         initial[name] += first(node).reshape(structure.shape(node.axes))
     return LoopInputs(
-        dataclasses.replace(prepared, flows=tuple(flows), targets=tuple(targets)),
+        dataclasses.replace(structure, flows=tuple(flows), targets=tuple(targets)),
         years,
         initial,
-        inputs.constants,
-        {k: v.reshape(years, steps, *v.shape[1:]) for k, v in inputs.schedule.items()},
+        hoister.constants,
+        {k: v.reshape(years, steps, *v.shape[1:]) for k, v in hoister.schedule.items()},
         {
             str(flow.source): _kernel(structure, flow, durations, years).astype(dtype)
             for flow in structure.flows
             if flow.kind == "stay"
         },
+        one_pass,
     )
 
 
-class _Inputs:
-    """Collects the parts of formulas that can be worked out before the loop."""
-
-    def __init__(self) -> None:
-        self.constants: dict[int, Array] = {}
-        self.schedule: dict[int, Array] = {}
-        self._leaves: dict[tuple[Node, float], Node] = {}
-
-    def hoisted(self, node: Node, evaluator: Evaluator) -> Node:
-        """The formula with those parts replaced by inputs."""
-        if node.op in ("number", "weights", "count"):
-            return node
-        if PEOPLE in node.uses or _widens(node):
-            return formulas.with_args(node, [self.hoisted(arg, evaluator) for arg in node.args])
-        key = node, evaluator.width * (TIME in node.uses)
-        if key not in self._leaves:
-            index = len(self._leaves)
-            self._leaves[key] = formulas.leaf("input", index, node.axes, node.uses)
-            store = self.schedule if TIME in node.uses else self.constants
-            store[index] = jnp.asarray(evaluator(node)[..., 0])
-        return self._leaves[key]
+def _per_step(flow: Flow, structure: Structure) -> Flow:
+    width = formulas.number(1 / structure.steps_per_year)
+    return flow._replace(amount=formulas.multiply(width, flow.amount))
 
 
-def _widens(node: Node) -> bool:
-    """Whether constants spread a curve over more strata. Steps do that faster than they read it."""
-    if TIME not in node.uses or node.op not in ("+", "-", "*", "named", "valid"):
-        return False
-    curves = [arg for arg in node.args if TIME in arg.uses]
-    return any(map(_widens, curves)) or all(arg.axes != node.axes for arg in curves)
-
-
-def _at_midstep(node: Node) -> Node:
-    """The formula with each weighted sum of people marked, to be extrapolated half a step on."""
-    if PEOPLE not in node.uses:
-        return node
-    if not node.uses & {TIME, SIGNED} and _is_linear(node):
-        return formulas.apply("midstep", node)
-    return formulas.with_args(node, [_at_midstep(arg) for arg in node.args])
-
-
-def _is_linear(node: Node) -> bool:
-    counts = [arg for arg in node.args if PEOPLE in arg.uses]
-    linear = node.op in ("count", "+", "sum") or (node.op == "*" and len(counts) == 1)
-    return linear and all(map(_is_linear, counts))
+def _one_pass(flows: list[Flow], value: Evaluator) -> OnePass:
+    nothing = jnp.zeros(value.structure.shape([]), value.dtype)
+    hazards = {name: nothing for name, _ in value.structure.compartments}
+    for flow in flows:
+        if flow.source is not None and is_constant(flow):
+            hazards[flow.source] += value(flow.amount)[..., 0]
+    return OnePass({name: Exits.of(hazard) for name, hazard in hazards.items()})
 
 
 def _kernel(

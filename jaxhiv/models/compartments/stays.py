@@ -4,6 +4,7 @@ Competing rates may change in time, so they cannot be folded into the kernel. In
 ends by working out when its entrants are due to leave, and later losses thin those numbers.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -14,8 +15,12 @@ from jaxtyping import Array, Float
 
 from jaxhiv.models.compartments.evaluation import Cells
 from jaxhiv.models.compartments.structure import Structure
+from jaxhiv.numerics.fusion import added, window
 
 ByStep = Float[Array, "step *stratum lane"]
+
+# The cohorts that are added in one pass. Compile time grows with this, and not with the steps.
+_MOST_UNROLLED = 6
 
 
 class Ageing(NamedTuple):
@@ -69,10 +74,8 @@ class Cohorts(NamedTuple):
 
     def due(self, kernel: ByStep, earlier: Cells, ageing: Ageing | None) -> Cells:
         """The people whose stay ends in this step, with the `earlier` years' share."""
-        due = kernel[0] * self.waiting + self._still_here(earlier, ageing)
-        for lag in range(1, len(self.recent)):
-            due += kernel[lag] * self.recent[lag - 1]
-        return due
+        this_year = (kernel[1 : len(self.recent)] * self.recent[:-1]).sum(axis=0)
+        return kernel[0] * self.waiting + self._still_here(earlier, ageing) + this_year
 
     def after_step(self, kept: Cells, entrants: Cells, last_entrants: Cells) -> "Cohorts":
         """Half of a step's entrants count as entering at its start, and half at its end."""
@@ -84,9 +87,18 @@ class Cohorts(NamedTuple):
         """The people due to leave in each step from next year on, given those from this year on."""
         steps = len(self.recent)
         later = self._still_here(jnp.concatenate([due[steps:], 0 * due[:steps]]), ageing)
-        for lag in range(1, steps + 1):
-            later += kernel[lag : lag + len(due)] * self.recent[lag - 1]
-        return later
+        group = max(size for size in range(1, _MOST_UNROLLED + 1) if steps % size == 0)
+
+        # Recomputed in a gradient, which would otherwise keep a window for each cohort.
+        @functools.partial(jax.checkpoint, prevent_cse=False)
+        def add_cohorts(total: ByStep, given: tuple[Array, ByStep]) -> tuple[ByStep, None]:
+            first_lag, cohorts = given
+            shares = window(kernel, first_lag, len(due) + group - 1)
+            terms = [shares[k : k + len(due)] * cohorts[k] for k in range(group)]
+            return total + added(terms), None
+
+        groups = self.recent.reshape(-1, group, *self.recent.shape[1:])
+        return jax.lax.scan(add_cohorts, later, (np.arange(1, steps + 1, group), groups))[0]
 
     def _still_here(self, cells: Array, ageing: Ageing | None) -> Array:
         if ageing is None:

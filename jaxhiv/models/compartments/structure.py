@@ -13,6 +13,9 @@ from jaxhiv.models.compartments import formulas
 from jaxhiv.models.compartments.formulas import ONE, Axes, Node
 from jaxhiv.models.compartments.priors import Range
 
+# How a step moves people: see `one_pass.py` and `three_moves.py`.
+Scheme = Literal["one-pass", "three-moves"]
+
 
 class Stratification(NamedTuple):
     """A way to divide people, such as by sex. `widths` are the years spent in each age band."""

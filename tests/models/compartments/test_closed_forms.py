@@ -1,5 +1,7 @@
 """The steps against closed forms and quadrature."""
 
+import functools
+
 import equinox as eqx
 import jax
 import numpy as np
@@ -9,21 +11,26 @@ from scipy import integrate, linalg, stats
 from jaxhiv import ModelBuilder
 
 
+@pytest.fixture(params=[1, 2], ids="format {}".format, scope="module")
+def new_model(request):
+    return functools.partial(ModelBuilder, format=request.param)
+
+
 def simulated(builder, scenario=None):
     return jax.device_get(builder.build().simulate(scenario))
 
 
 def assert_second_order(errors, last_below):
-    """Errors at 6, 12 and 24 steps a year."""
+    """Errors in steps that are each half as long as the last."""
     assert errors[-1] < last_below
     assert (np.array(errors[:-1]) / errors[1:] > 3.3).all(), errors
 
 
-def test_stages_ageing_entries_and_splits_follow_the_matrix_exponential():
+def test_stages_ageing_entries_and_splits_follow_the_matrix_exponential(new_model):
     rates, widths, shares = np.array([2.0, 0.7, 0.4]), [2, 3], [0.6, 0.3, 0.1]
 
     def run(steps):
-        builder = ModelBuilder(2000, 2004, steps_per_year=steps)
+        builder = new_model(2000, 2004, steps_per_year=steps)
         builder.stratify("age", ["young", "middle", "old"], widths=widths).stratify(
             "stage", ["a", "b", "c"]
         )
@@ -60,15 +67,18 @@ def test_stages_ageing_entries_and_splits_follow_the_matrix_exponential():
     assert_second_order([abs(run(steps) / exact - 1).max() for steps in (6, 12, 24)], 2e-3)
 
 
-def test_infection_without_recovery_is_logistic():
+def test_infection_without_recovery_is_logistic(new_model):
     def run(steps):
-        builder = ModelBuilder(0, 11, steps_per_year=steps)
+        builder = new_model(0, 11, steps_per_year=steps)
         builder.compartment("well", initial=99_900).compartment("ill", initial=100)
         builder.force("risk", "ill").flow("well", "ill", rate="0.9 * risk")
         return simulated(builder)["ill"]
 
     exact = 1e5 / (1 + 999 * np.exp(-0.9 * np.arange(1, 13)))
-    assert_second_order([abs(run(steps) / exact - 1).max() for steps in (6, 12, 24)], 2e-3)
+    # In one pass a third-order term cancels part of the error of longer steps.
+    lengths = (6, 12, 24) if new_model.keywords["format"] == 1 else (24, 48, 96)
+    assert_second_order([abs(run(steps) / exact - 1).max() for steps in lengths], 2e-3)
+    assert abs(run(24) / exact - 1).max() < 2e-3
 
 
 def test_timed_stays_compete_with_a_changing_rate_and_outlast_ageing():
@@ -103,9 +113,9 @@ def test_timed_stays_compete_with_a_changing_rate_and_outlast_ageing():
     assert_second_order([abs(run(steps) / exact - 1).max() for steps in (6, 12, 24)], 1e-3)
 
 
-def test_a_target_is_met_by_the_flow_that_its_growth_and_losses_need():
+def test_a_target_is_met_by_the_flow_that_its_growth_and_losses_need(new_model):
     def run(steps):
-        builder = ModelBuilder(0, 4, steps_per_year=steps)
+        builder = new_model(0, 4, steps_per_year=steps)
         builder.compartment("waiting", initial=10_000).compartment("treated")
         builder.flow("waiting", "treated", reach="100 * time^2", name="starts")
         return simulated(builder.flow("treated", "waiting", rate=0.8))
@@ -116,8 +126,8 @@ def test_a_target_is_met_by_the_flow_that_its_growth_and_losses_need():
     assert_second_order([abs(path["starts"] / exact - 1).max() for path in paths], 1e-3)
 
 
-def test_coverage_is_met_in_each_stratum_by_priority_and_never_beyond_those_eligible():
-    builder = ModelBuilder(0, 1).stratify("sex", ["f", "m"]).stratify("stage", ["early", "late"])
+def test_coverage_is_met_in_each_stratum_by_priority_and_never_beyond_those_eligible(new_model):
+    builder = new_model(0, 1).stratify("sex", ["f", "m"]).stratify("stage", ["early", "late"])
     builder.parameter("people", [[600, 400], [900, 100]], by=["sex", "stage"])
     builder.parameter("goal", [0.3, 0.5], by="sex").parameter("urgency", [0, 1], by="stage")
     builder.compartment("waiting", ["sex", "stage"], initial="people").compartment("treated", "sex")
@@ -126,8 +136,8 @@ def test_coverage_is_met_in_each_stratum_by_priority_and_never_beyond_those_elig
     np.testing.assert_allclose(path["waiting"][-1], [[600, 100], [900, 0]], atol=1e-9)
 
 
-def test_curves_are_integrated_as_they_are_written():
-    builder = ModelBuilder(2000, 2003).compartment("pool")
+def test_curves_are_integrated_as_they_are_written(new_model):
+    builder = new_model(2000, 2003).compartment("pool")
     curves = {
         "stepped": ({"table": {2001: 5, 2002: 7}, "before": 1}, [1, 5, 7, 7]),
         "joined": ({"table": {2000: 2, 2002: 6}, "interpolate": "end"}, [2, 3, 5, 6]),
@@ -148,9 +158,9 @@ def test_curves_are_integrated_as_they_are_written():
         np.testing.assert_allclose(path[f"by_{name}"], np.add(exact, extra.get(name, 0)), rtol=2e-3)
 
 
-@pytest.fixture(scope="module")
-def tangled():
-    builder = ModelBuilder(0, 3, steps_per_year=4).stratify("age", [0, 1], widths=[1])
+@pytest.fixture(scope="module", params=["a timed stay", "one pass"])
+def tangled(request):
+    builder = ModelBuilder(0, 3, steps_per_year=4, format=2).stratify("age", [0, 1], widths=[1])
     builder.parameter("rates", [1.0] * 6, by="flow").stratify(
         "flow", ["u", "v", "w", "x", "y", "z"]
     )
@@ -159,7 +169,11 @@ def tangled():
     builder.duration("stay", "weibull:shape=0.7,scale=0.5").force(
         "risk", {"ill": 1, "treated": 0.1}
     )
-    builder.flow("well", "ill", rate="rates[u] * risk").flow("ill", "treated", after="stay")
+    builder.flow("well", "ill", rate="rates[u] * risk")
+    if request.param == "one pass":
+        builder.flow("ill", "treated", rate="rates[v] / 2 + rates[w] / 3")
+    else:
+        builder.flow("ill", "treated", after="stay")
     builder.flow("ill", "well", rate="rates[v] * after(1.1)").flow(
         "treated", "ill", rate="rates[w]"
     )
@@ -191,3 +205,23 @@ def test_batched_gradients_equal_finite_differences(tangled):
     above, below = np.reshape(jax.jit(jax.vmap(outcome))(around), (2, 2, 8))
     slopes = eqx.filter_jit(jax.vmap(jax.grad(outcome)))(points)
     np.testing.assert_allclose(slopes, (above - below) / (2e-6 * points), rtol=1e-5)
+
+
+def test_one_pass_keeps_a_steady_state_exactly_whichever_way_the_compartments_are_listed():
+    for names in (["treated", "waiting"], ["waiting", "treated"]):
+        builder = ModelBuilder(0, 2, steps_per_year=3, format=2)
+        for name in names:
+            builder.compartment(name, initial={"waiting": 300, "treated": 500}[name])
+        builder.flow(to="waiting", number=80).flow("everyone", rate=0.1)
+        builder.flow("waiting", "treated", rate=2, name="starts")
+        path = simulated(builder.flow("treated", "waiting", rate=1.1))
+        np.testing.assert_allclose([path["waiting"], path["starts"]], [[300] * 3, [600] * 3])
+
+
+@pytest.mark.parametrize("recovery", [3, 12])
+def test_a_quick_infection_settles_at_its_endemic_level(new_model, recovery):
+    builder = new_model(0, 9).compartment("well", initial=9_900).compartment("ill", initial=100)
+    builder.force("risk", "ill").flow("well", "ill", rate=f"{1.5 * recovery} * risk")
+    ill = simulated(builder.flow("ill", "well", rate=recovery))["ill"]
+    tolerance = 1e-4 if new_model.keywords["format"] == 2 else 0.1
+    np.testing.assert_allclose(ill[-1], 10_000 / 3, rtol=tolerance)

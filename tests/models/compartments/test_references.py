@@ -27,7 +27,10 @@ def test_the_cascade_converges_to_diffrax_at_second_order():
     assert fine < 3e-4
     assert coarse / fine > 12
     truth = np.loadtxt(jaxhiv.example("care-cascade") / "truth.csv", delimiter=",", skiprows=1)
-    np.testing.assert_allclose(outputs[0]["infections"], truth[:, 1], rtol=1e-5)
+    true_model = cascade_simulation.true_model()
+    infections = eqx.filter_jit(type(true_model).outputs)(true_model)["infections"]
+    np.testing.assert_allclose(infections, truth[:, 1], rtol=1e-5)
+    np.testing.assert_allclose(outputs[0]["infections"], truth[:, 1], rtol=3e-3)
 
 
 def test_the_eight_groups_written_in_the_builder_agree_with_transmission():
