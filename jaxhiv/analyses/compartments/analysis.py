@@ -102,7 +102,7 @@ def calibrate(
             presentation.present(best, estimation)
             + Presentation(
                 estimates=element_estimates(estimation, small_parameters(fitted)),
-                warnings=cautions(best),
+                warnings=cautions(best, estimation.intervals.draws),
                 files={"calibrated.toml": model_file_text(best)},
             )
             + presentation.curves(estimation)

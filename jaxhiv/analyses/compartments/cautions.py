@@ -1,13 +1,14 @@
 """What could make a compartment model's results wrong: its steps, its targets, its formulas."""
 
-import dataclasses
 import re
 from collections.abc import Mapping
+from functools import partial
 
 import jax
 import numpy as np
 from jaxtyping import Array
 
+from jaxhiv.analyses.compartments.step_length import scenario_step_warnings
 from jaxhiv.errors import InputError, shortlist
 from jaxhiv.io.compartments.changes import parameters_in_flows
 from jaxhiv.io.compartments.checks import check_numbers
@@ -15,28 +16,21 @@ from jaxhiv.io.compartments.loading import Loaded
 from jaxhiv.models.compartments import Compartments, formulas
 from jaxhiv.programs import jit
 
-# The error from the length of steps, as a share of a quantity's largest value, and a target's.
-_TOLERABLE_ERROR, _TOLERABLE_MISS = 0.02, 0.02
+# As a share of a target, or of the people held if they are more.
+_TOLERABLE_MISS = 0.02
 
 
-def cautions(loaded: Loaded) -> list[str]:
-    """Warnings, from a second simulation in steps of half the length."""
-    model, warnings = loaded.model, []
-    (usual, _), (finer, targets) = (jax.device_get(_in_steps(model, parts)) for parts in (1, 2))
-    # The error of a second-order method falls by three quarters.
-    errors = {
-        name: 4 / 3 * abs(usual[name] - values).max() / abs(values).max()
-        for name, values in finer.items()
-        if name in model.structure.shown and values.any()
-    }
-    if errors and (error := max(errors.values())) > _TOLERABLE_ERROR:
-        steps = model.structure.steps_per_year
-        enough = int(np.ceil(steps * np.sqrt(2 * error / _TOLERABLE_ERROR)))
-        warnings.append(
-            f"The steps are too long for these rates: {max(errors, key=errors.__getitem__)} is "
-            f"wrong by about {error:.0%} of its peak. Raise steps_per_year to {enough}."
-        )
-    for target, (held, wanted) in zip(model.structure.targets, targets, strict=True):
+def cautions(loaded: Loaded, draws: Mapping[str, np.ndarray] | None = None) -> list[str]:
+    """Warnings about the model, and about its steps at any `draws` of its parameters."""
+    model = loaded.model
+    parameters = {name: rows for name, rows in (draws or {}).items() if name in model.parameters()}
+    return scenario_step_warnings(model, parameters) + _missed_targets(model) + _unused(loaded)
+
+
+def _missed_targets(model: Compartments) -> list[str]:
+    warnings, targets = [], model.structure.targets
+    courses = jax.device_get(_held_and_wanted(model)) if targets else []
+    for target, (held, wanted) in zip(targets, courses, strict=True):
         scale = _TOLERABLE_MISS * np.maximum(wanted, held)
         for missed, how in (
             (wanted - held > scale, "too few people are eligible, so the model falls short of it"),
@@ -44,7 +38,7 @@ def cautions(loaded: Loaded) -> list[str]:
         ):
             if years := [y for y, row in zip(model.years, missed, strict=True) if row.any()]:
                 warnings.append(f"{target.key} misses its target in {shortlist(years, 5)}: {how}.")
-    return warnings + _unused(loaded)
+    return warnings
 
 
 def refuse_undefined(loaded: Loaded, derived: Mapping[str, np.ndarray]) -> None:
@@ -91,13 +85,7 @@ def _unused(loaded: Loaded) -> list[str]:
     return [f"No flow uses {shortlist(unused)}. Check the flows, or remove that."] * bool(unused)
 
 
-@jit
-def _in_steps(
-    model: Compartments, parts: int
-) -> tuple[dict[str, Array], list[tuple[Array, Array]]]:
-    structure = model.structure
-    reader = model.reader(
-        dataclasses.replace(structure, steps_per_year=parts * structure.steps_per_year)
-    )
-    targets = [(reader.cells(t.held), reader.cells(t.wanted)) for t in structure.targets]
-    return reader.table(), targets
+@partial(jit, brief=True)
+def _held_and_wanted(model: Compartments) -> list[tuple[Array, Array]]:
+    reader = model.reader()
+    return [(reader.cells(t.held), reader.cells(t.wanted)) for t in model.structure.targets]

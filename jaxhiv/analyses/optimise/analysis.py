@@ -10,6 +10,7 @@ from jaxtyping import Array
 from jaxhiv import progress, runtime
 from jaxhiv.analyses.common import Estimation, Presentation, build_result, read_options
 from jaxhiv.analyses.compartments.analysis import digest_of, fit_series, summary
+from jaxhiv.analyses.compartments.step_length import step_warnings
 from jaxhiv.analyses.optimise.presentation import Outcome, present
 from jaxhiv.analyses.optimise.search import Limits, Spending, search
 from jaxhiv.errors import InputError
@@ -19,7 +20,7 @@ from jaxhiv.io.compartments.loading import CompartmentSource, load
 from jaxhiv.io.inputs import records_inputs
 from jaxhiv.io.observations import read_observations
 from jaxhiv.models.compartments import Compartments
-from jaxhiv.models.compartments.programmes import Programmes
+from jaxhiv.models.compartments.programmes import Programmes, coverage
 from jaxhiv.programs import jit
 from jaxhiv.result import Result
 
@@ -76,7 +77,8 @@ def optimise(
     def allocate(model: Compartments, values: Draws) -> Presentation:
         assert given.budget is not None
         outcome = _outcome(model, values, programmes, total, starts, options)
-        return present(outcome, given.budget, model.years, options, is_fitted)
+        steps = Presentation(warnings=_step_warnings(model, values, outcome))
+        return present(outcome, given.budget, model.years, options, is_fitted) + steps
 
     if not is_fitted:
         own = allocate(loaded.model, {})
@@ -138,6 +140,19 @@ def _outcome(
         np.array([courses(end.spending) for end in by_budget]),
         np.array([courses(limits.fitted(programmes.current, own)) for own in budgets]),
     )
+
+
+def _step_warnings(model: Compartments, values: Draws, outcome: Outcome) -> list[str]:
+    """Checks the steps under the current spending, and under the best for each budget."""
+    programmes = outcome.programmes
+    spending = {"under the current spending": programmes.current}
+    for budget, best in zip(outcome.budgets, outcome.spending, strict=True):
+        spending[f"under a budget of {budget:,.0f}"] = best
+    situations = {
+        name: coverage(spent, programmes.cost, programmes.saturation)
+        for name, spent in spending.items()
+    }
+    return step_warnings(model, programmes.structure, situations, values)
 
 
 def _at_draws(function: Any, model: Compartments, values: Draws) -> Array:

@@ -3,9 +3,10 @@
 import dataclasses
 import os
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias, cast
 
 import numpy as np
+from equinox import Partial
 
 from jaxhiv.analyses.common import Presentation
 from jaxhiv.errors import InputError
@@ -20,7 +21,7 @@ from jaxhiv.models.base import Model
 from jaxhiv.models.transmission import Transmission
 from jaxhiv.result import Result
 from jaxhiv.runtime import device_description
-from jaxhiv.sweeps.changes import Varied
+from jaxhiv.sweeps.changes import Draw, ParameterChange, Varied, changed
 from jaxhiv.sweeps.experiment import Function, Setup, Wanted, set_up
 from jaxhiv.sweeps.identity import describe, digest
 from jaxhiv.sweeps.job import Job
@@ -29,6 +30,8 @@ from jaxhiv.sweeps.running import Place
 Subject: TypeAlias = SweepSource | Model | Fit | Result | Function
 Vary: TypeAlias = Mapping[str, Mapping[str, Any]]
 
+# The first draws, among which the extreme ones are sought for the check of a model's steps.
+_MOST_DRAWS_SEARCHED = 65_536
 _NOT_REFITTED = (
     "Other parameters keep their estimates, since the model is not fitted again at each draw. This "
     "does not show how the estimates would change under other assumptions."
@@ -46,7 +49,8 @@ class SweepPlan(NamedTuple):
 
     def result(self, model: str, job: Job, place: Place, own: Presentation, **more: Any) -> Result:
         """What `own` presents, followed by what must be said about the subject."""
-        notes = Presentation(findings=[] if own.reason else self.notes, warnings=self.warnings)
+        warnings = self.warnings + _step_warnings(job)
+        notes = Presentation(findings=[] if own.reason else self.notes, warnings=warnings)
         return Result(
             model=model,
             title=f"{model.capitalize()}: {self.title}",
@@ -55,6 +59,22 @@ class SweepPlan(NamedTuple):
             device=device_description() if place.is_here else "Dask cluster",
             **vars(own + notes) | more,
         )
+
+
+def _step_warnings(job: Job) -> list[str]:
+    """Whether a compartment model's steps are too long for any of the draws."""
+    experiment = job.setup.experiment
+    if not is_compartment_model(experiment.model):
+        return []
+    from jaxhiv.analyses.compartments.step_length import scenario_step_warnings
+
+    draws = job.design.values(range(min(job.design.count, _MOST_DRAWS_SEARCHED)))
+    at_draw = Partial(_model_at, experiment.changes)
+    return scenario_step_warnings(cast(Any, experiment.model), draws, at_draw)
+
+
+def _model_at(changes: tuple[ParameterChange, ...], model: Model, draw: Draw) -> Model:
+    return changed(model, changes, draw)[0]
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,0 +1,114 @@
+"""Noticing time steps that are too long, by simulating again in steps of half the length."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PyTree
+
+from jaxhiv.models.compartments import Compartments
+from jaxhiv.models.compartments.structure import Structure
+from jaxhiv.programs import jit
+
+# Gives the model at one draw of its parameters.
+AtDraw = Callable[[Any, Any], Any]
+
+# As a share of a quantity's largest value.
+_TOLERABLE_ERROR = 0.02
+# Draws are checked in each situation: so many in all, and at least so many in each.
+_MOST_RUNS, _FEWEST_DRAWS = 192, 16
+# Runs times steps times cells, up to which optimising the program takes longer than it saves.
+_MOST_BRIEF_WORK = 3_000_000
+
+
+def scenario_step_warnings(
+    model: Compartments, draws: PyTree[np.ndarray] = None, at_draw: AtDraw = Compartments.replace
+) -> list[str]:
+    """`step_warnings` for the baseline and each scenario."""
+    unit = np.eye(len(model.scenarios))
+    situations = {"": np.zeros(len(unit))}
+    situations |= {f"in the scenario {name}": unit[k] for k, name in enumerate(model.scenarios)}
+    return step_warnings(model, model.with_scenarios(), situations, draws, at_draw)
+
+
+def step_warnings(
+    model: Compartments,
+    structure: Structure,
+    situations: Mapping[str, Float[np.ndarray, " change"]],
+    draws: PyTree[np.ndarray] = None,
+    at_draw: AtDraw = Compartments.replace,
+) -> list[str]:
+    """A warning if any quantity is wrong by more than 2% of its peak.
+
+    `situations` are the strengths of the structure's changes, by the words that name them. Each is
+    run at the model's own values or, if there are `draws`, at the extreme ones and some others.
+    """
+    strengths = np.array(list(situations.values()))
+    if has_draws := bool(jax.tree.leaves(draws)):
+        chosen = _telling_draws(draws, max(_MOST_RUNS // len(situations), _FEWEST_DRAWS))
+        draws = jax.tree.map(lambda column: np.asarray(column)[chosen], draws)
+    cells = sum(math.prod(structure.shape(axes)) for _, axes in structure.compartments)
+    runs = len(strengths) * (len(chosen) if has_draws else 1)
+    work = runs * len(structure.years) * structure.steps_per_year * cells
+    find_errors = _errors_briefly if work <= _MOST_BRIEF_WORK else _errors_optimised
+    by_name = find_errors(model, structure, strengths, draws if has_draws else None, at_draw)
+    # A draw without a result is reported elsewhere.
+    errors = np.nan_to_num(np.array(list(by_name.values())), posinf=0)
+    quantity, situation, draw = np.unravel_index(errors.argmax(), errors.shape)
+    if (error := errors[quantity, situation, draw]) <= _TOLERABLE_ERROR:
+        return []
+    where = [list(situations)[situation]]
+    if has_draws:
+        wrong = (errors[:, situation] > _TOLERABLE_ERROR).any(axis=0)
+        where.append(f"in the worst draw ({wrong.sum()} of {wrong.size} checked are over 2%)")
+    enough = math.ceil(structure.steps_per_year * math.sqrt(2 * error / _TOLERABLE_ERROR))
+    fault = f"{list(by_name)[quantity]} is wrong by about {error:.0%} of its peak"
+    return [
+        f"The steps are too long for these rates: {' '.join(filter(None, [fault, *where]))}. "
+        f"Raise steps_per_year to {enough}."
+    ]
+
+
+def _telling_draws(draws: PyTree[np.ndarray], count: int) -> Int[np.ndarray, " chosen"]:
+    """`count` draws: each parameter's highest, then each one's lowest, then evenly spaced ones."""
+    table = np.hstack([np.reshape(leaf, (len(leaf), -1)) for leaf in jax.tree.leaves(draws)])
+    spaced = np.linspace(0, len(table) - 1, count).astype(int)
+    extreme = dict.fromkeys([*table.argmax(axis=0), *table.argmin(axis=0)])
+    chosen = list(extreme | dict.fromkeys(spaced))
+    return np.array(chosen[: max(count, len(set(table.argmax(axis=0))))])
+
+
+def _errors(
+    model: Compartments,
+    structure: Structure,
+    strengths: Float[Array | np.ndarray, "situation change"],
+    draws: PyTree[Array],
+    at_draw: AtDraw,
+) -> dict[str, Float[Array, "situation draw"]]:
+    """Each quantity's largest error, as a share of its peak, by Richardson's estimate."""
+    halved = dataclasses.replace(structure, steps_per_year=2 * structure.steps_per_year)
+    names = [*structure.shown, *dict(structure.compartments), *dict(structure.counted)]
+
+    def one_run(strength: Array, draw: Any) -> dict[str, Array]:
+        varied = model if draw is None else at_draw(model, draw)
+        usual, finer = (varied.reader(steps, strength).table() for steps in (structure, halved))
+        # Halving the step removes three quarters of a second-order error.
+        return {
+            name: 4 / 3 * abs(usual[name] - finer[name]).max() / abs(finer[name]).max()
+            for name in names
+        }
+
+    def every_draw(strength: Array) -> dict[str, Array]:
+        if draws is None:
+            return jax.tree.map(lambda error: error[None], one_run(strength, None))
+        return jax.vmap(functools.partial(one_run, strength))(draws)
+
+    return jax.lax.map(every_draw, jnp.asarray(strengths))
+
+
+_errors_briefly, _errors_optimised = jit(_errors, brief=True), jit(_errors)
