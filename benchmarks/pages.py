@@ -25,7 +25,7 @@ _ORDER = (
         "cases",
         "cohorts",
     ),
-    *("stages", "partners", "ages", "bayes", "waiting", "reading"),
+    *("stages", "partners", "ages", "bayes", "waiting", "stan", "reading"),
 )
 
 
