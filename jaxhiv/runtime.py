@@ -9,19 +9,31 @@ from pathlib import Path, PurePosixPath
 
 from jaxhiv.cache import Cache, private_folder
 from jaxhiv.compiler_flags import prefer_short_vector_loops
+from jaxhiv.errors import InputError
+
+DEVICES = ("auto", "cpu", "gpu")
 
 _runs_a_command = _is_brief = False
+_commands_device: str | None = None
 
 
-def configure(*, devices: int | None = None, cache: bool = True) -> None:
-    """Turn on float64, one device per usable CPU core (or the GPUs) and the compilation cache.
+def configure(*, devices: int | None = None, cache: bool = True, device: str | None = None) -> None:
+    """Turn on float64, one device per usable CPU core and the compilation cache.
 
     Call it at the top of a script: JAX fixes its device count at the first computation. The cache
     is private to the user and lives in `JAXHIV_CACHE_DIR`, or else the user's cache folder. It
     also adds to `XLA_FLAGS` the compiler settings under which sweeps are quickest.
+
+    `device` says where jaxhiv works: "cpu", "gpu", or at first "auto", which uses a GPU only for
+    long jobs of many draws. Your own JAX code keeps its default device.
     """
+    device = _commands_device if device is None else device
+    if device is not None:
+        _check_device(device)
+
     import jax
 
+    from jaxhiv.programs import placement
     from jaxhiv.programs.internals import START_UP, xla_bridge
 
     jax.config.update("jax_enable_x64", True)
@@ -40,6 +52,22 @@ def configure(*, devices: int | None = None, cache: bool = True) -> None:
             )
     if cache and not settings["jax_compilation_cache_dir"] and (folder := private_folder()):
         _cache_compilations_in(folder)
+    if _runs_a_command and device != "gpu":
+        placement.defer_gpu()
+    if device is not None:
+        placement.choose(device)
+
+
+def _check_device(device: str) -> None:
+    if device not in DEVICES:
+        raise InputError(f"The device is '{device}'. Choose auto, cpu or gpu.")
+
+
+def request_device(device: str) -> None:
+    """Before `configure`, in a command: the value of --device."""
+    global _commands_device
+    _check_device(device)
+    _commands_device = device
 
 
 def _cache_compilations_in(folder: Path) -> None:
@@ -121,7 +149,7 @@ def _cpu_quotas(root: Path) -> Iterator[float]:
 
 
 def device_description() -> str:
-    """For example "2 x cpu"."""
-    import jax
+    """Where the work since the last call ran: "2 x cpu", or "2 x cpu and 1 x NVIDIA A100"."""
+    from jaxhiv.programs import placement
 
-    return f"{jax.local_device_count()} x {jax.local_devices()[0].device_kind}"
+    return placement.take_description()

@@ -36,7 +36,7 @@ _BRIEF_METHODS = (None, "none", "wald", "profile", "bootstrap")
 
 @dataclasses.dataclass(frozen=True)
 class Output:
-    """Where the result goes. Every command has these options, whether or not it asks for them."""
+    """Where the work runs and the result goes. Every command has these, asked for or not."""
 
     json: Annotated[
         bool, typer.Option("--json", help="Print the result document in place of the summary.")
@@ -45,6 +45,10 @@ class Output:
         Path | None,
         typer.Option(metavar="DIR", help="Write report.html, result.json, tables and figures."),
     ] = None
+    device: Annotated[
+        str,
+        typer.Option(metavar="auto|cpu|gpu", help="Where to work; auto uses a GPU for long jobs."),
+    ] = "auto"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -120,6 +124,7 @@ def framed(command: Callable[..., "Result | None"]) -> Callable[..., None]:
             runtime.expect_brief_work()
         paths = [value for value in options.values() if isinstance(value, Path)]
         try:
+            runtime.request_device(output.device)
             with warnings_as_lines():
                 with (
                     nullcontext() if folder is None else reserving(folder, names, paths),

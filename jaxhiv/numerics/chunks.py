@@ -15,6 +15,7 @@ from jax.sharding import PartitionSpec
 from jaxtyping import Array, PyTree
 
 from jaxhiv.compiler_flags import cpu_lanes
+from jaxhiv.numerics.footprint import bytes_held
 from jaxhiv.numerics.fusion import on_cpu
 from jaxhiv.numerics.kernels import operations_in, run_as_kernel
 from jaxhiv.numerics.linear_map import Arrays
@@ -27,12 +28,14 @@ from jaxhiv.programs.internals import (
     mlir,
     partial_eval,
 )
+from jaxhiv.programs.placement import gpu_bytes
 
 Loop = Callable[[Any], PyTree[Array]]
 
 _NAME = "jaxhiv_draws"
 _MOST_NUMBERS = 2**22
-_MOST_NUMBERS_ON_GPU = 2**26
+# The share of a GPU's memory that one chunk's loops may hold.
+_GPU_SHARE = 0.5
 
 
 class _DrawJob(NamedTuple):
@@ -85,7 +88,7 @@ def _run(*leaves: Array, job: _DrawJob) -> Arrays:
 
     if job.size is None:
         return in_one_lane(lambda leaves: _as_kernel(kernel, leaves), list(leaves))
-    size, lanes = job.size, _lanes(job.size, job.numbers, job.wanted[0][2].itemsize)
+    size, lanes = job.size, _lanes(job.size, _most_lanes(kernel, leaves, job))
 
     def to_chunks(leaf: Array) -> Array:
         return jnp.moveaxis(padded(leaf, lanes).reshape(-1, lanes, *leaf.shape[1:]), 1, -1)
@@ -174,12 +177,20 @@ def padded(leaf: Array, multiple: int) -> Array:
     return jnp.concatenate([leaf, jnp.repeat(leaf[-1:], extra, axis=0)])
 
 
-def _lanes(size: int, numbers: int, itemsize: int) -> int:
-    """The draws in each chunk: whole vectors, within bounded memory and with little padding."""
+def _most_lanes(kernel: Loop, leaves: Sequence[Array], job: _DrawJob) -> int:
+    """As many draws as stay in a CPU's cache, or fit in a GPU's memory."""
+    itemsize = job.wanted[0][2].itemsize
     if on_cpu():
-        most = min(cpu_lanes(itemsize), _MOST_NUMBERS // numbers)
-    else:
-        most = _MOST_NUMBERS_ON_GPU // numbers
+        return min(cpu_lanes(itemsize), _MOST_NUMBERS // job.numbers)
+    pairs = zip(leaves, job.batched, strict=True)
+    lane = [jax.ShapeDtypeStruct((*leaf.shape[varies:], 1), leaf.dtype) for leaf, varies in pairs]
+    least = job.numbers * itemsize
+    held = KERNELS.attempt(lambda: bytes_held(kernel, lane), lambda: 64 * least)
+    return int(_GPU_SHARE * gpu_bytes()) // max(held, least)
+
+
+def _lanes(size: int, most: int) -> int:
+    """The draws in each chunk: whole vectors, at `most` so many, and with little padding."""
     chunks = math.ceil(size / max(4, most))
     return size if chunks <= 1 else 4 * math.ceil(size / chunks / 4)
 

@@ -76,10 +76,14 @@ class LongFilter(Filter):
         """
         kernel, pull = jax.vjp(lambda moved: moved.weights(clock), self)
         newest_first = cotangents.reshape(-1, *cotangents.shape[2:])[::-1]
-        products = _convolved(newest_first, signals)[::-1]
+        products = self.convolved(newest_first, signals)[::-1]
         if kernel.shape[1] == 1:
             products = products.sum(axis=1, keepdims=True)
         return pull(products)[0]
+
+    def convolved(self, kernel: Float[Array, "lag row lane"], signals: History) -> Block:
+        """The whole output of any kernel, when the whole input is known."""
+        return _convolved(kernel, signals)
 
 
 class PlainConvolution(Filter):
@@ -271,7 +275,6 @@ def _from_blocks(kernel: Tiles, record: Array, block: Index, youngest: int) -> T
 
 
 def _convolved(kernel: Float[Array, "lag row lane"], signals: History) -> Block:
-    """The whole output, when the whole input is known."""
     record = stored(jax.vmap(_tiled)(signals))
     tiled = _tiled_kernel(kernel, record)
     outputs = jax.lax.map(

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxhiv.numerics.filters import Index, LongFilter, Signal
-from jaxhiv.numerics.fusion import window
+from jaxhiv.numerics.fusion import on_cpu, window
 from jaxhiv.numerics.lanes import lane_count
 from jaxhiv.numerics.time_loop import LoopResults, Step, Stepper, TimeLoop
 
@@ -90,6 +90,8 @@ def run_forwards(loop: TimeLoop) -> LoopResults:
 def simulate(loop: TimeLoop) -> tuple[LoopResults, Tape]:
     """The results and the tape. What a caller leaves unused is never worked out."""
     clock, long, zero = loop.clock, long_filters(loop), zero_in_lanes(loop)
+    # Between steps a GPU copies the state and the long filters' inputs, unless they are unrolled.
+    is_unrolled = bool(long) and clock.steps <= 12 and not on_cpu()
 
     def run_year(carried: Any, given: Any) -> tuple[Any, Any]:
         (before, past, memories, records), (block, yearly, by_step) = carried, given
@@ -115,7 +117,7 @@ def simulate(loop: TimeLoop) -> tuple[LoopResults, Tape]:
         steps = np.arange(clock.steps), loop.stepper.schedule(by_step, past)
         flows = jax.eval_shape(one_step, state, memories, *_row(steps, block * 0))[0].flows
         (state, memories, totals), (kept, starts, signals, outputs) = jax.lax.scan(
-            run_step, (state, memories, zeros(flows)), steps
+            run_step, (state, memories, zeros(flows)), steps, unroll=is_unrolled
         )
         records = records | {
             name: each.close_block(records[name], signals[name], block, clock)

@@ -13,14 +13,11 @@ import jax
 from jaxtyping import Array, Float, Int
 
 from jaxhiv.programs.internals import KERNELS, set_xla_metadata
+from jaxhiv.programs.placement import on_cpu as on_cpu
 
 # The longest axis that is summed term by term in one go.
 SHORT_AXIS = 16
 _RUN = 4
-
-
-def on_cpu() -> bool:
-    return jax.default_backend() == "cpu"
 
 
 def leading_sum(*factors: Float[Array, "term ... #lane"]) -> Float[Array, "... lane"]:

@@ -1,80 +1,70 @@
 """Mapping a function over many items: in chunks that stay in cache, on every device."""
 
-import functools
+import operator
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, PyTree
 
-from jaxhiv.numerics.chunks import padded
-from jaxhiv.programs import jit
+from jaxhiv.numerics.batches import Batches, Function, item_count, mapped
+from jaxhiv.programs import placement
+
+# A GPU takes this many times the items that fit a CPU's cache, up to the most that it gains from.
+_GPU_WIDENING, GPU_LANES = 1024, 65536
+# One call of many items is split into this many, so that the first can be timed.
+_TIMED_BATCHES = 8
 
 
-@functools.partial(jit, batched=True)
 def map_sharded(
-    function: Callable[[Any, Any], PyTree[Array]], shared: Any, items: PyTree[Array], *, chunk: int
+    function: Function, shared: Any, items: PyTree[Array], *, chunk: int
 ) -> PyTree[Array]:
-    """`function(shared, item)` for each item along the leading axis, `chunk` at a time per device.
+    """`function(shared, item)` for each item along the leading axis, `chunk` at a time per core.
 
     Pass a module-level function, and everything else in `shared`, so that calls reuse the
     compiled code.
     """
-    devices = jax.local_devices()
-    count = jax.tree.leaves(items)[0].shape[0]
-    chunk = min(chunk, -(-count // len(devices)))
-    total = count + -count % (chunk * len(devices))
-    arrays, static = eqx.partition(shared, eqx.is_array)
-
-    def in_chunks(leaf: Array) -> Array:
-        return padded(leaf, total).reshape(total // chunk, chunk, *leaf.shape[1:])
-
-    def on_one_device(arrays: Any, chunks: PyTree[Array]) -> PyTree[Array]:
-        whole = eqx.combine(arrays, static)
-        if chunk == 1:
-            # Unbatched loops and branches are quicker to compile and to run.
-            return jax.lax.map(
-                lambda one: jax.tree.map(
-                    lambda leaf: jnp.asarray(leaf)[None],
-                    function(whole, jax.tree.map(lambda x: x[0], one)),
-                ),
-                chunks,
-            )
-        return jax.lax.map(jax.vmap(lambda item: function(whole, item)), chunks)
-
-    split = PartitionSpec("device")
-    results = jax.shard_map(
-        on_one_device,
-        mesh=Mesh(devices, ("device",)),
-        in_specs=(PartitionSpec(), split),
-        out_specs=split,
-        check_vma=False,
-    )(arrays, jax.tree.map(in_chunks, items))
-    return jax.tree.map(lambda leaf: leaf.reshape(total, *leaf.shape[2:])[:count], results)
+    if placement.is_traced((shared, items)):
+        gpu = not placement.on_cpu()
+        return mapped(function, shared, items, _gpu_lanes(chunk) if gpu else chunk, gpu)
+    count = item_count(items)
+    if count >= 2 * placement.FEWEST_ITEMS and placement.may_move():
+        return map_in_batches(
+            function, shared, items, batch=-(-count // _TIMED_BATCHES), chunk=chunk
+        )
+    return Batches(function, shared, chunk, _gpu_lanes(chunk)).start(items).results
 
 
 def map_in_batches(
-    function: Callable[[Any, Any], PyTree[Array]],
+    function: Function,
     shared: Any,
-    items: np.ndarray,
+    items: PyTree[np.ndarray],
     *,
     batch: int,
     chunk: int,
     advance: Callable[[int], None] = lambda done: None,
 ) -> PyTree[np.ndarray]:
     """`map_sharded` in calls of one size, so that one program serves any number of items."""
-    whole = None
-    for first in range(0, len(items), batch):
-        done = min(batch, len(items) - first)
-        filled = items[np.minimum(first + np.arange(batch), len(items) - 1)]
-        part = jax.device_get(map_sharded(function, shared, filled, chunk=chunk))
+    batches, count = Batches(function, shared, chunk, _gpu_lanes(chunk)), item_count(items)
+    whole, first, gpu_batch = None, 0, 0
+    while first < count:
+        if batches.on_gpu and not gpu_batch:
+            calls = -(-(count - first) // batches.gpu_batch())
+            gpu_batch = max(batch, -(-(count - first) // calls))
+        size = gpu_batch if batches.on_gpu else batch
+        done = min(size, count - first)
+        rows = np.minimum(first + np.arange(size), count - 1)
+        call = batches.start(jax.tree.map(operator.itemgetter(rows), items))
+        part = batches.finish(call, done, left=count - first - done)
         if whole is None:
-            whole = jax.tree.map(lambda x: np.empty((len(items), *x.shape[1:]), x.dtype), part)
+            whole = jax.tree.map(lambda x: np.empty((count, *x.shape[1:]), x.dtype), part)
         for into, leaf in zip(jax.tree.leaves(whole), jax.tree.leaves(part), strict=True):
             into[first : first + done] = leaf[:done]
+        first += done
         advance(done)
     return whole
+
+
+def _gpu_lanes(chunk: int) -> int:
+    return min(chunk * _GPU_WIDENING, GPU_LANES)

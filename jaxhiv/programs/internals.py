@@ -117,4 +117,5 @@ CHECKED_CACHE = FastPath("compiled code is kept in JAX's own cache, which mends 
 compilation_cache = _find("jax._src.compilation_cache")
 
 START_UP = FastPath("the compiler's settings are not tuned, and time loops run more slowly")
+LATE_GPU = FastPath("commands cannot put off starting the GPU until a job needs it")
 xla_bridge = _find("jax._src.xla_bridge")

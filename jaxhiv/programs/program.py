@@ -20,7 +20,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from jaxhiv.programs import identity
+from jaxhiv.programs import identity, placement
 from jaxhiv.programs.internals import (
     STORED_PROGRAMS,
     eval_jaxpr,
@@ -102,11 +102,18 @@ def jit(function: Function, *, batched: bool = False, brief: bool = False) -> Fu
 
     A `brief` function is left unoptimised on small data even in a long command.
     """
+
+    @functools.wraps(function)
+    def for_gpu(*args: Any, **kwargs: Any) -> Any:
+        """A function of its own, so that it never shares a trace that was laid out for a CPU."""
+        return function(*args, **kwargs)
+
     # Made on first use, as making all of them would slow every import.
-    wrapper = functools.cache(lambda: eqx.filter_jit(function))
+    wrapper = functools.cache(lambda on_cpu: eqx.filter_jit(function if on_cpu else for_gpu))
 
     def ordinary(*args: Any, **kwargs: Any) -> Any:
-        return wrapper()(*args, **kwargs)
+        with placement.for_narrow_work((args, kwargs)):
+            return wrapper(placement.on_cpu())(*args, **kwargs)
 
     def check(args: Any, kwargs: Any) -> None:
         """Raise the function's own error, if it has one."""
@@ -117,10 +124,12 @@ def jit(function: Function, *, batched: bool = False, brief: bool = False) -> Fu
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
-        if _store is None:
+        # Only programs for the process's first device are stored whole.
+        if _store is None or placement.chosen_default() is not None:
             return ordinary(*args, **kwargs)
         form, arrays = _Form.split((args, kwargs))
-        if any(isinstance(array, jax.core.Tracer) for array in arrays):
+        is_misplaced = not placement.on_cpu() and not placement.starts_on_gpu()
+        if is_misplaced or any(isinstance(array, jax.core.Tracer) for array in arrays):
             return ordinary(*args, **kwargs)
         kinds = (*map(type, form.leaves), *map(_kind, arrays))
         signature = (form, kinds, jax.config.jax_enable_x64)  # type: ignore[attr-defined]
@@ -139,7 +148,7 @@ def jit(function: Function, *, batched: bool = False, brief: bool = False) -> Fu
         # The caller of a batched program prepares its next batch meanwhile.
         return program.output.filled(results if batched else jax.block_until_ready(results))
 
-    call.lower = lambda *args, **kwargs: wrapper().lower(*args, **kwargs)  # type: ignore[attr-defined]
+    call.lower = lambda *args, **kwargs: wrapper(placement.on_cpu()).lower(*args, **kwargs)  # type: ignore[attr-defined]
     return cast(Function, call)
 
 
@@ -154,8 +163,8 @@ def _quick_options() -> dict[str, Any]:
 
 
 def _kind(array: Any) -> tuple[Any, ...]:
-    placement = array.sharding if getattr(array, "committed", False) else None
-    return array.shape, array.dtype, getattr(array, "weak_type", False), placement
+    sharding = array.sharding if getattr(array, "committed", False) else None
+    return array.shape, array.dtype, getattr(array, "weak_type", False), sharding
 
 
 def _program(

@@ -3,8 +3,9 @@
 import collections
 import dataclasses
 import functools
-from collections.abc import Callable, Iterable, Iterator
-from typing import Any, NamedTuple
+import itertools
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,16 +14,19 @@ from jaxtyping import Array, Float
 
 from jaxhiv.compiler_flags import cpu_lanes
 from jaxhiv.errors import InputError
-from jaxhiv.numerics.sharding import map_sharded
+from jaxhiv.numerics.batches import Batches, Call
+from jaxhiv.numerics.sharding import GPU_LANES
+from jaxhiv.programs import placement
 from jaxhiv.progress import Advance
 from jaxhiv.sweeps.changes import Draw
 from jaxhiv.sweeps.designs import Design, SaltelliDesign
 from jaxhiv.sweeps.experiment import Experiment, Setup
 
-# Draws under one `vmap`: few enough on a CPU to stay in cache, and many on an accelerator.
+# Draws under one `vmap` on a CPU: few enough to stay in cache.
 # With a power of two, the rows of an array would compete for the same places in the cache.
-_CPU_LANES, _ACCELERATOR_LANES = 56, 4096
-_CPU_DRAWS_PER_CALL, _ACCELERATOR_DRAWS_PER_CALL = 2048, 65536
+_CPU_LANES, _DRAWS_PER_CORE = 56, 2048
+# A call on a GPU takes several parts, up to this many values and outputs.
+_MOST_NUMBERS_PER_CALL = 2**25
 # Calls queued behind the one that is awaited, so that the devices never wait for Python.
 _CALLS_AHEAD = 3
 # A part is large enough for Parquet to be efficient, and small enough that a crash loses little.
@@ -39,12 +43,16 @@ class Part(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Job:
-    """Everything needed to work out any row of a sweep. `chunk` is the size of a part."""
+    """Everything needed to work out any row of a sweep. `chunk` is the size of a part.
+
+    `device` takes the choice of device to the workers of a cluster.
+    """
 
     setup: Setup
     design: Design | SaltelliDesign
     precision: str = "float64"
     chunk: int | None = None
+    device: str = dataclasses.field(default_factory=placement.choice)
 
     def __post_init__(self) -> None:
         if self.chunk is not None and self.chunk < 1:
@@ -65,71 +73,87 @@ class Job:
         """The ranges cut into parts."""
         return (piece for gap in gaps for piece in _pieces(gap, self.part_size))
 
-    def part(self, draws: range) -> Part:
-        """One part."""
-        return next(self.parts([draws], lambda done: None))
+    def part(self, draws: range, later: int = 0) -> Part:
+        """One part, after which about `later` more draws will be asked for."""
+        return next(self.parts([draws], lambda done: None, len(draws) + later))
 
-    def parts(self, ranges: Iterable[range], advance: Advance) -> Iterator[Part]:
-        """The parts in order. While the caller has one, the devices are at work on the next."""
-        size, lanes = self._call_shape
-        pending: collections.deque[Callable[[], Part | None]] = collections.deque()
-
-        def collect(part: Part, places: range, call: Array) -> Part | None:
-            part.results[:, places.start : places.stop] = np.asarray(call)[: len(places)].T
-            advance(len(places))
-            return part if places.stop == len(part.draws) else None
+    def parts(self, ranges: Iterable[range], advance: Advance, count: int) -> Iterator[Part]:
+        """The parts of `count` draws, in order. The devices work on while the caller has one."""
+        batches, ranges = self._batches, iter(ranges)
+        pending: collections.deque[tuple[Call, np.ndarray, list[Part]]] = collections.deque()
 
         def finished(ahead: int) -> Iterator[Part]:
             while len(pending) > ahead:
-                if (part := pending.popleft()()) is not None:
-                    yield part
+                call, destination, completed = pending.popleft()
+                done = destination.shape[1]
+                destination[:] = batches.finish(call, done, left=count)[:done].T
+                advance(done)
+                yield from completed
 
-        for draws in ranges:
-            part = Part(
-                draws,
-                np.empty((len(self.setup.marginals), len(draws))),
-                np.empty((len(self.setup.outputs), len(draws)), self.precision),
+        while True:
+            size = self._gpu_call if batches.on_gpu else self._cpu_call[0]
+            group = list(
+                itertools.islice(ranges, max(size // self.part_size, 1) if batches.on_gpu else 1)
             )
-            for places in _pieces(range(len(draws)), size):
-                values = self.design.values(draws[places.start : places.stop])
-                part.values[:, places.start : places.stop] = values.T
+            if not group:
+                break
+            values, results, parts = self._unevaluated(group)
+            for places in _pieces(range(values.shape[1]), size):
+                columns = slice(places.start, places.stop)
                 # Every call has one shape, so it compiles once.
-                padded = np.empty((size, values.shape[1]), self.precision)
-                padded[: len(values)], padded[len(values) :] = values, values[-1]
+                draws = np.empty((size, len(values)), self.precision)
+                draws[: len(places)], draws[len(places) :] = values.T[columns], values[:, -1]
                 with jax.enable_x64(self.precision == "float64"):
-                    call = map_sharded(_outputs, self._experiment, padded, chunk=lanes)
-                pending.append(functools.partial(collect, part, places, call))
+                    call = batches.start(draws)
+                count -= len(places)
+                is_last = places.stop == values.shape[1]
+                pending.append((call, results[:, columns], parts if is_last else []))
                 yield from finished(_CALLS_AHEAD)
         yield from finished(0)
 
+    def _unevaluated(self, group: list[range]) -> tuple[np.ndarray, np.ndarray, list[Part]]:
+        """The values of the draws, room for their outputs, and the parts as views of both."""
+        edges = np.cumsum([0, *map(len, group)])
+        values = np.empty((len(self.setup.marginals), edges[-1]))
+        results = np.empty((len(self.setup.outputs), edges[-1]), self.precision)
+        parts = [
+            Part(draws, values[:, start:stop], results[:, start:stop])
+            for draws, (start, stop) in zip(group, itertools.pairwise(edges), strict=True)
+        ]
+        for part in parts:
+            part.values[:] = self.design.values(part.draws).T
+        return values, results, parts
+
     @functools.cached_property
-    def _call_shape(self) -> tuple[int, int]:
-        """The draws in a call, which divide a part evenly, and those under one `vmap`."""
-        on_cpu, devices = jax.default_backend() == "cpu", jax.local_device_count()
-        most = devices * (_CPU_DRAWS_PER_CALL if on_cpu else _ACCELERATOR_DRAWS_PER_CALL)
-        calls = -(-self.part_size // most)
-        per_device = -(-self.part_size // (calls * devices))
-        lanes = _CPU_LANES if on_cpu else _ACCELERATOR_LANES
-        if on_cpu and self.setup.has_lanes:
+    def _cpu_call(self) -> tuple[int, int]:
+        """The draws in a call on the CPU, which divide a part evenly, and those under a `vmap`."""
+        cores = len(placement.cpus()) or 1
+        calls = -(-self.part_size // (cores * _DRAWS_PER_CORE))
+        per_core = -(-self.part_size // (calls * cores))
+        lanes = min(_CPU_LANES, per_core)
+        if self.setup.has_lanes:
             # One chunk of the loop, whose results are then summarised without a copy.
             lanes = min(lanes, cpu_lanes(np.dtype(self.precision).itemsize))
-        lanes = min(lanes, per_device)
-        return devices * (per_device + -per_device % lanes), lanes
+        return cores * (per_core + -per_core % lanes), lanes
 
     @functools.cached_property
-    def _experiment(self) -> Experiment:
-        """The experiment in the job's precision, copied to every device once and for all."""
-        mesh = jax.sharding.Mesh(jax.local_devices(), ("device",))
-        everywhere = jax.NamedSharding(mesh, jax.sharding.PartitionSpec())
+    def _gpu_call(self) -> int:
+        """The draws in a call on the GPUs: whole parts, unless one is more than they take."""
+        most = self._batches.gpu_batch()
+        if self.chunk is not None:
+            return min(self.part_size, most)
+        width = len(self.setup.outputs) + len(self.setup.marginals)
+        most = min(most, _MOST_NUMBERS_PER_CALL // width, 1 << (self.design.count - 1).bit_length())
+        return max(most // self.part_size, 1) * self.part_size
 
-        def placed(leaf: Any) -> Any:
-            if not eqx.is_array(leaf):
-                return leaf
-            if eqx.is_inexact_array(leaf):
-                leaf = np.asarray(leaf, self.precision)
-            return jax.device_put(leaf, everywhere)
-
-        return jax.tree.map(placed, self.setup.experiment)
+    @functools.cached_property
+    def _batches(self) -> Batches:
+        """Kept, so that the parts which a worker gets one by one count as one job."""
+        experiment = jax.tree.map(
+            lambda x: np.asarray(x, self.precision) if eqx.is_inexact_array(x) else x,
+            self.setup.experiment,
+        )
+        return Batches(_outputs, experiment, self._cpu_call[1], GPU_LANES, copy=True)
 
 
 def _pieces(whole: range, size: int) -> Iterator[range]:

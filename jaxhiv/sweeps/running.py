@@ -40,7 +40,7 @@ def evaluating(job: Job, gaps: Sequence[range], place: Place) -> Iterator[Iterat
     with progress.task("Sweeping", job.design.count) as advance:
         advance(job.design.count - sum(map(len, gaps)))
         if place.is_here or not gaps:
-            yield job.parts(job.split(gaps), advance)
+            yield job.parts(job.split(gaps), advance, sum(map(len, gaps)))
             return
         from jaxhiv.sweeps import cluster
 

@@ -26,7 +26,8 @@ def dask_setup(worker: object) -> None:
 def evaluate(pickled_job: bytes, start: int, stop: int, version: str) -> "Part":
     """One part, on as many cores as the worker has threads, or on its GPUs."""
     with _ONE_AT_A_TIME:
-        return _job(pickled_job, version).part(range(start, stop))
+        job = _job(pickled_job, version)
+        return job.part(range(start, stop), later=job.design.count - stop)
 
 
 # Keeping the job keeps its compiled code: a copy's functions would not compare equal to its own.
@@ -41,4 +42,9 @@ def _job(pickled_job: bytes, version: str) -> "Job":
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "JAX has already started")
         runtime.configure(devices=min(get_worker().state.nthreads, runtime.usable_cores()))
-    return pickle.loads(pickled_job)
+    from jaxhiv.programs import placement
+
+    placement.defer_gpu()
+    job = pickle.loads(pickled_job)
+    placement.choose(job.device)
+    return job

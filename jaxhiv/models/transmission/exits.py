@@ -12,8 +12,9 @@ from jaxtyping import Array, Float
 
 from jaxhiv.durations import Duration, Exponential, Mixture, PhaseType, PiecewiseHazard
 from jaxhiv.numerics import filters, spectral
-from jaxhiv.numerics.fusion import SHORT_AXIS, stored
+from jaxhiv.numerics.fusion import SHORT_AXIS, on_cpu, stored
 from jaxhiv.numerics.matrix_exponential import transition_matrix, with_exit_state
+from jaxhiv.numerics.wide_convolution import WideConvolution
 
 # One duration for everyone, or one for each group.
 Durations = Duration | tuple[Duration, ...]
@@ -32,8 +33,9 @@ def convolution(kernel: Float[Array, "lag #group"], plain: bool) -> filters.Filt
     """The filter for a kernel of no particular form."""
     if plain:
         return filters.PlainConvolution(kernel)
-    is_long = len(kernel) >= spectral.FEWEST_STEPS
-    return (spectral.SpectralConvolution if is_long else filters.BlockedConvolution)(kernel)
+    if len(kernel) >= spectral.FEWEST_STEPS:
+        return spectral.SpectralConvolution(kernel)
+    return (filters.BlockedConvolution if on_cpu() else WideConvolution)(kernel)
 
 
 def exit_filter(
@@ -90,6 +92,8 @@ def _windows(
     step = 1 / clock.steps
     if not duration.breaks:
         return _geometric(duration.hazards, jnp.ones_like(duration.hazards), mortality, step)
+    if not on_cpu() and clock.blocks * clock.steps < spectral.FEWEST_STEPS:
+        return None  # Every step would write every window, and a GPU is bound by its memory.
     breaks = np.rint(duration.breaks).astype(int)
     if not np.allclose(duration.breaks, breaks, rtol=1e-13, atol=0) or breaks[-1] >= SHORT_AXIS:
         return None
