@@ -1,8 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
+CUDA_COMPILER := .venv/cuda-compiler
 
-.PHONY: install run test lint bench gpu validation pages packages lowest
+.PHONY: install run test lint bench gpu gpu-counts validation pages packages lowest
 
 install: $(INSTALLED)
 
@@ -34,6 +35,13 @@ bench: install
 gpu: install
 	$(BIN)/python -m pip install --quiet --editable '.[dev,cuda]'
 	$(BIN)/python -m benchmarks performance device
+
+# Compiles for a GPU that need not be present. Its compiler is kept out of the environment.
+gpu-counts: install
+	version=$$($(BIN)/python -c 'import jaxlib; print(jaxlib.__version__)') && \
+	$(BIN)/python -m pip install --quiet --no-deps --upgrade --target $(CUDA_COMPILER) \
+		jax-cuda12-plugin==$$version jax-cuda12-pjrt==$$version nvidia-cuda-nvcc-cu12
+	$(BIN)/python -m benchmarks performance gpu_counts
 
 validation: install
 	$(BIN)/python -m benchmarks validation $(ONLY)

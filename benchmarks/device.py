@@ -14,6 +14,7 @@ from jaxhiv.runtime import device_description
 
 
 def sections() -> list[Section]:
+    jaxhiv.configure(cache=False, device="cpu" if jax.default_backend() == "cpu" else "gpu")
     folder = jaxhiv.example("us-aids")
     hazards = jaxhiv.load_model(folder / "sweep.toml")
     draws = 2**16 if jax.default_backend() == "cpu" else 2**20
@@ -32,7 +33,8 @@ def sections() -> list[Section]:
     effective = np.min(sampled.value.tables["sampler"][["ess_bulk", "ess_tail"]].to_numpy())
     rows.append(_row("The posterior of scenario 1", sampled, effective, "effective draws"))
     method = (
-        "The US model in float64, from Python. Gradients are in every parameter, on one device. "
+        "The US model in float64, from Python, with all work on the GPU if there is one. "
+        "Gradients are in every parameter, on one device. "
         "`make gpu` installs JAX's CUDA build, measures this table, and adds its rows to this page."
     )
     return [Section("Three jobs on one device", method, rows)]

@@ -25,11 +25,15 @@ def map_sharded(
     Pass a module-level function, and everything else in `shared`, so that calls reuse the
     compiled code.
     """
+    count = item_count(items)
+    is_wide = count >= 2 * placement.FEWEST_ITEMS
+    if not is_wide and placement.on_cpu() and not placement.starts_on_gpu():
+        # A sampler calls this every millisecond, so nothing more is inspected.
+        return mapped(function, shared, items, chunk, False)
     if placement.is_traced((shared, items)):
         gpu = not placement.on_cpu()
         return mapped(function, shared, items, _gpu_lanes(chunk) if gpu else chunk, gpu)
-    count = item_count(items)
-    if count >= 2 * placement.FEWEST_ITEMS and placement.may_move():
+    if is_wide and placement.may_move():
         return map_in_batches(
             function, shared, items, batch=-(-count // _TIMED_BATCHES), chunk=chunk
         )
