@@ -1,11 +1,13 @@
-"""Compartment models: sweeps of the care cascade beside Diffrax and summer2, gradients and size.
+"""Compartment models: the care cascade beside its peers, gradients, size and compilation.
 
 summer2 needs an older JAX. Install `summerepi2` in an environment of its own, and name that
 environment's Python in SUMMER_PYTHON.
 """
 
+import functools
 import json
 import os
+import runpy
 import subprocess
 import tempfile
 import time
@@ -22,9 +24,13 @@ import numpy as np
 import jaxhiv
 from benchmarks import cascade_equations as equations
 from benchmarks import eight_groups
-from benchmarks.harness import SKIPPED, Section, Timing, record, seconds, whole_process
+from benchmarks.harness import SHARED, SKIPPED, Section, Timing, record, seconds, timed_in_turn
 
-_DRAWS, _CHECKED = 1024, 8
+# What simulates a batch, and the draws in it.
+Batch = tuple[Callable[[], Any], int]
+
+_DRAWS, _CHECKED, _REPEATS = 1024, 8, 20
+_OURS = "jaxhiv, 3 steps a year"
 # The error that all must keep within, as a share of each output's peak.
 _ACCURACY = 0.003
 _FILE = jaxhiv.example("care-cascade") / "model.toml"
@@ -37,14 +43,27 @@ _DIFFRAX = {
 _SUMMER = {"its default solver": ("odeint", 2, {"solver_args": {"rtol": 1e-3, "atol": 1e-3}})}
 
 
-def _timed(function: Callable[[Any], Any], draws: Any) -> Timing:
+def _batched(function: Callable[[Any], Any], draws: Any) -> Batch:
+    compiled, on_device = jax.jit(jax.vmap(function)), jax.device_put(draws)
+    return lambda: compiled(on_device), len(jax.tree.leaves(draws)[0])
+
+
+def _in_turn(batches: dict[str, Batch], repeats: int = _REPEATS) -> dict[str, Timing]:
     """Processor time for each draw, so that no side gains from a second thread."""
-    compiled, times, count = jax.jit(jax.vmap(function)), [], len(jax.tree.leaves(draws)[0])
-    for _ in range(6):
-        start = time.process_time()
-        value = jax.block_until_ready(compiled(draws))
-        times.append(time.process_time() - start)
-    return _per_draw(times, count, value)
+    timings = timed_in_turn([run for run, _ in batches.values()], repeats, time.process_time)
+    return {
+        name: _per_draw([timing.first, *timing.runs], count, timing.value)
+        for (name, (_, count)), timing in zip(batches.items(), timings, strict=True)
+    }
+
+
+def _ratio(slower: Timing, quicker: Timing) -> float:
+    """The median over the turns, in each of which the machine's speed is about the same."""
+    return float(np.median(np.divide(slower.runs, quicker.runs)))
+
+
+def _cascade(**changes: Any) -> Any:
+    return jaxhiv.load_model(tomllib.loads(_FILE.read_text("utf-8")) | changes)
 
 
 def _per_draw(times: list[float], count: int, value: Any) -> Timing:
@@ -89,66 +108,93 @@ def _summer(parameters: dict[str, Any], draws: dict[str, np.ndarray]) -> list[Ti
     return [_per_draw(run["times"], _DRAWS, np.array(run["values"])) for run in runs]
 
 
-def _sweeps(model: Any, draws: dict[str, np.ndarray], ours: Timing) -> Section:
+def _numba(draws: dict[str, np.ndarray]) -> Batch:
+    yardstick = runpy.run_path(str(SHARED / "baselines" / "cascade_numba.py"))
+    rows = np.column_stack([draws[name] for name in yardstick["VARIED"]])
+    return functools.partial(yardstick["simulate"], rows, yardstick["schedule"](3)), len(rows)
+
+
+def _sweeps(model: Any, draws: dict[str, np.ndarray]) -> Section:
     parameters, few = model.parameters(), {n: v[:_CHECKED] for n, v in draws.items()}
 
     def solver(*settings: Any) -> Callable[[Any], Any]:
         return lambda values: equations.solve(parameters | values, *settings)
 
     exact = np.asarray(jax.jit(jax.vmap(solver(diffrax.Tsit5(), None, 1e-10)))(few))
-    timings: dict[str, Timing | None] = {"jaxhiv, 6 steps a year": ours}
-    timings |= {f"Diffrax, {name}": _timed(solver(*own), draws) for name, own in _DIFFRAX.items()}
-    timings |= dict(
-        zip((f"summer2, {n}" for n in _SUMMER), _summer(parameters, draws), strict=True)
-    )
+    batches = {
+        _OURS: _batched(_kept(model), draws),
+        "Numba, Heun, 3 steps a year": _numba(draws),
+        "jaxhiv, format 1, 6 steps a year": _batched(
+            _kept(_cascade(format=1, steps_per_year=6)), draws
+        ),
+    }
+    batches |= {f"Diffrax, {n}": _batched(solver(*how), draws) for n, how in _DIFFRAX.items()}
+    timings = _in_turn(batches)
+    ours = timings[_OURS]
+    ratios = {name: _ratio(timing, ours) for name, timing in timings.items()}
+    skipped = []
+    for name, timing in zip(_SUMMER, _summer(parameters, draws), strict=True):
+        if timing is None:
+            skipped.append({"Solver": f"summer2, {name}", "A draw": SKIPPED})
+        else:
+            timings[f"summer2, {name}"] = timing
+            ratios[f"summer2, {name}"] = timing.median / ours.median
     rows = []
     for name, timing in timings.items():
-        if timing is None:
-            rows.append({"Solver": name, "A draw": SKIPPED})
-            continue
         error = (abs(timing.value[:_CHECKED] - exact).max(axis=2) / exact.max(axis=2)).max()
         if not error < _ACCURACY:
             raise AssertionError(f"{name} is wrong by {error:.2%}")
-        cells = {
-            "A draw": str(timing),
-            "Compilation": seconds(timing.first),
-            "Error": f"{error:.3%}",
-        }
-        rows.append({"Solver": name, **cells, "Speed ratio": f"{timing.median / ours.median:.1f}x"})
+        rows.append(
+            {
+                "Solver": name,
+                "A draw": str(timing),
+                "Compilation": seconds(timing.first),
+                "Error": f"{error:.3%}",
+                "Speed ratio": f"{ratios[name]:.1f}x",
+            }
+        )
     return Section(
         "Care cascade: batched sweeps",
-        f"57 states over 31 years, {_DRAWS:,} draws under `vmap`, in float64 and processor time. "
-        f"Each solver must be within {_ACCURACY:.1%} of the peak of yearly infections, deaths and "
-        "people on ART. The higher-order solvers do better than that as the acute stage limits "
-        "their steps, so at a much tighter accuracy they would win. Heun's steps are tuned to this "
-        "model. The peers' equations are written out by hand, and none of them keeps people from "
-        "going negative.",
-        rows,
+        f"57 states over 31 years, {_DRAWS:,} draws under `vmap`, in float64 and processor time, "
+        f"{_REPEATS} times in turn. Each solver must be within {_ACCURACY:.1%} of the peak of "
+        "yearly infections, deaths and people on ART. The higher-order solvers do better than that "
+        "as the acute stage limits their steps, so at a much tighter accuracy they would win. "
+        "Heun's steps are tuned to this model. The peers' equations are written out by hand, and "
+        "none of them keeps people from going negative.",
+        rows + skipped,
     )
 
 
-def _gradients(model: Any, draws: dict[str, np.ndarray], ours: Timing) -> Section:
-    rows = []
-    for label, names in (
-        ("The 8 swept", equations.VARIED),
-        ("The 18 fitted", model.free_parameters()),
-    ):
-        own = draws if names is equations.VARIED else _draws(model, names)
-        simulation = ours if own is draws else _timed(_kept(model), own)
-        gradient = _timed(jax.grad(lambda values: _kept(model)(values).sum()), own)
+def _gradients(model: Any) -> Section:
+    rows, kept = [], _kept(model)
+    varied = {"The 8 swept": equations.VARIED, "The 18 fitted": model.free_parameters()}
+    for label, names in varied.items():
+        draws = _draws(model, names)
+        functions = {
+            "simulation": kept,
+            "of a sum": jax.grad(lambda values: kept(values).sum()),
+            "of a loss": jax.value_and_grad(lambda values: (kept(values) ** 2).sum()),
+        }
+        timings = _in_turn({name: _batched(f, draws) for name, f in functions.items()})
+        simulation, gradient, with_value = timings.values()
         rows.append(
             {
                 "Parameters": label,
                 "Simulation": str(simulation),
                 "Gradient": str(gradient),
                 "Compilation": seconds(gradient.first),
-                "Simulations a gradient": f"{gradient.median / simulation.median:.1f}",
+                "Simulations a gradient": f"{_ratio(gradient, simulation):.1f}",
+                "With a loss's value": f"{_ratio(with_value, simulation):.1f}",
             }
         )
-    return Section("Care cascade: batched gradients", "`vmap(grad(f))`, for each draw.", rows)
+    method = (
+        "`vmap(grad(f))` of the outputs' sum, for each draw. The last column is `value_and_grad` "
+        "of their sum of squares, which must also simulate first."
+    )
+    return Section("Care cascade: batched gradients", method, rows)
 
 
-def _larger(ageing: bool) -> Timing:
+def _larger(ageing: bool) -> Batch:
     content, bands = tomllib.loads(_FILE.read_text("utf-8")), list(range(10))
     age = {"labels": bands, "widths": [5] * 9} if ageing else bands
     content["strata"] = {"age": age} | content["strata"]
@@ -156,54 +202,88 @@ def _larger(ageing: bool) -> Timing:
     sizes = content["parameters"]["population"]["value"]
     content["parameters"]["population"] = {"by": ["age", "group"], "value": [sizes] * 10}
     model = jaxhiv.load_model(content)
-    return _timed(_kept(model), _draws(model, equations.VARIED, _DRAWS // 4))
+    return _batched(_kept(model), _draws(model, equations.VARIED, _DRAWS // 4))
 
 
-def _sizes(ours: Timing) -> Section:
-    timings = {"57 states": ours, "570 states": _larger(False), "570, with ageing": _larger(True)}
+def _sizes(model: Any, draws: dict[str, np.ndarray]) -> Section:
+    timings = _in_turn(
+        {
+            "57 states": _batched(_kept(model), draws),
+            "570 states": _larger(ageing=False),
+            "570, with ageing": _larger(ageing=True),
+        }
+    )
     rows = [
-        {"Model": name, "A draw": str(timing), "Cost": f"{timing.median / ours.median:.1f}x"}
-        for name, timing in timings.items()
+        {"Model": name, "A draw": str(t), "Cost": f"{_ratio(t, timings['57 states']):.1f}x"}
+        for name, t in timings.items()
     ]
     method = "Every compartment in ten bands. Ageing between them adds a flow to each."
     return Section("Care cascade: ten times the strata", method, rows)
 
 
 def _eight_groups() -> Section:
-    def infections(model: Any) -> Timing:
+    def infections(model: Any) -> Batch:
         def total(values: Any) -> Any:
             return model.replace(values).derived()["totals.infections"]
 
-        return _timed(total, _draws(model, ("contact_rates", "incubation.hazards")))
+        return _batched(total, _draws(model, ("contact_rates", "incubation.hazards")))
 
-    fixed, built = map(infections, eight_groups.both(12))
+    batches = zip(("Transmission", "Builder"), map(infections, eight_groups.both(12)), strict=True)
+    fixed, built = _in_turn(dict(batches), repeats=5).values()
     row = {"Transmission": str(fixed), "Builder": str(built)}
     return Section(
         "The eight-group model in the builder",
         "Each draw of the US model, in monthly steps. `Transmission` has exact recursions for its "
         "durations, where the builder convolves, and so it keeps its own loop.",
-        [row | {"Cost": f"{built.median / fixed.median:.1f}x"}],
+        [row | {"Cost": f"{_ratio(built, fixed):.1f}x"}],
     )
 
 
-def _posterior() -> Section:
-    with tempfile.TemporaryDirectory() as folder:
-        command = ["-m", "jaxhiv", "calibrate", str(_FILE), "--out", f"{folder}/out"]
-        runs = {run: whole_process(command, Path(folder, "cache")) for run in ("First", "Later")}
-    rows = [
-        {"Run": n, "Time": seconds(t), "Memory": f"{mb:,.0f} MB"} for n, (t, mb) in runs.items()
-    ]
-    method = "The whole of `jaxhiv calibrate model.toml --out DIR`, first with an empty cache."
-    return Section("Care cascade: the example's posterior", method, rows)
+def _chain(stages: int, steps_per_year: int, *, has_stay: bool) -> Any:
+    """An infection and a row of stages, each with flows onwards, back and out."""
+    builder = jaxhiv.ModelBuilder(2000, 2009, format=2, steps_per_year=steps_per_year)
+    builder.stratify("group", ["a", "b", "c"]).parameter("people", [9000, 900, 90], by="group")
+    names = [f"stage_{k}" for k in range(stages)]
+    builder.compartment("well", "group", initial="people").parameter("contacts", 0.3)
+    builder.force("risk", names).flow("well", names[0], rate="contacts * risk")
+    for k, name in enumerate(names):
+        builder.compartment(name, "group", initial="0.01 * people")
+        builder.parameter(f"onwards_{k}", 0.5).flow(name, rate=0.02, name="deaths")
+        builder.flow(name, names[(k + 1) % stages], rate=f"onwards_{k}")
+        builder.flow(name, names[k - 1], rate=0.1)
+    if has_stay:
+        builder.duration("stay", "weibull:shape=2,scale=3").flow(names[-1], after="stay")
+    else:
+        builder.flow(to="well", number="0.02 * people")
+    return builder.build()
+
+
+def _compilation() -> Section:
+    rows = []
+    sizes = [(10, 12, False), (20, 12, False), (40, 12, False), (20, 480, False)]
+    for stages, steps, has_stay in [*sizes, (3, 24, True), (3, 480, True)]:
+        model = _chain(stages, steps, has_stay=has_stay)
+
+        def deaths(values: Any, model: Any = model) -> Any:
+            return model.replace(values).outputs()["deaths"].sum()
+
+        row = {"Flows": len(model.structure.flows), "Steps a year": steps}
+        row["A timed stay"] = "yes" if has_stay else "no"
+        for name, function in (("Simulation", deaths), ("Gradient", jax.grad(deaths))):
+            start = time.perf_counter()
+            jax.jit(jax.vmap(function)).lower(_draws(model, tuple(model.values), 64)).compile()
+            row[name] = seconds(time.perf_counter() - start)
+        rows.append(row)
+    method = "Tracing and compiling a batch of a row of stages, with every parameter varied, once."
+    return Section("Compartment models: compile time", method, rows)
 
 
 def sections() -> list[Section]:
     """Every comparison."""
     model = jaxhiv.load_model(_FILE)
     draws = _draws(model, equations.VARIED)
-    ours = _timed(_kept(model), draws)
-    compared = [_sweeps(model, draws, ours), _gradients(model, draws, ours), _sizes(ours)]
-    return [*compared, _eight_groups(), _posterior()]
+    compared = [_sweeps(model, draws), _gradients(model), _sizes(model, draws)]
+    return [*compared, _eight_groups(), _compilation()]
 
 
 if __name__ == "__main__":

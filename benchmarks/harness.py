@@ -75,7 +75,11 @@ def timed(work: Callable[[], Any], repeats: int = 5) -> Timing:
     return timed_in_turn([work], repeats)[0]
 
 
-def timed_in_turn(works: Sequence[Callable[[], Any]], repeats: int = 5) -> list[Timing]:
+def timed_in_turn(
+    works: Sequence[Callable[[], Any]],
+    repeats: int = 5,
+    clock: Callable[[], float] = time.perf_counter,
+) -> list[Timing]:
     """Time rivals alternately, so that a drift in the machine's speed falls on all alike."""
     import jax
 
@@ -83,9 +87,9 @@ def timed_in_turn(works: Sequence[Callable[[], Any]], repeats: int = 5) -> list[
     values: list[Any] = [None] * len(works)
     for _ in range(repeats + 1):
         for index, work in enumerate(works):
-            start = time.perf_counter()
+            start = clock()
             values[index] = jax.block_until_ready(work())
-            spans[index].append(time.perf_counter() - start)
+            spans[index].append(clock() - start)
     return [Timing(runs[1:], runs[0], value) for runs, value in zip(spans, values, strict=True)]
 
 
