@@ -34,6 +34,9 @@ Loop = Callable[[Any], PyTree[Array]]
 
 _NAME = "jaxhiv_draws"
 _MOST_NUMBERS = 2**22
+# One kernel for all chunks spares their dispatch. But LLVM's time grows with the square of the
+# loops inside one loop, and each array that is sliced by chunk adds several.
+_MOST_SLICED_IN_KERNEL = 32
 # The share of a GPU's memory that one chunk's loops may hold.
 _GPU_SHARE = 0.5
 
@@ -96,13 +99,17 @@ def _run(*leaves: Array, job: _DrawJob) -> Arrays:
     def from_chunks(result: Array) -> Array:
         return jnp.moveaxis(result, -1, 1).reshape(-1, *result.shape[1:-1])[:size]
 
-    def every_chunk(leaves: Arrays) -> Arrays:
+    def in_turn(one_chunk: Callable[[Arrays], Arrays], leaves: Arrays) -> Arrays:
         chunks, shared = eqx.partition(leaves, list(job.batched))
-        return jax.lax.map(lambda chunk: kernel(eqx.combine(chunk, shared)), chunks)
+        return jax.lax.map(lambda chunk: one_chunk(eqx.combine(chunk, shared)), chunks)
 
     pairs = zip(leaves, job.batched, strict=True)
     in_lanes = [to_chunks(leaf) if varies else leaf[..., None] for leaf, varies in pairs]
-    return list(map(from_chunks, _as_kernel(every_chunk, in_lanes)))
+    if sum(job.batched) + len(job.wanted) <= _MOST_SLICED_IN_KERNEL:
+        results = _as_kernel(lambda leaves: in_turn(kernel, leaves), in_lanes)
+    else:
+        results = in_turn(lambda chunk: _as_kernel(kernel, chunk), in_lanes)
+    return list(map(from_chunks, results))
 
 
 def _as_kernel(function: Callable[[Arrays], Arrays], leaves: Arrays) -> Arrays:
