@@ -14,7 +14,9 @@ import typer
 
 from jaxhiv.cli.app import app
 
-RECORD = Path(__file__).parents[1] / "tests" / "promised" / "names.txt"
+# The first is never written again. The second has the lines that have grown or appeared since.
+RELEASED = Path(__file__).parents[1] / "tests" / "promised" / "names.txt"
+ADDED = Path(__file__).parents[1] / "tests" / "added-names.txt"
 PACKAGES = ("jaxhiv", "jaxhiv.durations", "jaxhiv.models")
 BY_MODULE = {
     "jaxhiv.parameters": (
@@ -161,13 +163,19 @@ def broken(promised: dict[str, list[str]], actual: dict[str, list[str]]) -> list
     return sorted(problems)
 
 
+def recorded(file: Path) -> dict[str, list[str]]:
+    lines = (line.partition(":") for line in file.read_text().splitlines())
+    return {name: words.split() for name, _, words in lines}
+
+
 def promised() -> dict[str, list[str]]:
     """The surface as it was last recorded."""
-    lines = (line.partition(":") for line in RECORD.read_text().splitlines())
-    return {name: words.split() for name, _, words in lines}
+    return recorded(RELEASED) | recorded(ADDED)
 
 
 if __name__ == "__main__":
     if problems := broken(promised(), now := surface()):
         sys.exit("\n".join(problems))
-    RECORD.write_text("".join(" ".join([f"{name}:", *now[name]]) + "\n" for name in sorted(now)))
+    released = recorded(RELEASED)
+    added = sorted(name for name in now if now[name] != released.get(name))
+    ADDED.write_text("".join(" ".join([f"{name}:", *now[name]]) + "\n" for name in added))

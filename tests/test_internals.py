@@ -148,5 +148,4 @@ def test_only_one_module_imports_the_internals_of_jax():
     )
     sources = Path(jaxhiv.__file__).parent.rglob("*.py")
     users = {path.name for path in sources if private.search(path.read_text())}
-    # `kernels.py` guards its import of `rewriting.py`.
-    assert users - {"rewriting.py"} == {"internals.py"}
+    assert users == {"internals.py"}

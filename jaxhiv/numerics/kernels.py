@@ -7,16 +7,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxhiv.numerics.rewriting import vectorised
 from jaxhiv.programs.internals import (
-    KERNELS,
     eval_jaxpr,
     jaxprs_in_params,
     partial_eval,
     set_xla_metadata,
 )
-
-with KERNELS.setting_up():
-    from jaxhiv.numerics.rewriting import vectorised
 
 # What XLA compiles in place. It hands reductions and matrix products to libraries, which a kernel
 # cannot call.

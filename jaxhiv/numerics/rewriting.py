@@ -12,10 +12,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Literal
 from jaxtyping import Array
 
 from jaxhiv.numerics.fusion import SHORT_AXIS, leading_sum, stored
+from jaxhiv.programs.internals import Literal
 
 # Runs a loop: from a function of its body and its operands, that body, and those operands.
 InnerLoop = Callable[[Callable[[Any, list[Any]], list[Array]], Any, list[Any]], list[Array]]

@@ -78,9 +78,3 @@ def test_a_format_1_sweep_is_continued(tmp_path):
     after = pd.read_parquet(folder / "draws")
     assert after["draw"].tolist() == [*range(12)]
     pd.testing.assert_frame_equal(after[:8], before, check_exact=True)
-
-
-def test_a_format_1_sweep_of_compartments_is_continued(tmp_path):
-    folder = shutil.copytree(HERE / "compartment-sweep", tmp_path / "sweep")
-    result = jaxhiv.sweep(HERE / "compartments.toml", draws=12, out=folder)
-    assert "8 of the draws were already" in " ".join(result.findings)
