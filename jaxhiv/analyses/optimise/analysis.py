@@ -84,7 +84,7 @@ def optimise(
         own = allocate(loaded.model, {})
         return build_result(None, options, inputs=[digest_of(loaded)], always=own, **common)
     observations = read_observations(given.observations, loaded.file.name)
-    fitted = fit_series(loaded, observations.series)
+    fitted = fit_series(loaded, observations.series, options)
 
     def at_estimates(estimation: Estimation) -> Presentation:
         drawn = estimation.intervals.draws
