@@ -165,6 +165,8 @@ class Parametrised(eqx.Module):
         declared: dict[str, Declaration] = {}
         for field in dataclasses.fields(self):
             value, route = getattr(self, field.name), (field.name,)
+            if field.metadata.get("static"):
+                continue
             if "constraint" not in field.metadata:
                 declared.update(_inner_declarations(value, route))
             elif value is not None:

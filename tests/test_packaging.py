@@ -46,4 +46,6 @@ def test_the_dependencies_are_those_that_are_imported():
     extras = PROJECT["optional-dependencies"]
     optional = {name_in(each) for extra in extras.keys() - {"dev"} for each in extras[extra]}
     brought_by_others = {"pydantic-core", "dask", "cloudpickle", "xarray"}
+    # Its private parts are looked up by name, so that losing one does not stop the import.
+    imported.add("jaxlib")
     assert imported - (optional - declared) - brought_by_others == declared

@@ -1,6 +1,7 @@
 """How uncertainty is asked for, and how it comes back. Needs no JAX."""
 
 import dataclasses
+import math
 from collections.abc import Mapping
 from statistics import NormalDist
 from typing import Any, Literal, NamedTuple, get_args
@@ -102,17 +103,35 @@ class Interval(NamedTuple):
 
     @classmethod
     def of_draws(
-        cls, value: np.ndarray, draws: Float[np.ndarray, "draw *shape"], options: Uncertainty
+        cls, value: np.ndarray | None, draws: Float[np.ndarray, "draw *shape"], options: Uncertainty
     ) -> "Interval":
-        """A value with the standard deviation and percentiles of its draws."""
-        if len(draws) < 2:
-            return cls.bare(value)
+        """A value, or for None the median, with the SD and percentiles of its draws."""
+        # One sort along contiguous memory is several times quicker than a search for each share.
+        ordered = np.moveaxis(draws, 0, -1).astype(float, order="C")
+        ordered.sort()
         with np.errstate(invalid="ignore", over="ignore"):
-            limits = np.quantile(draws, options.tails, axis=0)
-            if not np.isfinite(limits).all():
-                # Interpolating towards an infinite draw gives NaN, where the limit is infinite.
-                limits = np.quantile(draws, options.tails, axis=0, method="nearest")
-            return cls(np.asarray(value), draws.std(axis=0, ddof=1), limits[0], limits[1])
+            value = np.asarray(_quantile(ordered, 0.5) if value is None else value)
+            if len(draws) < 2:
+                return cls.bare(value)
+            lower, upper = (_quantile(ordered, share) for share in options.tails)
+            return cls(value, draws.std(axis=0, ddof=1), lower, upper)
+
+    @classmethod
+    def of_posterior(
+        cls, draws: Float[np.ndarray, "draw *shape"], options: Uncertainty
+    ) -> "Interval":
+        """The median, the standard deviation and the equal-tailed credible interval."""
+        return cls.of_draws(None, draws, options)
+
+
+def _quantile(ordered: Float[np.ndarray, "*shape draw"], share: float) -> np.ndarray:
+    """As `np.quantile`, of sorted draws. Beside an infinite draw it is the nearest draw."""
+    place = share * (ordered.shape[-1] - 1)
+    below, above = ordered[..., math.floor(place)], ordered[..., math.ceil(place)]
+    between = below + place % 1 * (above - below)
+    quantile = np.where(np.isfinite(between), between, ordered[..., round(place)])
+    # Sorting puts any NaN last.
+    return np.where(np.isnan(ordered[..., -1]), np.nan, quantile)
 
 
 @dataclasses.dataclass(frozen=True)

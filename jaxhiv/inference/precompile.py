@@ -1,8 +1,7 @@
 """Compiling what follows a fit while the fit itself compiles."""
 
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any
 
 import jax
@@ -10,6 +9,8 @@ import numpy as np
 
 from jaxhiv.inference.fitting import Fit
 from jaxhiv.inference.space import AnyModel, FreeSpace
+from jaxhiv.programs import is_keeping
+from jaxhiv.programs.background import in_background
 
 
 def blank_fit(model: AnyModel, data: Any) -> Fit[AnyModel]:
@@ -20,12 +21,8 @@ def blank_fit(model: AnyModel, data: Any) -> Fit[AnyModel]:
     return Fit(model, data, space, *jax.device_put(arrays))
 
 
-@contextmanager
-def rehearsing(work: Callable[[], object]) -> Iterator[None]:
-    """Do `work` on another thread meanwhile, only for the code that it leaves compiled.
-
-    Its outcome is dropped, since a true fault shows again when the work is done in earnest.
-    """
-    with ThreadPoolExecutor(1) as pool:
-        pool.submit(work)
-        yield
+def rehearsing(
+    work: Callable[[], object], *, after_tracing: bool = False
+) -> AbstractContextManager[None]:
+    """Do `work` on another thread meanwhile, only for the code that it leaves compiled."""
+    return in_background(work, after_tracing=after_tracing and is_keeping())

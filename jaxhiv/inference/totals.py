@@ -54,7 +54,7 @@ def sum_intervals(
         if all(name in part.draws for part in parts):
             count = min(len(part.draws[name]) for part in parts)
             draws[name] = np.sum([part.draws[name][:count] for part in parts], axis=0)
-            centre = np.median(draws[name], axis=0) if options.is_bayesian else total
+            centre = None if options.is_bayesian else total
             drawn = Interval.of_draws(centre, draws[name], options)
             unbounded = np.isinf(upper).any(axis=0)
             by_name[name] = drawn._replace(upper=np.where(unbounded, np.inf, drawn.upper))

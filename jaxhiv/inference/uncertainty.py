@@ -161,7 +161,7 @@ def function_interval(
         if len(values[fitted.space.names[0]]) < 2:
             return Interval.bare(value)
         draws = np.asarray(map_sharded(_at_values, (function, fitted), values, chunk=8))
-        return Interval.of_draws(np.median(draws, 0) if known.posterior else value, draws, options)
+        return Interval.of_draws(value, draws, options)
     if options.method == "none" or fitted.reason:
         return Interval.bare(value)
     return wald_interval(value, np.asarray(_error(function, fitted)), options.reach, rule)

@@ -12,6 +12,8 @@ from jaxhiv.models.labels import element_labels
 from jaxhiv.models.tallies import Labels, Tally
 from jaxhiv.parameters import Constraint, Parametrised, Scalar
 
+PREDICTION = "(prediction)"
+
 
 class Order(NamedTuple):
     """What holds of derived quantities whatever the parameters, and so must hold of their limits.
@@ -92,6 +94,10 @@ class Model(Parametrised):
     def sampling_coordinates(self, data: Any, free: tuple[str, ...]) -> Coordinates | None:
         """Coordinates in which one of the `free` parameters is easier to sample, near this fit."""
         return None
+
+    def derived_with_prediction(self, data: Any) -> dict[str, Array]:
+        """`derived`, and `predict` under the name `PREDICTION` if one simulation gives both."""
+        return self.derived(data)
 
     def observed(self, data: Any) -> Array | None:
         """What `predict` is compared with, in its shape: by default the data's `counts`, if any."""

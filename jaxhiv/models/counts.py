@@ -160,8 +160,13 @@ class CountModel(Model):
         return (data.counts - expected) * jnp.sqrt(self.fisher_weights(expected, data))
 
     def simulate_data(self, key: PRNGKeyArray, data: Any) -> Any:
-        counts = self.count_errors().sample(key, _safe_pair(self.predict(data), data)[1])
-        return eqx.tree_at(lambda old: old.counts, data, jnp.where(data.seen, counts, jnp.nan))
+        counts = self.simulate_counts_given(key, self.predict(data), data)
+        return eqx.tree_at(lambda old: old.counts, data, counts)
+
+    def simulate_counts_given(self, key: PRNGKeyArray, expected: Cells, data: CountData) -> Cells:
+        """Random counts about an expectation that is at hand; NaN where nothing was observed."""
+        counts = self.count_errors().sample(key, _safe_pair(expected, data)[1])
+        return jnp.where(data.seen, counts, jnp.nan)
 
 
 def overrides(model: CountModel, method: str) -> bool:

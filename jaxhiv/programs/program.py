@@ -20,7 +20,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from jaxhiv.programs import identity, placement
+from jaxhiv.programs import background, identity, placement
 from jaxhiv.programs.internals import (
     STORED_PROGRAMS,
     eval_jaxpr,
@@ -184,6 +184,7 @@ def _program(
     key = _key("call", identity.source_digest(), description)
     with suppress(Exception):
         code_key, output = _loads(store.get(key), objects)
+        background.tracing_is_over()
         return _Program(_load_executable(store.get(code_key) or b""), _Form.split(output)[0])
 
     outputs = []
@@ -198,6 +199,7 @@ def _program(
     lowered = _lowered(flat, arrays, function.__name__)
     code, (output,) = lowered.as_text(), outputs
     code_key = _key("code", code.encode(), repr([kinds, lowered.out_info, options]).encode())
+    background.tracing_is_over()
     executable = None
     if stored := store.get(code_key):
         with _unless_unstorable(store):

@@ -68,7 +68,11 @@ def _expected(estimation: Estimation) -> Interval:
     def on(rule: Any) -> Interval:
         return function_interval(_predict, fitted, estimation.intervals, estimation.options, rule)
 
-    if not _series(model):
+    posterior = estimation.intervals.posterior
+    if posterior is not None and posterior.predictions is not None:
+        return Interval.of_posterior(np.concatenate(posterior.predictions), estimation.options)
+    # Percentiles of draws are the same on any scale.
+    if not _series(model) or posterior is not None:
         return on(RATE if isinstance(model, CountModel) else REAL)
     rules = []
     for series in (model.observations[name] for name in _series(model)):

@@ -182,7 +182,7 @@ def _by_region(fits: Mapping[str, Fit], options: Uncertainty, joint: bool) -> Gr
             by_name[name] = Interval.bare(
                 total[part].value / np.maximum(total[whole].value, 1e-300)
             )
-    by_name |= {n: Interval.of_draws(np.median(v, axis=0), v, options) for n, v in shared.items()}
+    by_name |= {n: Interval.of_posterior(v, options) for n, v in shared.items()}
     return GroupIntervals(by_region, dataclasses.replace(total, by_name=by_name))
 
 

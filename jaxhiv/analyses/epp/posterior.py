@@ -29,7 +29,7 @@ def fit_intervals(fitted: Fit, options: Uncertainty) -> Intervals:
         return identified_intervals(fitted, options)
     posterior = _posterior(fitted, options)
     draws = {name: values[0] for name, values in posterior.draws.items()}
-    by_name = {n: Interval.of_draws(np.median(v, axis=0), v, options) for n, v in draws.items()}
+    by_name = {n: Interval.of_posterior(v, options) for n, v in draws.items()}
     return Intervals(by_name, posterior.warnings, draws, posterior=posterior)
 
 

@@ -48,7 +48,7 @@ def present(
     programmes = outcome.programmes
 
     def interval(draws: np.ndarray) -> Interval:
-        return Interval.of_draws(np.median(draws, axis=0), draws, options)
+        return Interval.of_posterior(draws, options)
 
     def objective(courses: Courses) -> np.ndarray:
         return np.einsum("...doy,o,y->d...", courses, programmes.weights, programmes.discounts)

@@ -14,12 +14,11 @@ from jaxhiv.analyses.common.holdout import Holdout, before
 from jaxhiv.analyses.common.inputs import series_as_inputs
 from jaxhiv.analyses.transmission import cautions, fitting, presentation
 from jaxhiv.analyses.transmission.bootstrap import reduced_bootstrap
-from jaxhiv.analyses.transmission.median_course import median_course, precompile_median_course
+from jaxhiv.analyses.transmission.median_course import median_course
 from jaxhiv.analyses.transmission.tables import Epidemic
 from jaxhiv.errors import InputError
 from jaxhiv.inference.fitting import Fit
 from jaxhiv.inference.options import Intervals, Uncertainty
-from jaxhiv.inference.precompile import rehearsing
 from jaxhiv.inference.uncertainty import intervals
 from jaxhiv.io.observations import read_observations
 from jaxhiv.io.priors import PriorSource
@@ -147,8 +146,7 @@ class _Reported:
         names = fitting.short_names(best.model)
         if not options.is_bayesian:
             return intervals(best, options, names=names)
-        with rehearsing(lambda: fitting.misfit(precompile_median_course(best))):
-            posterior = intervals(best, options, names=names)
+        posterior = intervals(best, options, names=names)
         self.fit = median_course(best, posterior)
         return posterior
 

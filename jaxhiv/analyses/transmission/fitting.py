@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxhiv import progress
+from jaxhiv.analyses.transmission.median_course import precompile_median_course
 from jaxhiv.errors import InputError
 from jaxhiv.inference.bayes.mode import find_mode
 from jaxhiv.inference.fitting import Fit, fit, refit
@@ -183,10 +184,16 @@ def fit_contact_rates(
         fitted = None
         if sampling is not None and sampling.uses_chains:
             priors, names = with_default_priors(sampling, model).priors, short_names(model)
-            fitted = find_mode(model, data, priors, names, easier=stiffer, held=sampled)
+            fitted = find_mode(
+                model, data, priors, names, easier=stiffer, held=sampled, precompile=_precompile
+            )
         fitted = fitted or _fit_in_stages([*stiffer, model], data, sampled)
     held_by_the_model = np.asarray(fitted.held) & ~fitted.space.mask(sampled)
     return dataclasses.replace(fitted, held=jax.device_put(held_by_the_model))
+
+
+def _precompile(blank: Fit[Transmission]) -> None:
+    _misfit_parts(precompile_median_course(blank))
 
 
 def _fit_in_stages(

@@ -1,12 +1,12 @@
 """Rank-normalised R-hat and effective sample sizes, as in Vehtari and others (2021)."""
 
 import functools
+from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from numpyro.diagnostics import gelman_rubin
 from scipy import fft
 from scipy.special import ndtri
 
@@ -38,17 +38,22 @@ class Mixing(NamedTuple):
 def mixing(draws: Float[np.ndarray, "chain draw *shape"]) -> Mixing:
     """How well the chains agree on each element, and how many independent draws they are worth."""
     series = np.moveaxis(draws.reshape(*draws.shape[:2], -1), -1, 0)
-    with np.errstate(invalid="ignore"):
-        least, most = series.min(axis=(1, 2)), series.max(axis=(1, 2))
-        # What varies by rounding alone has no chain to judge.
-        varies = np.flatnonzero((least < most) & ~np.isclose(least, most, rtol=1e-10, atol=1e-200))
     measures = np.full((3, len(series)), np.nan)
-    batches = [varies[first : first + _AT_ONCE] for first in range(0, len(varies), _AT_ONCE)]
-    with ThreadPoolExecutor(usable_cores()) as pool:
-        parts = pool.map(lambda some: _measures(_halved(series[some])), batches)
-        for some, part in zip(batches, parts, strict=True):
-            measures[:, some] = part
+    for first in range(0, len(series), _AT_ONCE):
+        batch = np.ascontiguousarray(series[first : first + _AT_ONCE])
+        with np.errstate(invalid="ignore"):
+            least, most = batch.min(axis=(1, 2)), batch.max(axis=(1, 2))
+            # What varies by rounding alone has no chain to judge.
+            varies = (least < most) & ~np.isclose(least, most, rtol=1e-10, atol=1e-200)
+        if varies.any():
+            measures[:, first + np.flatnonzero(varies)] = _measures(_halved(batch[varies]))
     return Mixing(*measures.reshape(3, *draws.shape[2:]))
+
+
+def mixing_by_name(draws: Mapping[str, Float[np.ndarray, "chain draw ..."]]) -> dict[str, Mixing]:
+    """`mixing` of each quantity, on every core."""
+    with ThreadPoolExecutor(usable_cores()) as pool:
+        return dict(zip(draws, pool.map(mixing, draws.values()), strict=True))
 
 
 def r_hat_in_time(points: Float[np.ndarray, "lane draw element"]) -> Float[np.ndarray, " element"]:
@@ -107,7 +112,11 @@ def _score_table(count: int) -> Float[np.ndarray, " half_rank"]:
 
 
 def _r_hat(series: Series) -> Float[np.ndarray, " element"]:
-    return gelman_rubin(np.moveaxis(series, 0, -1))
+    """sqrt(((n - 1) / n W + B / n) / W), from the variances within and between chains of n."""
+    length = series.shape[-1]
+    within = series.var(axis=-1, ddof=1).mean(axis=-1)
+    between = series.mean(axis=-1).var(axis=-1, ddof=1)
+    return np.sqrt((length - 1) / length + between / within)
 
 
 def _effective_size(series: Series) -> Float[np.ndarray, " element"]:

@@ -17,12 +17,14 @@ from jaxhiv.inference.bayes.diagnostics import (
     MOST_DIVERGENT,
     MOST_R_HAT,
     mixing,
+    mixing_by_name,
     r_hat_in_time,
 )
 from jaxhiv.inference.bayes.lockstep import LockStep
 from jaxhiv.inference.bayes.outputs import Run, quantities
 from jaxhiv.inference.bayes.target import Setting
 from jaxhiv.inference.options import Uncertainty
+from jaxhiv.models.base import PREDICTION
 
 # Transitions for each draw that is kept, in the order in which they are tried. They are few, since
 # each is another chance to pass the diagnostics by luck.
@@ -77,7 +79,7 @@ def _run_until_mixed(chains: Chains, draws: int, *, is_last_resort: bool = True)
             continue
         with progress.task("Working out each draw's results"):
             values = quantities(chains.target, stored.points)
-            mixed = {name: mixing(array) for name, array in values.items()}
+            mixed = mixing_by_name({n: v for n, v in values.items() if n != PREDICTION})
         is_mixed = all((measures.shortfall() < 1).all() for measures in mixed.values())
         if is_mixed or (is_hopeless and is_last_resort):
             facts = _facts(chains, transitions, draws, thinning) | {"r_hat_in_time": drift}

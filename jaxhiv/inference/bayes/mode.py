@@ -6,7 +6,7 @@ drawing the posterior. This search reaches the same optimum with the density and
 
 import dataclasses
 import functools
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -16,13 +16,15 @@ from jaxtyping import Bool, Float
 from jaxhiv.inference.bayes.climbing import Peak, climb
 from jaxhiv.inference.bayes.density import evaluate
 from jaxhiv.inference.bayes.noncentring import NonCentred
-from jaxhiv.inference.bayes.outputs import compiling_outputs
+from jaxhiv.inference.bayes.outputs import precompile_outputs
 from jaxhiv.inference.bayes.target import Setting, prepare
 from jaxhiv.inference.fitting import Fit, starting_position
-from jaxhiv.inference.precompile import blank_fit
-from jaxhiv.inference.space import AnyModel
+from jaxhiv.inference.precompile import blank_fit, rehearsing
+from jaxhiv.inference.space import AnyModel, FreeSpace
 from jaxhiv.models.base import Model
 from jaxhiv.programs import jit
+
+_Bounds = tuple[Float[np.ndarray, " free"], Float[np.ndarray, " free"]]
 
 # A provisional standard error, small enough to leave the start where it is.
 _PROVISIONAL_ERROR = 1e-3
@@ -36,6 +38,7 @@ def find_mode(
     *,
     easier: Sequence[AnyModel] | None = None,
     held: Iterable[str] = (),
+    precompile: Callable[[Fit[AnyModel]], object] = lambda blank: None,
 ) -> Fit[AnyModel] | None:
     """What `fit(model, data)` gives, but with the Hessian as its information.
 
@@ -46,6 +49,7 @@ def find_mode(
             the optimum.
         easier: Models that the search passes through first; by default the model's own.
         held: Free parameters that stay at each model's values during the search.
+        precompile: Further work to compile meanwhile. It is given a blank fit.
     """
     blank = blank_fit(model, data)
     space = blank.space
@@ -55,20 +59,31 @@ def find_mode(
     setting = _search_setting(blank, start, priors, names)
     stages = [*(model.preliminary_models() if easier is None else easier), model]
     is_held = space.mask(held)
-    with compiling_outputs(setting, brief=True):
-        peak = _climb_in_stages(setting, stages, is_held)
+    bounds = [_bounds(stage, data, space, is_held) for stage in stages]
+
+    def compile_the_rest() -> None:
+        precompile_outputs(setting, brief=True)
+        precompile(dataclasses.replace(blank, model=_placed(blank)))
+
+    with rehearsing(compile_the_rest, after_tracing=True):
+        peak = _climb_in_stages(setting, stages, bounds)
     return _fit_at(blank, peak, is_held) if peak.is_found else None
 
 
-def _climb_in_stages(
-    setting: Setting, stages: Sequence[Model], is_held: Bool[np.ndarray, " free"]
-) -> Peak:
+def _bounds(
+    model: Model, data: Any, space: FreeSpace, is_held: Bool[np.ndarray, " free"]
+) -> _Bounds:
+    """A held coordinate has the model's value as both of its bounds."""
+    lower, upper = space.bounds()
+    if not is_held.any():
+        return lower, upper
+    values = starting_position(model, data, space, from_data=False)
+    return np.where(is_held, values, lower), np.where(is_held, values, upper)
+
+
+def _climb_in_stages(setting: Setting, stages: Sequence[Model], bounds: Sequence[_Bounds]) -> Peak:
     target, point, steps = setting.target, setting.start, 0
-    lower, upper = target.space.bounds()
-    for number, stage in enumerate(stages, 1):
-        if is_held.any():
-            values = starting_position(stage, target.data, target.space, from_data=False)
-            lower, upper = np.where(is_held, values, lower), np.where(is_held, values, upper)
+    for number, (stage, (lower, upper)) in enumerate(zip(stages, bounds, strict=True), 1):
         staged = dataclasses.replace(target, model=jax.device_put(stage))
         objective = functools.partial(evaluate, staged, as_fit=True)
         peak = climb(objective, point, lower, upper, roughly=number < len(stages))

@@ -1,6 +1,5 @@
 """What is worked out from sampled points: each draw's quantities, and the predictive checks."""
 
-from contextlib import AbstractContextManager
 from functools import partial
 from operator import itemgetter
 from typing import Any, NamedTuple
@@ -12,7 +11,7 @@ from jaxtyping import Array, Float
 from jaxhiv.inference.bayes.diagnostics import Mixing
 from jaxhiv.inference.bayes.posterior import Check
 from jaxhiv.inference.bayes.target import Point, Setting, Target
-from jaxhiv.inference.precompile import rehearsing
+from jaxhiv.models.base import PREDICTION
 from jaxhiv.models.tallies import Tally
 from jaxhiv.numerics.sharding import map_in_batches, map_sharded
 from jaxhiv.programs import jit
@@ -37,11 +36,10 @@ class Run(NamedTuple):
     statistics: Draws
 
 
-def compiling_outputs(setting: Setting, *, brief: bool) -> AbstractContextManager[None]:
-    """Within this context, another thread compiles `quantities` and `predictive_checks`."""
-    target, start = setting.target, setting.start[None, None]
-    count = _FEW if brief else _REPLICATES
-    return rehearsing(lambda: _tallies(target, quantities(target, start), 0, count, brief=brief))
+def precompile_outputs(setting: Setting, *, brief: bool) -> None:
+    """Run the programs of `quantities` and `predictive_checks` on the starting point."""
+    draws = quantities(setting.target, setting.start[None, None])
+    _tallies(setting.target, draws, 0, _FEW if brief else _REPLICATES, brief=brief)
 
 
 def chunk_for(target: Target) -> int:
@@ -50,7 +48,7 @@ def chunk_for(target: Target) -> int:
 
 
 def quantities(target: Target, points: Float[np.ndarray, "chain draw moving"]) -> Draws:
-    """The free parameters and the derived quantities at each point."""
+    """The free parameters, the derived quantities and any `PREDICTION` at each point."""
     flat = points.reshape(-1, points.shape[-1])
     draws = map_in_batches(_quantities_at, target, flat, batch=_BATCH, chunk=chunk_for(target))
     names = dict.fromkeys([*target.space.names, *draws])
@@ -59,7 +57,7 @@ def quantities(target: Target, points: Float[np.ndarray, "chain draw moving"]) -
 
 def _quantities_at(target: Target, point: Point) -> dict[str, Array]:
     values = target.space.values(target.position(point))
-    return values | target.model.replace(values).derived(target.data)
+    return values | target.model.replace(values).derived_with_prediction(target.data)
 
 
 def predictive_checks(target: Target, draws: Draws, seed: int, *, brief: bool) -> dict[str, Check]:
@@ -84,7 +82,7 @@ def predictive_checks(target: Target, draws: Draws, seed: int, *, brief: bool) -
 def _tallies(target: Target, draws: Draws, seed: int, count: int, *, brief: bool) -> dict[str, Any]:
     """The tallies of `count` evenly spaced draws."""
     numbers, values = np.arange(count), {}
-    for name in target.space.names:
+    for name in filter(draws.__contains__, [*target.space.names, PREDICTION]):
         pooled = draws[name].reshape(-1, *draws[name].shape[2:])
         values[name] = pooled[numbers * len(pooled) // count]
     shared: Any = target.model, target.data, np.uint32(seed)
@@ -105,4 +103,7 @@ def _tallies_at(shared: tuple[Any, Any, Array], item: tuple[Any, Array]) -> dict
     (model, data, seed), (values, number) = shared, item
     # The chains fold in small numbers, so these count down from the largest.
     key = jax.random.fold_in(jax.random.key(seed), 2**32 - 1 - number)
-    return model.replace(values).predictive_checks(data, key)
+    model = model.replace({name: value for name, value in values.items() if name != PREDICTION})
+    if PREDICTION in values:
+        return model.checks_given(values[PREDICTION], data, key)
+    return model.predictive_checks(data, key)

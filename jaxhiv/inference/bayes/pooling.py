@@ -114,7 +114,7 @@ def _chosen(own: Intervals, pooled: Pooled, group: int, options: Uncertainty) ->
         sampler=[facts],
         reason=own.posterior.reason or reason,
     )
-    by_name = {n: Interval.of_draws(np.median(v, axis=0), v, options) for n, v in draws.items()}
+    by_name = {n: Interval.of_posterior(v, options) for n, v in draws.items()}
     return Intervals(by_name, own.warnings, draws, posterior=posterior)
 
 

@@ -43,6 +43,8 @@ class Posterior:
     priors: Rows
     checks: dict[str, Check]
     statistics: dict[str, Float[np.ndarray, "chain draw"]]
+    # Each draw's expected observations, if they came with its other results.
+    predictions: Float[np.ndarray, "chain draw observation"] | None = None
 
     def __repr__(self) -> str:
         chains, draws = next(iter(self.draws.values())).shape[:2]

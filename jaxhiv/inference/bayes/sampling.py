@@ -11,7 +11,7 @@ from jaxhiv.inference.bayes.importance import MOST_DIMENSIONS, importance_sample
 from jaxhiv.inference.bayes.outputs import (
     Run,
     chunk_for,
-    compiling_outputs,
+    precompile_outputs,
     predictive_checks,
     quantities,
 )
@@ -20,6 +20,8 @@ from jaxhiv.inference.bayes.svi import approximate
 from jaxhiv.inference.bayes.target import Setting, Target, prepare
 from jaxhiv.inference.fitting import Fit
 from jaxhiv.inference.options import Interval, Intervals, Uncertainty
+from jaxhiv.inference.precompile import rehearsing
+from jaxhiv.models.base import PREDICTION
 from jaxhiv.models.labels import axes_of, axis_ticks
 from jaxhiv.numerics.sharding import map_sharded
 
@@ -33,7 +35,7 @@ def posterior_intervals(fitted: Fit, options: Uncertainty, names: Mapping[str, s
     # In random order, any first few are a fair sample of the whole.
     order = np.random.default_rng(options.seed).permutation(count)
     draws = {n: v.reshape(count, *v.shape[2:])[order] for n, v in posterior.draws.items()}
-    by_name = {n: Interval.of_draws(np.median(v, axis=0), v, options) for n, v in draws.items()}
+    by_name = {n: Interval.of_posterior(v, options) for n, v in draws.items()}
     return Intervals(by_name, posterior.warnings, draws, posterior=posterior)
 
 
@@ -45,10 +47,11 @@ def draw_posterior(fitted: Fit, options: Uncertainty, names: Mapping[str, str]) 
         )
     setting = prepare(fitted, options.priors, names)
     methods = {"nuts": sample_by_chains, "svi": _by_svi, "importance": _by_importance}
-    with compiling_outputs(setting, brief=options.uses_chains):
+    with rehearsing(lambda: precompile_outputs(setting, brief=options.uses_chains)):
         run = methods[options.method](setting, options)
     points = run.points.reshape(-1, run.points.shape[-1])
     checks = predictive_checks(setting.target, run.draws, options.seed, brief=options.uses_chains)
+    predictions = run.draws.pop(PREDICTION, None)
     axes = {
         name: axis_ticks(fitted.model, axes_of(fitted.model, name), values.shape[2:])
         for name, values in run.draws.items()
@@ -68,6 +71,7 @@ def draw_posterior(fitted: Fit, options: Uncertainty, names: Mapping[str, str]) 
         priors=priors,
         checks=checks,
         statistics=run.statistics,
+        predictions=predictions,
     )
 
 

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 
 from jaxhiv.durations import Duration
 from jaxhiv.errors import InputError, suggestion
+from jaxhiv.models.base import PREDICTION
 from jaxhiv.models.compartments import priors
 from jaxhiv.models.compartments.dynamics import Course, run
 from jaxhiv.models.compartments.formulas import FLOWS, SIGNED
@@ -91,8 +92,15 @@ class Compartments(Dynamics):
         A flow's headline "total_X" is its sum over all years, and another quantity's "final_X" is
         its last value. "X_averted" is, for each scenario, how much less of the flow X there is.
         """
-        reader, structure = self.reader(), self.structure
-        totals, summed = reader.table(), self._summed()
+        return self._derived_from(self.reader())
+
+    def derived_with_prediction(self, data: Any) -> dict[str, Array]:
+        reader = self.reader()
+        prediction = self.expected_from(self._measured_by(reader))
+        return self._derived_from(reader) | {PREDICTION: prediction}
+
+    def _derived_from(self, reader: FormulaEvaluator) -> dict[str, Array]:
+        structure, totals, summed = self.structure, reader.table(), self._summed()
         derived = {f"total_{name}": totals[name].sum() for name in summed}
         derived |= {f"final_{name}": v[-1] for name, v in totals.items() if name not in summed}
         derived |= {f"totals.{name}": values for name, values in totals.items()}
@@ -163,7 +171,9 @@ class Compartments(Dynamics):
         return dataclasses.replace(self, observations=designs, measured=(*dict.fromkeys(measured),))
 
     def observed_outputs(self) -> dict[str, Array]:
-        reader = self.reader(years=self.observed_years())
+        return self._measured_by(self.reader(years=self.observed_years()))
+
+    def _measured_by(self, reader: FormulaEvaluator) -> dict[str, Array]:
         return {
             name: jnp.stack([reader.by_year(node) for node in nodes], axis=1)
             for name, nodes in self.measured

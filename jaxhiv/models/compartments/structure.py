@@ -136,6 +136,10 @@ class Structure:
         """A hash of the whole, so that each compiled call need not compare every formula."""
         return hashlib.sha256(repr(self).encode()).hexdigest()
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Stored programs are found by the pickle, which must not depend on what was cached."""
+        return vars(self) | {"digest": self.digest}
+
     def __hash__(self) -> int:
         return hash(self.digest)
 

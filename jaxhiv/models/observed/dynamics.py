@@ -112,7 +112,11 @@ class Dynamics(CountModel):
         return ("year", "group")[: len(shape)]
 
     def predictive_checks(self, data: Any, key: PRNGKeyArray) -> dict[str, Tally]:
-        values = (data.counts, self.predict(data), self.simulate_data(key, data).counts)
+        return self.checks_given(self.predict(data), data, key)
+
+    def checks_given(self, expected: Array, data: Any, key: PRNGKeyArray) -> dict[str, Tally]:
+        """`predictive_checks`, when the prediction is already at hand."""
+        values = data.counts, expected, self.simulate_counts_given(key, expected, data)
         checks = {}
         for name, rows in self.rows().items():
             series = self.observations[name]

@@ -10,6 +10,7 @@ from jaxhiv.models import InfectivityByTime, Intervention, Transmission
 from jaxhiv.models.transmission.planning import plan
 from jaxhiv.numerics import filters
 from jaxhiv.numerics.spectral import SpectralConvolution
+from jaxhiv.numerics.wide_convolution import WideConvolution
 from tests.models.transmission.small import MIXING, small
 
 BY_DIAGNOSIS = Mixture((Exponential(0.7), Exponential(1.2)), np.array([0.3, 0.7]))
@@ -50,7 +51,8 @@ def test_these_models_take_every_fast_path():
     plans = [jax.eval_shape(lambda m: plan(m, 8), model) for model in MODELS.values()]
     taken = {type(one) for each in plans for one in each.filters.values()}
     kinds = {*filters.Filter.__subclasses__(), *filters.LongFilter.__subclasses__()}
-    assert taken == kinds - {filters.PlainConvolution, filters.LongFilter}
+    # The wide convolution is a GPU's, and has tests of its own.
+    assert taken == kinds - {filters.PlainConvolution, filters.LongFilter, WideConvolution}
 
 
 @pytest.mark.parametrize("name", MODELS)
