@@ -139,12 +139,9 @@ def short_commands(folder: Path) -> Section:
 
 
 def longer_commands(folder: Path) -> Section:
-    model, dutch = jaxhiv.example("us-aids") / "scenario-1.toml", jaxhiv.example("dutch-aids")
+    dutch = jaxhiv.example("dutch-aids")
     commands: dict[str, list[object]] = {
         "`--help`": ["--help"],
-        "`calibrate scenario-1.toml --out DIR`, the job of `make run`": [
-            *("calibrate", model, "--out", folder / "calibrated")
-        ],
         "`backcalc` on the example `dutch-aids`": [
             *("backcalc", dutch / "cases.csv", "--treatment", dutch / "treatment.toml"),
             *("--order", 1, "--forecast", 7),

@@ -22,22 +22,32 @@ _RUN = 4
 
 def leading_sum(*factors: Float[Array, "term ... #lane"]) -> Float[Array, "... lane"]:
     """The factors' product, summed over the leading axis by additions, which fuse and vectorise."""
-    count = len(factors[0])
-    if count > SHORT_AXIS and not on_cpu():
-        return functools.reduce(operator.mul, factors).sum(axis=0)
+    return sum_along(0, factors)
 
-    def total(parts: Sequence[Array]) -> Array:
-        return added([functools.reduce(operator.mul, term) for term in zip(*parts, strict=True)])
+
+def sum_along(axis: int, factors: Sequence[Array]) -> Array:
+    """`leading_sum` along any axis but the lanes. Moving it first would make XLA copy the array."""
+    count = factors[0].shape[axis]
+    if count > SHORT_AXIS and not on_cpu():
+        return functools.reduce(operator.mul, factors).sum(axis=axis)
+
+    def total(parts: Sequence[Array], places: range) -> Array:
+        def term(place: int) -> Array:
+            rows = (jax.lax.index_in_dim(part, place, axis, keepdims=False) for part in parts)
+            return functools.reduce(operator.mul, rows)
+
+        return added(list(map(term, places)))
 
     if count <= SHORT_AXIS:
-        return total(factors)
+        return total(factors, range(count))
     size = SHORT_AXIS // 2
-    runs, extra = divmod(count - 1, size)
+    runs = (count - 1) // size
 
     def add(run: Int[Array, ""], so_far: Array) -> Array:
-        return so_far + total([window(factor, run * size, size) for factor in factors])
+        windows = [window(factor, run * size, size, axis) for factor in factors]
+        return so_far + total(windows, range(size))
 
-    return jax.lax.fori_loop(0, runs, add, total([factor[-extra - 1 :] for factor in factors]))
+    return jax.lax.fori_loop(0, runs, add, total(factors, range(runs * size, count)))
 
 
 def added(terms: Sequence[Array]) -> Array:

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxhiv.numerics.fusion import SHORT_AXIS, leading_sum, stored
+from jaxhiv.numerics.fusion import SHORT_AXIS, stored, sum_along
 from jaxhiv.programs.internals import Literal
 
 # Runs a loop: from a function of its body and its operands, that body, and those operands.
@@ -185,7 +185,6 @@ def _sum_along(axis: int, factors: list[Array]) -> Array:
 
     def terms(factor: Array) -> Array:
         own = jnp.shape(factor) or (1,) * len(shape)
-        full = jnp.broadcast_to(factor, (*own[:axis], shape[axis], *own[axis + 1 :]))
-        return jnp.moveaxis(full, axis, 0)
+        return jnp.broadcast_to(factor, (*own[:axis], shape[axis], *own[axis + 1 :]))
 
-    return leading_sum(*map(terms, factors))
+    return sum_along(axis, list(map(terms, factors)))
