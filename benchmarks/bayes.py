@@ -20,7 +20,7 @@ from jaxhiv.inference.bayes.nuts import Nuts
 from jaxhiv.inference.bayes.target import Target, prepare
 from jaxhiv.inference.fitting import Fit
 from jaxhiv.inference.objective import Objective
-from jaxhiv.numerics.sharding import map_sharded
+from jaxhiv.numerics.compiler.sharding import map_sharded
 
 WARM_UP, DRAWS, SEEDS = 1000, 1000, (1, 2, 3)
 

@@ -12,7 +12,7 @@ import jaxhiv
 from benchmarks import harness, transmission_numpy
 from benchmarks.harness import Section, Timing
 from jaxhiv.analyses.transmission.fitting import _STEPS_WHILE_STIFF, Choices, fit_contact_rates
-from jaxhiv.io.transmission.cases import read_cases
+from jaxhiv.io.transmission.aids_counts import read_aids_counts
 from jaxhiv.io.transmission.file import read_model_file
 from jaxhiv.models import CountData
 
@@ -22,7 +22,7 @@ _SAME_MISFIT = 0.1
 
 def sections() -> list[Section]:
     path = jaxhiv.example("us-aids") / "as-published-1.toml"
-    model, counts = jaxhiv.load_model(path), read_cases(read_model_file(path)).adjusted
+    model, counts = jaxhiv.load_model(path), read_aids_counts(read_model_file(path)).adjusted
     return [_calibration(model, counts)]
 
 

@@ -5,8 +5,8 @@ It shares only the table of coefficients with the package.
 
 import numpy as np
 
-from jaxhiv.models.cases import migration as model
-from jaxhiv.models.cases.migration import Migrants
+from jaxhiv.models.cd4.adjustments import migration as model
+from jaxhiv.models.cd4.adjustments.migration import Migrants
 
 _SHAPE = 1 / 0.5354667
 

@@ -13,7 +13,7 @@ import tomli_w
 import jaxhiv
 from benchmarks import harness
 from benchmarks.harness import Section, Timing
-from jaxhiv.io.toml import load_toml
+from jaxhiv.io.files.toml import load_toml
 
 _YARDSTICK = harness.SHARED / "baselines" / "sweep_numba.py"
 _COMMAND_DRAWS = {"Yearly hazards": 1_500_000, "Weibull": 750_000}

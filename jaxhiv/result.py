@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import pandas as pd
 
 from jaxhiv.errors import InputError, suggestion
-from jaxhiv.io.documents import infinities, plain, restore_infinities, strict_json
-from jaxhiv.io.files import read_bytes, result_file
-from jaxhiv.io.output import csv_bytes, file_names, write_folder
+from jaxhiv.io.files.reading import read_bytes, result_file
+from jaxhiv.io.output.documents import infinities, plain, restore_infinities, strict_json
+from jaxhiv.io.output.folder import csv_bytes, file_names, write_folder
 from jaxhiv.report.charts import Chart
 
 if TYPE_CHECKING:
@@ -97,7 +97,7 @@ class Result:
 
         A result that did not converge never replaces one that did: it goes to `folder`/failed.
         """
-        from jaxhiv.io.workbook import workbook_bytes
+        from jaxhiv.io.output.workbook import workbook_bytes
         from jaxhiv.report.page import page
 
         folder = Path(folder).expanduser()

@@ -50,8 +50,8 @@ with warnings.catch_warnings(record=True) as caught:
     import jaxhiv
     from jaxhiv import programs, runtime
     from jaxhiv.numerics.filters import Clock
-    from jaxhiv.numerics.stepping import run_loop
-    from jaxhiv.numerics.time_loop import Step, Stepper, TimeLoop
+    from jaxhiv.numerics.compiler.stepping import run_loop
+    from jaxhiv.numerics.compiler.time_loop import Step, Stepper, TimeLoop
 
     runtime.start_command()
     jaxhiv.configure()

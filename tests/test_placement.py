@@ -13,8 +13,8 @@ from typer.testing import CliRunner
 import jaxhiv
 from jaxhiv import programs, runtime
 from jaxhiv.cli.app import app
-from jaxhiv.numerics import batches
-from jaxhiv.numerics.sharding import map_in_batches, map_sharded
+from jaxhiv.numerics.compiler import batches
+from jaxhiv.numerics.compiler.sharding import map_in_batches, map_sharded
 from jaxhiv.programs import placement
 
 CPU, GPU = jax.devices("cpu")

@@ -7,7 +7,7 @@ from scipy.special import expit, k1
 import jaxhiv
 from benchmarks.harness import Section
 from jaxhiv.io.backcalc.treatment_file import merged
-from jaxhiv.io.toml import load_toml
+from jaxhiv.io.files.toml import load_toml
 from jaxhiv.models.backcalc.pathways import gumbel_sum_cdf, matched_gumbel
 
 _FOLDER = jaxhiv.example("dutch-aids")

@@ -12,7 +12,7 @@ from benchmarks import case_simulation as simulation
 from benchmarks import migrant_simulation
 from benchmarks.cd4_simulation import EPIDEMICS
 from benchmarks.harness import SKIPPED, Section, run_r
-from jaxhiv.models.cases.migration import infected_before_arrival
+from jaxhiv.models.cd4.adjustments.migration import infected_before_arrival
 
 _FILES, _FILES_FOR_MICE, _FILES_WITH_DELAY, _FILES_WITH_MIGRANTS = 20, 4, 12, 3
 _ONE_EPIDEMIC = {simulation.MIXED: EPIDEMICS["MSM"]}

@@ -7,7 +7,7 @@ import pandas as pd
 
 import jaxhiv
 from benchmarks.harness import SHARED, Section
-from jaxhiv.io.toml import load_toml
+from jaxhiv.io.files.toml import load_toml
 from jaxhiv.report.wording import rounded
 
 _FIRST_HELD_OUT = 1989

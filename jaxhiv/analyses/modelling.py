@@ -7,7 +7,7 @@ from jaxhiv.io.compartments.file import is_compartment_model
 from jaxhiv.io.inputs import records_inputs
 from jaxhiv.io.priors import PriorSource
 from jaxhiv.io.tables import TableSource
-from jaxhiv.io.transmission.cases import Cases
+from jaxhiv.io.transmission.aids_counts import Cases
 from jaxhiv.io.transmission.file import ModelSource
 from jaxhiv.models.base import Model
 from jaxhiv.models.observed import ObservedSeries

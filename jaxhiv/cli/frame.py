@@ -22,7 +22,7 @@ from jaxhiv.cli.draws_file import check_draws_file
 from jaxhiv.cli.output_names import output_names
 from jaxhiv.errors import InputError
 from jaxhiv.io.inputs import records_inputs
-from jaxhiv.io.output import reserving
+from jaxhiv.io.output.folder import reserving
 
 if TYPE_CHECKING:
     from jaxhiv.result import Result

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from jaxhiv.numerics.fusion import stored
+from jaxhiv.numerics.compiler.fusion import stored
 from jaxhiv.numerics.quadrature import tanh_sinh
 from jaxhiv.numerics.roots import increasing_root
 from jaxhiv.numerics.special import LOG_HALF, Tails, Values, bounded_exp, log_diff_exp

@@ -14,7 +14,7 @@ from jaxhiv.inference.newton import Status
 from jaxhiv.inference.options import Interval, Intervals, Uncertainty
 from jaxhiv.inference.quantities import constraint_of, quantities_at
 from jaxhiv.models.counts import CountModel
-from jaxhiv.numerics.sharding import map_in_batches
+from jaxhiv.numerics.compiler.sharding import map_in_batches
 from jaxhiv.parameters import RATE, Constraint
 
 # A chunk runs until its slowest replicate ends and holds a Jacobian for each, so large

@@ -8,7 +8,7 @@ from jaxhiv.inference.fitting import Fit
 from jaxhiv.inference.options import Interval, Intervals, Uncertainty
 from jaxhiv.inference.quantities import quantities_at
 from jaxhiv.inference.wald import identification_warnings
-from jaxhiv.numerics.sharding import map_sharded
+from jaxhiv.numerics.compiler.sharding import map_sharded
 
 _CHUNK = 8
 

@@ -19,7 +19,7 @@ from jaxhiv.inference.options import Interval, Intervals, Uncertainty
 from jaxhiv.inference.profile import profile_intervals
 from jaxhiv.inference.quantities import constraint_of, quantities_at
 from jaxhiv.inference.wald import identification_warnings, wald_interval, wald_intervals
-from jaxhiv.numerics.sharding import map_sharded
+from jaxhiv.numerics.compiler.sharding import map_sharded
 from jaxhiv.parameters import REAL, Constraint
 from jaxhiv.programs import jit
 

@@ -10,8 +10,8 @@ from pydantic import Field, model_validator
 from scipy.special import logit, ndtri
 
 from jaxhiv.errors import InputError, shortlist
+from jaxhiv.io.files.toml import RelativePath, Section
 from jaxhiv.io.tables import Table, read_table
-from jaxhiv.io.toml import RelativePath, Section
 
 if TYPE_CHECKING:
     from jaxhiv.models.observed import ObservedSeries

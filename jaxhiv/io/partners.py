@@ -7,7 +7,7 @@ from jaxtyping import Float, Int
 
 from jaxhiv.errors import InputError, suggestion
 from jaxhiv.io.tables import Table
-from jaxhiv.io.ties import tied
+from jaxhiv.io.times.ties import tied
 
 ByCouple = Float[np.ndarray, " couple"]
 

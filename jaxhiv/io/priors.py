@@ -39,7 +39,7 @@ def read_priors(source: PriorSource | None, name: str = "priors") -> dict[str, S
     if source is None:
         return {}
     if isinstance(source, str | os.PathLike):
-        from jaxhiv.io.toml import load_toml  # pydantic is slow to import
+        from jaxhiv.io.files.toml import load_toml  # pydantic is slow to import
 
         name, whole = str(source), load_toml(source)
         source = whole.pop("priors") if "priors" in whole else whole

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxhiv.numerics.fusion import SHORT_AXIS, added, stored, window
+from jaxhiv.numerics.compiler.fusion import SHORT_AXIS, added, stored, window
 
 Signal = Float[Array, "row lane"]
 Block = Float[Array, "step row lane"]

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxhiv.numerics.compiler.fusion import window
 from jaxhiv.numerics.filters import Block, BlockedConvolution, Clock, Index, Signal
-from jaxhiv.numerics.fusion import window
 
 # The real and the imaginary part. XLA does not vectorise complex products.
 Spectra = tuple[Float[Array, "span row lane frequency"], Float[Array, "span row lane frequency"]]

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxhiv.numerics.compiler.fusion import window
 from jaxhiv.numerics.filters import Block, Clock, History, Index, LongFilter, Signal
-from jaxhiv.numerics.fusion import window
 
 
 class WideConvolution(LongFilter):

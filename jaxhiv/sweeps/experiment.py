@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float
 from jaxhiv.errors import InputError, suggestion
 from jaxhiv.models.base import Model
 from jaxhiv.models.labels import axis_ticks
-from jaxhiv.numerics.chunks import has_lanes
+from jaxhiv.numerics.compiler.chunks import has_lanes
 from jaxhiv.programs import jit
 from jaxhiv.sweeps.changes import Draw, ParameterChange, Varied, changed, changes_of
 from jaxhiv.sweeps.distributions import Marginal

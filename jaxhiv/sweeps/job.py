@@ -14,8 +14,8 @@ from jaxtyping import Array, Float
 
 from jaxhiv.compiler_flags import cpu_lanes
 from jaxhiv.errors import InputError
-from jaxhiv.numerics.batches import Batches, Call
-from jaxhiv.numerics.sharding import GPU_LANES
+from jaxhiv.numerics.compiler.batches import Batches, Call
+from jaxhiv.numerics.compiler.sharding import GPU_LANES
 from jaxhiv.programs import placement
 from jaxhiv.progress import Advance
 from jaxhiv.sweeps.changes import Draw

@@ -12,7 +12,7 @@ from typer.testing import CliRunner
 import jaxhiv
 from benchmarks.simulated_cohorts import LONGINI_RATES, couples
 from jaxhiv.cli.app import app
-from jaxhiv.io.toml import load_toml
+from jaxhiv.io.files.toml import load_toml
 
 EXAMPLE = jaxhiv.example("partners") / "couples.csv"
 RATES = ["rate_stage_2", "rate_stage_3", "rate_stage_4"]

@@ -5,7 +5,7 @@ import zipfile
 import pytest
 
 from jaxhiv.errors import InputError
-from jaxhiv.io.archives import read_zip
+from jaxhiv.io.files.archives import read_zip
 
 
 def zipped(files):

@@ -8,12 +8,12 @@ from numpy.testing import assert_allclose
 import jaxhiv
 from benchmarks import case_simulation
 from benchmarks.cd4_files import unpack
-from jaxhiv.analyses.case_files.adjustment import adjust
+from jaxhiv.analyses.cd4.adjustments.adjustment import adjust
+from jaxhiv.analyses.cd4.groups import make_groups
+from jaxhiv.analyses.cd4.plan import make_plan
 from jaxhiv.errors import InputError
 from jaxhiv.io.cd4 import read_surveillance
 from jaxhiv.io.cd4.case_columns import HEADERS
-from jaxhiv.io.cd4.groups import make_groups
-from jaxhiv.io.cd4.plan import make_plan
 
 FEW = """recordid,reportingcountry,dateofdiagnosisisodate,dateofnotificationisodate,cd4_num,\
 dateofaidsdiagnosisisodate,dateofdeathisodate,age,regionoforigin,countryofbirth,\

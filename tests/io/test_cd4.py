@@ -7,11 +7,11 @@ import pytest
 from typer.testing import CliRunner
 
 from benchmarks.cd4_files import unpack
+from jaxhiv.analyses.cd4.groups import make_groups
+from jaxhiv.analyses.cd4.plan import make_plan
 from jaxhiv.cli.app import app
 from jaxhiv.errors import InputError
 from jaxhiv.io.cd4 import read_surveillance
-from jaxhiv.io.cd4.groups import make_groups
-from jaxhiv.io.cd4.plan import make_plan
 from jaxhiv.io.cd4.surveillance import ECDC_NAMES
 
 CASES = """DateOfDiagnosisISOdate,CD4_num,FirstCD4DateISOdate,DateOfAIDSDiagnosisISOdate,\

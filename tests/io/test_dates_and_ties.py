@@ -8,13 +8,13 @@ import pytest
 
 import jaxhiv
 from jaxhiv import InputError, read_table
-from jaxhiv.io.stage_structure import read_structure
-from jaxhiv.io.stages import read_visits
+from jaxhiv.io.incubation.layouts import TimeFrame
+from jaxhiv.io.incubation.waiting_times import read_waiting_times
+from jaxhiv.io.stages.structure import read_structure
+from jaxhiv.io.stages.visits import read_visits
 from jaxhiv.io.tables import read_counts
 from jaxhiv.io.tables.days import to_days, to_years
-from jaxhiv.io.ties import tied
-from jaxhiv.io.waiting_layouts import TimeFrame
-from jaxhiv.io.waiting_times import read_waiting_times
+from jaxhiv.io.times.ties import tied
 
 
 def table(text, **options):

@@ -8,7 +8,7 @@ from typer.testing import CliRunner
 import jaxhiv
 from jaxhiv.cli.app import app
 from jaxhiv.durations import Exponential, Weibull
-from jaxhiv.io.transmission.cases import read_cases
+from jaxhiv.io.transmission.aids_counts import read_aids_counts
 from jaxhiv.io.transmission.file import read_model_file
 
 TEXT = (jaxhiv.example("us-aids") / "scenario-1.toml").read_text()
@@ -90,7 +90,7 @@ def test_the_scenarios_hold_the_papers_settings():
 
 def test_another_underreporting_factor_replaces_the_one_in_the_counts():
     content = tomllib.loads(TEXT.replace("underreporting = 1.39", "underreporting = 1.10"))
-    counts = read_cases(read_model_file(content), CASES.encode())
+    counts = read_aids_counts(read_model_file(content), CASES.encode())
     assert counts.adjusted[7, 0] == pytest.approx(434 / 1.39 * 1.10)
     assert np.isnan(counts.adjusted[:7]).all()
 

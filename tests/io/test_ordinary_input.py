@@ -6,13 +6,13 @@ import pytest
 
 import jaxhiv
 from jaxhiv import InputError, read_table
+from jaxhiv.io.files.toml import load_toml
+from jaxhiv.io.incubation.layouts import TimeFrame
+from jaxhiv.io.incubation.waiting_times import read_waiting_times
 from jaxhiv.io.inputs import records_inputs
-from jaxhiv.io.stage_covariates import complete_visits
-from jaxhiv.io.stage_structure import read_structure
+from jaxhiv.io.stages.covariates import complete_visits
+from jaxhiv.io.stages.structure import read_structure
 from jaxhiv.io.tables import read_counts
-from jaxhiv.io.toml import load_toml
-from jaxhiv.io.waiting_layouts import TimeFrame
-from jaxhiv.io.waiting_times import read_waiting_times
 
 INF = np.inf
 

@@ -14,9 +14,9 @@ import pandas as pd
 import pytest
 
 from jaxhiv import InputError
-from jaxhiv.io.folder_swap import recover
-from jaxhiv.io.output import write_folder
-from jaxhiv.io.workbook import workbook_bytes
+from jaxhiv.io.files.folder_swap import recover
+from jaxhiv.io.output.folder import write_folder
+from jaxhiv.io.output.workbook import workbook_bytes
 
 OLD = {"both.csv": b"old", "only-old.csv": b"old", "result.json": b"old"}
 NEW = {"both.csv": b"new", "only-new.csv": b"new", "result.json": b"new"}

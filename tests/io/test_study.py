@@ -1,7 +1,7 @@
 import pytest
 
 from jaxhiv import InputError
-from jaxhiv.io.study import read_study
+from jaxhiv.io.joint import read_study
 
 STUDY = {"command": "incubation", "file": "a.csv"}
 AIDS = {"command": "backcalc", "file": "b.csv", "incubation": {"from": "study"}}

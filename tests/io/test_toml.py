@@ -4,7 +4,7 @@ import pytest
 from pydantic import Field, NonNegativeFloat
 
 from jaxhiv.errors import InputError
-from jaxhiv.io.toml import RelativePath, Section, read_toml, validate
+from jaxhiv.io.files.toml import RelativePath, Section, read_toml, validate
 
 
 class Normal(Section):

@@ -3,8 +3,8 @@ import pandas as pd
 import pytest
 
 from jaxhiv import InputError, read_table
-from jaxhiv.io.waiting_layouts import TimeFrame
-from jaxhiv.io.waiting_times import read_waiting_times
+from jaxhiv.io.incubation.layouts import TimeFrame
+from jaxhiv.io.incubation.waiting_times import read_waiting_times
 
 INF = np.inf
 

@@ -9,9 +9,9 @@ from scipy.special import log_softmax
 from benchmarks import migrant_simulation as reference
 from jaxhiv.inference.options import Interval, Uncertainty
 from jaxhiv.inference.pooling import normal_interval, rubin
-from jaxhiv.models.cases.completeness import fit_delays, make_triangle
-from jaxhiv.models.cases.imputation import Variable, from_donors, impute
-from jaxhiv.models.cases.migration import infected_before_arrival
+from jaxhiv.models.cd4.adjustments.completeness import fit_delays, make_triangle
+from jaxhiv.models.cd4.adjustments.imputation import Variable, from_donors, impute
+from jaxhiv.models.cd4.adjustments.migration import infected_before_arrival
 from jaxhiv.numerics.logistic import fit_logistic, log_probabilities
 from jaxhiv.parameters import RATE, REAL
 

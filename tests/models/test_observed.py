@@ -9,8 +9,8 @@ from scipy import stats
 from scipy.special import logit
 
 import jaxhiv
+from jaxhiv.io.files.toml import validate
 from jaxhiv.io.observations import ObservationSection, read_observations
-from jaxhiv.io.toml import validate
 from jaxhiv.models import Dynamics, ObservedCounts, ObservedEstimates, ObservedProportions
 from jaxhiv.parameters import POSITIVE, REAL, parameter
 

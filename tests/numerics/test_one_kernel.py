@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxhiv
-from jaxhiv.numerics import chunks
+from jaxhiv.numerics.compiler import chunks
 
 # The example, its model file, a parameter, and an output that depends on it.
 MODELS = {

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from jaxhiv.numerics.sharding import map_in_batches
+from jaxhiv.numerics.compiler.sharding import map_in_batches
 
 
 def scaled(factor, item):

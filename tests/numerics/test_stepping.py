@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxhiv.numerics.compiler.stepping import run_loop
+from jaxhiv.numerics.compiler.time_loop import Step, Stepper, TimeLoop
 from jaxhiv.numerics.filters import BlockedConvolution, Clock
-from jaxhiv.numerics.stepping import run_loop
-from jaxhiv.numerics.time_loop import Step, Stepper, TimeLoop
 
 CLOCK = Clock(3, 4)
 LENGTH = CLOCK.blocks * CLOCK.steps

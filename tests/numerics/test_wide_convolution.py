@@ -10,8 +10,8 @@ import pytest
 from jaxhiv.durations import PiecewiseHazard, Weibull
 from jaxhiv.models.transmission import Transmission
 from jaxhiv.models.transmission.planning import plan
-from jaxhiv.numerics import chunks
-from jaxhiv.numerics.footprint import bytes_held
+from jaxhiv.numerics.compiler import chunks
+from jaxhiv.numerics.compiler.footprint import bytes_held
 from jaxhiv.numerics.wide_convolution import WideConvolution
 
 MODEL = Transmission(

@@ -18,7 +18,7 @@ from jaxhiv.io.inputs import records_inputs
 from jaxhiv.io.limits import MAX_GROUPS, MAX_STEPS
 from jaxhiv.io.priors import PriorSource
 from jaxhiv.io.tables import Table, TableSource, read_table, read_time
-from jaxhiv.io.units import unit_factor
+from jaxhiv.io.times.units import unit_factor
 from jaxhiv.result import Result
 
 

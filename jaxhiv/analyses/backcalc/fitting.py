@@ -17,7 +17,7 @@ from jaxhiv.io.backcalc.series import CountHistory
 from jaxhiv.models.backcalc import BackCalculation, CaseSeries
 from jaxhiv.models.backcalc.padding import padded, periods_before, tabulated_on_host
 from jaxhiv.models.counts import CountErrors, NegativeBinomial, Poisson
-from jaxhiv.numerics.sharding import map_sharded
+from jaxhiv.numerics.compiler.sharding import map_sharded
 
 if TYPE_CHECKING:
     from jaxhiv.io.backcalc.treatment_file import TreatmentFile

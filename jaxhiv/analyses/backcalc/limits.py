@@ -15,7 +15,7 @@ from jaxhiv.inference.options import Interval, Intervals, Uncertainty
 from jaxhiv.inference.totals import GroupIntervals, sum_intervals
 from jaxhiv.inference.uncertainty import intervals
 from jaxhiv.models.backcalc.model import QUANTITIES, BackCalculation
-from jaxhiv.numerics.sharding import map_sharded
+from jaxhiv.numerics.compiler.sharding import map_sharded
 
 _MOST_PROFILED_PERIODS = 60
 # A deviance of this much for each count shows that the model cannot have produced the counts.

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxhiv.analyses.cd4.building import build_model
 from jaxhiv.analyses.cd4.diagnostics import deviances
 from jaxhiv.analyses.cd4.fitting import GroupFit, fit_group
+from jaxhiv.analyses.cd4.groups import Group
 from jaxhiv.analyses.cd4.intervals import find_intervals
+from jaxhiv.analyses.cd4.plan import Plan
 from jaxhiv.inference.options import Uncertainty
-from jaxhiv.io.cd4.building import build_model
-from jaxhiv.io.cd4.groups import Group
-from jaxhiv.io.cd4.plan import Plan
 from jaxhiv.io.cd4.settings import Alternative
 
 _KEPT = ("infections", "undiagnosed", "time_to_diagnosis", "share_diagnosed")

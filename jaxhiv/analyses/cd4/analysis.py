@@ -4,10 +4,12 @@ import dataclasses
 from collections.abc import Sequence
 
 from jaxhiv import progress
-from jaxhiv.analyses.case_files.adjustment import adjust
-from jaxhiv.analyses.case_files.presentation import present_quality
+from jaxhiv.analyses.cd4.adjustments.adjustment import adjust
+from jaxhiv.analyses.cd4.adjustments.presentation import present_quality
 from jaxhiv.analyses.cd4.fitting import GroupFit, fit_copy, fit_group, rehearsal_fit
+from jaxhiv.analyses.cd4.groups import Group, count_group, make_groups
 from jaxhiv.analyses.cd4.intervals import find_intervals, wald
+from jaxhiv.analyses.cd4.plan import Plan, make_plan
 from jaxhiv.analyses.cd4.presentation import present
 from jaxhiv.analyses.common import Presentation, build_result, read_options
 from jaxhiv.analyses.common.inputs import DelaysSource
@@ -15,8 +17,6 @@ from jaxhiv.errors import InputError
 from jaxhiv.inference.options import Uncertainty
 from jaxhiv.inference.precompile import rehearsing
 from jaxhiv.io.cd4 import DiagnosisCounts, read_surveillance
-from jaxhiv.io.cd4.groups import Group, count_group, make_groups
-from jaxhiv.io.cd4.plan import Plan, make_plan
 from jaxhiv.io.cd4.read import SettingsSource, with_options
 from jaxhiv.io.inputs import records_inputs
 from jaxhiv.io.priors import PriorSource

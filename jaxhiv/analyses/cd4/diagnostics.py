@@ -7,10 +7,10 @@ from jaxtyping import Float
 from scipy.special import chdtrc, kl_div, ndtr
 
 from jaxhiv.analyses.cd4.fitting import GroupFit
+from jaxhiv.analyses.cd4.plan import Plan
 from jaxhiv.analyses.common import Estimation
 from jaxhiv.errors import shortlist
 from jaxhiv.inference.options import Interval
-from jaxhiv.io.cd4.plan import Plan
 from jaxhiv.models.cd4.model import FASTEST_DIAGNOSIS, SERIES_LABELS
 
 _FEW_DIAGNOSES_A_YEAR = 10

@@ -5,8 +5,8 @@ import pandas as pd
 
 from jaxhiv.analyses.cd4.diagnostics import deviances
 from jaxhiv.analyses.cd4.fitting import GroupFit
+from jaxhiv.analyses.cd4.plan import Plan
 from jaxhiv.analyses.common import Estimation
-from jaxhiv.io.cd4.plan import Plan
 from jaxhiv.models.cd4 import SERIES
 from jaxhiv.models.cd4.cohorts import by_time_since_infection
 

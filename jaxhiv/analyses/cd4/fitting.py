@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import numpy as np
 
+from jaxhiv.analyses.cd4.building import build_model, group_data, weight_count
+from jaxhiv.analyses.cd4.groups import Group
+from jaxhiv.analyses.cd4.plan import Plan
 from jaxhiv.errors import InputError
 from jaxhiv.inference.fitting import Fit, fit, refit
 from jaxhiv.inference.likelihood_ratio import parameter_count
 from jaxhiv.inference.precompile import blank_fit
-from jaxhiv.io.cd4.building import build_model, group_data, weight_count
-from jaxhiv.io.cd4.groups import Group
-from jaxhiv.io.cd4.plan import Plan
 from jaxhiv.models.cd4 import SERIES, CD4Data, CD4Model
 from jaxhiv.models.cd4.padding import padded
 

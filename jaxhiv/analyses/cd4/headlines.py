@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxhiv.analyses.cd4.plan import FIRM, RECENT_YEARS, Plan
 from jaxhiv.analyses.common import Estimation, Presentation
 from jaxhiv.inference.pooling import probability_below
-from jaxhiv.io.cd4.plan import FIRM, RECENT_YEARS, Plan
 from jaxhiv.models.cd4.model import RANGES, TREND_YEARS
 from jaxhiv.result import Estimate
 

@@ -7,18 +7,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxhiv.analyses.case_files.account import Adjusted
-from jaxhiv.analyses.case_files.presentation import present_steps, range_in_words
+from jaxhiv.analyses.cd4.adjustments.account import Adjusted
+from jaxhiv.analyses.cd4.adjustments.presentation import present_steps, range_in_words
 from jaxhiv.analyses.cd4.alternatives import refitted_totals, with_progression
 from jaxhiv.analyses.cd4.diagnostics import cautions, deviances
 from jaxhiv.analyses.cd4.ecdc_columns import ecdc_table
 from jaxhiv.analyses.cd4.fitting import GroupFit
+from jaxhiv.analyses.cd4.groups import Group
 from jaxhiv.analyses.cd4.headlines import HEADLINE, TARGET, headlines
+from jaxhiv.analyses.cd4.plan import RECENT_YEARS, Plan
 from jaxhiv.analyses.common import Estimation, Presentation, interval_columns
 from jaxhiv.analyses.common.tables import element_estimates, grid, records
 from jaxhiv.inference.options import Interval
-from jaxhiv.io.cd4.groups import Group
-from jaxhiv.io.cd4.plan import RECENT_YEARS, Plan
 from jaxhiv.io.cd4.settings import MAIN_ESTIMATE
 from jaxhiv.models.cd4.model import CD4_LABELS, SERIES, SERIES_LABELS
 from jaxhiv.report.charts import Against, Chart, Layer

@@ -36,9 +36,9 @@ from jaxhiv.io.compartments.loading import (
     present_content,
 )
 from jaxhiv.io.compartments.schema import CompartmentSettings
+from jaxhiv.io.files.toml import load_toml, validate
 from jaxhiv.io.observations import read_observations
 from jaxhiv.io.priors import PriorSource, flattened
-from jaxhiv.io.toml import load_toml, validate
 from jaxhiv.models.compartments import Compartments
 from jaxhiv.models.observed import ObservedSeries
 from jaxhiv.programs import jit

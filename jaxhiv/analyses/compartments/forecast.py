@@ -10,7 +10,7 @@ from jaxhiv.analyses.common.holdout import Holdout
 from jaxhiv.errors import InputError
 from jaxhiv.inference.fitting import Fit
 from jaxhiv.models.observed import ObservedSeries
-from jaxhiv.numerics.sharding import map_sharded
+from jaxhiv.numerics.compiler.sharding import map_sharded
 
 # A series, and for each year the row that holds its count for one group, or -1.
 Column = tuple[str, np.ndarray]

@@ -18,7 +18,7 @@ from jaxhiv.inference.bayes.metropolis import WALKERS
 from jaxhiv.inference.space import FreeSpace, Position
 from jaxhiv.models.epp import AgeStructured
 from jaxhiv.models.epp.surveillance import Surveillance
-from jaxhiv.numerics.sharding import map_in_batches
+from jaxhiv.numerics.compiler.sharding import map_in_batches
 
 Positions = Float[np.ndarray, "draw free"]
 _Shared = tuple[AgeStructured, Surveillance, FreeSpace]

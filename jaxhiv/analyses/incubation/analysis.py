@@ -15,13 +15,13 @@ from jaxhiv.analyses.incubation.turnbull import present_turnbull
 from jaxhiv.durations import FAMILIES
 from jaxhiv.errors import InputError
 from jaxhiv.inference.precompile import rehearsing
+from jaxhiv.io.incubation.layouts import TimeFrame
+from jaxhiv.io.incubation.waiting_times import read_waiting_times
 from jaxhiv.io.inputs import records_inputs
 from jaxhiv.io.priors import PriorSource
-from jaxhiv.io.stage_structure import listed
+from jaxhiv.io.stages.structure import listed
 from jaxhiv.io.tables import TableSource, read_table
-from jaxhiv.io.units import unit_name
-from jaxhiv.io.waiting_layouts import TimeFrame
-from jaxhiv.io.waiting_times import read_waiting_times
+from jaxhiv.io.times.units import unit_name
 from jaxhiv.result import Result
 
 

@@ -23,7 +23,7 @@ from jaxhiv.inference.precompile import blank_fit
 from jaxhiv.inference.profile_surface import Surface
 from jaxhiv.inference.uncertainty import intervals
 from jaxhiv.inference.wald import wald_intervals
-from jaxhiv.io.waiting_times import WaitingTimes
+from jaxhiv.io.incubation.waiting_times import WaitingTimes
 from jaxhiv.models.incubation import Incubation, observations
 from jaxhiv.programs import is_keeping, jit
 from jaxhiv.runtime import usable_cores

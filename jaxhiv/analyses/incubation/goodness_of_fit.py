@@ -10,10 +10,10 @@ from jaxtyping import Array, Float
 from scipy.special import chdtrc, logsumexp, softmax
 
 from jaxhiv.inference.likelihood_ratio import ChiSquareTest
+from jaxhiv.io.incubation.waiting_times import WaitingTimes
 from jaxhiv.io.tables.cells import Values
 from jaxhiv.io.tables.days import date_label, to_years
 from jaxhiv.io.tables.periods import period_label
-from jaxhiv.io.waiting_times import WaitingTimes
 from jaxhiv.models.incubation import Incubation, Observations
 from jaxhiv.models.incubation.observations import padded
 from jaxhiv.programs import jit

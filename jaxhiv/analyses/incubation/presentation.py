@@ -13,7 +13,7 @@ from jaxhiv.analyses.incubation.hypotheses import CONSTANT_HAZARD, FITS, RATIO, 
 from jaxhiv.analyses.incubation.turnbull import SHARE, naive_mean, overlay
 from jaxhiv.durations import Duration
 from jaxhiv.errors import shortlist
-from jaxhiv.io.waiting_times import WaitingTimes
+from jaxhiv.io.incubation.waiting_times import WaitingTimes
 from jaxhiv.models.incubation import Incubation
 from jaxhiv.report.charts import Against, Chart
 from jaxhiv.report.wording import holds_at, number, rounded

@@ -15,7 +15,7 @@ from scipy.special import chdtr, chdtri
 from jaxhiv.inference.fitting import Fit
 from jaxhiv.inference.options import Intervals, Uncertainty
 from jaxhiv.inference.profile import profile_intervals
-from jaxhiv.io.waiting_times import WaitingTimes
+from jaxhiv.io.incubation.waiting_times import WaitingTimes
 from jaxhiv.models.incubation import Incubation
 
 Shifts = Float[np.ndarray, " shift"]

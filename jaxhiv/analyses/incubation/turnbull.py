@@ -12,8 +12,8 @@ from jaxhiv.errors import shortlist
 from jaxhiv.inference.impossible import withhold_impossible
 from jaxhiv.inference.options import Interval, Intervals, Uncertainty
 from jaxhiv.inference.wald import wald_interval
+from jaxhiv.io.incubation.waiting_times import WaitingTimes
 from jaxhiv.io.tables.cells import Values
-from jaxhiv.io.waiting_times import WaitingTimes
 from jaxhiv.models.base import Order
 from jaxhiv.models.incubation.turnbull import Turnbull, turnbull
 from jaxhiv.parameters import NON_NEGATIVE, PROBABILITY

@@ -18,8 +18,8 @@ from jaxhiv.errors import InputError, suggestion
 from jaxhiv.inference.fitting import Fit, fit, refit
 from jaxhiv.inference.uncertainty import intervals
 from jaxhiv.io.inputs import records_inputs
+from jaxhiv.io.joint import Study, StudySource, read_study
 from jaxhiv.io.priors import PriorSource, read_priors
-from jaxhiv.io.study import Study, StudySource, read_study
 from jaxhiv.models.joint import JointModel, Link, SameValue
 from jaxhiv.parameters import SIMPLEX
 from jaxhiv.result import Result

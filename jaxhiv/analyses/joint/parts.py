@@ -11,12 +11,12 @@ from jaxhiv.analyses.transmission import fitting
 from jaxhiv.durations import Duration
 from jaxhiv.errors import InputError
 from jaxhiv.inference.fitting import Fit, model_and_data
-from jaxhiv.io.study import DataSet, OwnModel, Study, TableSet
+from jaxhiv.io.joint import DataSet, OwnModel, Study, TableSet
 from jaxhiv.io.tables import read_table
+from jaxhiv.io.times.units import unit_factor
+from jaxhiv.io.transmission.aids_counts import read_aids_counts
 from jaxhiv.io.transmission.building import build_model
-from jaxhiv.io.transmission.cases import read_cases
 from jaxhiv.io.transmission.file import read_model_file
-from jaxhiv.io.units import unit_factor
 from jaxhiv.models.base import Model
 from jaxhiv.models.incubation import Incubation
 from jaxhiv.models.joint import Link, SameDuration, SameInfectivity
@@ -135,7 +135,7 @@ def _own_model(entry: OwnModel, links: list[Any], sources: list[Model]) -> Resul
 
 def _calibrated(entry: DataSet, links: list[Link], sources: list[Model]) -> Result:
     file = read_model_file(entry.file)
-    counts, given = read_cases(file, None), file.settings.calibration
+    counts, given = read_aids_counts(file, None), file.settings.calibration
     if file.settings.observations:
         raise InputError(
             f"{file.name}: a joint fit takes only this model's AIDS cases. Remove [observations], "

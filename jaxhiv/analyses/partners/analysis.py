@@ -31,7 +31,7 @@ from jaxhiv.io.priors import PriorSource
 from jaxhiv.io.tables import TableSource, read_table
 from jaxhiv.models.partners import Couples, PartnerModel, couples
 from jaxhiv.models.partners.exposure import Averaging
-from jaxhiv.numerics.padding import padded_length
+from jaxhiv.numerics.compiler.padding import padded_length
 from jaxhiv.result import Result
 
 # The mean of the couples of Fischl and others, which Longini and others use.

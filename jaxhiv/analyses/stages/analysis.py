@@ -15,11 +15,11 @@ from jaxhiv.errors import InputError, shortlist
 from jaxhiv.io.inputs import records_inputs
 from jaxhiv.io.limits import MAX_STATES
 from jaxhiv.io.priors import PriorSource
-from jaxhiv.io.stage_covariates import Covariates, complete_visits, read_covariates
-from jaxhiv.io.stage_structure import Names, StageStructure, Transitions, read_structure
-from jaxhiv.io.stages import Visits, read_visits
+from jaxhiv.io.stages.covariates import Covariates, complete_visits, read_covariates
+from jaxhiv.io.stages.structure import Names, StageStructure, Transitions, read_structure
+from jaxhiv.io.stages.visits import Visits, read_visits
 from jaxhiv.io.tables import TableSource, read_table
-from jaxhiv.io.units import unit_name
+from jaxhiv.io.times.units import unit_name
 from jaxhiv.models.stages import StageModel, Steps, arrange
 from jaxhiv.result import Result
 

@@ -10,9 +10,9 @@ from jaxhiv.analyses.common import Estimation, Presentation, chi_square_in_words
 from jaxhiv.analyses.common.tables import element_estimates, grid, records
 from jaxhiv.errors import shortlist
 from jaxhiv.inference.likelihood_ratio import ChiSquareTest
-from jaxhiv.io.stage_covariates import Covariates
-from jaxhiv.io.stage_structure import StageStructure
-from jaxhiv.io.stages import Visits
+from jaxhiv.io.stages.covariates import Covariates
+from jaxhiv.io.stages.structure import StageStructure
+from jaxhiv.io.stages.visits import Visits
 from jaxhiv.models.stages import StageModel
 from jaxhiv.report.charts import Against, Chart
 from jaxhiv.report.wording import holds_at, rounded

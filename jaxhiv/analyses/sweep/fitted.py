@@ -13,8 +13,8 @@ import pydantic
 import jaxhiv
 from jaxhiv.errors import InputError, shortlist, suggestion
 from jaxhiv.inference.fitting import Fit
-from jaxhiv.io.sweep_file import FitFile
-from jaxhiv.io.toml import Section, validate
+from jaxhiv.io.files.toml import Section, validate
+from jaxhiv.io.sweep.file import FitFile
 from jaxhiv.models.base import Model
 from jaxhiv.result import Result
 

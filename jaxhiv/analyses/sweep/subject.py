@@ -12,9 +12,9 @@ from jaxhiv.analyses.common import Presentation
 from jaxhiv.errors import InputError
 from jaxhiv.inference.fitting import Fit
 from jaxhiv.io.compartments.file import CompartmentFile, is_compartment_model
-from jaxhiv.io.sweep_file import FitFile, SweepSource, read_sweep_file
-from jaxhiv.io.sweep_settings import SweepSettings
-from jaxhiv.io.toml import validate
+from jaxhiv.io.files.toml import validate
+from jaxhiv.io.sweep.file import FitFile, SweepSource, read_sweep_file
+from jaxhiv.io.sweep.settings import SweepSettings
 from jaxhiv.io.transmission.building import load_model
 from jaxhiv.io.transmission.file import ModelFile
 from jaxhiv.models.base import Model

@@ -23,8 +23,8 @@ from jaxhiv.inference.uncertainty import intervals
 from jaxhiv.io.observations import read_observations
 from jaxhiv.io.priors import PriorSource
 from jaxhiv.io.tables import TableSource
+from jaxhiv.io.transmission.aids_counts import Cases, read_aids_counts
 from jaxhiv.io.transmission.building import build_model, file_of, load_model
-from jaxhiv.io.transmission.cases import Cases, read_cases
 from jaxhiv.io.transmission.file import ModelFile, read_model_file
 from jaxhiv.io.transmission.schema import Objective
 from jaxhiv.models.observed import ObservedSeries
@@ -43,7 +43,7 @@ def simulate(source: Any, *, cases: TableSource | None) -> Result:
     model = source if isinstance(source, Transmission) else load_model(file)
     try:
         if cases is not None or file.settings.cases is not None:
-            counts = read_cases(file, cases)
+            counts = read_aids_counts(file, cases)
     except InputError as error:
         if cases is not None:
             raise
@@ -92,7 +92,7 @@ def calibrate(
     default = "nuts" if series or objective == "negative-binomial" else "bootstrap"
     options = _options(uncertainty, default, level, draws, seed, priors)
     has_cases = cases is not None or file.settings.cases is not None or not series
-    counts = read_cases(file, cases) if has_cases else None
+    counts = read_aids_counts(file, cases) if has_cases else None
     holdout = None if holdout_from is None else _holdout(counts, holdout_from)
     observed = holdout.earlier if holdout else counts.adjusted if counts else None
     if holdout:

@@ -22,7 +22,7 @@ from jaxhiv.inference.space import FreeSpace, Position
 from jaxhiv.models.transmission import Transmission
 from jaxhiv.models.transmission.frozen import Risk, frozen_quantities, quantities_and_risk
 from jaxhiv.numerics import positive_least_squares
-from jaxhiv.numerics.sharding import map_in_batches, map_sharded
+from jaxhiv.numerics.compiler.sharding import map_in_batches, map_sharded
 from jaxhiv.programs import jit
 
 _LANES = 32

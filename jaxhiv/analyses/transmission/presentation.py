@@ -11,8 +11,8 @@ from jaxhiv.analyses.common.observed import observed_against_fitted
 from jaxhiv.analyses.common.tables import element_estimates
 from jaxhiv.analyses.transmission import cautions, fitting
 from jaxhiv.analyses.transmission.tables import Epidemic, estimates, tables
+from jaxhiv.io.transmission.aids_counts import Cases
 from jaxhiv.io.transmission.building import model_file_text
-from jaxhiv.io.transmission.cases import Cases
 from jaxhiv.io.transmission.file import ModelFile
 from jaxhiv.models.transmission import Transmission
 from jaxhiv.report.charts import Against, Chart, Layer

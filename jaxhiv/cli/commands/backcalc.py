@@ -68,10 +68,10 @@ def command(
     ] = None,
 ) -> "Result":
     """Estimate past infections from AIDS counts, and forecast both."""
-    from jaxhiv.io.backcalc.series import read_cases
+    from jaxhiv.io.backcalc.series import read_period_counts
 
     table = reading.read(file)
-    read_cases(table)  # so that a wrong header is refused before JAX loads
+    read_period_counts(table)  # so that a wrong header is refused before JAX loads
 
     from jaxhiv.runtime import configure
 

@@ -38,14 +38,14 @@ def command(
     ] = None,
 ) -> "Result":
     """Fit a transmission or compartment model to its data, and project the epidemic."""
-    from jaxhiv.io.transmission.cases import case_file, read_cases
+    from jaxhiv.io.transmission.aids_counts import case_file, read_aids_counts
     from jaxhiv.io.transmission.file import read_model_file
 
     counts: Any = cases
     if (file := compartment_file(model, reading, size)) is None:
         file = read_model_file(model, max_groups=size.max_groups, max_steps=size.max_steps)
         if cases or file.settings.cases or not file.settings.observations:
-            counts = read_cases(file, reading.read(cases or case_file(file)))
+            counts = read_aids_counts(file, reading.read(cases or case_file(file)))
 
     from jaxhiv import runtime
 

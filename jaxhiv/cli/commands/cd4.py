@@ -128,9 +128,9 @@ def command(
 
 
 def _is_brief(data: "DiagnosisCounts", method: str | None) -> bool:
+    from jaxhiv.analyses.cd4.groups import make_groups
+    from jaxhiv.analyses.cd4.plan import make_plan
     from jaxhiv.io.cd4.additions import with_counts
-    from jaxhiv.io.cd4.groups import make_groups
-    from jaxhiv.io.cd4.plan import make_plan
 
     if data.cases:
         is_split = data.settings.by or data.settings.by_group or data.settings.groups

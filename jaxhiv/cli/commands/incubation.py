@@ -58,7 +58,7 @@ def command(
     shares, times = numbers(quantiles, "--quantiles"), numbers(progressed_by, "--progressed-by")
     values = {name: given[-1] for name, given in _pairs(at, "--at", "COVARIATE=VALUE").items()}
 
-    from jaxhiv.io.waiting_layouts import fitting_layouts
+    from jaxhiv.io.incubation.layouts import fitting_layouts
 
     table = reading.read(file)
     fitting_layouts(table)  # so that a wrong header is refused before JAX loads

@@ -18,7 +18,7 @@ def command(
     intervals: IntervalOptions,
 ) -> "Result":
     """Fit several data sets in one likelihood, so that each one's uncertainty reaches the rest."""
-    from jaxhiv.io.study import read_study
+    from jaxhiv.io.joint import read_study
 
     checked = read_study(study)
 

@@ -20,7 +20,7 @@ def command(
     ] = 4096,
 ) -> "Result":
     """Find which parameters matter: Sobol indices, rank correlations and elasticities."""
-    from jaxhiv.io.sweep_file import read_sweep_file
+    from jaxhiv.io.sweep.file import read_sweep_file
 
     file = read_sweep_file(model, **vars(size))
 

@@ -28,7 +28,7 @@ def command(
     ] = False,
 ) -> "Result":
     """Run a model at many draws of its parameters. With --out, the same command resumes."""
-    from jaxhiv.io.sweep_file import read_sweep_file
+    from jaxhiv.io.sweep.file import read_sweep_file
 
     file = read_sweep_file(model, **vars(size))
 

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxhiv.inference.bayes.target import Point, Square, Target
-from jaxhiv.numerics.sharding import map_sharded
+from jaxhiv.numerics.compiler.sharding import map_sharded
 
 # Lanes go to the devices in groups of a fixed width, so rounding does not depend on their number.
 _GROUPS, _WIDTH = 2, 4

@@ -18,7 +18,7 @@ from numpyro.infer.util import ParamInfo
 from jaxhiv import progress
 from jaxhiv.inference.bayes.chains import CHAINS, Chains, Transitions, refined_root
 from jaxhiv.inference.bayes.target import Point, Setting, Target
-from jaxhiv.numerics.sharding import map_sharded
+from jaxhiv.numerics.compiler.sharding import map_sharded
 
 _DEPTH = 10
 _BLOCK = 25

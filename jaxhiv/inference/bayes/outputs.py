@@ -13,7 +13,7 @@ from jaxhiv.inference.bayes.posterior import Check
 from jaxhiv.inference.bayes.target import Point, Setting, Target
 from jaxhiv.models.base import PREDICTION
 from jaxhiv.models.tallies import Tally
-from jaxhiv.numerics.sharding import map_in_batches, map_sharded
+from jaxhiv.numerics.compiler.sharding import map_in_batches, map_sharded
 from jaxhiv.programs import jit
 
 Draws = dict[str, Float[np.ndarray, "chain draw ..."]]

@@ -23,7 +23,7 @@ from jaxhiv.inference.options import Interval, Intervals, Uncertainty
 from jaxhiv.inference.precompile import rehearsing
 from jaxhiv.models.base import PREDICTION
 from jaxhiv.models.labels import axes_of, axis_ticks
-from jaxhiv.numerics.sharding import map_sharded
+from jaxhiv.numerics.compiler.sharding import map_sharded
 
 _FEWEST_DRAWS = 100
 

@@ -14,7 +14,7 @@ from scipy.special import logsumexp
 from jaxhiv import progress
 from jaxhiv.inference.bayes.pareto import smooth
 from jaxhiv.inference.bayes.target import Point, Setting, Target
-from jaxhiv.numerics.sharding import map_sharded
+from jaxhiv.numerics.compiler.sharding import map_sharded
 from jaxhiv.parameters import Scalar
 from jaxhiv.programs import jit
 

@@ -7,8 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxhiv.errors import InputError, shortlist
-from jaxhiv.io.limits import MAX_GROUPS, MAX_STEPS
-from jaxhiv.io.size import check_size
+from jaxhiv.io.limits import MAX_GROUPS, MAX_STEPS, check_size
 from jaxhiv.io.tables import Counts, Table, TableSource, read_counts, read_table
 from jaxhiv.io.tables.periods import period_label
 
@@ -63,7 +62,7 @@ class CountHistory:
         return label if self.is_dated else f"period {label}"
 
 
-def read_cases(table: Table) -> Counts:
+def read_period_counts(table: Table) -> Counts:
     """The counts as the table has them."""
     return read_counts(table, "cases", extras=["population", "completeness"])
 
@@ -79,7 +78,7 @@ def read_series(
     max_steps: int = MAX_STEPS,
 ) -> CountHistory:
     """Read `cases` by period and group. `years_per_unit` applies to periods that are numbered."""
-    found = read_cases(table)
+    found = read_period_counts(table)
     check_size(table.name, groups=len(found.groups), max_groups=max_groups)
     _check_counts(table, found)
     edges = np.append(found.starts, found.ends[-1])

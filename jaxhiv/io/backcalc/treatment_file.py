@@ -8,7 +8,7 @@ from pydantic import Field, model_validator
 
 from jaxhiv.errors import InputError, suggestion
 from jaxhiv.io.backcalc import TreatmentSource
-from jaxhiv.io.toml import Section, load_toml, validate
+from jaxhiv.io.files.toml import Section, load_toml, validate
 
 Chance = Annotated[float, Field(ge=0, le=1)]
 Rate = Annotated[float, Field(ge=0)]

@@ -11,11 +11,11 @@ import numpy as np
 
 from jaxhiv.durations import Duration
 from jaxhiv.errors import InputError
-from jaxhiv.io.built_in_durations import BUILT_IN
 from jaxhiv.io.durations import read_duration
-from jaxhiv.io.files import read_bytes, result_file
+from jaxhiv.io.durations.built_in import BUILT_IN
+from jaxhiv.io.files.reading import read_bytes, result_file
 from jaxhiv.io.tables import read_time
-from jaxhiv.io.units import unit_factor
+from jaxhiv.io.times.units import unit_factor
 from jaxhiv.models.backcalc import ByCalendarTime
 from jaxhiv.programs import jit
 

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from jaxhiv.io.cd4.case_columns import find, read_labels
-from jaxhiv.io.cd4.cases import CaseFile
+from jaxhiv.io.cd4.case_file import CaseFile
 from jaxhiv.io.cd4.settings import Settings
 from jaxhiv.io.cd4.surveillance import CD4_SERIES, DiagnosisCounts, YearlySeries, mean_of
-from jaxhiv.io.size import check_size
+from jaxhiv.io.limits import check_size
 from jaxhiv.io.tables.cells import Rows, Values
 
 UNKNOWN = "unknown"

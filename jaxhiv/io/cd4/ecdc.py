@@ -17,10 +17,10 @@ from jaxhiv.io.cd4.surveillance import (
     YearlySeries,
     needed_series,
 )
-from jaxhiv.io.files import read_bytes
+from jaxhiv.io.files.reading import read_bytes
+from jaxhiv.io.files.toml import validate
 from jaxhiv.io.tables import Table
 from jaxhiv.io.tables.body import NoRows
-from jaxhiv.io.toml import validate
 
 _SERIES_OF_FILE = {f"{name.lower()}.csv": series for series, name in ECDC_NAMES.items()}
 

@@ -8,19 +8,18 @@ from pathlib import Path
 from typing import Any
 
 from jaxhiv.errors import InputError
-from jaxhiv.io.archives import read_zip
 from jaxhiv.io.cd4.case_columns import holds_cases
-from jaxhiv.io.cd4.cases import read_cases
+from jaxhiv.io.cd4.case_file import read_case_file
 from jaxhiv.io.cd4.counting import as_reported
 from jaxhiv.io.cd4.ecdc import folder_members, holds_series, read_ecdc
 from jaxhiv.io.cd4.settings import Settings
 from jaxhiv.io.cd4.surveillance import ECDC_NAMES, DiagnosisCounts, Read
 from jaxhiv.io.cd4.yearly import read_yearly
-from jaxhiv.io.files import read_bytes
-from jaxhiv.io.limits import MAX_FILE_MB, MAX_GROUPS, MAX_STEPS, MAX_UNPACKED_MB
-from jaxhiv.io.size import check_size
+from jaxhiv.io.files.archives import read_zip
+from jaxhiv.io.files.reading import read_bytes
+from jaxhiv.io.files.toml import read_toml, validate
+from jaxhiv.io.limits import MAX_FILE_MB, MAX_GROUPS, MAX_STEPS, MAX_UNPACKED_MB, check_size
 from jaxhiv.io.tables import Table, TableSource, read_table
-from jaxhiv.io.toml import read_toml, validate
 
 SettingsSource = str | os.PathLike[str] | Mapping[str, Any]
 
@@ -137,5 +136,5 @@ def _read_data(
             return read_ecdc(members, name or "the zip", read, whole=whole)
     table = source if isinstance(source, Table) else read(source, name=name)
     if whole and holds_cases(table):
-        return as_reported(read_cases(table, max_groups))
+        return as_reported(read_case_file(table, max_groups))
     return read_yearly(table, whole=whole)

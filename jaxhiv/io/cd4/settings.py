@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 
 from pydantic import AfterValidator, Field, NonNegativeFloat, PositiveFloat, field_validator
 
-from jaxhiv.io.toml import RelativePath, Section
+from jaxhiv.io.files.toml import RelativePath, Section
 
 EARLIEST_YEAR, LATEST_YEAR = 1950, 2100
 MOST_KNOTS, MOST_IMPUTATIONS = 30, 200

@@ -11,7 +11,7 @@ from jaxhiv.io.cd4.settings import Settings
 from jaxhiv.io.tables import Table
 
 if TYPE_CHECKING:
-    from jaxhiv.io.cd4.cases import CaseFile
+    from jaxhiv.io.cd4.case_file import CaseFile
 
 CD4_SERIES = ("cd4_1", "cd4_2", "cd4_3", "cd4_4")
 DIAGNOSIS_SERIES = ("diagnoses", "hiv_aids", *CD4_SERIES)

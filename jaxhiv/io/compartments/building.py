@@ -20,7 +20,7 @@ from jaxhiv.io.compartments.parameters import Given, each_stratum, read_paramete
 from jaxhiv.io.compartments.priors import with_priors
 from jaxhiv.io.compartments.schema import listed
 from jaxhiv.io.durations import read_duration
-from jaxhiv.io.toml import validate
+from jaxhiv.io.files.toml import validate
 from jaxhiv.models.compartments import Compartments, formulas
 from jaxhiv.models.compartments.evaluation import SHARES_TOLERANCE
 from jaxhiv.models.compartments.formulas import FLOWS, PEOPLE, Axes, Node

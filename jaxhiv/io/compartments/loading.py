@@ -16,7 +16,7 @@ from jaxhiv.io.compartments.file import CompartmentFile, read_compartment_file
 from jaxhiv.io.compartments.priors import described
 from jaxhiv.io.compartments.schema import CompartmentSettings
 from jaxhiv.io.durations import describe_duration
-from jaxhiv.io.toml import validate
+from jaxhiv.io.files.toml import validate
 from jaxhiv.models.compartments import Compartments
 
 CompartmentSource: TypeAlias = (

@@ -4,9 +4,9 @@ from typing import Annotated, Any, Literal, Self, TypeAlias
 
 from pydantic import Field, model_validator
 
+from jaxhiv.io.files.toml import RelativePath, Section
 from jaxhiv.io.observations import ObservationSection
-from jaxhiv.io.sweep_settings import SweepSettings
-from jaxhiv.io.toml import RelativePath, Section
+from jaxhiv.io.sweep.settings import SweepSettings
 
 # The newest format. A file that names none has the first.
 FORMAT = 2

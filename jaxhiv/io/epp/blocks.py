@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxhiv.errors import InputError
-from jaxhiv.io.files import decode
+from jaxhiv.io.files.reading import decode
 
 REMEDY = "Open the projection in Spectrum and save it again."
 _TAG = re.compile(r"<(.+?)(?: (MV\d*))?>")

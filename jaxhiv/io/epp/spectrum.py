@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxhiv.errors import InputError, shortlist
-from jaxhiv.io.archives import read_zip
 from jaxhiv.io.epp import demography, hiv_inputs, stored
 from jaxhiv.io.epp.blocks import REMEDY, Blocks
-from jaxhiv.io.files import read_bytes
+from jaxhiv.io.files.archives import read_zip
+from jaxhiv.io.files.reading import read_bytes
 from jaxhiv.io.limits import MAX_FILE_MB, MAX_UNPACKED_MB
 
 if TYPE_CHECKING:

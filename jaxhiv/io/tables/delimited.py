@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from jaxhiv.errors import InputError
-from jaxhiv.io.files import decode
+from jaxhiv.io.files.reading import decode
 from jaxhiv.io.tables.cells import Cells, Mask, matches, to_numpy
 from jaxhiv.io.tables.grid import HEAD_ROWS, Grid, check_area, check_rows
 from jaxhiv.io.tables.origin import Options, Origin

@@ -6,7 +6,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from jaxhiv.errors import InputError
-from jaxhiv.io.files import check_size
+from jaxhiv.io.files.reading import check_size
 from jaxhiv.io.tables.grid import check_rows
 from jaxhiv.io.tables.origin import Options
 

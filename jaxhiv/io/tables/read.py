@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxhiv.errors import InputError, suggestion
-from jaxhiv.io.files import check_size, read_bytes, read_stream
+from jaxhiv.io.files.reading import check_size, read_bytes, read_stream
 from jaxhiv.io.limits import MAX_FILE_MB, MAX_ROWS, MAX_UNPACKED_MB
 from jaxhiv.io.tables.dates import DateOrder
 from jaxhiv.io.tables.frames import cell_text, frame_digest

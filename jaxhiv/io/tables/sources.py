@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxhiv.errors import InputError, shortlist
-from jaxhiv.io.archives import read_gzip, read_zip
+from jaxhiv.io.files.archives import read_gzip, read_zip
 from jaxhiv.io.tables.body import data_rows
 from jaxhiv.io.tables.delimited import read_delimited
 from jaxhiv.io.tables.frames import cell_text, frame_cells, to_frame

@@ -11,8 +11,8 @@ import tomli_w
 from jaxhiv.durations import Duration, Exponential, Mixture
 from jaxhiv.errors import InputError
 from jaxhiv.io.durations import describe_duration, read_duration
-from jaxhiv.io.files import read_bytes
-from jaxhiv.io.toml import validate
+from jaxhiv.io.files.reading import read_bytes
+from jaxhiv.io.files.toml import validate
 from jaxhiv.io.transmission.file import ModelFile, ModelSource, read_model_file
 from jaxhiv.io.transmission.schema import FORMAT, Diagnosis, TransmissionSettings
 from jaxhiv.models.transmission import (

@@ -13,9 +13,8 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxhiv.errors import InputError, shortlist, suggestion
-from jaxhiv.io.limits import MAX_GROUPS, MAX_STEPS
-from jaxhiv.io.size import check_size
-from jaxhiv.io.toml import load_toml, validate
+from jaxhiv.io.files.toml import load_toml, validate
+from jaxhiv.io.limits import MAX_GROUPS, MAX_STEPS, check_size
 from jaxhiv.io.transmission.schema import FORMAT, TransmissionSettings
 
 _PER_GROUP = ("at_risk", "initial_infected", "mortality", "recruitment", "aids_share")

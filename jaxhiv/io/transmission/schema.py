@@ -4,9 +4,9 @@ from typing import Annotated, Any, Literal, TypeAlias, TypeVar
 
 from pydantic import Field, field_validator
 
+from jaxhiv.io.files.toml import RelativePath, Section
 from jaxhiv.io.observations import ObservationSection
-from jaxhiv.io.sweep_settings import SweepSettings
-from jaxhiv.io.toml import RelativePath, Section
+from jaxhiv.io.sweep.settings import SweepSettings
 
 FORMAT = 1
 

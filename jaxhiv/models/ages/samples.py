@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxhiv.durations import Duration
-from jaxhiv.numerics.padding import padded_length
+from jaxhiv.numerics.compiler.padding import padded_length
 from jaxhiv.numerics.quadrature import tanh_sinh
 from jaxhiv.numerics.special import log_sum_exp
 from jaxhiv.parameters import Scalar

@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from jaxhiv.numerics.cheap_slopes import reciprocal
+from jaxhiv.numerics.compiler.cheap_slopes import reciprocal
 
 
 class Decay(NamedTuple):

@@ -12,9 +12,9 @@ from jaxhiv.models.compartments.planning import LoopInputs
 from jaxhiv.models.compartments.routing import People
 from jaxhiv.models.compartments.stays import Ageing, Cohorts
 from jaxhiv.models.compartments.stepping import State, evaluator, step
+from jaxhiv.numerics.compiler.stepping import run_loop
+from jaxhiv.numerics.compiler.time_loop import Step, Stepper, TimeLoop
 from jaxhiv.numerics.filters import Clock
-from jaxhiv.numerics.stepping import run_loop
-from jaxhiv.numerics.time_loop import Step, Stepper, TimeLoop
 
 
 class Course(NamedTuple):

@@ -12,7 +12,7 @@ from jaxhiv.models.compartments import formulas
 from jaxhiv.models.compartments.evaluation import Cells
 from jaxhiv.models.compartments.formulas import PEOPLE, SIGNED, TIME, Node
 from jaxhiv.models.compartments.structure import Structure
-from jaxhiv.numerics.cheap_slopes import reciprocal
+from jaxhiv.numerics.compiler.cheap_slopes import reciprocal
 from jaxhiv.numerics.filters import not_negative
 
 # People: below this, counts are extrapolated along a line, and above it along an exponential.

@@ -23,8 +23,8 @@ from jaxhiv.models.compartments.evaluation import Cells
 from jaxhiv.models.compartments.formulas import PEOPLE, TIME
 from jaxhiv.models.compartments.routing import People, Router
 from jaxhiv.models.compartments.structure import Flow, Structure
-from jaxhiv.numerics.cheap_slopes import capped, reciprocal, without_rounding_below_zero
-from jaxhiv.numerics.fusion import added
+from jaxhiv.numerics.compiler.cheap_slopes import capped, reciprocal, without_rounding_below_zero
+from jaxhiv.numerics.compiler.fusion import added
 
 # Keeps 1 / z finite for a compartment that nobody leaves.
 _LEAST_HAZARD = 1e-9

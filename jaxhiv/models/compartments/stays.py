@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 
 from jaxhiv.models.compartments.evaluation import Cells
 from jaxhiv.models.compartments.structure import Structure
-from jaxhiv.numerics.fusion import added, window
+from jaxhiv.numerics.compiler.fusion import added, window
 
 ByStep = Float[Array, "step *stratum lane"]
 

@@ -23,7 +23,7 @@ from jaxhiv.models.epp.state import (
     ratio,
     total,
 )
-from jaxhiv.numerics import fusion
+from jaxhiv.numerics.compiler import fusion
 
 
 class Flows(NamedTuple):

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from jaxhiv.numerics import fusion
+from jaxhiv.numerics.compiler import fusion
 
 
 class _Packed(eqx.Module):

@@ -14,8 +14,8 @@ from jaxhiv.models.epp.loops import run_years
 from jaxhiv.models.epp.schedule import Demand, Force, Rates, Year, constant_rates, yearly_inputs
 from jaxhiv.models.epp.state import ByAge, BySex, People, by_group, moved_on, ratio, total
 from jaxhiv.models.epp.treatment import fertile_with_hiv
-from jaxhiv.numerics.chunks import in_one_lane
-from jaxhiv.numerics.lanes import lane_count, run_in_lanes
+from jaxhiv.numerics.compiler.chunks import in_one_lane
+from jaxhiv.numerics.compiler.lanes import lane_count, run_in_lanes
 
 Inputs = tuple[Array, Array, Rates, Year]
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxhiv.numerics import fusion
+from jaxhiv.numerics.compiler import fusion
 
 ByAge = Float[Array, "age sex lane"]
 ByGroup = Float[Array, "group sex lane"]

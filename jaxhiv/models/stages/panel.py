@@ -12,7 +12,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxhiv.numerics.padding import padded_length
+from jaxhiv.numerics.compiler.padding import padded_length
 from jaxhiv.programs import is_keeping
 
 # A block's own cost, in steps.

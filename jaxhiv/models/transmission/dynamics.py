@@ -13,9 +13,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxhiv.models.transmission.plan import ALMOST_NOBODY, ByGroup, Run, Schedule, Trajectory
+from jaxhiv.numerics.compiler.stepping import run_loop
+from jaxhiv.numerics.compiler.time_loop import LoopResults, Step, Stepper, Through, TimeLoop
 from jaxhiv.numerics.filters import not_negative
-from jaxhiv.numerics.stepping import run_loop
-from jaxhiv.numerics.time_loop import LoopResults, Step, Stepper, Through, TimeLoop
 
 
 class StepState(NamedTuple):

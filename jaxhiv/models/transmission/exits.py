@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from jaxhiv.durations import Duration, Exponential, Mixture, PhaseType, PiecewiseHazard
 from jaxhiv.numerics import filters, spectral
-from jaxhiv.numerics.fusion import SHORT_AXIS, on_cpu, stored
+from jaxhiv.numerics.compiler.fusion import SHORT_AXIS, on_cpu, stored
 from jaxhiv.numerics.matrix_exponential import transition_matrix, with_exit_state
 from jaxhiv.numerics.wide_convolution import WideConvolution
 

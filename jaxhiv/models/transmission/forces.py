@@ -22,8 +22,8 @@ from jaxhiv.models.transmission.dynamics import Infection, StepState, trajectory
 from jaxhiv.models.transmission.plan import ByGroup, Schedule, Trajectory, Yearly
 from jaxhiv.models.transmission.planning import plan
 from jaxhiv.models.transmission.risk_groups import RiskGroups
-from jaxhiv.numerics.stepping import run_loop
-from jaxhiv.numerics.time_loop import Step, Stepper, Through
+from jaxhiv.numerics.compiler.stepping import run_loop
+from jaxhiv.numerics.compiler.time_loop import Step, Stepper, Through
 
 # Infected people, and a risk per contact, that keep r above 0.
 _FEWEST_INFECTED = 0.01

@@ -10,9 +10,9 @@ from jaxhiv.models.transmission.exits import Durations, convolution, each, exit_
 from jaxhiv.models.transmission.infectivity import InfectivityProfile
 from jaxhiv.models.transmission.plan import ALMOST_NOBODY, Schedule
 from jaxhiv.models.transmission.risk_groups import RiskGroups
+from jaxhiv.numerics.compiler.time_loop import TimeLoop
 from jaxhiv.numerics.filters import Clock
 from jaxhiv.numerics.special import exprel
-from jaxhiv.numerics.time_loop import TimeLoop
 
 
 def plan(

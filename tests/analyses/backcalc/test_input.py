@@ -8,7 +8,7 @@ import jaxhiv
 from jaxhiv.cli.app import app
 from jaxhiv.io.backcalc.series import read_series
 from jaxhiv.io.backcalc.treatment_file import merged, read_treatment
-from jaxhiv.io.toml import load_toml
+from jaxhiv.io.files.toml import load_toml
 
 GOOD = "year,cases\n1981,1\n1982,4\n1983,9\n1984,20\n1985,38\n"
 WEIBULL = "--incubation weibull:shape=2.5,scale=11"

@@ -7,12 +7,12 @@ import pandas as pd
 import pytest
 
 import jaxhiv
-from jaxhiv.analyses.case_files.adjustment import adjust
-from jaxhiv.analyses.case_files.presentation import present_quality
+from jaxhiv.analyses.cd4.adjustments.adjustment import adjust
+from jaxhiv.analyses.cd4.adjustments.presentation import present_quality
+from jaxhiv.analyses.cd4.groups import make_groups
+from jaxhiv.analyses.cd4.plan import make_plan
 from jaxhiv.errors import InputError
 from jaxhiv.io.cd4 import read_surveillance
-from jaxhiv.io.cd4.groups import make_groups
-from jaxhiv.io.cd4.plan import make_plan
 
 # One shape for every fit, so that they compile once.
 SHORT = {"first_year": 2005, "last_year": 2015, "knots": [0, 1]}

@@ -13,8 +13,8 @@ import jaxhiv
 from jaxhiv.analyses.incubation.families import Problem
 from jaxhiv.cli.app import app
 from jaxhiv.durations import Gompertz, LogLogistic, Weibull
-from jaxhiv.io.waiting_layouts import TimeFrame
-from jaxhiv.io.waiting_times import read_waiting_times
+from jaxhiv.io.incubation.layouts import TimeFrame
+from jaxhiv.io.incubation.waiting_times import read_waiting_times
 from jaxhiv.models import Incubation
 
 CASES = jaxhiv.example("transfusion") / "cases.csv"

@@ -6,10 +6,10 @@ import pytest
 
 import jaxhiv
 from jaxhiv import InputError, read_table
+from jaxhiv.io.incubation.layouts import TimeFrame
+from jaxhiv.io.incubation.waiting_times import read_waiting_times
 from jaxhiv.io.inputs import records_inputs
 from jaxhiv.io.tables import read_counts
-from jaxhiv.io.waiting_layouts import TimeFrame
-from jaxhiv.io.waiting_times import read_waiting_times
 
 TIMES = {"time": [2, 3, 10, 10]}
 

@@ -1,0 +1,93 @@
+"""What is missing from a case file, and how complete each year is."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from jaxhiv.analyses.cd4.adjustments.account import Account
+from jaxhiv.analyses.cd4.groups import Group
+from jaxhiv.io.cd4 import DiagnosisCounts
+from jaxhiv.io.cd4.case_file import CaseFile, CaseProblem
+from jaxhiv.io.cd4.counting import populations_of, tally
+
+_FIELDS = {
+    "cd4": "a CD4 count at diagnosis",
+    "transmission": "a route of transmission",
+    "age": "an age",
+    "sex": "a sex",
+    "origin": "an origin",
+    "notification": "a date of notification",
+}
+_MUCH_MISSING, _INCOMPLETE = 0.3, 0.98
+
+
+def count_missing(
+    rows: pd.DataFrame, recorded: pd.DataFrame, by: Sequence[str], like: DiagnosisCounts
+) -> DiagnosisCounts:
+    """Cases, and those `recorded` without each field, by the populations of the completed rows."""
+    if like.cases and like.cases.is_adjusted_for_delay:
+        shares = rows["completeness"] / rows["weight"].clip(lower=1)
+        rows = rows.assign(weight=1.0, completeness=shares)
+    year = rows["diagnosis"].to_numpy()
+    events = {f"missing_{name}": (year, recorded[name].isna().to_numpy()) for name in _FIELDS}
+    return tally(rows, by, like, {"cases": (year, np.ones(len(rows)))} | events)
+
+
+def quality_table(
+    quality: DiagnosisCounts, data: DiagnosisCounts, groups: list[Group]
+) -> pd.DataFrame:
+    """A row for each year and group. A case whose group is imputed is shared out among them."""
+    frames = []
+    for group in (group for group in groups if group.shown):
+        names = {data.populations[place] for place in group.populations}
+        places = [n for n, name in enumerate(quality.populations) if names & {name, "all"}]
+        series = {key: each.summed(places or slice(0, 1)) for key, each in quality.series.items()}
+        cases = series.pop("cases")
+        counts = cases.counts[:, 0] * bool(places)
+        columns = {"year": quality.years, "group": group.name, "cases": counts}
+        columns["completeness"] = np.ravel(cases.completeness)
+        shares = {key: pd.Series(each.counts[:, 0]) / counts for key, each in series.items()}
+        frames.append(pd.DataFrame(columns | shares)[counts > 0])
+    return pd.concat(frames, ignore_index=True)
+
+
+def describe_quality(cases: CaseFile, quality: DiagnosisCounts, account: Account) -> None:
+    """Add the section on data quality, with its tables and warnings."""
+    rows = cases.recorded
+    missing = rows[list(_FIELDS)].isna()
+    shares = missing.mean()
+    lacking = [f"{shares[name]:.0%} lack {text}" for name, text in _FIELDS.items() if shares[name]]
+    account.quality.append(
+        f"The file has {len(rows):,} cases, diagnosed from {int(rows['diagnosis'].min())} to "
+        f"{int(rows['diagnosis'].max())}. " + f"Of these, {'; '.join(lacking)}." * bool(lacking)
+    )
+    if shares["cd4"] >= _MUCH_MISSING:
+        account.warnings.append(
+            f"{shares['cd4']:.0%} of cases have no CD4 count at diagnosis, so the estimates depend "
+            "on what is assumed about them."
+        )
+    routes = pd.Categorical.from_codes(*populations_of(rows, ["transmission"]))
+    by_route = (
+        missing.drop(columns="transmission").add_prefix("missing_").groupby(routes, observed=True)
+    )
+    table = pd.concat([by_route.size().rename("cases"), by_route.mean()], axis=1)
+    account.tables["missing"] = table.rename(index=str).rename_axis("route").reset_index()
+
+    completeness = np.ravel(quality.series["cases"].summed().completeness)
+    latest = list(zip(quality.years, completeness, strict=True))[:-6:-1]
+    if short := [
+        f"{year} is {share:.0%} complete" for year, share in latest if share < _INCOMPLETE
+    ]:
+        account.quality.append(f"Reports are still coming in: {', '.join(short)}.")
+    if abroad := int(cases.copies[0]["diagnosed_abroad"].sum()):
+        account.quality.append(
+            f"{abroad:,} people were diagnosed before they arrived, or were known to be positive "
+            "already. They count as living with diagnosed HIV, and never as local infections."
+        )
+    if cases.problems:
+        account.tables["problems"] = pd.DataFrame(cases.problems, columns=CaseProblem._fields)
+        account.quality += [
+            f"{each.cases:,} case{'s' * (each.cases > 1)} {each.problem}: {each.action}."
+            for each in cases.problems
+        ]

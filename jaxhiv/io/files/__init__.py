@@ -1,0 +1,1 @@
+"""A user's files as bytes, text, archives, TOML and XML."""

@@ -1,0 +1,1 @@
+"""The inputs of `incubation`: censored and truncated waiting times."""

@@ -1,0 +1,232 @@
+"""The study file of a joint fit: its data sets, and what they share."""
+
+import graphlib
+import os
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, Literal, NamedTuple
+
+from pydantic import ConfigDict, Field, field_validator
+
+from jaxhiv.errors import InputError, shortlist, suggestion
+from jaxhiv.io.files.toml import RelativePath, Section, load_toml, validate
+
+StudySource = str | os.PathLike[str] | Mapping[str, Any]
+Names = str | int | list[str | int]
+Time = float | str
+
+
+class Taken(Section):
+    """`{from = "study"}`: what another data set estimates."""
+
+    source: str = Field(alias="from")
+
+
+Waiting = Taken | str
+
+
+class DataSet(Section):
+    """What every data set has. From Python, `file` may be a DataFrame."""
+
+    command: str
+    file: Any
+
+    @field_validator("file")
+    @classmethod
+    def _located(cls, value: Any, info: Any) -> Any:
+        if isinstance(value, int | float | list):
+            raise ValueError("give a path in quotes")
+        if not isinstance(value, str | os.PathLike):
+            return value
+        return validate({"file": value}, _File, "file", folder=info.context["folder"]).file
+
+    def taken(self) -> dict[str, str]:
+        """The data set from which each key is taken."""
+        return {key: value.source for key, value in self if isinstance(value, Taken)}
+
+    def options(self) -> dict[str, Any]:
+        """The keys given for the command itself."""
+        apart = {*TableSet.model_fields, *self.taken()}
+        return {key: getattr(self, key) for key in self.model_fields_set - apart}
+
+
+class _File(Section):
+    file: RelativePath
+
+
+class TableSet(DataSet):
+    """A data set that is one table."""
+
+    columns: dict[str, str] | None = None
+    where: dict[str, Any] | None = None
+    sheet: str | int | None = None
+    ignore: str | list[str] = []  # noqa: RUF012 (pydantic copies defaults)
+    factors: str | list[str] = []  # noqa: RUF012
+    event_value: Any = None
+    drop_incomplete: bool = False
+    exclusive_ends: bool = False
+
+    def reading(self) -> dict[str, Any]:
+        """The options of `read_table`."""
+        return {
+            key: getattr(self, key) for key in TableSet.model_fields.keys() - DataSet.model_fields
+        }
+
+
+class _Incubation(TableSet):
+    family: str = "weibull"
+    shift: float | str = 0.0
+    covariates: str | list[str] = ""
+    at: dict[str, Any] | None = None
+    observed_from: Time | None = None
+    observed_to: Time | None = None
+    exposure_growth: float = 0.0
+    precision: float | None = None
+    unit: str = "years"
+
+
+class _Stages(TableSet):
+    transitions: str
+    exact_entry: Names = ""
+    censored: dict[str, Names] | None = None
+    covariates: str | list[str] = ""
+    at: dict[str, Any] | None = None
+    start: str | int | None = None
+    target: Names = ""
+    unit: str = "years"
+
+
+class _Partners(TableSet):
+    incubation: Waiting | None = None
+    stage_shares: list[float] | None = None
+    stage_1_rate: float | str = 0.0
+    outside_rate: float | str = 0.0
+    contact_rate: float | None = None
+    averaging: str = "rate"
+
+
+class _Backcalc(TableSet):
+    incubation: Waiting | None = None
+    survival: Waiting | None = None
+    treatment: RelativePath | None = None
+    delays: RelativePath | None = None
+    death_rate: float = 0.0
+    order: int = 2
+    smoothing: float | str = "marginal"
+    errors: str = "poisson"
+    start: Time | None = None
+    forecast: float = 0.0
+    growth: float = 0.0
+
+
+class _CD4(DataSet):
+    settings: RelativePath | None = None
+    knots: int | str | list[int] | None = None
+    errors: Literal["poisson", "negative-binomial"] | None = None
+    by_group: bool | None = None
+
+
+class _Calibrate(DataSet):
+    incubation: Taken | None = None
+    aids_survival: Taken | None = None
+    infectivity: Taken | None = None
+
+
+class OwnModel(DataSet):
+    """From Python: any model with its data. Further keys name durations that it takes."""
+
+    model_config = ConfigDict(extra="allow")
+    __pydantic_extra__: dict[str, Taken]
+
+    command: str = "model"
+    file: None = None
+    model: Any
+    data: Any
+    free: list[str] | None = None
+    fixed: dict[str, Any] | None = None
+    unit: str = "years"
+
+
+_COMMANDS: dict[str, type[DataSet]] = {
+    "incubation": _Incubation,
+    "stages": _Stages,
+    "partners": _Partners,
+    "backcalc": _Backcalc,
+    "cd4": _CD4,
+    "calibrate": _Calibrate,
+}
+_SOURCES = {"infectivity": ("partners",)}
+_DURATION_SOURCES = ("incubation", "stages", "model")
+
+
+class _Study(Section):
+    format: Literal[1] = 1
+    title: str = "Joint fit"
+    data: dict[str, dict[str, Any]] = Field(min_length=1)
+    share: list[list[str]] = Field(default_factory=list)
+    priors: dict[str, Any] = Field(default_factory=dict)
+
+
+class Study(NamedTuple):
+    """A checked study. Each data set comes after those that it takes anything from."""
+
+    name: str
+    folder: Path
+    title: str
+    data: dict[str, DataSet]
+    share: list[list[str]]
+    priors: dict[str, Any]
+
+
+def read_study(source: StudySource | Study) -> Study:
+    """Check a study file, or a mapping with the same keys. No data are read yet."""
+    if isinstance(source, Study):
+        return source
+    if isinstance(source, Mapping):
+        content, name, folder = source, "the study", Path()
+    else:
+        content, name, folder = load_toml(source), str(source), Path(source).parent
+    study = validate(content, _Study, name, folder=folder)
+    data = {key: _data_set(key, table, name, folder) for key, table in study.data.items()}
+    for key, entry in data.items():
+        for role, origin in entry.taken().items():
+            where, able = f"{name}: data.{key}.{role}", _SOURCES.get(role, _DURATION_SOURCES)
+            if origin not in data:
+                raise InputError(
+                    f"{where}: there is no data set '{origin}'. {suggestion(origin, data)}"
+                )
+            if data[origin].command not in able:
+                raise InputError(
+                    f"{where}: '{origin}' does not estimate that. Take it from a data set whose "
+                    f"command is {' or '.join(able)}."
+                )
+    shared = [parameter for names in study.share for parameter in names]
+    if any(len(names) < 2 for names in study.share) or len(set(shared)) < len(shared):
+        raise InputError(
+            f"{name}: give share as lists of two or more parameters, each named once, as in "
+            '[["men.duration.shape", "women.duration.shape"]].'
+        )
+    order = graphlib.TopologicalSorter({k: list(e.taken().values()) for k, e in data.items()})
+    try:
+        data = {key: data[key] for key in order.static_order()}
+    except graphlib.CycleError as error:
+        circle = shortlist(dict.fromkeys(error.args[1]))
+        raise InputError(f"{name}: {circle} take from one another. Use share instead.") from None
+    return Study(name, folder, study.title, data, study.share, study.priors)
+
+
+def _data_set(key: str, table: Mapping[str, Any], name: str, folder: Path) -> DataSet:
+    where, command = f"{name}, [data.{key}]", table.get("command")
+    if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_-]{0,39}", key):
+        raise InputError(f"{where}: name a data set by up to 40 letters, digits, - and _.")
+    if command is None and not isinstance(table.get("model", ""), str):
+        return validate(table, OwnModel, where, folder=folder)
+    if command is None:
+        raise InputError(
+            f"{where}: the key 'command' is missing. Give one of: {shortlist(_COMMANDS)}."
+        )
+    if str(command) not in _COMMANDS:
+        hint = suggestion(str(command), _COMMANDS)
+        raise InputError(f"{where}: a joint fit has no command '{command}'. {hint}")
+    return validate(table, _COMMANDS[command], where, folder=folder)

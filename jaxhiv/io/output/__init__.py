@@ -1,0 +1,1 @@
+"""Writing results: the output folder, its documents and its workbook."""

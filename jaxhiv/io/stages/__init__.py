@@ -1,0 +1,1 @@
+"""The inputs of `stages`: visits, the model's moves, and covariates."""

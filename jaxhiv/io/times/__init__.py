@@ -1,0 +1,1 @@
+"""Units of time, calendar times, and times that are tied."""

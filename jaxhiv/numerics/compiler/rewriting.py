@@ -1,0 +1,190 @@
+"""Rewriting a traced loop so that its sums are `leading_sum` and its shared values `stored`.
+
+It comes after differentiation, which makes sums and shared values of its own.
+"""
+
+import functools
+import math
+import operator
+from collections import defaultdict
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxhiv.numerics.compiler.fusion import SHORT_AXIS, stored, sum_along
+from jaxhiv.programs.internals import Literal
+
+# Runs a loop: from a function of its body and its operands, that body, and those operands.
+InnerLoop = Callable[[Callable[[Any, list[Any]], list[Array]], Any, list[Any]], list[Array]]
+
+# A value is stored if its further uses would repeat more operations than this.
+_MOST_REPEATED = 2
+# A pad is a branch in the loop that it joins, and LLVM vectorises no long loop with more than one.
+_MOST_PADS = 1
+_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "closed_call": "call_jaxpr"}
+_CALLS |= {"remat2": "jaxpr", "checkpoint": "jaxpr"}
+_BODIES = {"scan": "jaxpr", "while": "body_jaxpr"}
+_VIEWS = {"broadcast_in_dim", "convert_element_type", "reshape", "slice", "squeeze", "neg", "rev"}
+_VIEWS |= {"dynamic_slice", "transpose"}
+_OPAQUE = {"dynamic_update_slice", "cond", "dot_general", "jit", "xla_metadata_value", *_BODIES}
+
+
+class _Operation(NamedTuple):
+    """An equation of a traced function. Values are numbered; `shape` is the first result's."""
+
+    primitive: Any
+    parameters: dict[str, Any]
+    operands: list[int]
+    results: list[int]
+    shape: tuple[int, ...]
+
+
+def vectorised(traced: Any, run_inner: InnerLoop | None = None) -> Any:
+    """A closed jaxpr that gives the same results. By default its loops are rewritten alike."""
+
+    def rewritten(*arguments: Array) -> list[Array]:
+        values: list[Any] = list(arguments)
+        operations: list[_Operation] = []
+        results = _flatten(traced, list(range(len(values))), values, operations)
+        operations = _needed(_with_products(operations), results)
+        keep = _worth_storing(operations, results)
+        for operation in operations:
+            outputs = _evaluate(operation, [values[at] for at in operation.operands], run_inner)
+            for place, output in zip(operation.results, outputs, strict=True):
+                values[place] = stored(output) if place in keep else output
+        return [values[place] for place in results]
+
+    return jax.make_jaxpr(rewritten)(*traced.in_avals)
+
+
+def _flatten(
+    traced: Any, arguments: list[int], values: list[Any], operations: list[_Operation]
+) -> list[int]:
+    """Append a closed jaxpr's operations, with calls inlined. Return the places of its results."""
+
+    def new(value: Any = None) -> int:
+        values.append(value)
+        return len(values) - 1
+
+    jaxpr = getattr(traced, "jaxpr", traced)
+    places = dict(zip(jaxpr.constvars, map(new, getattr(traced, "consts", ())), strict=True))
+    places |= dict(zip(jaxpr.invars, arguments, strict=True))
+
+    def read(atom: Any) -> int:
+        return new(atom.val) if isinstance(atom, Literal) else places[atom]
+
+    for equation in jaxpr.eqns:
+        operands, name = list(map(read, equation.invars)), equation.primitive.name
+        if name in _CALLS and equation.params.get("name") != "_unchanged":
+            results = _flatten(equation.params[_CALLS[name]], operands, values, operations)
+        else:
+            results, shape = [new() for _ in equation.outvars], equation.outvars[0].aval.shape
+            operations.append(
+                _Operation(equation.primitive, equation.params, operands, results, shape)
+            )
+        places |= dict(zip(equation.outvars, results, strict=True))
+    return list(map(read, jaxpr.outvars))
+
+
+def _with_products(operations: list[_Operation]) -> list[_Operation]:
+    """A sum of a product takes the factors, so that the product is never held whole."""
+    factors = {op.results[0]: op.operands for op in operations if op.primitive.name == "mul"}
+    return [
+        op._replace(operands=factors.get(op.operands[0], op.operands))
+        if op.primitive.name == "reduce_sum"
+        else op
+        for op in operations
+    ]
+
+
+def _needed(operations: list[_Operation], results: list[int]) -> list[_Operation]:
+    wanted, kept = set(results), []
+    for operation in reversed(operations):
+        if wanted.intersection(operation.results):
+            wanted.update(operation.operands)
+            kept.append(operation)
+    return kept[::-1]
+
+
+def _worth_storing(operations: list[_Operation], results: list[int]) -> set[int]:
+    """Values that several results use, formulas that are broadcast, and sums of several pads."""
+    users: dict[int, list[_Operation]] = defaultdict(list)
+    for operation in operations:
+        for place in set(operation.operands):
+            users[place].append(operation)
+
+    def is_repeated(place: int, size: int) -> bool:
+        """Whether a later operation reads each element more than once."""
+        return any(
+            math.prod(user.shape) > size
+            or (user.primitive.name == "broadcast_in_dim" and user.shape[1:2] == (1,))
+            for user in users[place]
+            if user.primitive.name not in _OPAQUE
+        )
+
+    formulas: dict[int, frozenset[int]] = defaultdict(frozenset)
+    shared, required, pads = set(), set(), set()
+    for operation in operations:
+        place, name = operation.results[0], operation.primitive.name
+        if name in _OPAQUE or not operation.shape:
+            continue
+        formula = frozenset().union(*(formulas[each] for each in operation.operands))
+        terms = {"reduce_sum": SHORT_AXIS}.get(name, name not in _VIEWS)
+        formula |= {place * SHORT_AXIS + term for term in range(terms)}
+        if name == "pad":
+            pads.add(place * SHORT_AXIS)
+        further_uses = len(users[place]) + (place in results) - 1
+        is_broadcast = formula and is_repeated(place, math.prod(operation.shape))
+        if is_broadcast or len(formula & pads) > _MOST_PADS:
+            required.add(place)
+        elif len(formula) * further_uses > _MOST_REPEATED:
+            shared.add(place)
+        else:
+            formulas[place] = formula
+
+    # A value whose uses all end in one result needs no storing.
+    ends: dict[int, set[int]] = defaultdict(set, {place: {place} for place in results})
+    for operation in reversed(operations):
+        place = operation.results[0]
+        if len(ends[place]) < 2:
+            shared.discard(place)
+        is_end = place in shared or place in required or operation.primitive.name in _OPAQUE
+        for operand in operation.operands:
+            ends[operand] |= {place} if is_end else ends[place]
+    return shared | required
+
+
+def _evaluate(
+    operation: _Operation, operands: list[Any], run_inner: InnerLoop | None
+) -> list[Array]:
+    if key := _BODIES.get(operation.primitive.name):
+
+        def loop(body: Any, operands: list[Any]) -> list[Array]:
+            return operation.primitive.bind(*operands, **operation.parameters | {key: body})
+
+        body = operation.parameters[key]
+        return run_inner(loop, body, operands) if run_inner else loop(vectorised(body), operands)
+    if operation.primitive.name != "reduce_sum":
+        outputs = operation.primitive.bind(*operands, **operation.parameters)
+        return outputs if operation.primitive.multiple_results else [outputs]
+    shape = jnp.broadcast_shapes(*map(jnp.shape, operands))
+    factors = [jnp.broadcast_to(factor, shape) for factor in operands]
+    axes = [axis for axis in operation.parameters["axes"] if shape[axis] > 1]
+    if not axes:
+        factors = [functools.reduce(operator.mul, factors)]
+    for axis in sorted(axes, reverse=True):
+        factors = [_sum_along(axis, operands if len(factors) > 1 else factors)]
+    return [factors[0].reshape(operation.shape)]
+
+
+def _sum_along(axis: int, factors: list[Array]) -> Array:
+    shape = jnp.broadcast_shapes(*map(jnp.shape, factors))
+
+    def terms(factor: Array) -> Array:
+        own = jnp.shape(factor) or (1,) * len(shape)
+        return jnp.broadcast_to(factor, (*own[:axis], shape[axis], *own[axis + 1 :]))
+
+    return sum_along(axis, list(map(terms, factors)))

@@ -1,0 +1,74 @@
+"""Mapping a function over many items: in chunks that stay in cache, on every device."""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from jaxhiv.numerics.compiler.batches import Batches, Function, item_count, mapped
+from jaxhiv.programs import placement
+
+# A GPU takes this many times the items that fit a CPU's cache, up to the most that it gains from.
+_GPU_WIDENING, GPU_LANES = 1024, 65536
+# One call of many items is split into this many, so that the first can be timed.
+_TIMED_BATCHES = 8
+
+
+def map_sharded(
+    function: Function, shared: Any, items: PyTree[Array], *, chunk: int
+) -> PyTree[Array]:
+    """`function(shared, item)` for each item along the leading axis, `chunk` at a time per core.
+
+    Pass a module-level function, and everything else in `shared`, so that calls reuse the
+    compiled code.
+    """
+    count = item_count(items)
+    is_wide = count >= 2 * placement.FEWEST_ITEMS
+    if not is_wide and placement.on_cpu() and not placement.starts_on_gpu():
+        # A sampler calls this every millisecond, so nothing more is inspected.
+        return mapped(function, shared, items, chunk, False)
+    if placement.is_traced((shared, items)):
+        gpu = not placement.on_cpu()
+        return mapped(function, shared, items, _gpu_lanes(chunk) if gpu else chunk, gpu)
+    if is_wide and placement.may_move():
+        return map_in_batches(
+            function, shared, items, batch=-(-count // _TIMED_BATCHES), chunk=chunk
+        )
+    return Batches(function, shared, chunk, _gpu_lanes(chunk)).start(items).results
+
+
+def map_in_batches(
+    function: Function,
+    shared: Any,
+    items: PyTree[np.ndarray],
+    *,
+    batch: int,
+    chunk: int,
+    advance: Callable[[int], None] = lambda done: None,
+) -> PyTree[np.ndarray]:
+    """`map_sharded` in calls of one size, so that one program serves any number of items."""
+    batches, count = Batches(function, shared, chunk, _gpu_lanes(chunk)), item_count(items)
+    whole, first, gpu_batch = None, 0, 0
+    while first < count:
+        if batches.on_gpu and not gpu_batch:
+            calls = -(-(count - first) // batches.gpu_batch())
+            gpu_batch = max(batch, -(-(count - first) // calls))
+        size = gpu_batch if batches.on_gpu else batch
+        done = min(size, count - first)
+        rows = np.minimum(first + np.arange(size), count - 1)
+        call = batches.start(jax.tree.map(operator.itemgetter(rows), items))
+        part = batches.finish(call, done, left=count - first - done)
+        if whole is None:
+            whole = jax.tree.map(lambda x: np.empty((count, *x.shape[1:]), x.dtype), part)
+        for into, leaf in zip(jax.tree.leaves(whole), jax.tree.leaves(part), strict=True):
+            into[first : first + done] = leaf[:done]
+        first += done
+        advance(done)
+    return whole
+
+
+def _gpu_lanes(chunk: int) -> int:
+    return min(chunk * _GPU_WIDENING, GPU_LANES)
