@@ -13,7 +13,7 @@ from jaxhiv.errors import InputError
 
 DEVICES = ("auto", "cpu", "gpu")
 
-_runs_a_command = _is_brief = False
+_runs_a_command = False
 _commands_device: str | None = None
 
 
@@ -81,7 +81,7 @@ def _cache_compilations_in(folder: Path) -> None:
     cache = Cache(folder)
     is_ours = CHECKED_CACHE.attempt(lambda: _replace_file_cache(cache, str(folder)), lambda: False)
     if is_ours and _runs_a_command:
-        programs.keep_in(cache, brief=_is_brief)
+        programs.keep_in(cache)
 
 
 def _replace_file_cache(cache: Cache, folder: str) -> bool:
@@ -102,12 +102,6 @@ def start_command() -> None:
     """
     global _runs_a_command
     _runs_a_command = True
-
-
-def expect_brief_work() -> None:
-    """Before `configure`, in a command: on small data, compile quickly rather than optimise."""
-    global _is_brief
-    _is_brief = True
 
 
 def require_float64() -> None:

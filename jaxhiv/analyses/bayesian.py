@@ -11,6 +11,7 @@ from jaxhiv.inference.fitting import Fit
 from jaxhiv.inference.options import BAYESIAN
 from jaxhiv.inference.uncertainty import can_sample
 from jaxhiv.io.priors import PriorSource, read_priors
+from jaxhiv.options.common import IntervalOptions
 
 
 def sample_posterior(
@@ -34,7 +35,9 @@ def sample_posterior(
         raise InputError(
             f"There is no method '{method}' for a posterior. Give nuts, svi or importance."
         )
-    options = read_options(method, 0.95, draws, seed, priors)
+    options = read_options(
+        IntervalOptions(uncertainty=method, draws=draws, seed=seed, priors=priors)
+    )
     if fitted.reason and not can_sample(fitted, options):
         raise InputError(f"There is no optimum to start from. {fitted.reason}")
     return draw_posterior(fitted, options, {})

@@ -1,32 +1,17 @@
-"""The `jaxhiv` program: every module of `jaxhiv.cli.commands` is a command."""
+"""The `jaxhiv` program: a command for each class of `jaxhiv.options`, and `example`."""
 
 import atexit
 import gc
-import importlib
 import importlib.metadata
-import pkgutil
 from typing import Annotated
 
 import typer
 
 from jaxhiv import runtime
-from jaxhiv.cli import commands
-from jaxhiv.cli.frame import framed
-
-# The headings of --help, in order. A command that is not listed comes last.
-_PANELS = {
-    "Getting started": ("example", "check"),
-    "Infections, from surveillance counts": ("cd4", "backcalc", "delays"),
-    "Incubation and infectivity, from cohorts": (
-        "incubation",
-        "stages",
-        "ages",
-        "partners",
-        "treatment",
-    ),
-    "Transmission and projection": ("calibrate", "simulate"),
-    "Across models": ("joint", "sweep", "sensitivity"),
-}
+from jaxhiv.cli.example import example
+from jaxhiv.cli.frame import typer_command
+from jaxhiv.options import COMMANDS
+from jaxhiv.options.common import GETTING_STARTED
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -46,21 +31,17 @@ def _show_version(wanted: bool) -> None:
 def _program(
     version: Annotated[
         bool,
-        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+        typer.Option(
+            "--version", callback=_show_version, is_eager=True, metavar="", help="Show the version."
+        ),
     ] = False,
 ) -> None:
     """Estimate HIV epidemics from surveillance and cohort data."""
 
 
-def _add_commands() -> None:
-    found = {module.name for module in pkgutil.iter_modules(commands.__path__)}
-    panels = {name: panel for panel, names in _PANELS.items() for name in names if name in found}
-    for name in [*panels, *sorted(found - panels.keys())]:
-        module = importlib.import_module(f"{commands.__name__}.{name}")
-        app.command(name, rich_help_panel=panels.get(name))(framed(module.command))
-
-
-_add_commands()
+app.command(rich_help_panel=GETTING_STARTED)(example)
+for _name, _options in COMMANDS.items():
+    app.command(_name, rich_help_panel=_options.heading)(typer_command(_options))
 
 
 def main() -> None:

@@ -27,7 +27,9 @@ def deliver(result: "Result", as_json: bool, folder: Path | None, draws_file: Pa
             notes.append(f"Wrote {report}, with its tables and figures beside it.")
         except InputError as error:
             failures.append(f"{error}{_saved_elsewhere(result)}")
-    if draws_file is not None and result.posterior is not None:
+    if draws_file is not None and result.posterior is None and result.converged:
+        failures.append("--arviz writes draws, and this fit made none. Add --uncertainty nuts.")
+    elif draws_file is not None and result.posterior is not None:
         try:
             write_draws_file(result.posterior, draws_file)
             notes.append(f"Wrote the posterior draws to {draws_file}.")

@@ -1,158 +1,128 @@
-"""What every command shares: its common options, its output and its exit code.
+"""How every command runs: its input is read, its function called, and its result delivered."""
 
-A command is a function that returns a `Result`. A parameter whose type is a dataclass stands for
-that class's fields, so that groups of options are declared once.
-"""
-
-import dataclasses
-import functools
 import inspect
-import typing
 from collections.abc import Callable
 from contextlib import nullcontext
+from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Any
 
 import typer
 
+import jaxhiv
 from jaxhiv import runtime
 from jaxhiv.cli.delivery import deliver
 from jaxhiv.cli.display import tell, warnings_as_lines, working
 from jaxhiv.cli.draws_file import check_draws_file
 from jaxhiv.cli.output_names import output_names
+from jaxhiv.cli.parameters import typed_keywords, typer_parameters
 from jaxhiv.errors import InputError
+from jaxhiv.io.command_inputs import Reader, read_inputs
 from jaxhiv.io.inputs import records_inputs
 from jaxhiv.io.output.folder import reserving
+from jaxhiv.options import CheckOptions, SweepOptions, forms
+from jaxhiv.options.common import Command, IntervalOptions
+from jaxhiv.options.declaring import Options, option
 
 if TYPE_CHECKING:
     from jaxhiv.result import Result
 
 BAD_INPUT, NO_OPTIMUM = 2, 3
-_PANEL = "Uncertainty"
-# With these, compiling takes longer than running.
-_BRIEF_COMMANDS = ("backcalc", "delays", "incubation", "stages", "treatment")
-_BRIEF_METHODS = (None, "none", "wald", "profile", "bootstrap")
 
 
-@dataclasses.dataclass(frozen=True)
-class Output:
-    """Where the work runs and the result goes. Every command has these, asked for or not."""
+@dataclass(frozen=True)
+class Output(Options):
+    """Where the work runs and the result goes. Only the command line has these options."""
 
-    json: Annotated[
-        bool, typer.Option("--json", help="Print the result document in place of the summary.")
-    ] = False
-    out: Annotated[
-        Path | None,
-        typer.Option(metavar="DIR", help="Write report.html, result.json, tables and figures."),
-    ] = None
-    device: Annotated[
-        str,
-        typer.Option(metavar="auto|cpu|gpu", help="Where to work; auto uses a GPU for long jobs."),
-    ] = "auto"
-
-
-@dataclasses.dataclass(frozen=True)
-class IntervalOptions:
-    """The options on uncertainty. Those not given take the defaults of the analysis."""
-
-    uncertainty: Annotated[
-        str | None,
-        typer.Option(
-            metavar="METHOD",
-            help="none, wald, profile, bootstrap, nuts, svi or importance.",
-            rich_help_panel=_PANEL,
-        ),
-    ] = None
-    level: Annotated[float, typer.Option(help="Level of intervals.", rich_help_panel=_PANEL)] = 0.95
-    draws: Annotated[
-        int | None,
-        typer.Option(
-            help="Number of draws or replicates; for nuts, in each chain.", rich_help_panel=_PANEL
-        ),
-    ] = None
-    seed: Annotated[int, typer.Option(help="Seed of the draws.", rich_help_panel=_PANEL)] = 0
-    priors: Annotated[
-        Path | None,
-        typer.Option(
-            metavar="FILE.toml", help="Priors that replace the defaults.", rich_help_panel=_PANEL
-        ),
-    ] = None
-    arviz: Annotated[
-        Path | None,
-        typer.Option(
-            metavar="FILE.nc", help="Write the posterior draws for ArviZ.", rich_help_panel=_PANEL
-        ),
-    ] = None
-
-    def given(self) -> dict[str, Any]:
-        """Keyword arguments for the analysis."""
-        options = vars(self) | {"arviz": None}
-        return {name: value for name, value in options.items() if value is not None}
-
-    def check_export(self) -> None:
-        """Refuse an export that would fail only after the sampling."""
-        if self.arviz is None:
-            return
-        if self.uncertainty not in ("nuts", "svi", "importance"):
-            raise InputError("--arviz writes posterior draws. Add --uncertainty nuts.")
-        check_draws_file(self.arviz)
+    json: bool = option(False, forms.FLAG, "Print the result document in place of the summary.")
+    out: Path | None = option(
+        None, forms.FILE, "Write report.html, result.json, tables and figures.", metavar="DIR"
+    )
+    device: str = option(
+        "auto", forms.TEXT, "auto, cpu or gpu. With auto, only long jobs use a GPU."
+    )
+    arviz: Path | None = option(
+        None,
+        forms.FILE,
+        "Write the posterior draws for ArviZ.",
+        metavar="FILE.nc",
+        panel="Uncertainty",
+    )
 
 
-def framed(command: Callable[..., "Result | None"]) -> Callable[..., None]:
-    """The function that Typer runs for a command. One that returns None prints for itself."""
-    signature = inspect.signature(command)
-    groups: dict[str, Any] = {
-        name: found.annotation
-        for name, found in signature.parameters.items()
-        if dataclasses.is_dataclass(found.annotation)
-    }
-    if signature.return_annotation is not None:
-        groups = {"output": Output} | groups
+def typer_command(kind: type[Command]) -> Callable[..., None]:
+    """The function that Typer runs for a command."""
+    has_intervals = issubclass(kind, IntervalOptions)
+    for_output = [each for each in Output.declared() if has_intervals or each.name != "arviz"]
 
-    @functools.wraps(command)
-    def run(**options: Any) -> None:
-        built = {
-            name: group(**{f.name: options.pop(f.name) for f in dataclasses.fields(group)})
-            for name, group in groups.items()
-        }
-        options |= {name: built[name] for name in built if name in signature.parameters}
-        output, intervals = built.get("output", Output()), built.get("intervals", IntervalOptions())
-        folder = None if output.out is None else output.out.expanduser()
-        name = command.__module__.rpartition(".")[2]
-        names = output_names(name)
-        if name in _BRIEF_COMMANDS and intervals.uncertainty in _BRIEF_METHODS:
-            runtime.expect_brief_work()
-        paths = [value for value in options.values() if isinstance(value, Path)]
+    def run(**typed: Any) -> None:
         try:
-            runtime.request_device(output.device)
-            with warnings_as_lines():
-                with (
-                    nullcontext() if folder is None else reserving(folder, names, paths),
-                    working("Working") if "output" in built else nullcontext(),
-                ):
-                    intervals.check_export()
-                    result = records_inputs(command)(**options)
-                if result is not None:
-                    deliver(result, output.json, folder, intervals.arviz)
+            output = Output(**typed_keywords(for_output, typed))
+            keywords = typed_keywords(kind.declared(), typed) | dict(kind.on_command_line)
+            if kind is SweepOptions:
+                keywords["out"] = output.out
+            result = _run(kind(**keywords), output)
         except InputError as error:
-            for table in built["reading"].tables if "reading" in built else ():
-                for warning in table.warnings:
-                    tell(f"Warning: {warning}")
-            tell(f"Error: {error}")
-            raise typer.Exit(BAD_INPUT) from None
-        if result is not None and not result.converged:
+            raise refusal(error) from None
+        if not result.converged:
             tell(f"Error: {result.reason}")
             raise typer.Exit(NO_OPTIMUM)
 
-    parameters = [found for name, found in signature.parameters.items() if name not in groups]
-    for group in groups.values():
-        types = typing.get_type_hints(group, include_extras=True)
-        parameters += [
-            inspect.Parameter(
-                f.name, inspect.Parameter.KEYWORD_ONLY, default=f.default, annotation=types[f.name]
-            )
-            for f in dataclasses.fields(group)
-        ]
+    parameters = typer_parameters([*kind.declared(), *for_output])
     run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
-    run.__annotations__ = {found.name: found.annotation for found in parameters}
+    run.__annotations__ = {each.name: each.annotation for each in parameters}
+    run.__doc__ = inspect.cleandoc(kind.__doc__ or "").partition("\n\n")[0]
     return run
+
+
+def refusal(error: InputError) -> typer.Exit:
+    """Tell the user what is wrong with the input, and give the exit that follows."""
+    tell(f"Error: {error}")
+    return typer.Exit(BAD_INPUT)
+
+
+def _run(args: Command, output: Output) -> "Result":
+    folder = None if output.out is None else output.out.expanduser()
+    paths = [v for name, v in vars(args).items() if isinstance(v, Path) and name != "out"]
+    read = Reader(args)
+    runtime.request_device(output.device)
+    try:
+        with warnings_as_lines():
+            with (
+                reserving(folder, output_names(args.name), paths) if folder else nullcontext(),
+                working("Working"),
+            ):
+                _check_export(args, output.arviz)
+                result = records_inputs(_analyse)(args, read)
+            deliver(result, output.json, folder, output.arviz)
+    except InputError:
+        for warning in (warning for table in read.tables for warning in table.warnings):
+            tell(f"Warning: {warning}")
+        raise
+    except KeyboardInterrupt:
+        if isinstance(args, SweepOptions) and folder:
+            tell("Stopped. The same command resumes from the finished parts.")
+        raise
+    return result
+
+
+def _check_export(args: Command, draws_file: Path | None) -> None:
+    """Refuse an export that would fail only after the sampling."""
+    if draws_file is None:
+        return
+    if not isinstance(args, IntervalOptions) or not args.may_sample:
+        raise InputError("--arviz writes posterior draws. Add --uncertainty nuts.")
+    check_draws_file(draws_file)
+
+
+def _analyse(args: Command, read: Reader) -> "Result":
+    args = read_inputs(args, read)
+    # Checking a table needs no JAX.
+    if isinstance(args, CheckOptions) and not isinstance(args.source, Path):
+        return jaxhiv.check(args.source)
+    runtime.configure()
+
+    from jaxhiv import startup
+
+    with startup.tuned_for(args):
+        return getattr(jaxhiv, args.name)(**vars(args))

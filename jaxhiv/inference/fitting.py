@@ -19,7 +19,7 @@ from jaxhiv.models.base import Model
 from jaxhiv.models.counts import CountData, CountModel, overrides, suits_scoring
 from jaxhiv.models.observed import Dynamics, ObservedSeries
 from jaxhiv.parameters import POSITIVE, RATE, Scalar, as_floats
-from jaxhiv.programs import jit
+from jaxhiv.programs import background, jit
 from jaxhiv.runtime import require_float64
 
 # Finite, so that steps can be measured from it, yet its exponential is exactly 0.
@@ -208,16 +208,17 @@ def fit(
     names = list(model.free_parameters() if free is None else free)
     in_part = {name: value for name, value in (fixed or {}).items() if _may_be_partial(value)}
     whole = {name: value for name, value in (fixed or {}).items() if name not in in_part}
-    model = model.replace(whole)
+    given, model = model, model.replace(whole)
     space = FreeSpace(model, [name for name in [*names, *in_part] if name not in whole])
     in_part = {name: as_floats(value) for name, value in in_part.items()}
-    start, held = _start(model, data, space, in_part, start_from_data)
-    for easier in model.preliminary_models() if start_from_data else ():
-        steps = np.asarray(_PRELIMINARY_STEPS)
-        start = _fit(Objective(easier, data, space), start, held, steps, optimiser).position
     if max_steps is None:
         max_steps = _NEWTON_STEPS if optimiser == "newton" else _OPTAX_STEPS
-    return _fit(Objective(model, data, space), start, held, np.asarray(max_steps), optimiser)
+    with background.during_fit(given, data):
+        start, held = _start(model, data, space, in_part, start_from_data)
+        for easier in model.preliminary_models() if start_from_data else ():
+            steps = np.asarray(_PRELIMINARY_STEPS)
+            start = _fit(Objective(easier, data, space), start, held, steps, optimiser).position
+        return _fit(Objective(model, data, space), start, held, np.asarray(max_steps), optimiser)
 
 
 def _may_be_partial(value: ArrayLike) -> bool:

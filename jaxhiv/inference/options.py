@@ -11,9 +11,9 @@ from jaxtyping import Float
 
 from jaxhiv.errors import InputError, suggestion
 from jaxhiv.inference.bayes.posterior import Posterior
+from jaxhiv.options.common import BAYESIAN, DRAWS, IntervalOptions
 
 Method = Literal["none", "wald", "profile", "bootstrap", "nuts", "svi", "importance"]
-BAYESIAN = ("nuts", "svi", "importance")
 MAX_DRAWS = 100_000
 
 
@@ -22,9 +22,9 @@ class Uncertainty:
     """The method, the level of intervals, the number of replicates, their seed, and any priors."""
 
     method: str = "wald"
-    level: float = 0.95
-    draws: int = 1000
-    seed: int = 0
+    level: float = IntervalOptions.level
+    draws: int = DRAWS
+    seed: int = IntervalOptions.seed
     priors: Mapping[str, Any] = dataclasses.field(default_factory=dict, compare=False)
 
     def __post_init__(self) -> None:

@@ -1,8 +1,9 @@
 """Samples of ages or CD4 counts, given one by one or in groups."""
 
 import os
+from collections.abc import Mapping
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -32,8 +33,12 @@ class SampleRows(NamedTuple):
         return bool(((self.lower == self.upper) & (self.lower % 1 == 0)).all())
 
 
-def names_duration(given: str | os.PathLike[str]) -> bool:
-    """Whether this text stands for a distribution, not for a table's file."""
+def is_duration(given: Any) -> bool:
+    """Whether an input is a distribution, not a table."""
+    if not isinstance(given, str | os.PathLike):
+        from jaxhiv.durations import Duration  # loads JAX, which a command's paths never need
+
+        return isinstance(given, Duration) or (isinstance(given, Mapping) and "family" in given)
     path, text = Path(given), str(given)
     if path.suffix.lower() == ".json" or os.path.isdir(path):  # noqa: PTH112 (long names)
         return True

@@ -7,14 +7,21 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
-from pydantic import ConfigDict, Field, field_validator
+from pydantic import ConfigDict, Field, create_model, field_validator
 
 from jaxhiv.errors import InputError, shortlist, suggestion
 from jaxhiv.io.files.toml import RelativePath, Section, load_toml, validate
+from jaxhiv.options import (
+    BackcalcOptions,
+    CD4Options,
+    IncubationOptions,
+    PartnersOptions,
+    StagesOptions,
+)
+from jaxhiv.options.common import Command
+from jaxhiv.options.declaring import toml_fields
 
 StudySource = str | os.PathLike[str] | Mapping[str, Any]
-Names = str | int | list[str | int]
-Time = float | str
 
 
 class Taken(Section):
@@ -47,7 +54,7 @@ class DataSet(Section):
 
     def options(self) -> dict[str, Any]:
         """The keys given for the command itself."""
-        apart = {*TableSet.model_fields, *self.taken()}
+        apart = {*DataSet.model_fields, *self.taken()}
         return {key: getattr(self, key) for key in self.model_fields_set - apart}
 
 
@@ -55,76 +62,14 @@ class _File(Section):
     file: RelativePath
 
 
-class TableSet(DataSet):
-    """A data set that is one table."""
-
-    columns: dict[str, str] | None = None
-    where: dict[str, Any] | None = None
-    sheet: str | int | None = None
-    ignore: str | list[str] = []  # noqa: RUF012 (pydantic copies defaults)
-    factors: str | list[str] = []  # noqa: RUF012
-    event_value: Any = None
-    drop_incomplete: bool = False
-    exclusive_ends: bool = False
-
-    def reading(self) -> dict[str, Any]:
-        """The options of `read_table`."""
-        return {
-            key: getattr(self, key) for key in TableSet.model_fields.keys() - DataSet.model_fields
-        }
+def _data_set_of(options: type[Command], keys: str, **changed: Any) -> type[DataSet]:
+    """A data set whose keys are these options of its command. `changed` ones have other types."""
+    fields = toml_fields(options, keys.split())
+    fields |= {key: (kind | None, None) for key, kind in changed.items()}
+    return create_model(options.name, __base__=DataSet, **fields)
 
 
-class _Incubation(TableSet):
-    family: str = "weibull"
-    shift: float | str = 0.0
-    covariates: str | list[str] = ""
-    at: dict[str, Any] | None = None
-    observed_from: Time | None = None
-    observed_to: Time | None = None
-    exposure_growth: float = 0.0
-    precision: float | None = None
-    unit: str = "years"
-
-
-class _Stages(TableSet):
-    transitions: str
-    exact_entry: Names = ""
-    censored: dict[str, Names] | None = None
-    covariates: str | list[str] = ""
-    at: dict[str, Any] | None = None
-    start: str | int | None = None
-    target: Names = ""
-    unit: str = "years"
-
-
-class _Partners(TableSet):
-    incubation: Waiting | None = None
-    stage_shares: list[float] | None = None
-    stage_1_rate: float | str = 0.0
-    outside_rate: float | str = 0.0
-    contact_rate: float | None = None
-    averaging: str = "rate"
-
-
-class _Backcalc(TableSet):
-    incubation: Waiting | None = None
-    survival: Waiting | None = None
-    treatment: RelativePath | None = None
-    delays: RelativePath | None = None
-    death_rate: float = 0.0
-    order: int = 2
-    smoothing: float | str = "marginal"
-    errors: str = "poisson"
-    start: Time | None = None
-    forecast: float = 0.0
-    growth: float = 0.0
-
-
-class _CD4(DataSet):
-    settings: RelativePath | None = None
-    knots: int | str | list[int] | None = None
-    errors: Literal["poisson", "negative-binomial"] | None = None
-    by_group: bool | None = None
+_READING = "columns where sheet ignore factors event_value drop_incomplete exclusive_ends"
 
 
 class _Calibrate(DataSet):
@@ -149,11 +94,34 @@ class OwnModel(DataSet):
 
 
 _COMMANDS: dict[str, type[DataSet]] = {
-    "incubation": _Incubation,
-    "stages": _Stages,
-    "partners": _Partners,
-    "backcalc": _Backcalc,
-    "cd4": _CD4,
+    "incubation": _data_set_of(
+        IncubationOptions,
+        f"{_READING} family shift covariates at observed_from observed_to exposure_growth "
+        "precision unit",
+    ),
+    "stages": _data_set_of(
+        StagesOptions,
+        f"{_READING} transitions exact_entry censored covariates at start target unit",
+    ),
+    "partners": _data_set_of(
+        PartnersOptions,
+        f"{_READING} stage_shares stage_1_rate outside_rate contact_rate averaging",
+        incubation=Waiting,
+    ),
+    "backcalc": _data_set_of(
+        BackcalcOptions,
+        f"{_READING} death_rate order smoothing errors start forecast growth",
+        incubation=Waiting,
+        survival=Waiting,
+        treatment=RelativePath,
+        delays=RelativePath,
+    ),
+    "cd4": _data_set_of(
+        CD4Options,
+        "knots by_group",
+        settings=RelativePath,
+        errors=Literal["poisson", "negative-binomial"],
+    ),
     "calibrate": _Calibrate,
 }
 _SOURCES = {"infectivity": ("partners",)}

@@ -46,19 +46,19 @@ _store: ProgramStore | None = None
 _is_brief = False
 
 
-def keep_in(store: ProgramStore | None, *, brief: bool = False) -> None:
-    """Keep programs in `store` from now on, or nowhere.
+def keep_in(store: ProgramStore | None) -> None:
+    """Keep programs in `store` from now on, or nowhere."""
+    global _store
+    _store = store
 
-    In `brief` work a program on small data runs for far less time than it takes to optimise, so
-    only those with large arguments, and those that `jit` is told are `batched`, are optimised.
+
+def expect_brief_work(is_brief: bool) -> None:
+    """In brief work, a program on small data runs for far less time than it takes to optimise.
+
+    Then only those with large arguments, and those that `jit` is told are `batched`, are optimised.
     """
-    global _store, _is_brief
-    _store, _is_brief = store, brief
-
-
-def expect_long_work() -> None:
-    """Optimise programs after all, where small data turn out to take much work."""
-    keep_in(_store, brief=False)
+    global _is_brief
+    _is_brief = is_brief
 
 
 def is_keeping() -> bool:

@@ -71,7 +71,7 @@ def test_a_search_by_differences_finds_the_fit_by_exact_derivatives(lowlands):
     start = AgeStructured.for_data(
         exact.model.country, exact.data, epidemic_start=exact.model.curve.epidemic_start
     )
-    found = search(start, exact.data, Uncertainty("importance", 0.95, 2000, 0))
+    found = search(start, exact.data)
     assert found.reason is None
     assert found.log_posterior == pytest.approx(float(exact.log_posterior), abs=1e-3)
     errors = [np.sqrt(np.diag(np.linalg.inv(fit.information))) for fit in (found, exact)]

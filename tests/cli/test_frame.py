@@ -5,7 +5,10 @@ import os
 import subprocess
 import sys
 import warnings
+from dataclasses import dataclass
 from pathlib import Path
+from typing import ClassVar
+from unittest import mock
 
 import typer
 from typer.testing import CliRunner
@@ -13,23 +16,36 @@ from typer.testing import CliRunner
 from jaxhiv import InputError, Result, progress
 from jaxhiv.cli import display, frame
 from jaxhiv.cli.app import app
+from jaxhiv.options import forms
+from jaxhiv.options.common import Command, IntervalOptions
+from jaxhiv.options.declaring import argument
 from tests.report.samples import AWKWARD, sample
 
 
-def command(file: Path, intervals: frame.IntervalOptions) -> Result:
-    if file.name == "bad":
+@dataclass(frozen=True)
+class ToyOptions(Command, IntervalOptions):
+    """A command that reads nothing."""
+
+    name: ClassVar[str] = "toy"
+
+    file: Path = argument(forms.FILE, "Any name.")
+
+
+def analyse(args, read):
+    if args.file.name == "bad":
         raise InputError("bad, row 3: '\x1b[2J' is not a number.")
     warnings.warn("From a library.", stacklevel=1)
     with progress.task("Fitting", 2) as advance:
         advance(2)
-    failure = {"converged": False, "reason": "It ran off."} if file.name == "flat" else {}
-    return sample(AWKWARD, charts=[], settings=intervals.given(), **failure)
+    failure = {"converged": False, "reason": "It ran off."} if args.file.name == "flat" else {}
+    return sample(AWKWARD, charts=[], settings={"level": args.level}, **failure)
 
 
 def run(*words, **options):
     program = typer.Typer()
-    program.command()(frame.framed(command))
-    return CliRunner(**options).invoke(program, list(map(str, words)), catch_exceptions=False)
+    program.command()(frame.typer_command(ToyOptions))
+    with mock.patch.object(frame, "_analyse", analyse):
+        return CliRunner(**options).invoke(program, list(map(str, words)), catch_exceptions=False)
 
 
 def test_json_is_alone_on_standard_output(tmp_path):

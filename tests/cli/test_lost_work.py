@@ -76,7 +76,10 @@ def test_every_reader_makes_its_files_known():
         path for part in ("io", "analyses", "cli") for path in (package / part).rglob("*.py")
     ]
     direct = re.compile(r"\.read_(bytes|text)\(|(?<![\w.])open\(")
-    assert {p.name for p in sources if direct.search(p.read_text())} <= {"files.py", "output.py"}
+    assert {"/".join(p.parts[-2:]) for p in sources if direct.search(p.read_text())} <= {
+        "files/reading.py",
+        "output/folder.py",
+    }
 
 
 def test_a_result_that_the_folder_cannot_take_is_saved_elsewhere(tmp_path, monkeypatch):

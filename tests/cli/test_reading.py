@@ -44,7 +44,7 @@ def test_bad_options_exit_with_2(options, message):
 
 def test_options_load_without_pandas_and_the_reader_without_jax():
     script = (
-        "import sys, jaxhiv.cli.reading; assert 'pandas' not in sys.modules;"
+        "import sys, jaxhiv.options; assert 'pandas' not in sys.modules;"
         "import jaxhiv.analyses.check, jaxhiv.io.files.toml; assert 'jax' not in sys.modules"
     )
     subprocess.run([sys.executable, "-c", script], check=True)

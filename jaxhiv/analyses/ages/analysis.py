@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,8 @@ import numpy as np
 from jaxhiv import progress
 from jaxhiv.analyses.ages import presentation
 from jaxhiv.analyses.ages.families import AGE_FAMILIES, best_family
-from jaxhiv.analyses.ages.sources import Given, Source, read_source, survival_at
+from jaxhiv.analyses.ages.sources import Source, read_source, survival_at
+from jaxhiv.analyses.command import command
 from jaxhiv.analyses.common import (
     Estimation,
     Presentation,
@@ -27,9 +27,8 @@ from jaxhiv.inference.options import Intervals, Uncertainty
 from jaxhiv.inference.uncertainty import intervals
 from jaxhiv.io.ages import SampleRows
 from jaxhiv.io.durations import describe_duration
-from jaxhiv.io.inputs import records_inputs
-from jaxhiv.io.priors import PriorSource
 from jaxhiv.models.ages import AgeModel
+from jaxhiv.options.ages import MEDIAN_DELAY, AgesOptions
 from jaxhiv.programs import jit
 from jaxhiv.result import Result
 
@@ -39,73 +38,47 @@ _TOP_OF_CD4 = 0.995
 _derived = jit(AgeModel.derived)
 
 
-@records_inputs
-def ages(
-    *,
-    infected: Given,
-    cases: Given,
-    cd4: Given | None = None,
-    cd4_max: float | None = None,
-    median_delay: float = 2.5,
-    other_delays: Iterable[float] = (1, 2, 3, 4),
-    age_family: str = "best",
-    family: str | None = None,
-    completed_years: bool = False,
-    progressed_by: Iterable[float] = (5, 10),
-    uncertainty: str = "wald",
-    level: float = 0.95,
-    draws: int = 1000,
-    seed: int = 0,
-    priors: PriorSource | None = None,
-) -> Result:
-    """Estimate the incubation time from ages, in years, at infection and at AIDS.
-
-    Args:
-        infected, cases, cd4: Each a duration; or a table of `age` (or `cd4`), or of `lower`,
-            `upper` and `count`; or an array. With `cd4`, `infected` holds ages at detection.
-        cd4_max: The count that marks a fresh infection. By default the largest one seen.
-        median_delay: The years from infection to detection at the median count.
-        other_delays: The median delays of the sensitivity analysis.
-        age_family: "gamma", "lognormal" or "weibull" for both samples of ages, or the "best".
-        family: Fit an incubation of this family by likelihood, in place of deconvolving.
-        completed_years: Whether a single age of 31 means 31 up to 32.
-        progressed_by: The times at which the share with AIDS is estimated.
-        uncertainty, level, draws, seed, priors: How intervals are found. "wald" is Monte Carlo:
-            normal draws of the fitted parameters, each of which is deconvolved.
-    """
-    options = read_options(uncertainty, level, draws, seed, priors)
-    one_of("--age-family", age_family, ("best", *AGE_FAMILIES), "family")
-    one_of("--family", family or AGE_FAMILIES[0], AGE_FAMILIES, "family")
-    delay = positive("--median-delay", [median_delay])[0]
-    delays = tuple(sorted({delay, *positive("--other-delays", other_delays)}))
-    times = positive("--progressed-by", progressed_by)
-    if cd4 is None and (cd4_max is not None or delay != 2.5):
+@command(AgesOptions)
+def ages(args: AgesOptions) -> Result:
+    options = read_options(args)
+    one_of("--age-family", args.age_family, ("best", *AGE_FAMILIES), "family")
+    one_of("--family", args.family or AGE_FAMILIES[0], AGE_FAMILIES, "family")
+    delay = positive("--median-delay", [args.median_delay])[0]
+    delays = tuple(sorted({delay, *positive("--other-delays", args.other_delays)}))
+    times = positive("--progressed-by", args.progressed_by)
+    if args.cd4 is None and (args.cd4_max is not None or delay != MEDIAN_DELAY):
         raise InputError("--cd4-max and --median-delay belong to the delay correction. Add --cd4.")
-    given = {"infected": infected, "cases": cases} | ({} if cd4 is None else {"cd4": cd4})
-    sources = {name: read_source(one, name, completed_years) for name, one in given.items()}
-    starts, ranking = _starting_distributions(sources, age_family, family)
+    given = {"infected": args.infected, "cases": args.cases} | (
+        {} if args.cd4 is None else {"cd4": args.cd4}
+    )
+    sources = {name: read_source(one, name, args.completed_years) for name, one in given.items()}
+    starts, ranking = _starting_distributions(sources, args.age_family, args.family)
     span = _span(starts["infected"], starts["cases"])
     if max(times, default=0) > span / 2:
         raise InputError(f"--progressed-by is too long. Give times up to {span / 2:g} years.")
     fields: dict[str, Any] = starts | {"span": np.asarray(span), "progressed_by": times}
     always = Presentation(settings=options.settings())
-    if cd4 is not None:
-        always += _delay(sources["cd4"], starts["cd4"], cd4_max, delay, delays[-1] / span)
+    if args.cd4 is not None:
+        always += _delay(sources["cd4"], starts["cd4"], args.cd4_max, delay, delays[-1] / span)
         fields |= {name: always.settings[name] for name in ("cd4_max", "median_delay")}
         fields["other_delays"] = delays
-    model, fitted = _fit(fields, sources, family)
-    if family is not None and sources["cases"].sample is None:
+    model, fitted = _fit(fields, sources, args.family)
+    if args.family is not None and sources["cases"].sample is None:
         options = dataclasses.replace(options, method="none")
-    always += presentation.samples(model, fitted, sources, ranking, family)
-    if uncertainty != "none":
+    always += presentation.samples(model, fitted, sources, ranking, args.family)
+    if args.uncertainty != "none":
         always += presentation.known_inputs(sources, options)
-    present = functools.partial(presentation.incubation, model, family)
+    present = functools.partial(presentation.incubation, model, args.family)
     if fitted is None:
         always = present(Estimation.unfitted(_derived(model, None), options)) + always
     settings = {
         name: "fitted" if source.duration is None else describe_duration(source.duration)
         for name, source in sources.items()
-    } | {"age_family": age_family, "family": family, "completed_years": completed_years}
+    } | {
+        "age_family": args.age_family,
+        "family": args.family,
+        "completed_years": args.completed_years,
+    }
     return build_result(
         fitted,
         options,

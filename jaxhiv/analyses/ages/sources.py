@@ -1,7 +1,5 @@
 """Each input's distribution: as given, or as a sample to be fitted."""
 
-import os
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
@@ -10,7 +8,7 @@ import pandas as pd
 
 from jaxhiv.durations import Duration
 from jaxhiv.errors import InputError
-from jaxhiv.io.ages import SampleRows, names_duration, read_sample
+from jaxhiv.io.ages import SampleRows, is_duration, read_sample
 from jaxhiv.io.durations import Spec, read_duration
 from jaxhiv.io.tables import Table, TableSource, read_table
 from jaxhiv.models.ages import AgeSample, age_sample
@@ -29,13 +27,6 @@ class Source(NamedTuple):
         """The sample, as the likelihood takes it."""
         assert self.sample is not None
         return age_sample(*self.sample[:5])
-
-
-def is_duration(given: Any) -> bool:
-    """Whether an input is a distribution, not a table."""
-    if isinstance(given, str | os.PathLike):
-        return names_duration(given)
-    return isinstance(given, Duration) or (isinstance(given, Mapping) and "family" in given)
 
 
 def read_source(given: Any, name: str, completed_years: bool) -> Source:

@@ -13,7 +13,6 @@ from jaxhiv.analyses.cd4.plan import Plan
 from jaxhiv.errors import InputError
 from jaxhiv.inference.fitting import Fit, fit, refit
 from jaxhiv.inference.likelihood_ratio import parameter_count
-from jaxhiv.inference.precompile import blank_fit
 from jaxhiv.models.cd4 import SERIES, CD4Data, CD4Model
 from jaxhiv.models.cd4.padding import padded
 
@@ -72,13 +71,6 @@ def fit_group(plan: Plan, group: Group, offered: Sequence[int]) -> GroupFit:
     candidates = [_fit_candidate(plan, knots, data) for knots in needs if needs[knots] < cells]
     chosen = min(candidates, key=lambda each: (each.fit.reason is not None, each.aic))
     return GroupFit(group, chosen, candidates)
-
-
-def rehearsal_fit(plan: Plan, group: Group) -> Fit[CD4Model]:
-    """A blank fit of the shape that `fit_group` gives."""
-    model = build_model(plan, plan.knots[0])
-    reported = dataclasses.replace(model, errors=plan.settings.errors)
-    return dataclasses.replace(blank_fit(model, group_data(group)), model=reported)
 
 
 def fit_copy(fitted: Fit[CD4Model], copy: Group) -> Fit[CD4Model]:

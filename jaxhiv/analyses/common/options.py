@@ -6,22 +6,22 @@ from collections.abc import Collection, Iterable
 
 from jaxhiv.errors import InputError, suggestion
 from jaxhiv.inference.options import Uncertainty
-from jaxhiv.io.priors import PriorSource, read_priors
+from jaxhiv.io.priors import read_priors
+from jaxhiv.options.common import IntervalOptions
 from jaxhiv.runtime import require_float64
 
 
-def read_options(
-    uncertainty: str, level: float, draws: int, seed: int, priors: PriorSource | None
-) -> Uncertainty:
-    """The options on uncertainty, as an analysis takes them. Fitting needs float64 too."""
+def read_options(args: IntervalOptions, default_method: str = "wald") -> Uncertainty:
+    """The checked options on uncertainty, with the priors read. Fitting needs float64 too."""
     require_float64()
-    options = Uncertainty(uncertainty, level, draws, seed)
-    if priors and not options.is_bayesian:
+    draws = Uncertainty.draws if args.draws is None else args.draws
+    options = Uncertainty(args.uncertainty or default_method, args.level, draws, args.seed)
+    if args.priors and not options.is_bayesian:
         raise InputError(
-            f"--uncertainty {uncertainty} makes no use of priors. Add --uncertainty nuts, or leave "
-            "the priors out."
+            f"--uncertainty {options.method} makes no use of priors. Add --uncertainty nuts, or "
+            "leave the priors out."
         )
-    return dataclasses.replace(options, priors=read_priors(priors))
+    return dataclasses.replace(options, priors=read_priors(args.priors))
 
 
 def one_of(option: str, given: str, choices: Collection[str], kind: str = "choice") -> str:

@@ -41,6 +41,7 @@ from jaxhiv.io.observations import read_observations
 from jaxhiv.io.priors import PriorSource, flattened
 from jaxhiv.models.compartments import Compartments
 from jaxhiv.models.observed import ObservedSeries
+from jaxhiv.options.calibrate import CalibrateOptions
 from jaxhiv.programs import jit
 from jaxhiv.result import Result
 
@@ -67,23 +68,13 @@ def simulate(source: Any, **foreign: Any) -> Result:
     )
 
 
-def calibrate(
-    source: Any,
-    uncertainty: str | None,
-    level: float,
-    draws: int,
-    seed: int,
-    priors: PriorSource | None,
-    *,
-    observations: Mapping[str, ObservedSeries] | None = None,
-    holdout_from: int | None = None,
-    **foreign: Any,
-) -> Result:
+def calibrate(args: CalibrateOptions) -> Result:
     """Fit the parameters that have priors, and the smooth curves, to the model's observations."""
     runtime.require_float64()
-    _refuse(foreign)
-    loaded = _with_priors(load(source), priors)
-    options = read_options(uncertainty or "nuts", level, draws, seed, None)
+    _refuse({name: getattr(args, name) for name in ("cases", "fit_incubation", "objective")})
+    loaded = _with_priors(load(args.model), args.priors)
+    options = read_options(dataclasses.replace(args, priors=None), "nuts")
+    observations, holdout_from = args.observations, args.holdout_from
     if options.method in ("profile", "bootstrap"):
         raise InputError(
             f"A compartment model is fitted under priors, which {options.method} intervals leave "

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import expit, logit
 
 from jaxhiv import progress
+from jaxhiv.analyses.command import command
 from jaxhiv.analyses.common import Presentation, build_result, read_options
 from jaxhiv.analyses.delays.presentation import present
 from jaxhiv.inference.fitting import Fit, fit
@@ -18,44 +19,25 @@ from jaxhiv.inference.space import FreeSpace
 from jaxhiv.inference.uncertainty import intervals
 from jaxhiv.io.delays import Triangle, read_delays
 from jaxhiv.io.delays.triangle import estimable
-from jaxhiv.io.inputs import records_inputs
-from jaxhiv.io.limits import MAX_STEPS
-from jaxhiv.io.priors import PriorSource
-from jaxhiv.io.tables import TableSource, read_table
+from jaxhiv.io.tables import read_table
 from jaxhiv.models.counts import CountData
 from jaxhiv.models.delays import ReportingDelays, without_corrections
+from jaxhiv.options.delays import DelaysOptions
 from jaxhiv.result import Result
 
 # Triangles are padded to multiples of these, so that similar ones share their compiled code.
 _PERIODS_AT_ONCE, _DELAYS_AT_ONCE = 32, 16
 
 
-@records_inputs
-def delays(
-    data: TableSource,
-    *,
-    period: str | None = None,
-    as_of: str | float | None = None,
-    cumulative: bool | None = None,
-    max_steps: int = MAX_STEPS,
-    uncertainty: str = "wald",
-    level: float = 0.95,
-    draws: int = 1000,
-    seed: int = 0,
-    priors: PriorSource | None = None,
-) -> Result:
-    """Estimate how many cases each period will have once all are reported.
-
-    Args:
-        data: A triangle (`period`, `delay`, `cases`, optional `incomplete`; or a column for each
-            delay), or one row per case (`diagnosis`, `report`, optional `count`).
-        period: For one row per case: "day", "week", "month", "quarter" or "year".
-        as_of: For one row per case: the last day of reports, by default the latest in the data.
-        cumulative: Whether counts are running totals over the delays, if no header says so.
-    """
-    options, table = read_options(uncertainty, level, draws, seed, priors), read_table(data)
+@command(DelaysOptions)
+def delays(args: DelaysOptions) -> Result:
+    options, table = read_options(args), read_table(args.data)
     triangle = read_delays(
-        table, period=period, as_of=as_of, max_steps=max_steps, cumulative=cumulative
+        table,
+        period=args.period,
+        as_of=args.as_of,
+        max_steps=args.max_steps,
+        cumulative=args.cumulative,
     )
     triangle = estimable(table, triangle)
     with progress.task("Fitting the delays"):
@@ -69,7 +51,7 @@ def delays(
         model="delays",
         title=f"Reporting delays in {table.name}",
         inputs=[table],
-        settings={"period": period, "as_of": as_of, "cumulative": cumulative},
+        settings={"period": args.period, "as_of": args.as_of, "cumulative": args.cumulative},
         always=Presentation(reason=fitted.reason and f"{cause} {fitted.reason}"),
         find_intervals=lambda _, options: _intervals(fitted, padded, triangle, options),
     )

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -10,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxhiv import progress
+from jaxhiv.analyses.command import command
 from jaxhiv.analyses.common import Estimation, Presentation, build_result, one_of, read_options
 from jaxhiv.analyses.epp import presentation
 from jaxhiv.analyses.epp.best_fit import best_fit
@@ -24,12 +24,11 @@ from jaxhiv.inference.totals import GroupIntervals, intervals_by_group, sum_inte
 from jaxhiv.io.epp.epp_xml import as_table
 from jaxhiv.io.epp.observations import surveillance_of
 from jaxhiv.io.epp.spectrum import SpectrumFile, read_spectrum
-from jaxhiv.io.inputs import records_inputs
-from jaxhiv.io.priors import PriorSource
-from jaxhiv.io.tables import TableSource, read_table
+from jaxhiv.io.tables import read_table
 from jaxhiv.models.epp import AgeStructured, ArtScenarios
 from jaxhiv.models.epp.curves import CURVES, standardised
 from jaxhiv.models.epp.outputs import RATIOS
+from jaxhiv.options.epp import EppOptions
 from jaxhiv.programs import jit
 from jaxhiv.result import Result
 
@@ -37,63 +36,37 @@ _MOST_SCENARIOS = 8
 _SCENARIO_SPAN = 5
 
 
-@records_inputs
-def epp(
-    data: str | os.PathLike[str] | SpectrumFile,
-    *,
-    fit: bool = False,
-    curve: str | None = None,
-    surveillance: TableSource | list[TableSource] | None = None,
-    populations: TableSource | None = None,
-    region: str | None = None,
-    joint: bool = False,
-    epidemic_start: float | None = None,
-    art_coverage: float | Sequence[float] | None = None,
-    scenario_years: Sequence[int] | None = None,
-    as_eppasm: bool = False,
-    uncertainty: str | None = None,
-    level: float = 0.95,
-    draws: int = 2000,
-    seed: int = 0,
-    priors: PriorSource | None = None,
-) -> Result:
-    """Project adults by age, sex, CD4 stage and time on ART, from a country's Spectrum file.
-
-    Args:
-        data: A .PJNZ file.
-        fit: Estimate transmission from surveillance, in place of the file's own incidence.
-        curve: The transmission rate: "r-hybrid", the default, or "r-spline".
-        surveillance: A table, or a list of them, in place of the file's own data.
-        populations: A table of the regions' populations, which data by region need.
-        region: The one region to fit, in place of all.
-        joint: Let the regions share information, through a hierarchical prior.
-        epidemic_start: The year of the first infections; by default the file's, or else 1975.
-        art_coverage: For each scenario, the share of adults with HIV who come to be on ART.
-        scenario_years: The last year that scenarios leave unchanged, and the year they are met.
-        as_eppasm: Follow the R package eppasm where it departs from Spectrum.
-        uncertainty: The method of a fit's intervals, by default "importance".
-    """
-    method = uncertainty or ("importance" if fit else "none")
-    options, file = read_options(method, level, draws, seed, priors), read_spectrum(data)
-    given = {"curve": curve, "surveillance": surveillance, "populations": populations}
-    given |= {"region": region, "joint": joint or None, "epidemic-start": epidemic_start}
-    scenarios = functools.partial(_scenarios, file, art_coverage, scenario_years)
-    settings = {"fit": fit, "as_eppasm": as_eppasm, "spectrum_version": file.version}
-    if not fit:
+@command(EppOptions)
+def epp(args: EppOptions) -> Result:
+    method = args.uncertainty or ("importance" if args.fit else "none")
+    options, file = read_options(args, method), read_spectrum(args.data)
+    given = {
+        "curve": args.curve,
+        "surveillance": args.surveillance,
+        "populations": args.populations,
+    }
+    given |= {
+        "region": args.region,
+        "joint": args.joint or None,
+        "epidemic-start": args.epidemic_start,
+    }
+    scenarios = functools.partial(_scenarios, file, args.art_coverage, args.scenario_years)
+    settings = {"fit": args.fit, "as_eppasm": args.as_eppasm, "spectrum_version": file.version}
+    if not args.fit:
         _refuse_without_fit(given | {"uncertainty": None if method == "none" else method})
-        country = file.country(as_eppasm=as_eppasm)
+        country = file.country(as_eppasm=args.as_eppasm)
         model = AgeStructured.from_incidence(country, scenarios(file.years[-1] - _SCENARIO_SPAN))
         return _projected(model, file, options, settings)
 
-    curve = one_of("--curve", curve or "r-hybrid", CURVES, "curve")
-    several = surveillance if isinstance(surveillance, list) else [surveillance]
+    curve = one_of("--curve", args.curve or "r-hybrid", CURVES, "curve")
+    several = args.surveillance if isinstance(args.surveillance, list) else [args.surveillance]
     tables = [read_table(source) for source in several if source is not None]
-    sizes = None if populations is None else read_table(populations)
-    regions = regions_to_fit(file, tables, sizes, region, epidemic_start, as_eppasm)
-    if joint:
+    sizes = None if args.populations is None else read_table(args.populations)
+    regions = regions_to_fit(file, tables, sizes, args.region, args.epidemic_start, args.as_eppasm)
+    if args.joint:
         _check_joint(regions, curve, options)
     last_year = max(int(each.rows["year"].max()) for each in regions.by_name.values())
-    fits, notes = _fit_regions(regions, curve, scenarios(last_year), as_eppasm, options)
+    fits, notes = _fit_regions(regions, curve, scenarios(last_year), args.as_eppasm, options)
     return build_result(
         fits if regions.divided else next(iter(fits.values())),
         options,
@@ -101,9 +74,9 @@ def epp(
         model="epp",
         title=f"The HIV epidemic among adults, fitted to surveillance: {file.title}",
         inputs=[file, *tables, *([] if sizes is None else [sizes])],
-        settings=settings | {"curve": curve, "region": region, "joint": joint},
+        settings=settings | {"curve": curve, "region": args.region, "joint": args.joint},
         always=Presentation(warnings=regions.warnings + notes),
-        find_intervals=functools.partial(_by_region, joint=joint)
+        find_intervals=functools.partial(_by_region, joint=args.joint)
         if regions.divided
         else fit_intervals,
     )

@@ -12,19 +12,18 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxhiv.analyses.epp.posterior import precompile_sampler
 from jaxhiv.analyses.epp.simulations import Simulator, with_plain_arrays, without_years
 from jaxhiv.inference import fitting
-from jaxhiv.inference.bayes.climbing import _damped_steps
+from jaxhiv.inference.bayes.climbing import damped_steps
 from jaxhiv.inference.fitting import Fit
 from jaxhiv.inference.newton import Status
 from jaxhiv.inference.objective import value_and_jacobian
 from jaxhiv.inference.options import Uncertainty
-from jaxhiv.inference.precompile import blank_fit, rehearsing
+from jaxhiv.inference.placeholder import blank_fit
 from jaxhiv.inference.space import FreeSpace, Position
 from jaxhiv.models.epp import AgeStructured
 from jaxhiv.models.epp.surveillance import Surveillance, Values
-from jaxhiv.programs import jit
+from jaxhiv.programs import background, jit
 
 # Short enough that a difference seldom spans a corner at a cap on ART.
 _DIFFERENCE = 1e-6
@@ -38,26 +37,20 @@ _MOST_STEPS = 200
 
 def best_fit(model: AgeStructured, data: Surveillance, options: Uncertainty) -> Fit:
     """Other methods need derivatives anyway. `fit` also takes over if the search here fails."""
-    found = search(model, data, options) if options.method == "importance" else None
+    found = search(model, data) if options.method == "importance" else None
     return fitting.fit(model, data) if found is None else found
 
 
-def search(model: AgeStructured, data: Surveillance, options: Uncertainty) -> Fit | None:
+def search(model: AgeStructured, data: Surveillance) -> Fit | None:
     """The fit, with the status STALLED at a corner. None if it is not finite or does not end."""
     blank = blank_fit(without_years(model), with_plain_arrays(data))
     space, size = blank.space, blank.space.size
     simulator = Simulator(model, data, space)
     position = fitting.starting_position(blank.model, blank.data, space, from_data=False)
     offsets = _DIFFERENCE * np.vstack([np.zeros(size), np.eye(size), -np.eye(size)])
-    expand = functools.partial(_expansion, blank.model, blank.data, space)
+    expand = functools.partial(expansion, blank.model, blank.data, space)
 
-    def compile_the_rest() -> None:
-        zeros = np.zeros((size, len(data.site) + len(data.census.year) + len(data.survey_kinds)))
-        expand(position, zeros[0], zeros)
-        provisional = jax.device_put({"position": position, "information": np.eye(size)})
-        precompile_sampler(dataclasses.replace(blank, **provisional), options)
-
-    with rehearsing(compile_the_rest):
+    with background.during_fit(model, data):
         nearby = simulator.likelihoods(position + offsets)
     peak_curvature, promises = np.zeros(size), []
     for _ in range(_MOST_STEPS):
@@ -69,7 +62,7 @@ def search(model: AgeStructured, data: Surveillance, options: Uncertainty) -> Fi
         # Damping by the largest curvature so far keeps a coordinate that has gone flat in check.
         peak_curvature = np.maximum(peak_curvature, np.abs(np.diag(curvature)))
         scales = np.where(peak_curvature > 0, peak_curvature, 1) ** -0.5
-        moves, _ = _damped_steps(gradient, curvature, scales, np.ones(size, bool))
+        moves, _ = damped_steps(gradient, curvature, scales, np.ones(size, bool))
         promises.append((height, gradient @ moves[0] / 2))
         trials = position + (_LENGTHS[:, None, None] * moves).reshape(-1, size)
         heights = simulator.likelihoods(trials).log_posterior
@@ -95,7 +88,7 @@ def search(model: AgeStructured, data: Surveillance, options: Uncertainty) -> Fi
 
 
 @functools.partial(jit, brief=True)
-def _expansion(
+def expansion(
     model: AgeStructured,
     data: Surveillance,
     space: FreeSpace,

@@ -33,24 +33,18 @@ def fit_intervals(fitted: Fit, options: Uncertainty) -> Intervals:
     return Intervals(by_name, posterior.warnings, draws, posterior=posterior)
 
 
-def precompile_sampler(provisional: Fit, options: Uncertainty) -> None:
-    """Compile what sampling needs besides the simulations, for fits of this shape."""
-    setting = _setting(provisional, options)
-    _placed(setting.target, np.tile(setting.start, (WALKERS, 1)))
-
-
-def _setting(fitted: Fit, options: Uncertainty) -> Setting:
+def sampler_setting(fitted: Fit, options: Uncertainty) -> Setting:
     """Its target has the priors and coordinates. The likelihood is the simulator's."""
     bare = dataclasses.replace(fitted, model=without_years(fitted.model))
     return prepare(bare, options.priors, {})
 
 
 def _posterior(fitted: Fit, options: Uncertainty) -> Posterior:
-    setting = _setting(fitted, options)
+    setting = sampler_setting(fitted, options)
     simulator = Simulator(fitted.model, fitted.data, fitted.space)
 
     def log_density(points: np.ndarray) -> np.ndarray:
-        positions, log_priors = jax.device_get(_placed(setting.target, points))
+        positions, log_priors = jax.device_get(positions_and_priors(setting.target, points))
         with np.errstate(invalid="ignore"):
             return simulator.likelihoods(positions).log_posterior + log_priors
 
@@ -59,7 +53,9 @@ def _posterior(fitted: Fit, options: Uncertainty) -> Posterior:
     )
     # In whole batches, which the programs were compiled for.
     batches = np.resize(sample.points, (-(-options.draws // WALKERS), WALKERS, setting.start.size))
-    positions = np.concatenate([_placed(setting.target, batch)[0] for batch in batches])
+    positions = np.concatenate(
+        [positions_and_priors(setting.target, batch)[0] for batch in batches]
+    )
     results = simulator.results(positions[: options.draws])
     by_name = {name: results.parameters[name] for name in fitted.space.names} | results.derived
     facts, priors = sample.facts(), convergence.prior_rows(setting, sample.points)
@@ -82,7 +78,7 @@ def _posterior(fitted: Fit, options: Uncertainty) -> Posterior:
 
 
 @functools.partial(jit, batched=True)
-def _placed(
+def positions_and_priors(
     target: Target, points: Float[np.ndarray, "draw moving"]
 ) -> tuple[Float[Array, "draw free"], Float[Array, " draw"]]:
     """The free parameters' positions, and the log of further priors and Jacobians."""

@@ -21,6 +21,7 @@ from jaxhiv.io.inputs import records_inputs
 from jaxhiv.io.priors import PriorSource
 from jaxhiv.models.base import Model
 from jaxhiv.models.counts import CountModel, overrides
+from jaxhiv.options.common import IntervalOptions
 from jaxhiv.result import Result
 
 
@@ -56,7 +57,9 @@ def analyse(
         level, draws, seed: The level of intervals, the number of draws and their seed.
         priors: For a posterior: a TOML file or a mapping, as in docs/bayesian.md.
     """
-    options = read_options(uncertainty, level, draws, seed, priors)
+    options = read_options(
+        IntervalOptions(uncertainty=uncertainty, level=level, draws=draws, seed=seed, priors=priors)
+    )
     if isinstance(data, list) and all(isinstance(item, int | float) for item in data):
         data = np.array(data, float)
     model, data = model_and_data(model, data)

@@ -19,13 +19,10 @@ from jaxhiv.inference.impossible import keeps_order, rising
 from jaxhiv.inference.likelihood_ratio import parameter_count
 from jaxhiv.inference.newton import Status
 from jaxhiv.inference.options import Intervals, Uncertainty
-from jaxhiv.inference.precompile import blank_fit
-from jaxhiv.inference.profile_surface import Surface
 from jaxhiv.inference.uncertainty import intervals
-from jaxhiv.inference.wald import wald_intervals
 from jaxhiv.io.incubation.waiting_times import WaitingTimes
 from jaxhiv.models.incubation import Incubation, observations
-from jaxhiv.programs import is_keeping, jit
+from jaxhiv.programs import jit
 from jaxhiv.runtime import usable_cores
 
 Curve = Float[np.ndarray, " time"]
@@ -36,8 +33,6 @@ _FEWEST_NODES, MOST_NODES = 16, 256
 _BOUNDED_DENSITIES = ("exponential", "gompertz")
 # With more rows than this, the curve's Wald band is as good as its profile, and far cheaper.
 _MOST_ROWS_FOR_PROFILED_CURVE = 1000
-# A rehearsal also runs what it compiles, which on more rows takes much time and memory.
-_MOST_ROWS_REHEARSED = 20_000
 # Information on a logarithm, or a log-likelihood of intervals, that is 0 for every purpose.
 _NOTHING = 1e-5
 # A standard error on the log scale that leaves a parameter wholly open.
@@ -93,6 +88,16 @@ class FamilyFit:
         return 2 * (self.parameters - self.log_likelihood)
 
 
+def profiled_quantities(model: Incubation, rows: int, is_shift_known: bool) -> list[str]:
+    """The quantities that the profile method follows."""
+    names = model.scalar_names()
+    if model.covariate_names:
+        names.append("log_time_ratios")
+    if is_shift_known and rows <= _MOST_ROWS_FOR_PROFILED_CURVE:
+        names.append("cdf")
+    return names
+
+
 class Problem:
     """The rows, and what is assumed whatever the family. A shift of None is profiled."""
 
@@ -127,25 +132,11 @@ class Problem:
         model = dataclasses.replace(fitted.model, curve_times=self.times, **wanted)
         return dataclasses.replace(fitted, model=model)
 
-    def profiled(self, reported: Incubation, is_shift_known: bool) -> list[str]:
-        """The quantities that the profile method follows."""
-        curve = is_shift_known and len(self.rows.count) <= _MOST_ROWS_FOR_PROFILED_CURVE
-        ratios = ["log_time_ratios"] * bool(self.rows.covariates)
-        return reported.scalar_names() + ratios + ["cdf"] * curve
-
-    def rehearse(self, family: str, options: Uncertainty, **wanted: Any) -> None:
-        """Compile the intervals of one family, which a command does while its fit compiles."""
-        is_small = len(self.rows.count) <= _MOST_ROWS_REHEARSED
-        if is_keeping() and is_small and family in FAMILIES and options.method == "profile":
-            blank = self.reporting(blank_fit(self._start(family), self.data), **wanted)
-            wald_intervals(blank, options)
-            Surface(blank, tuple(self.profiled(blank.model, self.shift is not None)), 0.0)
-
     def intervals(
         self, best: FamilyFit, fitted: Fit[Incubation], options: Uncertainty
     ) -> Intervals:
         """The intervals of the best fit as it is reported, allowing for a profiled shift."""
-        profiled = self.profiled(fitted.model, best.profile is None)
+        profiled = profiled_quantities(fitted.model, len(self.rows.count), best.profile is None)
         names = {f"duration.{name}": name for name in fitted.model.duration.parameters()}
         own = intervals(fitted, options, profiled=profiled, names=names)
         if options.method != "profile":

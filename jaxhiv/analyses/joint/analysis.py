@@ -1,10 +1,12 @@
 """The public function."""
 
+import dataclasses
 import hashlib
 
 import numpy as np
 
 from jaxhiv import progress
+from jaxhiv.analyses.command import command
 from jaxhiv.analyses.common import (
     Estimation,
     InputSummary,
@@ -17,40 +19,19 @@ from jaxhiv.analyses.joint.parts import Alone, fit_each_alone, start_of
 from jaxhiv.errors import InputError, suggestion
 from jaxhiv.inference.fitting import Fit, fit, refit
 from jaxhiv.inference.uncertainty import intervals
-from jaxhiv.io.inputs import records_inputs
-from jaxhiv.io.joint import Study, StudySource, read_study
-from jaxhiv.io.priors import PriorSource, read_priors
+from jaxhiv.io.joint import Study, read_study
+from jaxhiv.io.priors import read_priors
 from jaxhiv.models.joint import JointModel, Link, SameValue
+from jaxhiv.options.joint import JointOptions
 from jaxhiv.parameters import SIMPLEX
 from jaxhiv.result import Result
 
 
-@records_inputs
-def joint(
-    study: StudySource | Study,
-    *,
-    uncertainty: str | None = None,
-    level: float = 0.95,
-    draws: int = 1000,
-    seed: int = 0,
-    priors: PriorSource | None = None,
-) -> Result:
-    """Fit several data sets in one likelihood, so that each one's uncertainty reaches the others.
-
-    Args:
-        study: A TOML study file, or a mapping with the same keys, whose files may be DataFrames.
-            In a mapping, a data set may be a `model` of your own with its `data`.
-        uncertainty: The method of intervals: "wald", or "nuts" if the study has priors.
-        level, draws, seed: The level of intervals, the number of draws and their seed.
-        priors: For a posterior. They override the study's own of the same name.
-
-    The result's `fit.model.linked()` gives each data set's fitted model.
-    """
-    study = read_study(study)
-    stated = read_priors(study.priors, study.name) | read_priors(priors)
-    options = read_options(
-        uncertainty or ("nuts" if stated else "wald"), level, draws, seed, stated
-    )
+@command(JointOptions)
+def joint(args: JointOptions) -> Result:
+    study = read_study(args.study)
+    stated = read_priors(study.priors, study.name) | read_priors(args.priors)
+    options = read_options(dataclasses.replace(args, priors=stated), "nuts" if stated else "wald")
     alone, reason = fit_each_alone(study)
     fits = {part: fitted for each in alone.values() for part, fitted in each.fits.items()}
     together = None

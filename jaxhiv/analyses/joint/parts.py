@@ -11,8 +11,7 @@ from jaxhiv.analyses.transmission import fitting
 from jaxhiv.durations import Duration
 from jaxhiv.errors import InputError
 from jaxhiv.inference.fitting import Fit, model_and_data
-from jaxhiv.io.joint import DataSet, OwnModel, Study, TableSet
-from jaxhiv.io.tables import read_table
+from jaxhiv.io.joint import DataSet, OwnModel, Study
 from jaxhiv.io.times.units import unit_factor
 from jaxhiv.io.transmission.aids_counts import read_aids_counts
 from jaxhiv.io.transmission.building import build_model
@@ -98,9 +97,7 @@ def _link(name: str, role: str, origin: str, source: Alone, unit: str) -> Link:
 
 
 def _analysed(study: Study, entry: DataSet, links: list[Any], sources: list[Model]) -> Result:
-    options, data, warnings = entry.options(), entry.file, []
-    if isinstance(entry, TableSet):
-        data = read_table(data, **entry.reading())
+    options, warnings = entry.options(), []
     for role in ("incubation", "survival"):
         # os.path takes any text, where Path raises on an overlong name.
         if role in options and os.path.exists(path := study.folder / options[role]):  # noqa: PTH110
@@ -112,7 +109,7 @@ def _analysed(study: Study, entry: DataSet, links: list[Any], sources: list[Mode
     options |= {link.role: link.duration(one) for link, one in zip(links, sources, strict=True)}
     if str(options.get("family", "")).strip().lower() == "turnbull":
         raise InputError("Turnbull's estimate has no parameters to share. Choose a family.")
-    result = getattr(jaxhiv, entry.command)(data, uncertainty="none", **options)
+    result = getattr(jaxhiv, entry.command)(entry.file, uncertainty="none", **options)
     return dataclasses.replace(result, warnings=result.warnings + warnings)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxhiv import progress, runtime
+from jaxhiv.analyses.command import command
 from jaxhiv.analyses.common import Estimation, Presentation, build_result, read_options
 from jaxhiv.analyses.compartments.analysis import digest_of, fit_series, summary
 from jaxhiv.analyses.compartments.step_length import step_warnings
@@ -16,11 +17,11 @@ from jaxhiv.analyses.optimise.search import Limits, Spending, search
 from jaxhiv.errors import InputError
 from jaxhiv.inference.options import Uncertainty
 from jaxhiv.io.compartments.budget import read_programmes
-from jaxhiv.io.compartments.loading import CompartmentSource, load
-from jaxhiv.io.inputs import records_inputs
+from jaxhiv.io.compartments.loading import load
 from jaxhiv.io.observations import read_observations
 from jaxhiv.models.compartments import Compartments
 from jaxhiv.models.compartments.programmes import Programmes, coverage
+from jaxhiv.options.optimise import OptimiseOptions
 from jaxhiv.programs import jit
 from jaxhiv.result import Result
 
@@ -32,35 +33,16 @@ _MULTIPLES = (0.0, 0.25, 0.5, 0.75, 1.0, 1.25, 1.5, 2.0)
 _SEARCH_DRAWS, _INTERVAL_DRAWS = 128, 1024
 
 
-@records_inputs
-def optimise(
-    model: CompartmentSource,
-    *,
-    budget: float | None = None,
-    starts: int = 6,
-    fit: bool = True,
-    uncertainty: str = "none",
-    level: float = 0.95,
-    draws: int = 500,
-    seed: int = 0,
-) -> Result:
-    """Share a yearly budget among programmes, so as to minimise infections, deaths or a sum.
-
-    Args:
-        model: A compartment model that has a `[budget]`: its file, a mapping or the model itself.
-        budget: The sum to share, in place of the file's.
-        starts: How many allocations the search starts from: the current one, an even one, and
-            random ones.
-        fit: Fit the model to its observations first, if it has any.
-        uncertainty: "none" for the best fit; "nuts" or "svi" to average over the posterior.
-        level, draws, seed: The level of intervals, the draws of each chain, and the seed.
-    """
+@command(OptimiseOptions)
+def optimise(args: OptimiseOptions) -> Result:
     runtime.require_float64()
-    options, loaded = read_options(uncertainty, level, draws, seed, None), load(model)
-    programmes, total = read_programmes(loaded, budget)
-    is_fitted = fit and bool(loaded.file.settings.observations)
-    if starts < 1:
-        raise InputError(f"--starts is {starts}. Give a whole number of 1 or more.")
+    if args.priors is not None:
+        raise InputError("optimise takes no --priors. Put them under [priors] in the model file.")
+    options, loaded = read_options(args, "none"), load(args.model)
+    programmes, total = read_programmes(loaded, args.budget)
+    is_fitted = args.fit and bool(loaded.file.settings.observations)
+    if args.starts < 1:
+        raise InputError(f"--starts is {args.starts}. Give a whole number of 1 or more.")
     if options.method != "none" and not (options.is_bayesian and is_fitted):
         raise InputError(
             "optimise uses one set of parameters, or with --uncertainty nuts the posterior of a "
@@ -76,7 +58,7 @@ def optimise(
 
     def allocate(model: Compartments, values: Draws) -> Presentation:
         assert given.budget is not None
-        outcome = _outcome(model, values, programmes, total, starts, options)
+        outcome = _outcome(model, values, programmes, total, args.starts, options)
         steps = Presentation(warnings=_step_warnings(model, values, outcome))
         return present(outcome, given.budget, model.years, options, is_fitted) + steps
 

@@ -9,6 +9,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxhiv import progress
+from jaxhiv.analyses.command import command
 from jaxhiv.analyses.common import (
     Estimation,
     Presentation,
@@ -23,15 +24,13 @@ from jaxhiv.analyses.partners.risks import names, risk_intervals
 from jaxhiv.durations import Duration, Shifted, Staged
 from jaxhiv.errors import InputError
 from jaxhiv.inference.fitting import Fit, fit
-from jaxhiv.io.durations import Spec, describe_duration, read_duration
-from jaxhiv.io.inputs import records_inputs
-from jaxhiv.io.limits import MAX_GROUPS
+from jaxhiv.io.durations import describe_duration, read_duration
 from jaxhiv.io.partners import CoupleRows, read_couples
-from jaxhiv.io.priors import PriorSource
-from jaxhiv.io.tables import TableSource, read_table
+from jaxhiv.io.tables import read_table
 from jaxhiv.models.partners import Couples, PartnerModel, couples
 from jaxhiv.models.partners.exposure import Averaging
 from jaxhiv.numerics.compiler.padding import padded_length
+from jaxhiv.options.partners import PartnersOptions
 from jaxhiv.result import Result
 
 # The mean of the couples of Fischl and others, which Longini and others use.
@@ -41,52 +40,22 @@ _SHORT_INCUBATION = 24.0
 _MANY_AT_ENTRY = 200
 
 
-@records_inputs
-def partners(
-    data: TableSource,
-    *,
-    incubation: Spec = "longini",
-    stage_shares: Sequence[float] | None = None,
-    stage_1_rate: float | str = 0.0,
-    outside_rate: float | str = 0.0,
-    contact_rate: float | None = None,
-    averaging: str = "rate",
-    reference_group: str | None = None,
-    max_groups: int = MAX_GROUPS,
-    uncertainty: str = "profile",
-    level: float = 0.95,
-    draws: int = 1000,
-    seed: int = 0,
-    priors: PriorSource | None = None,
-) -> Result:
-    """Estimate the rate of transmission in each stage of the index case's infection.
-
-    Args:
-        data: One row for each couple, in months: `exposure_before`, `exposure_after`,
-            `last_negative`, `first_positive`; optionally `risk_group`, `contact_rate` and
-            `outside_risk`.
-        incubation: The index cases' time from infection to AIDS. Months, unless it names a unit.
-        stage_shares: The relative lengths of stages 1, 2 and 3. By default the incubation's own
-            if it is staged in three, or else those of Longini and others.
-        stage_1_rate, outside_rate: A known rate a month, or "free" to estimate it.
-        contact_rate: The contacts a month at which rates are reported: by default the mean of
-            that column, or else 11.
-        averaging: Whether the "rate" or the "probability" is averaged over the incubation.
-        reference_group: The risk group with which the others are compared.
-        max_groups: The limit on the number of risk groups.
-        uncertainty, level, draws, seed, priors: How intervals are found.
-    """
-    options, table = read_options(uncertainty, level, draws, seed, priors), read_table(data)
-    first = known_or_estimated("--stage-1-rate", stage_1_rate, "free", "monthly rate")
-    outside = known_or_estimated("--outside-rate", outside_rate, "free", "monthly rate")
-    one_of("--averaging", averaging, get_args(Averaging), "method")
+@command(PartnersOptions)
+def partners(args: PartnersOptions) -> Result:
+    options, table = read_options(args), read_table(args.data)
+    first = known_or_estimated("--stage-1-rate", args.stage_1_rate, "free", "monthly rate")
+    outside = known_or_estimated("--outside-rate", args.outside_rate, "free", "monthly rate")
+    one_of("--averaging", args.averaging, get_args(Averaging), "method")
     rows = read_couples(
-        table, outside_exposure=outside != 0, reference_group=reference_group, max_groups=max_groups
+        table,
+        outside_exposure=outside != 0,
+        reference_group=args.reference_group,
+        max_groups=args.max_groups,
     )
-    duration = read_duration(incubation, unit="months")
-    shares, contacts = _shares(stage_shares, duration), _contact_rate(contact_rate, rows)
+    duration = read_duration(args.incubation, unit="months")
+    shares, contacts = _shares(args.stage_shares, duration), _contact_rate(args.contact_rate, rows)
     with progress.task("Fitting"):
-        exposed = _distinct_couples(rows, contacts, duration, shares, averaging)
+        exposed = _distinct_couples(rows, contacts, duration, shares, args.averaging)
         fit_rates = functools.partial(_fit_rates, exposed, first, outside, contacts)
         staged = fit_rates()
     settings = {
@@ -95,7 +64,7 @@ def partners(
         "stage_1_rate": "free" if first is None else first,
         "outside_rate": "free" if outside is None else outside,
         "contact_rate": contacts,
-        "averaging": averaging,
+        "averaging": args.averaging,
         "reference_group": rows.groups[0] if len(rows.groups) > 1 else None,
         "unit": "months",
     }
@@ -104,7 +73,7 @@ def partners(
         with progress.task("Fitting the simpler and the richer model"):
             pooled = fit_rates(pooled=True)
             grouped = fit_rates(rows.groups) if len(rows.groups) > 1 else None
-        is_assumed = rows.contact_rate is None and contact_rate is None
+        is_assumed = rows.contact_rate is None and args.contact_rate is None
         return presentation.present(estimation, pooled, grouped, rows, is_assumed)
 
     return build_result(
@@ -115,7 +84,7 @@ def partners(
         title="Transmission within couples, by stage",
         inputs=[table],
         settings=settings,
-        always=Presentation(warnings=list(_warnings(duration, averaging, rows))),
+        always=Presentation(warnings=list(_warnings(duration, args.averaging, rows))),
         names=names(staged.model),
         find_intervals=risk_intervals,
     )

@@ -7,17 +7,18 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxhiv import progress
+from jaxhiv.analyses.command import command
 from jaxhiv.analyses.common import Presentation, interval_columns
 from jaxhiv.analyses.sensitivity.presentation import present
 from jaxhiv.analyses.sweep.presentation import FAILURE
-from jaxhiv.analyses.sweep.subject import Subject, Vary, plan_sweep
+from jaxhiv.analyses.sweep.subject import plan_sweep
 from jaxhiv.errors import InputError
 from jaxhiv.inference.options import Interval, Uncertainty
-from jaxhiv.io.inputs import records_inputs
+from jaxhiv.options.sensitivity import SensitivityOptions
 from jaxhiv.result import Result
 from jaxhiv.runtime import require_float64
 from jaxhiv.sweeps.designs import SaltelliDesign
-from jaxhiv.sweeps.experiment import Setup, Wanted
+from jaxhiv.sweeps.experiment import Setup
 from jaxhiv.sweeps.indices import RankCorrelations, derivatives, is_constant, sobol_indices
 from jaxhiv.sweeps.job import Job
 from jaxhiv.sweeps.running import Place, evaluating
@@ -28,56 +29,38 @@ _LEAST_DRAWS = 16
 _MOST_FAILED = 0.05
 
 
-@records_inputs
-def sensitivity(
-    model: Subject,
-    *,
-    draws: int = 4096,
-    vary: Vary | None = None,
-    outputs: Wanted = None,
-    data: Any = None,
-    level: float = 0.95,
-    seed: int = 0,
-    chunk: int | None = None,
-    workers: int | None = None,
-    scheduler: str | None = None,
-) -> Result:
-    """Sobol indices, partial rank correlations and elasticities of each output.
-
-    Args:
-        model, vary, outputs, data, chunk, workers, scheduler: As for `sweep`.
-        draws: The base sample, best a power of 2. The model runs `draws` times the number of
-            varied quantities plus two.
-        level: The level of the intervals, which describe the error of sampling.
-    """
+@command(SensitivityOptions)
+def sensitivity(args: SensitivityOptions) -> Result:
     require_float64()
-    Uncertainty("none", level, seed=seed)
-    place = Place(workers, scheduler)
-    asked = plan_sweep(model, data, vary, outputs)
+    Uncertainty("none", args.level, seed=args.seed)
+    place = Place(args.workers, args.scheduler)
+    asked = plan_sweep(args.model, args.data, args.vary, args.outputs)
     setup = asked.setup
-    _check_size(setup, draws)
-    design = SaltelliDesign.of(setup.marginals, draws, seed)
-    job = Job(setup, design, chunk=chunk)
+    _check_size(setup, args.draws)
+    design = SaltelliDesign.of(setup.marginals, args.draws, args.seed)
+    job = Job(setup, design, chunk=args.chunk)
     results = np.empty((len(setup.outputs), design.count))
     with evaluating(job, [range(design.count)], place) as parts:
         for part in parts:
             results[:, part.draws.start : part.draws.stop] = part.results
-    groups = results.reshape(len(results), draws, -1)
+    groups = results.reshape(len(results), args.draws, -1)
     usable = np.isfinite(groups).all(axis=(0, 2))
-    failed = int(draws - usable.sum())
+    failed = int(args.draws - usable.sum())
     summary = Presentation(
-        settings={"draws": draws, "level": level, "seed": seed},
+        settings={"draws": args.draws, "level": args.level, "seed": args.seed},
         details={"evaluations": design.count, "failed_draws": failed},
     )
-    lost = f"{failed:,} of {draws:,} draws failed: {FAILURE}."
-    if failed > _MOST_FAILED * draws:
+    lost = f"{failed:,} of {args.draws:,} draws failed: {FAILURE}."
+    if failed > _MOST_FAILED * args.draws:
         reason = f"{lost} Indices from the rest would mislead. Narrow the distributions."
         return asked.result("sensitivity", job, place, summary + Presentation(reason=reason))
     summary.warnings.extend([f"{lost} They are left out, which biases the indices."] * (failed > 0))
     with progress.task("Working out the indices"):
-        values = design.pairs.values(range(draws))[usable].reshape(-1, len(setup.marginals))
-        table = _table(setup, values, groups[:, usable] if failed else groups, level)
-    return asked.result("sensitivity", job, place, summary + present(table, design.count, level))
+        values = design.pairs.values(range(args.draws))[usable].reshape(-1, len(setup.marginals))
+        table = _table(setup, values, groups[:, usable] if failed else groups, args.level)
+    return asked.result(
+        "sensitivity", job, place, summary + present(table, design.count, args.level)
+    )
 
 
 def _check_size(setup: Setup, draws: int) -> None:

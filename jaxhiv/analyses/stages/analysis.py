@@ -1,77 +1,42 @@
 """From a table of visits to a fitted staged model."""
 
 import dataclasses
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
+from jaxhiv.analyses.command import command
 from jaxhiv.analyses.common import build_result, read_options
 from jaxhiv.analyses.common.tables import curve_times
 from jaxhiv.analyses.stages import presentation
 from jaxhiv.analyses.stages.fitting import fit_and_test
 from jaxhiv.errors import InputError, shortlist
-from jaxhiv.io.inputs import records_inputs
-from jaxhiv.io.limits import MAX_STATES
-from jaxhiv.io.priors import PriorSource
 from jaxhiv.io.stages.covariates import Covariates, complete_visits, read_covariates
-from jaxhiv.io.stages.structure import Names, StageStructure, Transitions, read_structure
+from jaxhiv.io.stages.structure import Names, StageStructure, read_structure
 from jaxhiv.io.stages.visits import Visits, read_visits
-from jaxhiv.io.tables import TableSource, read_table
+from jaxhiv.io.tables import read_table
 from jaxhiv.io.times.units import unit_name
 from jaxhiv.models.stages import StageModel, Steps, arrange
+from jaxhiv.options.stages import StagesOptions
 from jaxhiv.result import Result
 
 
-@records_inputs
-def stages(
-    data: TableSource,
-    *,
-    transitions: Transitions,
-    exact_entry: Names = (),
-    censored: Mapping[Any, Names] | None = None,
-    covariates: Names = (),
-    at: Mapping[str, Any] | None = None,
-    start: str | int | None = None,
-    target: Names = (),
-    times: Iterable[float] = (),
-    unit: str = "years",
-    max_states: int = MAX_STATES,
-    uncertainty: str = "wald",
-    level: float = 0.95,
-    draws: int = 1000,
-    seed: int = 0,
-    priors: PriorSource | None = None,
-) -> Result:
-    """Fit a continuous-time Markov model to rows of `subject`, `time` and `state`.
-
-    Args:
-        data: The visits, in any order.
-        transitions: The direct moves, as "1-2,2-3" or [(1, 2), (2, 3)].
-        exact_entry: States, such as death, whose first row gives the very time of entry.
-        censored: The states that a code may stand for, as {99: [1, 2, 3]}.
-        covariates: Columns that multiply every rate, or one move's, as "sex,age:1-2".
-        at: The values of covariates at which results are reported.
-        start, target: The ends of the duration that the result carries. By default it runs from
-            the first state to those that cannot be left, or else to the last.
-        times: Times to add to the table of transition probabilities.
-        unit: The unit of `time`.
-        max_states: The limit on the number of states.
-        uncertainty, level, draws, seed, priors: How intervals are found.
-    """
-    options, table = read_options(uncertainty, level, draws, seed, priors), read_table(data)
-    structure = read_structure(transitions, max_states)
-    exact = structure.places(exact_entry, "--exact-entry")
-    codes = structure.censored_codes(censored or {})
-    first, targets = _ends(structure, start, target)
-    table = complete_visits(table, covariates, structure)
-    visits = read_visits(table, structure, exact, codes, unit_name(unit))
-    design = read_covariates(table, visits.earlier, covariates, at or {}, structure)
-    model = _model(structure, design, _curve_times(visits.follow_up, times), first, targets)
+@command(StagesOptions)
+def stages(args: StagesOptions) -> Result:
+    options, table = read_options(args), read_table(args.data)
+    structure = read_structure(args.transitions, args.max_states)
+    exact = structure.places(args.exact_entry, "--exact-entry")
+    codes = structure.censored_codes(args.censored or {})
+    first, targets = _ends(structure, args.start, args.target)
+    table = complete_visits(table, args.covariates, structure)
+    visits = read_visits(table, structure, exact, codes, unit_name(args.unit))
+    design = read_covariates(table, visits.earlier, args.covariates, args.at or {}, structure)
+    model = _model(structure, design, _curve_times(visits.follow_up, args.times), first, targets)
     panel = arrange(_steps(visits, design))
-    used = panel if uncertainty == "bootstrap" else panel.anonymous()
-    fitted, tested = fit_and_test(model, used, design.acts_on, options)
+    used = panel if args.uncertainty == "bootstrap" else panel.anonymous()
+    fitted, tested = fit_and_test(model, used, design.acts_on)
     settings = {
         "transitions": list(map(structure.named, structure.moves)),
         "exact_entry": structure.named(exact),

@@ -8,22 +8,14 @@ from jaxtyping import Bool
 from jaxhiv import progress
 from jaxhiv.inference.fitting import Fit, fit, refit
 from jaxhiv.inference.likelihood_ratio import ChiSquareTest, likelihood_ratio_test
-from jaxhiv.inference.options import Uncertainty
-from jaxhiv.inference.precompile import blank_fit, rehearsing
-from jaxhiv.inference.wald import wald_intervals
 from jaxhiv.models.stages import Panel, StageModel
 from jaxhiv.models.stages.likelihood import MOST_JUMPS
-from jaxhiv.programs import expect_long_work, is_keeping
-
-# A panel's cost for each parameter, summed, beyond which optimised code repays its compilation.
-_LONG_WORK = 250_000
 
 
 def fit_and_test(
     model: StageModel,
     panel: Panel,
     acts_on: Bool[np.ndarray, "covariate move"],
-    options: Uncertainty,
 ) -> tuple[Fit[StageModel], ChiSquareTest | None]:
     """The fit and, with covariates, the test that none of them has an effect.
 
@@ -32,9 +24,7 @@ def fit_and_test(
     """
     fixed = {"effects": np.where(acts_on, np.nan, 0)} if len(acts_on) else {}
     attempts = [dataclasses.replace(panel, series_only=True)] * _seems_in_range(panel) + [panel]
-    if panel.cost() * (len(model.moves) + acts_on.size) > _LONG_WORK:
-        expect_long_work()
-    with progress.task("Fitting"), rehearsing(lambda: _rehearse(model, panel, options)):
+    with progress.task("Fitting"):
         for data in attempts:
             fitted, tested = fit(model, data, fixed=fixed), None
             if fixed and not fitted.reason:
@@ -43,12 +33,6 @@ def fit_and_test(
             if not fitted.reason and (tested is None or np.isfinite(tested.statistic)):
                 break
     return dataclasses.replace(fitted, data=panel), tested
-
-
-def _rehearse(model: StageModel, panel: Panel, options: Uncertainty) -> None:
-    """Compile the standard errors, which a command does while its fit compiles."""
-    if is_keeping() and options.method in ("wald", "profile"):
-        wald_intervals(blank_fit(model, panel), options)
 
 
 def _seems_in_range(panel: Panel) -> bool:

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping
 from typing import Any, get_args
 
 import numpy as np
@@ -21,14 +20,13 @@ from jaxhiv.inference.fitting import Fit
 from jaxhiv.inference.options import Intervals, Uncertainty
 from jaxhiv.inference.uncertainty import intervals
 from jaxhiv.io.observations import read_observations
-from jaxhiv.io.priors import PriorSource
 from jaxhiv.io.tables import TableSource
 from jaxhiv.io.transmission.aids_counts import Cases, read_aids_counts
 from jaxhiv.io.transmission.building import build_model, file_of, load_model
 from jaxhiv.io.transmission.file import ModelFile, read_model_file
 from jaxhiv.io.transmission.schema import Objective
-from jaxhiv.models.observed import ObservedSeries
 from jaxhiv.models.transmission import Transmission
+from jaxhiv.options.calibrate import CalibrateOptions
 from jaxhiv.programs import jit
 from jaxhiv.result import Result
 
@@ -69,37 +67,25 @@ def _run(model: Transmission) -> dict[str, Array]:
     return model.derived() | {"contact_rates": model.yearly_contact_rates()}
 
 
-def calibrate(
-    source: Any,
-    uncertainty: str | None,
-    level: float,
-    draws: int,
-    seed: int,
-    priors: PriorSource | None,
-    *,
-    cases: TableSource | Cases | None,
-    observations: Mapping[str, ObservedSeries] | None,
-    fit_incubation: bool,
-    objective: str | None,
-    holdout_from: int | None,
-) -> Result:
+def calibrate(args: CalibrateOptions) -> Result:
     """Fit the contact rates, and project the epidemic."""
+    source, cases, observations = args.model, args.cases, args.observations
     file = _file(source)
     others = read_observations(file.settings.observations, file.name)
     series = others.series | dict(observations or {})
-    objective = objective or file.calibration("objective") or "negative-binomial"
+    objective = args.objective or file.calibration("objective") or "negative-binomial"
     one_of("--objective", objective, get_args(Objective))
     default = "nuts" if series or objective == "negative-binomial" else "bootstrap"
-    options = _options(uncertainty, default, level, draws, seed, priors)
+    options = _options(args, default)
     has_cases = cases is not None or file.settings.cases is not None or not series
     counts = read_aids_counts(file, cases) if has_cases else None
-    holdout = None if holdout_from is None else _holdout(counts, holdout_from)
+    holdout = None if args.holdout_from is None else _holdout(counts, args.holdout_from)
     observed = holdout.earlier if holdout else counts.adjusted if counts else None
     if holdout:
         series = {name: before(each, holdout.first) for name, each in series.items()}
 
     start = source if isinstance(source, Transmission) else build_model(file)
-    choices = fitting.choose(file, objective, fit_incubation, sampled=options.is_bayesian)
+    choices = fitting.choose(file, objective, args.fit_incubation, sampled=options.is_bayesian)
     fitted = fitting.fit_contact_rates(
         *fitting.with_data(start, choices, observed, series), choices, options
     )
@@ -155,11 +141,10 @@ def _file(source: Any) -> ModelFile:
     return file_of(source) if isinstance(source, Transmission) else read_model_file(source)
 
 
-def _options(
-    asked: str | None, default: str, level: float, draws: int, seed: int, priors: PriorSource | None
-) -> Uncertainty:
-    draws = max(draws, _FEWEST_DRAWS) if default == "nuts" and not asked else draws
-    options = read_options(asked or default, level, draws, seed, priors)
+def _options(args: CalibrateOptions, default_method: str) -> Uncertainty:
+    if default_method == "nuts" and not args.uncertainty and args.draws is not None:
+        args = dataclasses.replace(args, draws=max(args.draws, _FEWEST_DRAWS))
+    options = read_options(args, default_method)
     if options.method == "profile":
         raise InputError(
             "calibrate has no profile intervals: a projection has thousands of quantities, each "

@@ -11,7 +11,6 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxhiv import progress
-from jaxhiv.analyses.transmission.median_course import precompile_median_course
 from jaxhiv.errors import InputError
 from jaxhiv.inference.bayes.mode import find_mode
 from jaxhiv.inference.fitting import Fit, fit, refit
@@ -184,16 +183,10 @@ def fit_contact_rates(
         fitted = None
         if sampling is not None and sampling.uses_chains:
             priors, names = with_default_priors(sampling, model).priors, short_names(model)
-            fitted = find_mode(
-                model, data, priors, names, easier=stiffer, held=sampled, precompile=_precompile
-            )
+            fitted = find_mode(model, data, priors, names, easier=stiffer, held=sampled)
         fitted = fitted or _fit_in_stages([*stiffer, model], data, sampled)
     held_by_the_model = np.asarray(fitted.held) & ~fitted.space.mask(sampled)
     return dataclasses.replace(fitted, held=jax.device_put(held_by_the_model))
-
-
-def _precompile(blank: Fit[Transmission]) -> None:
-    _misfit_parts(precompile_median_course(blank))
 
 
 def _fit_in_stages(
@@ -227,9 +220,7 @@ def misfit(fitted: Fit[Transmission], best: Fit[Transmission] | None = None) -> 
     Effective parameters are counted at the `best` fit, if `fitted` has been moved from it.
     """
     best = best or fitted
-    chi_square, prior_information = jax.device_get(
-        (_misfit_parts(fitted)[0], _misfit_parts(best)[1])
-    )
+    chi_square, prior_information = jax.device_get((misfit_parts(fitted)[0], misfit_parts(best)[1]))
     information = np.asarray(best.information)
     # The search held the sampled scales, so they have no information.
     is_held = np.asarray(best.held) | best.space.mask(sampled_scales(best.model))
@@ -244,7 +235,8 @@ def misfit(fitted: Fit[Transmission], best: Fit[Transmission] | None = None) -> 
 
 
 @partial(jit, brief=True)
-def _misfit_parts(fitted: Fit[Transmission]) -> tuple[Array, Array]:
+def misfit_parts(fitted: Fit[Transmission]) -> tuple[Array, Array]:
+    """Pearson's chi-square, and the information that the prior holds."""
     model = fitted.model
     curvature = jax.hessian(lambda at: -fitted.space.place(model, at).log_prior())(fitted.position)
     residuals = model.pearson_residuals(model.predict(fitted.data), fitted.data)

@@ -37,18 +37,14 @@ def median_course(fitted: Fit[Transmission], posterior: Intervals) -> Fit[Transm
     totals = (yearly + np.diff(ever, prepend=ever[0] - yearly[0])) / 2
     wanted = by_group * (totals / (by_group.sum(axis=1) + ALMOST_NOBODY))[:, None] + ALMOST_NOBODY
     medians = {name: posterior[name].value for name in fitted.space.names}
-    return _moved(fitted, medians, wanted, wanted / (wanted + susceptible))
-
-
-def precompile_median_course(fitted: Fit[Transmission]) -> Fit[Transmission]:
-    """Run the program of `median_course` on placeholders, before there is a posterior."""
-    values = jax.device_get({name: fitted.model.parameters()[name] for name in fitted.space.names})
-    ones = np.ones(fitted.model.contact_rates.shape)
-    return _moved(fitted, values, ones, ones)
+    return fit_with_infections(fitted, medians, wanted, wanted / (wanted + susceptible))
 
 
 @partial(jit, brief=True)
-def _moved(fitted: Fit[Transmission], medians: Any, wanted: Any, forces: Any) -> Fit[Transmission]:
+def fit_with_infections(
+    fitted: Fit[Transmission], medians: Any, wanted: Any, forces: Any
+) -> Fit[Transmission]:
+    """The fit at `medians`, with rates that give the `wanted` infections, from first `forces`."""
     model = fitted.model.replace(medians)
 
     def closer(_: Any, carried: tuple[Yearly, Yearly, Any]) -> tuple[Yearly, Yearly, Any]:

@@ -65,7 +65,7 @@ def climb(
             break
         diagonal = np.abs(np.diag(curvature))
         scales = np.where(diagonal > 0, diagonal, 1) ** -0.5
-        moves, is_curved = _damped_steps(state.gradient, curvature, scales, ~pinned)
+        moves, is_curved = damped_steps(state.gradient, curvature, scales, ~pinned)
         remaining = state.gradient @ moves[0] / 2
         # Along an asymptote the gain vanishes too, but the steps stay long.
         is_near = is_curved and not np.any(is_long(moves[0], state.point))  # type: ignore[arg-type]
@@ -108,7 +108,7 @@ def differences(
         return -(hessian + hessian.T) / 2, slopes
 
 
-def _damped_steps(
+def damped_steps(
     gradient: Vector, curvature: np.ndarray, scales: Vector, is_open: np.ndarray
 ) -> tuple[Float[np.ndarray, "damping moving"], bool]:
     """A step for each damping, and whether the curvature is positive definite.

@@ -6,7 +6,7 @@ drawing the posterior. This search reaches the same optimum with the density and
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -19,10 +19,10 @@ from jaxhiv.inference.bayes.noncentring import NonCentred
 from jaxhiv.inference.bayes.outputs import precompile_outputs
 from jaxhiv.inference.bayes.target import Setting, prepare
 from jaxhiv.inference.fitting import Fit, starting_position
-from jaxhiv.inference.precompile import blank_fit, rehearsing
+from jaxhiv.inference.placeholder import blank_fit
 from jaxhiv.inference.space import AnyModel, FreeSpace
 from jaxhiv.models.base import Model
-from jaxhiv.programs import jit
+from jaxhiv.programs import background, is_keeping, jit
 
 _Bounds = tuple[Float[np.ndarray, " free"], Float[np.ndarray, " free"]]
 
@@ -38,7 +38,6 @@ def find_mode(
     *,
     easier: Sequence[AnyModel] | None = None,
     held: Iterable[str] = (),
-    precompile: Callable[[Fit[AnyModel]], object] = lambda blank: None,
 ) -> Fit[AnyModel] | None:
     """What `fit(model, data)` gives, but with the Hessian as its information.
 
@@ -49,7 +48,6 @@ def find_mode(
             the optimum.
         easier: Models that the search passes through first; by default the model's own.
         held: Free parameters that stay at each model's values during the search.
-        precompile: Further work to compile meanwhile. It is given a blank fit.
     """
     blank = blank_fit(model, data)
     space = blank.space
@@ -63,9 +61,9 @@ def find_mode(
 
     def compile_the_rest() -> None:
         precompile_outputs(setting, brief=True)
-        precompile(dataclasses.replace(blank, model=_placed(blank)))
+        background.work_after_fit(model, data)()
 
-    with rehearsing(compile_the_rest, after_tracing=True):
+    with background.precompiling(compile_the_rest, after_tracing=is_keeping()):
         peak = _climb_in_stages(setting, stages, bounds)
     return _fit_at(blank, peak, is_held) if peak.is_found else None
 
@@ -133,9 +131,10 @@ def _fit_at(blank: Fit[AnyModel], peak: Peak, is_held: Bool[np.ndarray, " free"]
         "steps": np.int64(peak.steps),
     }
     fitted = dataclasses.replace(blank, **jax.device_put(found))
-    return dataclasses.replace(fitted, model=_placed(fitted))
+    return dataclasses.replace(fitted, model=model_at_position(fitted))
 
 
 @functools.partial(jit, brief=True)
-def _placed(fitted: Fit[AnyModel]) -> AnyModel:
+def model_at_position(fitted: Fit[AnyModel]) -> AnyModel:
+    """The fit's model, with its free parameters at the fit's position."""
     return fitted.space.place(fitted.model, fitted.position)

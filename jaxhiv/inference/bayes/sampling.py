@@ -20,10 +20,10 @@ from jaxhiv.inference.bayes.svi import approximate
 from jaxhiv.inference.bayes.target import Setting, Target, prepare
 from jaxhiv.inference.fitting import Fit
 from jaxhiv.inference.options import Interval, Intervals, Uncertainty
-from jaxhiv.inference.precompile import rehearsing
 from jaxhiv.models.base import PREDICTION
 from jaxhiv.models.labels import axes_of, axis_ticks
 from jaxhiv.numerics.compiler.sharding import map_sharded
+from jaxhiv.programs import background
 
 _FEWEST_DRAWS = 100
 
@@ -47,7 +47,7 @@ def draw_posterior(fitted: Fit, options: Uncertainty, names: Mapping[str, str]) 
         )
     setting = prepare(fitted, options.priors, names)
     methods = {"nuts": sample_by_chains, "svi": _by_svi, "importance": _by_importance}
-    with rehearsing(lambda: precompile_outputs(setting, brief=options.uses_chains)):
+    with background.precompiling(lambda: precompile_outputs(setting, brief=options.uses_chains)):
         run = methods[options.method](setting, options)
     points = run.points.reshape(-1, run.points.shape[-1])
     checks = predictive_checks(setting.target, run.draws, options.seed, brief=options.uses_chains)

@@ -7,10 +7,10 @@ from jaxtyping import Bool, Int, Shaped
 
 from jaxhiv.errors import InputError, shortlist
 from jaxhiv.io.incubation.layouts import TimeFrame, read_layout
-from jaxhiv.io.limits import check_size
 from jaxhiv.io.tables import Table
 from jaxhiv.io.tables.cells import Mask, Values
 from jaxhiv.io.times.units import unit_factor
+from jaxhiv.limits import check_size
 
 # The least CD4 count of each of the paper's stages but the last.
 CD4_LIMITS = (900, 700, 500, 350, 200)

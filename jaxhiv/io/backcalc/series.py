@@ -7,9 +7,9 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxhiv.errors import InputError, shortlist
-from jaxhiv.io.limits import MAX_GROUPS, MAX_STEPS, check_size
 from jaxhiv.io.tables import Counts, Table, TableSource, read_counts, read_table
 from jaxhiv.io.tables.periods import period_label
+from jaxhiv.limits import MAX_GROUPS, MAX_STEPS, check_size
 
 _LONGEST_SPAN = 200
 _FEWEST_COUNTS = 4

@@ -10,9 +10,9 @@ import pandas as pd
 from jaxhiv.errors import InputError, shortlist
 from jaxhiv.io.cd4.case_columns import HEADERS, Dates, find, read_dates, read_labels, read_numbers
 from jaxhiv.io.cd4.origins import LOCAL, country_code, read_origins
-from jaxhiv.io.limits import MAX_ROWS
 from jaxhiv.io.tables import Table
 from jaxhiv.io.tables.cells import Mask, Values
+from jaxhiv.limits import MAX_ROWS
 
 ROUTES = ("HAEMO", "HETERO", "IDU", "MSM", "MTCT", "NOSO", "TRANSFU")
 _SEXES = {"F": "F", "FEMALE": "F", "M": "M", "MALE": "M", "O": "O", "OTHER": "O"}

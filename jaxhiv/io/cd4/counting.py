@@ -10,8 +10,8 @@ from jaxhiv.io.cd4.case_columns import find, read_labels
 from jaxhiv.io.cd4.case_file import CaseFile
 from jaxhiv.io.cd4.settings import Settings
 from jaxhiv.io.cd4.surveillance import CD4_SERIES, DiagnosisCounts, YearlySeries, mean_of
-from jaxhiv.io.limits import check_size
 from jaxhiv.io.tables.cells import Rows, Values
+from jaxhiv.limits import check_size
 
 UNKNOWN = "unknown"
 _STAGE_LIMITS = (500, 350, 200)

@@ -7,8 +7,9 @@ from xml.etree.ElementTree import Element
 
 from jaxhiv.errors import InputError, shortlist
 from jaxhiv.io.cd4.origins import country_name
-from jaxhiv.io.cd4.settings import EARLIEST_YEAR, LATEST_YEAR, MOST_KNOTS
+from jaxhiv.io.cd4.settings import EARLIEST_YEAR, LATEST_YEAR
 from jaxhiv.io.files.xml import parse_xml
+from jaxhiv.options.cd4 import MOST_KNOTS
 
 _WINDOWS = {"diagnoses": "Pos", "cd4": "CD4", "aids": "AIDS", "hiv_aids": "HIVAIDS"}
 _FLAGS = {"start_at_zero": "StartIncZero", "straight_end": "MaxIncCorr", "full_data": "FullData"}

@@ -18,10 +18,28 @@ from jaxhiv.io.cd4.yearly import read_yearly
 from jaxhiv.io.files.archives import read_zip
 from jaxhiv.io.files.reading import read_bytes
 from jaxhiv.io.files.toml import read_toml, validate
-from jaxhiv.io.limits import MAX_FILE_MB, MAX_GROUPS, MAX_STEPS, MAX_UNPACKED_MB, check_size
 from jaxhiv.io.tables import Table, TableSource, read_table
+from jaxhiv.limits import MAX_FILE_MB, MAX_GROUPS, MAX_STEPS, MAX_UNPACKED_MB, check_size
+from jaxhiv.options.cd4 import SETTINGS, CD4Options
 
 SettingsSource = str | os.PathLike[str] | Mapping[str, Any]
+
+
+def read_cd4(args: CD4Options, read: Read = read_table) -> DiagnosisCounts:
+    """The data that the options name, under the settings that they give."""
+    if args.no_delays and not isinstance(args.delays, bool):
+        raise InputError("--delays and --no-delays contradict each other. Give one of them.")
+    data = read_surveillance(
+        args.data,
+        args.settings,
+        counts=args.counts,
+        read=read,
+        max_file_mb=args.max_file_mb,
+        max_unpacked_mb=args.max_unpacked_mb,
+        max_groups=args.max_groups,
+        max_steps=args.max_steps,
+    )
+    return with_options(data, **{name: getattr(args, name) for name in SETTINGS})
 
 
 def read_surveillance(

@@ -1,20 +1,24 @@
 """The settings of the CD4-stage model. One that is left out takes a default from the data."""
 
-import datetime
 import itertools
-from typing import Annotated, Literal
+from typing import Annotated, Any
 
-from pydantic import AfterValidator, Field, NonNegativeFloat, PositiveFloat, field_validator
+from pydantic import (
+    AfterValidator,
+    Field,
+    NonNegativeFloat,
+    PositiveFloat,
+    create_model,
+    field_validator,
+)
 
 from jaxhiv.io.files.toml import RelativePath, Section
+from jaxhiv.options.cd4 import SETTINGS
 
 EARLIEST_YEAR, LATEST_YEAR = 1950, 2100
-MOST_KNOTS, MOST_IMPUTATIONS = 30, 200
 MAIN_ESTIMATE = "main estimate"
 
-Errors = Literal["poisson", "negative-binomial", "two-step"]
 Year = Annotated[int, Field(ge=EARLIEST_YEAR, le=LATEST_YEAR)]
-Knots = Annotated[int, Field(ge=0, le=MOST_KNOTS)]
 
 
 def _first_and_last(years: list[int]) -> list[int]:
@@ -74,32 +78,29 @@ class Alternative(Section):
     shares: Shares | None = None
 
 
-class Settings(Section):
-    """A settings file. An ECDC XML file is translated into the same keys."""
+_option_fields: dict[str, Any] = {
+    name: (setting.type | None if setting.default is None else setting.type, setting.default)
+    for name, setting in SETTINGS.items()
+}
+_AsOptions: Any = create_model("AsOptions", __base__=Section, **_option_fields)
+
+
+class Settings(_AsOptions):
+    """A settings file: the keys that are also options, and those below.
+
+    An ECDC XML file is translated into the same keys.
+    """
 
     data: RelativePath | None = None
-    place: str | None = None
     first_year: Year | None = None
     last_year: Year | None = None
     full_data: bool | None = None
     register_began: Year | None = None
-    knots: Knots | Annotated[list[Knots], Field(min_length=1)] | Literal["aic"] = "aic"
     start_at_zero: bool = True
     straight_end: bool = True
     extra_stage_4_rate: Annotated[float, Field(ge=0, le=365)] = 0.0
-    errors: Errors = "negative-binomial"
-    by_group: bool | None = None
     groups: dict[str, Annotated[list[str], Field(min_length=1)]] | None = None
-    by: list[str] | None = None
-    imputations: Annotated[int, Field(ge=0, le=MOST_IMPUTATIONS)] | None = None
-    missing_odds: (
-        Annotated[list[Annotated[float, Field(ge=0.01, le=100)]], Field(max_length=10)] | None
-    ) = None
-    delay_by: list[str] | None = None
-    delay_trend: bool | None = None
     delay_years: Annotated[int, Field(ge=3, le=40)] | None = None
-    as_of: str | float | datetime.date | None = None
-    migration: bool | None = None
     fit: Windows = Windows()
     intervals: list[IntervalSettings] | None = None
     progression: Progression = Progression()

@@ -9,7 +9,7 @@ import tomli_w
 
 from jaxhiv.errors import InputError
 from jaxhiv.io.compartments.file import read_compartment_file
-from jaxhiv.io.limits import MAX_GROUPS, MAX_STEPS
+from jaxhiv.limits import MAX_GROUPS, MAX_STEPS
 
 if TYPE_CHECKING:
     from jaxhiv.models.compartments import Compartments

@@ -13,7 +13,7 @@ from typing import Any, ClassVar
 from jaxhiv.errors import InputError
 from jaxhiv.io.compartments.schema import FORMAT, AgeBands, CompartmentSettings, listed
 from jaxhiv.io.files.toml import load_toml, validate
-from jaxhiv.io.limits import MAX_GROUPS, MAX_STATES, MAX_STEPS, check_size
+from jaxhiv.limits import MAX_GROUPS, MAX_STATES, MAX_STEPS, check_size
 
 MAX_FLOWS = 500
 

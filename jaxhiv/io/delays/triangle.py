@@ -6,11 +6,11 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxhiv.errors import InputError, shortlist
-from jaxhiv.io.limits import MAX_ROWS
 from jaxhiv.io.tables import Table
 from jaxhiv.io.tables.cells import Rows, Values
 from jaxhiv.io.tables.count_layouts import CUMULATIVE, is_running
 from jaxhiv.io.tables.periods import period_label
+from jaxhiv.limits import MAX_ROWS
 
 Cells = Bool[np.ndarray, "period delay"]
 

@@ -12,7 +12,7 @@ import pandas as pd
 from jaxhiv.errors import InputError, shortlist
 from jaxhiv.io.epp.observations import check_rows, frame_of
 from jaxhiv.io.files.xml import parse_xml
-from jaxhiv.io.limits import MAX_GROUPS
+from jaxhiv.limits import MAX_GROUPS
 
 _REGION = "epp2011.core.sets.ProjectionSet"
 _FIRST_YEAR = 1985

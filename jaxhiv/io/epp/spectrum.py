@@ -14,7 +14,7 @@ from jaxhiv.io.epp import demography, hiv_inputs, stored
 from jaxhiv.io.epp.blocks import REMEDY, Blocks
 from jaxhiv.io.files.archives import read_zip
 from jaxhiv.io.files.reading import read_bytes
-from jaxhiv.io.limits import MAX_FILE_MB, MAX_UNPACKED_MB
+from jaxhiv.limits import MAX_FILE_MB, MAX_UNPACKED_MB
 
 if TYPE_CHECKING:
     from jaxhiv.models.epp import Country

@@ -11,7 +11,7 @@ from pathlib import PurePosixPath
 
 from jaxhiv.errors import InputError
 from jaxhiv.io.files.reading import read_bytes
-from jaxhiv.io.limits import MAX_FILE_MB, MAX_UNPACKED_MB, MEGABYTE
+from jaxhiv.limits import MAX_FILE_MB, MAX_UNPACKED_MB, MEGABYTE
 
 _DAMAGE = (zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, OSError, ValueError)
 

@@ -11,7 +11,7 @@ from typing import BinaryIO
 
 from jaxhiv.errors import InputError, suggestion
 from jaxhiv.io.files.folder_swap import recover
-from jaxhiv.io.limits import MAX_FILE_MB, MEGABYTE
+from jaxhiv.limits import MAX_FILE_MB, MEGABYTE
 
 # UTF-32 comes first because its little-endian mark begins with that of UTF-16.
 _MARKS = {

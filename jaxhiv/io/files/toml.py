@@ -20,7 +20,7 @@ from pydantic_core import ErrorDetails
 from jaxhiv.errors import InputError, suggestion
 from jaxhiv.io.files.reading import decode, read_bytes
 from jaxhiv.io.inputs import warn_of_input
-from jaxhiv.io.limits import MAX_FILE_MB
+from jaxhiv.limits import MAX_FILE_MB
 
 Schema = TypeVar("Schema", bound=BaseModel)
 Keys = tuple[str | int, ...]

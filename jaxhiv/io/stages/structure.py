@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from jaxhiv.errors import InputError, shortlist, suggestion
-from jaxhiv.io.limits import MAX_STATES
+from jaxhiv.limits import MAX_STATES
 
 Names = str | int | Iterable[str | int]
 Transitions = str | Iterable[str | tuple[Any, Any]]

@@ -10,9 +10,9 @@ from pydantic import ConfigDict, Field
 
 from jaxhiv.io.compartments.file import CompartmentFile, is_compartment_model, read_compartment_file
 from jaxhiv.io.files.toml import Section, load_toml, validate
-from jaxhiv.io.limits import MAX_GROUPS, MAX_STEPS
 from jaxhiv.io.sweep.settings import SweepSettings
 from jaxhiv.io.transmission.file import ModelFile, ModelSource, read_model_file
+from jaxhiv.limits import MAX_GROUPS, MAX_STEPS
 
 
 class FitSettings(Section):

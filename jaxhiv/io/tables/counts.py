@@ -8,7 +8,6 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxhiv.errors import InputError, shortlist
-from jaxhiv.io.limits import MAX_ROWS
 from jaxhiv.io.tables.cells import Rows, Values
 from jaxhiv.io.tables.count_layouts import CUMULATIVE, Entries, read_entries
 from jaxhiv.io.tables.days import to_days, to_years
@@ -17,6 +16,7 @@ from jaxhiv.io.tables.periods import period_label
 from jaxhiv.io.tables.read import TableSource, read_table
 from jaxhiv.io.tables.table import Table
 from jaxhiv.io.tables.words import is_total, is_value
+from jaxhiv.limits import MAX_ROWS
 
 _ALL = re.compile(r"(all(?! other| remaining)|both sexes|overall)($|[ _])", re.I)
 _HIV_DIAGNOSES, _AIDS = re.compile("hiv diagnos"), re.compile("aids|sida|stage 3")

@@ -3,10 +3,10 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from jaxhiv.io.limits import MAX_FILE_MB, MAX_ROWS, MAX_UNPACKED_MB
 from jaxhiv.io.tables.cells import Rows
 from jaxhiv.io.tables.dates import DateOrder
 from jaxhiv.io.tables.headers import KNOWN, stem
+from jaxhiv.limits import MAX_FILE_MB, MAX_ROWS, MAX_UNPACKED_MB
 
 
 @dataclass(frozen=True)

@@ -260,6 +260,12 @@ class Table:
                 self.warn(doubt.text)
         return self.warnings[before:]
 
+    def as_unread(self) -> "Table":
+        """A copy with no record of use and no warnings, to see what one reader makes of it."""
+        table = copy.copy(self)
+        table._usage, table.warnings = Usage(), []
+        return table
+
     def record(self) -> dict[str, Any]:
         """The table's entry in the `inputs` of a result."""
         read = dict.fromkeys(self._selecting(), "--where")

@@ -8,7 +8,7 @@ import subprocess
 import sys
 
 from jaxhiv.errors import InputError
-from jaxhiv.io.limits import MEGABYTE
+from jaxhiv.limits import MEGABYTE
 
 _SECONDS = 120
 _TRIAL = """

@@ -14,8 +14,8 @@ from jaxtyping import Float
 
 from jaxhiv.errors import InputError, shortlist, suggestion
 from jaxhiv.io.files.toml import load_toml, validate
-from jaxhiv.io.limits import MAX_GROUPS, MAX_STEPS, check_size
 from jaxhiv.io.transmission.schema import FORMAT, TransmissionSettings
+from jaxhiv.limits import MAX_GROUPS, MAX_STEPS, check_size
 
 _PER_GROUP = ("at_risk", "initial_infected", "mortality", "recruitment", "aids_share")
 

@@ -7,8 +7,6 @@ import pandas as pd
 
 from jaxhiv.io.cd4 import DiagnosisCounts
 
-COPIES = 10
-
 
 @dataclasses.dataclass
 class Account:

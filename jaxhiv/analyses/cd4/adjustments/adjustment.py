@@ -8,14 +8,13 @@ import functools
 
 import numpy as np
 
-from jaxhiv.analyses.cd4.adjustments.account import COPIES, Account, Adjusted
+from jaxhiv.analyses.cd4.adjustments.account import Account, Adjusted
 from jaxhiv.analyses.common.inputs import DelaysSource, load_delays
 from jaxhiv.errors import InputError, shortlist
 from jaxhiv.io.cd4 import DiagnosisCounts
 from jaxhiv.io.cd4.additions import completeness_from_delays, with_completeness, with_counts
+from jaxhiv.options.cd4 import COPIES, FOR_CASES
 from jaxhiv.result import Result
-
-_FOR_CASES = ("by", "imputations", "missing_odds", "delay_by", "delay_trend", "as_of", "migration")
 
 
 def adjust(data: DiagnosisCounts, source: bool | DelaysSource, seed: int) -> Adjusted:
@@ -45,7 +44,7 @@ def adjust(data: DiagnosisCounts, source: bool | DelaysSource, seed: int) -> Adj
 
 
 def _adjust_counts(data: DiagnosisCounts, delays: bool | tuple[Result, str]) -> Adjusted:
-    if asked := [key for key in _FOR_CASES if getattr(data.settings, key)]:
+    if asked := [key for key in FOR_CASES if getattr(data.settings, key)]:
         remedy = "Name its column with --column group=HEADER" if asked == ["by"] else "Leave it out"
         raise InputError(
             f"--{asked[0].replace('_', '-')} needs one row per case, but {data.name} holds counts "

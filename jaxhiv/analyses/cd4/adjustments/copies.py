@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxhiv import progress
 from jaxhiv.analyses.cd4.adjustments import migrants, missing, quality
-from jaxhiv.analyses.cd4.adjustments.account import COPIES, Account, Adjusted
+from jaxhiv.analyses.cd4.adjustments.account import Account, Adjusted
 from jaxhiv.analyses.cd4.adjustments.reporting import Delays, estimate_delays
 from jaxhiv.analyses.cd4.plan import SUSPECT_FALL
 from jaxhiv.errors import shortlist
@@ -18,6 +18,7 @@ from jaxhiv.io.cd4.case_file import CaseFile
 from jaxhiv.io.cd4.counting import UNKNOWN, count_cases, default_split, with_columns
 from jaxhiv.io.cd4.origins import country_name
 from jaxhiv.io.cd4.surveillance import mean_of
+from jaxhiv.options.cd4 import COPIES
 
 _MISSING_ODDS = [0.5, 2.0]
 _SMALLEST_GROUP = 50

@@ -6,9 +6,11 @@ from typing import Annotated
 import typer
 
 from jaxhiv import datasets
+from jaxhiv.cli.frame import refusal
+from jaxhiv.errors import InputError
 
 
-def command(
+def example(
     name: Annotated[str | None, typer.Argument(help="The example; none lists them.")] = None,
     folder: Annotated[
         Path | None, typer.Argument(metavar="DIR", help="Where to write it; by default NAME.")
@@ -20,5 +22,8 @@ def command(
         for known, description in described.items():
             print(f"{known:<{max(map(len, described))}}  {description}")
         return
-    written = datasets.example(name, folder or name)
+    try:
+        written = datasets.example(name, folder or name)
+    except InputError as error:
+        raise refusal(error) from None
     print(f"Wrote the example to {written}. Its README.md says how to run it.")

@@ -1,7 +1,5 @@
-"""Compiling what follows a fit while the fit itself compiles."""
+"""A fit without a result, to be filled in or to compile programs for."""
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager
 from typing import Any
 
 import jax
@@ -9,8 +7,6 @@ import numpy as np
 
 from jaxhiv.inference.fitting import Fit
 from jaxhiv.inference.space import AnyModel, FreeSpace
-from jaxhiv.programs import is_keeping
-from jaxhiv.programs.background import in_background
 
 
 def blank_fit(model: AnyModel, data: Any) -> Fit[AnyModel]:
@@ -19,10 +15,3 @@ def blank_fit(model: AnyModel, data: Any) -> Fit[AnyModel]:
     zeros, zero, count = np.zeros(space.size), np.zeros(()), np.zeros((), np.int64)
     arrays: Any = zeros, zero, zero, np.diag(zeros), zeros > 0, zeros > 0, zeros, count, count
     return Fit(model, data, space, *jax.device_put(arrays))
-
-
-def rehearsing(
-    work: Callable[[], object], *, after_tracing: bool = False
-) -> AbstractContextManager[None]:
-    """Do `work` on another thread meanwhile, only for the code that it leaves compiled."""
-    return in_background(work, after_tracing=after_tracing and is_keeping())

@@ -1,4 +1,4 @@
-"""How a table is understood, shown without fitting anything."""
+"""How a table is understood."""
 
 import copy
 from typing import Any
@@ -7,34 +7,35 @@ import numpy as np
 import pandas as pd
 
 from jaxhiv.errors import InputError, shortlist
+from jaxhiv.io.cd4.case_columns import HEADERS, holds_cases
+from jaxhiv.io.cd4.case_file import read_case_file
+from jaxhiv.io.cd4.counting import as_reported
 from jaxhiv.io.inputs import unrecorded
 from jaxhiv.io.tables import Table, TableSource, read_counts, read_table
 from jaxhiv.io.tables.dates import is_date
 from jaxhiv.io.tables.headers import NAMES
 from jaxhiv.io.tables.separators import SEPARATORS
 from jaxhiv.io.tables.words import holds_values
+from jaxhiv.limits import MAX_GROUPS
 from jaxhiv.result import Result
 
 _COUNTS = {"cases", "count", "population"}
 
 
 @unrecorded()
-def check(source: TableSource) -> Result:
-    """Describe how a table is read: its encoding, header and columns, and every skipped row.
-
-    What would stop a command that needs a certain column is a warning here, since no command
-    needs every column.
-    """
+def describe_table(source: TableSource) -> Result:
+    """The table's encoding, header and columns, and every skipped row."""
     # Every column is read here, and the caller's table should not keep the warnings of all.
     table = copy.copy(read_table(source))
     table.warnings = list(table.warnings)
     origin = table.origin
     problems: list[str] = []
     places = {name: table.candidates(name) for name in NAMES}
-    columns = [
-        _column(table, place, [name for name in NAMES if places[name] == [place]], problems)
-        for place in range(len(table.headers))
-    ]
+    meanings = [[n for n in NAMES if places[n] == [place]] for place in range(len(table.headers))]
+    as_cases = []
+    if holds_cases(table):
+        meanings, as_cases = _as_cases(table, meanings, problems)
+    columns = [_column(table, place, names, problems) for place, names in enumerate(meanings)]
     skipped = pd.DataFrame(
         [(reason, len(rows), _ranges(rows)) for reason, rows in origin.skipped.items()],
         columns=["reason", "count", "rows"],
@@ -58,7 +59,7 @@ def check(source: TableSource) -> Result:
     ]
     if origin.has_row_numbers:
         findings.append("The first column only numbers the rows, and is not used.")
-    findings += _as_counts(table, problems)
+    findings += as_cases or _as_counts(table, problems)
     featured = {"columns": "Columns"} | ({"skipped": "Rows skipped"} if len(skipped) else {})
     return Result(
         model="check",
@@ -107,6 +108,27 @@ def _values(table: Table, place: int, is_count: bool) -> dict[str, Any]:
         first, last = int(np.nanargmin(values)), int(np.nanargmax(values))
         shown = f"{cells[first]} ({values[first]:.3f}) to {cells[last]} ({values[last]:.3f})"
     return {"holds": holds, "missing": len(values) - len(present), "values": shown}
+
+
+def _as_cases(
+    table: Table, meanings: list[list[str]], problems: list[str]
+) -> tuple[list[list[str]], list[str]]:
+    """The columns' meanings with those that `cd4` gives them, and how it would see the table."""
+    own = table.as_unread()
+    try:
+        cases = read_case_file(own, MAX_GROUPS)
+        years = as_reported(cases).years
+    except InputError as error:
+        problems.append(str(error))
+        return meanings, ["It has one row per case, but cd4 would refuse it; see the warning."]
+    problems += own.warnings
+    plain_names = {header: name for name, headers in HEADERS.items() for header in headers}
+    read = {
+        place: [plain_names.get(name, name) for name in names]
+        for place, names in own.usage.read.items()
+    }
+    finding = f"As cases for cd4: {len(cases.recorded):,} people, from {years[0]} to {years[-1]}."
+    return [read.get(place, names) for place, names in enumerate(meanings)], [finding]
 
 
 def _as_counts(table: Table, problems: list[str]) -> list[str]:
