@@ -14,7 +14,7 @@ import jaxhiv
 from benchmarks.harness import Section, record, seconds
 from jaxhiv.inference.bayes.chains import CHAINS, Chains
 from jaxhiv.inference.bayes.density import LANES
-from jaxhiv.inference.bayes.diagnostics import mixing
+from jaxhiv.inference.bayes.diagnostics import chain_diagnostics
 from jaxhiv.inference.bayes.lockstep import LockStep
 from jaxhiv.inference.bayes.nuts import Nuts
 from jaxhiv.inference.bayes.target import Target, prepare
@@ -66,7 +66,7 @@ def _measure(sampler: Callable[[Fit, int], Run], fitted: Fit) -> tuple[np.ndarra
         points, steps, divergences = sampler(fitted, seed)
         elapsed = time.perf_counter() - start
         draws.append(points @ np.asarray(fitted.model.basis).T)
-        mixed = mixing(draws[-1])
+        mixed = chain_diagnostics(draws[-1])
         effective = mixed.ess_bulk.min()
         figures.append(
             [effective / elapsed, elapsed, effective, mixed.r_hat.max(), steps, divergences]

@@ -19,7 +19,7 @@ from scipy.integrate import solve_ivp
 
 import jaxhiv
 from benchmarks.harness import SHARED, SKIPPED, Section, record, seconds, whole_process
-from jaxhiv.inference.bayes.diagnostics import mixing
+from jaxhiv.inference.bayes.diagnostics import chain_diagnostics
 
 FOLDER = SHARED / "faults" / "diverging-budget"
 _RATES = ("lambda0", "alpha", "n", "seed", "rho")
@@ -130,7 +130,9 @@ def run_stan(folder: Path, data: dict[str, Any]) -> tuple[Run, np.ndarray] | Non
             raise RuntimeError(f"Stan failed:\n{finished.stderr[-3000:]}")
     saved = np.load(outputs)
     quantiles = np.quantile(saved["draws"], list(_LEVELS.values()), axis=(0, 1))
-    columns = dict(zip(_LEVELS, quantiles, strict=True)) | mixing(saved["draws"])._asdict()
+    columns = (
+        dict(zip(_LEVELS, quantiles, strict=True)) | chain_diagnostics(saved["draws"])._asdict()
+    )
     summary, error = (
         pd.DataFrame(columns, _PARAMETERS),
         solver_error(saved["prevalence_at_medians"], data),

@@ -58,7 +58,7 @@ class Uncertainty:
         return (1 - self.level) / 2, (1 + self.level) / 2
 
     @property
-    def reach(self) -> float:
+    def z_score(self) -> float:
         """How many standard errors a normal limit lies from its estimate."""
         return NormalDist().inv_cdf(self.tails[1])
 

@@ -22,7 +22,7 @@ def normal_interval(
     Symmetric limits serve while they lie within a quarter of the estimate. From a half on the
     limits are those of the log scale, which never reach 0.
     """
-    reach = options.reach
+    reach = options.z_score
     interval = wald_interval(value, se, reach, rule)
     if rule != RATE:
         return interval
@@ -62,7 +62,7 @@ def rubin(
         between = (1 + 1 / len(copies)) * values.var(axis=0, ddof=1)
         variance = np.mean(errors**2, axis=0) + between
         freedom = np.fmin((len(copies) - 1) * (variance / between) ** 2, 1e9)
-    stretch = stdtrit(freedom, options.tails[1]) / options.reach
+    stretch = stdtrit(freedom, options.tails[1]) / options.z_score
     se = np.sqrt(variance)
     return normal_interval(value, stretch * se, rule, options)._replace(se=se)
 
@@ -98,5 +98,5 @@ def probability_below(
     scale = logit if rule == PROBABILITY else np.asarray
     with np.errstate(all="ignore"):
         lower, upper = scale(interval.lower), scale(interval.upper)
-        spread = (upper - lower) / (2 * options.reach)
+        spread = (upper - lower) / (2 * options.z_score)
         return ndtr((scale(threshold) - (lower + upper) / 2) / spread)

@@ -44,7 +44,7 @@ def prediction_limits(
     """
     with np.errstate(all="ignore"):
         reach = np.abs(np.array([expected.lower, expected.upper]) / expected.value - 1)
-        spread = np.where(expected.value > 0, reach / options.reach, 0)
+        spread = np.where(expected.value > 0, reach / options.z_score, 0)
         excess = (1 + spread**2) * (1 + overdispersion) - 1
     means = np.broadcast_to(expected.value, excess.shape)
     limits = negative_binomial_limits(means, excess, options)

@@ -164,7 +164,7 @@ def function_interval(
         return Interval.of_draws(value, draws, options)
     if options.method == "none" or fitted.reason:
         return Interval.bare(value)
-    return wald_interval(value, np.asarray(_error(function, fitted)), options.reach, rule)
+    return wald_interval(value, np.asarray(_error(function, fitted)), options.z_score, rule)
 
 
 @jit

@@ -27,7 +27,9 @@ def wald_intervals(
     """Intervals from the curvature at the optimum, or from `information(fit, values, slopes)`."""
     values, errors = jax.device_get(_values_and_errors(fitted, information))
     by_name = {
-        name: wald_interval(values[name], errors[name], options.reach, constraint_of(fitted, name))
+        name: wald_interval(
+            values[name], errors[name], options.z_score, constraint_of(fitted, name)
+        )
         for name in values
     }
     warnings = []

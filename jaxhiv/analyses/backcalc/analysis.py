@@ -42,7 +42,7 @@ def backcalc(args: BackcalcOptions) -> Result:
     )
     given = course.durations | {"order": args.order, "death_rate": args.death_rate}
     candidates = build_candidates(series, course.treatments, args.errors, args.growth, **given)
-    fitting = fit_groups(series, candidates, args.smoothing, options.reach)
+    fitting = fit_groups(series, candidates, args.smoothing, options.z_score)
 
     settings = course.settings | {
         "order": args.order,

@@ -48,7 +48,7 @@ def fit_infections(
     """
     require_float64()
     search = Search.of(smoothing, *model.smoothing_range())
-    reach = np.asarray(Uncertainty("wald", level).reach)
+    reach = np.asarray(Uncertainty("wald", level).z_score)
     smoothed, limits = estimate((search, reach), (model, data))
     converged = bool(np.asarray(smoothed.fit.status) == 0)
     freedom, log_likelihood = float(smoothed.degrees_of_freedom), float(smoothed.fit.log_likelihood)

@@ -54,7 +54,7 @@ def _refutes_wald(fitted: Fitted, options: Uncertainty) -> bool:
     alone = (fitted.candidate.onset[:past, :past] * upper).max(axis=1)
     counted = np.maximum(data.counts / data.completeness, curves["cases"].value[:past])
     whole, se = (part[past - 1] for part in curves["cumulative"][:2])
-    is_lopsided = np.log(upper.max() / (_GROSS_EXCESS * whole)) > options.reach * se / whole
+    is_lopsided = np.log(upper.max() / (_GROSS_EXCESS * whole)) > options.z_score * se / whole
     return bool(is_lopsided or (alone > 2 * counted + 10 / data.completeness).any())
 
 

@@ -69,7 +69,7 @@ def forecast_check(
     cases = np.array([own["cases"] for own in estimation.groups.values()]).transpose(1, 2, 0)
     value, _, lower, upper = cases[:, : whole.past] * whole.completeness
     # Means at evenly spaced quantiles: log-normal on each side, so as to have the given limits.
-    steps = ndtri((np.arange(_MEANS) + 0.5) / _MEANS) / estimation.options.reach
+    steps = ndtri((np.arange(_MEANS) + 0.5) / _MEANS) / estimation.options.z_score
     with np.errstate(all="ignore"):
         ratios = np.where(steps[:, None, None] < 0, lower, upper) / np.maximum(value, 1e-300)
         means = np.minimum(value * ratios ** abs(steps[:, None, None]), 1e15)

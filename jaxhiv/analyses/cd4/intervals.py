@@ -119,7 +119,7 @@ def _released(interval: Interval, held: Interval, free: Interval) -> Interval:
 def _spread(draws: np.ndarray, old: Interval, new: Interval, options: Uncertainty) -> np.ndarray:
     """The draws in the same order, spread out to the new limits, for sums over groups to use."""
     ranks = draws.argsort(axis=0).argsort(axis=0)
-    scores = ndtri((np.arange(len(draws)) + 0.5) / len(draws))[ranks] / options.reach
+    scores = ndtri((np.arange(len(draws)) + 0.5) / len(draws))[ranks] / options.z_score
     with np.errstate(invalid="ignore"):
         gaps = np.nan_to_num(np.where(scores < 0, old.lower - new.lower, new.upper - old.upper))
     return draws + scores * gaps

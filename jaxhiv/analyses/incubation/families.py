@@ -64,7 +64,7 @@ class FamilyFit:
         return parameter_count(self.fit) + (self.profile is not None)
 
     @property
-    def endless(self) -> bool:
+    def has_no_maximum(self) -> bool:
         """Whether the likelihood has a supremum that no parameters reach."""
         return int(self.fit.status) == Status.NO_FINITE_MAXIMUM
 
@@ -80,7 +80,7 @@ class FamilyFit:
     @property
     def log_likelihood(self) -> float:
         """The maximum or supremum, and NaN if the search found neither."""
-        known = self.converged or (self.endless and not self.singular)
+        known = self.converged or (self.has_no_maximum and not self.singular)
         return float(self.fit.log_likelihood) if known else np.nan
 
     @property

@@ -161,7 +161,7 @@ def _reason(best: FamilyFit, rows: WaitingTimes, compared: bool) -> str:
             "The likelihood has no finite maximum: it rises without end as the shift nears the "
             "earliest exact time. Fix --shift, or give the recording step with --precision."
         )
-    if not best.endless:
+    if not best.has_no_maximum:
         return opening + str(best.fit.reason)
     runaway = shortlist(best.fit.labels(best.fit.runaway))
     cause = "Add data, or choose a family with fewer parameters."

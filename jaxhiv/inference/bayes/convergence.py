@@ -8,7 +8,12 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxhiv.errors import shortlist
-from jaxhiv.inference.bayes.diagnostics import LEAST_EFFECTIVE, MOST_DIVERGENT, MOST_R_HAT, Mixing
+from jaxhiv.inference.bayes.diagnostics import (
+    LEAST_EFFECTIVE,
+    MOST_DIVERGENT,
+    MOST_R_HAT,
+    ChainDiagnostics,
+)
 from jaxhiv.inference.bayes.pareto import MOST_PARETO_K
 from jaxhiv.inference.bayes.posterior import Check, Rows
 from jaxhiv.inference.bayes.target import Setting
@@ -22,7 +27,7 @@ _MOST_GAP = 0.5
 
 
 def diagnostic_rows(
-    mixed: dict[str, Mixing],
+    mixed: dict[str, ChainDiagnostics],
     axes: dict[str, dict[str, tuple[str, ...]]],
     parameters: tuple[str, ...],
     names: Mapping[str, str],
@@ -43,7 +48,7 @@ def diagnostic_rows(
     return rows
 
 
-def extremes(mixed: dict[str, Mixing]) -> dict[str, float]:
+def extremes(mixed: dict[str, ChainDiagnostics]) -> dict[str, float]:
     """The largest R-hat and the smallest effective sizes, over every element of everything."""
     if not mixed:
         return {}

@@ -22,7 +22,7 @@ Series = Float[np.ndarray, "element chain draw"]
 Values = Float[np.ndarray, "element value"]
 
 
-class Mixing(NamedTuple):
+class ChainDiagnostics(NamedTuple):
     """For each element. NaN for one that never varies or is undefined in some draw."""
 
     r_hat: Float[np.ndarray, "*shape"]
@@ -35,7 +35,7 @@ class Mixing(NamedTuple):
         return np.nan_to_num(np.fmax((self.r_hat - 1) / (MOST_R_HAT - 1), LEAST_EFFECTIVE / fewest))
 
 
-def mixing(draws: Float[np.ndarray, "chain draw *shape"]) -> Mixing:
+def chain_diagnostics(draws: Float[np.ndarray, "chain draw *shape"]) -> ChainDiagnostics:
     """How well the chains agree on each element, and how many independent draws they are worth."""
     series = np.moveaxis(draws.reshape(*draws.shape[:2], -1), -1, 0)
     measures = np.full((3, len(series)), np.nan)
@@ -47,13 +47,15 @@ def mixing(draws: Float[np.ndarray, "chain draw *shape"]) -> Mixing:
             varies = (least < most) & ~np.isclose(least, most, rtol=1e-10, atol=1e-200)
         if varies.any():
             measures[:, first + np.flatnonzero(varies)] = _measures(_halved(batch[varies]))
-    return Mixing(*measures.reshape(3, *draws.shape[2:]))
+    return ChainDiagnostics(*measures.reshape(3, *draws.shape[2:]))
 
 
-def mixing_by_name(draws: Mapping[str, Float[np.ndarray, "chain draw ..."]]) -> dict[str, Mixing]:
-    """`mixing` of each quantity, on every core."""
+def diagnostics_by_name(
+    draws: Mapping[str, Float[np.ndarray, "chain draw ..."]],
+) -> dict[str, ChainDiagnostics]:
+    """`chain_diagnostics` of each quantity, on every core."""
     with ThreadPoolExecutor(usable_cores()) as pool:
-        return dict(zip(draws, pool.map(mixing, draws.values()), strict=True))
+        return dict(zip(draws, pool.map(chain_diagnostics, draws.values()), strict=True))
 
 
 def r_hat_in_time(points: Float[np.ndarray, "lane draw element"]) -> Float[np.ndarray, " element"]:

@@ -16,8 +16,8 @@ from jaxhiv.inference.bayes.diagnostics import (
     LEAST_EFFECTIVE,
     MOST_DIVERGENT,
     MOST_R_HAT,
-    mixing,
-    mixing_by_name,
+    chain_diagnostics,
+    diagnostics_by_name,
     r_hat_in_time,
 )
 from jaxhiv.inference.bayes.lockstep import LockStep
@@ -63,7 +63,9 @@ def _run_until_mixed(chains: Chains, draws: int, *, is_last_resort: bool = True)
         kept = _thinned(transitions, ends)
         drift = float(np.fmax.reduce(r_hat_in_time(kept.points)))
         stored = Transitions(*(_as_stored(column, draws) for column in kept))
-        shortfall = np.fmax(mixing(stored.points).shortfall().max(), (drift - 1) / (MOST_R_HAT - 1))
+        shortfall = np.fmax(
+            chain_diagnostics(stored.points).shortfall().max(), (drift - 1) / (MOST_R_HAT - 1)
+        )
         is_stuck = not np.ptp(transitions.points, axis=1).all()
         is_broken = is_stuck or transitions.diverging.mean() > MOST_DIVERGENT
         is_hopeless = (
@@ -79,7 +81,7 @@ def _run_until_mixed(chains: Chains, draws: int, *, is_last_resort: bool = True)
             continue
         with progress.task("Working out each draw's results"):
             values = quantities(chains.target, stored.points)
-            mixed = mixing_by_name({n: v for n, v in values.items() if n != PREDICTION})
+            mixed = diagnostics_by_name({n: v for n, v in values.items() if n != PREDICTION})
         is_mixed = all((measures.shortfall() < 1).all() for measures in mixed.values())
         if is_mixed or (is_hopeless and is_last_resort):
             facts = _facts(chains, transitions, draws, thinning) | {"r_hat_in_time": drift}

@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxhiv.inference.bayes.bends import Logs, Points
-from jaxhiv.inference.bayes.diagnostics import Mixing, mixing
+from jaxhiv.inference.bayes.diagnostics import ChainDiagnostics, chain_diagnostics
 from jaxhiv.inference.bayes.mixture import Proposal
 
 WALKERS, FAMILIES = 128, 8
@@ -31,7 +31,7 @@ class Walk(NamedTuple):
     """Draws in random order, and the mixing of each coordinate and of the log density."""
 
     points: Points
-    mixed: Mixing
+    mixed: ChainDiagnostics
     evaluations: int
 
 
@@ -55,7 +55,7 @@ def walk(
         kept = np.array(visits[len(visits) // 4 :])
         if rounds >= _FEWEST_ROUNDS * judged / _FEWEST_JUDGED:
             families = _by_family(kept, judged)
-            mixed = mixing(families)
+            mixed = chain_diagnostics(families)
             if (mixed.shortfall() < 1).all() and mixed.ess_bulk.min() >= _EFFECTIVE_SHARE * draws:
                 break
         if rounds >= 1.4 * tuned:

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxhiv.inference.bayes.diagnostics import Mixing
+from jaxhiv.inference.bayes.diagnostics import ChainDiagnostics
 from jaxhiv.inference.bayes.posterior import Check
 from jaxhiv.inference.bayes.target import Point, Setting, Target
 from jaxhiv.models.base import PREDICTION
@@ -31,7 +31,7 @@ class Run(NamedTuple):
 
     points: Float[np.ndarray, "chain draw moving"]
     draws: Draws
-    mixed: dict[str, Mixing]
+    mixed: dict[str, ChainDiagnostics]
     facts: dict[str, Any]
     statistics: Draws
 

@@ -9,7 +9,7 @@ from scipy import stats
 
 import jaxhiv
 from jaxhiv.durations import Weibull
-from jaxhiv.inference.bayes.diagnostics import mixing
+from jaxhiv.inference.bayes.diagnostics import chain_diagnostics
 from jaxhiv.inference.bayes.lockstep import LockStep
 from jaxhiv.inference.bayes.target import Target, prepare
 from jaxhiv.models import BackCalculation, CaseSeries
@@ -49,7 +49,7 @@ def test_the_density_is_the_posterior_times_the_jacobian(rough):
 
 def test_a_rough_curve_takes_few_gradients(rough):
     made = LockStep.warmed_up(prepare(rough, {}, {}), 0).sample(250)
-    assert made.steps.sum() / mixing(made.points).ess_bulk.min() < 150
+    assert made.steps.sum() / chain_diagnostics(made.points).ess_bulk.min() < 150
 
 
 def test_the_map_is_inverted_far_either_side_of_the_knee(rough):

@@ -13,7 +13,12 @@ from scipy import stats
 
 import jaxhiv
 from jaxhiv.inference.bayes import convergence
-from jaxhiv.inference.bayes.diagnostics import MOST_DIVERGENT, MOST_R_HAT, mixing, r_hat_in_time
+from jaxhiv.inference.bayes.diagnostics import (
+    MOST_DIVERGENT,
+    MOST_R_HAT,
+    chain_diagnostics,
+    r_hat_in_time,
+)
 from jaxhiv.inference.bayes.hamiltonian import _as_stored
 from jaxhiv.inference.bayes.lockstep import LockStep
 from jaxhiv.inference.bayes.posterior import samplers_of
@@ -104,10 +109,10 @@ def test_one_stray_lane_or_a_common_drift_is_noticed():
     lanes = np.random.default_rng(0).normal(size=(8, 500, 1))
     stray = lanes + 0.6 * (np.arange(8) == 5)[:, None, None]
     drifting = lanes + np.linspace(0, 0.6, 500)[:, None]
-    assert max(mixing(_as_stored(lanes, 1000)).r_hat, r_hat_in_time(lanes)) < MOST_R_HAT
-    assert mixing(_as_stored(stray, 1000)).r_hat > MOST_R_HAT
+    assert max(chain_diagnostics(_as_stored(lanes, 1000)).r_hat, r_hat_in_time(lanes)) < MOST_R_HAT
+    assert chain_diagnostics(_as_stored(stray, 1000)).r_hat > MOST_R_HAT
     facts = {"draws": 1000, "divergences": 0, "r_hat_in_time": r_hat_in_time(drifting)[0]}
-    facts |= convergence.extremes({"x": mixing(lanes)})
+    facts |= convergence.extremes({"x": chain_diagnostics(lanes)})
     assert "still drift" in convergence.reason(facts, [], drifting.reshape(-1, 1))
 
 
