@@ -3,9 +3,10 @@
 import atexit
 import gc
 import importlib.metadata
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand, TyperGroup
 
 from jaxhiv import runtime
 from jaxhiv.cli.example import example
@@ -13,7 +14,26 @@ from jaxhiv.cli.frame import typer_command
 from jaxhiv.options import COMMANDS
 from jaxhiv.options.common import GETTING_STARTED
 
+
+class _PlainHelpFlag:
+    """Typer would show --help as taking a value."""
+
+    def get_help_option(self, context: Any) -> Any:
+        if option := super().get_help_option(context):  # type: ignore[misc]
+            option.metavar = ""
+        return option
+
+
+class _Group(_PlainHelpFlag, TyperGroup):
+    pass
+
+
+class _Command(_PlainHelpFlag, TyperCommand):
+    pass
+
+
 app = typer.Typer(
+    cls=_Group,
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
@@ -39,9 +59,9 @@ def _program(
     """Estimate HIV epidemics from surveillance and cohort data."""
 
 
-app.command(rich_help_panel=GETTING_STARTED)(example)
+app.command(cls=_Command, rich_help_panel=GETTING_STARTED)(example)
 for _name, _options in COMMANDS.items():
-    app.command(_name, rich_help_panel=_options.heading)(typer_command(_options))
+    app.command(_name, cls=_Command, rich_help_panel=_options.heading)(typer_command(_options))
 
 
 def main() -> None:

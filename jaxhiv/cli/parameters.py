@@ -31,7 +31,7 @@ def _name(option: Option) -> str:
 def _parameter(option: Option) -> inspect.Parameter:
     assert option.form is not None
     flag, metavar = option.usage
-    text = f"{option.help} Repeatable." if get_origin(option.form.typed) is list else option.help
+    text = _help(option)
     if option.is_argument:
         declaration = typer.Argument(metavar=metavar, help=text)
     else:
@@ -39,7 +39,6 @@ def _parameter(option: Option) -> inspect.Parameter:
             flag,
             metavar=metavar,
             help=text,
-            show_default=_shown_default(option),
             rich_help_panel=option.panel,
         )
     kind = option.form.typed if option.is_required else option.form.typed | None
@@ -51,10 +50,13 @@ def _parameter(option: Option) -> inspect.Parameter:
     )
 
 
-def _shown_default(option: Option) -> str | bool:
-    default = option.default
-    if option.is_required or default in (None, ()) or isinstance(default, bool):
-        return False
-    if isinstance(default, tuple):
-        return ",".join(map(str, default))
-    return f"{default:g}" if isinstance(default, float) else str(default)
+def _help(option: Option) -> str:
+    assert option.form is not None
+    sentences, default = [option.help], option.default
+    if get_origin(option.form.typed) is list:
+        sentences.append("Repeatable.")
+    if not (option.is_required or default in (None, ()) or isinstance(default, bool)):
+        values = default if isinstance(default, tuple) else (default,)
+        words = (f"{value:g}" if isinstance(value, float) else str(value) for value in values)
+        sentences.append(f"Default: {','.join(words)}.")
+    return " ".join(sentences)
