@@ -3,6 +3,7 @@
 import contextlib
 import hashlib
 import os
+import re
 import tempfile
 import threading
 import warnings
@@ -11,6 +12,9 @@ from pathlib import Path
 
 CACHE_BYTES = 512 * 2**20
 _CHECKSUM_BYTES = 32
+# JAX's keys and those of `programs` are a name and a SHA-256 hash.
+_KEY = re.compile(r".+-[0-9a-f]{64}")
+_UNFINISHED = ".jaxhiv-unfinished-"
 
 
 class Cache:
@@ -19,6 +23,7 @@ class Cache:
     def __init__(self, folder: Path, most_bytes: int = CACHE_BYTES) -> None:
         self._path, self._most_bytes = folder, most_bytes  # JAX reads `_path`
         self._thread = threading.local()
+        self._has_warned = False
 
     @contextlib.contextmanager
     def bypassed(self) -> Iterator[None]:
@@ -42,27 +47,46 @@ class Cache:
         return content if checksum == _checksum(key, content) else None
 
     def put(self, key: str, content: bytes) -> None:
-        """Add or replace an entry. A full disk only means that it is compiled again next time."""
+        """Add or replace an entry. If that fails, as on a full disk, warn once and go on."""
         if getattr(self._thread, "is_bypassed", False):
             return
+        try:
+            self._write(key, _checksum(key, content) + content)
+        except OSError as error:
+            if not self._has_warned:
+                self._has_warned = True
+                warnings.warn(
+                    f"Could not keep compiled code in {self._path} ({error.strerror or error}), so "
+                    "the next run will compile again. Make room there, or set JAXHIV_CACHE_DIR.",
+                    stacklevel=2,
+                )
+        # Another process may be evicting the same entries.
         with contextlib.suppress(OSError):
-            descriptor, name = tempfile.mkstemp(dir=self._path)
-            try:
-                with os.fdopen(descriptor, "wb") as file:
-                    file.write(_checksum(key, content) + content)
-                Path(name).replace(self._path / key)
-            finally:
-                Path(name).unlink(missing_ok=True)
             self._evict_least_recent()
 
+    def _write(self, key: str, content: bytes) -> None:
+        descriptor, name = tempfile.mkstemp(prefix=_UNFINISHED, dir=self._path)
+        try:
+            with os.fdopen(descriptor, "wb") as file:
+                file.write(content)
+            Path(name).replace(self._path / key)
+        finally:
+            Path(name).unlink(missing_ok=True)
+
     def _evict_least_recent(self) -> None:
-        with os.scandir(self._path) as entries:
-            files = [(entry.stat(), entry.path) for entry in entries if entry.is_file()]
-        total = 0
-        for status, path in sorted(files, key=lambda file: -file[0].st_mtime_ns):
-            total += status.st_size
-            if total > self._most_bytes:
+        """Any other files in the folder are the user's, and neither count nor go."""
+        with os.scandir(self._path) as files:
+            entries = [(file.stat(), file.path) for file in files if _is_entry(file)]
+        total_bytes = 0
+        for status, path in sorted(entries, key=lambda entry: -entry[0].st_mtime_ns):
+            total_bytes += status.st_size
+            if total_bytes > self._most_bytes:
                 Path(path).unlink(missing_ok=True)
+
+
+def _is_entry(file: os.DirEntry[str]) -> bool:
+    is_ours = file.name.startswith(_UNFINISHED) or _KEY.fullmatch(file.name) is not None
+    return is_ours and file.is_file(follow_symlinks=False)
 
 
 def _checksum(key: str, content: bytes) -> bytes:

@@ -18,10 +18,13 @@ _LANES_IF_UNROLLED = 64
 
 def prefer_short_vector_loops() -> None:
     """Add the flags that the user has not set. Call it before JAX starts its backend."""
-    if importlib.metadata.version("jaxlib").startswith(_RELEASES):
-        given = os.environ.get("XLA_FLAGS", "")
-        missing = [f"{flag}={value}" for flag, value in _FLAGS.items() if flag not in given]
-        os.environ["XLA_FLAGS"] = " ".join([given, *missing]).strip()
+    user_flags = os.environ.get("XLA_FLAGS", "").strip()
+    # XLA takes anything but flags for the name of a file, and aborts if it cannot open that.
+    names_a_file = user_flags != "" and not user_flags.startswith("-")
+    if names_a_file or not importlib.metadata.version("jaxlib").startswith(_RELEASES):
+        return
+    missing = [f"{flag}={value}" for flag, value in _FLAGS.items() if flag not in user_flags]
+    os.environ["XLA_FLAGS"] = " ".join([user_flags, *missing]).strip()
 
 
 def short_loops_are_vectorised() -> bool:

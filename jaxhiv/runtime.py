@@ -17,12 +17,14 @@ _runs_a_command = False
 _commands_device: str | None = None
 
 
-def configure(*, devices: int | None = None, cache: bool = True, device: str | None = None) -> None:
+def configure(*, devices: int | None = None, cache: bool = True, device: str | None = None, compiler_flags: bool = True) -> None:
     """Turn on float64, one device per usable CPU core and the compilation cache.
 
     Call it at the top of a script: JAX fixes its device count at the first computation. The cache
-    is private to the user and lives in `JAXHIV_CACHE_DIR`, or else the user's cache folder. It
-    also adds to `XLA_FLAGS` the compiler settings under which sweeps are quickest.
+    is private to the user and lives in `JAXHIV_CACHE_DIR`, or else the user's cache folder.
+
+    With `compiler_flags` it also adds to `XLA_FLAGS` the settings under which sweeps are quickest.
+    They apply to all JAX code in this process and its children, and may slow your own short loops.
 
     `device` says where jaxhiv works: "cpu", "gpu", or at first "auto", which uses a GPU only for
     long jobs of many draws. Your own JAX code keeps its default device.
@@ -37,7 +39,8 @@ def configure(*, devices: int | None = None, cache: bool = True, device: str | N
     from jaxhiv.programs.internals import START_UP, xla_bridge
 
     jax.config.update("jax_enable_x64", True)
-    if not START_UP.attempt(lambda: xla_bridge.backends_are_initialized(), lambda: True):
+    has_started = START_UP.attempt(lambda: xla_bridge.backends_are_initialized(), lambda: True)
+    if compiler_flags and not has_started:
         prefer_short_vector_loops()
     settings = jax.config.values
     chosen_by_user = "xla_force_host_platform_device_count" in os.environ.get("XLA_FLAGS", "")
@@ -128,8 +131,8 @@ def _cpu_quotas(root: Path) -> Iterator[float]:
         for line in (root / "proc/self/cgroup").read_text().splitlines():
             _, controllers, name = line.split(":", 2)
             if not controllers or "cpu" in controllers.split(","):
-                own = PurePosixPath(name.lstrip("/"))
-                groups |= {own, *own.parents}
+                group = PurePosixPath(name.lstrip("/"))
+                groups |= {group, *group.parents}
     for mount in ("", "unified", "cpu", "cpu,cpuacct", "cpuacct,cpu"):
         for group in groups:
             folder = root / "sys/fs/cgroup" / mount / group

@@ -1,5 +1,6 @@
 """JAX's settings last as long as a process, so these tests start their own."""
 
+import errno
 import json
 import os
 import subprocess
@@ -59,14 +60,44 @@ def test_a_damaged_entry_is_replaced_quietly(tmp_path):
     assert [run(tmp_path) for _ in range(2)] == [([[False, None], 1 / 3, 3, n], "") for n in (0, 1)]
 
 
-def test_the_cache_drops_what_was_used_longest_ago(tmp_path):
+def test_the_cache_drops_what_was_used_longest_ago_and_nothing_of_the_users(tmp_path):
     entries = cache.Cache(tmp_path, most_bytes=300)
-    for age, key in enumerate("ab"):
+    first, second, third = (f"code-{digit * 64}" for digit in "abc")
+    (tmp_path / "thesis.txt").write_bytes(bytes(1000))
+    os.utime(tmp_path / "thesis.txt", (0, 0))
+    for age, key in enumerate([first, second], 1):
         entries.put(key, bytes(100))
         os.utime(tmp_path / key, (age, age))
-    assert entries.get("a") == bytes(100)
-    entries.put("c", bytes(100))
-    assert [key for key in "abc" if entries.get(key)] == ["a", "c"]
+    assert entries.get(first) == bytes(100)
+    entries.put(third, bytes(100))
+    assert {path.name for path in tmp_path.iterdir()} == {first, third, "thesis.txt"}
+
+
+def test_a_full_disk_warns_once(tmp_path, monkeypatch):
+    def full(*args, **kwargs):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    entries = cache.Cache(tmp_path)
+    monkeypatch.setattr(cache.os, "fdopen", full)
+    with pytest.warns(UserWarning, match="No space left") as caught:
+        entries.put("one", b"1")
+        entries.put("two", b"2")
+    assert len(caught) == 1
+    assert not list(tmp_path.iterdir())
+
+
+def flags_after(call, flags):
+    script = f"import os, jax, jaxhiv; jaxhiv.{call}; jax.numpy.ones(2).sum(); "
+    script += "print(os.environ['XLA_FLAGS'])"
+    environment = os.environ | {"XLA_FLAGS": flags}
+    return subprocess.check_output([sys.executable, "-c", script], env=environment, text=True)
+
+
+def test_compiler_flags_can_be_left_out_and_a_file_of_flags_is_left_alone(tmp_path):
+    (file := tmp_path / "flags.txt").write_text("--xla_backend_optimization_level=0")
+    assert "prefer_vector_width" in flags_after("configure()", "")
+    assert flags_after("configure(compiler_flags=False)", "").strip() == ""
+    assert flags_after("configure()", str(file)).strip() == str(file)
 
 
 @pytest.mark.parametrize(
