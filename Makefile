@@ -3,7 +3,7 @@ BIN := .venv/bin
 INSTALLED := .venv/.installed
 CUDA_COMPILER := .venv/cuda-compiler
 
-.PHONY: install run test lint bench gpu gpu-counts validation pages packages lowest
+.PHONY: install run quick coverage test lint bench gpu gpu-counts validation pages packages lowest
 
 install: $(INSTALLED)
 
@@ -17,6 +17,13 @@ $(INSTALLED): pyproject.toml
 run: install
 	$(BIN)/jaxhiv example us-aids out/us-aids
 	$(BIN)/jaxhiv calibrate out/us-aids/scenario-1.toml --out out/scenario-1
+
+# The tests that are not marked slow.
+quick: install
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile -m 'not slow'
+
+coverage: install
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile --cov jaxhiv --cov-report term-missing:skip-covered
 
 test: install
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile

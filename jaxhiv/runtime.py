@@ -17,7 +17,13 @@ _runs_a_command = False
 _commands_device: str | None = None
 
 
-def configure(*, devices: int | None = None, cache: bool = True, device: str | None = None, compiler_flags: bool = True) -> None:
+def configure(
+    *,
+    devices: int | None = None,
+    cache: bool = True,
+    device: str | None = None,
+    compiler_flags: bool = True,
+) -> None:
     """Turn on float64, one device per usable CPU core and the compilation cache.
 
     Call it at the top of a script: JAX fixes its device count at the first computation. The cache

@@ -49,3 +49,8 @@ def test_the_dependencies_are_those_that_are_imported():
     # Its private parts are looked up by name, so that losing one does not stop the import.
     imported.add("jaxlib")
     assert imported - (optional - declared) - brought_by_others == declared
+
+
+def test_the_citation_and_the_upgrade_page_name_this_version():
+    assert f"\nversion: {PROJECT['version']}\n" in (ROOT / "CITATION.cff").read_text()
+    assert f"to {PROJECT['version']}" in (ROOT / "docs" / "upgrading.md").read_text("utf-8")

@@ -2,13 +2,13 @@
 
 import itertools
 import json
-from contextlib import suppress
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import jaxhiv
+from tests.soundness import assert_at_most, assert_refused_in_words
 
 TIMES = {
     "flat": lambda rng, n: np.full(n, 3.0),
@@ -52,21 +52,25 @@ def triangles(rng, kind, shape):
 
 def assert_sound(analysis, data, **options):
     """Whether there was an estimate. Any error but a refusal fails the test."""
-    with suppress(jaxhiv.InputError):
+    try:
         result = analysis(data, **options)
-        json.loads(result.to_json())
-        assert repr(result)
-        assert result.converged or result.reason
-        for name, (value, _, lower, upper) in result.estimates.items():
-            slack = 1e-6 * abs(value)
-            is_percentile = options.get("uncertainty") == "bootstrap"
-            assert not lower > upper, name
-            assert is_percentile or not (lower - slack > value or value > upper + slack), name
-        if result.converged and result.model == "delays":
-            cases = result.tables["cases"].dropna()
-            assert (np.diff(cases[["reported", "lower", "expected", "upper"]]) > -1e-9).all()
-        return result.converged
-    return False
+    except jaxhiv.InputError:
+        return False
+    assert json.loads(result.to_json())["converged"] == result.converged
+    assert repr(result)
+    if not result.converged:
+        assert_refused_in_words(result)
+        return False
+    for name, (value, _, lower, upper) in result.estimates.items():
+        assert_at_most(lower, upper, result, name)
+        # Percentiles of a few replicates need not hold the estimate.
+        if options.get("uncertainty") != "bootstrap":
+            slack = 1e-6 * np.nan_to_num(abs(value), posinf=0)
+            assert_at_most([lower - slack, value], [value, upper + slack], result, name)
+    if result.model == "delays":
+        cases = result.tables["cases"][["reported", "lower", "expected", "upper"]].to_numpy()
+        assert_at_most(cases[:, :-1], cases[:, 1:] + 1e-9, result, "cases")
+    return True
 
 
 @pytest.mark.parametrize("kind", TIMES)

@@ -88,6 +88,9 @@ def impossibilities(result):
     for quantities in [dict(estimates), *tables]:
         for name, numbers in quantities.items():
             slack = 1e-9 * np.nan_to_num(abs(numbers), posinf=0) + 1e-12
+            has_limits = ~np.isnan(numbers[1:])
+            if (has_limits[0] != has_limits[1]).any() and not result.warnings:
+                yield f"{name} lacks one limit, and no warning says why"
             if (numbers[1] > numbers[2] + slack[2]).any():
                 yield f"{name} has crossed limits"
             if (numbers < -1e-12).any() and not SIGNED.search(name):

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import jaxhiv
+from tests.soundness import assert_at_most
 
 WEIBULL = "weibull:shape=2.5,scale=11"
 SHAPES = {
@@ -23,14 +24,13 @@ def require_possible(result):
     people, infections, cases = (result.tables[name] for name in ("people", "infections", "cases"))
     if people["cumulative_lower"].isna().any():
         assert any("withheld" in warning for warning in result.warnings)
-    assert not (people["cumulative_lower"] < cases["observed"].fillna(0).cumsum()).any()
-    assert not (people["cumulative_lower"] > people["cumulative_upper"]).any()
+    assert_at_most(cases["observed"].fillna(0).cumsum(), people["cumulative_lower"], result)
+    assert_at_most(people["cumulative_lower"], people["cumulative_upper"], result)
     for side in ("lower", "upper"):
-        ever = people[f"cumulative_{side}"] * (1 + 1e-9)
-        assert not (ever < people[f"cumulative_{side}"].cummax()).any()
-        assert not (ever < people[f"living_{side}"]).any()
-        assert not (ever < infections[side]).any()
-        assert not (people[f"living_{side}"] < 0).any()
+        ever = people[f"cumulative_{side}"]
+        for part in (ever.cummax(), people[f"living_{side}"], infections[side]):
+            assert_at_most(part, ever, result)
+        assert_at_most(0, people[f"living_{side}"], result)
 
 
 @pytest.mark.parametrize("shape", SHAPES)

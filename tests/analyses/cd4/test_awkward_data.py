@@ -13,6 +13,7 @@ from jaxhiv.analyses.cd4.groups import make_groups
 from jaxhiv.analyses.cd4.plan import make_plan
 from jaxhiv.errors import InputError
 from jaxhiv.io.cd4 import read_surveillance
+from tests.soundness import assert_at_most, assert_refused_in_words
 
 # One shape for every fit, so that they compile once.
 SHORT = {"first_year": 2005, "last_year": 2015, "knots": [0, 1]}
@@ -73,14 +74,18 @@ def check_result(result):
     assert result.to_json()
     assert repr(result)
     if not result.converged:
-        assert result.reason
+        assert_refused_in_words(result)
         return
     years = result.tables["years"]
     for name in ("infections", "undiagnosed", "living", "share_diagnosed"):
         value, lower, upper = (years[name + end] for end in ("", "_lower", "_upper"))
-        assert not ((lower < 0) | (lower > value + 1e-9) | (upper < value - 1e-9)).any()
-    assert not (years["undiagnosed_upper"] > years["living_upper"]).any()
-    assert not (years["share_diagnosed_upper"] > 1).any()
+        if name == "share_diagnosed":
+            # Nobody is living with HIV in the first years.
+            value, lower, upper = (part[years["living"] > 0] for part in (value, lower, upper))
+            assert_at_most(upper, 1, result, name)
+        for small, large in ((0, lower), (lower, value + 1e-9), (value, upper + 1e-9)):
+            assert_at_most(small, large, result, name)
+    assert_at_most(years["undiagnosed_upper"], years["living_upper"], result)
 
 
 def check_steps(cases, settings):
