@@ -33,7 +33,7 @@ LINES = {
     "sensitivity model.toml": "test-and-treat",
     "simulate scenario-1.toml": "us-aids",
     "simulate model.toml": "test-and-treat",
-    "stages visits.csv --transitions 1-2,2-3,3-4,4-5": "stages",
+    "stages visits.csv --transitions 2-3,3-4,4-5 --exact-entry 5": "stages",
     "sweep model.toml --draws 100": "test-and-treat",
     "treatment cohort.csv": "treatment-cohort",
 }
