@@ -68,7 +68,7 @@ def test_the_keywords_of_cd4_are_checked_as_its_settings_are():
 def test_check_describes_a_model_file_and_the_tables_that_it_names():
     done = run("check", jaxhiv.example("care-cascade") / "model.toml", "--json")
     document = json.loads(done.stdout)
-    assert document["details"]["kind"] == "compartments"
+    assert document["kind"] == "compartments"
     assert "calibrate" in document["findings"][0]
     assert any(each["name"].endswith("deaths.csv") for each in document["inputs"])
 

@@ -59,14 +59,14 @@ def _compartments(path: Any) -> _Description:
     needs = {"calibrate": observations.series, "sweep": given.sweep, "optimise": given.budget}
     commands += [name for name, section in needs.items() if section]
     parts = {
-        "format": given.format,
+        "file_format": given.format,
         "years": _years(model.years),
         "steps_per_year": given.steps_per_year,
         "strata": [f"{one.name} ({len(one.labels)})" for one in model.structure.strata],
         "compartments": list(file.compartments),
         "flows": len(given.flows),
         "scenarios": list(model.scenarios),
-        "observations": [f"{n} ({len(s.years)} rows)" for n, s in observations.series.items()],
+        "observations": list(observations.series),
         "fitted_parameters": list(model.free_parameters()),
     }
     what = f"a compartment model, for {shortlist(commands)}"
@@ -118,7 +118,7 @@ def _spectrum(path: Any) -> _Description:
 
     file = read_spectrum(path)
     parts = {
-        "version": file.version,
+        "spectrum_version": file.version,
         "years": _years(file.years),
         "surveillance_data": "none" if file.xml is None else "present",
     }
