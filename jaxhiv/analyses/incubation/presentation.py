@@ -7,7 +7,7 @@ import pandas as pd
 
 from jaxhiv.analyses.common import Estimation, Presentation, renamed
 from jaxhiv.analyses.common.tables import stacked
-from jaxhiv.analyses.incubation.families import MOST_NODES, FamilyFit, Problem
+from jaxhiv.analyses.incubation.families import MOST_NODES, FamilyFit, Problem, profiled_quantities
 from jaxhiv.analyses.incubation.goodness_of_fit import Comparison, compare
 from jaxhiv.analyses.incubation.hypotheses import CONSTANT_HAZARD, FITS, RATIO, tests_table
 from jaxhiv.analyses.incubation.turnbull import SHARE, naive_mean, overlay
@@ -90,7 +90,7 @@ def present(estimation: Estimation, problem: Problem, ranked: Sequence[FamilyFit
         )
     shifted = best.profile is not None or float(best.fit.model.shift) > 0
     duration_of = Incubation.shifted_duration if shifted else _unshifted
-    profiled = problem.profiled(estimation.model, best.profile is None)
+    profiled = profiled_quantities(estimation.model, len(problem.rows.count), best.profile is None)
     band = "wald" if method == "profile" and "cdf" not in profiled else method
     return Presentation(
         findings=list(_findings(estimation, ranked, rows, estimates, tests)),
