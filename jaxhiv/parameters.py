@@ -17,6 +17,7 @@ Scalar = Float[Array, ""]
 
 # How far inside its bound a value starts that must be able to leave it.
 _OFF_BOUND = 1e-4
+_SHARES_TOLERANCE = 1e-6
 
 
 def _unchanged(value: Array) -> Array:
@@ -49,31 +50,38 @@ class Constraint:
         """The least and the greatest value, on the quantity's own scale."""
         if self.is_logarithmic:
             return 0.0, math.inf
-        return (0.0, 1.0) if self == SIMPLEX else (self.lower, self.upper)
+        if self == SIMPLEX:
+            return 0.0, 1.0
+        return self.lower, self.upper
 
     def fold_inside(self, point: Array) -> Array:
-        """Free coordinates from any real numbers, which turn back smoothly at each bound.
+        """Map any real number x into the bounds, reflecting smoothly at each.
+
+            two bounds:  lower + w (1 + sin(x / w)),  with w = (upper - lower) / 2
+            one bound:   lower + sqrt(1 + x^2) - 1,   or the mirror image below `upper`
 
         A map that only approached a bound would leave no gradient by which to return from it.
         """
-        half = (self.upper - self.lower) / 2
-        if half < math.inf:
-            return jnp.clip(self.lower + half * (1 + jnp.sin(point / half)), self.lower, self.upper)
-        if self.lower == -self.upper:
+        half_width = (self.upper - self.lower) / 2
+        if half_width < math.inf:
+            return jnp.clip(
+                self.lower + half_width * (1 + jnp.sin(point / half_width)), self.lower, self.upper
+            )
+        if self.lower == -self.upper:  # No bounds.
             return point
         gap = point**2 / (jnp.hypot(point, 1) + 1)
         return self.lower + gap if self.lower > -math.inf else self.upper - gap
 
     def fold_outside(self, free: Array) -> Array:
         """An inverse of `fold_inside`. A value on a bound is first moved just inside it."""
-        half = (self.upper - self.lower) / 2
-        if self.lower == -self.upper and half == math.inf:
+        half_width = (self.upper - self.lower) / 2
+        if self.lower == -self.upper and half_width == math.inf:
             return free
-        margin = _OFF_BOUND * min(half, 1)
+        margin = _OFF_BOUND * min(half_width, 1)
         free = jnp.where(free > self.lower, free, self.lower + margin)
         free = jnp.where(free < self.upper, free, self.upper - margin)
-        if half < math.inf:
-            return half * jnp.arcsin((free - self.lower) / half - 1)
+        if half_width < math.inf:
+            return half_width * jnp.arcsin((free - self.lower) / half_width - 1)
         gap = jnp.minimum(free - self.lower, self.upper - free)
         return jnp.sqrt(gap * (gap + 2))
 
@@ -87,6 +95,7 @@ def _exp(free: Array) -> Array:
 
 
 def _log_ratios(shares: Float[Array, "... share"]) -> Float[Array, "... share-1"]:
+    """The additive log-ratio transform, log(share_k / share_0)."""
     return jnp.log(shares[..., 1:]) - jnp.log(shares[..., :1])
 
 
@@ -112,7 +121,7 @@ def _is_probability(value: Any) -> Any:
 
 
 def _are_shares(value: Any) -> Any:
-    return (value >= 0) & (abs(value.sum(axis=-1, keepdims=True) - 1) < 1e-6)
+    return (value >= 0) & (abs(value.sum(axis=-1, keepdims=True) - 1) < _SHARES_TOLERANCE)
 
 
 REAL = Constraint("a finite number", _is_finite)
@@ -143,7 +152,7 @@ def as_floats(value: Any) -> Array:
 
 
 class Declaration(NamedTuple):
-    """One parameter as found in a module."""
+    """One parameter of a module. `route` holds the attributes and keys that lead to it."""
 
     value: Array
     constraint: Constraint
@@ -164,14 +173,15 @@ class Parametrised(eqx.Module):
         """Every parameter with its constraint and axes, by name."""
         declared: dict[str, Declaration] = {}
         for field in dataclasses.fields(self):
-            value, route = getattr(self, field.name), (field.name,)
             if field.metadata.get("static"):
                 continue
+            value = getattr(self, field.name)
+            route = (field.name,)
             if "constraint" not in field.metadata:
                 declared.update(_inner_declarations(value, route))
             elif value is not None:
-                rule, axes = field.metadata["constraint"], field.metadata["axes"]
-                declared[field.name] = Declaration(value, rule, axes, route)
+                constraint, axes = field.metadata["constraint"], field.metadata["axes"]
+                declared[field.name] = Declaration(value, constraint, axes, route)
         return declared
 
     def parameters(self) -> dict[str, Array]:
@@ -184,17 +194,21 @@ class Parametrised(eqx.Module):
         replacements = []
         for name, value in values.items():
             check_name(name, declared)
-            new, shape = as_floats(value), declared[name].value.shape
+            new_value = as_floats(value)
+            shape = declared[name].value.shape
             try:
-                new = new if new.shape == shape else jnp.broadcast_to(new, shape)
+                if new_value.shape != shape:
+                    new_value = jnp.broadcast_to(new_value, shape)
             except (ValueError, TypeError):
                 raise InputError(
-                    f"'{name}' has shape {shape}, not {new.shape}. Give a value of that shape."
+                    f"'{name}' has shape {shape}, not {new_value.shape}. Give a value of that shape."
                 ) from None
-            check_value(name, new, declared[name].constraint)
-            replacements.append(new)
+            check_value(name, new_value, declared[name].constraint)
+            replacements.append(new_value)
         routes = [declared[name].route for name in values]
-        return eqx.tree_at(lambda root: [_follow(root, r) for r in routes], self, replacements)
+        return eqx.tree_at(
+            lambda root: [_follow(root, route) for route in routes], self, replacements
+        )
 
     def free_parameters(self) -> tuple[str, ...]:
         """The parameters that a fit estimates unless told otherwise."""
@@ -207,18 +221,21 @@ class Parametrised(eqx.Module):
         0 for `NON_NEGATIVE`, they turn back. A value on one is moved in by 1e-4, to let it leave.
         """
         declared = self.declarations()
-        chosen = {check_name(n, declared): declared[n] for n in names or self.free_parameters()}
-        return {
-            n: d.constraint.fold_outside(d.constraint.to_free(d.value)) for n, d in chosen.items()
-        }
+        points = {}
+        for name in names or self.free_parameters():
+            declaration = declared[check_name(name, declared)]
+            constraint = declaration.constraint
+            points[name] = constraint.fold_outside(constraint.to_free(declaration.value))
+        return points
 
     def from_unconstrained(self, values: Mapping[str, ArrayLike]) -> Self:
         """The inverse of `unconstrained`: a copy whose parameters are all within their ranges."""
         declared = self.declarations()
-        rules = {check_name(name, declared): declared[name].constraint for name in values}
-        return self.replace(
-            {n: rule.from_free(rule.fold_inside(as_floats(values[n]))) for n, rule in rules.items()}
-        )
+        constrained = {}
+        for name, point in values.items():
+            constraint = declared[check_name(name, declared)].constraint
+            constrained[name] = constraint.from_free(constraint.fold_inside(as_floats(point)))
+        return self.replace(constrained)
 
 
 def check_name(name: str, declared: Mapping[str, Declaration]) -> str:
@@ -246,7 +263,8 @@ def _inner_declarations(
         for name, declared in node.declarations().items():
             yield f"{prefix}.{name}", declared._replace(route=(*route, *declared.route))
     elif isinstance(node, tuple | list | dict):
-        for key, item in node.items() if isinstance(node, dict) else enumerate(node):
+        items = node.items() if isinstance(node, dict) else enumerate(node)
+        for key, item in items:
             yield from _inner_declarations(item, (*route, key))
 
 

@@ -19,25 +19,33 @@ from jaxhiv.numerics.special import LOG_HALF, Tails, Values, bounded_exp, log_di
 from jaxhiv.parameters import POSITIVE, Parametrised, Scalar, check_value
 from jaxhiv.programs import is_keeping, jit
 
+# Its exponential underflows to 0 as that of -inf does, but differences stay finite.
+_LOG_SURVIVAL_FLOOR = -1e3
+_MOMENT_NODES = 81
+
 
 def compiled(method: Callable[..., Any]) -> Callable[..., Any]:
     """Run a method as one compiled function, with its arrays and parameters in one precision."""
 
     @functools.wraps(method)
     def run(self: Any, *arrays: Any, **named: Any) -> Any:
-        everything = (self, arrays, named)
-        dtype = jnp.result_type(*jax.tree.leaves(everything), float)
-        self, arrays, named = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), everything)
+        arguments = (self, arrays, named)
+        dtype = jnp.result_type(*jax.tree.leaves(arguments), float)
+        self, arrays, named = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), arguments)
         return method(self, *arrays, **named)
 
-    for_any, for_arrays = jax.jit(run), jit(run)
+    plain_jit, stored_jit = jax.jit(run), jit(run)
 
     @functools.wraps(method)
     def call(self: Any, *values: Any, **named: Any) -> Any:
-        arrays, named = list(map(_array, values)), {key: _array(named[key]) for key in named}
-        # A command keeps the programs of `jit`, to which each Python number would be static.
-        is_kept = is_keeping() and all(map(eqx.is_array, jax.tree.leaves((self, arrays, named))))
-        return (for_arrays if is_kept else for_any)(self, *arrays, **named)
+        arrays = [_array(value) for value in values]
+        named = {key: _array(value) for key, value in named.items()}
+        # A command stores the programs of `jit`, which compiles anew for each Python number.
+        can_be_stored = is_keeping() and all(
+            map(eqx.is_array, jax.tree.leaves((self, arrays, named)))
+        )
+        function = stored_jit if can_be_stored else plain_jit
+        return function(self, *arrays, **named)
 
     return call
 
@@ -121,10 +129,12 @@ class Duration(Parametrised):
     @compiled
     def log_interval(self, lower: ArrayLike, upper: ArrayLike) -> Values:
         """log P(lower < T <= upper), and -inf where the interval is empty."""
-        below, above = jax.vmap(self.log_tails)(jnp.stack(jnp.broadcast_arrays(lower, upper)))
-        # Subtracting within the nearer tail avoids cancellation.
-        early = below[1] < LOG_HALF
-        larger, smaller = jnp.where(early, below[::-1], above)
+        log_cdfs, log_survivals = jax.vmap(self.log_tails)(
+            jnp.stack(jnp.broadcast_arrays(lower, upper))
+        )
+        # F(upper) - F(lower), or S(lower) - S(upper): the nearer tail avoids cancellation.
+        in_lower_tail = log_cdfs[1] < LOG_HALF
+        larger, smaller = jnp.where(in_lower_tail, log_cdfs[::-1], log_survivals)
         return jnp.where(jnp.less_equal(upper, lower), -jnp.inf, log_diff_exp(larger, smaller))
 
     @compiled
@@ -156,13 +166,14 @@ class Duration(Parametrised):
 
     @compiled
     def _between(self, step: Scalar, multiples: Values) -> Values:
+        """S(t_k) (1 - S(t_(k+1)) / S(t_k)), for the survival S at t_k = `step * multiples[k]`."""
         # Sweeps spend much of their time here, so it avoids the logarithms of `log_diff_exp`.
-        # The floor underflows to 0 as -inf does, and keeps differences finite.
-        log_survival = jnp.maximum(self.log_survival(step * jnp.maximum(multiples, 1)), -1e3)
-        # A choice vectorises, where padding with the first 0 would not.
+        log_survival = self.log_survival(step * jnp.maximum(multiples, 1))
+        log_survival = jnp.maximum(log_survival, _LOG_SURVIVAL_FLOOR)
+        # `where` vectorises, and padding with the first 0 would not.
         log_survival = stored(jnp.where(multiples > 0, log_survival, 0))
-        falls = jnp.minimum(jnp.diff(log_survival), 0)
-        return jnp.exp(log_survival[:-1]) * (0 - jnp.expm1(falls))
+        log_ratios = jnp.minimum(jnp.diff(log_survival), 0)
+        return jnp.exp(log_survival[:-1]) * (0 - jnp.expm1(log_ratios))
 
     def _dtype(self) -> np.dtype:
         return jnp.result_type(*jax.tree.leaves(self), float)
@@ -183,23 +194,27 @@ class Duration(Parametrised):
         return self._log_density(t) - jnp.where(log_survival == -jnp.inf, 0, log_survival)
 
     def _quantile(self, p: Values) -> Values:
-        early = p < 0.5
-        target = jnp.where(early, jnp.log(p), -jnp.log1p(-p))
+        """Solve log F(t) = log p, or above the median log S(t) = log(1 - p)."""
+        in_lower_tail = p < 0.5
+        target = jnp.where(in_lower_tail, jnp.log(p), -jnp.log1p(-p))
 
         def excess(t: Values) -> Values:
             log_cdf, log_survival = self.log_tails(t)
-            return jnp.where(early, log_cdf, -log_survival) - target
+            return jnp.where(in_lower_tail, log_cdf, -log_survival) - target
 
         return increasing_root(excess, p)
 
     def _moments(self) -> tuple[Scalar, Scalar]:
-        """Mean and variance. The default integrates the quantiles, which suits light tails."""
-        shares, weights = (part.astype(self._dtype()) for part in tanh_sinh(81))
+        """Mean and variance, by default from E g(T) = integral of g(quantile(p)) over (0, 1).
+
+        The tanh-sinh rule that is used for it suits light tails.
+        """
+        shares, weights = (part.astype(self._dtype()) for part in tanh_sinh(_MOMENT_NODES))
         times = self._quantile(jnp.minimum(shares, 1 - jnp.finfo(shares.dtype).epsneg))
-        endless = jnp.isinf(times).any()
-        times = jnp.where(endless, 0, times)
+        may_never_happen = jnp.isinf(times).any()
+        times = jnp.where(may_never_happen, 0, times)
         mean = (weights * times).sum()
-        return infinite_where(endless, mean, (weights * (times - mean) ** 2).sum())
+        return infinite_where(may_never_happen, mean, (weights * (times - mean) ** 2).sum())
 
     def _sample(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Values:
         dtype = self._dtype()
@@ -207,20 +222,27 @@ class Duration(Parametrised):
 
     def _locate(self, t: ArrayLike) -> tuple[Array, Array, Values]:
         """Which times lie before the support, which are inf, and a harmless stand-in for both."""
-        t, start = jnp.asarray(t), self._start()
-        before = (t < start if self._holds_at_start else t <= start) | (t == -jnp.inf)
+        t = jnp.asarray(t)
+        start = self._start()
+        before_start = t < start if self._holds_at_start else t <= start
+        before = before_start | (t == -jnp.inf)
         never = t == jnp.inf
         return before, never, jnp.where(before | never, 1, t)
 
     def _extend(self, log_rate: Callable[[Values], Values], t: ArrayLike) -> Values:
+        """Evaluate a log density or log hazard at any time, inside the support or not."""
         before, never, inside = self._locate(t)
         outside = jnp.where(t == self._start(), self._log_density_at_start(), -jnp.inf)
         return jnp.where(before | never, outside, log_rate(inside))
 
 
-def infinite_where(endless: Array, mean: Scalar, variance: Scalar) -> tuple[Scalar, Scalar]:
+def infinite_where(
+    may_never_happen: Array, mean: Scalar, variance: Scalar
+) -> tuple[Scalar, Scalar]:
     """The moments, or inf for both where the event may never happen."""
-    return jnp.where(endless, jnp.inf, mean), jnp.where(endless, jnp.inf, variance)
+    return jnp.where(may_never_happen, jnp.inf, mean), jnp.where(
+        may_never_happen, jnp.inf, variance
+    )
 
 
 @functools.partial(jax.jit, static_argnames="shape")

@@ -92,20 +92,23 @@ class Mixture(Composite):
         return log_sum_exp(jnp.stack(logs, axis=-1), self._shares())
 
     def _log_tails(self, t: Values) -> Tails:
-        below, above = zip(*(part.log_tails(t) for part in self.components), strict=True)
-        return consistent_tails(self._mix(below), self._mix(above))
+        log_cdfs, log_survivals = zip(*(part.log_tails(t) for part in self.components), strict=True)
+        return consistent_tails(self._mix(log_cdfs), self._mix(log_survivals))
 
     def _log_density(self, t: Values) -> Values:
         return self._mix([part.log_density(t) for part in self.components])
 
     def _moments(self) -> tuple[Scalar, Scalar]:
+        """By the law of total variance: variance = sum of w_k (variance_k + (mean_k - mean)^2)."""
         shares = self._shares()
         moments = jnp.array([part._moments() for part in self.components]).T
-        endless = (jnp.isinf(moments) & (shares > 0)).any(axis=1)
+        is_infinite = (jnp.isinf(moments) & (shares > 0)).any(axis=1)
         means, variances = jnp.where(jnp.isinf(moments), 0, moments)
         mean = shares @ means
         variance = shares @ (variances + (means - mean) ** 2)
-        return jnp.where(endless[0], jnp.inf, mean), jnp.where(endless[1], jnp.inf, variance)
+        return jnp.where(is_infinite[0], jnp.inf, mean), jnp.where(
+            is_infinite[1], jnp.inf, variance
+        )
 
     def _sample(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Values:
         keys = jax.random.split(key, len(self.components) + 1)

@@ -42,20 +42,23 @@ class Gompertz(Family):
         return type(self)(self.rate / factor, self.growth / factor)
 
     def _log_tails(self, t: Values) -> Tails:
+        """log S(t) = -rate (exp(growth t) - 1) / growth, in a form that holds as growth nears 0."""
         exponent = self.growth * t
-        gentle = jnp.abs(exponent) < 1
+        near_zero = jnp.abs(exponent) < 1
         # Far out the time must cancel exactly, or rounding would break the monotonicity.
-        steep = (bounded_exp(exponent) - 1) / jnp.where(gentle, 1, self.growth)
-        early = jnp.minimum(jnp.where(gentle, t, 0), float(jnp.finfo(t.dtype).max) ** 0.25)
-        log_survival = -self.rate * jnp.where(gentle, early * exprel(self.growth * early), steep)
+        closed_form = (bounded_exp(exponent) - 1) / jnp.where(near_zero, 1, self.growth)
+        small_t = jnp.minimum(jnp.where(near_zero, t, 0), float(jnp.finfo(t.dtype).max) ** 0.25)
+        log_survival = -self.rate * jnp.where(
+            near_zero, small_t * exprel(self.growth * small_t), closed_form
+        )
         return log1mexp(log_survival), log_survival
 
     def _log_hazard(self, t: Values) -> Values:
         return jnp.log(self.rate) + self.growth * t
 
     def _log_density(self, t: Values) -> Values:
-        rise = jnp.minimum(self._log_hazard(t), math.log(jnp.finfo(t.dtype).max))
-        return rise + self._log_tails(t)[1]
+        log_hazard = jnp.minimum(self._log_hazard(t), math.log(jnp.finfo(t.dtype).max))
+        return log_hazard + self._log_tails(t)[1]
 
     def _quantile(self, p: Values) -> Values:
         without_growth = -jnp.log1p(-p) / self.rate
@@ -79,6 +82,7 @@ class Gumbel(Family):
 
     @classmethod
     def _guess(cls, time: Scalar, variation: Scalar) -> Self:
+        """From SD = scale pi / sqrt(6), and median = location - scale log(log 2)."""
         scale = time * variation * math.sqrt(6) / math.pi
         return cls(time + scale * math.log(math.log(2)), scale)
 
@@ -93,9 +97,9 @@ class Gumbel(Family):
         return log_cdf, log_survival
 
     def _log_density(self, t: Values) -> Values:
-        earliness = (self.location - t) / self.scale
-        rise = jnp.minimum(earliness, math.log(jnp.finfo(t.dtype).max))
-        return rise - bounded_exp(earliness) - jnp.log(self.scale)
+        minus_z = (self.location - t) / self.scale
+        capped = jnp.minimum(minus_z, math.log(jnp.finfo(t.dtype).max))
+        return capped - bounded_exp(minus_z) - jnp.log(self.scale)
 
     def _quantile(self, p: Values) -> Values:
         return self.location - self.scale * jnp.log(-jnp.log(p))

@@ -31,6 +31,7 @@ class _ShapeAndScale(Family):
         return self.shape * (jnp.log(t) - jnp.log(self.scale))
 
     def _log_power_slope(self, t: Values) -> Values:
+        """The log of the derivative of (t / scale)**shape."""
         log_scale = jnp.log(self.scale)
         return jnp.log(self.shape) - log_scale + (self.shape - 1) * (jnp.log(t) - log_scale)
 
@@ -43,6 +44,7 @@ class Weibull(_ShapeAndScale):
 
     @classmethod
     def _guess(cls, time: Scalar, variation: Scalar) -> Self:
+        # An empirical approximation of the shape from the coefficient of variation.
         shape = variation**-1.086
         return cls(shape, time / math.log(2) ** (1 / shape))
 
@@ -59,6 +61,7 @@ class Weibull(_ShapeAndScale):
         return self.scale * (-jnp.log1p(-p)) ** (1 / self.shape)
 
     def _moments(self) -> tuple[Scalar, Scalar]:
+        """From E T^k = scale^k Gamma(1 + k / shape)."""
         first, second = gammaln(1 + 1 / self.shape), gammaln(1 + 2 / self.shape)
         mean = self.scale * jnp.exp(first)
         return mean, mean**2 * jnp.expm1(second - 2 * first)
@@ -82,6 +85,8 @@ class LogLogistic(_ShapeAndScale):
         return self.scale * jnp.exp(logit(p) / self.shape)
 
     def _moments(self) -> tuple[Scalar, Scalar]:
+        """From E T^k = scale^k b / sin(b), with b = k pi / shape."""
+
         def moment(order: int) -> Scalar:
             angle = math.pi * order / jnp.where(self.shape > order, self.shape, 2 * order)
             return self.scale**order * angle / jnp.sin(angle)

@@ -51,13 +51,13 @@ class PhaseType(Duration):
 
     def _log_occupancy(self, t: Values) -> tuple[Float[Array, "... stage"], Values]:
         """The log probability of each stage, and of having left."""
-        closed = with_exit_state(self.generator(), self.exit_rates())
-        logs = log_state_probabilities(closed, jnp.pad(self.initial_shares(), (0, 1)), t)
+        with_exit = with_exit_state(self.generator(), self.exit_rates())
+        logs = log_state_probabilities(with_exit, jnp.pad(self.initial_shares(), (0, 1)), t)
         return logs[..., :-1], logs[..., -1]
 
     def _log_tails(self, t: Values) -> Tails:
-        stages, left = self._log_occupancy(t)
-        return consistent_tails(left, log_sum_exp(stages))
+        log_in_stages, log_cdf = self._log_occupancy(t)
+        return consistent_tails(log_cdf, log_sum_exp(log_in_stages))
 
     def _log_density(self, t: Values) -> Values:
         return log_sum_exp(self._log_occupancy(t)[0], self.exit_rates())
@@ -67,22 +67,27 @@ class PhaseType(Duration):
         return log_sum_exp(jax.nn.log_softmax(stages), self.exit_rates())
 
     def _moments(self) -> tuple[Scalar, Scalar]:
+        """E T^k = k! a (-Q)^-k 1, for the initial shares a and the generator Q (Neuts 1981).
+
+        They are infinite if the chain can reach a stage from which no exit can be reached.
+        """
         generator, shares = self.generator(), self.initial_shares()
         leads_to = _reachable(generator > 0)
         trapped = ~(leads_to & (self.exit_rates() > 0)).any(axis=1)
-        endless = (leads_to & trapped & (shares > 0)[:, None]).any()
+        may_never_happen = (leads_to & trapped & (shares > 0)[:, None]).any()
         leaving = jnp.where(trapped[:, None], jnp.eye(len(shares), dtype=shares.dtype), -generator)
-        remaining = jnp.linalg.solve(leaving, jnp.ones_like(shares))
-        mean = shares @ remaining
-        square = 2 * shares @ jnp.linalg.solve(leaving, remaining)
-        return infinite_where(endless, mean, square - mean**2)
+        mean_from_stage = jnp.linalg.solve(leaving, jnp.ones_like(shares))
+        mean = shares @ mean_from_stage
+        second_moment = 2 * shares @ jnp.linalg.solve(leaving, mean_from_stage)
+        return infinite_where(may_never_happen, mean, second_moment - mean**2)
 
 
 def _reachable(moves: Bool[Array, "stage stage"]) -> Bool[Array, "stage stage"]:
-    reach = moves | jnp.eye(len(moves), dtype=bool)
+    """Whether the column can follow the row: the transitive closure, by repeated squaring."""
+    reachable = moves | jnp.eye(len(moves), dtype=bool)
     for _ in range(len(moves).bit_length()):
-        reach = (reach[:, :, None] & reach).any(axis=1)
-    return reach
+        reachable = (reachable[:, :, None] & reachable).any(axis=1)
+    return reachable
 
 
 class Exponential(PhaseType, Family):
@@ -186,13 +191,13 @@ class MultiState(PhaseType):
         generator = jnp.asarray(generator, dtype=float)
         states, targets = np.arange(len(generator)), np.unique(target)
         others = np.setdiff1d(states, targets)
-        single = isinstance(start, int | np.integer)
-        if not np.isin(targets, states).all() or (single and start not in others):
+        starts_in_one_state = isinstance(start, int | np.integer)
+        if not np.isin(targets, states).all() or (starts_in_one_state and start not in others):
             raise InputError(
                 f"The start and the target must be different states from 0 to {states[-1]}, "
                 f"not {start} and {target}."
             )
-        shares = (states == start) * 1.0 if single else jnp.asarray(start)
+        shares = (states == start).astype(float) if starts_in_one_state else jnp.asarray(start)
         moves = jnp.where(np.eye(len(states), dtype=bool), 0, generator)[others]
         return cls(moves[:, others], moves[:, targets].sum(axis=1), shares[others])
 

@@ -83,24 +83,28 @@ class PiecewiseHazard(Duration):
         return self._log_hazard(t) - self._cumulative_hazard(t)
 
     def _quantile(self, p: Values) -> Values:
-        starts, target = jnp.asarray(self._starts()), -jnp.log1p(-p)
-        reached = self._cumulative_hazard(starts)
-        piece = (target[..., None] > reached[1:]).sum(axis=-1)
+        starts = jnp.asarray(self._starts())
+        cumulative_hazard = -jnp.log1p(-p)
+        at_starts = self._cumulative_hazard(starts)
+        piece = (cumulative_hazard[..., None] > at_starts[1:]).sum(axis=-1)
         hazard = self.hazards[piece]
-        within = (target - reached[piece]) / jnp.where(hazard > 0, hazard, 1)
+        within = (cumulative_hazard - at_starts[piece]) / jnp.where(hazard > 0, hazard, 1)
         return jnp.where(hazard > 0, starts[piece] + within, jnp.inf)
 
     def _moments(self) -> tuple[Scalar, Scalar]:
+        """From E T = integral of S(t), and E T^2 = 2 integral of t S(t), piece by piece."""
         starts = self._starts()
-        widths, endless = np.diff(starts), self.hazards[-1] == 0
-        decay, last_stay = self.hazards[:-1] * widths, 1 / jnp.where(endless, 1, self.hazards[-1])
+        widths = np.diff(starts)
+        may_never_happen = self.hazards[-1] == 0
+        decay = self.hazards[:-1] * widths
+        last_stay = 1 / jnp.where(may_never_happen, 1, self.hazards[-1])
         # Within each piece: the integrals of survival, and of time times survival.
         stay = jnp.append(widths * exprel(-decay), last_stay)
         weighted = jnp.append(widths**2 * _ramp_integral(decay), last_stay**2)
         entering = jnp.exp(-self._cumulative_hazard(jnp.asarray(starts)))
         mean = (entering * stay).sum()
-        square = 2 * (entering * (starts * stay + weighted)).sum()
-        return infinite_where(endless, mean, square - mean**2)
+        second_moment = 2 * (entering * (starts * stay + weighted)).sum()
+        return infinite_where(may_never_happen, mean, second_moment - mean**2)
 
 
 def _ramp_integral(decay: Values) -> Values:

@@ -28,7 +28,8 @@ class Summed(Composite):
 
     def __check_init__(self) -> None:
         check_parts("Summed", self.first, self.second)
-        if (terms := _quadrature_terms(self)) > MOST_TERMS:
+        terms = _quadrature_terms(self)
+        if terms > MOST_TERMS:
             raise InputError(
                 f"This sum has {terms} parts to add by quadrature, and the limit is {MOST_TERMS}: "
                 "each one takes about 550 times the work. Write some parts as exponential or "
@@ -53,17 +54,18 @@ class Summed(Composite):
         """Quadrature within quadrature takes about 20 MB for each time that is held at once."""
         if _quadrature_terms(self) < MOST_TERMS or t.size <= _TIMES_AT_ONCE:
             return function(t)
-        one = jax.checkpoint(lambda time: function(time))
-        values = jax.lax.map(one, t.ravel(), batch_size=_TIMES_AT_ONCE)
+        at_time = jax.checkpoint(lambda time: function(time))
+        values = jax.lax.map(at_time, t.ravel(), batch_size=_TIMES_AT_ONCE)
         return jax.tree.map(lambda flat: flat.reshape(t.shape), values)
 
     def _moments(self) -> tuple[Scalar, Scalar]:
-        first, second = self.first._moments(), self.second._moments()
-        return first[0] + second[0], first[1] + second[1]
+        first_mean, first_variance = self.first._moments()
+        second_mean, second_variance = self.second._moments()
+        return first_mean + second_mean, first_variance + second_variance
 
     def _sample(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Values:
-        first, second = jax.random.split(key)
-        return self.first._sample(first, shape) + self.second._sample(second, shape)
+        first_key, second_key = jax.random.split(key)
+        return self.first._sample(first_key, shape) + self.second._sample(second_key, shape)
 
 
 def _quadrature_terms(duration: Duration) -> int:
@@ -81,14 +83,17 @@ def _quadrature_terms(duration: Duration) -> int:
 def _add(first: Duration, second: Duration) -> Duration:
     """The sum, with shifts and mixtures moved outside so that quadrature meets no hidden edge."""
     dtype = first._dtype()
-    for one, other in ((first, second), (second, first)):
-        if isinstance(one, Summed):
-            return _add(_add(one.first, one.second), other)
-        if isinstance(one, Shifted):
-            return _cast(Shifted(_add(one.base, other), one.shift), dtype)
-        if isinstance(one, Mixture):
+    for part, other in ((first, second), (second, first)):
+        if isinstance(part, Summed):
+            return _add(_add(part.first, part.second), other)
+        if isinstance(part, Shifted):
+            return _cast(Shifted(_add(part.base, other), part.shift), dtype)
+        if isinstance(part, Mixture):
             return _cast(
-                Mixture(tuple(_add(part, other) for part in one.components), one.weights), dtype
+                Mixture(
+                    tuple(_add(component, other) for component in part.components), part.weights
+                ),
+                dtype,
             )
     if isinstance(first, PhaseType) and isinstance(second, PhaseType):
         return _cast(_in_series(first, second), dtype)
@@ -101,13 +106,14 @@ def _cast(duration: Duration, dtype: jnp.dtype) -> Duration:
 
 
 def _in_series(first: PhaseType, second: PhaseType) -> MultiState:
+    """One chain in which leaving the first chain's stages starts the second's."""
     handover = jnp.outer(first.exit_rates(), second.initial_shares())
-    before, after = handover.shape
+    first_stages, second_stages = handover.shape
     generator = jnp.block(
         [[first.generator(), handover], [jnp.zeros_like(handover.T), second.generator()]]
     )
     return MultiState(
-        jnp.where(jnp.eye(before + after, dtype=bool), 0, generator),
-        jnp.pad(second.exit_rates(), (before, 0)),
-        jnp.pad(first.initial_shares(), (0, after)),
+        jnp.where(jnp.eye(first_stages + second_stages, dtype=bool), 0, generator),
+        jnp.pad(second.exit_rates(), (first_stages, 0)),
+        jnp.pad(first.initial_shares(), (0, second_stages)),
     )

@@ -108,8 +108,11 @@ class Model(Parametrised):
         if not hasattr(data, "counts"):
             return {}
         cells = element_labels(self, "count", self.derived_axes("expected"), data.counts.shape)
-        counts = (data.counts, self.predict(data), self.simulate_data(key, data).counts)
-        return {"counts": Tally(Labels(cells), *map(jnp.ravel, counts))}
+        expected = self.predict(data)
+        replicated = self.simulate_data(key, data).counts
+        return {
+            "counts": Tally(Labels(cells), *map(jnp.ravel, (data.counts, expected, replicated)))
+        }
 
     def axis_labels(self) -> dict[str, tuple[str, ...]]:
         """Labels along the axes that parameters declare, such as the names of groups."""

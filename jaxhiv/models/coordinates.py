@@ -34,5 +34,5 @@ class Coordinates(eqx.Module):
         """The sampler's coordinates of the model's present value."""
 
     @abc.abstractmethod
-    def recover(self, model: Any, data: Any, own: Float[Array, " element"]) -> Recovered:
+    def recover(self, model: Any, data: Any, point: Float[Array, " element"]) -> Recovered:
         """The inverse of `of`. The model's present value of this parameter means nothing."""

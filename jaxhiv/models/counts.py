@@ -19,6 +19,8 @@ Cells = Float[Array, "*cell"]
 
 # Keeps logarithms and Fisher weights finite where a model expects nobody.
 _LEAST_EXPECTED = 1e-12
+# Below this step, the difference of log gamma functions in `log_rising_product` loses digits.
+_STIRLING_BELOW = 0.05
 
 
 class CountErrors(Parametrised):
@@ -56,6 +58,10 @@ class NegativeBinomial(CountErrors):
     overdispersion: Float[Array, "..."] = parameter(NON_NEGATIVE, default=0.01)
 
     def log_probability(self, observed: Cells, expected: Cells) -> Cells:
+        """For the count y, mean m and overdispersion a, in a form that holds at a = 0:
+
+        P(y) = 1 (1 + a) ... (1 + (y - 1) a) / y! * (m / (1 + a m))^y * (1 + a m)^(-1 / a)
+        """
         excess = self.overdispersion * expected
         return (
             log_rising_product(observed, self.overdispersion)
@@ -68,6 +74,7 @@ class NegativeBinomial(CountErrors):
         return expected * (1 + self.overdispersion * expected)
 
     def sample(self, key: PRNGKeyArray, expected: Cells) -> Cells:
+        """Poisson counts whose means are multiplied by gamma variables with mean 1."""
         mixing_key, count_key = jax.random.split(key)
         size = 1 / jnp.maximum(self.overdispersion, 1e-12)
         frailty = jax.random.gamma(mixing_key, size, expected.shape) / size
@@ -94,22 +101,23 @@ class RelativeError(CountErrors):
         return jnp.maximum(expected + deviation * jax.random.normal(key, expected.shape), 0.0)
 
 
-def _checked_counts(given: Any) -> Any:
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(given)):
-        return jnp.asarray(given, float)
+def _checked_counts(values: Any) -> Any:
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values)):
+        return jnp.asarray(values, float)
     try:
-        counts = np.asarray(given, jnp.result_type(float))
+        counts = np.asarray(values, jnp.result_type(float))
     except (TypeError, ValueError) as error:
         raise InputError(
             f"The counts are not an array of numbers ({error}). Give numbers, in rows of one "
             "length, with NaN where nothing was observed."
         ) from None
-    if (wrong := np.argwhere((counts < 0) | np.isinf(counts))).size:
+    wrong = np.argwhere((counts < 0) | np.isinf(counts))
+    if wrong.size:
         raise InputError(
             f"The count at {wrong[0].tolist()} is {counts[tuple(wrong[0])]:g}. Give counts of 0 or "
             "more, with NaN where nothing was observed."
         )
-    return jax.device_put(counts) if isinstance(given, jax.Array) else counts
+    return jax.device_put(counts) if isinstance(values, jax.Array) else counts
 
 
 class CountData(eqx.Module):
@@ -165,13 +173,15 @@ class CountModel(Model):
 
     def simulate_counts_given(self, key: PRNGKeyArray, expected: Cells, data: CountData) -> Cells:
         """Random counts about an expectation that is at hand; NaN where nothing was observed."""
-        counts = self.count_errors().sample(key, _safe_pair(expected, data)[1])
+        _, expected = _safe_pair(expected, data)
+        counts = self.count_errors().sample(key, expected)
         return jnp.where(data.seen, counts, jnp.nan)
 
 
 def overrides(model: CountModel, method: str) -> bool:
     """Whether the model's class replaces this method of `CountModel`."""
-    return next(kind for kind in type(model).__mro__ if method in vars(kind)) is not CountModel
+    defined_in = next(cls for cls in type(model).__mro__ if method in vars(cls))
+    return defined_in is not CountModel
 
 
 def suits_scoring(model: Model) -> TypeGuard[CountModel]:
@@ -187,6 +197,7 @@ def poisson_deviance(expected: Cells, data: CountData) -> Scalar:
 
 
 def _safe_pair(expected: Cells, data: CountData) -> tuple[Cells, Cells]:
+    """The observed and expected counts, with 1 for both where nothing was observed."""
     if jnp.ndim(expected) and jnp.shape(expected) != jnp.shape(data.counts):
         # Broadcasting would set every count against every expectation.
         raise InputError(
@@ -200,20 +211,25 @@ def _safe_pair(expected: Cells, data: CountData) -> tuple[Cells, Cells]:
 
 
 def log_rising_product(count: Cells, step: Array) -> Cells:
-    """log of 1 (1 + step) ... (1 + (count - 1) step), by Stirling's series as step nears 0."""
-    small = step < 0.05
-    size, tiny = 1 / jnp.where(small, 1.0, step), jnp.where(small, step, 0.0)
+    """log of 1 (1 + step) ... (1 + (count - 1) step), by Stirling's series as step nears 0.
+
+    With r = 1 / step this is log Gamma(count + r) - log Gamma(r) - count log r.
+    """
+    small = step < _STIRLING_BELOW
+    size = 1 / jnp.where(small, 1.0, step)
+    small_step = jnp.where(small, step, 0.0)
     direct = gammaln(count + size) - gammaln(size) - count * jnp.log(size)
 
     def stirling_remainder(inverse: Array) -> Array:
+        """log Gamma(x) less Stirling's approximation of it, at x = 1 / `inverse`."""
         square = inverse * inverse
         return inverse * (1 / 12 - square * (1 / 360 - square * (1 / 1260 - square / 1680)))
 
-    growth = count * tiny
+    growth = count * small_step
     series = (
         (count - 0.5) * jnp.log1p(growth)
         + count * (log1p_ratio(growth) - 1)
-        + stirling_remainder(tiny / (1 + growth))
-        - stirling_remainder(tiny)
+        + stirling_remainder(small_step / (1 + growth))
+        - stirling_remainder(small_step)
     )
     return jnp.where(small, series, direct)

@@ -1,4 +1,15 @@
-"""Reporting delays: Poisson counts with an effect for each period and one for each delay."""
+"""Reporting delays: Poisson counts with an effect for each period and one for each delay.
+
+    n[p, d] ~ Poisson(size_p w_d),  in the cells that are complete
+
+Given the weights w, size_p = n_p / W_p, where n_p is the period's count so far and W_p the sum of
+the weights of its complete cells. Up to a constant, the profile log-likelihood is then
+
+    sum over d of n_d log w_d - sum over p of n_p log W_p
+
+This is the Poisson regression of Brookmeyer and Damiano (1989), and gives the chain ladder's
+estimates.
+"""
 
 from typing import NamedTuple
 
@@ -15,6 +26,10 @@ from jaxhiv.models.counts import CountData
 from jaxhiv.models.labels import element_labels
 from jaxhiv.models.tallies import Labels, Tally, multinomial
 from jaxhiv.parameters import PROBABILITY, RATE, Constraint, Scalar, parameter
+
+# Pearson's statistic leaves out sparser cells, and is not used with fewer degrees of freedom.
+_LEAST_EXPECTED = 0.5
+_LEAST_DEGREES_OF_FREEDOM = 3
 
 
 class Dispersion(NamedTuple):
@@ -36,7 +51,8 @@ class ReportingDelays(Model):
     delays: tuple[str, ...] = eqx.field(static=True, default=())
 
     def predict(self, data: CountData) -> Float[Array, "period delay"]:
-        return (jnp.nansum(data.counts, axis=1) / self._seen_weight(data))[:, None] * self.weights
+        sizes = jnp.nansum(data.counts, axis=1) / self._seen_weight(data)
+        return sizes[:, None] * self.weights
 
     def log_likelihood(self, data: CountData) -> Scalar:
         counts = jnp.nan_to_num(data.counts)
@@ -88,19 +104,24 @@ class ReportingDelays(Model):
     def dispersion(
         self, counts: Float[np.ndarray, "period delay"], complete: Bool[np.ndarray, "period delay"]
     ) -> Dispersion:
-        """From the complete cells that are not too sparse to judge by."""
-        shares = complete * np.asarray(self.weights)
-        shares /= np.maximum(shares.sum(axis=1, keepdims=True), 1e-300)
-        expected = np.where(complete, counts, 0).sum(axis=1, keepdims=True) * shares
-        used = expected > 0.5
-        in_column = expected / np.maximum(expected.sum(axis=0), 1e-300)
-        degrees = float(((1 - shares) * (1 - in_column))[used].sum())
+        """Pearson's chi-squared over its degrees of freedom, in complete cells that are not sparse.
+
+        A cell adds (1 - its share of its row) (1 - its share of its column) degrees of freedom. In
+        a full table these sum to the usual (rows - 1) (columns - 1).
+        """
+        row_shares = complete * np.asarray(self.weights)
+        row_shares /= np.maximum(row_shares.sum(axis=1, keepdims=True), 1e-300)
+        expected = np.where(complete, counts, 0).sum(axis=1, keepdims=True) * row_shares
+        used = expected > _LEAST_EXPECTED
+        column_shares = expected / np.maximum(expected.sum(axis=0), 1e-300)
+        degrees = float(((1 - row_shares) * (1 - column_shares))[used].sum())
         statistic = float(((counts - expected)[used] ** 2 / expected[used]).sum())
-        if degrees < 3:
+        if degrees < _LEAST_DEGREES_OF_FREEDOM:
             return Dispersion()
         return Dispersion(max(statistic / degrees, 1.0), chdtrc(degrees, statistic))
 
     def _seen_weight(self, data: CountData) -> Float[Array, " period"]:
+        """W_p, or 1 for a period with no weight in its complete cells."""
         weight = (1.0 * data.seen) @ self.weights
         return jnp.where(weight > 0, weight, 1)
 
@@ -116,9 +137,11 @@ def without_corrections(
     """
     counts = np.where(complete, counts, 0.0)
     for delay in range(counts.shape[1] - 1, 0, -1):
-        owed = np.minimum(counts[:, delay], 0)
-        spare = np.maximum(counts[:, delay], 0) * complete[:, delay - 1]
-        moved = owed + spare * min(-owed.sum() / spare.sum(), 1) if spare.any() else owed
+        negative = np.minimum(counts[:, delay], 0)
+        positive = np.maximum(counts[:, delay], 0) * complete[:, delay - 1]
+        moved = negative
+        if positive.any():
+            moved = negative + positive * min(-negative.sum() / positive.sum(), 1)
         counts[:, delay] -= moved
         counts[:, delay - 1] += moved
     return counts.clip(0)

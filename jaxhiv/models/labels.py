@@ -35,14 +35,18 @@ def axis_ticks(
     model: Labelled, axes: tuple[str, ...], shape: tuple[int, ...], data: Any = None
 ) -> dict[str, tuple[str, ...]]:
     """The labels along each axis of an array: the model's own, or else numbers from 0."""
-    known = model.axis_labels() | ({} if data is None else model.data_labels(data))
+    labels = model.axis_labels()
+    if data is not None:
+        labels = labels | model.data_labels(data)
+    # `axes` names the trailing dimensions.
     unnamed = [f"axis_{place}" for place in range(len(shape) - len(axes))]
     names = [*unnamed, *axes[max(len(axes) - len(shape), 0) :]]
     if len(set(names)) < len(names):
         names = [f"{name}_{place}" for place, name in enumerate(names)]
-    return {
-        axis: known[axis][:size]
-        if len(known.get(axis, ())) >= max(size, 1)
-        else tuple(map(str, range(size)))
-        for axis, size in zip(names, shape, strict=True)
-    }
+    ticks = {}
+    for axis, size in zip(names, shape, strict=True):
+        if len(labels.get(axis, ())) >= max(size, 1):
+            ticks[axis] = labels[axis][:size]
+        else:
+            ticks[axis] = tuple(map(str, range(size)))
+    return ticks

@@ -32,16 +32,23 @@ class Tally(NamedTuple):
 
 
 def by_fifth(first: Array, last: Array, count: Array, key: PRNGKeyArray) -> Tally:
-    """People whose places in their own distributions lie between the shares `first` and `last`.
+    """Count people by fifth of their probability integral transform, u = F(observed value).
 
-    Each falls in any fifth with chance 1/5. Where an interval spans several, the fifth is drawn.
+    If the model is right, u is uniform, so each fifth is expected to hold a fifth of the people. A
+    censored value has u between `first` and `last`, and its fifth is drawn uniformly from that
+    range (the randomisation of Dunn and Smyth 1996).
     """
     edges = np.arange(1, FIFTHS) / FIFTHS
-    passed = jnp.clip((edges - first[:, None]) / jnp.maximum(last - first, 1e-12)[:, None], 0, 1)
-    own_key, new_key = jax.random.split(key)
-    observed = multinomial(own_key, count, jnp.diff(passed, prepend=0, append=1)).sum(axis=0)
-    people, equal = observed.sum(), jnp.full(FIFTHS, 1 / FIFTHS)
-    return Tally(FIFTH_LABELS, observed, people * equal, multinomial(new_key, people, equal))
+    share_below_edge = jnp.clip(
+        (edges - first[:, None]) / jnp.maximum(last - first, 1e-12)[:, None], 0, 1
+    )
+    observed_key, replicate_key = jax.random.split(key)
+    observed = multinomial(
+        observed_key, count, jnp.diff(share_below_edge, prepend=0, append=1)
+    ).sum(axis=0)
+    people = observed.sum()
+    equal = jnp.full(FIFTHS, 1 / FIFTHS)
+    return Tally(FIFTH_LABELS, observed, people * equal, multinomial(replicate_key, people, equal))
 
 
 def multinomial(key: PRNGKeyArray, people: Array, chances: Array) -> Array:

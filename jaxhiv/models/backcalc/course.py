@@ -56,22 +56,34 @@ def eras(waiting: Duration | ByCalendarTime, edges: Edges) -> Iterator[tuple[Dur
 def competing(
     masses: Float[Array, "... lag"], death_rate: Scalar | float, step: float
 ) -> Float[Array, "2 ... lag"]:
-    """The chances in each step of the event and of death before it, at a constant death rate."""
+    """The chances in each step of the event and of death before it, at a constant death rate.
+
+    With m_k the event's mass in step k, S_k its survival to the step's end, h the step and mu the
+    death rate, and with events placed in the middle of their step:
+
+        event_k = exp(-mu k h) m_k exp(-mu h / 2)
+        death_k = exp(-mu k h) (m_k (1 - exp(-mu h / 2)) + S_k (1 - exp(-mu h)))
+    """
     remaining = jnp.maximum(1 - jnp.cumsum(masses, axis=-1), 0)
     alive = jnp.exp(-death_rate * step * np.arange(masses.shape[-1]))
-    half, whole = -jnp.expm1(-death_rate * step / 2), -jnp.expm1(-death_rate * step)
-    return alive * jnp.stack([masses * (1 - half), masses * half + remaining * whole])
+    dies_in_half_step = -jnp.expm1(-death_rate * step / 2)
+    dies_in_step = -jnp.expm1(-death_rate * step)
+    event = masses * (1 - dies_in_half_step)
+    death = masses * dies_in_half_step + remaining * dies_in_step
+    return alive * jnp.stack([event, death])
 
 
 def integrated_cdf(masses: Float[Array, "... lag"], lags: ArrayLike) -> Float[Array, "..."]:
     """The integral from 0 to each lag of the distribution function with these masses by step."""
-    before = jnp.cumsum(masses, axis=-1) - masses
-    areas = before + masses / 2
+    cdf_before = jnp.cumsum(masses, axis=-1) - masses
+    areas = cdf_before + masses / 2
     steps = jnp.maximum(jnp.asarray(lags) / LAG_STEP, 0)
     index = jnp.minimum(steps.astype(int), masses.shape[-1] - 1)
-    part = steps - index
-    whole = (jnp.cumsum(areas, axis=-1) - areas)[..., index]
-    return LAG_STEP * (whole + part * (before[..., index] + part * masses[..., index] / 2))
+    fraction = steps - index
+    full_steps = (jnp.cumsum(areas, axis=-1) - areas)[..., index]
+    return LAG_STEP * (
+        full_steps + fraction * (cdf_before[..., index] + fraction * masses[..., index] / 2)
+    )
 
 
 def cohort_chances(
@@ -85,9 +97,9 @@ def cohort_chances(
     integrals = sum(
         integrated_cdf(
             competing(duration.discretise(LAG_STEP, lags), death_rate, LAG_STEP),
-            edges[:, None] - own_edges,
+            edges[:, None] - era_edges,
         )
-        for duration, own_edges in eras(waiting, edges)
+        for duration, era_edges in eras(waiting, edges)
     )
     chances = -jnp.diff(jnp.diff(jnp.asarray(integrals), axis=2), axis=1) / jnp.diff(edges)
     return jnp.where(chances > 0, chances, 0)

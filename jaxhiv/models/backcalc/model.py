@@ -1,4 +1,13 @@
-"""Expected AIDS counts as past infections spread forward by the incubation time."""
+"""Expected AIDS counts as past infections spread forward by the incubation time.
+
+With rate_j the infections per person-year in period j, and counts Poisson or negative binomial:
+
+    E[cases_i] = completeness_i sum over j of P(AIDS in i | infected in j) rate_j person_years_j
+    log prior  = (n / 2) log(smoothing) - (smoothing / 2) sum of (differences of log rate)^2
+
+n is the number of penalised components (see `curve.py`). This is back-calculation (Brookmeyer and
+Gail 1988), with the empirical Bayes smoothing of Heisterkamp, van Houwelingen and Downs (1999).
+"""
 
 import dataclasses
 import math
@@ -25,6 +34,9 @@ QUANTITIES = ("infections", "cumulative", "living", "deaths", "cases")
 # Longini and others' rate of death with AIDS before treatment, 0.042 a month.
 UNTREATED_DEATH_RATE = 0.504
 _HIGHEST_ORDER = 8
+_LEAST_SMOOTHING = 0.01
+# At the greatest smoothing, the prior SD of the log rates about a polynomial.
+_LEAST_PRIOR_SD = 0.02
 
 
 class CaseSeries(CountData):
@@ -66,7 +78,8 @@ class CaseSeries(CountData):
             np.full(future, carried, float),
             np.full(future, planned, float),
         )
-        return cls(*arrays, lags=math.ceil((times[-1] - times[0]) / LAG_STEP) + 4)  # type: ignore[arg-type]
+        lags = math.ceil((times[-1] - times[0]) / LAG_STEP) + 4
+        return cls(*arrays, lags=lags)  # type: ignore[arg-type]
 
 
 class BackCalculation(CountModel):
@@ -149,7 +162,9 @@ class BackCalculation(CountModel):
     def smoothing_range(self) -> tuple[float, float]:
         """From a weight that barely smooths to one that allows a polynomial, give or take 2%."""
         roughness = np.asarray(self.roughness)
-        return 0.01, max(1 / (0.02**2 * len(self.basis) * roughness[roughness > 0][0]), 1.0)
+        least_roughness = roughness[roughness > 0][0]
+        greatest = 1 / (_LEAST_PRIOR_SD**2 * len(self.basis) * least_roughness)
+        return _LEAST_SMOOTHING, max(greatest, 1.0)
 
     def infections(self, data: CaseSeries) -> Float[Array, " period"]:
         """Infections in each period, past and future."""
@@ -182,24 +197,28 @@ class BackCalculation(CountModel):
         self, data: CaseSeries, rates: Float[Array, " past"]
     ) -> dict[str, Array]:
         """The derived quantities at any rates of infection, in which they are linear."""
-        course, infections = self.course(data), _infections(data, rates)
+        course = self.course(data)
+        infections = _infections(data, rates)
         cases = course.onset @ infections
         deaths = course.death_before_aids @ infections + course.death_after_aids @ cases
-        values = (
-            infections,
-            jnp.cumsum(infections),
-            jnp.cumsum(infections - deaths),
-            deaths,
-            cases,
-        )
-        return dict(zip(QUANTITIES, values, strict=True))
+        return {
+            "infections": infections,
+            "cumulative": jnp.cumsum(infections),
+            "living": jnp.cumsum(infections - deaths),
+            "deaths": deaths,
+            "cases": cases,
+        }
 
     def derived_constraints(self) -> dict[str, Constraint]:
         return dict.fromkeys(QUANTITIES, RATE)
 
     def derived_order(self, data: CaseSeries) -> Order:
         cases = np.nancumsum(np.pad(data.counts, (0, len(data.carried))))
-        return Order(("cumulative",), (("living", "cumulative"),), {"cumulative": cases})
+        return Order(
+            rising=("cumulative",),
+            at_most=(("living", "cumulative"),),
+            floors={"cumulative": cases},
+        )
 
     def derived_axes(self, name: str) -> tuple[str, ...]:
         return ("period",)
@@ -240,4 +259,5 @@ def _course(
         onset, death = cohort_chances(incubation, edges, lags, death_rate)
     else:
         onset, death = treated_chances(treatment, incubation, edges, lags, death_rate, edges[past])
-    return Course(onset, death, cohort_chances(survival, edges, lags)[0])
+    death_after_aids = cohort_chances(survival, edges, lags)[0]
+    return Course(onset, death, death_after_aids)

@@ -18,6 +18,7 @@ Sums = Literal["convolution", "moments"]
 # The trapezoid rule converges geometrically on these densities: this step leaves under 1e-8.
 _NODE_STEP = 0.4
 _NODES = np.arange(-10, 66) * _NODE_STEP
+_LEAST_WEIGHT = 1e-13
 
 
 def gumbel_sum_cdf(t: ArrayLike, location: ArrayLike, scale: ArrayLike, legs: int) -> Array:
@@ -31,7 +32,10 @@ def gumbel_sum_cdf(t: ArrayLike, location: ArrayLike, scale: ArrayLike, legs: in
 
 
 def matched_gumbel(location: ArrayLike, scale: ArrayLike, legs: int) -> Gumbel:
-    """The Gumbel time with the mean and variance of that sum."""
+    """The Gumbel time with the mean and variance of that sum.
+
+    A Gumbel time has mean location + euler_gamma scale, and variance (pi scale)^2 / 6.
+    """
     root = math.sqrt(legs)
     return Gumbel(location + np.euler_gamma * (legs - root) * scale, root * scale)  # type: ignore[arg-type]
 
@@ -39,10 +43,11 @@ def matched_gumbel(location: ArrayLike, scale: ArrayLike, legs: int) -> Gumbel:
 @functools.cache
 def _standard_sum(legs: int) -> tuple[np.ndarray, np.ndarray]:
     """Nodes and weights for the sum of this many standard Gumbel variables."""
-    one = np.exp(-_NODES - np.exp(-_NODES))
-    weights = functools.reduce(np.convolve, [one / one.sum()] * legs, np.ones(1))
+    density = np.exp(-_NODES - np.exp(-_NODES))
+    weights = functools.reduce(np.convolve, [density / density.sum()] * legs, np.ones(1))
     nodes = legs * _NODES[0] + _NODE_STEP * np.arange(len(weights))
-    return nodes[weights > 1e-13], weights[weights > 1e-13]
+    kept = weights > _LEAST_WEIGHT
+    return nodes[kept], weights[kept]
 
 
 class Pathways(Parametrised):

@@ -27,11 +27,11 @@ class LocationRegression(Incubation):
     def _log_probabilities(self, rows: Observations) -> Float[Array, " row"]:
         assert rows.covariates is not None and self.coefficients is not None
         effect = rows.covariates @ self.coefficients
-        moved: dict[str, Any] = {
-            name: times - effect
-            for name in ("lower", "upper", "truncated_below", "truncated_above")
-            if (times := getattr(rows, name)) is not None
-        }
+        moved: dict[str, Any] = {}
+        for name in ("lower", "upper", "truncated_below", "truncated_above"):
+            times = getattr(rows, name)
+            if times is not None:
+                moved[name] = times - effect
         return super()._log_probabilities(dataclasses.replace(rows, covariates=None, **moved))
 
 
@@ -59,16 +59,15 @@ class BinomialUptake(Model):
         return _MARGIN + (1 - 2 * _MARGIN) * chance
 
     def log_likelihood(self, data: Offers) -> Scalar:
-        chance, untreated = self.predict(data), data.people - data.treated
-        ways = gammaln(data.people + 1) - gammaln(data.treated + 1) - gammaln(untreated + 1)
-        return (ways + data.treated * jnp.log(chance) + untreated * jnp.log1p(-chance)).sum()
+        chance = self.predict(data)
+        untreated = data.people - data.treated
+        log_choose = gammaln(data.people + 1) - gammaln(data.treated + 1) - gammaln(untreated + 1)
+        return (log_choose + data.treated * jnp.log(chance) + untreated * jnp.log1p(-chance)).sum()
 
     def predictive_checks(self, data: Offers, key: PRNGKeyArray) -> dict[str, Tally]:
         cells = Labels(f"cell {place + 1}" for place in range(len(data.people)))
-        expected, replicated = (
-            data.people * self.predict(data),
-            self.simulate_data(key, data).treated,
-        )
+        expected = data.people * self.predict(data)
+        replicated = self.simulate_data(key, data).treated
         return {"people who start treatment": Tally(cells, data.treated, expected, replicated)}
 
     def simulate_data(self, key: PRNGKeyArray, data: Offers) -> Offers:

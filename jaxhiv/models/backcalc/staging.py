@@ -34,39 +34,45 @@ class Months(NamedTuple):
 def untreated_months(
     stages: MultiState, incubation: Duration, death_rate: Scalar, months: int
 ) -> Months:
-    """Run the chain of stages on the clock that makes its time to AIDS equal to `incubation`.
+    """Run the chain of stages on the time scale that makes its time to AIDS equal to `incubation`.
 
-    The clock keeps ordinary time when the incubation is the chain itself.
+    At time t since infection the chain has run for u(t), where H_chain(u) = H_incubation(t) and H
+    is the cumulative hazard of AIDS. So u(t) = t when the incubation is the chain itself.
     """
     masses = incubation.discretise(LAG_STEP, round(months * MONTH / LAG_STEP))
     lags = MONTH * np.arange(-1, months + 1)
     integrals = integrated_cdf(competing(masses, death_rate, LAG_STEP), lags)
+    # Infection is uniform within month 0, as in `cohort_chances`.
     outcomes = jnp.maximum(jnp.diff(integrals, n=2) / MONTH, 0)
     leaving = outcomes.sum(axis=0)
     at_risk = jnp.maximum(1 - jnp.cumsum(leaving) + leaving, leaving + 1e-9)
-    onset, death = outcomes[0] / at_risk, outcomes[1] / (at_risk - outcomes[0])
+    # The monthly hazards of AIDS, and of death among the rest.
+    onset = outcomes[0] / at_risk
+    death = outcomes[1] / (at_risk - outcomes[0])
 
-    closed = with_exit_state(stages.generator(), stages.exit_rates())
-    clock = _chain_times(stages, closed, -jnp.cumsum(jnp.log1p(-onset)))
-    steps = transition_matrix(closed, jnp.diff(clock, prepend=0))[:, :-1]
+    with_exit = with_exit_state(stages.generator(), stages.exit_rates())
+    chain_times = _chain_times(stages, with_exit, -jnp.cumsum(jnp.log1p(-onset)))
+    steps = transition_matrix(with_exit, jnp.diff(chain_times, prepend=0))[:, :-1]
 
     def month(shares: Array, inputs: tuple[Array, Scalar]) -> tuple[Array, tuple[Array, ...]]:
-        step, wanted = inputs
-        # The clock is interpolated; scaling the exits removes what error that leaves.
-        exits = jnp.minimum(step[:, -1] * wanted / (shares @ step[:, -1] + _TINY), 1 - 1e-12)
+        step, hazard = inputs
+        # u(t) is interpolated; scaling the exits removes the error that this leaves.
+        exits = jnp.minimum(step[:, -1] * hazard / (shares @ step[:, -1] + _TINY), 1 - 1e-12)
         moves = step[:, :-1] * ((1 - exits) / (step[:, :-1].sum(axis=1) + _TINY))[:, None]
         following = shares @ moves
         return following / (following.sum() + _TINY), (moves, exits, shares)
 
     _, monthly = jax.lax.scan(month, stages.initial_shares(), (steps, onset))
     moves, exits, shares = monthly
-    both = jnp.stack([exits, (1 - exits) * death[:, None]], axis=-1)
-    return Months(outcomes, moves * (1 - death)[:, None, None], both, shares)
+    aids_and_death = jnp.stack([exits, (1 - exits) * death[:, None]], axis=-1)
+    return Months(outcomes, moves * (1 - death)[:, None, None], aids_and_death, shares)
 
 
-def _chain_times(stages: MultiState, closed: Array, cumulative_hazards: Array) -> Array:
+def _chain_times(stages: MultiState, with_exit: Array, cumulative_hazards: Array) -> Array:
     """The times at which the chain reaches these cumulative hazards of AIDS."""
-    states = stages.initial_shares() @ transition_matrix(closed, _CHAIN_TIMES)[:, :-1]
+    states = stages.initial_shares() @ transition_matrix(with_exit, _CHAIN_TIMES)[:, :-1]
     odds = (states[:, -1] + _TINY) / (states[:, :-1].sum(axis=1) + _TINY)
-    known = jnp.log(jnp.log1p(odds))
-    return jnp.exp(jnp.interp(jnp.log(cumulative_hazards + _TINY), known, np.log(_CHAIN_TIMES)))
+    log_hazards = jnp.log(jnp.log1p(odds))
+    return jnp.exp(
+        jnp.interp(jnp.log(cumulative_hazards + _TINY), log_hazards, np.log(_CHAIN_TIMES))
+    )

@@ -32,15 +32,18 @@ def by_time_since_infection(
     """`diagnosis_rates` are those at the start of each year. Not traceable."""
     cohorts = jax.device_get(model.by_year_of_infection())
     years = np.arange(len(cohorts["diagnoses"]))
-    since = years - years[:, None]
-    in_band = np.digitize(since, _FIRST_YEAR_OF_BAND) == np.arange(1, 4)[:, None, None]
-    waited, diagnoses = ((since + 0.5) * cohorts["diagnoses"]).sum(0), cohorts["diagnoses"].sum(0)
+    years_since = years - years[:, None]
+    bands = np.arange(1, len(_FIRST_YEAR_OF_BAND) + 1)
+    in_band = np.digitize(years_since, _FIRST_YEAR_OF_BAND) == bands[:, None, None]
+    years_waited = ((years_since + 0.5) * cohorts["diagnoses"]).sum(axis=0)
+    diagnoses = cohorts["diagnoses"].sum(axis=0)
     rates = np.vstack([diagnosis_rates, np.full(len(years), model.aids_diagnosis_rate)])
-    untreated = (model.primary_rate, model.stage_shares, model.progression_rates)
     return SinceInfection(
-        cohorts["undiagnosed"].sum(axis=2),
-        np.einsum("bcy,cys->bsy", in_band, cohorts["undiagnosed"]),
-        waited / diagnoses.clip(1e-300),
-        diagnosed_by_year(*untreated, rates, _LONGEST_WAIT),
-        cohorts["diagnosed_deaths"].sum(axis=0),
+        by_cohort=cohorts["undiagnosed"].sum(axis=2),
+        by_band=np.einsum("bcy,cys->bsy", in_band, cohorts["undiagnosed"]),
+        mean_at_diagnosis=years_waited / diagnoses.clip(1e-300),
+        diagnosed_in_year=diagnosed_by_year(
+            model.primary_rate, model.stage_shares, model.progression_rates, rates, _LONGEST_WAIT
+        ),
+        diagnosed_deaths=cohorts["diagnosed_deaths"].sum(axis=0),
     )

@@ -28,7 +28,8 @@ def incidence_basis(
     if straight_end:
         basis[[-3, -1]] += basis[-2] / 2
         basis = np.delete(basis, -2, axis=0)
-    return np.pad(basis, ((0, (size or len(basis)) - len(basis)), (0, 0), (0, 0)))
+    padding = (size or len(basis)) - len(basis)
+    return np.pad(basis, ((0, padding), (0, 0), (0, 0)))
 
 
 class RateInterval(NamedTuple):
@@ -45,6 +46,12 @@ class DiagnosisSchedule(eqx.Module):
 
     A change by stage has a level for each stage. A shared change keeps the gaps between stages,
     and its one level is the rate of the lowest. `own` and `gaps` index the levels, with -1 for 0.
+
+        reached[c, k] = levels[own[c, k]] + levels[gaps[c, k]] - min over j of levels[gaps[c, j]]
+        rate_k(t)     = sum over changes c of reached[c, k] blend[c](t)
+
+    `blend[c]` rises from 0 to 1 as change c is made, and falls back as the next one is.
+    `after_first` is 1 in the years after the first interval.
     """
 
     own: Int[Array, "change stage"]
@@ -59,25 +66,39 @@ class DiagnosisSchedule(eqx.Module):
         years = np.arange(first_year, last_year + 1)
         times = np.append(0, NODES)[:, None] + years
         ends = [*(interval.start for interval in intervals[1:]), last_year + 1]
-        own, gaps, done, labels, last_by_stage = [], [], [], list[str](), [-1] * 4
+        stages = len(CD4_STAGES)
+        no_gaps = [-1] * stages
+        last_by_stage = no_gaps
+        level_indices, gap_indices, progress = [], [], []
+        labels: list[str] = []
         for interval, end in zip(intervals, ends, strict=True):
-            step = np.broadcast_to(years >= interval.start, times.shape)
-            ramp = np.clip((times - interval.start) / (end - interval.start), 0, 1)
-            changes = [(f"from {interval.start}", step)] * interval.jump
-            for when, progress in changes + [(f"by {end}", ramp)] * interval.change:
-                done.append(progress)
+            # Each change has a label, and the share of it that has been made at each time.
+            changes = []
+            if interval.jump:
+                step = np.broadcast_to(years >= interval.start, times.shape)
+                changes.append((f"from {interval.start}", step))
+            if interval.change:
+                ramp = np.clip((times - interval.start) / (end - interval.start), 0, 1)
+                changes.append((f"by {end}", ramp))
+            for when, share_made in changes:
+                progress.append(share_made)
                 if interval.by_stage:
-                    last_by_stage = list(range(len(labels), len(labels) + 4))
-                    own.append(last_by_stage)
-                    gaps.append([-1] * 4)
+                    last_by_stage = list(range(len(labels), len(labels) + stages))
+                    level_indices.append(last_by_stage)
+                    gap_indices.append(no_gaps)
                     labels += [f"CD4 {stage} {when}" for stage in CD4_STAGES]
                 else:
-                    own.append([len(labels)] * 4)
-                    gaps.append(last_by_stage)
+                    level_indices.append([len(labels)] * stages)
+                    gap_indices.append(last_by_stage)
                     labels.append(when)
-        blend = -np.diff(np.array([*done, 0 * times], dtype=float), axis=0)
-        arrays = jax.device_put((np.array(own), np.array(gaps), blend, 1.0 * (years >= ends[0])))
-        return cls(arrays[0], arrays[1], arrays[2], arrays[3], tuple(labels))
+        blend = -np.diff(np.array([*progress, np.zeros_like(times)], dtype=float), axis=0)
+        return cls(
+            own=jax.device_put(np.array(level_indices)),
+            gaps=jax.device_put(np.array(gap_indices)),
+            blend=jax.device_put(blend),
+            after_first=jax.device_put((years >= ends[0]).astype(float)),
+            labels=tuple(labels),
+        )
 
     def rates(self, levels: Float[Array, " level"]) -> Float[Array, "stage point year"]:
         """The rates at the start of each year, and then at its nodes."""

@@ -5,6 +5,15 @@
 
 U_k are the undiagnosed, q the progression rates and d the diagnosis rates. Stages 1 to 4 are CD4
 bands and stage 5 is AIDS. Time is in years.
+
+With c the share of diagnoses that have a CD4 count, each year's expected counts are integrals of
+
+    diagnoses in CD4 band k:  c d_k U_k
+    AIDS at diagnosis:        d_5 U_5
+    AIDS cases:               d_5 U_5 + q_4 D_4
+
+where D_k are the diagnosed, who progress as if untreated. This is the model of the ECDC HIV
+Modelling Tool (van Sighem and others 2015).
 """
 
 from typing import NamedTuple, Self
@@ -40,11 +49,15 @@ SERIES = ("cd4_1", "cd4_2", "cd4_3", "cd4_4", "hiv_aids", "aids", "diagnoses")
 CD4_LABELS = tuple(f"CD4 {stage}" for stage in CD4_STAGES)
 SERIES_LABELS = (*CD4_LABELS, "AIDS at diagnosis", "AIDS cases", "All diagnoses")
 STAGES = (*CD4_STAGES, "AIDS")
+# Places in `STAGES`.
+_BELOW_200, _AIDS = 3, 4
 # No stage is diagnosed faster than AIDS is. Sparse counts would otherwise have no finite optimum.
 FASTEST_DIAGNOSIS = 12.0
 _DIAGNOSIS_RATE = Constraint("0 or more", NON_NEGATIVE.holds, lower=0.0, upper=FASTEST_DIAGNOSIS)
 TREND_YEARS = 5
 _LEAST_VARIANCE = 0.01
+# For starting values: rough numbers of infections for each case counted in each of `SERIES`.
+_INFECTIONS_PER_CASE = np.array([5, 5, 5, 5, 5, 2, 1])
 _DISPERSION_OF_SERIES = np.array([name == "aids" for name in SERIES], dtype=int)
 _AXES = {
     "undiagnosed_by_stage": "undiagnosed_stage",
@@ -104,9 +117,10 @@ class LogNormalPrior(eqx.Module):
     def log_density(self, values: Float[Array, " stage"], *, relative: bool) -> Scalar:
         """Up to a constant. With `relative`, as for shares, a common factor costs nothing."""
         used = self.centre > 0
-        gaps = jnp.log(jnp.where(used, values, 1) / jnp.where(used, self.centre, 1))
-        gaps -= relative * used * gaps.sum() / used.sum()
-        return -jnp.sum((gaps / self.sd) ** 2) / 2
+        log_ratios = jnp.log(jnp.where(used, values, 1) / jnp.where(used, self.centre, 1))
+        if relative:
+            log_ratios -= used * log_ratios.sum() / used.sum()
+        return -jnp.sum((log_ratios / self.sd) ** 2) / 2
 
     def redrawn(self, key: PRNGKeyArray, truth: Float[Array, " stage"]) -> Self:
         """The prior that someone might hold if `truth` were true."""
@@ -180,16 +194,16 @@ class CD4Model(CountModel):
         return total
 
     def perturb_prior(self, key: PRNGKeyArray) -> Self:
-        priors = (self.rates_prior, self.shares_prior)
-        truths = (self.progression_rates, self.stage_shares)
-        redrawn = [
-            prior and prior.redrawn(key, truth)
-            for prior, key, truth in zip(priors, jax.random.split(key), truths, strict=True)
-        ]
+        rates_key, shares_key = jax.random.split(key)
+        rates_prior, shares_prior = self.rates_prior, self.shares_prior
+        if rates_prior is not None:
+            rates_prior = rates_prior.redrawn(rates_key, self.progression_rates)
+        if shares_prior is not None:
+            shares_prior = shares_prior.redrawn(shares_key, self.stage_shares)
         return eqx.tree_at(
             lambda model: [model.rates_prior, model.shares_prior],
             self,
-            redrawn,
+            [rates_prior, shares_prior],
             is_leaf=lambda node: node is None,
         )
 
@@ -203,17 +217,24 @@ class CD4Model(CountModel):
         waiting = time_to_diagnosis(
             self.primary_rate, self.stage_shares, self.progression_rates, course.diagnosis_rates
         )
-        moved = data.migration or Migration(*[jnp.zeros_like(course.infections)] * 4)
-        imported = jnp.cumsum(moved.imported_infections - moved.imported_diagnoses).clip(0)
+        migration = data.migration
+        if migration is None:
+            nobody = jnp.zeros_like(course.infections)
+            migration = Migration(nobody, nobody, nobody, nobody)
+        imported = jnp.cumsum(migration.imported_infections - migration.imported_diagnoses).clip(0)
         undiagnosed = course.undiagnosed.sum(axis=1) + imported
-        gained = moved.diagnosed_abroad + moved.imported_diagnoses - moved.emigrants
-        diagnosed = jnp.maximum(jnp.cumsum(course.diagnoses.sum(axis=1) + gained - data.deaths), 0)
+        net_arrivals = (
+            migration.diagnosed_abroad + migration.imported_diagnoses - migration.emigrants
+        )
+        diagnosed = jnp.maximum(
+            jnp.cumsum(course.diagnoses.sum(axis=1) + net_arrivals - data.deaths), 0
+        )
         earlier = jnp.pad(course.infections, (TREND_YEARS, 0))[:-TREND_YEARS]
         living = undiagnosed + diagnosed
         return {
             "infections": course.infections,
             "change_in_infections": course.infections - earlier,
-            "imported_infections": moved.imported_infections,
+            "imported_infections": migration.imported_infections,
             "imported_undiagnosed": imported,
             "undiagnosed": undiagnosed,
             "diagnosed": diagnosed,
@@ -254,8 +275,9 @@ class CD4Model(CountModel):
         """Constant incidence of the size that gives as many cases as were counted."""
         # Levels that differ keep the search off the kink where the lowest stage changes.
         levels = np.linspace(0.1, 0.3, self.diagnosis_levels.size)
-        counts = data.counts / jnp.where(np.arange(len(SERIES)) < 4, data.cd4_share[:, None], 1)
-        typical = jnp.nanmean(counts * np.array([5, 5, 5, 5, 5, 2, 1]))
+        needs_cd4 = np.arange(len(SERIES)) < len(CD4_STAGES)
+        counts = data.counts / jnp.where(needs_cd4, data.cd4_share[:, None], 1)
+        typical = jnp.nanmean(counts * _INFECTIONS_PER_CASE)
         return {
             "incidence_weights": jnp.full_like(self.incidence_weights, typical),
             "diagnosis_levels": jnp.asarray(levels),
@@ -263,12 +285,14 @@ class CD4Model(CountModel):
         }
 
     def free_parameters(self) -> tuple[str, ...]:
-        optional = {
-            "overdispersion": self.errors == "negative-binomial",
-            "progression_rates": self.rates_prior is not None,
-            "stage_shares": self.shares_prior is not None,
-        }
-        return ("incidence_weights", "diagnosis_levels", *filter(optional.get, optional))
+        names = ["incidence_weights", "diagnosis_levels"]
+        if self.errors == "negative-binomial":
+            names.append("overdispersion")
+        if self.rates_prior is not None:
+            names.append("progression_rates")
+        if self.shares_prior is not None:
+            names.append("stage_shares")
+        return tuple(names)
 
     def axis_labels(self) -> dict[str, tuple[str, ...]]:
         return {
@@ -284,45 +308,53 @@ class CD4Model(CountModel):
 
     @jit
     def _course(self, years_of_infection: Yearly | float = 1.0) -> _Course:
+        """Solve the equations, with each year's incidence multiplied by `years_of_infection`."""
         progression = self.progression_rates
         incidence = jnp.tensordot(self.incidence_weights, self.basis, 1) * years_of_infection
         rates = self.schedule.rates(self.diagnosis_levels)
-        rates = rates.at[3].add(self.extra_stage_4_rate * self.schedule.after_first)
+        rates = rates.at[_BELOW_200].add(self.extra_stage_4_rate * self.schedule.after_first)
         rates = jnp.concatenate([rates, jnp.full_like(rates[:1], self.aids_diagnosis_rate)])
+        # The compartments are primary infection, in which nobody is diagnosed, and then the stages.
+        below_200, aids = _BELOW_200 + 1, _AIDS + 1
         diagnosis = jnp.pad(rates[:, 1:], ((1, 0), (0, 0), (0, 0)))
         # A second copy, never diagnosed, holds everyone in a stage; the difference is diagnosed.
         leaving = jnp.stack([diagnosis, jnp.zeros_like(diagnosis)], axis=2)
         leaving += jnp.append(self.primary_rate, progression)[:, None, None, None]
         entering = jnp.append(0, self.primary_rate * self.stage_shares)
-        held = chain(incidence[:, None], leaving, jnp.append(0, progression), entering)
-        undiagnosed, everyone = held[:, :, 0], held[:, :, 1]
+        occupancy = chain(incidence[:, None], leaving, jnp.append(0, progression), entering)
+        undiagnosed, everyone = occupancy[:, :, 0], occupancy[:, :, 1]
         diagnoses = period_totals(jnp.swapaxes(diagnosis * undiagnosed, 0, 1))[1:].T
-        progressed = progression[3] * period_totals(everyone[4] - undiagnosed[4])
-        course = _Course(
-            period_totals(incidence),
-            undiagnosed[:, -1].T,
-            diagnoses,
-            diagnoses[:, 4] + progressed,
-            progression[4] * period_totals(undiagnosed[5]),
-            progression[4] * period_totals(everyone[5] - undiagnosed[5]),
-            rates[:, 0],
+        aids_after_diagnosis = progression[_BELOW_200] * period_totals(
+            everyone[below_200] - undiagnosed[below_200]
         )
-        # Polynomials can dip a hair below 0 where incidence sets out from nothing.
+        course = _Course(
+            infections=period_totals(incidence),
+            undiagnosed=undiagnosed[:, -1].T,
+            diagnoses=diagnoses,
+            aids_cases=diagnoses[:, _AIDS] + aids_after_diagnosis,
+            undiagnosed_deaths=progression[_AIDS] * period_totals(undiagnosed[aids]),
+            diagnosed_deaths=progression[_AIDS] * period_totals(everyone[aids] - undiagnosed[aids]),
+            diagnosis_rates=rates[:, 0],
+        )
+        # Polynomials can dip just below 0 where incidence rises from 0.
         return jax.tree.map(lambda values: jnp.where(values < 0, 0, values), course)
 
     def _registered(self, course: _Course) -> ByStage:
+        """The diagnoses of those who survived until the register began."""
         if self.years_to_register is None:
             return course.diagnoses
         # Under a constant unit inflow, the outflow of the last k stages is the chance of having
         # passed through them all by then.
         rates = self.progression_rates[::-1]
         ones = jnp.ones((len(NODES), len(self.years_to_register)), rates.dtype)
-        held = chain(ones, rates[:, None, None] * ones, rates, jnp.zeros_like(rates))
-        died = jnp.pad((rates[:, None] * held[:, -1])[::-1].T, ((1, 0), (0, 0)))
+        occupancy = chain(ones, rates[:, None, None] * ones, rates, jnp.zeros_like(rates))
+        died = jnp.pad((rates[:, None] * occupancy[:, -1])[::-1].T, ((1, 0), (0, 0)))
         return course.diagnoses * jnp.maximum(1 - died[self.years_to_register], 0)
 
 
 def _expected(course: _Course, registered: ByStage, data: CD4Data) -> Float[Array, "year series"]:
-    with_cd4 = registered[:, :4] * data.cd4_share[:, None]
-    counts = jnp.column_stack([with_cd4, registered[:, 4], course.aids_cases, registered.sum(1)])
+    with_cd4 = registered[:, :_AIDS] * data.cd4_share[:, None]
+    counts = jnp.column_stack(
+        [with_cd4, registered[:, _AIDS], course.aids_cases, registered.sum(1)]
+    )
     return counts if data.completeness is None else counts * data.completeness

@@ -19,12 +19,15 @@ def padded(model: CD4Model, data: CD4Data) -> tuple[CD4Model, CD4Data]:
     """The longer pair, without the labels that name years. A script keeps no programs to reuse."""
     if not is_keeping():
         return model, data
-    more = -len(data.counts) % _YEARS_AT_ONCE
+    added_years = -len(data.counts) % _YEARS_AT_ONCE
 
-    def longer(array: Any, axis: int = 0, **how: Any) -> Any:
+    def longer(array: Any, axis: int = 0, fill: float | None = None) -> Any:
+        """The array with `fill` in the added years, or else its last year repeated."""
         widths = np.zeros((array.ndim, 2), int)
-        widths[axis, 1] = more
-        return jax.device_put(np.pad(array, widths, **how or {"mode": "edge"}))
+        widths[axis, 1] = added_years
+        if fill is None:
+            return jax.device_put(np.pad(array, widths, mode="edge"))
+        return jax.device_put(np.pad(array, widths, constant_values=fill))
 
     schedule = dataclasses.replace(
         model.schedule,
@@ -34,10 +37,10 @@ def padded(model: CD4Model, data: CD4Data) -> tuple[CD4Model, CD4Data]:
     )
     model = dataclasses.replace(
         model,
-        basis=longer(model.basis, -1, constant_values=0),
+        basis=longer(model.basis, -1, fill=0),
         schedule=schedule,
         first_year=0,
         years_to_register=jax.tree.map(longer, model.years_to_register),
     )
-    counts = longer(data.counts, constant_values=np.nan)
+    counts = longer(data.counts, fill=np.nan)
     return model, dataclasses.replace(jax.tree.map(longer, data), counts=counts)

@@ -33,27 +33,38 @@ def time_to_diagnosis(
     progression: Float[Array, " stage"],
     diagnosis: Float[Array, "stage year"],
 ) -> TimeToDiagnosis:
-    """Means and quartiles. Quartiles are of everyone infected, and infinite if never reached."""
+    """Means and quartiles. Quartiles are of everyone infected, and infinite if never reached.
+
+    For stage k, with progression rate q, diagnosis rate d and l = q + d, let r be the chance of
+    reaching it undiagnosed, and y the mean of (time in stages by its end, or 0 if not reached):
+
+        r_k = shares_k + r_(k-1) q_(k-1) / l_(k-1)
+        y_k = y_(k-1) q_(k-1) / l_(k-1) + r_k / l_k
+
+    The chance of ever being diagnosed is the sum of r d / l, and the mean is 1 / primary_rate plus
+    the sum of y d / l.
+    """
     leaving = progression[:, None] + diagnosis
 
     def pass_through(carried: tuple[Array, Array], stage: tuple[Array, ...]) -> tuple[tuple, tuple]:
         share, onward, diagnosing, leaving = stage
-        reaching = carried[0] + share
-        years = carried[1] + reaching / leaving
+        arriving, years_before = carried
+        reaching = arriving + share
+        years = years_before + reaching / leaving
         moving, diagnosed = onward / leaving, diagnosing / leaving
         return (reaching * moving, years * moving), (reaching * diagnosed, years * diagnosed)
 
     nobody = jnp.zeros_like(leaving[0])
     stages = (shares, progression, diagnosis, leaving)
-    by_stage = jax.lax.scan(pass_through, (nobody, nobody), stages)[1]
-    ever, years = (part.sum(0) for part in by_stage)
+    _, by_stage = jax.lax.scan(pass_through, (nobody, nobody), stages)
+    ever_diagnosed, years = (part.sum(0) for part in by_stage)
 
     quartiles = _quartiles(_generator(primary_rate, shares, progression, diagnosis))
-    reached = np.array(QUARTILES)[:, None] < ever
+    reached = np.array(QUARTILES)[:, None] < ever_diagnosed
     return TimeToDiagnosis(
-        1 / primary_rate + years,
-        1 / primary_rate + years / ever,
-        jnp.where(reached, quartiles, jnp.inf),
+        mean=1 / primary_rate + years,
+        mean_if_diagnosed=1 / primary_rate + years / ever_diagnosed,
+        quartiles=jnp.where(reached, quartiles, jnp.inf),
     )
 
 
@@ -90,23 +101,31 @@ def _generator(
 
 @jax.custom_jvp
 def _quartiles(generator: Float[Array, "state state year"]) -> Float[Array, "quartile year"]:
-    """When the last state has filled to each quartile, found one binary digit at a time."""
+    """The times at which the share diagnosed reaches each quartile, by bisection.
+
+    With C(h) = exp(generator h) - I, scaling and squaring gives C(2 h) = 2 C(h) + C(h)^2 for each
+    of `_STEPS`. From the longest to the shortest, a step is taken if it stays below the quartile.
+    """
     steps = _STEPS.astype(generator.dtype)
     identity = np.eye(len(generator), dtype=generator.dtype)[..., None]
-    small = generator * steps[0]
+    scaled = generator * steps[0]
     # Keeping the identity apart saves the digits of short steps.
     _, changes = jax.lax.scan(
         lambda change, _: (2 * change + _product(change, change), change),
-        small + _product(small, small) / 2,
+        scaled + _product(scaled, scaled) / 2,
         length=len(steps),
     )
     targets = np.array(QUARTILES, generator.dtype)[:, None]
 
     def advance(now: tuple[Array, Array], step: tuple) -> tuple[tuple, None]:
-        (time, state), (length, change) = now, step
+        time, state = now
+        length, change = step
         moved = state + _product(state, change)
-        short = moved[:, -1] < targets
-        return (time + short * length, jnp.where(short[:, None], moved, state)), None
+        below_quartile = moved[:, -1] < targets
+        return (
+            time + below_quartile * length,
+            jnp.where(below_quartile[:, None], moved, state),
+        ), None
 
     state = jnp.broadcast_to(identity[0], (len(QUARTILES), *generator.shape[1:]))
     start = (jnp.zeros_like(state[:, 0]), state)
@@ -126,4 +145,5 @@ def _quartile_slopes(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Arr
 
 
 def _product(rows: Float[Array, "row state year"], matrix: Array) -> Float[Array, "row state year"]:
+    """A matrix product for each year, written out so that it vectorises along the years."""
     return sum((rows[:, k, None] * matrix[k] for k in range(len(matrix))), jnp.zeros(()))

@@ -5,8 +5,12 @@ seasons or yearly batches of reports cancel. The hazard in reversed time,
 
     g(year, d) = P(delay = d | delay <= d),    logit g = level_d + slope * year,
 
-has independent binomial likelihoods. Without the slope this is the estimate of `ReportingDelays`,
-the chain ladder, with nothing to compile for each stratum's shape.
+has independent binomial likelihoods (Lagakos, Barraj and De Gruttola 1988), and
+
+    completeness(year) = product of 1 - g(year, d) over the delays d that cannot yet be observed.
+
+Without the slope this is the estimate of `ReportingDelays`, the chain ladder, with nothing to
+compile for each stratum's shape.
 """
 
 from typing import NamedTuple
@@ -19,7 +23,11 @@ from jaxhiv.numerics.logistic import Coefficients, LogisticFit, fit_logistic, lo
 Triangle = Float[np.ndarray, "year delay"]
 Yearly = Float[np.ndarray, " year"]
 
+# Standard deviations of the normal priors, on the log-odds scale.
 _LEVEL_SD, _SLOPE_SD = 100.0, 0.2
+# Pearson's statistic leaves out sparser cells, and is not used with fewer degrees of freedom.
+_LEAST_VARIANCE = 2
+_LEAST_DEGREES_OF_FREEDOM = 3
 
 
 def make_triangle(
@@ -48,16 +56,22 @@ class DelayFit(NamedTuple):
 
     def completeness(self, coefficients: Coefficients | None = None) -> Yearly:
         """The share of each year's cases that has been reported."""
-        chosen = self.regression.coefficients if coefficients is None else coefficients
-        to_come = ~_seen(len(self.triangle)) & self.design.any(axis=2)
-        return np.prod(1 - _hazards(self.design, chosen), axis=1, where=to_come)
+        if coefficients is None:
+            coefficients = self.regression.coefficients
+        to_come = ~_observable_cells(len(self.triangle)) & self.design.any(axis=2)
+        return np.prod(1 - _hazards(self.design, coefficients), axis=1, where=to_come)
 
     def draw(self, rng: np.random.Generator) -> Yearly:
-        """Completeness as it may truly be, given the estimate's error and uneven reporting."""
+        """Completeness as it may truly be, given the estimate's error and uneven reporting.
+
+        The coefficients are drawn first. The odds of being unreported are then multiplied by a
+        log-normal factor whose log has the variance log(1 + (dispersion - 1) / n), where n is the
+        number outstanding times the completeness, and at least 1.
+        """
         shares = self.completeness(self.regression.draw(rng, self.dispersion))
         outstanding = self.triangle.sum(axis=1) * (1 / self.completeness() - 1)
-        spread = np.sqrt(np.log1p((self.dispersion - 1) / np.maximum(outstanding * shares, 1)))
-        return shares / (shares + (1 - shares) * rng.lognormal(0, spread))
+        log_sd = np.sqrt(np.log1p((self.dispersion - 1) / np.maximum(outstanding * shares, 1)))
+        return shares / (shares + (1 - shares) * rng.lognormal(0, log_sd))
 
     def slope(self) -> tuple[float, float]:
         """The yearly change in the log odds of a longer delay, and its standard error."""
@@ -73,24 +87,31 @@ def fit_delays(triangle: Triangle, trend: bool = False) -> DelayFit:
     size = len(triangle)
     levels = np.eye(size)[:, 1:][:, triangle[:, 1:].any(axis=0)]
     years = (np.arange(size) - (size - 1) / 2)[:, None, None]
-    slope = years * levels.any(axis=1, keepdims=True) * trend
+    slope = years * levels.any(axis=1, keepdims=True)
+    if not trend:
+        slope = np.zeros_like(slope)
     design = np.concatenate([np.broadcast_to(levels, (size, *levels.shape)), slope], axis=2)
     at_risk = triangle.cumsum(axis=1)
-    cells = _seen(size) & design.any(axis=2) & (at_risk > 0)
+    cells = _observable_cells(size) & design.any(axis=2) & (at_risk > 0)
     counts = np.column_stack([(at_risk - triangle)[cells], triangle[cells]])
     prior_sd = np.append(np.full(levels.shape[1], _LEVEL_SD), _SLOPE_SD)
     regression = fit_logistic(design[cells], counts, prior_sd)
 
     hazards = _hazards(design, regression.coefficients)
     variance = at_risk * hazards * (1 - hazards)
-    judged = cells & (variance > 2)
-    freedom = judged.sum() - judged.any(axis=0).sum() - trend
-    pearson = np.sum((triangle - at_risk * hazards)[judged] ** 2 / variance[judged])
-    dispersion = max(float(pearson / freedom), 1.0) if freedom >= 3 else 1.0
+    used = cells & (variance > _LEAST_VARIANCE)
+    # The coefficients are a level for each delay, and any slope.
+    degrees_of_freedom = used.sum() - used.any(axis=0).sum()
+    if trend:
+        degrees_of_freedom -= 1
+    dispersion = 1.0
+    if degrees_of_freedom >= _LEAST_DEGREES_OF_FREEDOM:
+        pearson = np.sum((triangle - at_risk * hazards)[used] ** 2 / variance[used])
+        dispersion = max(float(pearson / degrees_of_freedom), 1.0)
     return DelayFit(triangle, design, regression, dispersion)
 
 
-def _seen(size: int) -> np.ndarray:
+def _observable_cells(size: int) -> np.ndarray:
     return np.add.outer(np.arange(size), np.arange(size)) < size
 
 

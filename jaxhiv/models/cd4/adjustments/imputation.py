@@ -2,6 +2,9 @@
 
 Numbers are imputed as bands and then take the value of a random donor in that band. The CD4 model
 counts people by band, so this assumes nothing about the shape of the distribution of counts.
+
+In each cycle a variable is regressed on all the others. Coefficients are drawn from the normal
+approximation of their posterior, and the missing values given those (van Buuren 2007).
 """
 
 import dataclasses
@@ -54,8 +57,10 @@ def impute(
         for name in targets:
             codes, wanted = variables[name].codes, variables[name].wanted
             state[name][wanted] = rng.choice(codes[codes >= 0], wanted.sum())
-        for name in targets * (CYCLES if len(targets) > 1 else 1):
-            state[name] = _redraw(name, variables, state, year, fits, rng)
+        # A single incomplete variable has no other to converge with.
+        for _cycle in range(CYCLES if len(targets) > 1 else 1):
+            for name in targets:
+                state[name] = _redraw(name, variables, state, year, fits, rng)
         yield state
 
 
@@ -65,8 +70,8 @@ def from_donors(
     """The values, with each imputed band filled by an observed value from that band."""
     filled = values.copy()
     for band in np.unique(bands[bands >= 0]):
-        takers = (bands < 0) & (completed == band)
-        filled[takers] = rng.choice(values[bands == band], takers.sum())
+        recipients = (bands < 0) & (completed == band)
+        filled[recipients] = rng.choice(values[bands == band], recipients.sum())
     return filled
 
 
@@ -82,7 +87,8 @@ def _redraw(
     target = variables[name]
     known, wanted = target.codes >= 0, target.wanted
     if target.only_where:
-        wanted = wanted & np.isin(state[target.only_where[0]], target.only_where[1])
+        parent, parent_levels = target.only_where
+        wanted = wanted & np.isin(state[parent], parent_levels)
     predictors = [
         (np.searchsorted(variable.levels, state[other]), len(variable.levels))
         for other, variable in variables.items()
@@ -90,18 +96,23 @@ def _redraw(
     ]
     rows = np.flatnonzero(known | wanted)
     design, prior_sd, pattern = _design(year, predictors, rows)
-    seen = target.levels[target.levels >= 0]
-    counts = np.zeros((len(design), len(seen)))
-    np.add.at(counts, (pattern[known[rows]], np.searchsorted(seen, target.codes[known])), 1)
+    observed_levels = target.levels[target.levels >= 0]
+    counts = np.zeros((len(design), len(observed_levels)))
+    np.add.at(
+        counts, (pattern[known[rows]], np.searchsorted(observed_levels, target.codes[known])), 1
+    )
     fits[name] = fit_logistic(design, counts, prior_sd, fits.get(name), _TOLERANCE)
-    chances = np.exp(log_probabilities(design, fits[name].draw(rng)))[pattern[wanted[rows]]]
+    by_pattern = np.exp(log_probabilities(design, fits[name].draw(rng)))
+    chances = by_pattern[pattern[wanted[rows]]]
+    # Inverse transform sampling: count the cumulative chances that lie below a uniform number.
+    drawn = (chances.cumsum(axis=1)[:, :-1] < rng.random((len(chances), 1))).sum(axis=1)
     codes = target.codes.copy()
-    codes[wanted] = seen[(chances.cumsum(axis=1)[:, :-1] < rng.random((len(chances), 1))).sum(1)]
+    codes[wanted] = observed_levels[drawn]
     return codes
 
 
 def _informs(predictor: Variable, target: str, known: Mask) -> bool:
-    """One that never varies where the target is known would only add noise."""
+    """Whether to use a predictor. One that is constant where the target is known is only noise."""
     depends_on_target = predictor.only_where is not None and predictor.only_where[0] == target
     return not depends_on_target and bool(np.ptp(predictor.codes[known]))
 
@@ -122,12 +133,17 @@ def _design(
     time = (year[examples] - year.mean()) / max(year.std(), 1.0)
     spline = _spline(int(np.ptp(year)) + 1)[year[examples] - year.min()]
     prior_sd = [_CONSTANT_SD, _EFFECT_SD, *[_CHANGE_SD] * spline.shape[1]]
-    design = np.zeros((len(first), len(prior_sd) + sum(2 * n for _, n in predictors)))
+    design = np.zeros(
+        (
+            len(first),
+            len(prior_sd) + sum(2 * levels_of_predictor for _, levels_of_predictor in predictors),
+        )
+    )
     design[:, : len(prior_sd)] = np.column_stack([np.ones(len(first)), time, spline])
     for codes, levels in predictors:
-        place = len(prior_sd) + 2 * codes[examples]
-        design[np.arange(len(first)), place] = 1
-        design[np.arange(len(first)), place + 1] = time
+        column = len(prior_sd) + 2 * codes[examples]
+        design[np.arange(len(first)), column] = 1
+        design[np.arange(len(first)), column + 1] = time
         prior_sd += [_EFFECT_SD, _CHANGE_SD] * levels
     return design, np.array(prior_sd), pattern
 

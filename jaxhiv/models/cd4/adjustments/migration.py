@@ -5,7 +5,9 @@ the markers under a linear mixed model of their course, times the chance of stay
 
     L(w) = Normal(markers; mean(w), Z G Z' + R) exp(-lambda (w + last marker)^kappa)
 
-The coefficients are those of ECDC's HIV Platform 3.0.3.
+The probability is the integral of L over the times before arrival, divided by that over all times
+at risk. The method is that of Pantazis and others (2019), and the coefficients are those of ECDC's
+HIV Platform 3.0.3.
 """
 
 from typing import NamedTuple
@@ -55,6 +57,7 @@ _BY_CALENDAR = np.array(
         [0.0199591, 0, 0.00516202, 0, 0],
     ]
 )
+# G, the covariance of the random effects, and the diagonal of R.
 BETWEEN_PEOPLE = np.array(
     [
         [27.3579, -2.08428, -1.7237, 0.242533, 0.247167],
@@ -66,7 +69,11 @@ BETWEEN_PEOPLE = np.array(
 )
 WITHIN_PERSON = np.array([6.60535, 6.60535, 0.269997])
 _TERMS_OF_MARKER = (slice(0, 2), slice(0, 2), slice(2, 5))
+# The offset in the viral load's log term, in years.
+_LOG_TIME_OFFSET = 0.013
+# The Weibull time to AIDS: kappa, and the terms of the log of its scale.
 _AIDS_SHAPE = 1 / 0.5354667
+_AIDS_CONSTANT, _AIDS_MALE, _AIDS_PER_YEAR_OF_AGE = 3.08726603, -0.19847850, -0.01480932
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(20)
 _CASES_AT_ONCE = 1024
@@ -99,6 +106,7 @@ def infected_before_arrival(migrants: Migrants) -> ByCase:
 
 
 def _probability(migrants: Migrants) -> ByCase:
+    """By Gauss-Legendre quadrature in two panels: infection after arrival, and before it."""
     at_risk = np.minimum(migrants.age - _FIRST_RISK_AGE, migrants.diagnosis - _FIRST_RISK_YEAR)
     at_risk = np.minimum(at_risk, np.where(migrants.acute, _ACUTE_YEARS, np.inf)).clip(1e-6)
     edges = np.sqrt([0 * at_risk, migrants.since_arrival.clip(0, at_risk), at_risk])
@@ -106,9 +114,8 @@ def _probability(migrants: Migrants) -> ByCase:
     widths = np.diff(edges, axis=0)[..., None]
     roots = edges[:-1, :, None] + widths * (_NODES + 1) / 2
     logs = _log_likelihood(migrants, np.hstack(list(roots**2)).clip(1e-12))
-    masses = np.exp(logs - logs.max(axis=1, keepdims=True)) * np.hstack(
-        list(widths * roots * _WEIGHTS)
-    )
+    weights = np.hstack(list(widths * roots * _WEIGHTS))
+    masses = np.exp(logs - logs.max(axis=1, keepdims=True)) * weights
     return masses[:, len(_NODES) :].sum(axis=1) / masses.sum(axis=1).clip(1e-300)
 
 
@@ -119,7 +126,7 @@ def _log_likelihood(migrants: Migrants, since_infection: AtNodes) -> AtNodes:
     followed = np.max(migrants.marker_times, axis=1, where=measured, initial=0)
     elapsed = since_infection + np.where(by_aids, migrants.until_aids.clip(0), followed)[:, None]
     age = migrants.age[:, None] - since_infection
-    log_scale = 3.08726603 - 0.19847850 * migrants.male[:, None] - 0.01480932 * age
+    log_scale = _AIDS_CONSTANT + _AIDS_MALE * migrants.male[:, None] + _AIDS_PER_YEAR_OF_AGE * age
     log_cumulative_hazard = _AIDS_SHAPE * (np.log(elapsed) - log_scale)
     log_hazard = np.where(by_aids[:, None], log_cumulative_hazard - np.log(elapsed), 0)
     markers = _marker_log_density(migrants, since_infection)
@@ -131,32 +138,35 @@ def _marker_log_density(migrants: Migrants, since_infection: AtNodes) -> AtNodes
     measured = ~np.isnan(migrants.markers)
     effects = _mean_effects(migrants, since_infection)
     terms, residuals = [], []
-    for marker, own in enumerate(_TERMS_OF_MARKER):
+    for marker, marker_terms in enumerate(_TERMS_OF_MARKER):
         time = since_infection + np.nan_to_num(migrants.marker_times[:, marker, None]).clip(0)
-        columns = [np.ones_like(time), time, np.log(time + 0.013)][: own.stop - own.start]
+        columns = [np.ones_like(time), time, np.log(time + _LOG_TIME_OFFSET)]
+        columns = columns[: marker_terms.stop - marker_terms.start]
         terms.append(np.array(columns) * measured[:, marker, None])
         value = np.nan_to_num(migrants.markers[:, marker, None])
-        residuals.append(value - np.sum(terms[-1] * effects[own], axis=0))
+        residuals.append(value - np.sum(terms[-1] * effects[marker_terms], axis=0))
     covariance = {
-        (i, j): np.sum(terms[i] * np.tensordot(BETWEEN_PEOPLE[own, other], terms[j], 1), axis=0)
-        for i, own in enumerate(_TERMS_OF_MARKER)
-        for j, other in enumerate(_TERMS_OF_MARKER[: i + 1])
+        (i, j): np.sum(terms[i] * np.tensordot(BETWEEN_PEOPLE[of_i, of_j], terms[j], 1), axis=0)
+        for i, of_i in enumerate(_TERMS_OF_MARKER)
+        for j, of_j in enumerate(_TERMS_OF_MARKER[: i + 1])
     }
-    total = np.zeros_like(since_infection)
-    for given, noise in enumerate(WITHIN_PERSON):
-        variance = covariance[given, given] + noise
-        total -= (np.log(variance) + residuals[given] ** 2 / variance) / 2
-        for later in range(given + 1, len(WITHIN_PERSON)):
-            slope = covariance[later, given] / variance
-            residuals[later] -= slope * residuals[given]
-            for other in range(given + 1, later + 1):
-                covariance[later, other] -= slope * covariance[other, given]
-    return total
+    log_density = np.zeros_like(since_infection)
+    for current, noise in enumerate(WITHIN_PERSON):
+        variance = covariance[current, current] + noise
+        log_density -= (np.log(variance) + residuals[current] ** 2 / variance) / 2
+        # Condition the later markers on this one: a step of Gaussian elimination.
+        for later in range(current + 1, len(WITHIN_PERSON)):
+            slope = covariance[later, current] / variance
+            residuals[later] -= slope * residuals[current]
+            for other in range(current + 1, later + 1):
+                covariance[later, other] -= slope * covariance[other, current]
+    return log_density
 
 
 def _mean_effects(
     migrants: Migrants, since_infection: AtNodes
 ) -> Float[np.ndarray, "effect case node"]:
+    """The mean intercepts and slopes, which depend on the age and the date at infection."""
     personal = _CONSTANT + np.outer(migrants.male, _MALE)
     personal += _BY_REGION[migrants.region] + _BY_ROUTE[migrants.route]
     age = _pieces(migrants.age[:, None] - since_infection, _AGE_KNOTS)
@@ -167,5 +177,5 @@ def _mean_effects(
 
 
 def _pieces(x: AtNodes, knots: tuple[int, ...]) -> Float[np.ndarray, "piece case node"]:
-    """The length of x in each band."""
+    """A linear spline's basis: the length of (0, x) that lies in each band between the knots."""
     return np.diff([np.zeros_like(x), *(np.minimum(x, knot) for knot in knots), x], axis=0)
