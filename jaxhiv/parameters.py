@@ -201,7 +201,8 @@ class Parametrised(eqx.Module):
                     new_value = jnp.broadcast_to(new_value, shape)
             except (ValueError, TypeError):
                 raise InputError(
-                    f"'{name}' has shape {shape}, not {new_value.shape}. Give a value of that shape."
+                    f"'{name}' has shape {shape}, not {new_value.shape}. Give a value of that "
+                    "shape."
                 ) from None
             check_value(name, new_value, declared[name].constraint)
             replacements.append(new_value)

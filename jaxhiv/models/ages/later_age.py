@@ -47,10 +47,10 @@ class LaterAge(Duration):
         step = self.oldest / CELLS
         ends = step * np.arange(CELLS + 1)
         logs = self.wait.log_density(step * _WAITS) + np.log(_WEIGHTS)
-        waits = jax.nn.softmax(logs.ravel()).reshape(logs.shape).sum(axis=1)
-        earlier = self.age.density(ends[1:] - step / 2)
+        wait_masses = jax.nn.softmax(logs.ravel()).reshape(logs.shape).sum(axis=1)
+        age_density = self.age.density(ends[1:] - step / 2)
         # A direct sum, unlike an FFT, keeps its relative precision in the tails.
-        density = jnp.convolve(waits, earlier)[:CELLS]
+        density = jnp.convolve(wait_masses, age_density)[:CELLS]
         return ends[1:], density / (step * density.sum())
 
     def _log_density(self, t: Values) -> Values:
@@ -59,7 +59,8 @@ class LaterAge(Duration):
 
     def _log_tails(self, t: Values) -> Tails:
         ages, density = self._table()
-        masses, step = density * ages[0] + _NEGLIGIBLE, ages[0]
+        masses = density * ages[0] + _NEGLIGIBLE
+        step = ages[0]
         below = jnp.cumsum(masses)
         above = jnp.cumsum(masses[::-1])[::-1]
         return consistent_tails(

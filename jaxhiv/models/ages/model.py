@@ -1,4 +1,9 @@
-"""Samples of ages and CD4 counts, and the incubation time that they imply."""
+"""Samples of ages and CD4 counts, and the incubation time that they imply.
+
+The method is that of Chevret, Costagliola, Lefrere and Valleron (1992). It assumes that the
+incubation time is independent of the age at infection. Each sample has its own likelihood, and
+`deconvolution.py` turns the fitted distributions into that of the incubation time.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -27,6 +32,9 @@ from jaxhiv.parameters import NON_NEGATIVE, POSITIVE, PROBABILITY, Constraint, S
 
 Samples = Mapping[str, AgeSample]
 """Any of "infected", "cases" and "cd4"."""
+
+
+_SCALARS = ("mean", "median", "sd", "negative_mass")
 
 
 class AgeModel(Model):
@@ -58,13 +66,14 @@ class AgeModel(Model):
     def predict(self, data: Samples) -> Array:
         """The probability or density of each row, with the samples in alphabetical order."""
         return jnp.exp(
-            jnp.hstack([data[n].log_probabilities(self.distribution_of(n)) for n in sorted(data)])
+            jnp.hstack(
+                [data[name].log_probabilities(self.distribution_of(name)) for name in sorted(data)]
+            )
         )
 
     def log_likelihood(self, data: Samples) -> Scalar:
-        return jnp.array(
-            [data[name].log_likelihood(self.distribution_of(name)) for name in data]
-        ).sum()
+        terms = [data[name].log_likelihood(self.distribution_of(name)) for name in data]
+        return jnp.array(terms).sum()
 
     def simulate_data(self, key: PRNGKeyArray, data: Samples) -> Samples:
         keys = dict(zip(sorted(data), jax.random.split(key, len(data)), strict=True))
@@ -80,37 +89,26 @@ class AgeModel(Model):
     def predictive_checks(self, data: Any, key: PRNGKeyArray) -> dict[str, Tally]:
         """The people by group of a grouped sample, or else by fifth of its distribution."""
         checks = {}
-        for (name, sample), own in zip(data.items(), jax.random.split(key, len(data)), strict=True):
-            distribution, singles = self.distribution_of(name), len(sample.values)
-            if singles < len(sample.count):
-                counts, chances = (
-                    sample.count[singles:],
-                    sample.log_probabilities(distribution)[singles:],
-                )
-                chances, people = jax.nn.softmax(chances), counts.sum()
-                cells = Labels(f"group {place + 1}" for place in range(len(counts)))
-                checks[name] = Tally(
-                    cells, counts, people * chances, multinomial(own, people, chances)
-                )
-                continue
-            window = sample.nodes[-1] if len(sample.nodes) else jnp.array([-jnp.inf, jnp.inf])
-            shares = distribution.cdf(jnp.hstack([window.min(), window.max(), sample.values]))
-            places = (shares[2:] - shares[0]) / (shares[1] - shares[0])
-            checks[name] = by_fifth(places, places, sample.count, own)
+        keys = jax.random.split(key, len(data))
+        for (name, sample), sample_key in zip(data.items(), keys, strict=True):
+            has_groups = len(sample.values) < len(sample.count)
+            check = _check_by_group if has_groups else _check_by_fifth
+            checks[name] = check(sample, self.distribution_of(name), sample_key)
         return checks
 
     def derived(self, data: Any) -> dict[str, Array]:
         step = jnp.asarray(self.span) / POINTS
         times = jnp.append(jnp.array(self.progressed_by), self.curve_times())
         transform = self._crude_transform(step)
-        summary, extra = summarise(transform, step, times), {}
+        summary = summarise(transform, step, times)
+        extra = {}
         if self.cd4 is not None:
             extra = {f"crude_{name}": getattr(summary, name) for name in _SCALARS}
             medians = jnp.append(self.median_delay, jnp.array(self.other_delays))
             delays = detection_delays(self.cd4, self.cd4_max, medians, step)
-            under = jax.vmap(lambda delay: summarise(transform.plus(delay), step, times))(delays)
-            summary = jax.tree.map(lambda leaf: leaf[0], under)
-            extra |= {f"sensitivity_{name}": getattr(under, name)[1:] for name in _SCALARS}
+            by_delay = jax.vmap(lambda delay: summarise(transform.plus(delay), step, times))(delays)
+            summary = jax.tree.map(lambda leaf: leaf[0], by_delay)
+            extra |= {f"sensitivity_{name}": getattr(by_delay, name)[1:] for name in _SCALARS}
             extra |= {"delay_mean": delays.mean[0], "delay_sd": jnp.sqrt(delays.variance[0])}
         shares = {
             f"progressed_by_{t:.10g}": summary.cdf[i] for i, t in enumerate(self.progressed_by)
@@ -132,4 +130,18 @@ class AgeModel(Model):
         return Transform(spectrum_of(cdf), self.crude.mean(), self.crude.variance())
 
 
-_SCALARS = ("mean", "median", "sd", "negative_mass")
+def _check_by_group(sample: AgeSample, distribution: Duration, key: PRNGKeyArray) -> Tally:
+    singles = len(sample.values)
+    counts = sample.count[singles:]
+    chances = jax.nn.softmax(sample.log_probabilities(distribution)[singles:])
+    people = counts.sum()
+    cells = Labels(f"group {place + 1}" for place in range(len(counts)))
+    return Tally(cells, counts, people * chances, multinomial(key, people, chances))  # type: ignore[arg-type]
+
+
+def _check_by_fifth(sample: AgeSample, distribution: Duration, key: PRNGKeyArray) -> Tally:
+    """Each value's place is its distribution function within any truncation window."""
+    window = sample.nodes[-1] if len(sample.nodes) else jnp.array([-jnp.inf, jnp.inf])
+    cdf = distribution.cdf(jnp.hstack([window.min(), window.max(), sample.values]))
+    places = (cdf[2:] - cdf[0]) / (cdf[1] - cdf[0])
+    return by_fifth(places, places, sample.count, key)  # type: ignore[arg-type]

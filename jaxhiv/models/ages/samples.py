@@ -43,7 +43,8 @@ class AgeSample(NamedTuple):
             return single
         ranges = log_sum_exp(at_nodes.reshape(self.nodes.shape), jnp.asarray(self.weights))
         logs = jnp.append(single, ranges)
-        return logs[:-1] - logs[-1] if len(logs) > len(self.count) else logs
+        is_truncated = len(logs) > len(self.count)
+        return logs[:-1] - logs[-1] if is_truncated else logs
 
     def log_likelihood(self, distribution: Duration) -> Scalar:
         return jnp.where(self.count > 0, self.count * self.log_probabilities(distribution), 0).sum()
@@ -66,7 +67,8 @@ def age_sample(
     """People in (lower, upper], or at `lower` where the ends meet, seen only in (below, above]."""
     low, high, people = np.broadcast_arrays(*(np.asarray(x, float) for x in (lower, upper, count)))
     low, high, people = low[people > 0], high[people > 0], people[people > 0]
-    spread = max(typical(low, high, people)[1], 1e-9)
+    _, spread = typical(low, high, people)
+    spread = max(spread, 1e-9)
     single = low == high
     padding = (0, padded_length(single.sum(), steps=2) - single.sum())
     starts, ends = low[~single], high[~single]
@@ -74,14 +76,16 @@ def age_sample(
         starts, ends = np.append(starts, below), np.append(ends, above)
 
     shares, weights = tanh_sinh(_NODES)
-    odds, endless = shares / shares[::-1], np.isinf(ends)[:, None]
-    width = np.where(endless, spread, (ends - starts)[:, None])
-    stretch = np.where(endless, (odds < _FARTHEST) / shares[::-1] ** 2, 1)
+    # In an open range x = start + spread u / (1 - u), so that dx = spread du / (1 - u)^2.
+    odds = shares / shares[::-1]
+    is_open = np.isinf(ends)[:, None]
+    width = np.where(is_open, spread, (ends - starts)[:, None])
+    jacobian = np.where(is_open, (odds < _FARTHEST) / shares[::-1] ** 2, 1)
     return AgeSample(
-        np.pad(low[single], padding, mode="edge") if single.any() else low[single],
-        starts[:, None] + width * np.where(endless, np.minimum(odds, _FARTHEST), shares),
-        width * weights * stretch,
-        np.append(np.pad(people[single], padding), people[~single]),
+        values=np.pad(low[single], padding, mode="edge") if single.any() else low[single],
+        nodes=starts[:, None] + width * np.where(is_open, np.minimum(odds, _FARTHEST), shares),
+        weights=width * weights * jacobian,
+        count=np.append(np.pad(people[single], padding), people[~single]),
     )
 
 

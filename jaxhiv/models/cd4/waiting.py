@@ -139,8 +139,8 @@ def _quartiles(generator: Float[Array, "state state year"]) -> Float[Array, "qua
 def _quartile_slopes(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     """Years are independent, so one reverse pass for each quartile serves every parameter."""
     times, pull_back = jax.vjp(_quartiles.fun, *primals)
-    each_quartile = jnp.ones_like(times) * np.eye(len(times), dtype=times.dtype)[..., None]
-    (slopes,) = jax.vmap(pull_back)(each_quartile)
+    cotangents = jnp.ones_like(times) * np.eye(len(times), dtype=times.dtype)[..., None]
+    (slopes,) = jax.vmap(pull_back)(cotangents)
     return times, jnp.einsum("qijy,ijy->qy", slopes, *tangents)
 
 

@@ -19,13 +19,19 @@ _SPACING = 0.5
 # The second span ends soon after the random walk has taken over from the logistic.
 _SECOND_FROM, _SECOND_SPAN = 2000, 10
 _NEWTON_STEPS = 8
+_LONGEST_NEWTON_STEP = 2
+_TOLERANCE = 1e-9
 
 
 class HybridGrowth(Coordinates):
     """In place of the two levels: growth until 2000, and the log of that over ten more years.
 
-    The logistic rises with time, so the map is one to one. Points that no levels give have no
-    density.
+    With the logistic rate r(t) = initial exp(-drop fallen(t)), the coordinates are
+
+        log seed + integral of r over the first span,    log of the integral of r over the second
+
+    The ratio of the two integrals depends on `drop` alone, and monotonically, so Newton's method
+    recovers it. Points that no levels give have no density.
     """
 
     parameter: ClassVar[str] = "curve.levels"
@@ -35,26 +41,27 @@ class HybridGrowth(Coordinates):
         early, later = spans @ jnp.exp(model.curve.logistic(times))
         return jnp.stack([early + model.curve.log_seed(), jnp.log(later)])
 
-    def recover(self, model: Any, data: Any, own: Float[Array, " 2"]) -> Recovered:
+    def recover(self, model: Any, data: Any, point: Float[Array, " 2"]) -> Recovered:
         times, spans = _spans(model.curve)
-        early, fallen = own[0] - model.curve.log_seed(), model.curve.fallen(times)
-        logs = jnp.stack([jnp.log(jnp.where(early > 0, early, 1.0)), own[1]])
+        early = point[0] - model.curve.log_seed()
+        fallen = model.curve.fallen(times)
+        log_integrals = jnp.stack([jnp.log(jnp.where(early > 0, early, 1.0)), point[1]])
 
-        def given(drop: Array) -> tuple[Array, Array, Array]:
+        def at_drop(drop: Array) -> tuple[Array, Array, Array]:
             """For a drop in the log rate: the log initial level, the misfit, and its slope."""
             rates = spans * jnp.exp(-drop * fallen)
-            initial = logs - jnp.log(rates.sum(axis=1))
+            initial = log_integrals - jnp.log(rates.sum(axis=1))
             mean_fallen = rates @ fallen / rates.sum(axis=1)
             return initial[0], initial[1] - initial[0], mean_fallen[1] - mean_fallen[0]
 
-        def improved(_: int, drop: Array) -> Array:
-            misfit, slope = given(drop)[1:]
-            return drop - jnp.clip(misfit / slope, -2, 2)
+        def newton_step(_: int, drop: Array) -> Array:
+            _, misfit, slope = at_drop(drop)
+            return drop - jnp.clip(misfit / slope, -_LONGEST_NEWTON_STEP, _LONGEST_NEWTON_STEP)
 
-        drop = jax.lax.fori_loop(0, _NEWTON_STEPS, improved, jnp.ones(()))
-        initial, misfit, slope = given(drop)
-        log_jacobian = -logs[0] - jnp.log(slope)
-        solved = (early > 0) & (jnp.abs(misfit) < 1e-9)
+        drop = jax.lax.fori_loop(0, _NEWTON_STEPS, newton_step, jnp.ones(()))
+        initial, misfit, slope = at_drop(drop)
+        log_jacobian = -log_integrals[0] - jnp.log(slope)
+        solved = (early > 0) & (jnp.abs(misfit) < _TOLERANCE)
         levels = jnp.stack([initial, initial - drop])
         return Recovered(levels, jnp.where(solved, log_jacobian, -jnp.inf))
 
@@ -67,9 +74,9 @@ class LogSeed(Coordinates):
     def of(self, model: Any, data: Any) -> Float[Array, " 1"]:
         return jax.nn.sigmoid(model.curve.seed_logit)[None]
 
-    def recover(self, model: Any, data: Any, own: Float[Array, " 1"]) -> Recovered:
-        inside = (own > 0) & (own < 1)
-        share = jnp.where(inside, own, 0.5)
+    def recover(self, model: Any, data: Any, point: Float[Array, " 1"]) -> Recovered:
+        inside = (point > 0) & (point < 1)
+        share = jnp.where(inside, point, 0.5)
         log_jacobian = jnp.where(inside, -jnp.log(share * (1 - share)), -jnp.inf)
         return Recovered(logit(share), log_jacobian.sum())
 

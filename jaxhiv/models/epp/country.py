@@ -17,6 +17,9 @@ AGE_50 = 50 - FIRST_AGE
 # The single ages in each group: 15-16, 17-19, five-year groups to 49, and 50 and over.
 GROUP_SIZES = (2, 3, 5, 5, 5, 5, 5, 5, 31)
 MALE, FEMALE = 0, 1
+# The lengths of the axes.
+AGES, GROUPS, SEXES = sum(GROUP_SIZES), len(GROUP_SIZES), 2
+CD4_STAGES, ART_DURATIONS = 7, 3
 
 
 def _yearly() -> Any:

@@ -24,10 +24,16 @@ Times = Float[np.ndarray, " step"]
 
 _LOG_SEEDS = (math.log(1e-13), math.log(0.0025))
 _WALK_FROM, _WALK_YEARS, _WALK_SD = 2003, 5, 0.06
+# The years over which the random walk takes over from the logistic.
+_TRANSITION_YEARS = 5.001
+_TYPICAL_SEED_LOGIT = 2.0
 # Normal priors of the logs of the two rates and of the steepness, and of the midpoint.
 _LOGISTIC_MEANS = np.array([math.log(0.35), math.log(0.09), math.log(0.2), 1993.0])
 _LOGISTIC_SDS = np.array([0.5, 0.3, 0.5, 5.0])
-_SPLINES, _SPLINE_FREEDOM, _HIGHEST_RATE = 7, 0.002, 20.0
+_SPLINES = 7
+# The degrees of freedom of the Student t prior on a spline's second differences.
+_SPLINE_FREEDOM = 0.002
+_HIGHEST_RATE = 20.0
 
 
 class Curve(Parametrised):
@@ -68,6 +74,11 @@ class RHybrid(Curve):
 
     `levels` are the rates long before and long after the `midpoint_year`. `steps` are the walk's
     slopes in five-year periods, times the root of 5 (Eaton and others 2019).
+
+        logistic(t) = log initial - log(initial / final) / (1 + exp(-steepness (t - midpoint_year)))
+        d log rate / dt = (1 - w) d logistic / dt + w steps[period] / sqrt(5)
+
+    The weight w rises evenly from 0 in 2003 to 1 in 2008.
     """
 
     levels: Float[Array, " 2"] = parameter(POSITIVE, axes=("level",))
@@ -78,30 +89,39 @@ class RHybrid(Curve):
     @classmethod
     def typical(cls, epidemic_start: float, last_year: int, final_year: int) -> Self:
         """The centre of the prior, with an epidemic that starts early enough to be seen."""
-        fitted, every = (_periods(_WALK_FROM, year) for year in (last_year, final_year))
-        later = _zeros(every - fitted)
-        levels, steepness = np.exp(_LOGISTIC_MEANS[:2]), np.exp(_LOGISTIC_MEANS[2])
-        values: list[Any] = [2.0, later, levels, steepness, _LOGISTIC_MEANS[3], _zeros(fitted)]
-        return cls(epidemic_start, last_year, *values)
+        fitted_periods = _periods(_WALK_FROM, last_year)
+        later_periods = _periods(_WALK_FROM, final_year) - fitted_periods
+        initial, final, steepness = np.exp(_LOGISTIC_MEANS[:3])
+        values: dict[str, Any] = {
+            "seed_logit": _TYPICAL_SEED_LOGIT,
+            "later_steps": _zeros(later_periods),
+            "levels": [initial, final],
+            "steepness": steepness,
+            "midpoint_year": _LOGISTIC_MEANS[3],
+            "steps": _zeros(fitted_periods),
+        }
+        return cls(epidemic_start, last_year, **values)
 
     def fallen(self, times: Times) -> Float[Array, " step"]:
         """How much of its fall the logistic has made."""
         return jax.nn.sigmoid(self.steepness * (times - self.midpoint_year))
 
     def logistic(self, times: Times) -> Float[Array, " step"]:
+        """The log rate without the random walk."""
         initial, final = jnp.log(self.levels)
         return initial - (initial - final) * self.fallen(times)
 
     def rates(self, times: Times) -> Float[Array, " step"]:
-        fall, early = self.logistic(times), max(int(np.sum(times <= _WALK_FROM)), 1)
-        if early + 1 >= len(times):
-            return jnp.exp(fall.at[early:].set(fall[early - 1]))
-        walking = times[early:-1]
-        weight = np.minimum((walking - _WALK_FROM) / 5.001, 1)
-        slopes = _walk_slopes(_joined(self.steps, self.later_steps), walking - _WALK_FROM)
-        changes = (1 - weight) * jnp.diff(fall[early - 1 : -1]) + weight * slopes
-        walk = fall[early - 1] + jnp.cumsum(jnp.pad(changes, (1, 0)))
-        return jnp.exp(jnp.concatenate([fall[:early], walk]))
+        log_rates = self.logistic(times)
+        before_walk = max(int(np.sum(times <= _WALK_FROM)), 1)
+        if before_walk + 1 >= len(times):
+            return jnp.exp(log_rates.at[before_walk:].set(log_rates[before_walk - 1]))
+        walk_times = times[before_walk:-1]
+        weight = np.minimum((walk_times - _WALK_FROM) / _TRANSITION_YEARS, 1)
+        slopes = _walk_slopes(_joined(self.steps, self.later_steps), walk_times - _WALK_FROM)
+        changes = (1 - weight) * jnp.diff(log_rates[before_walk - 1 : -1]) + weight * slopes
+        walk = log_rates[before_walk - 1] + jnp.cumsum(jnp.pad(changes, (1, 0)))
+        return jnp.exp(jnp.concatenate([log_rates[:before_walk], walk]))
 
     def log_prior(self) -> Scalar:
         logs = jnp.log(jnp.append(self.levels, self.steepness))
@@ -134,9 +154,12 @@ class RSpline(Curve):
         """A rate that falls from about 0.5 to 0.1."""
         coefficients = np.array([0.6, 0.5, 0.4, 0.2, 0.1, 0.1, 0.1])
         first = [coefficients[0], coefficients[1] - coefficients[0]]
-        later = _zeros(math.ceil((final_year - last_year) / _WALK_YEARS))
-        values: list[Any] = [2.0, later, [*first, *np.diff(coefficients, 2)]]
-        return cls(epidemic_start, last_year, *values)
+        values: dict[str, Any] = {
+            "seed_logit": _TYPICAL_SEED_LOGIT,
+            "later_steps": _zeros(math.ceil((final_year - last_year) / _WALK_YEARS)),
+            "differences": [*first, *np.diff(coefficients, 2)],
+        }
+        return cls(epidemic_start, last_year, **values)
 
     def _span(self) -> tuple[float, float]:
         return round(self.epidemic_start + 0.5, 1), self.last_year + 0.5
@@ -145,6 +168,7 @@ class RSpline(Curve):
         from scipy.interpolate import BSpline
 
         start, end = self._span()
+        # Four equal intervals, with three more knots on each side.
         knots = start + (end - start) / 4 * np.arange(-3, 8)
         inside = times.clip(knots[3], knots[7])
         basis = BSpline.design_matrix(inside, knots, 3).toarray() * (times > start - 1e-6)[:, None]
@@ -160,15 +184,18 @@ class RSpline(Curve):
         return self._spline(times) * jnp.exp(jnp.pad(walk, (int(np.sum(~later)), 0)))
 
     def log_prior(self) -> Scalar:
-        """Flat in the first two differences, and a multivariate Student t in the rest."""
+        """Flat in the first two differences, and a multivariate Student t in the other five, x:
+
+        density proportional to (1 + |x|^2 / freedom)^(-(freedom + 5) / 2)
+        """
         freedom, size = _SPLINE_FREEDOM, _SPLINES - 2
         constant = math.lgamma((freedom + size) / 2) - math.lgamma(freedom / 2)
         constant -= size / 2 * math.log(freedom * math.pi)
-        spread = jnp.log1p(jnp.sum(self.differences[2:] ** 2) / freedom)
+        log_kernel = jnp.log1p(jnp.sum(self.differences[2:] ** 2) / freedom)
         start, end = self._span()
         rates = self._spline(np.arange(start, end + STEP / 2, STEP))
         allowed = jnp.all((rates >= 0) & (rates <= _HIGHEST_RATE))
-        density = super().log_prior() + constant - (freedom + size) / 2 * spread
+        density = super().log_prior() + constant - (freedom + size) / 2 * log_kernel
         return density + jnp.where(allowed, 0.0, -jnp.inf)
 
 
@@ -176,10 +203,12 @@ CURVES: dict[str, type[RHybrid] | type[RSpline]] = {"r-hybrid": RHybrid, "r-spli
 
 
 def _periods(start: float, year: int) -> int:
+    """How many periods of the random walk reach from `start` to the middle of `year`."""
     return max(math.ceil((year + 0.5 - start) / _WALK_YEARS), 0)
 
 
 def _walk_slopes(steps: Float[Array, " period"], elapsed: Times) -> Float[Array, " step"]:
+    """The random walk's change in the log rate in each time step."""
     period = np.rint(elapsed * STEPS).astype(int) // (_WALK_YEARS * STEPS)
     return STEP * steps[period] / math.sqrt(_WALK_YEARS)
 

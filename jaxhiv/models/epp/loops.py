@@ -29,7 +29,9 @@ class _Packed(eqx.Module):
         leaves, self.structure = jax.tree.flatten(tree)
         self.shapes = tuple(leaf.shape for leaf in leaves)
         self.matrices = {
-            lanes: jnp.concatenate([x.reshape(-1, lanes) for x in leaves if x.shape[-1] == lanes])
+            lanes: jnp.concatenate(
+                [array.reshape(-1, lanes) for array in leaves if array.shape[-1] == lanes]
+            )
             for lanes in sorted({shape[-1] for shape in self.shapes})
         }
 
@@ -38,7 +40,8 @@ class _Packed(eqx.Module):
         for lanes, matrix in self.matrices.items():
             rows = [math.prod(shape[:-1]) for shape in self.shapes if shape[-1] == lanes]
             pieces[lanes] = iter(jnp.split(matrix, np.cumsum(rows)[:-1]))
-        return self.structure.unflatten([next(pieces[s[-1]]).reshape(s) for s in self.shapes])
+        leaves = [next(pieces[shape[-1]]).reshape(shape) for shape in self.shapes]
+        return self.structure.unflatten(leaves)
 
 
 def run_years(year: Callable[[Any, Any], tuple[Any, Any]], state: Any, inputs: Any) -> Any:
@@ -73,9 +76,11 @@ def run_steps(
 
     # Storing a step's many intermediate values takes more kernels than working them out again.
     def advance(carried: tuple[_Packed, Any], row: _Packed) -> tuple[Any, None]:
-        following, sums = step(fixed.unpacked(), carried[0].unpacked(), carried[1], row.unpacked())
+        packed, sums = carried
+        following, sums = step(fixed.unpacked(), packed.unpacked(), sums, row.unpacked())
         return (_Packed(following), sums), None
 
-    start, rows = (_Packed(state), tallies), jax.vmap(_Packed)(inputs)
+    start = (_Packed(state), tallies)
+    rows = jax.vmap(_Packed)(inputs)
     (end, tallies), _ = jax.lax.scan(jax.checkpoint(advance, prevent_cse=False), start, rows)
     return end.unpacked(), tallies

@@ -1,4 +1,8 @@
-"""The age-structured model of adult HIV behind UNAIDS's estimates, known as EPP-ASM."""
+"""The age-structured model of adult HIV behind UNAIDS's estimates, known as EPP-ASM.
+
+`projection.py` has the yearly demography, `hiv_steps.py` the equations of HIV, `treatment.py` the
+allocation of ART, `curves.py` the transmission rate and `surveillance.py` the likelihood.
+"""
 
 import dataclasses
 from typing import Any, Self
@@ -127,19 +131,22 @@ class AgeStructured(Model):
     def derived(self, data: Surveillance | None = None) -> dict[str, Array]:
         """Totals and proportions by year; people by age in the last year of the data, or else of
         the projection; each scenario's totals, and what it averts."""
-        if (scenarios := self.scenarios) is None:
+        scenarios = self.scenarios
+        if scenarios is None:
             return self._outputs(self.country, target_demand(self.country), data)
         # The file's own targets come first, so that all cases share one compiled projection.
         coverage = jnp.pad(scenarios.coverage, (1, 0))
+        active = (np.arange(len(coverage)) > 0).astype(float)
         cases = jax.lax.map(
             lambda case: self._outputs(*scenarios.applied(self.country, *case), data),
-            (coverage, np.sign(np.arange(len(coverage), dtype=float))),
+            (coverage, active),
         )
-        return (
-            {name: values[0] for name, values in cases.items()}
-            | {f"scenario_{name}": cases[name][1:] for name in SCENARIO_OUTPUTS}
-            | {name: (cases[of][0] - cases[of][1:]).sum(axis=1) for name, of in AVERTED.items()}
-        )
+        baseline = {name: values[0] for name, values in cases.items()}
+        by_scenario = {f"scenario_{name}": cases[name][1:] for name in SCENARIO_OUTPUTS}
+        averted = {
+            name: (cases[flow][0] - cases[flow][1:]).sum(axis=1) for name, flow in AVERTED.items()
+        }
+        return baseline | by_scenario | averted
 
     def _outputs(
         self, country: Country, demand: Demand, data: Surveillance | None
@@ -152,7 +159,8 @@ class AgeStructured(Model):
         """`predictor` and `derived`, which without scenarios share one projection."""
         if self.scenarios is not None:
             return self.predictor(data), self.derived(data)
-        projection, country = self.project(), self.country
+        projection = self.project()
+        country = self.country
         predictor = self._expected(projection, country, data)
         return predictor, _summary(projection, country, data, predictor)
 
@@ -164,8 +172,10 @@ class AgeStructured(Model):
     def derived_axes(self, name: str) -> tuple[str, ...]:
         if name in _BY_AGE:
             return ("age", "sex")
-        if name in AVERTED or name == "expected":
-            return ("art_scenario",) if name in AVERTED else ("observation",)
+        if name in AVERTED:
+            return ("art_scenario",)
+        if name == "expected":
+            return ("observation",)
         return ("art_scenario", "year") if name.startswith("scenario_") else ("year",)
 
     def axis_labels(self) -> dict[str, tuple[str, ...]]:

@@ -20,7 +20,8 @@ _GROUP_OF_AGE = [group for group, size in enumerate(GROUP_SIZES[:-1]) for _ in r
 
 def yearly_totals(projection: Projection, country: Country) -> dict[str, Yearly]:
     """Numbers of adults of 15 and over, and proportions of those of 15-49."""
-    negative, positive = (_by_year(people[:, :AGE_50]) for people in projection[:2])
+    negative = _by_year(projection.negative[:, :AGE_50])
+    positive = _by_year(projection.positive[:, :AGE_50])
     susceptible = last_year(negative)
     if country.calendar:
         susceptible = (susceptible + negative) / 2
@@ -34,7 +35,10 @@ def yearly_totals(projection: Projection, country: Country) -> dict[str, Yearly]
         "population_15_49": positive + negative,
         "susceptible_15_49": susceptible,
     }
-    return totals | {name: ratio(totals[a], totals[b]) for name, (a, b) in RATIOS.items()}
+    return totals | {
+        name: ratio(totals[numerator], totals[denominator])
+        for name, (numerator, denominator) in RATIOS.items()
+    }
 
 
 def art_coverage_15_49(projection: Projection) -> Yearly:
@@ -45,19 +49,24 @@ def art_coverage_15_49(projection: Projection) -> Yearly:
 def antenatal_prevalence(
     projection: Projection, country: Country, as_eppasm: bool = False
 ) -> Yearly:
-    """Prevalence among the year's pregnant women, from each single age's share of births."""
-    negative, positive = (people[:, :AGE_50, FEMALE] for people in projection[:2])
+    """Prevalence among the year's pregnant women, from each single age's share of births.
+
+    At each age it is f P / (f P + N), where f is the relative fertility of women with HIV, and P
+    and N are the women with and without it, averaged over the year's two ends.
+    """
+    negative = projection.negative[:, :AGE_50, FEMALE]
+    positive = projection.positive[:, :AGE_50, FEMALE]
     in_group = jnp.eye(len(GROUP_SIZES) - 1)[jnp.array(_GROUP_OF_AGE)]
     relative_fertility = ratio(projection.fertile_with_hiv, positive @ in_group) @ in_group.T
-    negative, positive = negative + last_year(negative), positive + last_year(positive)
+    negative = negative + last_year(negative)
+    positive = positive + last_year(positive)
     births = country.fertility * (negative + positive)
     fertile = relative_fertility * positive
-    # eppasm subtracts from 1, which leaves few digits of a prevalence below 1e-10.
-    prevalence = (
-        1 - ratio(negative, negative + fertile, 1.0)
-        if as_eppasm
-        else ratio(fertile, negative + fertile)
-    )
+    if as_eppasm:
+        # eppasm subtracts from 1, which leaves few digits of a prevalence below 1e-10.
+        prevalence = 1 - ratio(negative, negative + fertile, 1.0)
+    else:
+        prevalence = ratio(fertile, negative + fertile)
     return ratio(_by_year(births * prevalence), _by_year(births))
 
 

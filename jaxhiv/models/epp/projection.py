@@ -1,4 +1,13 @@
-"""The yearly loop: ageing, entry at 15, background deaths, migration and births, around HIV."""
+"""The yearly loop of the age-structured model: a cohort-component projection around the HIV steps.
+
+Each year has, in this order:
+
+1. ageing by one year, and entry at 15;
+2. background deaths and, in a mid-year projection, migration;
+3. births, which enter 15 years later;
+4. the ten HIV steps;
+5. scaling to the target population or else, in a calendar projection, migration.
+"""
 
 import functools
 from typing import NamedTuple
@@ -8,7 +17,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxhiv.models.epp.country import AGE_50, FEMALE, GROUP_SIZES, Country
+from jaxhiv.models.epp.country import (
+    AGE_50,
+    AGES,
+    ART_DURATIONS,
+    CD4_STAGES,
+    FEMALE,
+    FIRST_AGE,
+    GROUP_SIZES,
+    GROUPS,
+    SEXES,
+    Country,
+)
 from jaxhiv.models.epp.hiv_steps import YearInputs, run_hiv_steps
 from jaxhiv.models.epp.loops import run_years
 from jaxhiv.models.epp.schedule import Demand, Force, Rates, Year, constant_rates, yearly_inputs
@@ -67,12 +87,22 @@ def project(
     rates = constant_rates(country, fertility_scale)
     inputs = (country.base_population, country.cohort_size, rates, years)
     untreated_years = 0 if plain else max(country.art_first_index - 1, 0)
-    loop = functools.partial(_loop, jax.tree.map(lambda _: None, country), untreated_years)
-    numbers = _NUMBERS_A_YEAR * len(country.years)
-    later = in_one_lane(loop, inputs) if plain else run_in_lanes(loop, inputs, numbers=numbers)
-    padded = jax.tree.map(lambda rest: jnp.pad(rest, [(1, 0)] + [(0, 0)] * (rest.ndim - 1)), later)
+    switches = jax.tree.map(lambda _: None, country)
+    loop = functools.partial(_loop, switches, untreated_years)
+    if plain:
+        later = in_one_lane(loop, inputs)
+    else:
+        later = run_in_lanes(loop, inputs, numbers=_NUMBERS_A_YEAR * len(country.years))
+    # The first year has the base population, and no HIV or events.
+    padded = jax.tree.map(_with_first_year, later)
     negative = jnp.concatenate([country.base_population[None], later.negative])
     return padded._replace(negative=negative)
+
+
+def _with_first_year(later: Float[Array, "year-1 ..."]) -> Float[Array, "year ..."]:
+    widths = [(0, 0)] * later.ndim
+    widths[0] = (1, 0)
+    return jnp.pad(later, widths)
 
 
 def _loop(country: Country, untreated_years: int, inputs: Inputs) -> Projection:
@@ -86,16 +116,21 @@ def _loop(country: Country, untreated_years: int, inputs: Inputs) -> Projection:
     def nobody(*shape: int) -> Array:
         return jnp.zeros((*shape, lanes), adults.dtype)
 
-    people = People(adults + nobody(66, 2), nobody(66, 2), nobody(7, 9, 2), None)
-    children = _Children(cohorts + nobody(15, 2), nobody(15))
+    people = People(
+        negative=adults + nobody(AGES, SEXES),
+        positive=nobody(AGES, SEXES),
+        off_art=nobody(CD4_STAGES, GROUPS, SEXES),
+        on_art=None,
+    )
+    children = _Children(cohorts + nobody(FIRST_AGE, SEXES), nobody(FIRST_AGE))
     advance = functools.partial(_year, country, rates)
     parts = []
     for span in (slice(untreated_years), slice(untreated_years, None)):
-        some = jax.tree.map(lambda values, span=span: values[span], years)
-        if len(some.survival):
-            (people, children), part = run_years(advance, (people, children), some)
+        years_in_span = jax.tree.map(lambda values, span=span: values[span], years)
+        if len(years_in_span.survival):
+            (people, children), part = run_years(advance, (people, children), years_in_span)
             parts.append(part)
-        people = people._replace(on_art=nobody(3, 7, 9, 2))
+        people = people._replace(on_art=nobody(ART_DURATIONS, CD4_STAGES, GROUPS, SEXES))
     return jax.tree.map(lambda *pieces: jnp.concatenate(pieces), *parts)
 
 
@@ -112,6 +147,7 @@ def _year(
         factor *= 1 + ratio(year.migration * (1 + year.survival) / 2, survivors)
     people = _rescaled(people, factor)
 
+    # Births are to the mean of last year's women and this year's.
     women = (last.negative + last.positive + people.negative + people.positive)[:AGE_50, FEMALE]
     births = by_group(year.fertility * women / 2)
     last_negative = by_group(last.negative)
@@ -126,16 +162,32 @@ def _year(
 
     fertile = fertile_with_hiv(people.off_art, people.on_art, rates, year)
     with_hiv = fertile + fertile_with_hiv(last.off_art, last.on_art, rates, year)
-    without = last_negative[:-1, FEMALE] + by_group(people.negative[:AGE_50, FEMALE])
+    without_hiv = last_negative[:-1, FEMALE] + by_group(people.negative[:AGE_50, FEMALE])
     born = total(births)
-    pregnant_prevalence = ratio(total(births * ratio(with_hiv, with_hiv + without)), born)
+    pregnant_prevalence = ratio(total(births * ratio(with_hiv, with_hiv + without_hiv)), born)
     newest = _Children(year.birth_sex_share * born, pregnant_prevalence)
     children = jax.tree.map(
         lambda old, new: jnp.concatenate([old[1:], new[None]]), children, newest
     )
-    on_art = jnp.zeros((3, *people.off_art.shape)) if people.on_art is None else people.on_art
-    summaries = total(total(on_art)), background_deaths, pregnant_prevalence, fertile
-    record = Projection(*people[:3], on_art, *flows, *group_flows, *summaries)
+    on_art = people.on_art
+    if on_art is None:
+        on_art = jnp.zeros((ART_DURATIONS, *people.off_art.shape))
+    record = Projection(
+        negative=people.negative,
+        positive=people.positive,
+        off_art=people.off_art,
+        on_art=on_art,
+        infections=flows.infections,
+        aids_deaths=flows.aids_deaths,
+        excess_deaths=flows.excess_deaths,
+        art_starts=flows.art_starts,
+        infections_by_group=group_flows.infections,
+        aids_deaths_by_group=group_flows.aids_deaths,
+        on_art_by_group=total(total(on_art)),
+        background_deaths=background_deaths,
+        pregnant_prevalence=pregnant_prevalence,
+        fertile_with_hiv=fertile,
+    )
     return (people, children), record
 
 
@@ -144,7 +196,8 @@ def _entrants(children: _Children, year: Year, match_population: bool) -> tuple[
     prevalence = year.entrant_prevalence
     if match_population:
         return year.entrant_total * (1 - prevalence), year.entrant_total * prevalence
-    survivors, migrants = children.born[0] * year.cohort_survival, year.cohort_migration
+    survivors = children.born[0] * year.cohort_survival
+    migrants = year.cohort_migration
     # The cohort's survival leaves out AIDS, so all who were ever infected are taken off.
     negative = survivors * (1 - ratio(prevalence, year.child_hiv_survival))
     negative += migrants * (1 - _MIGRANT_CHILD_DEATHS * children.mothers_prevalence[0])
@@ -158,6 +211,7 @@ def _aged(people: People, year: Year, negative: BySex, positive: BySex) -> Peopl
         youngest = jnp.broadcast_to(entrants, by_age[:1].shape)
         return jnp.concatenate([youngest, by_age[:-2], by_age[-2:-1] + by_age[-1:]])
 
+    # The share of a group's people with HIV who are at its oldest age moves to the next group.
     oldest = [people.positive[age] for age in _OLDEST_IN_GROUP[:-1]]
     oldest.append(jnp.zeros_like(oldest[0]))
     leaving = ratio(jnp.stack(oldest), by_group(people.positive))
@@ -165,7 +219,9 @@ def _aged(people: People, year: Year, negative: BySex, positive: BySex) -> Peopl
     def regrouped(by_state: Array, entrant_shares: Array) -> Array:
         axis = by_state.ndim - 3
         entering = (positive * entrant_shares)[..., None, :, :]
-        entering = jnp.pad(entering, [(0, 8 * (each == axis)) for each in range(by_state.ndim)])
+        in_first_group = [(0, 0)] * by_state.ndim
+        in_first_group[axis] = (0, GROUPS - 1)
+        entering = jnp.pad(entering, in_first_group)
         return by_state * (1 - leaving) + moved_on(by_state * leaving, axis) + entering
 
     return People(

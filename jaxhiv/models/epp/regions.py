@@ -26,7 +26,7 @@ def divide(
     adults = (shares[:, year] * population[year])[:, :AGE_50].sum(axis=(1, 2))
     burden = adults * prevalence / (adults @ prevalence)
     is_share, targets = np.asarray(country.art_target_is_share), np.asarray(country.art_target)
-    entering = np.asarray(country.entrant_prevalence)
+    entrant_prevalence = np.asarray(country.entrant_prevalence)
     return [
         dataclasses.replace(
             country,
@@ -35,8 +35,8 @@ def divide(
             target_population=share * population,
             migration=share * np.asarray(country.migration),
             entrant_total=share[:, 0] * np.asarray(country.entrant_total),
-            entrant_prevalence=entering * part * adults.sum() / size,
-            art_target=as_floats(np.where(is_share, targets, part * targets)),
+            entrant_prevalence=entrant_prevalence * burden_share * adults.sum() / region_adults,
+            art_target=as_floats(np.where(is_share, targets, burden_share * targets)),
         )
-        for share, part, size in zip(shares, burden, adults, strict=True)
+        for share, burden_share, region_adults in zip(shares, burden, adults, strict=True)
     ]

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxhiv.models.epp.country import STEP, STEPS, Country
+from jaxhiv.models.epp.country import CD4_STAGES, STEP, STEPS, Country
 from jaxhiv.models.epp.state import ratio
 
 _STAGE_BOUNDS = np.array([1000, 500, 350, 250, 200, 100, 50, 0])
@@ -74,26 +74,32 @@ class Year(NamedTuple):
 
 
 def constant_rates(country: Country, fertility_scale: Array) -> Rates:
-    own = {
-        "progression": jnp.pad(country.progression, ((0, 1), (0, 0), (0, 0))),
-        "fertility_scale": fertility_scale,
-    }
     return Rates(
-        **{name: getattr(country, name) for name in Rates._fields if name not in own} | own
+        cd4_at_infection=country.cd4_at_infection,
+        progression=jnp.pad(country.progression, ((0, 1), (0, 0), (0, 0))),
+        mortality_off=country.mortality_off,
+        excess_off=country.excess_off,
+        mortality_on=country.mortality_on,
+        excess_on=country.excess_on,
+        mortality_weight=country.mortality_weight,
+        art_infectiousness=country.art_infectiousness,
+        fertility_scale=fertility_scale,
     )
 
 
 def yearly_inputs(country: Country, force: Force, demand: Demand) -> Year:
     """Every year's record, stacked."""
-    healthier = np.arange(7) < country.eligible_stage[1:, None]
+    healthier = np.arange(CD4_STAGES) < country.eligible_stage[1:, None]
     # Nobody enters on ART until the year after it begins for adults.
     entering_on_art = np.arange(1, len(country.years)) > country.art_first_index
     untreated = country.entrant_cd4[1:] * (1 - country.entrant_art_share[1:, None])
     treated = country.entrant_art_cd4[1:] * country.entrant_art_share[1:, None, None]
     too_early = treated * ~entering_on_art[:, None, None, None]
     below = ratio(country.median_cd4[1:, None] - _STAGE_BOUNDS[1:], -jnp.diff(_STAGE_BOUNDS))
-    last_year = ("cohort_survival", "cohort_migration", "entrant_total", "child_hiv_survival")
-    own: dict[str, Any] = {name: getattr(country, name)[:-1] for name in last_year} | {
+    # Those who enter in a year were 14 in the year before.
+    of_children = ("cohort_survival", "cohort_migration", "entrant_total", "child_hiv_survival")
+    lagged = {name: getattr(country, name)[:-1] for name in of_children}
+    computed: dict[str, Any] = {
         "force": force,
         "demand": demand,
         "entrant_off_art": untreated + too_early.sum(axis=1),
@@ -103,21 +109,27 @@ def yearly_inputs(country: Country, force: Force, demand: Demand) -> Year:
         "eligible_if_pregnant": healthier * country.pregnant_eligible[1:, None],
         "below_median": jnp.clip(below, 0, 1),
     }
-    rest = {name: getattr(country, name)[1:] for name in Year._fields if name not in own}
-    return Year(**own | rest)
+    remaining = [name for name in Year._fields if name not in lagged and name not in computed]
+    unchanged = {name: getattr(country, name)[1:] for name in remaining}
+    return Year(**lagged, **computed, **unchanged)
 
 
 def target_demand(country: Country) -> Demand:
     """The file's targets, which refer to 31 December, interpolated to the end of each step."""
-    ends = np.arange(1, STEPS + 1) + (0 if country.calendar else -STEPS // 2)
+    # The end of each step, in steps since 1 January.
+    ends = np.arange(1, STEPS + 1)
+    if not country.calendar:
+        ends -= STEPS // 2
     # In a mid-year projection the first steps still lead up to last year's target.
     later = np.arange(1, len(country.years))[:, None] - (ends < 0)
     earlier = np.maximum(later - 1, 0)
-    weight = (ends % STEPS if not country.calendar else ends)[:, None] * STEP
+    steps_into_year = ends if country.calendar else ends % STEPS
+    weight = steps_into_year[:, None] * STEP
     # From a count to a share, each step closes an equal part of the gap that is left.
     closing = STEP / (1 - weight + STEP)
     between = (1 - weight) * country.art_target[earlier] + weight * country.art_target[later]
-    was_share, is_share = country.art_target_is_share[earlier], country.art_target_is_share[later]
+    was_share = country.art_target_is_share[earlier]
+    is_share = country.art_target_is_share[later]
     switching = (1 - was_share) * is_share
     return Demand(
         number=(1 - was_share) * (1 - is_share) * between,

@@ -29,10 +29,10 @@ class People(NamedTuple):
     on_art: ByDuration | None
 
 
-def ratio(part: Array, whole: Array, empty: float = 0.0) -> Array:
-    """`part / whole`, or `empty` where the whole is nobody, with finite derivatives."""
-    some = jnp.abs(whole) > _NOBODY
-    return jnp.where(some, part / jnp.where(some, whole, 1.0), empty)
+def ratio(numerator: Array, denominator: Array, empty: float = 0.0) -> Array:
+    """The ratio, or `empty` where the denominator is nobody, with finite derivatives."""
+    is_nonzero = jnp.abs(denominator) > _NOBODY
+    return jnp.where(is_nonzero, numerator / jnp.where(is_nonzero, denominator, 1.0), empty)
 
 
 def total(values: Array, axis: int = 0) -> Array:
@@ -44,16 +44,18 @@ def total(values: Array, axis: int = 0) -> Array:
 
 def by_group(values: Float[Array, "age ... lane"]) -> Float[Array, "group ... lane"]:
     """Sums over the age groups. Ages that end at 49 give the first eight groups."""
-    count = (len(values) - 5) // 5
-    fives = total(values[5 : 5 + 5 * count].reshape(count, 5, *values.shape[1:]), axis=1)
-    groups = [total(values[:2])[None], total(values[2:5])[None], fives[:6]]
-    if count > 6:
-        groups.append(total(fives[6:]) + values[-1:])
+    # Ages 15-16 and 17-19 come first. Then come five-year bands, of which six end at 49.
+    band_count = (len(values) - 5) // 5
+    bands = total(values[5 : 5 + 5 * band_count].reshape(band_count, 5, *values.shape[1:]), axis=1)
+    groups = [total(values[:2])[None], total(values[2:5])[None], bands[:6]]
+    if band_count > 6:
+        groups.append(total(bands[6:]) + values[-1:])
     return jnp.concatenate(groups)
 
 
 def at_each_age(values: Float[Array, "group ..."]) -> Float[Array, "age ..."]:
     """Each group's value at every age in it."""
+    # Runs of groups, each with the number of ages in one of its groups.
     runs = ((values[:1], 2), (values[1:2], 3), (values[2:8], 5), (values[8:], 31))
     return jnp.concatenate([jnp.repeat(run, ages, axis=0) for run, ages in runs if len(run)])
 
@@ -61,4 +63,6 @@ def at_each_age(values: Float[Array, "group ..."]) -> Float[Array, "age ..."]:
 def moved_on(leaving: Array, axis: int = 0) -> Array:
     """What arrives in each place along an axis, when `leaving` moves on from the one before."""
     kept = leaving[(slice(None),) * axis + (slice(-1),)]
-    return jnp.pad(kept, [(int(each == axis), 0) for each in range(leaving.ndim)])
+    widths = [(0, 0)] * leaving.ndim
+    widths[axis] = (1, 0)
+    return jnp.pad(kept, widths)

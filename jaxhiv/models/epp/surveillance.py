@@ -2,6 +2,15 @@
 
 Proportions are normal on the probit scale, and incidence on the log scale. Observations stand in
 one order throughout: sites, then censuses, then surveys.
+
+With v an observation's sampling variance on its scale:
+
+    at site s:  probit = probit(antenatal prevalence) + bias + b_s + Normal(0, v + site_variance)
+    census:     probit = probit(antenatal prevalence) + Normal(0, v + census_variance)
+    survey:     value  = the model's value + Normal(0, v)
+
+Routine testing at a site adds `routine_bias`. The site effects b_s are Normal(0, tau^2). They are
+integrated out exactly, and tau^2 by quadrature (Alkema, Raftery and Clark 2007).
 """
 
 import math
@@ -26,9 +35,12 @@ Values = Float[Array, " observation"]
 
 PREVALENCE, ART_COVERAGE, INCIDENCE = "survey", "survey_art", "survey_incidence"
 _MEAN_EXTRA_VARIANCE = 0.015
+_MEAN_BIAS = 0.15
 # The variance between sites has an inverse gamma prior, cut off at 0.3 and left unnormalised
 # (Alkema, Raftery and Clark 2007). Below 1e-4 its density is less than exp(-100).
-_SITE_VARIANCES, _SHAPE, _SCALE, _NODES = (1e-4, 0.3), 0.58, 1 / 93, 128
+_SITE_VARIANCES = (1e-4, 0.3)
+_SHAPE, _SCALE = 0.58, 1 / 93
+_NODES = 128
 
 
 class Antenatal(NamedTuple):
@@ -39,12 +51,17 @@ class Antenatal(NamedTuple):
     size: Float[Array, " test"]
 
     def probits(self) -> tuple[Values, Values]:
-        """The observations and their sampling variances."""
+        """The observations and their sampling variances, by the delta method.
+
+        For x positives among n, p = (x + 0.5) / (n + 1) and W = probit(p). The variance of W is
+        p (1 - p) / (n phi(W)^2), with phi the normal density.
+        """
         share = (self.prevalence * self.size + 0.5) / (self.size + 1)
         probit = ndtri(share)
         return probit, 2 * math.pi * jnp.exp(probit**2) * share * (1 - share) / self.size
 
     def with_probits(self, probits: Values) -> Self:
+        """The inverse of `probits`: these tests with other results."""
         prevalence = (ndtr(probits) * (self.size + 1) - 0.5) / self.size
         return self._replace(prevalence=prevalence.clip(0, 1))
 
@@ -93,7 +110,7 @@ class Surveillance(eqx.Module):
 
     def scaled_surveys(self) -> tuple[Values, Values]:
         """The surveys' estimates and standard errors, by the delta method."""
-        scaled = self.split(self.to_scale(self.values()))[2]
+        _, _, scaled = self.split(self.to_scale(self.values()))
         is_rate = np.array(self.survey_kinds) == INCIDENCE
         return scaled, self.surveys.se / jnp.where(is_rate, self.surveys.value, norm.pdf(scaled))
 
@@ -106,11 +123,14 @@ class Surveillance(eqx.Module):
         antenatal = outputs.antenatal_prevalence(projection, country, self.as_eppasm)
         lagged = self.as_eppasm and country.calendar
         census = outputs.last_year(antenatal) if lagged else mid_year(antenatal)
-        years, kinds = self.surveys.year, np.array(self.survey_kinds)
-        moments = jnp.stack([jnp.maximum(years - 1, 0), years]) if country.calendar else years[None]
-        negative, positive = (
-            (people[moments] * self.surveys.covers).sum(axis=(2, 3)) for people in projection[:2]
+        years = self.surveys.year
+        kinds = np.array(self.survey_kinds)
+        # In a calendar projection, a survey sees the mean of its year's two ends.
+        year_ends = (
+            jnp.stack([jnp.maximum(years - 1, 0), years]) if country.calendar else years[None]
         )
+        negative = (projection.negative[year_ends] * self.surveys.covers).sum(axis=(2, 3))
+        positive = (projection.positive[year_ends] * self.surveys.covers).sum(axis=(2, 3))
         surveys = ratio(positive, positive + negative).mean(axis=0)
         if ART_COVERAGE in self.survey_kinds:
             coverage = mid_year(outputs.art_coverage_15_49(projection))
@@ -145,19 +165,22 @@ class Clinics(Parametrised):
         """The centre of the prior, for the parameters that these data need."""
         values: dict = {"routine_bias": 0.0} if np.any(data.routine) else {}
         if len(data.site):
-            values |= {"bias": 0.15, "site_variance": _MEAN_EXTRA_VARIANCE}
+            values |= {"bias": _MEAN_BIAS, "site_variance": _MEAN_EXTRA_VARIANCE}
         if len(data.census.year):
             values |= {"fertility_scale": 1.0, "census_variance": _MEAN_EXTRA_VARIANCE}
         return cls(**values)
 
     def log_prior(self) -> Scalar:
-        """With the variances and the fertility scale as their logarithms."""
+        """Exponential for the variances, and normal with SD 1 for the biases and log fertility.
+
+        The density is that of the variances' and the fertility scale's logarithms.
+        """
         total = jnp.zeros(())
         for variance in (self.site_variance, self.census_variance):
             if variance is not None:
                 total += expon.logpdf(variance, scale=_MEAN_EXTRA_VARIANCE) + jnp.log(variance)
         log_scale = None if self.fertility_scale is None else jnp.log(self.fertility_scale)
-        for value, mean in ((self.bias, 0.15), (log_scale, 0.0), (self.routine_bias, 0.0)):
+        for value, mean in ((self.bias, _MEAN_BIAS), (log_scale, 0.0), (self.routine_bias, 0.0)):
             if value is not None:
                 total += norm.logpdf(value, mean)
         return total
@@ -170,42 +193,53 @@ class Clinics(Parametrised):
     def log_likelihoods(self, expected: Values, data: Surveillance) -> Float[Array, " 3"]:
         """Of the sites, the censuses and the surveys, given their scaled expectations."""
         observed, variance = self._scaled(data)
-        parts = data.split(norm.logpdf(observed, expected, jnp.sqrt(variance)))
+        sites, census, surveys = data.split(norm.logpdf(observed, expected, jnp.sqrt(variance)))
         site_effects = logsumexp(self._site_terms(expected, data)) if len(data.site) else 0.0
-        return jnp.stack([parts[0].sum() + site_effects, parts[1].sum(), parts[2].sum()])
+        return jnp.stack([sites.sum() + site_effects, census.sum(), surveys.sum()])
 
     def replicate(self, key: PRNGKeyArray, expected: Values, data: Surveillance) -> Surveillance:
         """New observations at new sites, which vary as much as the data's own."""
-        keys = jax.random.split(key, 3)
-        noise = jnp.sqrt(self._scaled(data)[1]) * jax.random.normal(keys[0], expected.shape)
+        noise_key, variance_key, site_key = jax.random.split(key, 3)
+        _, variance = self._scaled(data)
+        noise = jnp.sqrt(variance) * jax.random.normal(noise_key, expected.shape)
         sites, census, _ = data.split(expected + noise)
         if len(data.site):
-            node = jax.random.categorical(keys[1], self._site_terms(expected, data))
-            spread = jnp.sqrt(jnp.asarray(_site_variance_rule()[0])[node])
-            sites += spread * jax.random.normal(keys[2], (data.site_count,))[data.site]
-        surveys = data.surveys._replace(value=data.split(data.from_scale(expected + noise))[2])
+            site_variances, _ = _site_variance_rule()
+            node = jax.random.categorical(variance_key, self._site_terms(expected, data))
+            site_sd = jnp.sqrt(jnp.asarray(site_variances)[node])
+            sites += site_sd * jax.random.normal(site_key, (data.site_count,))[data.site]
+        _, _, survey_values = data.split(data.from_scale(expected + noise))
+        surveys = data.surveys._replace(value=survey_values)
         drawn = (data.sites.with_probits(sites), data.census.with_probits(census), surveys)
         return eqx.tree_at(lambda old: (old.sites, old.census, old.surveys), data, drawn)
 
     def _scaled(self, data: Surveillance) -> tuple[Values, Values]:
         """Every observation on its scale, and its variance apart from the sites' effects."""
-        sites, census, surveys = data.sites.probits(), data.census.probits(), data.scaled_surveys()
+        sites, site_variances = data.sites.probits()
+        census, census_variances = data.census.probits()
+        surveys, survey_errors = data.scaled_surveys()
         variances = [
-            sites[1] + _or_zero(self.site_variance),
-            census[1] + _or_zero(self.census_variance),
-            surveys[1] ** 2,
+            site_variances + _or_zero(self.site_variance),
+            census_variances + _or_zero(self.census_variance),
+            survey_errors**2,
         ]
-        return jnp.concatenate([sites[0], census[0], surveys[0]]), jnp.concatenate(variances)
+        return jnp.concatenate([sites, census, surveys]), jnp.concatenate(variances)
 
     def _site_terms(self, expected: Values, data: Surveillance) -> Float[Array, " node"]:
-        """Logs of the terms of the integral over the variance of each site's normal effect."""
+        """Logs of the terms of the integral over the variance of each site's normal effect.
+
+        For a site's residuals e with variances v, let P = sum of 1 / v and S = sum of e / v.
+        Integrating out an effect of variance tau^2 multiplies the site's likelihood by
+
+            exp(tau^2 S^2 / (2 (1 + tau^2 P))) / sqrt(1 + tau^2 P)
+        """
         observed, variance = (data.split(part)[0] for part in self._scaled(data))
-        precision, pull = (
+        precision, score = (
             jax.ops.segment_sum(part / variance, data.site, data.site_count)[:, None]
             for part in (jnp.ones_like(variance), observed - data.split(expected)[0])
         )
-        between, log_weights = _site_variance_rule()
-        by_site = between * pull**2 / (1 + between * precision) - jnp.log(1 + between * precision)
+        tau2, log_weights = _site_variance_rule()
+        by_site = tau2 * score**2 / (1 + tau2 * precision) - jnp.log(1 + tau2 * precision)
         return by_site.sum(axis=0) / 2 + log_weights
 
 

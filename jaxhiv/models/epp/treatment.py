@@ -22,6 +22,7 @@ Chance = Float[Array, "stage sex lane"]
 
 # Each of the first two durations lasts half a year.
 _ADVANCE = np.array([2.0, 2.0, 0.0]).reshape(3, 1, 1, 1, 1)
+# Spectrum's code for this `allocation_method`.
 _LOWEST_CD4_FIRST = 4
 
 
@@ -74,7 +75,14 @@ def eligible_people(
 def starting_art(
     eligible: ByStage, continuing: BySex, demand: Demand, rates: Rates, year: Year, method: int
 ) -> ByStage:
-    """Those who start in order to meet the target. Nobody stops to meet a falling one."""
+    """Those who start in order to meet the target. Nobody stops to meet a falling one.
+
+    Unless the lowest CD4 counts go first or a median count is reported, the chance of starting is
+
+        starts ((1 - w) / eligible people + w mortality / their expected deaths),  at most 1
+
+    where w is `mortality_weight`, and mortality is the mean rate among the stage's eligible people.
+    """
     by_stage = total(eligible, axis=1)
     waiting = total(by_stage)
     wanted = demand.number + demand.share * (continuing + waiting) + demand.kept * continuing
@@ -101,6 +109,7 @@ def _around_median(starts: BySex, eligible: Chance, year: Year) -> Chance:
 
 
 def _lowest_cd4_first(starts: BySex, eligible: Chance) -> Chance:
+    """Each stage takes the starts that are left after all the stages below it."""
     sicker = [total(eligible[stage:]) for stage in range(1, len(eligible))]
-    left = starts - jnp.stack([*sicker, jnp.zeros_like(sicker[0])])
-    return jnp.clip(ratio(left, eligible), 0.0, 1.0)
+    starts_left = starts - jnp.stack([*sicker, jnp.zeros_like(sicker[0])])
+    return jnp.clip(ratio(starts_left, eligible), 0.0, 1.0)

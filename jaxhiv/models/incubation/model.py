@@ -1,4 +1,13 @@
-"""One likelihood for every way of observing a waiting time."""
+"""One likelihood for every way of observing a waiting time.
+
+For an onset seen in (L, U], which could be seen only in (A, B], and exposure at the time x:
+
+    likelihood = E_x[F(U - x) - F(L - x)] / E_x[F(B - x) - F(A - x)]
+
+F is the distribution function of the waiting time. An exact onset has the density in the numerator.
+The correction for truncation is that of Lui and others (1986), and covariates act as in an
+accelerated failure time model.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -75,15 +84,15 @@ class Incubation(Model):
 
     def predictive_checks(self, data: Observations, key: PRNGKeyArray) -> dict[str, Tally]:
         """The people in each fifth of their own truncated distribution."""
-        endless = jnp.full_like(data.lower, jnp.inf)
-        below = -endless if data.truncated_below is None else data.truncated_below
+        infinity = jnp.full_like(data.lower, jnp.inf)
+        below = -infinity if data.truncated_below is None else data.truncated_below
         ends = jnp.stack([data.lower, data.upper])
 
         def share_by(end: Array) -> Array:
             rows = dataclasses.replace(
                 data,
                 lower=below,
-                upper=jnp.where(end > below, end, endless),
+                upper=jnp.where(end > below, end, infinity),
                 has_exact=False,
                 has_censored=True,
             )
@@ -93,25 +102,28 @@ class Incubation(Model):
         return {"people by fifth of the distribution": by_fifth(first, last, data.count, key)}
 
     def derived(self, data: Any) -> dict[str, Array]:
-        found = {self.name_of(name): value for name, value in self.duration.parameters().items()}
+        parameters = self.duration.parameters()
+        quantities = {self.name_of(name): value for name, value in parameters.items()}
         times = self.shift + self.duration.quantile([0.5, *self.quantiles])
-        found |= {"mean": self.shift + self.duration.mean(), "median": times[0]}
-        found |= {f"quantile_{p:.10g}": times[1 + i] for i, p in enumerate(self.quantiles)}
+        quantities["mean"] = self.shift + self.duration.mean()
+        for place, name in enumerate(["median", *self._quantile_names()]):
+            quantities[name] = times[place]
         curve = jnp.zeros(0) if self.curve_times is None else self.curve_times
         shares = self.duration.cdf(jnp.append(jnp.array(self.progressed_by), curve) - self.shift)
-        found |= {f"progressed_by_{t:.10g}": shares[i] for i, t in enumerate(self.progressed_by)}
+        for place, name in enumerate(self._progressed_names()):
+            quantities[name] = shares[place]
         if self.curve_times is not None:
-            found["cdf"] = shares[len(self.progressed_by) :]
+            quantities["cdf"] = shares[len(self.progressed_by) :]
         if self.coefficients is not None:
-            found["log_time_ratios"] = self._unit_coefficients()
-        return found
+            quantities["log_time_ratios"] = self._unit_coefficients()
+        return quantities
 
     def derived_constraints(self) -> dict[str, Constraint]:
         declared = self.duration.declarations().items()
-        times = ["mean", "median", *(f"quantile_{p:.10g}" for p in self.quantiles)]
-        shares = ["cdf", *(f"progressed_by_{t:.10g}" for t in self.progressed_by)]
+        times = ["mean", "median", *self._quantile_names()]
+        shares = ["cdf", *self._progressed_names()]
         return (
-            {self.name_of(name): found.constraint for name, found in declared}
+            {self.name_of(name): declaration.constraint for name, declaration in declared}
             | dict.fromkeys(times, REAL if isinstance(self.duration, Gumbel) else POSITIVE)
             | dict.fromkeys(shares, PROBABILITY)
         )
@@ -125,8 +137,8 @@ class Incubation(Model):
             *map(self.name_of, self.duration.parameters()),
             "mean",
             "median",
-            *(f"quantile_{p:.10g}" for p in self.quantiles),
-            *(f"progressed_by_{t:.10g}" for t in self.progressed_by),
+            *self._quantile_names(),
+            *self._progressed_names(),
         ]
 
     def derived_axes(self, name: str) -> tuple[str, ...]:
@@ -161,6 +173,12 @@ class Incubation(Model):
     def axis_labels(self) -> dict[str, tuple[str, ...]]:
         return {"covariate": self.covariate_names}
 
+    def _quantile_names(self) -> list[str]:
+        return [f"quantile_{share:.10g}" for share in self.quantiles]
+
+    def _progressed_names(self) -> list[str]:
+        return [f"progressed_by_{time:.10g}" for time in self.progressed_by]
+
     def _unit_coefficients(self) -> Float[Array, " covariate"]:
         assert self.coefficients is not None
         return self.coefficients / (1.0 if self.covariate_scales is None else self.covariate_scales)
@@ -169,39 +187,46 @@ class Incubation(Model):
         log_speed: Any = 0.0
         if self.coefficients is not None and rows.covariates is not None:
             log_speed = -rows.covariates @ self._unit_coefficients()
-        offset, speed = self.shift, jnp.exp(log_speed)
+        speed = jnp.exp(log_speed)
 
         def baseline(times: Array) -> Array:
-            endless = jnp.isinf(times)
-            return jnp.where(endless, times, (jnp.where(endless, 0, times) - offset) * speed)
+            """The values of D that give these values of T."""
+            infinite = jnp.isinf(times)
+            return jnp.where(infinite, times, (jnp.where(infinite, 0, times) - self.shift) * speed)
 
         def log_interval(lower: Array, upper: Array) -> Array:
             return self.duration.log_interval(baseline(lower), baseline(upper))
 
-        averaging: Any = {"shift": offset, "growth": self.exposure_growth, "nodes": self.nodes}
+        averaging: Any = {"shift": self.shift, "growth": self.exposure_growth, "nodes": self.nodes}
         # The onset and the truncation window go through one call, which halves the compiled code.
-        spans: Any = [(rows.lower, rows.upper)] * rows.has_censored
-        spans += [(rows.truncated_below, rows.truncated_above)] * (rows.truncated_below is not None)
-        seen = jnp.zeros_like(rows.count)
-        observable: Array | float = 0.0
+        spans: Any = []
+        if rows.has_censored:
+            spans.append((rows.lower, rows.upper))
+        if rows.truncated_below is not None:
+            spans.append((rows.truncated_below, rows.truncated_above))
+        log_observed = jnp.zeros_like(rows.count)
+        log_observable: Array | float = 0.0
         if spans:
             lower, upper = map(jnp.stack, zip(*spans, strict=True))
             if rows.window is None:
                 logs = log_interval(lower, upper)
             else:
                 logs = averaged_log_interval(log_interval, lower, upper, rows.window, **averaging)
-            seen, observable = logs[0], 0.0 if rows.truncated_below is None else logs[-1]
+            log_observed = logs[0]
+            if rows.truncated_below is not None:
+                log_observable = logs[-1]
         if rows.has_exact:
             exact = rows.lower == rows.upper
             onset = jnp.where(exact, rows.upper, jnp.inf)
-            density = self.duration.log_density(baseline(onset)) + log_speed
+            log_density = self.duration.log_density(baseline(onset)) + log_speed
             if rows.window is not None:
-                wide = exact & (rows.window > 0)
-                onset, window = jnp.where(wide, onset, 1), jnp.where(wide, rows.window, 1)
+                has_window = exact & (rows.window > 0)
+                onset = jnp.where(has_window, onset, 1)
+                window = jnp.where(has_window, rows.window, 1)
                 averaged = averaged_log_density(log_interval, onset, window, **averaging)
-                density = jnp.where(wide, averaged, density)
-            seen = jnp.where(exact, density, seen)
-        return seen - observable
+                log_density = jnp.where(has_window, averaged, log_density)
+            log_observed = jnp.where(exact, log_density, log_observed)
+        return log_observed - log_observable
 
 
 def _in_chunks(function: Callable[[Observations], Array], data: Observations) -> Array:

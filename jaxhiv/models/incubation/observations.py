@@ -15,6 +15,8 @@ ByRow = Float[Array, " row"]
 # Longer data are summed this many rows at a time, so that memory does not grow with them.
 CHUNK = 2048
 _FEWEST_ROWS = 16
+# Up to this many people a row, resampling them one by one is quicker than a multinomial draw.
+_MOST_PEOPLE_A_ROW = 32
 
 
 class Observations(eqx.Module):
@@ -65,15 +67,19 @@ def observations(
     a distribution with mass below 0. The rows are padded to one of a few lengths, so that files of
     similar size share their compiled code.
     """
-    given: list[Any] = [lower, upper, count, truncated_below, truncated_above, window]
-    columns: Any = np.broadcast_arrays(*(np.atleast_1d(np.asarray(part, float)) for part in given))
+    arguments: list[Any] = [lower, upper, count, truncated_below, truncated_above, window]
+    columns: Any = np.broadcast_arrays(
+        *(np.atleast_1d(np.asarray(part, float)) for part in arguments)
+    )
     low, high, people, below, above, width = columns
     design: Any = None if covariates is None else np.asarray(covariates, float)
-    exact, below = low == high, np.where(below == 0, -np.inf, below)
+    exact = low == high
+    below = np.where(below == 0, -np.inf, below)
     low = np.maximum(np.where((low == 0) & ~exact, -np.inf, low), below)
     high = np.minimum(high, above)
     possible = np.where(exact, low == high, low < high) & (below < above) & (width >= 0)
-    if (wrong := ~(people >= 0) | ((people > 0) & ~possible)).any():
+    wrong = ~(people >= 0) | ((people > 0) & ~possible)
+    if wrong.any():
         raise InputError(
             f"Observation {wrong.argmax()} is impossible. Give a count of 0 or more, and an "
             "interval whose ends are in order and that reaches into its truncation window."
@@ -97,14 +103,14 @@ def observations(
         covariates=None if design is None else design[rows],
         has_exact=bool(exact[used].any()),
         has_censored=bool((~exact[used]).any()),
-        # Drawing people one by one is the quicker way unless the counts are large.
-        most_people=most_people if most_people <= 32 * len(rows) else 0,
+        most_people=most_people if most_people <= _MOST_PEOPLE_A_ROW * len(rows) else 0,
     )
 
 
 def padded(rows: int) -> int:
-    """The length to which this many rows are padded."""
+    """The padded length: a power of 2 or three quarters of one, or else whole chunks."""
     if rows > CHUNK:
         return -(-rows // CHUNK) * CHUNK
     power = 1 << (rows - 1).bit_length()
-    return max(_FEWEST_ROWS, 3 * power // 4 if rows <= 3 * power // 4 else power)
+    three_quarters = 3 * power // 4
+    return max(_FEWEST_ROWS, three_quarters if rows <= three_quarters else power)

@@ -32,9 +32,10 @@ def averaged_log_interval(
     The integrand has a kink where each end, less x, meets the least possible T. So one panel runs
     up to the first kink and another between the two.
     """
-    first, second = _share_before(lower - shift, window), _share_before(upper - shift, window)
-    early, early_weights = _panel(jnp.zeros_like(first), first, nodes)
-    late, late_weights = _panel(first, second, nodes)
+    first_kink = _share_before(lower - shift, window)
+    second_kink = _share_before(upper - shift, window)
+    early, early_weights = _panel(jnp.zeros_like(first_kink), first_kink, nodes)
+    late, late_weights = _panel(first_kink, second_kink, nodes)
     exposure = jnp.concatenate([early, late]) * window
     lowers = jnp.concatenate([lower - early * window, jnp.full_like(late, -jnp.inf)])
     logs = log_interval(lowers, upper - exposure)
@@ -55,20 +56,27 @@ def averaged_log_density(
     """The log density of x + T, for windows wider than 0.
 
     Integrating by parts leaves only probabilities, which stay finite where a density does not.
+
+    With onset t, window w, growth g and G(x) = P(t - w < T <= t - x), the density is
+
+        (G(0) + g integral over (0, w) of exp(g x) G(x) dx) / integral over (0, w) of exp(g x) dx
     """
     shortest = jnp.where(onset - window > shift, onset - window, -jnp.inf)
-    log_whole = log_interval(shortest, onset)
+    log_total = log_interval(shortest, onset)
     if growth is None:
-        return log_whole - jnp.log(window)
+        return log_total - jnp.log(window)
     shares, weights = _panel(jnp.zeros_like(onset), _share_before(onset - shift, window), nodes)
     log_later = log_interval(shortest, onset - shares * window)
-    log_later -= jnp.where(log_whole == -jnp.inf, 0, log_whole)
-    rise = growth * window
-    tilt = 1 + rise * (weights * jnp.exp(rise * shares + log_later)).sum(axis=0)
-    return log_whole + jnp.log(tilt / (window * exprel(rise)))
+    log_later -= jnp.where(log_total == -jnp.inf, 0, log_total)
+    window_growth = growth * window
+    growth_factor = 1 + window_growth * (weights * jnp.exp(window_growth * shares + log_later)).sum(
+        axis=0
+    )
+    return log_total + jnp.log(growth_factor / (window * exprel(window_growth)))
 
 
 def _share_before(time: Times, window: Float[Array, " row"]) -> Times:
+    """time / window, kept between 0 and 1, and with finite derivatives where the window is 0."""
     inside = (time > 0) & (time < window)
     return jnp.where(inside, jnp.where(inside, time, 0) / jnp.where(inside, window, 1), time > 0)
 

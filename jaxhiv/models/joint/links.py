@@ -72,13 +72,14 @@ class SameDuration(Link):
 
     def duration(self, source: Model) -> Duration:
         """In the target's unit of time."""
+        declared_duration = getattr(source, "duration", None)
         if isinstance(source, Incubation):
             duration = Shifted(source.duration, source.shift) if self.shifted else source.duration
         elif isinstance(source, StageModel):
             chain = _chain(source)
             duration = Staged(source.rates[np.array(chain)]) if chain else source.duration()
-        elif isinstance(own := getattr(source, "duration", None), Duration):
-            duration = own
+        elif isinstance(declared_duration, Duration):
+            duration = declared_duration
         else:
             raise InputError(
                 f"'{self.source}' estimates no duration. Take the {self.role} of '{self.target}' "
@@ -97,17 +98,18 @@ class SameDuration(Link):
         duration = self.duration(source)
         times = (data.before, data.after, data.last_negative, data.first_positive)
         averaging: Any = self.averaging
-        anew = couples(
+        recomputed = couples(
             *times, incubation=duration, stage_shares=self.shares(duration), averaging=averaging
         )
-        return data._replace(in_stages=anew.in_stages, chances=anew.chances)
+        return data._replace(in_stages=recomputed.in_stages, chances=recomputed.chances)
 
     def shares(self, duration: Duration) -> Float[Array, " 3"]:
         """The shares of an index case's incubation that stages 1 to 3 take."""
-        given = jnp.array(self.stage_shares)
+        stated_shares = jnp.array(self.stage_shares)
         if not (self.staged and isinstance(duration, Staged) and duration.rates.size in (2, 3)):
-            return given
-        kept = given[: 3 - duration.rates.size]
+            return stated_shares
+        # The stages that the source has divide the rest in proportion to their mean stays.
+        kept = stated_shares[: 3 - duration.rates.size]
         return jnp.append(kept, (1 - kept.sum()) / duration.rates / (1 / duration.rates).sum())
 
 
@@ -126,7 +128,8 @@ class SameInfectivity(Link):
             raise InputError(
                 f"'{self.source}' estimates no infectivity. Take it from a partners data set."
             )
-        rates, duration = source.stage_rates()[0], target.incubation
+        rates = source.stage_rates()[0]
+        duration = target.incubation
         stages = duration.base if isinstance(duration, Shifted) else duration
         if not (isinstance(stages, Staged) and stages.rates.size in (2, 3)):
             raise InputError(
@@ -145,12 +148,12 @@ class SameInfectivity(Link):
 
 def _chain(model: StageModel) -> list[int]:
     """The moves from the start to a target, if there is no other way out of any state between."""
-    chain: list[int] = []
+    moves: list[int] = []
     state = model.start
     while state not in model.targets:
         exits = [place for place, (origin, _) in enumerate(model.moves) if origin == state]
-        if len(exits) != 1 or exits[0] in chain:
+        if len(exits) != 1 or exits[0] in moves:
             return []
-        chain.append(exits[0])
+        moves.append(exits[0])
         state = model.moves[exits[0]][1]
-    return chain
+    return moves

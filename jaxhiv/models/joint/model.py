@@ -1,4 +1,7 @@
-"""The product of several models' likelihoods, with links that make them share parameters."""
+"""The product of several models' likelihoods, with links that make them share parameters.
+
+log-likelihood = sum over parts of log-likelihood(linked model, its data)
+"""
 
 import dataclasses
 from collections.abc import Iterator, Mapping
@@ -32,7 +35,7 @@ class JointModel(CountModel):
     uses Fisher scoring for those and the exact curvature for the rest.
     """
 
-    parts: dict[str, Model] = eqx.field(converter=lambda given: dict(sorted(given.items())))
+    parts: dict[str, Model] = eqx.field(converter=lambda models: dict(sorted(models.items())))
     links: tuple[Link, ...] = eqx.field(converter=tuple, default=())
     sums: tuple[tuple[str, tuple[str, ...]], ...] = eqx.field(static=True, default=())
 
@@ -54,14 +57,18 @@ class JointModel(CountModel):
 
     def pairs(self, data: Data) -> Iterator[tuple[str, Any, Any]]:
         """Each part's name, linked model and data."""
-        parts, own = self.linked(), dict(data)
+        parts = self.linked()
+        linked_data = dict(data)
         for link in self.links:
-            own[link.target] = link.data(parts[link.source], parts[link.target], own[link.target])
-        return ((name, part, own[name]) for name, part in parts.items())
+            source, target = parts[link.source], parts[link.target]
+            linked_data[link.target] = link.data(source, target, linked_data[link.target])
+        return ((name, part, linked_data[name]) for name, part in parts.items())
 
     def declarations(self) -> dict[str, Declaration]:
         """Without the parameters that links replace, and with each axis named by its part."""
-        gone = tuple(f"{link.target}.{name}." for link in self.links for name in link.replaces())
+        replaced = tuple(
+            f"{link.target}.{name}." for link in self.links for name in link.replaces()
+        )
         return {
             f"{part}.{name}": declared._replace(
                 axes=tuple(f"{part}.{axis}" for axis in declared.axes),
@@ -69,24 +76,26 @@ class JointModel(CountModel):
             )
             for part, model in self.parts.items()
             for name, declared in model.declarations().items()
-            if not f"{part}.{name}.".startswith(gone)
+            if not f"{part}.{name}.".startswith(replaced)
         }
 
     def predict(self, data: Data) -> Counts:
-        return _end_to_end(part.predict(own) for part, own in self._counted(data))
+        return _end_to_end(part.predict(part_data) for part, part_data in self._counted(data))
 
     def count_errors(self) -> CountErrors:
         raise InputError("A joint model has no one distribution of counts. Ask one of its parts.")
 
     def log_likelihood_given(self, expected: Counts, data: Any) -> Scalar:
         pieces = self._split(expected, data)
-        terms = [part.log_likelihood_given(means, own) for part, means, own in pieces]
+        terms = [part.log_likelihood_given(means, part_data) for part, means, part_data in pieces]
         return jnp.array(terms).sum()
 
     def side_log_likelihood(self, data: Any) -> Scalar:
         terms = [
-            part.side_log_likelihood(own) if suits_scoring(part) else part.log_likelihood(own)
-            for _, part, own in self.pairs(data)
+            part.side_log_likelihood(part_data)
+            if suits_scoring(part)
+            else part.log_likelihood(part_data)
+            for _, part, part_data in self.pairs(data)
         ]
         return jnp.array(terms).sum()
 
@@ -103,33 +112,38 @@ class JointModel(CountModel):
 
     def fisher_weights(self, expected: Counts, data: Any) -> Counts:
         return _end_to_end(
-            part.fisher_weights(means, own) for part, means, own in self._split(expected, data)
+            part.fisher_weights(means, part_data)
+            for part, means, part_data in self._split(expected, data)
         )
 
     def simulate_data(self, key: PRNGKeyArray, data: Data) -> Data:
         keys = zip(self.pairs(data), jax.random.split(key, len(self.parts)), strict=True)
-        return {name: part.simulate_data(key, own) for (name, part, own), key in keys}
+        return {
+            name: part.simulate_data(part_key, part_data)
+            for (name, part, part_data), part_key in keys
+        }
 
     def predictive_checks(self, data: Any, key: PRNGKeyArray) -> dict[str, Tally]:
         keys = zip(self.pairs(data), jax.random.split(key, len(self.parts)), strict=True)
         return {
             f"{name}: {check}": tally
-            for (name, part, own), own_key in keys
-            for check, tally in part.predictive_checks(own, own_key).items()
+            for (name, part, part_data), part_key in keys
+            for check, tally in part.predictive_checks(part_data, part_key).items()
         }
 
     def log_prior(self) -> Scalar:
         return jnp.array([part.log_prior() for part in self.linked().values()]).sum()
 
     def perturb_prior(self, key: PRNGKeyArray) -> Self:
-        keys = zip(self.parts.items(), jax.random.split(key, len(self.parts)), strict=True)
-        return dataclasses.replace(self, parts={n: m.perturb_prior(key) for (n, m), key in keys})
+        keyed = zip(self.parts.items(), jax.random.split(key, len(self.parts)), strict=True)
+        parts = {name: part.perturb_prior(part_key) for (name, part), part_key in keyed}
+        return dataclasses.replace(self, parts=parts)
 
     def derived(self, data: Data) -> dict[str, Array]:
         derived = {
             f"{name}.{key}": value
-            for name, part, own in self.pairs(data)
-            for key, value in part.derived(own).items()
+            for name, part, part_data in self.pairs(data)
+            for key, value in part.derived(part_data).items()
         }
         return derived | {
             f"{total}.{key}": jnp.sum(jnp.stack([derived[f"{name}.{key}"] for name in members]), 0)
@@ -140,19 +154,25 @@ class JointModel(CountModel):
 
     def derived_constraints(self) -> dict[str, Constraint]:
         return {
-            f"{name}.{key}": rule
+            f"{name}.{key}": constraint
             for name, part in self._named().items()
-            for key, rule in part.derived_constraints().items()
+            for key, constraint in part.derived_constraints().items()
         }
 
     def derived_order(self, data: Data) -> Order:
-        own = {name: part.derived_order(data[name]) for name, part in self.parts.items()}
-        own |= {total: own[members[0]]._replace(floors={}) for total, members in self.sums}
-        return Order(
-            tuple(f"{part}.{name}" for part in own for name in own[part].rising),
-            tuple((f"{part}.{a}", f"{part}.{b}") for part in own for a, b in own[part].at_most),
-            {f"{part}.{name}": low for part in own for name, low in own[part].floors.items()},
-        )
+        orders = {name: part.derived_order(data[name]) for name, part in self.parts.items()}
+        for total, members in self.sums:
+            orders[total] = orders[members[0]]._replace(floors={})
+        rising: list[str] = []
+        at_most: list[tuple[str, str]] = []
+        floors = {}
+        for part, order in orders.items():
+            rising += [f"{part}.{name}" for name in order.rising]
+            at_most += [
+                (f"{part}.{lesser}", f"{part}.{greater}") for lesser, greater in order.at_most
+            ]
+            floors |= {f"{part}.{name}": floor for name, floor in order.floors.items()}
+        return Order(tuple(rising), tuple(at_most), floors)
 
     def derived_axes(self, name: str) -> tuple[str, ...]:
         owner = self.owner(name)
@@ -177,28 +197,36 @@ class JointModel(CountModel):
     def starting_values(self, data: Data) -> dict[str, Array]:
         return {
             f"{name}.{key}": value
-            for name, part, own in self.pairs(data)
-            for key, value in part.starting_values(own).items()
+            for name, part, part_data in self.pairs(data)
+            for key, value in part.starting_values(part_data).items()
         }
 
     def free_parameters(self) -> tuple[str, ...]:
-        names = (f"{name}.{key}" for name, m in self.parts.items() for key in m.free_parameters())
-        return tuple(filter(self.declarations().__contains__, names))
+        declared = self.declarations()
+        return tuple(
+            f"{name}.{key}"
+            for name, part in self.parts.items()
+            for key in part.free_parameters()
+            if f"{name}.{key}" in declared
+        )
 
     def owner(self, name: str) -> str:
         """The part, or the sum of parts, to which a parameter or a derived quantity belongs."""
         return max((part for part in self._named() if name.startswith(f"{part}.")), key=len)
 
     def _named(self) -> dict[str, Model]:
+        """The parts, and for each sum its first member, whose axes and ranges it shares."""
         return self.parts | {total: self.parts[members[0]] for total, members in self.sums}
 
     def _counted(self, data: Data) -> list[tuple[CountModel, Any]]:
-        return [(part, own) for _, part, own in self.pairs(data) if suits_scoring(part)]
+        """The parts that Fisher scoring can fit, each with its data."""
+        return [(part, part_data) for _, part, part_data in self.pairs(data) if suits_scoring(part)]
 
     def _split(self, expected: Counts, data: Data) -> Iterator[tuple[CountModel, Array, Any]]:
-        for part, own in self._counted(data):
-            yield part, expected[: own.counts.size].reshape(own.counts.shape), own
-            expected = expected[own.counts.size :]
+        """Each of those parts, with its piece of `expected` and its data."""
+        for part, part_data in self._counted(data):
+            yield part, expected[: part_data.counts.size].reshape(part_data.counts.shape), part_data
+            expected = expected[part_data.counts.size :]
 
 
 def _end_to_end(arrays: Iterator[Array]) -> Counts:

@@ -53,60 +53,72 @@ class AttachedSeries(Parametrised):
 
     def expected(self, outputs: Mapping[str, Array]) -> Float[Array, " row"]:
         """What the model expects in each row."""
-        part = self.numerator.of(outputs)
+        numerator = self.numerator.of(outputs)
         if self.denominator is None:
-            return part
-        whole = self.denominator.of(outputs)
-        return part / jnp.where(whole > 0, whole, 1)
+            return numerator
+        denominator = self.denominator.of(outputs)
+        return numerator / jnp.where(denominator > 0, denominator, 1)
 
 
 def attach(series: ObservedSeries, layout: OutputLayout) -> AttachedSeries:
     """Resolve the series's output, years and groups, or say which of them the model lacks."""
-    known = dict.fromkeys([*layout.shapes, *layout.ratios])
+    output_names = dict.fromkeys([*layout.shapes, *layout.ratios])
     for name in filter(None, (series.output, series.of)):
-        if name not in known:
-            hint = suggestion(name, known)
+        if name not in output_names:
+            hint = suggestion(name, output_names)
             raise InputError(f"{series.title}: the model has no output '{name}'. {hint}")
     if series.of and {series.output, series.of} & set(layout.ratios):
         raise InputError(f"{series.title}: an output is a ratio already. Leave `of` out.")
-    part, whole = layout.ratios.get(series.output, (series.output, series.of))
-    if series.kind == "proportions" and whole is None and part not in layout.shares:
+    numerator_name, denominator_name = layout.ratios.get(series.output, (series.output, series.of))
+    if (
+        series.kind == "proportions"
+        and denominator_name is None
+        and numerator_name not in layout.shares
+    ):
         raise InputError(
-            f"{series.title}: '{part}' is not a share. Name what it is a proportion of with `of`."
+            f"{series.title}: '{numerator_name}' is not a share. Name what it is a proportion of "
+            "with `of`."
         )
-    if series.kind == "counts" and (whole is not None or part in layout.shares):
+    if series.kind == "counts" and (
+        denominator_name is not None or numerator_name in layout.shares
+    ):
         raise InputError(
             f"{series.title}: a ratio cannot be counted. Give it as proportions or as estimates."
         )
 
     def summed(name: str, multiplier: Any) -> OutputSum:
-        weights: Any = (_by_year(series, name, layout), _by_group(series, name, layout))
-        return OutputSum(name, weights[0] * np.reshape(multiplier, (-1, 1)), weights[1])
+        by_year: Any = _by_year(series, name, layout)
+        by_group: Any = _by_group(series, name, layout)
+        return OutputSum(name, by_year * np.reshape(multiplier, (-1, 1)), by_group)
 
-    years, numerator = series.column("years"), summed(part, series.multiplier())
+    years = series.column("years")
+    if not (years % 1).any():
+        years = years.astype(int)
+    numerator = summed(numerator_name, series.multiplier())
     if series.kind == "counts":
         _refuse_overlap(series, numerator)
     return AttachedSeries(
-        series.count_errors(),
-        numerator,
-        None if whole is None else summed(whole, 1.0),
-        series.kind,
-        tuple((years if (years % 1).any() else years.astype(int)).tolist()),
-        tuple(series.group_names()),
+        errors=series.count_errors(),
+        numerator=numerator,
+        denominator=None if denominator_name is None else summed(denominator_name, 1.0),
+        kind=series.kind,
+        years=tuple(years.tolist()),
+        groups=tuple(series.group_names()),
     )
 
 
 def _refuse_overlap(series: ObservedSeries, cover: OutputSum) -> None:
     """Two surveys of one year are both data, but two counts hold the same people."""
-    given = ~np.isnan(series.column("values")) & (series.column("years") % 1 == 0)
+    is_yearly_count = ~np.isnan(series.column("values")) & (series.column("years") % 1 == 0)
     counted = np.zeros((cover.by_year.shape[1], cover.by_group.shape[1]), bool)
-    again = np.zeros_like(given)
-    for row in np.flatnonzero(given):
+    overlaps = np.zeros_like(is_yearly_count)
+    for row in np.flatnonzero(is_yearly_count):
         cells = np.outer(cover.by_year[row], cover.by_group[row]) > 0
-        again[row] = (counted & cells).any()
+        overlaps[row] = (counted & cells).any()
         counted |= cells
     series.reject(
-        again, "an earlier row counts some of the same year and group. Sum the rows, or drop one."
+        overlaps,
+        "an earlier row counts some of the same year and group. Sum the rows, or drop one.",
     )
 
 
@@ -116,7 +128,8 @@ def _by_year(
     """Over several years a flow is summed and a stock averaged."""
     first = series.column("years")
     last = first if series.last_years is None else series.column("last_years")
-    instant, is_stock = (first % 1 != 0) | (last % 1 != 0), name in layout.stocks
+    instant = (first % 1 != 0) | (last % 1 != 0)
+    is_stock = name in layout.stocks
     series.reject(last < first, "the last year comes before the first. Swap them.")
     series.reject(
         instant & ((last != first) | (not is_stock)),
@@ -132,24 +145,26 @@ def _by_year(
     years = np.arange(layout.years[0], np.ceil(last.max()) + 1)
     outside = np.maximum(first[:, None] - years, years - last[:, None]).clip(0)
     weights = (1 - outside).clip(0)
-    return (
-        weights / weights.sum(axis=1, keepdims=True)
-        if is_stock or name in layout.shares
-        else weights
-    )
+    if is_stock or name in layout.shares:
+        return weights / weights.sum(axis=1, keepdims=True)
+    return weights
 
 
 def _by_group(
     series: ObservedSeries, name: str, layout: OutputLayout
 ) -> Float[np.ndarray, "row group"]:
-    written, groups = np.array(series.group_names()), layout.groups
-    sets = dict.fromkeys(_EVERYONE, groups) | dict(layout.group_sets) | {g: (g,) for g in groups}
+    written = np.array(series.group_names())
+    groups = layout.groups
+    single_groups = {group: (group,) for group in groups}
+    sets = dict.fromkeys(_EVERYONE, groups) | dict(layout.group_sets) | single_groups
     folded = {label.strip().casefold(): members for label, members in sets.items()}
     weights = np.zeros((len(written), len(groups)))
     for text in dict.fromkeys(written.tolist()):
         # A group's own name may hold a plus, as in "50+".
-        for label in [text] if text.strip().casefold() in folded else _terms(text, folded):
-            if (members := folded.get(label.strip().casefold())) is None:
+        labels = [text] if text.strip().casefold() in folded else _terms(text, folded)
+        for label in labels:
+            members = folded.get(label.strip().casefold())
+            if members is None:
                 hint = suggestion(label, filter(None, sets))
                 series.reject(written == text, f"the model has no group '{label}'. {hint}")
             weights[np.ix_(written == text, np.isin(groups, members or ()))] = 1

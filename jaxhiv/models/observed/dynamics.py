@@ -82,7 +82,9 @@ class Dynamics(CountModel):
         """Where each series lies in the data and in `predict`."""
         rows, start = {}, 0
         for name, series in sorted(self.observations.items()):
-            rows[name] = slice(start, start := start + len(series.years))
+            end = start + len(series.years)
+            rows[name] = slice(start, end)
+            start = end
         return rows
 
     def predict(self, data: Any) -> Float[Array, " row"]:
@@ -95,16 +97,19 @@ class Dynamics(CountModel):
         return jnp.concatenate([self.observations[name].expected(outputs) for name in self.rows()])
 
     def count_errors(self) -> CountErrors:
-        series = [self.observations[name] for name in self.rows()]
-        return StackedErrors(tuple(s.errors for s in series), tuple(len(s.years) for s in series))
+        attached = [self.observations[name] for name in self.rows()]
+        return StackedErrors(
+            parts=tuple(series.errors for series in attached),
+            lengths=tuple(len(series.years) for series in attached),
+        )
 
     def derived(self, data: Any = None) -> dict[str, Array]:
         """The outputs, and the ratios of their totals."""
         outputs = self.outputs()
         totals = {name: values.reshape(len(values), -1).sum(1) for name, values in outputs.items()}
         return outputs | {
-            name: totals[part] / jnp.where(totals[whole] > 0, totals[whole], 1)
-            for name, (part, whole) in self.ratios().items()
+            name: totals[numerator] / jnp.where(totals[denominator] > 0, totals[denominator], 1)
+            for name, (numerator, denominator) in self.ratios().items()
         }
 
     def derived_axes(self, name: str) -> tuple[str, ...]:
@@ -116,34 +121,43 @@ class Dynamics(CountModel):
 
     def checks_given(self, expected: Array, data: Any, key: PRNGKeyArray) -> dict[str, Tally]:
         """`predictive_checks`, when the prediction is already at hand."""
-        values = data.counts, expected, self.simulate_counts_given(key, expected, data)
+        replicated = self.simulate_counts_given(key, expected, data)
         checks = {}
         for name, rows in self.rows().items():
             series = self.observations[name]
-            cells = Labels(f"{y}, {g}" for y, g in zip(series.years, series.groups, strict=True))
-            own = (each[rows] for each in values)
+            pairs = zip(series.years, series.groups, strict=True)
+            cells = Labels(f"{year}, {group}" for year, group in pairs)
             # Tallies are compared by their square roots, and an estimate may be negative.
-            checks[name] = Tally(cells, *(jnp.maximum(each, 0) for each in own))
+            checks[name] = Tally(
+                cells,
+                observed=jnp.maximum(data.counts[rows], 0),
+                expected=jnp.maximum(expected[rows], 0),
+                replicated=jnp.maximum(replicated[rows], 0),
+            )
         return checks
 
     def _layout(self) -> OutputLayout:
-        labels, kind = self.axis_labels(), type(self).__name__
+        labels = self.axis_labels()
+        kind = type(self).__name__
         try:
-            years = range(int(labels["year"][0]), int(labels["year"][0]) + len(labels["year"]))
+            first_year = int(labels["year"][0])
+            years = range(first_year, first_year + len(labels["year"]))
         except (LookupError, ValueError):
             raise InputError(
                 f"{kind} has no calendar years. Let its axis_labels return "
                 '{"year": ("1990", "1991", ...)}.'
             ) from None
         groups = tuple(labels.get("group", ("total",)))
-        shapes = {name: a.shape for name, a in eqx.filter_eval_shape(_outputs, self).items()}
+        outputs = eqx.filter_eval_shape(_outputs, self)
+        shapes = {name: output.shape for name, output in outputs.items()}
         for name, shape in shapes.items():
             if shape not in ((len(years),), (len(years), len(groups))):
                 raise InputError(
                     f"{kind}: the output '{name}' has shape {shape}, but axis_labels has "
                     f"{len(years)} years and {len(groups)} groups. Make them agree."
                 )
-        shares = tuple(n for n, rule in self.derived_constraints().items() if rule == PROBABILITY)
+        constraints = self.derived_constraints()
+        shares = tuple(name for name in constraints if constraints[name] == PROBABILITY)
         return OutputLayout(
             shapes, years, groups, self.group_sets(), self.ratios(), self.stocks(), shares
         )
@@ -163,9 +177,12 @@ def _named(observations: SeriesSource) -> dict[str, ObservedSeries]:
         named = dict(observations)
     else:
         named = {}
-        for series in [observations] if isinstance(observations, ObservedSeries) else observations:
+        listed = [observations] if isinstance(observations, ObservedSeries) else observations
+        for series in listed:
             name = getattr(series, "output", "")
-            named[f"{name}_{len(named) + 1}" if name in named else name] = series
+            if name in named:
+                name = f"{name}_{len(named) + 1}"
+            named[name] = series
     if not named or not all(isinstance(series, ObservedSeries) for series in named.values()):
         raise InputError(
             "Give one or more of ObservedCounts, ObservedProportions and ObservedEstimates."

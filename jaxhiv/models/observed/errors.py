@@ -26,8 +26,8 @@ def _log_choose(size: Cells, positive: Cells) -> Cells:
 
 
 def _binomial_share(key: PRNGKeyArray, size: Cells, chance: Cells) -> Cells:
-    whole = jnp.maximum(jnp.round(size), 1)
-    return jax.random.binomial(key, whole, chance).astype(chance.dtype) / whole
+    trials = jnp.maximum(jnp.round(size), 1)
+    return jax.random.binomial(key, trials, chance).astype(chance.dtype) / trials
 
 
 class Binomial(CountErrors):
@@ -57,6 +57,10 @@ class BetaBinomial(CountErrors):
     overdispersion: Scalar = parameter(NON_NEGATIVE, default=0.001)
 
     def log_probability(self, observed: Cells, expected: Cells) -> Cells:
+        """For k positives among n, with R = `log_rising_product` and a the overdispersion:
+
+        log binomial + R(k, a / p) + R(n - k, a / (1 - p)) - R(n, a)
+        """
         chance, positive = _inside(expected), observed * self.size
         # One call for the three products compiles a third as much.
         counts = jnp.stack([positive, self.size - positive, jnp.asarray(self.size)])
@@ -82,6 +86,7 @@ class NormalErrors(CountErrors):
     scale: str = eqx.field(static=True, default="linear")
 
     def log_probability(self, observed: Cells, expected: Cells) -> Cells:
+        """The normal density on the scale, times the Jacobian of the scale."""
         logs = jax.scipy.stats.norm.logpdf(self._scaled(observed), self._scaled(expected), self.se)
         return logs - jnp.log(self._unit(observed))
 
@@ -124,7 +129,9 @@ class StackedErrors(CountErrors):
 
     def sample(self, key: PRNGKeyArray, expected: Cells) -> Cells:
         keyed = zip(self._rows(), jax.random.split(key, len(self.parts)), strict=True)
-        return jnp.concatenate([part.sample(own, expected[rows]) for (part, rows), own in keyed])
+        return jnp.concatenate(
+            [part.sample(part_key, expected[rows]) for (part, rows), part_key in keyed]
+        )
 
     def _rows(self) -> list[tuple[CountErrors, slice]]:
         ends = [0, *itertools.accumulate(self.lengths)]

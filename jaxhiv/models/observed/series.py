@@ -62,7 +62,9 @@ class ObservedSeries(abc.ABC):
     def column(self, name: str) -> Rows:
         """A field as one number for each row."""
         try:
-            return np.broadcast_to(np.asarray(getattr(self, name), float), np.size(self.years)) + 0
+            values = np.asarray(getattr(self, name), float)
+            # Adding 0 gives a writable copy.
+            return np.broadcast_to(values, np.size(self.years)) + 0
         except (TypeError, ValueError):
             raise InputError(
                 f"{self.title}: give {name} as one number, or as one for each of the "
@@ -71,8 +73,10 @@ class ObservedSeries(abc.ABC):
 
     def group_names(self) -> list[str]:
         """Each row's groups as written, and "all" for everyone."""
-        given: Any = "all" if self.groups is None else self.groups
-        names = [given] * np.size(self.years) if isinstance(given, str) else list(map(str, given))
+        groups: Any = "all" if self.groups is None else self.groups
+        if isinstance(groups, str):
+            return [groups] * np.size(self.years)
+        names = [str(group) for group in groups]
         if len(names) != np.size(self.years):
             raise InputError(
                 f"{self.title}: there are {len(names)} groups for {np.size(self.years)} rows. Give "
@@ -94,10 +98,11 @@ class ObservedSeries(abc.ABC):
         return column
 
     def _choice(self, name: str, choices: Sequence[str]) -> str:
-        if (given := getattr(self, name)) not in choices:
-            hint = suggestion(str(given), choices)
-            raise InputError(f"{self.title}: {name} cannot be '{given}'. {hint}")
-        return given
+        choice = getattr(self, name)
+        if choice not in choices:
+            hint = suggestion(str(choice), choices)
+            raise InputError(f"{self.title}: {name} cannot be '{choice}'. {hint}")
+        return choice
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -160,10 +165,11 @@ class ObservedEstimates(ObservedSeries):
     scale: str = "linear"
 
     def count_errors(self) -> CountErrors:
-        values, scale = np.nan_to_num(self.column("values"), nan=0.5), self._choice("scale", SCALES)
-        unit = {"linear": np.ones(len(values)), "log": values, "logit": values * (1 - values)}[
-            scale
-        ]
+        values = np.nan_to_num(self.column("values"), nan=0.5)
+        scale = self._choice("scale", SCALES)
+        # The delta method: an error on the scale is that of the value, over d value / d scale.
+        units = {"linear": np.ones(len(values)), "log": values, "logit": values * (1 - values)}
+        unit = units[scale]
         self.reject(unit <= 0, f"the estimate has no {scale}. Correct it, or use the linear scale.")
         se: Any = self._positive("se") / unit
         return NormalErrors(se, scale)

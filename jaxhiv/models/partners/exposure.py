@@ -2,7 +2,9 @@
 
 An index case whose incubation lasts X spends fixed shares of it in stages 1, 2 and 3. Looking back
 from the AIDS diagnosis, a stage and those after it then cover a time c X, of which a partner who
-was there for the last u saw min(u, c X). All else follows from the restricted mean E min(X, t).
+was there for the last u saw min(u, c X). All else follows from the restricted mean E min(X, t):
+
+    E min(u, c X) = c E min(X, u / c),    E min(X, t) = integral of the survival from 0 to t
 """
 
 from collections.abc import Callable
@@ -20,7 +22,8 @@ Averaging = Literal["rate", "probability"]
 ByCouple = Float[Array, " couple"]
 
 _CELLS = 2048
-# Between the incubation times at which each stage drops out of a partner's view.
+# The nodes in each range of incubation times, between those at which the partnership begins just as
+# a stage does.
 _NODES = (32, 4, 24)
 _NEVER = 1e12
 _INSTANT = 1e-9
@@ -68,18 +71,21 @@ def couples(
     "probability" of escaping infection is exact, since each index case has one incubation time.
     """
     exposed = jnp.asarray(before, float)
-    reach = jnp.cumsum(jnp.asarray(stage_shares)[::-1])[::-1]
-    restricted_mean = _restricted_mean(incubation, jnp.maximum(exposed.max() / reach[-1], 1e-6))
+    # c for each stage: the share of the incubation that it and the later stages take.
+    share_from_stage = jnp.cumsum(jnp.asarray(stage_shares)[::-1])[::-1]
+    restricted_mean = _restricted_mean(
+        incubation, jnp.maximum(exposed.max() / share_from_stage[-1], 1e-6)
+    )
     length = jnp.maximum(exposed, _INSTANT)[:, None]
     if averaging == "rate":
-        covered = (reach * restricted_mean(length / reach) / length)[:, None]
+        covered = (share_from_stage * restricted_mean(length / share_from_stage) / length)[:, None]
         chances = jnp.ones((len(exposed), 1))
     else:
         # The nodes are incubation times, as multiples of each couple's length of exposure.
         knots = np.cumsum([0, *_NODES])
         blend = [np.interp(np.arange(knots[-1] + 1), knots, row) for row in np.eye(4)[1:]]
-        nodes = (1 / reach) @ np.array(blend)
-        covered = jnp.minimum(nodes[:, None] * reach, 1)[None]
+        nodes = (1 / share_from_stage) @ np.array(blend)
+        covered = jnp.minimum(nodes[:, None] * share_from_stage, 1)[None]
 
         def chances_of(months: Float[Array, " 1"]) -> Float[Array, " node"]:
             """These make every function that is linear between the nodes average exactly."""
@@ -88,9 +94,12 @@ def couples(
 
         chances = over_couples(chances_of, length)
     in_stages = jnp.maximum(-jnp.diff(covered, append=0), 0)
-    rest = (after, last_negative, first_positive, group, contacts, outside_risk, 1.0)
     rows = jnp.arange(len(exposed))
-    return Couples(in_stages, chances, *jnp.broadcast_arrays(exposed, *rest), rows)  # type: ignore[call-arg]
+    count = 1.0
+    by_couple = jnp.broadcast_arrays(
+        exposed, after, last_negative, first_positive, group, contacts, outside_risk, count
+    )
+    return Couples(in_stages, chances, *by_couple, rows)  # type: ignore[call-arg]
 
 
 def over_couples(function: Callable[[Any], Array], rows: Any) -> Array:
@@ -108,13 +117,15 @@ def _restricted_mean(incubation: Duration, longest: Array) -> Callable[[Array], 
     survival = (survival[:-1] - survival[-1]) / (1 - survival[-1])
     edges, middle = survival[: _CELLS + 1], survival[_CELLS + 1 :]
     left, right = edges[:-1], edges[1:]
-    whole = jnp.cumulative_sum(widths * (left + 4 * middle + right) / 6, include_initial=True)
+    integrals = jnp.cumulative_sum(widths * (left + 4 * middle + right) / 6, include_initial=True)
 
     def at(t: Array) -> Array:
         """Simpson's rule, with the last cell's parabola integrated part of the way."""
         cell = jnp.minimum((jnp.sqrt(t / longest) * _CELLS).astype(int), _CELLS - 1)
-        way, a, b, c = (t - grid[cell]) / widths[cell], left[cell], middle[cell], right[cell]
-        mean_height = a + way * (4 * b - 3 * a - c) / 2 + way**2 * 2 * (a - 2 * b + c) / 3
-        return whole[cell] + widths[cell] * way * mean_height
+        fraction = (t - grid[cell]) / widths[cell]
+        # The parabola passes through a, b and c at the cell's start, middle and end.
+        a, b, c = left[cell], middle[cell], right[cell]
+        mean_height = a + fraction * (4 * b - 3 * a - c) / 2 + fraction**2 * 2 * (a - 2 * b + c) / 3
+        return integrals[cell] + widths[cell] * fraction * mean_height
 
     return at

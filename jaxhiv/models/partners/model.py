@@ -1,4 +1,13 @@
-"""The likelihood of partners' test results, and the risks that follow from the rates."""
+"""The likelihood of partners' test results, and the risks that follow from the rates.
+
+With H the cumulative hazard that `PartnerModel` gives, a partner who last tested negative at a and
+first tested positive at b contributes
+
+    exp(-H(a)) - exp(-H(b))
+
+The first term is 1 without a negative test, and the second 0 without a positive one. This is the
+model of Longini, Clark, Haber and Horsburgh, "The stages of HIV infection".
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -55,29 +64,33 @@ class PartnerModel(Model):
     def predict(self, data: Couples) -> ByCouple:
         """The probability that each partner is infected by the index case's diagnosis."""
 
-        def of(couple: Couples) -> Scalar:
+        def of_couple(couple: Couples) -> Scalar:
             return couple.chances @ -jnp.expm1(-self._hazard(couple, jnp.zeros(())))
 
-        return _each(of, data)
+        return _for_each_couple(of_couple, data)
 
     def log_likelihood(self, data: Couples) -> Scalar:
-        return _each(self._log_likelihood, data).sum()
+        return _for_each_couple(self._log_likelihood, data).sum()
 
     def _log_likelihood(self, couple: Couples) -> Scalar:
-        was_negative, converted = couple.last_negative >= 0, couple.first_positive < jnp.inf
-        escaped = was_negative * self._hazard(couple, jnp.maximum(couple.last_negative, 0))
-        by_positive = self._hazard(couple, jnp.where(converted, couple.first_positive, 0))
-        infected = log1mexp(jnp.where(converted, escaped - by_positive, -1))
-        logs = jnp.where(converted, infected, 0) - escaped
+        was_negative = couple.last_negative >= 0
+        converted = couple.first_positive < jnp.inf
+        hazard_to_negative = was_negative * self._hazard(
+            couple, jnp.maximum(couple.last_negative, 0)
+        )
+        hazard_to_positive = self._hazard(couple, jnp.where(converted, couple.first_positive, 0))
+        log_infected = log1mexp(jnp.where(converted, hazard_to_negative - hazard_to_positive, -1))
+        logs = jnp.where(converted, log_infected, 0) - hazard_to_negative
         total = logs[0] if len(logs) == 1 else log_sum_exp(logs, couple.chances)
         return couple.count * jnp.where(couple.count > 0, total, 0)
 
     def _hazard(self, couple: Couples, time: Scalar) -> Float[Array, " node"]:
+        """H at `time` months after the index case's AIDS diagnosis, for each incubation node."""
         rates = self.stage_rates()
         rates = couple.contacts * rates[0 if len(rates) == 1 else couple.group]
-        earlier = couple.before * (couple.in_stages * rates[:3]).sum(axis=-1)
+        before_aids = couple.before * (couple.in_stages * rates[:3]).sum(axis=-1)
         outside = self.outside_rate * couple.outside_risk * (couple.before + time)
-        return earlier + rates[3] * jnp.minimum(time, couple.after) + outside
+        return before_aids + rates[3] * jnp.minimum(time, couple.after) + outside
 
     def simulate_data(self, key: PRNGKeyArray, data: Couples) -> Couples:
         """Resample the couples: the rows do not say when each would have been tested again."""
@@ -89,7 +102,7 @@ class PartnerModel(Model):
         positive = data.first_positive <= 0
         known = data.count * (positive | (data.last_negative >= 0))
         limits = jnp.nanquantile(
-            jnp.where(known > 0, data.before, jnp.nan), np.arange(1, 5) / FIFTHS
+            jnp.where(known > 0, data.before, jnp.nan), np.arange(1, FIFTHS) / FIFTHS
         )
         members = 1.0 * (jnp.searchsorted(limits, data.before) == np.arange(FIFTHS)[:, None])
         chances = self.predict(data)
@@ -99,9 +112,9 @@ class PartnerModel(Model):
 
     def starting_values(self, data: Couples) -> dict[str, Array]:
         converted = data.first_positive < jnp.inf
-        watched = data.before + jnp.where(converted, data.first_positive, data.last_negative)
-        crude = (data.count @ converted + 0.5) / (data.count @ watched)
-        return {"rates": crude, "outside_rate": crude / 4}
+        months_at_risk = data.before + jnp.where(converted, data.first_positive, data.last_negative)
+        crude_rate = (data.count @ converted + 0.5) / (data.count @ months_at_risk)
+        return {"rates": crude_rate, "outside_rate": crude_rate / 4}
 
     def free_parameters(self) -> tuple[str, ...]:
         return ("rates",)
@@ -117,9 +130,8 @@ class PartnerModel(Model):
         elif self.rates.size > 1:
             later, earlier = np.transpose(self.stage_pairs()) - self.stages()[0]
             for name in ("per_contact", "per_year"):
-                derived[f"{name}_shares"] = _share(
-                    derived[name][0, later], derived[name][0, earlier]
-                )
+                risks = derived[name]
+                derived[f"{name}_shares"] = _share(risks[0, later], risks[0, earlier])
         return derived
 
     def derived_constraints(self) -> dict[str, Constraint]:
@@ -140,7 +152,7 @@ class PartnerModel(Model):
         }
 
 
-def _each(function: Callable[[Couples], Scalar], data: Couples) -> ByCouple:
+def _for_each_couple(function: Callable[[Couples], Scalar], data: Couples) -> ByCouple:
     """Apply a function of one couple to all. They may share their `in_stages`."""
     rows: Any = data._replace(rows=None)  # type: ignore[arg-type]
     if len(data.in_stages) > 1:
@@ -152,5 +164,5 @@ def _each(function: Callable[[Couples], Scalar], data: Couples) -> ByCouple:
 
 
 def _share(part: Array, other: Array) -> Array:
-    whole = part + other
-    return jnp.where(whole > 0, part / jnp.where(whole > 0, whole, 1), jnp.nan)
+    total = part + other
+    return jnp.where(total > 0, part / jnp.where(total > 0, total, 1), jnp.nan)

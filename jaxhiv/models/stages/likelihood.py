@@ -1,4 +1,12 @@
-"""The probability of each stretch of a panel, one chunk at a time."""
+"""The probability of each stretch of a panel, one chunk at a time.
+
+With Q the generator and P(t) = exp(Q t), a step of length t from state i has the likelihood
+
+    P(t)[i, j]                                if j is seen at a visit
+    sum over k != j of P(t)[i, k] Q[k, j]     if j is entered at exactly that time
+
+A censored state is summed over the states that it allows (Kalbfleisch and Lawless 1985; Kay 1986).
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -50,6 +58,7 @@ def log_chances(
 
 
 def _fastest(generators: Float[Array, "block state state"]) -> Float[Array, " block"]:
+    """The greatest rate of leaving a state, which is the rate q of uniformisation."""
     leaving = jnp.max(-jnp.diagonal(jax.lax.stop_gradient(generators), 0, -2, -1), axis=-1)
     return jnp.where(leaving > 0, leaving, 1)
 
@@ -57,9 +66,11 @@ def _fastest(generators: Float[Array, "block state state"]) -> Float[Array, " bl
 def _by_series(generators: Generators, possible: Sightings, chunk: Chunks) -> ByPlace:
     """Uniformisation of single steps: sum over k of Poisson(k; q t) start @ R**k @ end.
 
-    A block shares start, R and end, so that each step costs one short dot product.
+    R = I + Q / q (Jensen 1953). A block shares start, R and end, so that each step costs one short
+    dot product.
     """
-    generator, identity = generators[0], jnp.eye(generators.shape[-1])
+    generator = generators[0]
+    identity = jnp.eye(generators.shape[-1])
     fastest = _fastest(generator)
     entering = (generator * (1 - identity) * possible[0][:, None]).sum(axis=-1)
     end = jnp.where(jnp.asarray(chunk.exact)[0, :, None], entering, possible[0])
@@ -71,7 +82,7 @@ def _by_series(generators: Generators, possible: Sightings, chunk: Chunks) -> By
 
     # Reaching the farthest state takes up to one jump for each state.
     orders = np.arange(_TERMS + len(identity))
-    shares = jax.lax.scan(advance, identity[chunk.start].T, length=len(orders))[1]
+    _, shares = jax.lax.scan(advance, identity[chunk.start].T, length=len(orders))
     jumps = jnp.maximum(fastest[:, None] * chunk.gap[0], 1e-300)[..., None]
     poisson = jnp.exp(orders * jnp.log(jumps) - jumps - gammaln(orders + 1))
     return safe_log(jnp.einsum("bpk,kb->bp", poisson, (shares * end.T).sum(axis=1)))
@@ -82,7 +93,8 @@ def _by_forward_algorithm(generators: Generators, possible: Sightings, chunk: Ch
     identity = jnp.eye(generators.shape[-1])
 
     def visit(carried: tuple[Array, Array], step: tuple[Any, ...]) -> tuple[Any, None]:
-        (shares, log_chance), (generator, allowed, gap, exact) = carried, step
+        shares, log_chance = carried
+        generator, allowed, gap, exact = step
         moved = (shares[..., None] * jax.vmap(transition_matrix)(generator, gap)).sum(axis=-2)
         entering = moved @ (generator * (1 - identity))
         shares = jnp.where(exact[:, None, None], entering, moved) * allowed[:, None]
@@ -90,9 +102,11 @@ def _by_forward_algorithm(generators: Generators, possible: Sightings, chunk: Ch
         shares /= jnp.where(chance > 0, chance, 1)[..., None]
         return (shares, log_chance + safe_log(chance)), None
 
-    nothing = jnp.zeros(np.shape(chunk.weight))
-    begun = (identity[chunk.start][:, None] + nothing[..., None], nothing)
+    zeros = jnp.zeros(np.shape(chunk.weight))
+    initial = (identity[chunk.start][:, None] + zeros[..., None], zeros)
     steps = (generators, possible, chunk.gap, chunk.exact)
     if len(generators) == 1:
-        return visit(begun, jax.tree.map(lambda leaf: leaf[0], steps))[0][1]
-    return jax.lax.scan(visit, begun, steps)[0][1]
+        (_, log_chance), _ = visit(initial, jax.tree.map(lambda leaf: leaf[0], steps))
+    else:
+        (_, log_chance), _ = jax.lax.scan(visit, initial, steps)
+    return log_chance

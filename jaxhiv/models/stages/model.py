@@ -1,4 +1,8 @@
-"""The staged Markov model: its likelihood and the waiting times that follow from it."""
+"""The staged Markov model: its likelihood and the waiting times that follow from it.
+
+A continuous-time Markov chain with proportional intensities is fitted to states seen at visits, as
+in Longini and others (1989). `likelihood.py` gives the likelihood, and `passage.py` the times.
+"""
 
 import dataclasses
 from typing import Any
@@ -22,7 +26,7 @@ from jaxhiv.parameters import POSITIVE, PROBABILITY, REAL, Constraint, Scalar, p
 Matrix = Float[Array, "state state"]
 
 # A move that some group never makes is an ordinary finding, which leaves the other estimates
-# sound. With these distant bounds the search ends there, and does not report a runaway.
+# sound. With these distant bounds the search ends there, and does not report divergence.
 _VANISHING = dataclasses.replace(POSITIVE, lower=-200.0)
 _EFFECT = dataclasses.replace(REAL, lower=-200.0, upper=200.0)
 
@@ -66,18 +70,20 @@ class StageModel(Model):
     def predict(self, data: Panel) -> Array:
         """The probability of each stretch, or its density if it ends in an exact entry."""
 
-        def of(blocks: StepBlocks) -> Array:
+        def of_blocks(blocks: StepBlocks) -> Array:
             logs = over_chunks(lambda chunk: self._log_chances(chunk, data), blocks.chunks)
             return jnp.exp(logs).ravel()[blocks.place]
 
-        return jnp.concatenate([of(blocks) for blocks in data.blocks])
+        return jnp.concatenate([of_blocks(blocks) for blocks in data.blocks])
 
     def log_likelihood(self, data: Panel) -> Scalar:
-        def of(chunk: Chunks) -> Scalar:
+        def of_chunk(chunk: Chunks) -> Scalar:
             logs = self._log_chances(chunk, data)
             return (chunk.weight * jnp.where(chunk.weight > 0, logs, 0)).sum()
 
-        return jnp.concatenate([over_chunks(of, blocks.chunks) for blocks in data.blocks]).sum()
+        return jnp.concatenate(
+            [over_chunks(of_chunk, blocks.chunks) for blocks in data.blocks]
+        ).sum()
 
     def _log_chances(self, chunk: Chunks, data: Panel) -> Float[Array, "block place"]:
         generators = jax.vmap(jax.vmap(self.generator))(jnp.asarray(chunk.covariates))
@@ -102,15 +108,16 @@ class StageModel(Model):
         return {"states at successive visits": next_states(self.generator, self.states, data, key)}
 
     def starting_values(self, data: Panel) -> dict[str, Array]:
-        """Moves seen over time watched, as if nothing happened between visits."""
+        """Crude rates: moves seen over time at risk, as if nothing happened between visits."""
         origin, destination = np.transpose(self.moves)
-        moves, watched = jnp.asarray(data.moves_seen), jnp.asarray(data.time_seen)
-        watched = jnp.where(watched > 0, watched, watched.mean())[origin]
+        moves = jnp.asarray(data.moves_seen)
+        time_at_risk = jnp.asarray(data.time_seen)
+        time_at_risk = jnp.where(time_at_risk > 0, time_at_risk, time_at_risk.mean())[origin]
         # Those who were next seen further on must have made one of the direct moves.
         direct = np.eye(len(self.states))
         direct[origin, destination] = 1
         indirect = (moves * (1 - direct)).sum(axis=1)[origin] / np.bincount(origin)[origin]
-        return {"rates": (moves[origin, destination] + indirect + 0.5) / watched}
+        return {"rates": (moves[origin, destination] + indirect + 0.5) / time_at_risk}
 
     def derived(self, data: Any) -> dict[str, Array]:
         generator = self.generator()
@@ -130,7 +137,8 @@ class StageModel(Model):
         count = len(self.states)
         links = np.eye(count)
         for origin, destination in self.moves:
-            links[origin, destination] = origin not in self.targets
+            if origin not in self.targets:
+                links[origin, destination] = 1
         return np.linalg.matrix_power(links, count) > 0
 
     def always_arrives(self) -> bool:
@@ -159,6 +167,9 @@ class StageModel(Model):
         return {
             "state": self.states,
             "transient": tuple(self.states[state] for state in self.transient()),
-            "move": tuple(f"{self.states[i]}-{self.states[j]}" for i, j in self.moves),
+            "move": tuple(
+                f"{self.states[origin]}-{self.states[destination]}"
+                for origin, destination in self.moves
+            ),
             "covariate": self.covariates,
         }

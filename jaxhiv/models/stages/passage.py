@@ -20,32 +20,37 @@ def passage(
     """Transition probabilities and, with targets, the distribution of the time to reach one.
 
     The mean is left out where some never arrive, and the share that does is given in its place.
+
+    With Q the generator among the states on the way to a target, the mean time spent in each is the
+    start's row of inverse(-Q). Their sum is the mean time to arrive.
     """
     if not targets:
         return {"probabilities": transition_matrix(generator, times)}
     is_target = np.isin(np.arange(len(generator)), targets)
     stopped = generator * ~is_target[:, None]
-    rough = _median(jax.lax.stop_gradient(stopped), start, is_target)
-    finite = jnp.where(rough < jnp.inf, rough, 0)
+    median = _median(jax.lax.stop_gradient(stopped), start, is_target)
+    finite_median = jnp.where(median < jnp.inf, median, 0)
     # One call serves every time and both chains, since each call is slow to compile.
-    both = jax.vmap(transition_matrix, (0, None))(
-        jnp.stack([generator, stopped]), jnp.append(times, finite)
+    matrices = jax.vmap(transition_matrix, (0, None))(
+        jnp.stack([generator, stopped]), jnp.append(times, finite_median)
     )
-    found = {
-        "probabilities": both[0, :-1],
-        "reached": both[1, :-1, start] @ is_target,
-        "median": rough + _correction(both[1, -1, start], stopped, is_target, rough < jnp.inf),
+    # The axes are the chain (as it is, then stopped), and the times followed by the median.
+    quantities = {
+        "probabilities": matrices[0, :-1],
+        "reached": matrices[1, :-1, start] @ is_target,
+        "median": median
+        + _correction(matrices[1, -1, start], stopped, is_target, median < jnp.inf),
     }
 
-    hopeful = reachable[:, is_target].any(axis=1)
-    on_the_way = np.flatnonzero(reachable[start] & hopeful & ~is_target)
+    can_arrive = reachable[:, is_target].any(axis=1)
+    on_the_way = np.flatnonzero(reachable[start] & can_arrive & ~is_target)
     leaving = -generator[np.ix_(on_the_way, on_the_way)]
     stays = jnp.linalg.solve(leaving.T, (on_the_way == start) * 1.0)
     if always_arrives(reachable, start, targets):
-        found["mean"] = stays.sum()
+        quantities["mean"] = stays.sum()
     else:
-        found["ever_reached"] = stays @ generator[on_the_way] @ is_target
-    return found
+        quantities["ever_reached"] = stays @ generator[on_the_way] @ is_target
+    return quantities
 
 
 def _median(
@@ -62,7 +67,10 @@ def _correction(
     is_target: Bool[np.ndarray, " state"],
     exists: Bool[Array, ""],
 ) -> Scalar:
-    """A second-order step to the median: 0 in value, but it carries two exact derivatives."""
+    """A second-order step to the median: 0 in value, but it carries two exact derivatives.
+
+    With F the distribution function and s = (1/2 - F) / F', the step is s - s^2 F'' / (2 F').
+    """
     density = jnp.where(exists, shares @ stopped @ is_target, 1)
     step = jnp.where(exists, 0.5 - shares @ is_target, 0) / density
     return step - step**2 * (shares @ stopped @ stopped @ is_target) / (2 * density)

@@ -8,7 +8,8 @@ from jaxhiv.models.transmission.risk_groups import RiskGroups
 
 
 def check_shapes(model: RiskGroups) -> None:
-    count, years = len(model.groups), len(model.years)
+    count = len(model.groups)
+    years = len(model.years)
     if not count or len(set(model.groups)) < count:
         raise InputError(f"groups must be distinct names, not {list(model.groups)}.")
     if not years or model.steps_per_year < 1:
@@ -22,14 +23,15 @@ def check_shapes(model: RiskGroups) -> None:
             f"from 1 to {years} rows of {count} numbers",
         ),
     }
-    for name, found in model.declarations().items():
+    for name, declaration in model.declarations().items():
         if "." in name:
             continue
-        shapes, wanted = allowed[found.axes]
+        shapes, wanted = allowed[declaration.axes]
         if name == "at_risk":
             shapes, wanted = [(count,)], f"{count} numbers"
-        if found.value.shape not in shapes:
-            raise InputError(f"{name} has shape {found.value.shape}. Give {wanted}, by group.")
+        shape = declaration.value.shape
+        if shape not in shapes:
+            raise InputError(f"{name} has shape {shape}. Give {wanted}, by group.")
 
 
 def check_parts(model: RiskGroups) -> None:
@@ -38,9 +40,8 @@ def check_parts(model: RiskGroups) -> None:
         if value is None and name == "non_aids_death":
             continue
         parts = each(value)
-        if len(parts) not in (1, len(model.groups)) or not all(
-            isinstance(part, Duration) for part in parts
-        ):
+        are_durations = all(isinstance(part, Duration) for part in parts)
+        if len(parts) not in (1, len(model.groups)) or not are_durations:
             raise InputError(f"{name} must be a Duration, or a tuple with one for each group.")
     if isinstance(model.infectivity_profile, InfectivityByStage):
         for part in each(model.incubation) + each(model.non_aids_death or ()):

@@ -4,6 +4,14 @@ Each step has half a step of recruitment and background deaths, infection at the
 middle, and the other half. Half of a step's entrants to a compartment count as entering at its
 start and half at its end (the trapezoid rule), so that every cohort's age is a whole number of
 steps. Every flow leaves one compartment for another, so people are conserved to rounding.
+
+In a step, with F the force of infection summed over it and S the susceptibles at its middle:
+
+    infections  = S x / (1 + x),  with x = F + F^2 / 2
+    AIDS cases  = aids_share sum over k of incubation kernel[k] infections k steps ago
+    AIDS deaths = sum over k of survival kernel[k] AIDS cases k steps ago
+
+`exits.py` gives the kernels. The prevalence behind F is extrapolated to the middle of the step.
 """
 
 from typing import NamedTuple
@@ -40,14 +48,18 @@ class StepState(NamedTuple):
 def run(loop: TimeLoop) -> Run:
     """Simulate one draw, or under `vmap` many."""
     course = run_loop(loop)
-    path, contacts = trajectory(course), course.years
+    path = trajectory(course)
+    contacts = course.years
     if course.states.so_far is not None:
-        contacts = _implied_contacts(path.force_of_infection, course.flows[-1], contacts)
+        yearly_risk = course.flows[-1]
+        contacts = _implied_contacts(path.force_of_infection, yearly_risk, contacts)
     return Run(path, course.kept, contacts)
 
 
 def trajectory(course: LoopResults) -> Trajectory:
-    return Trajectory._make([*course.flows[:-1], *course.states[:3]])
+    *flows, _risk = course.flows
+    states = course.states
+    return Trajectory._make([*flows, states.susceptible, states.infected, states.aids])
 
 
 class Infection(Stepper):
@@ -73,7 +85,8 @@ class Infection(Stepper):
 
     def start(self, zero: Float[Array, " lane"]) -> StepState:
         nobody = jnp.broadcast_to(zero, (len(self.at_risk), len(zero)))
-        seeds, is_constant = self.seeds + nobody, self.newest_infectivity is None
+        seeds = self.seeds + nobody
+        is_constant = self.newest_infectivity is None
         return StepState(
             susceptible=self.at_risk + nobody,
             infected=seeds,
@@ -88,13 +101,13 @@ class Infection(Stepper):
         )
 
     def open_year(
-        self, state: StepState, given: tuple[ByGroup, Array]
+        self, state: StepState, year_inputs: tuple[ByGroup, Array]
     ) -> tuple[StepState, ByGroup]:
-        contacts, is_own = given
+        contacts, has_rates = year_inputs
         if state.so_far is None or state.last_contacts is None:
             return state, contacts
         contacts = jnp.where(
-            is_own, contacts, _implied_contacts(*state.so_far, state.last_contacts)
+            has_rates, contacts, _implied_contacts(*state.so_far, state.last_contacts)
         )
         nobody = jnp.zeros_like(contacts)
         return state._replace(so_far=(nobody, nobody), last_contacts=contacts), contacts
@@ -105,8 +118,10 @@ class Infection(Stepper):
         infectious = infected + self.aids_infectivity * state.aids
         partners = self.partners(state.susceptible + state.infected + state.aids)
         risk = self._risk(state, infectious, partners, now)
-        frozen = now.frozen_risk
-        force = contacts * (risk if frozen is None else jnp.where(jnp.isnan(frozen), risk, frozen))
+        applied_risk = risk
+        if now.frozen_risk is not None:
+            applied_risk = jnp.where(jnp.isnan(now.frozen_risk), risk, now.frozen_risk)
+        force = contacts * applied_risk
 
         exposed = state.susceptible * survival + self.half_step_recruits
         # 1 - exp(-force) to second order: always below 1, and far cheaper than an exponential.
@@ -114,33 +129,35 @@ class Infection(Stepper):
         infections = exposed * (odds / (1 + odds))
         escaped = not_negative(exposed - infections)
 
-        half = 0.5 * infections
-        cohort = state.newly_infected + half
+        half_infections = 0.5 * infections
+        cohort = state.newly_infected + half_infections
         exits = not_negative(through("progression", cohort))
         aids_cases = self.aids_share * exits
         if self.dies_apart:
             exits = not_negative(through("non_aids_death", cohort))
         non_aids_deaths = (1 - self.aids_share) * exits
-        midway = (state.infected + half) * survival - (aids_cases + non_aids_deaths)
+        midway = (state.infected + half_infections) * survival - (aids_cases + non_aids_deaths)
         aids_deaths = not_negative(through("aids_death", state.newly_diagnosed + 0.5 * aids_cases))
+        # Background deaths in the two half steps, and among recruits before their half step ends.
         other_deaths = (1 - survival) * (
-            state.susceptible + escaped + state.infected + half + midway
+            state.susceptible + escaped + state.infected + half_infections + midway
         ) + 2 * (self.half_step_entrants - self.half_step_recruits)
 
-        weighted, so_far = None, state.so_far
+        weighted = None
         if self.newest_infectivity is not None and state.weighted is not None:
-            earlier = through("infectiousness", state.weighted[1] + half)
-            weighted = earlier + self.newest_infectivity * half, half
+            _, newly_infected = state.weighted
+            earlier = through("infectiousness", newly_infected + half_infections)
+            weighted = earlier + self.newest_infectivity * half_infections, half_infections
         following = StepState(
             susceptible=escaped * survival + self.half_step_recruits,
-            infected=not_negative(midway) * survival + half,
+            infected=not_negative(midway) * survival + half_infections,
             aids=not_negative(state.aids + aids_cases - aids_deaths),
-            newly_infected=half,
+            newly_infected=half_infections,
             newly_diagnosed=0.5 * aids_cases,
             infectious_before=infectious,
             partners_before=partners,
             weighted=weighted,
-            so_far=so_far and (so_far[0] + force, so_far[1] + risk),
+            so_far=_accumulated(state.so_far, force, risk),
             last_contacts=state.last_contacts,
         )
         flows = infections, aids_cases, aids_deaths, non_aids_deaths, other_deaths
@@ -173,7 +190,18 @@ class Infection(Stepper):
         return (alive.sum(axis=0, keepdims=True) if self.homogeneous else alive) + ALMOST_NOBODY
 
 
+def _accumulated(
+    so_far: tuple[ByGroup, ByGroup] | None, force: ByGroup, risk: ByGroup
+) -> tuple[ByGroup, ByGroup] | None:
+    """The year's force and risk after one more step, if they are being summed."""
+    if so_far is None:
+        return None
+    force_so_far, risk_so_far = so_far
+    return force_so_far + force, risk_so_far + risk
+
+
 def _implied_contacts(force: ByGroup, risk: ByGroup, otherwise: ByGroup) -> ByGroup:
+    """The contacts per step that turn a year's summed risk into its summed force."""
     return jnp.where(risk > 0, force / jnp.where(risk > 0, risk, 1), otherwise)
 
 

@@ -35,35 +35,45 @@ def convolution(kernel: Float[Array, "lag #group"], plain: bool) -> filters.Filt
         return filters.PlainConvolution(kernel)
     if len(kernel) >= spectral.FEWEST_STEPS:
         return spectral.SpectralConvolution(kernel)
-    return (filters.BlockedConvolution if on_cpu() else WideConvolution)(kernel)
+    if on_cpu():
+        return filters.BlockedConvolution(kernel)
+    return WideConvolution(kernel)
 
 
 def exit_filter(
     durations: Durations, mortality: Mortality, clock: filters.Clock, plain: bool
 ) -> filters.Filter:
     """The quickest exact filter for these durations, or with `plain` the direct convolution."""
-    parts, step = each(durations), 1 / clock.steps
+    parts = each(durations)
+    step = 1 / clock.steps
     if not plain:
         rates = [mortality] if len(parts) == 1 else jnp.broadcast_to(mortality, len(parts))[:, None]
         recursions = [
             _recursion(part, rate, clock) for part, rate in zip(parts, rates, strict=True)
         ]
-        forms = {(type(one), *map(jnp.shape, jax.tree.leaves(one))) for one in recursions}
+        # The groups' recursions can run side by side only if they have one type and shape.
+        forms = {
+            (type(recursion), *map(jnp.shape, jax.tree.leaves(recursion)))
+            for recursion in recursions
+        }
         if recursions[0] is not None and len(forms) == 1:
             return jax.tree.map(lambda *leaves: jnp.concatenate(leaves, axis=-1), *recursions)
     count = clock.blocks * clock.steps
     # Or else it is worked out with the draws on the last axis, where XLA may not vectorise it.
     shares = stored(jnp.stack([part.discretise(step, count) for part in parts], axis=-1))
-    return convolution(shares * _spared((np.arange(count) + 0.5) * step, mortality), plain)
+    return convolution(
+        shares * _background_survival((np.arange(count) + 0.5) * step, mortality), plain
+    )
 
 
-def _spared(years: np.ndarray, mortality: Mortality) -> Float[Array, "lag #group"]:
+def _background_survival(years: np.ndarray, mortality: Mortality) -> Float[Array, "lag #group"]:
     return jnp.exp(-mortality * years[:, None].astype(mortality.dtype))
 
 
 def _recursion(
     duration: Duration, mortality: Mortality, clock: filters.Clock
 ) -> filters.Filter | None:
+    """A recursion that equals the convolution with this duration's kernel, if there is one."""
     step = 1 / clock.steps
     if isinstance(duration, PiecewiseHazard):
         return _windows(duration, mortality, clock)
@@ -82,6 +92,7 @@ def _recursion(
 def _geometric(
     rates: Float[Array, " term"], shares: Float[Array, " term"], mortality: Mortality, step: float
 ) -> filters.GeometricSum:
+    """For a mixture of exponentials, kernel[k] = sum over terms of first ratio^k."""
     first = (-jnp.expm1(-rates * step) * shares)[:, None] * jnp.exp(-mortality * step / 2)
     return filters.GeometricSum(first, jnp.exp(-(rates[:, None] + mortality) * step))
 
@@ -89,6 +100,7 @@ def _geometric(
 def _windows(
     duration: PiecewiseHazard, mortality: Mortality, clock: filters.Clock
 ) -> filters.Filter | None:
+    """For hazards that change at whole years, the kernel is geometric within each year."""
     step = 1 / clock.steps
     if not duration.breaks:
         return _geometric(duration.hazards, jnp.ones_like(duration.hazards), mortality, step)
@@ -100,15 +112,16 @@ def _windows(
     years = np.arange(breaks[-1] + 1)
     hazards = duration.hazards[np.searchsorted(breaks, years, side="right")]
     earlier = np.tri(len(years), k=-1, dtype=hazards.dtype)
-    waiting = jnp.exp(-jnp.matmul(earlier, hazards, precision="highest"))
-    terms = _geometric(hazards, waiting, mortality, step)
-    first = terms.first * _spared(years, mortality)
+    survival = jnp.exp(-jnp.matmul(earlier, hazards, precision="highest"))
+    terms = _geometric(hazards, survival, mortality, step)
+    first = terms.first * _background_survival(years, mortality)
     return filters.GeometricWindows(first[::-1], terms.ratio[::-1])
 
 
 def _stages(duration: PhaseType, mortality: Mortality, step: float) -> filters.StagedRecursion:
-    closed = with_exit_state(duration.generator(), duration.exit_rates())
-    moves = transition_matrix(closed, step)[:-1, :, None]
+    """For a phase-type duration, kernel[k] = entry @ transition^k @ readout."""
+    with_exit = with_exit_state(duration.generator(), duration.exit_rates())
+    moves = transition_matrix(with_exit, step)[:-1, :, None]
     return filters.StagedRecursion(
         entry=duration.initial_shares()[:, None],
         transition=moves[:, :-1] * jnp.exp(-mortality * step),

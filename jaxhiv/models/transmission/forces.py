@@ -6,7 +6,13 @@ earlier years, so the map is triangular, and the loop recovers each year's rates
 
 Within the year a group's risk per contact starts at r, and would grow by k if all its susceptibles
 were infected. At the contact rate c, its cumulative force F obeys F' = c (r + k (1 - exp(-F))),
-which is solved for c exactly. F need not be the model's true force for the posterior to be exact.
+whose solution over one year can be inverted:
+
+    F = log(1 + r / (r + k) (exp(c (r + k)) - 1))
+    c = (F + log(1 + (1 - exp(-F)) k / r)) / (r + k)
+
+F need not be the model's true force for the posterior to be exact. In the code, r is `risk` and k
+is `growth`.
 """
 
 import dataclasses
@@ -41,22 +47,26 @@ class _ByForce(Stepper):
         state = self.infection.start(zero)
         return state._replace(last_contacts=jnp.zeros_like(state.aids))
 
-    def open_year(self, state: StepState, given: tuple[ByGroup, Array]) -> tuple[StepState, Any]:
-        infection, (contacts, is_own) = self.infection, given
+    def open_year(
+        self, state: StepState, year_inputs: tuple[ByGroup, Array]
+    ) -> tuple[StepState, Any]:
+        infection = self.infection
+        contacts, has_rates = year_inputs
         partners = infection.partners(state.susceptible + state.infected + state.aids)
         sources = state.infected + infection.aids_infectivity * state.aids + _FEWEST_INFECTED
         risk = infection.risk_from(sources / partners) + _LEAST_RISK
-        own = np.eye(len(sources), dtype=risk.dtype)[..., None]
-        growth = (infection.transmission * own).sum(axis=0) * state.susceptible / partners
+        same_group = np.eye(len(sources), dtype=risk.dtype)[..., None]
+        growth = (infection.transmission * same_group).sum(axis=0) * state.susceptible / partners
         if self.inverts and state.last_contacts is not None:
-            recovered = (contacts + jnp.log1p(-jnp.expm1(-contacts) * growth / risk)) / (
-                risk + growth
-            )
-            contacts = jnp.where(is_own, recovered / self.steps, state.last_contacts)
+            force = contacts
+            recovered = (force + jnp.log1p(-jnp.expm1(-force) * growth / risk)) / (risk + growth)
+            contacts = jnp.where(has_rates, recovered / self.steps, state.last_contacts)
+        # Adding 0 * risk broadcasts the contacts to every lane.
         return state._replace(last_contacts=contacts + 0 * risk), (contacts, risk, growth)
 
     def step(self, state: StepState, year: Any, now: Schedule, through: Through) -> Step:
-        return self.infection.step(state, year[0], now, through)
+        contacts, _, _ = year
+        return self.infection.step(state, contacts, now, through)
 
 
 class YearlyForces(Coordinates):
@@ -75,13 +85,14 @@ class YearlyForces(Coordinates):
         forces = jnp.log1p(risk / (risk + growth) * jnp.expm1(rates * (risk + growth)))
         return jnp.log(forces).ravel()
 
-    def recover(self, model: Any, data: Any, own: Float[Array, " element"]) -> Recovered:
-        forces = jnp.exp(own).reshape(model.contact_rates.shape)
+    def recover(self, model: Any, data: Any, point: Float[Array, " element"]) -> Recovered:
+        forces = jnp.exp(point).reshape(model.contact_rates.shape)
         path, *by_year = run_by_force(model, model.fitted_years(data), forces)
-        rates, risk, growth = (each[: len(forces)] for each in by_year)
+        rates, risk, growth = (values[: len(forces)] for values in by_year)
         log_likelihood = None
         if self.shares_run:
             log_likelihood = model.log_likelihood_given(model.expected_along(path), data)
+        # d log c / d log F = F / (c (r + k (1 - exp(-F)))).
         log_jacobian = jnp.log(forces / rates / (risk - growth * jnp.expm1(-forces))).sum()
         return Recovered(jnp.log(rates).ravel(), log_jacobian, log_likelihood)
 
@@ -92,11 +103,12 @@ def run_by_force(
     """The trajectory, and each year's contact rates, r and k. `forces` replace the rates."""
     loop = plan(model, years)
     assert isinstance(loop.stepper, Infection)
-    given = (
-        loop.yearly[0] if forces is None else jnp.pad(forces, ((0, years - len(forces)), (0, 0)))
-    )
+    if forces is None:
+        by_year, _ = loop.yearly
+    else:
+        by_year = jnp.pad(forces, ((0, years - len(forces)), (0, 0)))
     stepper = _ByForce(loop.stepper, loop.clock.steps, inverts=forces is not None)
-    is_own = np.arange(years) < len(model.contact_rates)
-    course = run_loop(dataclasses.replace(loop, stepper=stepper, yearly=(given, is_own)))
+    has_rates = np.arange(years) < len(model.contact_rates)
+    course = run_loop(dataclasses.replace(loop, stepper=stepper, yearly=(by_year, has_rates)))
     contacts, risk, growth = course.years
     return trajectory(course), contacts * loop.clock.steps, risk, growth

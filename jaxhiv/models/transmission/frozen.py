@@ -31,18 +31,19 @@ def frozen_quantities(model: Transmission, risk: Risk) -> dict[str, Array]:
     """The model's derived quantities under `risk`, and the contact rates that they imply."""
     result = _run(model, risk)
     implied = result.contacts_per_step * model.steps_per_year
-    rates, averted = implied[: len(model.contact_rates)], None
+    rates = implied[: len(model.contact_rates)]
+    averted = None
     if model.interventions:
-        # The baseline needs the feedback, so both arms are released when they first differ.
-        first = jnp.stack([change.start for change in model.interventions.values()]).min()
-        released = (np.array(model.years) + 1 > first)[:, None, None]
+        # The baseline needs the feedback, so both arms run freely from the first intervention.
+        first_start = jnp.stack([change.start for change in model.interventions.values()]).min()
+        runs_freely = (np.array(model.years) + 1 > first_start)[:, None, None]
         same_force = jnp.where(implied > 0, model.yearly_contact_rates() / implied, 0)[:, None]
-        arm = model.replace({"contact_rates": rates})
-        treated, untreated = (
-            _run(one, jnp.where(released, jnp.nan, risk * same_force)).trajectory.infections
-            for one in (arm, arm.without_interventions())
+        with_rates = model.replace({"contact_rates": rates})
+        with_interventions, baseline = (
+            _run(arm, jnp.where(runs_freely, jnp.nan, risk * same_force)).trajectory.infections
+            for arm in (with_rates, with_rates.without_interventions())
         )
-        averted = untreated - treated
+        averted = baseline - with_interventions
     return summarise(result.trajectory, model.initial_infected, averted) | {"contact_rates": rates}
 
 

@@ -27,7 +27,7 @@ class InfectivityByTime(InfectivityProfile):
 
     relative: Float[Array, " piece"] = parameter(NON_NEGATIVE, axes=("piece",))
     breaks: tuple[float, ...] = eqx.field(
-        static=True, default=(), converter=lambda ts: tuple(map(float, ts))
+        static=True, default=(), converter=lambda times: tuple(map(float, times))
     )
 
     def __check_init__(self) -> None:
@@ -41,10 +41,15 @@ class InfectivityByTime(InfectivityProfile):
 
     def expected(self, duration: Duration, ages: Ages, step: float) -> Float[Array, " age"]:
         # Averaging over the step keeps second order wherever the breaks fall.
-        earliest, latest = np.maximum(ages - step / 2, 0)[:, None], (ages + step / 2)[:, None]
-        spent = np.diff(np.clip((0, *self.breaks, np.inf), earliest, latest)) / (latest - earliest)
+        earliest = np.maximum(ages - step / 2, 0)[:, None]
+        latest = (ages + step / 2)[:, None]
+        share_in_piece = np.diff(np.clip((0, *self.breaks, np.inf), earliest, latest)) / (
+            latest - earliest
+        )
         dtype = self.relative.dtype
-        return (spent.astype(dtype) * self.relative).sum(-1) * duration.survival(ages.astype(dtype))
+        return (share_in_piece.astype(dtype) * self.relative).sum(-1) * duration.survival(
+            ages.astype(dtype)
+        )
 
 
 class InfectivityByStage(InfectivityProfile):
@@ -70,11 +75,13 @@ class InfectivityByStage(InfectivityProfile):
                 f"The incubation has {len(stages.exit_rates())} stages, but there are "
                 f"{self.relative.size} relative infectivities. Give one for each stage before AIDS."
             )
-        return stages, duration.shift if isinstance(duration, Shifted) else 0.0
+        delay = duration.shift if isinstance(duration, Shifted) else 0.0
+        return stages, delay
 
     def mean(self, duration: Duration) -> Float[Array, ""]:
         """The average over all time spent between infection and AIDS."""
         stages, delay = self.stages_of(duration)
         shares = stages.initial_shares()
+        # The mean time in each stage is shares @ inverse(-generator).
         stays = jnp.linalg.solve(-stages.generator().T, shares) + delay * shares
         return stays @ self.relative / stays.sum()

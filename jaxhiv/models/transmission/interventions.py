@@ -38,14 +38,18 @@ def scales(
         steps = np.arange(clock.blocks * clock.steps, dtype=change.start.dtype).reshape(*clock, 1)
 
         def share_after(time: Scalar, steps: np.ndarray = steps) -> Scale:
+            """The share of each step that lies after this time."""
             return jnp.clip(steps + 1 - (time - first_year) * clock.steps, 0, 1)
 
         covered = share_after(change.start)
         if change.end is not None:
             covered -= share_after(jnp.maximum(change.end, change.start))
         covered *= np.isin(groups, groups if change.groups is None else change.groups)
-        contacts = (1 + covered * (change.contacts - 1)) * (1 if contacts is None else contacts)
-        infectivity = (1 + covered * (change.infectivity - 1)) * (
-            1 if infectivity is None else infectivity
-        )
+        contacts = _scaled(contacts, change.contacts, covered)
+        infectivity = _scaled(infectivity, change.infectivity, covered)
     return contacts, infectivity
+
+
+def _scaled(earlier: Scale | None, factor: Scalar, covered: Scale) -> Scale:
+    """The `earlier` scale, if any, times a factor that holds for a share of each step."""
+    return (1 + covered * (factor - 1)) * (1 if earlier is None else earlier)

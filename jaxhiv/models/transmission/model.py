@@ -1,4 +1,8 @@
-"""Cooley and others' risk-group model of HIV transmission."""
+"""The risk-group model of HIV transmission of Cooley, Hamill, Reade-Christopher and van der Horst.
+
+`Transmission` gives its equations, `dynamics.py` the scheme that solves them, and `prior.py` the
+prior under which it is calibrated.
+"""
 
 import dataclasses
 from typing import Any, ClassVar, Self
@@ -20,11 +24,7 @@ from jaxhiv.models.transmission.planning import plan
 from jaxhiv.models.transmission.prior import CalibrationPrior
 from jaxhiv.models.transmission.risk_groups import RiskGroups
 from jaxhiv.models.transmission.starts import steady_contact_rates
-from jaxhiv.parameters import (
-    RATE,
-    Constraint,
-    Scalar,
-)
+from jaxhiv.parameters import RATE, Constraint, Scalar
 from jaxhiv.programs import jit
 
 
@@ -105,8 +105,9 @@ class Transmission(RiskGroups):
         return super().count_errors() if self.observations else self.errors
 
     def predictive_checks(self, data: Any, key: PRNGKeyArray) -> dict[str, Tally]:
-        kind = RiskGroups if self.observations else Model
-        return kind.predictive_checks(self, data, key)
+        if self.observations:
+            return super().predictive_checks(data, key)
+        return Model.predictive_checks(self, data, key)
 
     def log_prior(self) -> Scalar:
         return jnp.zeros(()) if self.prior is None else self.prior.log_density(self.parameters())
@@ -128,9 +129,14 @@ class Transmission(RiskGroups):
         return {"contact_rates": steady_contact_rates(self, data)}
 
     def free_parameters(self) -> tuple[str, ...]:
-        errors = "observations." if self.observations else "errors."
-        scatter = [n for n in self.parameters() if n.startswith(errors) and "overdispersion" in n]
-        return ("contact_rates", *(self.prior.free_parameters() if self.prior else ()), *scatter)
+        names = ["contact_rates"]
+        if self.prior is not None:
+            names += self.prior.free_parameters()
+        prefix = "observations." if self.observations else "errors."
+        for name in self.parameters():
+            if name.startswith(prefix) and "overdispersion" in name:
+                names.append(name)
+        return tuple(names)
 
     def derived(self, data: Any = None) -> dict[str, Array]:
         """Headline numbers at the end, "totals.X" by year, and "projection.X" by year and group."""

@@ -22,7 +22,8 @@ def plan(
     frozen_risk: Float[Array, "year step group"] | None = None,
 ) -> TimeLoop:
     """The loop for the first `years` years."""
-    clock, half_step = Clock(years, model.steps_per_year), 0.5 / model.steps_per_year
+    clock = Clock(years, model.steps_per_year)
+    half_step = 0.5 / model.steps_per_year
     mortality = model.mortality.reshape(-1)
     entrants = model.recruitment * model.at_risk * half_step
     mixing = 1.0 if model.mixing is None else model.mixing
@@ -35,11 +36,14 @@ def plan(
     }
     if model.non_aids_death:
         filters["non_aids_death"] = exit_filter(model.non_aids_death, mortality, clock, plain)
-    profile, newest, seeds = model.infectivity_profile, None, None
+    profile = model.infectivity_profile
+    newest_infectivity = infectious_seeds = None
     if profile:
+        # Even places are whole steps since infection, and odd places the middles of steps.
         weights = _infectiousness(model, profile, clock)
-        filters["infectiousness"], newest = convolution(weights[2::2], plain), weights[0]
-        seeds = (model.initial_infected * weights[1::2]).reshape(*clock, -1)
+        filters["infectiousness"] = convolution(weights[2::2], plain)
+        newest_infectivity = weights[0]
+        infectious_seeds = (model.initial_infected * weights[1::2]).reshape(*clock, -1)
     # With a profile, the extrapolated count leaves the seeds out and so starts from nobody.
     initial = model.initial_infected.reshape(-1)
     few = jnp.maximum(initial.mean() / 2 - (0 * initial if profile else initial), 0)
@@ -56,16 +60,16 @@ def plan(
         transmission=(mixing * model.infectivity).T,
         aids_share=model.aids_share.reshape(-1),
         aids_infectivity=model.aids_infectivity.reshape(-1),
-        newest_infectivity=newest,
+        newest_infectivity=newest_infectivity,
     )
-    is_own = None if frozen_risk is None else np.arange(years) < len(model.contact_rates)
+    has_rates = None if frozen_risk is None else np.arange(years) < len(model.contact_rates)
     return TimeLoop(
         clock,
         epidemic,
         filters,
         dict.fromkeys(filters, len(model.groups)),
-        yearly=(model.yearly_contact_rates()[:years] / clock.steps, is_own),
-        by_step=Schedule(contact_scale, infectivity_scale, seeds, frozen_risk),
+        yearly=(model.yearly_contact_rates()[:years] / clock.steps, has_rates),
+        by_step=Schedule(contact_scale, infectivity_scale, infectious_seeds, frozen_risk),
     )
 
 

@@ -19,6 +19,10 @@ class CalibrationPrior(Parametrised):
     year to year with SD `change_sd`. Successive changes have the correlation `persistence`. Each
     parameter in `centres` is log-normal about its value there, with `relative_sd`. `offsets` moves
     the centres, in standard deviations, for the bootstrap.
+
+    The changes d_t of a log rate are thus a stationary AR(1) process, with rho = `persistence`:
+
+        d_1 ~ Normal(0, change_sd^2),    d_t ~ Normal(rho d_(t-1), (1 - rho^2) change_sd^2)
     """
 
     _: dataclasses.KW_ONLY
@@ -26,7 +30,9 @@ class CalibrationPrior(Parametrised):
     level_sd: Scalar
     first_rates: Float[Array, " group"]
     relative_sd: Scalar
-    centres: dict[str, Array] = eqx.field(converter=lambda given: dict(sorted(given.items())))
+    centres: dict[str, Array] = eqx.field(
+        converter=lambda values_by_name: dict(sorted(values_by_name.items()))
+    )
     offsets: Float[Array, " term"] | None = None
     persistence: float = eqx.field(static=True, default=0.0)
     estimates_sd: bool = eqx.field(static=True, default=False)
@@ -42,8 +48,8 @@ class CalibrationPrior(Parametrised):
         ]
         for name, centre in self.centres.items():
             # A value of 0 has no logarithm, and stays 0.
-            moves = centre > 0
-            ratio = jnp.where(moves, values[name], 1) / jnp.where(moves, centre, 1)
+            is_positive = centre > 0
+            ratio = jnp.where(is_positive, values[name], 1) / jnp.where(is_positive, centre, 1)
             terms.append(jnp.log(ratio) / self.relative_sd)
         deviations = jnp.concatenate([term.ravel() for term in terms])
         return deviations if self.offsets is None else deviations - self.offsets
@@ -56,9 +62,13 @@ class CalibrationPrior(Parametrised):
 
     def free_parameters(self) -> tuple[str, ...]:
         """What a calibration estimates besides the contact rates, by the model's names."""
-        return (*self.centres, *["prior.change_sd"] * self.estimates_sd)
+        if self.estimates_sd:
+            return (*self.centres, "prior.change_sd")
+        return tuple(self.centres)
 
     def redrawn(self, key: PRNGKeyArray, values: Mapping[str, Array]) -> Self:
         """The prior with its centres moved by a draw from itself."""
         offsets = jax.random.normal(key, self.deviations(values).shape)
-        return eqx.tree_at(lambda old: old.offsets, self, offsets, is_leaf=lambda x: x is None)
+        return eqx.tree_at(
+            lambda old: old.offsets, self, offsets, is_leaf=lambda node: node is None
+        )

@@ -9,17 +9,21 @@ from jaxhiv.models.transmission.plan import Trajectory, Yearly
 
 HEADLINES = ("ever_infected", "living_with_hiv", "cumulative_aids_cases", "cumulative_hiv_deaths")
 COLUMNS = (*(name for name in Trajectory._fields if name != "force_of_infection"), *HEADLINES)
+_TABLES = ("totals", "projection")
 NEVER_NEGATIVE = (
     *HEADLINES,
     "peak_yearly_infections",
-    *(f"{table}.{name}" for table in ("totals", "projection") for name in COLUMNS),
+    *(f"{table}.{name}" for table in _TABLES for name in COLUMNS),
 )
 STOCKS = ("susceptible", "infected", "aids", "alive", *HEADLINES)
-_TABLES = ("totals", "projection")
+_CUMULATIVE = ("ever_infected", "cumulative_aids_cases", "cumulative_hiv_deaths")
+_PARTS_OF_EVER_INFECTED = ("living_with_hiv", "cumulative_aids_cases", "cumulative_hiv_deaths")
 ORDER = Order(
-    rising=tuple(f"{t}.{name}" for t in _TABLES for name in HEADLINES if name != "living_with_hiv"),
+    rising=tuple(f"{table}.{name}" for table in _TABLES for name in _CUMULATIVE),
     at_most=tuple(
-        (f"{table}.{name}", f"{table}.ever_infected") for table in _TABLES for name in HEADLINES[1:]
+        (f"{table}.{name}", f"{table}.ever_infected")
+        for table in _TABLES
+        for name in _PARTS_OF_EVER_INFECTED
     ),
 )
 
