@@ -23,7 +23,6 @@ from jaxhiv.models.ages.deconvolution import (
     spectrum_of,
     summarise,
 )
-from jaxhiv.models.ages.delay import detection_delays
 from jaxhiv.models.ages.later_age import LaterAge
 from jaxhiv.models.ages.samples import AgeSample
 from jaxhiv.models.base import Model
@@ -35,6 +34,7 @@ Samples = Mapping[str, AgeSample]
 
 
 _SCALARS = ("mean", "median", "sd", "negative_mass")
+_CD4_CELLS = 512
 
 
 class AgeModel(Model):
@@ -105,7 +105,7 @@ class AgeModel(Model):
         if self.cd4 is not None:
             extra = {f"crude_{name}": getattr(summary, name) for name in _SCALARS}
             medians = jnp.append(self.median_delay, jnp.array(self.other_delays))
-            delays = detection_delays(self.cd4, self.cd4_max, medians, step)
+            delays = _detection_delays(self.cd4, self.cd4_max, medians, step)
             by_delay = jax.vmap(lambda delay: summarise(transform.plus(delay), step, times))(delays)
             summary = jax.tree.map(lambda leaf: leaf[0], by_delay)
             extra |= {f"sensitivity_{name}": getattr(by_delay, name)[1:] for name in _SCALARS}
@@ -145,3 +145,27 @@ def _check_by_fifth(sample: AgeSample, distribution: Duration, key: PRNGKeyArray
     cdf = distribution.cdf(jnp.hstack([window.min(), window.max(), sample.values]))
     places = (cdf[2:] - cdf[0]) / (cdf[1] - cdf[0])
     return by_fifth(places, places, sample.count, key)  # type: ignore[arg-type]
+
+
+def _detection_delays(
+    cd4: Duration, highest: Scalar, medians: Float[Array, " median"], step: Scalar
+) -> Transform:
+    """For each of `medians`, the delay median * (highest - count) / (highest - median count).
+
+    A count of `highest` or more marks a fresh infection, with no delay.
+    """
+    # The fall from `highest`, as a share of it, is taken as uniform within each cell.
+    falls = np.linspace(0, 1, _CD4_CELLS + 1)
+    fall_cdf = cd4.survival(highest * (1 - falls))
+    chances = jnp.diff(fall_cdf)
+    middles = (falls[1:] + falls[:-1]) / 2
+    mean = chances @ middles
+    variance = chances @ (middles**2 + 1 / (12 * _CD4_CELLS**2)) - mean**2
+    median_fall = jnp.maximum(jnp.interp(0.5, fall_cdf, falls), 1 / _CD4_CELLS)
+
+    def delay(median: Scalar) -> Transform:
+        longest = median / median_fall
+        cdf = jnp.interp(edges(step) / longest, falls, fall_cdf)
+        return Transform(spectrum_of(cdf), longest * mean, longest**2 * variance)
+
+    return jax.vmap(delay)(medians)
