@@ -54,7 +54,7 @@ class HybridGrowth(Coordinates):
             mean_fallen = rates @ fallen / rates.sum(axis=1)
             return initial[0], initial[1] - initial[0], mean_fallen[1] - mean_fallen[0]
 
-        def newton_step(_: int, drop: Array) -> Array:
+        def newton_step(_iteration: int, drop: Array) -> Array:
             _, misfit, slope = at_drop(drop)
             return drop - jnp.clip(misfit / slope, -_LONGEST_NEWTON_STEP, _LONGEST_NEWTON_STEP)
 

@@ -110,7 +110,7 @@ class Surveillance(eqx.Module):
 
     def scaled_surveys(self) -> tuple[Values, Values]:
         """The surveys' estimates and standard errors, by the delta method."""
-        _, _, scaled = self.split(self.to_scale(self.values()))
+        _sites, _census, scaled = self.split(self.to_scale(self.values()))
         is_rate = np.array(self.survey_kinds) == INCIDENCE
         return scaled, self.surveys.se / jnp.where(is_rate, self.surveys.value, norm.pdf(scaled))
 

@@ -165,7 +165,7 @@ class JointModel(CountModel):
             orders[total] = orders[members[0]]._replace(floors={})
         rising: list[str] = []
         at_most: list[tuple[str, str]] = []
-        floors = {}
+        floors: dict[str, Any] = {}
         for part, order in orders.items():
             rising += [f"{part}.{name}" for name in order.rising]
             at_most += [
