@@ -1,4 +1,8 @@
-"""Cooley and others' risk-group model of HIV transmission."""
+"""The risk-group model of HIV transmission of Cooley, Hamill, Reade-Christopher and van der Horst.
+
+`Transmission` gives its equations, `dynamics.py` the scheme that solves them, and `prior.py` the
+prior under which it is calibrated.
+"""
 
 import dataclasses
 from typing import Any, ClassVar, Self
@@ -7,24 +11,22 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxhiv.errors import InputError
+from jaxhiv.durations import Duration
+from jaxhiv.errors import InputError, suggestion
 from jaxhiv.models.base import Model, Order
 from jaxhiv.models.counts import CountErrors, Poisson
 from jaxhiv.models.tallies import Tally
 from jaxhiv.models.transmission import summaries
-from jaxhiv.models.transmission.checks import check_parts, check_shapes
 from jaxhiv.models.transmission.dynamics import run
+from jaxhiv.models.transmission.exits import each
 from jaxhiv.models.transmission.forces import YearlyForces
+from jaxhiv.models.transmission.infectivity import InfectivityByStage
 from jaxhiv.models.transmission.plan import Trajectory
 from jaxhiv.models.transmission.planning import plan
 from jaxhiv.models.transmission.prior import CalibrationPrior
 from jaxhiv.models.transmission.risk_groups import RiskGroups
 from jaxhiv.models.transmission.starts import steady_contact_rates
-from jaxhiv.parameters import (
-    RATE,
-    Constraint,
-    Scalar,
-)
+from jaxhiv.parameters import RATE, Constraint, Scalar
 from jaxhiv.programs import jit
 
 
@@ -52,8 +54,8 @@ class Transmission(RiskGroups):
     prior: CalibrationPrior | None = None
 
     def __check_init__(self) -> None:
-        check_shapes(self)
-        check_parts(self)
+        _check_shapes(self)
+        _check_parts(self)
 
     def simulate(self, *, years: int | None = None, plain: bool = False) -> Trajectory:
         """The epidemic in its first `years` years, by default all.
@@ -105,8 +107,9 @@ class Transmission(RiskGroups):
         return super().count_errors() if self.observations else self.errors
 
     def predictive_checks(self, data: Any, key: PRNGKeyArray) -> dict[str, Tally]:
-        kind = RiskGroups if self.observations else Model
-        return kind.predictive_checks(self, data, key)
+        if self.observations:
+            return super().predictive_checks(data, key)
+        return Model.predictive_checks(self, data, key)
 
     def log_prior(self) -> Scalar:
         return jnp.zeros(()) if self.prior is None else self.prior.log_density(self.parameters())
@@ -128,9 +131,14 @@ class Transmission(RiskGroups):
         return {"contact_rates": steady_contact_rates(self, data)}
 
     def free_parameters(self) -> tuple[str, ...]:
-        errors = "observations." if self.observations else "errors."
-        scatter = [n for n in self.parameters() if n.startswith(errors) and "overdispersion" in n]
-        return ("contact_rates", *(self.prior.free_parameters() if self.prior else ()), *scatter)
+        names = ["contact_rates"]
+        if self.prior is not None:
+            names += self.prior.free_parameters()
+        prefix = "observations." if self.observations else "errors."
+        for name in self.parameters():
+            if name.startswith(prefix) and "overdispersion" in name:
+                names.append(name)
+        return tuple(names)
 
     def derived(self, data: Any = None) -> dict[str, Array]:
         """Headline numbers at the end, "totals.X" by year, and "projection.X" by year and group."""
@@ -159,3 +167,48 @@ class Transmission(RiskGroups):
 @jit
 def _trajectory(model: Transmission, years: int, plain: bool) -> Trajectory:
     return run(plan(model, years, plain)).trajectory
+
+
+def _check_shapes(model: RiskGroups) -> None:
+    count = len(model.groups)
+    years = len(model.years)
+    if not count or len(set(model.groups)) < count:
+        raise InputError(f"groups must be distinct names, not {list(model.groups)}.")
+    if not years or model.steps_per_year < 1:
+        raise InputError("last_year must not precede first_year; steps_per_year must be 1 or more.")
+    rows = len(model.contact_rates) if model.contact_rates.ndim else 0
+    allowed: dict[tuple[str, ...], tuple[list[tuple[int, ...]], str]] = {
+        ("group",): ([(), (count,)], f"one number, or {count}"),
+        ("group", "source"): ([(count, count)], f"{count} rows of {count} numbers"),
+        ("year", "group"): (
+            [(min(max(rows, 1), years), count)],
+            f"from 1 to {years} rows of {count} numbers",
+        ),
+    }
+    for name, declaration in model.declarations().items():
+        if "." in name:
+            continue
+        shapes, wanted = allowed[declaration.axes]
+        if name == "at_risk":
+            shapes, wanted = [(count,)], f"{count} numbers"
+        shape = declaration.value.shape
+        if shape not in shapes:
+            raise InputError(f"{name} has shape {shape}. Give {wanted}, by group.")
+
+
+def _check_parts(model: RiskGroups) -> None:
+    for name in ("incubation", "non_aids_death", "aids_survival"):
+        value = getattr(model, name)
+        if value is None and name == "non_aids_death":
+            continue
+        parts = each(value)
+        are_durations = all(isinstance(part, Duration) for part in parts)
+        if len(parts) not in (1, len(model.groups)) or not are_durations:
+            raise InputError(f"{name} must be a Duration, or a tuple with one for each group.")
+    if isinstance(model.infectivity_profile, InfectivityByStage):
+        for part in each(model.incubation) + each(model.non_aids_death or ()):
+            model.infectivity_profile.stages_of(part)
+    for name, change in model.interventions.items():
+        for group in set(change.groups or ()) - set(model.groups):
+            hint = suggestion(group, model.groups)
+            raise InputError(f"interventions.{name}.groups: there is no group '{group}'. {hint}")
