@@ -21,7 +21,10 @@ class Doubt(NamedTuple):
 
 
 class _Column(NamedTuple):
-    """The header in lower-case words, and the distinct stated cells with their frequencies."""
+    """The header in lower-case words, and the distinct stated cells with their frequencies.
+
+    `labels` are in order of appearance. `numbers` are their values, or None if any is no number.
+    """
 
     words: str
     labels: list[str]
@@ -41,12 +44,17 @@ class _Column(NamedTuple):
 
 
 class _Role(NamedTuple):
-    """`name` is the column that readers ask for, and `otherwise` the remedy where none does."""
+    """A part that a column can play in an analysis.
+
+    `name` is the column that readers ask for, and `otherwise` the remedy where none does.
+    `harmless_reading` says what else a column that `fits` seems to be, if its values show that.
+    """
 
     name: str
     meaning: str
     fits: Callable[[_Column, Usage], bool]
     otherwise: str = ""
+    harmless_reading: Callable[[_Column], str | None] = lambda _: None
 
 
 _CENSORING = r"events?|evt|\w*cens(or\w*|ur\w*)?"
@@ -56,7 +64,11 @@ _OUTCOME = (
     r"|recur\w*|(sero)?conver\w*|infected|diseased?|ill|sick|occurred|indicator|ind|delta|lost"
     r"|ltfu|ereignis|evento|evenement|deces|tod|overleden|muerte|obito"
 )
-_OTHER_STATUS = r"marital|smok\w*|employ\w*|socio\w*|economic|insur\w*|vaccin\w*|art|treat\w*"
+_OTHER_STATUS = (
+    r"marital|smok\w*|employ\w*|socio\w*|economic|insur\w*|vaccin\w*|art|treat\w*|pregnan\w*"
+    r"|circumcis\w*|(im)?migra\w*|residen\w*|educat\w*|nutrition\w*|housing"
+)
+_STUDY_ENDPOINT = r"aids|onset|outcome|endpoint|fail\w*|progress\w*|observed|occurred"
 _COUNT = (
     r"n|nn|nobs|num|number|counts?|cnt|freq|frequency|frequencies|n?cases|confirm(ed)?|total|tally"
     r"|people|persons|patients|subjects|individuals|couples|reports|notifications|diagnoses"
@@ -70,8 +82,13 @@ _OF_WEIGHT = (
 )
 _TRAITS = r"sex|gender|(fe)?male|adult|child|arm|group|treat\w*|trt|rx|drug|smok\w*|msm|idu|[xz]\d*"
 _IDENTIFIER = re.compile(r"((record|case|patient|person|subject|participant) ?)?id|ptnum|subject")
+# Headers under which numbers may name people as well as count them.
+_PEOPLE = re.compile(
+    r"(people|persons|patients|subjects|individuals|couples)( no| num| number)?|num|number"
+)
 # Body weight, in kilograms or pounds.
-_LIGHTEST, _HEAVIEST = 25, 450
+_LIGHTEST_INFANT, _LIGHTEST_ADULT, _HEAVIEST = 1.5, 25, 450
+_MISSING_WEIGHT_CODES = (0, 999, 9999)
 
 
 def _is_event(column: _Column, usage: Usage) -> bool:
@@ -83,6 +100,54 @@ def _is_event(column: _Column, usage: Usage) -> bool:
     is_code = column.numbers is None or bool(np.isin(column.numbers, (-1, 0, 1, 2, 3, 9)).all())
     named = column.says(f"{_CENSORING}|{_DEATH}|{_OUTCOME}") or column.words in ("d", "e")
     return named and is_code and not all_events
+
+
+def _as_constant(column: _Column) -> str | None:
+    """One value throughout separates no rows, but it may say that nobody had the event."""
+    if len(column.labels) > 1:
+        return None
+    label = column.labels[0]
+    denies_event = label in ("0", "no", "n", "false") and column.says(_STUDY_ENDPOINT)
+    if denies_event or label.startswith("cens") or column.says(_CENSORING):
+        return None
+    return "has one value throughout, so it was not taken to mark events"
+
+
+def _as_identifiers(column: _Column) -> str | None:
+    """Whole numbers that all differ, in a way that counts hardly ever would."""
+    numbers = column.numbers
+    if numbers is None or not _PEOPLE.fullmatch(column.words):
+        return None
+    rows = len(numbers)
+    if column.sizes.max() > 1 or (numbers % 1).any():
+        return None
+    steps = np.diff(numbers)
+    is_numbering = rows >= 3 and (steps == 1).all()
+    is_sorted = rows >= 10 and (steps > 0).all()
+    # The birthday problem: the chance that so many draws from their range would all differ.
+    chance_of_no_tie = np.prod(1 - np.arange(rows) / (np.ptp(numbers) + 1))
+    # No table of frequencies by age is this long, and longer ones have ties among small counts.
+    is_long = rows > 120
+    if is_numbering or is_sorted or is_long or chance_of_no_tie < 0.01:
+        return "was taken for identifiers, not for numbers of people"
+    return None
+
+
+def _as_body_weight(column: _Column) -> str | None:
+    """Weights of rows gather near 1, are small whole numbers, or take a few values by stratum."""
+    if column.numbers is None or column.words not in ("weight", "wt"):
+        return None
+    weights = np.repeat(column.numbers, column.sizes)
+    weights = weights[~np.isin(weights, _MISSING_WEIGHT_CODES)]
+    # One in ten may be mistyped.
+    if not len(weights) or np.mean((weights >= _LIGHTEST_INFANT) & (weights <= _HEAVIEST)) < 0.9:
+        return None
+    median = np.median(weights)
+    is_varied = len(np.unique(weights)) >= min(len(weights), 8)
+    are_frequencies = median < 8 and not (weights % 1).any()
+    if median >= _LIGHTEST_ADULT or (is_varied and not are_frequencies):
+        return "was taken for body weight, not a weight of the rows"
+    return None
 
 
 def _is_count(column: _Column, usage: Usage) -> bool:
@@ -145,9 +210,23 @@ _ROLES = (
         _is_imputation,
         "Select one copy with --where {header}=1.",
     ),
-    _Role("event", "tell events from censored times", _is_event, "This analysis has no such flag."),
-    _Role("count", "say how many people each row stands for", _is_count, _ONE_EACH),
-    _Role("count", "weight the rows", _is_weight, "This analysis takes no further weights."),
+    _Role(
+        "event",
+        "tell events from censored times",
+        _is_event,
+        "This analysis has no such flag.",
+        _as_constant,
+    ),
+    _Role(
+        "count", "say how many people each row stands for", _is_count, _ONE_EACH, _as_identifiers
+    ),
+    _Role(
+        "count",
+        "weight the rows",
+        _is_weight,
+        "This analysis takes no further weights.",
+        _as_body_weight,
+    ),
     _Role(
         "completeness",
         "give the share of cases that is reported",
@@ -173,14 +252,13 @@ def doubt_about(header: str, cells: Cells, usage: Usage) -> Doubt | None:
         if is_settled or not (is_open or role.otherwise) or not role.fits(column, usage):
             continue
         name = "weight" if role.fits is _is_weight and "weight" in usage.asked else role.name
-        remedy = (
-            f"If it does, give --column {name}={typed}."
-            if name in usage.asked - filled
-            else role.otherwise.format(header=typed)
-        )
-        if column.words in ("weight", "wt") and column.within(_LIGHTEST, _HEAVIEST):
-            text = f"the column '{header}' was taken for body weight, not a weight of the rows."
-            return Doubt(f"{text} {remedy.replace('If it does', 'If it is one')}", refuses=False)
+        if name in usage.asked - filled:
+            option = f"--column {name}={typed}"
+            remedy, correction = f"If it does, give {option}.", f"If that is wrong, give {option}."
+        else:
+            remedy = correction = role.otherwise.format(header=typed)
+        if reading := role.harmless_reading(column):
+            return Doubt(f"the column '{header}' {reading}. {correction}", refuses=False)
         return Doubt(
             f"the column '{header}' would not be used, but it seems to {role.meaning}. {remedy} "
             f"To go on without it, give --ignore {typed}."

@@ -2,10 +2,12 @@
 
 import io
 
+import numpy as np
 import pytest
 
 import jaxhiv
 from jaxhiv import InputError, read_table
+from jaxhiv.io.ages import read_sample
 from jaxhiv.io.incubation.layouts import TimeFrame
 from jaxhiv.io.incubation.waiting_times import read_waiting_times
 from jaxhiv.io.inputs import records_inputs
@@ -30,6 +32,15 @@ def waiting(columns, **options):
         ("n_patients", [4, 1, 2, 2], "--column count=n_patients"),
         ("Sampling weight", [0.5, 1, 2, 2], "--column count='Sampling weight'"),
         ("wt", [1, 9, 1, 1], "--column count=wt"),
+        ("weight", [2, 5, 3, 4], "--column count=weight"),
+        ("weight", [2.5, 2.5, 12.5, 12.5], "--column count=weight"),
+        ("weight", [1.1, 1.3, 2.4, 3.9], "--column count=weight"),
+        ("patients", [4, 1, 2, 2], "--column count=patients"),
+        ("patients", [12, 40, 31, 7], "--column count=patients"),
+        ("n_patients", [1, 2, 3, 4], "--column count=n_patients"),
+        ("hiv_status", ["pos", "pos", "neg", "neg"], "--column event=hiv_status"),
+        ("aids", [0, 0, 0, 0], "--column event=aids"),
+        ("outcome", ["censored"] * 4, "--column event=outcome"),
         (".imp", [1, 1, 2, 2], "--where .imp=1"),
         ("completeness", [1, 1, 0.8, 0.5], "divide the counts"),
         ("start", [0, 1, 4, 0], "--column truncated_below=start"),
@@ -67,6 +78,11 @@ def test_a_harmless_column_is_only_listed(header, values):
     ("header", "values", "warning"),
     [
         ("weight", [61.5, 80, 72, 95], "body weight"),
+        ("weight", [61.5, 18, 72, 999], "body weight"),
+        ("weight", [3.4, 12.1, 7.9, 21], "body weight"),
+        ("patients", [101, 102, 103, 104], "identifiers"),
+        ("hiv_status", ["positive"] * 4, "one value throughout"),
+        ("death", [0, 0, 0, 0], "one value throughout"),
         ("rel", [1, 0, 0, 1], "--column event=rel"),
         ("Patient ID", [7, 7, 8, 9], "'Patient ID' repeat"),
     ],
@@ -75,6 +91,29 @@ def test_a_lesser_doubt_warns_and_goes_on(header, values, warning):
     rows, table = waiting({header: values})
     assert rows.count.sum() == 4
     assert warning in table.warnings[0]
+
+
+@pytest.mark.parametrize(
+    "identifiers",
+    [
+        np.random.default_rng(0).permutation(20) + 500,
+        np.arange(20) ** 3,
+        np.random.default_rng(0).choice(10**6, 200, replace=False),
+    ],
+    ids=["shuffled", "sorted with gaps", "random"],
+)
+def test_identifiers_are_not_counts(identifiers):
+    rows, table = waiting({"time": np.arange(len(identifiers)) + 1, "patients": identifiers})
+    assert rows.count.sum() == len(identifiers)
+    assert "--column count=patients" in table.warnings[0]
+
+
+def test_large_counts_that_all_differ_are_not_identifiers():
+    ages = np.arange(15, 75)
+    people = np.rint(90_000 * np.exp(-(((ages - 33.3) / 20) ** 2)))
+    assert len(set(people)) == len(people)
+    with pytest.raises(InputError, match="--column count=people"):
+        read_sample(read_table({"age": ages, "people": people}), "age")
 
 
 def test_counts_refuse_a_completeness_that_the_reader_does_not_take():
