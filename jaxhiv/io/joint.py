@@ -11,6 +11,7 @@ from pydantic import ConfigDict, Field, create_model, field_validator
 
 from jaxhiv.errors import InputError, shortlist, suggestion
 from jaxhiv.io.files.toml import RelativePath, Section, load_toml, validate
+from jaxhiv.limits import MAX_DATA_SETS
 from jaxhiv.options import (
     BackcalcOptions,
     CD4Options,
@@ -131,7 +132,7 @@ _DURATION_SOURCES = ("incubation", "stages", "model")
 class _Study(Section):
     format: Literal[1] = 1
     title: str = "Joint fit"
-    data: dict[str, dict[str, Any]] = Field(min_length=1)
+    data: dict[str, dict[str, Any]] = Field(min_length=1, max_length=MAX_DATA_SETS)
     share: list[list[str]] = Field(default_factory=list)
     priors: dict[str, Any] = Field(default_factory=dict)
 

@@ -91,6 +91,8 @@ def read_series(
         )
     plan = None if scenario is None else read_table(scenario)
     plan_counts = None if plan is None else read_counts(plan, "infections")
+    if plan is not None and plan_counts is not None:
+        check_size(plan.name, steps=len(plan_counts.starts), max_steps=max_steps)
     end = edges[observed] + forecast / factor
     if plan_counts is not None and not forecast:
         end = plan_counts.ends[-1]

@@ -9,11 +9,15 @@ from pydantic import Field, model_validator
 from jaxhiv.errors import InputError, suggestion
 from jaxhiv.io.backcalc import TreatmentSource
 from jaxhiv.io.files.toml import Section, load_toml, validate
+from jaxhiv.limits import MAX_PATHWAYS, MAX_SCHEDULE_POINTS, MAX_STATES
 
 Chance = Annotated[float, Field(ge=0, le=1)]
 Rate = Annotated[float, Field(ge=0)]
 Positive = Annotated[float, Field(gt=0)]
-Years = Annotated[list[Annotated[float, Field(ge=0, le=2400)]], Field(min_length=1)]
+Year = Annotated[float, Field(ge=0, le=2400)]
+Years = Annotated[list[Year], Field(min_length=1, max_length=MAX_SCHEDULE_POINTS)]
+
+_MOST_LEGS_IN_PATHWAY = 8
 
 
 def _require(holds: Any, message: str) -> None:
@@ -29,7 +33,7 @@ def _check_schedule(years: list[float], values: list[Any], name: str) -> None:
 class Stages(Section):
     """Yearly rates. The last forward move is to AIDS; the first backward one leaves stage 2."""
 
-    initial: Annotated[list[Chance], Field(min_length=1, max_length=50)]
+    initial: Annotated[list[Chance], Field(min_length=1, max_length=MAX_STATES)]
     forward: list[Positive]
     backward: list[Rate] | None = None
 
@@ -59,16 +63,16 @@ class UptakeSchedule(Section):
 class Times(Section):
     scale: Positive
     stage_effects: list[float]
-    intercepts: dict[str, float]
+    intercepts: dict[str, float] = Field(max_length=MAX_PATHWAYS)
 
 
 class Pathway(Section):
-    legs: Annotated[list[str], Field(min_length=1, max_length=8)]
+    legs: Annotated[list[str], Field(min_length=1, max_length=_MOST_LEGS_IN_PATHWAY)]
     share: Chance = 1.0
 
 
 class TreatmentClass(Section):
-    pathways: list[Pathway]
+    pathways: list[Pathway] = Field(max_length=MAX_PATHWAYS)
 
     @model_validator(mode="after")
     def _check_shares(self) -> Self:

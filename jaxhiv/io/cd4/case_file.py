@@ -12,7 +12,7 @@ from jaxhiv.io.cd4.case_columns import HEADERS, Dates, find, read_dates, read_la
 from jaxhiv.io.cd4.origins import LOCAL, country_code, read_origins
 from jaxhiv.io.tables import Table
 from jaxhiv.io.tables.cells import Mask, Values
-from jaxhiv.limits import MAX_ROWS
+from jaxhiv.limits import MAX_EXPANDED_CASES, MAX_STACKED_COPIES, check_limit
 
 ROUTES = ("HAEMO", "HETERO", "IDU", "MSM", "MTCT", "NOSO", "TRANSFU")
 _SEXES = {"F": "F", "FEMALE": "F", "M": "M", "MALE": "M", "O": "O", "OTHER": "O"}
@@ -66,6 +66,10 @@ def read_case_file(table: Table, max_groups: int) -> CaseFile:
     copy = (
         table.counts("imputation", whole=True) if table.has("imputation") else np.zeros(len(table))
     )
+    # Copy 0 holds the cases before imputation.
+    copies = np.count_nonzero(np.unique(copy))
+    remedy = "Check that column, or select one copy with --where."
+    check_limit(table.name, copies, "stacked imputations", MAX_STACKED_COPIES, remedy)
     log = _Log(table, copy == copy.min())
     undated = log.note(np.isnan(dates["diagnosis"].middle), "have no date of diagnosis", "left out")
     columns = _course(dates, log) | _person(table, dates, log) | _cd4(table, dates, log)
@@ -213,10 +217,11 @@ def _weigh(table: Table, rows: pd.DataFrame) -> np.ndarray:
         repeats = table.counts("count")
     if (repeats % 1).any():
         weight, repeats = weight * repeats, np.ones(len(table))
-    if repeats.sum() > max(MAX_ROWS, len(table)):
+    if repeats.sum() > max(MAX_EXPANDED_CASES, len(table)):
         raise InputError(
             f"{table.name}: the column '{table.header('count')}' makes {repeats.sum():,.0f} cases, "
-            f"more than the limit of {MAX_ROWS:,}. Give counts by year, or --ignore that column."
+            f"more than the limit of {MAX_EXPANDED_CASES:,}. Give counts by year, or --ignore "
+            "that column."
         )
     rows["weight"], rows["completeness"] = weight, 1.0
     if table.has("completeness"):

@@ -71,6 +71,7 @@ def read_surveillance(
         source = _overridden(source, layer, name)
     for each in counts if isinstance(counts, list) else [counts] * (counts is not None):
         added = _read_data(each, read_table, max_file_mb, max_unpacked_mb, max_groups, whole=False)
+        check_size(added.name, groups=len(added.populations), max_groups=max_groups)
         source = dataclasses.replace(
             source,
             additions=(*source.additions, added),

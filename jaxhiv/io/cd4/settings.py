@@ -13,7 +13,8 @@ from pydantic import (
 )
 
 from jaxhiv.io.files.toml import RelativePath, Section
-from jaxhiv.options.cd4 import SETTINGS
+from jaxhiv.limits import MAX_ALTERNATIVES
+from jaxhiv.options.cd4 import MOST_KNOTS, SETTINGS
 
 EARLIEST_YEAR, LATEST_YEAR = 1950, 2100
 MAIN_ESTIMATE = "main estimate"
@@ -104,7 +105,15 @@ class Settings(_AsOptions):
     fit: Windows = Windows()
     intervals: list[IntervalSettings] | None = None
     progression: Progression = Progression()
-    alternatives: dict[str, Alternative] = Field(default_factory=dict)
+    alternatives: dict[str, Alternative] = Field(default_factory=dict, max_length=MAX_ALTERNATIVES)
+
+    @field_validator("knots")
+    @classmethod
+    def _few_enough(cls, knots: Any) -> Any:
+        # Each number in the list is a fit.
+        if isinstance(knots, list) and len(knots) > MOST_KNOTS + 1:
+            raise ValueError(f"this is above the limit. Give at most {MOST_KNOTS + 1} numbers")
+        return knots
 
     @field_validator("alternatives")
     @classmethod

@@ -1,12 +1,13 @@
 """Durations as users write them: text, names, mappings and earlier results."""
 
 import dataclasses
+import itertools
 import json
 import numbers
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,6 +25,7 @@ from jaxhiv.errors import InputError, shortlist, suggestion
 from jaxhiv.io.durations.built_in import BUILT_IN
 from jaxhiv.io.files.reading import read_bytes, result_file
 from jaxhiv.io.times.units import unit_factor, unit_name
+from jaxhiv.limits import MAX_DURATION_PARTS, MAX_DURATION_STATES, MAX_DURATION_VALUES, check_limit
 
 Spec = Duration | str | os.PathLike | Mapping[str, Any]
 
@@ -43,6 +45,16 @@ _DEEPEST = 12
 _LARGEST_FILE = 10**9
 
 
+class _Nesting(NamedTuple):
+    """How deep a part lies in a duration, and a counter of the parts, which they all share."""
+
+    depth: int
+    parts: Iterator[int]
+
+    def deeper(self) -> "_Nesting":
+        return _Nesting(self.depth + 1, self.parts)
+
+
 def read_duration(
     spec: Spec, *, unit: str = "years", base_dir: str | os.PathLike | None = None
 ) -> Duration:
@@ -52,7 +64,7 @@ def read_duration(
     `describe_duration`, or the path of a result.json or its folder, relative to `base_dir`.
     One that names no unit of its own, as a `Duration` does not, is taken to be in `unit`.
     """
-    return _read(spec, unit_name(unit), Path(base_dir or "."), ())
+    return _read(spec, unit_name(unit), Path(base_dir or "."), _Nesting(0, itertools.count(1)))
 
 
 def describe_duration(duration: Duration) -> dict[str, Any]:
@@ -75,28 +87,33 @@ def describe_duration(duration: Duration) -> dict[str, Any]:
     return mapping
 
 
-def _read(spec: Any, unit: str, folder: Path, route: tuple[str, ...]) -> Duration:
-    if len(route) > _DEEPEST:
+def _read(spec: Any, unit: str, folder: Path, nesting: _Nesting) -> Duration:
+    # Files that name one another can hold a great many parts in little space.
+    if next(nesting.parts) > MAX_DURATION_PARTS:
+        raise InputError(
+            f"the duration has more parts than the limit of {MAX_DURATION_PARTS}. Merge some."
+        )
+    if nesting.depth > _DEEPEST:
         raise InputError(
             f"durations are nested more than {_DEEPEST} deep. Check that none refers to itself."
         )
     if isinstance(spec, Duration):
         return spec
     if isinstance(spec, Mapping):
-        return _from_mapping(spec, unit, folder, route)
+        return _from_mapping(spec, unit, folder, nesting)
     if not isinstance(spec, str | os.PathLike) or not str(spec).strip():
         raise InputError(f"{spec!r} is not a duration. Write one such as {_EXAMPLE}.")
     text = str(spec).strip()
     if isinstance(spec, str) and text.lower() in BUILT_IN:
-        return _from_mapping(BUILT_IN[text.lower()].spec, unit, folder, route)
+        return _from_mapping(BUILT_IN[text.lower()].spec, unit, folder, nesting)
     path = folder / os.path.expanduser(text)  # noqa: PTH111 (Path's raises on an unknown user)
     family = text.partition(":")[0].strip().lower()
     if isinstance(spec, str) and ":" in text and family in _CLASSES:
-        return _from_text(text, unit, folder, route)
+        return _from_text(text, unit, folder, nesting)
     if os.path.exists(path):  # noqa: PTH110 (Path's raises on an overlong name)
-        return _from_result(path, unit, route)
+        return _from_result(path, unit, nesting)
     if isinstance(spec, str) and ("=" in text or family in _CLASSES):
-        return _from_text(text, unit, folder, route)
+        return _from_text(text, unit, folder, nesting)
     if path.suffix == ".json" or os.sep in text or not isinstance(spec, str):
         raise InputError(f"{path} does not exist. Give the result.json of an earlier fit.")
     raise InputError(
@@ -105,9 +122,9 @@ def _read(spec: Any, unit: str, folder: Path, route: tuple[str, ...]) -> Duratio
     )
 
 
-def _from_text(text: str, unit: str, folder: Path, route: tuple[str, ...]) -> Duration:
+def _from_text(text: str, unit: str, folder: Path, nesting: _Nesting) -> Duration:
     try:
-        return _from_mapping(_parse(text), unit, folder, route)
+        return _from_mapping(_parse(text), unit, folder, nesting)
     except InputError as error:
         raise InputError(f"Duration '{text}': {error}") from None
 
@@ -135,7 +152,7 @@ def _parse(text: str) -> dict[str, Any]:
     return {key: values[0] if len(values) == 1 else values for key, values in lists.items()}
 
 
-def _from_mapping(spec: Mapping, unit: str, folder: Path, route: tuple[str, ...]) -> Duration:
+def _from_mapping(spec: Mapping, unit: str, folder: Path, nesting: _Nesting) -> Duration:
     given = dict(spec)
     if "family" not in given:
         raise InputError(f"the duration has no 'family'. Add one of: {shortlist(_CLASSES, 30)}.")
@@ -155,7 +172,7 @@ def _from_mapping(spec: Mapping, unit: str, folder: Path, route: tuple[str, ...]
 
     def part(key: str, value: Any) -> Duration:
         try:
-            return _read(value, own_unit, folder, (*route, key))
+            return _read(value, own_unit, folder, nesting.deeper())
         except InputError as error:
             raise InputError(f"{key}: {error}") from None
 
@@ -170,10 +187,17 @@ def _from_mapping(spec: Mapping, unit: str, folder: Path, route: tuple[str, ...]
         elif value is not None or key not in _OPTIONAL:
             axes = fields[key].metadata.get("axes", ("break",)) if key in fields else ()
             values[key] = _numbers(key, value, len(axes))
+            _check_length(family, key, values[key])
     shift = None if family == "shifted" else values.pop("shift", None)
     duration = _CLASSES[family](**values)
     duration = duration if shift is None else Shifted(duration, shift)
     return duration if own_unit == unit else duration.rescaled(unit_factor(own_unit, unit))
+
+
+def _check_length(family: str, key: str, values: np.ndarray) -> None:
+    # A chain of states is held as a square matrix.
+    limit = MAX_DURATION_STATES if family in ("staged", "multistate") else MAX_DURATION_VALUES
+    check_limit(f"'{key}'", max(values.shape, default=1), "entries", limit, "Give fewer.")
 
 
 def _numbers(key: str, value: Any, dimensions: int) -> np.ndarray:
@@ -185,7 +209,7 @@ def _numbers(key: str, value: Any, dimensions: int) -> np.ndarray:
     return items.astype(float)
 
 
-def _from_result(path: Path, unit: str, route: tuple[str, ...]) -> Duration:
+def _from_result(path: Path, unit: str, nesting: _Nesting) -> Duration:
     path = result_file(path)
     remedy = "Give the result.json that a fit wrote with --out."
     if not path.is_file() or path.stat().st_size > _LARGEST_FILE:
@@ -215,7 +239,7 @@ def _from_result(path: Path, unit: str, route: tuple[str, ...]) -> Duration:
         raise InputError(f"{path} does not say its 'unit' of time. Run that fit again.")
     try:
         own_unit = unit_name(result["unit"])
-        duration = _read(result["duration"], own_unit, path.parent, (*route, "duration"))
+        duration = _read(result["duration"], own_unit, path.parent, nesting.deeper())
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     return duration if own_unit == unit else duration.rescaled(unit_factor(own_unit, unit))

@@ -12,6 +12,7 @@ from jaxtyping import Float
 
 from jaxhiv.errors import InputError
 from jaxhiv.io.files.reading import decode
+from jaxhiv.limits import MAX_SPECTRUM_CELLS, MAX_SPECTRUM_ROWS, check_limit
 
 REMEDY = "Open the projection in Spectrum and save it again."
 _TAG = re.compile(r"<(.+?)(?: (MV\d*))?>")
@@ -33,8 +34,9 @@ class Block:
 
     def text(self, row: int, column: int = 0) -> str:
         """One cell, counted from the first column of values. Empty beyond the block."""
-        cells = self.rows[row][_FIRST_VALUE + column :] if row < len(self.rows) else []
-        return cells[0].strip() if cells else ""
+        cells = self.rows[row] if row < len(self.rows) else []
+        place = _FIRST_VALUE + column
+        return cells[place].strip() if place < len(cells) else ""
 
     def numbers(
         self,
@@ -92,8 +94,12 @@ class Blocks:
     def __init__(self, content: bytes, source: str) -> None:
         self.source = source
         self._by_name: dict[str, list[Block]] = {}
+        text = decode(content, source)[0]
+        line_count = text.count("\n") + text.count("\r") - text.count("\r\n")
+        check_limit(source, line_count, "rows", MAX_SPECTRUM_ROWS, REMEDY)
+        check_limit(source, line_count + text.count(","), "cells", MAX_SPECTRUM_CELLS, REMEDY)
         try:
-            rows = list(csv.reader(io.StringIO(decode(content, source)[0], newline="")))
+            rows = list(csv.reader(io.StringIO(text, newline="")))
         except csv.Error as error:
             raise InputError(f"{source} is not a readable table ({error}). {REMEDY}") from None
         members: list[list[str]] = []

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import math
+from collections import Counter
 from typing import Any
 from xml.etree.ElementTree import Element
 
@@ -12,11 +13,16 @@ import pandas as pd
 from jaxhiv.errors import InputError, shortlist
 from jaxhiv.io.epp.observations import check_rows, frame_of
 from jaxhiv.io.files.xml import parse_xml
-from jaxhiv.limits import MAX_GROUPS
+from jaxhiv.limits import MAX_GROUPS, MAX_SITE_VALUES, MAX_YEARS
 
 _REGION = "epp2011.core.sets.ProjectionSet"
 _FIRST_YEAR = 1985
-_MOST_SITES, _MOST_YEARS = 5000, 300
+_MOST_SITES = 5000
+# For each type of site, the properties with its prevalences in percent and its numbers tested.
+_SITE_PROPERTIES = {
+    "ancss": ("survData", "survSampleSizes"),
+    "ancrt": ("PMTCTData", "PMTCTSiteSampleSizes"),
+}
 _REMEDY = "Save it again in EPP, or give the data as a table with --surveillance."
 _ADDING = (
     "Run without --fit and with --out, which writes the other data to file_surveillance.csv. Add "
@@ -54,13 +60,10 @@ class RegionProperties:
     def entries(self, name: str, array: Element | None, most: int) -> list[Element | None]:
         if array is None or array.tag == "null":
             return []
-        length = array.get("length", "")
-        if array.tag != "array" or not length.isdecimal() or int(length[:9]) > most:
-            raise self.refusal(name, f"is not an array of at most {most:,} entries")
-        entries: list[Element | None] = [None] * int(length)
+        entries: list[Element | None] = [None] * self._length(name, array, most)
         for entry in array:
             index = entry.get("index", "")
-            if not index.isdecimal() or int(index[:9]) >= len(entries) or not len(entry):
+            if not _is_below(index, len(entries)) or not len(entry):
                 raise self.refusal(name, f"has an entry '{index[:9]}' that does not fit its length")
             entries[int(index)] = self._resolved(entry[0], name)
         return entries
@@ -74,10 +77,22 @@ class RegionProperties:
 
     def matrix(self, name: str) -> list[np.ndarray]:
         rows = self.entries(name, self.element(name), _MOST_SITES)
-        return [np.zeros(0) if row is None else self.vector(name, row, _MOST_YEARS) for row in rows]
+        return [np.zeros(0) if row is None else self.vector(name, row, MAX_YEARS) for row in rows]
+
+    def matrix_size(self, name: str) -> int:
+        """The number of values that `matrix` would give, without reading them."""
+        rows = self.entries(name, self.element(name), _MOST_SITES)
+        arrays = (row for row in rows if row is not None and row.tag != "null")
+        return sum(self._length(name, array, MAX_YEARS) for array in arrays)
 
     def refusal(self, name: str, problem: str) -> InputError:
         return InputError(f"{self.where}: the property {name} {problem}. {_REMEDY}")
+
+    def _length(self, name: str, array: Element, most: int) -> int:
+        length = array.get("length", "")
+        if array.tag != "array" or not _is_below(length, most + 1) or len(array) > most:
+            raise self.refusal(name, f"is not an array of at most {most:,} entries")
+        return int(length)
 
     def _resolved(self, element: Element | None, name: str) -> Element | None:
         if element is None or (reference := element.get("idref")) is None:
@@ -127,21 +142,46 @@ class Workset:
         return self.readable_rows(as_eppasm), warnings
 
     def readable_rows(self, as_eppasm: bool = False) -> pd.DataFrame:
-        rows, mode = [], "HSS"
+        site_types = self._site_types()
+        self._check_size(site_types)
+        rows = []
         for name, region in self.regions.items():
-            # A region that states no mode has that of the one before.
-            mode = region.text("dataInputMode") or mode
-            own = _site_rows(region, "ancss", "survData", "survSampleSizes")
-            if mode == "ANC":
-                own += _site_rows(region, "ancrt", "PMTCTData", "PMTCTSiteSampleSizes")
-                census = ("censusPMTCTSurvData", "censusPMTCTSampleSizes")
-                own += _tested(region, census[1], *map(region.vector, census), type="census")
+            region_rows = []
+            for kind in site_types[name]:
+                region_rows += _site_rows(region, kind, *_SITE_PROPERTIES[kind])
+            if "ancrt" in site_types[name]:
+                percent = region.vector("censusPMTCTSurvData", most=MAX_YEARS)
+                tested = region.vector("censusPMTCTSampleSizes", most=MAX_YEARS)
+                region_rows += _tested(
+                    region, "censusPMTCTSampleSizes", percent, tested, type="census"
+                )
             if "surveyData" not in region.properties:
-                own += _survey_rows(region, as_eppasm)
-            rows += [{"region": name} | row for row in own]
+                region_rows += _survey_rows(region, as_eppasm)
+            rows += [{"region": name} | row for row in region_rows]
         frame = frame_of(rows)
         check_rows(frame, self.name, _REMEDY)
         return frame
+
+    def _site_types(self) -> dict[str, list[str]]:
+        """Each region's types of site. Routine testing counts only in EPP's mode "ANC"."""
+        site_types, mode = {}, "HSS"
+        for name, region in self.regions.items():
+            # A region that states no mode has that of the one before.
+            mode = region.text("dataInputMode") or mode
+            site_types[name] = ["ancss", "ancrt"] if mode == "ANC" else ["ancss"]
+        return site_types
+
+    def _check_size(self, site_types: dict[str, list[str]]) -> None:
+        """Arrays may leave out zeros or refer to one another, so a small file can hold many."""
+        size = 0
+        for name, region in self.regions.items():
+            for kind in site_types[name]:
+                size += sum(map(region.matrix_size, _SITE_PROPERTIES[kind]))
+            if size > MAX_SITE_VALUES:
+                raise InputError(
+                    f"{self.name} has more values for its sites than the limit of "
+                    f"{MAX_SITE_VALUES:,}. {_REMEDY}"
+                )
 
 
 def as_table(xml: tuple[str, bytes] | None) -> pd.DataFrame:
@@ -176,6 +216,10 @@ def read_workset(name: str, content: bytes) -> Workset:
     return Workset(name, regions, whole.text("epidemicType"))
 
 
+def _is_below(digits: str, bound: int) -> bool:
+    return digits.isdecimal() and len(digits) < 10 and int(digits) < bound
+
+
 def _properties(element: Element) -> dict[str, Element]:
     return {key: child[0] for child in element if (key := child.get("property")) and len(child)}
 
@@ -192,11 +236,13 @@ def _site_rows(
         if len(values) != len(names):
             raise region.refusal(name, f"has {len(values)} sites, and siteNames {len(names)}")
     labels = ["" if name is None else (name.text or "").strip() for name in names]
+    occurrences = Counter(labels)
     rows = []
     for place in np.flatnonzero(selected):
-        # Two sites of one name are still two sites.
         site = labels[place]
-        site = site if site and labels.count(site) == 1 else f"{site} ({place + 1})".strip()
+        # Two sites of one name are still two sites.
+        if not site or occurrences[site] > 1:
+            site = f"{site} ({place + 1})".strip()
         rows += _tested(region, tested, percents[place], sizes[place], type=kind, site=site)
     return rows
 
@@ -215,7 +261,8 @@ def _tested(
 
 def _survey_rows(region: RegionProperties, as_eppasm: bool) -> list[dict[str, Any]]:
     names = ("surveyYears", "surveyHIV", "surveyStandardError", "surveyIsUsed")
-    years, percent, errors, used = columns = [region.vector(name) for name in names]
+    columns = [region.vector(name, most=MAX_YEARS) for name in names]
+    years, percent, errors, used = columns
     for name, column in zip(names, columns, strict=True):
         if len(column) not in (0, len(percent)) or (used.any() and not len(column)):
             raise region.refusal(name, f"has {len(column)} entries, and surveyHIV {len(percent)}")

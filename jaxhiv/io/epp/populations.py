@@ -10,6 +10,7 @@ from jaxhiv.errors import InputError
 from jaxhiv.io.epp.observations import AGES, SEXES
 from jaxhiv.io.epp.surveillance_table import read_ages, read_sexes
 from jaxhiv.io.tables import Table
+from jaxhiv.limits import MAX_REGION_YEARS, MAX_REGIONS, MAX_YEARS, check_limit
 
 
 class Populations(NamedTuple):
@@ -34,6 +35,7 @@ def read_populations(table: Table, years: np.ndarray) -> Populations:
     table.refuse_unused()
 
     places, known = pd.factorize(stated, sort=True)
+    _check_size(table, len(regions), len(known))
     sizes = np.zeros((len(regions), len(known), len(AGES), len(SEXES)))
     bands = np.full(sizes.shape, -1)
     band_of = pd.MultiIndex.from_arrays([youngest, oldest, sexes]).factorize()[0]
@@ -51,6 +53,13 @@ def read_populations(table: Table, years: np.ndarray) -> Populations:
     shares = sizes / sizes.sum(axis=0)
     between = np.stack([np.interp(years, known, unit) for unit in np.eye(len(known))])
     return Populations(regions, np.einsum("rkas,kt->rtas", shares, between))
+
+
+def _check_size(table: Table, regions: int, years: int) -> None:
+    check_limit(table.name, regions, "regions", MAX_REGIONS, "Check that column, or merge some.")
+    remedy = "Give fewer years; those between them are interpolated."
+    check_limit(table.name, years, "years", MAX_YEARS, remedy)
+    check_limit(table.name, regions * years, "pairs of region and year", MAX_REGION_YEARS, remedy)
 
 
 def _check_cover(

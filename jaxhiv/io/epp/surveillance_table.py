@@ -8,6 +8,7 @@ import pandas as pd
 from jaxhiv.errors import InputError
 from jaxhiv.io.epp.observations import AGES, SEXES, SITE_TYPES, TYPES, faults, frame_of
 from jaxhiv.io.tables import Table
+from jaxhiv.limits import MAX_REGIONS, MAX_SURVEILLANCE_ROWS, check_limit
 
 _TYPE_WORDS = {kind: kind for kind in TYPES} | {
     "sentinel": "ancss",
@@ -28,6 +29,8 @@ _AGES = re.compile(r"(\d{1,3})(?:\s*(?:-|\u2013|to)\s*(\d{1,3})|\s*(\+))?")
 
 def read_surveillance(table: Table) -> pd.DataFrame:
     """A row for each observation that is used."""
+    remedy = "Give one row for each site and year, or select some with --where."
+    check_limit(table.name, len(table), "rows", MAX_SURVEILLANCE_ROWS, remedy)
     value = _first_of(table, "prevalence", "prev", "value")
     size = _first_of(table, "n", "tested", "sample_size")
     columns: dict[str, np.ndarray] = {"type": _types(table), "year": table.numbers("year")}
@@ -37,6 +40,8 @@ def read_surveillance(table: Table) -> pd.DataFrame:
             columns[key] = table.numbers(name, missing="allow")
     if table.has("region"):
         columns["region"] = table.labels("region")
+        regions = len(set(columns["region"]))
+        check_limit(table.name, regions, "regions", MAX_REGIONS, "Select some with --where.")
     if table.has("site"):
         columns["site"] = table.labels("site", missing="allow")
     if table.has("sex"):

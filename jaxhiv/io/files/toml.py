@@ -20,10 +20,16 @@ from pydantic_core import ErrorDetails
 from jaxhiv.errors import InputError, suggestion
 from jaxhiv.io.files.reading import decode, read_bytes
 from jaxhiv.io.inputs import warn_of_input
-from jaxhiv.limits import MAX_FILE_MB
+from jaxhiv.limits import MAX_KEY_PARTS, MAX_TOML_MB, MAX_TOML_VALUES, MEGABYTE, check_limit
 
 Schema = TypeVar("Schema", bound=BaseModel)
 Keys = tuple[str | int, ...]
+
+# tomllib needs memory in the square of the number of parts of a dotted key.
+_KEY_PART = r"""\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+"""
+_OVERLONG_KEY = re.compile(rf"(?:{_KEY_PART}){{{MAX_KEY_PARTS}}}")
+# A string, in the repr of a document, that has a letter beyond ASCII.
+_NON_ASCII_TEXT = re.compile(r"""(?<![^'"])[^'"]*[^\0-\x7f][^'"]*""")
 
 _EXPECTED = {
     "float": "a number",
@@ -72,8 +78,15 @@ def read_toml(path: str | os.PathLike[str], schema: type[Schema]) -> Schema:
 
 def load_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
     """The unchecked content of a TOML file, in any encoding and with any line ending."""
-    text, encoding, is_guess = decode(read_bytes(path, MAX_FILE_MB), str(path))
+    data = read_bytes(path)
+    if len(data) > MAX_TOML_MB * MEGABYTE:
+        raise InputError(
+            f"{path} is larger than the limit of {MAX_TOML_MB} MB for a TOML file. Put long series "
+            "in tables of their own."
+        )
+    text, encoding, is_guess = decode(data, str(path))
     text = text.replace("\r\n", "\n").replace("\r", "\n")
+    _check_structure(text, str(path))
     try:
         content = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
@@ -81,7 +94,7 @@ def load_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
             f"{path} is not valid TOML: {error}. {_syntax_hint(text, error)}"
         ) from None
     # In comments a wrong guess does no harm.
-    if is_guess and (guessed := re.search(r"[^'\"]*[^\0-\x7f][^'\"]*", repr(content))):
+    if is_guess and (guessed := _NON_ASCII_TEXT.search(repr(content))):
         warn_of_input(
             f"{path} is not in UTF-8, and its encoding was guessed to be {encoding}. If "
             f"'{guessed[0][:60]}' is not what it says, save the file as UTF-8."
@@ -97,6 +110,19 @@ def validate(
         return schema.model_validate(mapping, context={"folder": folder or Path()})
     except ValidationError as error:
         raise InputError(f"{name}: {_describe(error.errors(), mapping, schema)}") from None
+
+
+def _check_structure(text: str, name: str) -> None:
+    """Refuse, before it is parsed, a document that would fill the memory."""
+    values = sum(map(text.count, ",=["))
+    remedy = "Put long series in tables of their own."
+    check_limit(name, values, "keys and values", MAX_TOML_VALUES, remedy)
+    if key := _OVERLONG_KEY.search(text):
+        line = text.count("\n", 0, key.start()) + 1
+        raise InputError(
+            f"{name}, line {line}: a dotted key has more parts than the limit of {MAX_KEY_PARTS}. "
+            "Correct it."
+        )
 
 
 def _syntax_hint(text: str, error: Exception) -> str:
@@ -135,6 +161,8 @@ def _problem(errors: list[ErrorDetails]) -> str:
     if not specific:
         return f"give {' or '.join(dict.fromkeys(filter(None, kinds)))}."
     error = next((error for error in specific if error["type"] != "literal_error"), specific[0])
+    if error["type"] == "too_long":
+        return f"this is above the limit. Give at most {error['ctx']['max_length']} items."
     message = error["msg"].removeprefix("Value error, ").replace("Input should", "it must")
     if error["type"] == "literal_error":
         message = " or ".join([message, *dict.fromkeys(filter(None, kinds))])

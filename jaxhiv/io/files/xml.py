@@ -7,11 +7,14 @@ from defusedxml import DefusedXmlException, ElementTree
 
 from jaxhiv.errors import InputError
 from jaxhiv.io.files.reading import decode
+from jaxhiv.limits import MAX_XML_ITEMS, check_limit
 
 
 def parse_xml(content: bytes, name: str) -> Element:
     # The declaration may name another encoding than an editor saved the file in.
     text = re.sub(r"^\s*<\?xml[^>\n]*\?>", "", decode(content, name)[0])
+    items = text.count("<") + text.count("=")
+    check_limit(name, items, "tags and attributes", MAX_XML_ITEMS, "Save the model again.")
     try:
         return ElementTree.fromstring(text, forbid_dtd=True)
     except ElementTree.ParseError as error:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import re
+from collections import Counter
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -70,7 +71,7 @@ def read_structure(transitions: Transitions, max_states: int = MAX_STATES) -> St
     pairs = [read_move(item) for item in items]
     if not pairs:
         raise InputError("--transitions is empty. List the direct moves, as in 1-2,2-3.")
-    if twice := sorted({"-".join(pair) for pair in pairs if pairs.count(pair) > 1}):
+    if twice := sorted("-".join(pair) for pair, times in Counter(pairs).items() if times > 1):
         raise InputError(f"--transitions lists {shortlist(twice)} twice. Keep one.")
     states = list(dict.fromkeys(name for pair in pairs for name in pair))
     if all(name.isdecimal() for name in states):

@@ -130,12 +130,13 @@ def _refuse_impossible(
     impossible = np.zeros(len(later), bool)
     # What a censored state may be depends on the visits before it, so those are taken in turn.
     now = np.flatnonzero(visits.before < count)
+    next_is_censored = np.append(visits.before[1:], 0) >= count
     while len(now):
         states = np.where(visits.gap[now, None] > 0, feasible[now] @ reachable, feasible[now])
         states = np.where(visits.exact[now, None], states @ direct, states)
         states &= visits.possible[visits.seen[now]]
         impossible[now] = ~states.any(axis=1)
-        goes_on = ~impossible[now] & (np.append(visits.before, 0)[now + 1] >= count)
+        goes_on = ~impossible[now] & next_is_censored[now]
         now = now[goes_on] + 1
         feasible[now] = states[goes_on]
     if not impossible.any():

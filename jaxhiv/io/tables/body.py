@@ -16,6 +16,7 @@ _NOTE = re.compile(
     r"|[*†‡§¶©¹²³]+\s*\w|[(\[]\w[)\]]\s+\w|\(\d+ rows",
     re.I,
 )
+_DASH = r"[-=_+:| \x{2013}\x{2014}]"
 _ROW_NUMBER_HEADERS = ("", "Unnamed: 0", "...1", "X", "__index_level_0__")
 
 
@@ -69,11 +70,14 @@ def _rules(grid: Grid, filled: np.ndarray) -> Mask:
     """Rows of dashes alone. A short dash is a missing value, unless the row has nothing else."""
     if not grid.columns or grid.columns[0].is_numeric:
         return np.zeros(len(grid), bool)
-    rules = grid.columns[0].matches(r"^[-=_+:| \x{2013}\x{2014}]+$")
+    rules = grid.columns[0].matches(f"^{_DASH}+$")
     places = np.flatnonzero(rules)
-    for place, row in zip(places, grid.texts(places), strict=True):
-        is_dashes = not "".join(row).strip("-=_+:| \u2013\u2014")
-        rules[place] = is_dashes and (filled[place] > 1 or len(row[0]) > 2)
+    if not len(places):
+        return rules
+    is_long = to_numpy(pc.utf8_length(grid.columns[0].text.take(places))) > 2
+    rules[places] = (filled[places] > 1) | is_long
+    for cells in grid.columns[1:]:
+        rules[places] &= cells.take(places).matches(f"^{_DASH}*$")
     return rules
 
 

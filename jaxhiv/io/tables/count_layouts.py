@@ -1,6 +1,7 @@
 """Counts as one list of entries, from a long table or one with a column per group or period."""
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
@@ -138,7 +139,7 @@ def _by_group(
     if not places:
         table.header(value)  # raises
     groups = tuple(table.headers[place] for place in places)
-    if twice := [group for group in groups if groups.count(group) > 1]:
+    if twice := [group for group, times in Counter(groups).items() if times > 1]:
         raise InputError(f"{table.name}: two columns are headed '{twice[0]}'. Rename one.")
     left_out = [table.headers[place] for place in others if place not in places]
     if len(places) > 1 and wanted:

@@ -14,6 +14,7 @@ from jaxhiv.io.tables.cells import Cells, Mask, matches, to_numpy
 from jaxhiv.io.tables.grid import HEAD_ROWS, Grid, check_area, check_rows
 from jaxhiv.io.tables.origin import Options, Origin
 from jaxhiv.io.tables.separators import find_separator, split_line
+from jaxhiv.limits import MAX_EMPTY_CELLS, MAX_LINE_MB, MEGABYTE
 
 _DECLARATION = re.compile(r'"?sep=([^\w"])"?[,;\t ]*', re.I)
 _BINARY = re.compile(r"[\x00-\x08\x0e-\x19\x1c-\x1e\ufffd]")
@@ -41,12 +42,16 @@ def read_delimited(data: bytes, name: str, options: Options) -> Grid:
     mark = separator or "\x1f"
     if mark == " ":
         lines = pc.utf8_trim(pc.replace_substring_regex(lines, r"[ \t]+", " "), " ")
+    _check_lines(lines, numbers, mark, name)
     lines, continued = _unquoted(lines, numbers, mark, name)
     if continued.any():
         origin.skipped["continues a quoted cell"] = numbers[continued]
         lines, numbers = lines.filter(~continued), numbers[~continued]
     widths = to_numpy(pc.count_substring(lines, mark)) + 1
-    check_area(len(lines), int(widths.max(initial=0)), int(widths.sum()), name)
+    # An empty cell takes as much memory as a full one, but only a full one has a character.
+    characters = (pc.sum(pc.binary_length(lines)).as_py() or 0) - int(widths.sum()) + len(lines)
+    cells = min(int(widths.sum()), characters + MAX_EMPTY_CELLS // 20)
+    check_area(len(lines), int(widths.max(initial=0)), cells, name)
     fields = pc.split_pattern(lines, mark).flatten()
     del lines
     if pc.any(pc.match_substring(fields, "\0")).as_py():
@@ -78,6 +83,26 @@ def _lines(data: bytes, name: str, options: Options, origin: Origin) -> pa.Array
     check_rows(text.count("\n"), name, options, spare=HEAD_ROWS)
     lines = pc.split_pattern(pa.array([text], pa.large_string()), "\n").flatten()
     return lines[:-1] if text.endswith("\n") else lines
+
+
+def _check_lines(lines: pa.Array, numbers: np.ndarray, mark: str, name: str) -> None:
+    """Refuse, before they are split, lines whose cells would take far more memory than they do."""
+    lengths = to_numpy(pc.binary_length(lines))
+    if lengths.max(initial=0) > MAX_LINE_MB * MEGABYTE:
+        raise InputError(
+            f"{name}, row {numbers[lengths.argmax()]}: the line is longer than the limit of "
+            f"{MAX_LINE_MB} MB. Check that the file is a table, with a line for each row."
+        )
+    size = int(lengths.sum())
+    if size <= MAX_EMPTY_CELLS:
+        return
+    # A cell that is not empty has at least one other character.
+    separators = pc.sum(pc.count_substring(lines, mark)).as_py()
+    if separators - (size - separators) > MAX_EMPTY_CELLS:
+        raise InputError(
+            f"{name} has more empty cells than the limit of {MAX_EMPTY_CELLS:,}. Remove the empty "
+            "rows and columns, or copy the table to a new file."
+        )
 
 
 def _unquoted(lines: pa.Array, numbers: np.ndarray, mark: str, name: str) -> tuple[pa.Array, Mask]:

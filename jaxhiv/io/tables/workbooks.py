@@ -18,6 +18,7 @@ from jaxhiv.io.tables.headers import spelt
 from jaxhiv.io.tables.origin import Options, Origin
 from jaxhiv.io.tables.workbook_errors import error_warnings
 from jaxhiv.io.tables.workbook_trial import try_opening
+from jaxhiv.limits import MAX_EMPTY_CELLS, check_limit
 
 _XLSX_CELL = re.compile(rb"""<(?:\w+:)?c\s[^<>]*?\br=["']([A-Za-z]+)(\d{1,18})["'][^<>]*(?<!/)>""")
 _ODS_TAG = re.compile(rb"<table:(table|table-row|(?:covered-)?table-cell)(\s[^<>]*)?>")
@@ -36,12 +37,7 @@ def read_workbook(
     data: bytes, kind: str, members: dict[str, bytes], name: str, options: Options
 ) -> Grid:
     """The chosen sheet, or else the only one with a table on it."""
-    # Calamine allocates the whole rectangle around a sheet's cells, so that is measured first.
-    for path, content in members.items():
-        if path.endswith(".xml"):
-            for rows, columns, cells in (_ods_extents if kind == "ods" else _xlsx_extents)(content):
-                check_rows(rows, name, options, spare=HEAD_ROWS)
-                check_area(rows, columns, cells, name)
+    _check_extents(kind, members, name, options)
     try_opening(data, name, options.max_unpacked_mb)
     with _guarded(name):
         book = CalamineWorkbook.from_filelike(io.BytesIO(data))
@@ -58,6 +54,20 @@ def read_workbook(
         grid = _grid(sheet, kind)
     grid.origin.warnings += error_warnings(data, kind, members, name)
     return grid
+
+
+def _check_extents(kind: str, members: dict[str, bytes], name: str, options: Options) -> None:
+    """Calamine allocates the whole rectangle around a sheet's cells, so that is measured first."""
+    extents = _ods_extents if kind == "ods" else _xlsx_extents
+    empty_cells = 0
+    for path, content in members.items():
+        if path.endswith(".xml"):
+            for rows, columns, cells in extents(content):
+                check_rows(rows, name, options, spare=HEAD_ROWS)
+                check_area(rows, columns, cells, name)
+                empty_cells += max(rows * columns - cells, 0)
+    remedy = "Remove stray cells, or copy the table to a new file."
+    check_limit(name, empty_cells, "empty cells among its values", MAX_EMPTY_CELLS, remedy)
 
 
 @contextmanager
@@ -96,19 +106,28 @@ def _only_table(sheets: list[CalamineSheet], name: str, options: Options) -> Cal
 
 
 def _grid(sheet: CalamineSheet, kind: str, most_rows: int | None = None) -> Grid:
-    top, left = sheet.start or (0, 0)
+    top = sheet.start[0] if sheet.start else 0
     rows = sheet.to_python(skip_empty_area=True, nrows=most_rows)
-    for (first, column), (last, last_column) in sheet.merged_cell_ranges or ():
-        row, place = first - top, column - left
-        is_inside = 0 <= row < len(rows) and 0 <= place < len(rows[row])
-        if is_inside and column == last_column and _is_label(rows[row][place], place):
-            for below in rows[row + 1 : last - top + 1]:
-                below[place] = rows[row][place]
+    _fill_merged_labels(rows, sheet)
     origin = Origin(kind, sheet=sheet.name)
     if top:
         origin.skipped["empty"] = np.arange(1, top + 1)
     columns = [mixed_cells(column) for column in zip(*rows, strict=True)]
     return Grid(columns, np.arange(len(rows)) + top + 1, origin)
+
+
+def _fill_merged_labels(rows: list[list[Any]], sheet: CalamineSheet) -> None:
+    """Copy a label that is merged down a column into each of its rows."""
+    top, left = sheet.start or (0, 0)
+    # In order of their rows, so that ranges which overlap, in a damaged file, cost nothing.
+    filled_to: dict[int, int] = {}
+    for (first, column), (last, last_column) in sorted(sheet.merged_cell_ranges or ()):
+        row, place = first - top, column - left
+        is_inside = filled_to.get(place, 0) <= row < len(rows) and 0 <= place < len(rows[row])
+        if is_inside and column == last_column and _is_label(rows[row][place], place):
+            filled_to[place] = max(last - top, row) + 1
+            for below in rows[row + 1 : filled_to[place]]:
+                below[place] = rows[row][place]
 
 
 def _is_label(value: Any, place: int) -> bool:

@@ -196,6 +196,6 @@ def _stage_rates(path: Path) -> list[float]:
         rates = [float(rate) for rate in document["stage_rates"]]
         if document["converged"] is True and len(rates) > 1:
             return rates
-    except (ValueError, KeyError, TypeError):
+    except (ValueError, KeyError, TypeError, RecursionError):
         pass
     raise InputError(f"{path} holds no stage rates. Give the result of a converged partners fit.")

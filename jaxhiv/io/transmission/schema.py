@@ -7,6 +7,12 @@ from pydantic import Field, field_validator
 from jaxhiv.io.files.toml import RelativePath, Section
 from jaxhiv.io.observations import ObservationSection
 from jaxhiv.io.sweep.settings import SweepSettings
+from jaxhiv.limits import (
+    MAX_DIAGNOSIS_TYPES,
+    MAX_INTERVENTIONS,
+    MAX_OBSERVED_SERIES,
+    MAX_SCHEDULE_POINTS,
+)
 
 FORMAT = 1
 
@@ -17,6 +23,8 @@ ByGroup: TypeAlias = Value | list[Value] | dict[str, Value]
 Rate = Annotated[float, Field(ge=0)]
 Positive = Annotated[float, Field(gt=0)]
 Share = Annotated[float, Field(ge=0, le=1)]
+# Years may also be numbered from 0 or 1.
+Year = Annotated[int, Field(ge=-9999, le=9999)]
 Matrix = list[list[Share]] | dict[str, list[Share] | dict[str, Share]]
 DurationSpec = str | dict[str, Any]
 DurationsSpec = DurationSpec | list[DurationSpec]
@@ -35,9 +43,9 @@ class Diagnosis(Section):
 class RelativeInfectivity(Section):
     """Infectivity by stage or by time since infection, and with AIDS, relative to the matrix."""
 
-    by_stage: list[Rate] | None = None
-    by_time: list[Rate] | None = None
-    breaks: list[Positive] | None = None
+    by_stage: list[Rate] | None = Field(default=None, max_length=MAX_SCHEDULE_POINTS)
+    by_time: list[Rate] | None = Field(default=None, max_length=MAX_SCHEDULE_POINTS)
+    breaks: list[Positive] | None = Field(default=None, max_length=MAX_SCHEDULE_POINTS)
     partner_study: RelativePath | None = None
     aids: ByGroup[Rate] | None = None
 
@@ -79,14 +87,16 @@ class TransmissionSettings(Section):
 
     format: int = Field(default=FORMAT, ge=1)
     title: str = "Transmission model"
-    first_year: int
+    first_year: Year
     last_year: int
     steps_per_year: int = Field(default=12, ge=1)
-    report_years: list[int] = Field(default_factory=list)
+    report_years: list[int] = Field(default_factory=list, max_length=MAX_SCHEDULE_POINTS)
     groups: list[Annotated[str, Field(min_length=1)]] = Field(min_length=1)
     group_names: dict[str, Annotated[str, Field(min_length=1)]] = Field(default_factory=dict)
     cases: RelativePath | None = None
-    observations: dict[str, ObservationSection] = Field(default_factory=dict)
+    observations: dict[str, ObservationSection] = Field(
+        default_factory=dict, max_length=MAX_OBSERVED_SERIES
+    )
     at_risk: ByGroup[Positive]
     initial_infected: ByGroup[Rate] = 1.0
     mortality: ByGroup[Rate] = 0.0
@@ -95,12 +105,16 @@ class TransmissionSettings(Section):
     incubation: DurationsSpec
     non_aids_death: DurationsSpec | None = None
     aids_survival: DurationsSpec | None = None
-    diagnoses: Annotated[list[Diagnosis], Field(min_length=1)] | None = None
+    diagnoses: list[Diagnosis] | None = Field(
+        default=None, min_length=1, max_length=MAX_DIAGNOSIS_TYPES
+    )
     infectivity: Share | Matrix
     mixing: Matrix | None = None
     relative_infectivity: RelativeInfectivity = RelativeInfectivity()
     contact_rates: Rate | list[Rate] | dict[str, Rate | list[Rate]] | None = None
-    interventions: dict[str, InterventionSection] = Field(default_factory=dict)
+    interventions: dict[str, InterventionSection] = Field(
+        default_factory=dict, max_length=MAX_INTERVENTIONS
+    )
     adjustments: Adjustments = Adjustments()
     calibration: Calibration = Calibration()
     sweep: SweepSettings | None = None
