@@ -7,6 +7,7 @@ import pyarrow.compute as pc
 
 from jaxhiv.errors import InputError, shortlist
 from jaxhiv.io.tables.cells import Cells, Mask, to_numpy
+from jaxhiv.io.tables.dates import FIRST_YEAR, LAST_YEAR
 from jaxhiv.io.tables.grid import HEAD_ROWS, Grid
 from jaxhiv.io.tables.origin import Options
 from jaxhiv.io.tables.words import TOTAL, holds_values, is_no_value, is_rule, is_total, is_value
@@ -45,6 +46,7 @@ def data_rows(
     skip(_rules(grid, filled), "a line of dashes")
     sample = grid.texts(np.flatnonzero(~unused)[:50])
     sample = [row for row in sample if any(map(is_value, row))] or sample
+    # Whether each column holds numbers or dates.
     valued = [holds_values(column) for column in zip(*sample, strict=True)]
     skip(_notes(grid, unused, valued, width), "note below the table")
     if not any(is_total(value) for values in options.where.values() for value in values):
@@ -61,8 +63,10 @@ def _repeats(headers: list[str], grid: Grid) -> Mask:
     """Rows that equal the header, as where files were joined end to end."""
     same = np.full(len(grid), any(headers))
     for header, cells in zip(headers, grid.columns, strict=True):
-        if header and same.any():
-            same &= False if cells.is_numeric else to_numpy(pc.equal(cells.text, header))
+        if header and cells.is_numeric:
+            same[:] = False
+        elif header and same.any():
+            same &= to_numpy(pc.equal(cells.text, header))
     return same
 
 
@@ -88,9 +92,10 @@ def _totals(grid: Grid, unused: Mask, valued: list[bool]) -> Mask:
     is_first_label = True
     for cells, is_valued in zip(grid.columns, valued, strict=False):
         if not cells.is_numeric and (is_valued or is_first_label):
-            found = cells.matches(TOTAL + "|^all$" * is_valued) & ~unused
-            if is_valued or (found.sum() == 1 and found[last].all() and (~unused).sum() > 1):
-                totals |= found
+            says_total = cells.matches(f"{TOTAL}|^all$" if is_valued else TOTAL) & ~unused
+            is_last_only = says_total.sum() == 1 and says_total[last].all() and (~unused).sum() > 1
+            if is_valued or is_last_only:
+                totals |= says_total
             is_first_label &= is_valued or not (cells.filled() & ~unused).any()
     return totals
 
@@ -110,17 +115,22 @@ def _notes(grid: Grid, unused: Mask, valued: list[bool], width: int | None) -> M
         is_set_off = unused[places[n] - 1] or len(lead.split()) > 2
         is_alone = len(rows[n]) > 1 and valued[rows[n].index(lead)] and not any(rows[n][1:])
         if _NOTE.match(lead) or is_set_off or (not has_values and (is_short or is_alone)):
-            notes[places[n:]] = True
             for place, row in zip(places[n:], rows[n:], strict=True):
-                text = " ".join(filter(None, row))
-                is_doubtful = _has_values(row, valued) or len(text.split()) < 3
-                if is_doubtful and not (_NOTE.match(text) or is_total(text) or is_rule(row)):
-                    grid.origin.warnings.append(
-                        f"row {grid.row_numbers[place]} ({text[:60]!r}) was skipped as a note."
-                    )
-                notes[place] = not is_total(text) or not _has_values(row, valued)
+                notes[place] = _skip_as_note(grid, place, row, valued)
             break
     return notes
+
+
+def _skip_as_note(grid: Grid, place: int, row: list[str], valued: list[bool]) -> bool:
+    """Whether a row among the notes is one, and not a total. One that might be data warns."""
+    text = " ".join(filter(None, row))
+    has_values = _has_values(row, valued)
+    is_doubtful = has_values or len(text.split()) < 3
+    if is_doubtful and not (_NOTE.match(text) or is_total(text) or is_rule(row)):
+        grid.origin.warnings.append(
+            f"row {grid.row_numbers[place]} ({text[:60]!r}) was skipped as a note."
+        )
+    return not (is_total(text) and has_values)
 
 
 def _could_be_note(row: list[str], valued: list[bool]) -> bool:
@@ -148,12 +158,12 @@ def _aligned(headers: list[str], width: int, grid: Grid, name: str) -> list[str]
     is_shifted = (grid.widths == width + 1).all() and grid.columns[width].filled().any()
     if is_shifted and grid.origin.separator != "," and _numbers_rows(grid.columns[0]):
         return ["", *headers[:-1]]
-    long = grid.widths > width
-    spilt = sum((cells.filled() for cells in grid.columns[named:]), np.zeros(len(grid))) > 0
+    is_long = grid.widths > width
+    overflows = sum((cells.filled() for cells in grid.columns[named:]), np.zeros(len(grid))) > 0
     last = grid.columns[named - 1].filled()
-    if (~long).any() and not last[~long].any():
-        spilt |= last
-    if len(rows := np.flatnonzero(long & spilt)):
+    if (~is_long).any() and not last[~is_long].any():
+        overflows |= last
+    if len(rows := np.flatnonzero(is_long & overflows)):
         cells = grid.texts(rows[:1])[0][: grid.widths[rows[0]]]
         raise InputError(
             f"{name}, row {grid.row_numbers[rows[0]]} ({shortlist(map(repr, cells), 12)}): "
@@ -176,7 +186,8 @@ def _data_columns(headers: list[str], grid: Grid) -> tuple[list[str], Grid]:
     ]
     if len(kept) > 1 and kept[0][0] in _ROW_NUMBER_HEADERS and any(header for header, _ in kept):
         grid.origin.has_row_numbers = _numbers_rows(kept[0][1], from_one=kept[0][0] == "X")
-        kept = kept[grid.origin.has_row_numbers :]
+        if grid.origin.has_row_numbers:
+            kept = kept[1:]
     headers = [header or f"column {place}" for place, (header, _) in enumerate(kept, 1)]
     return headers, Grid([cells for _, cells in kept], grid.row_numbers, grid.origin)
 
@@ -189,4 +200,5 @@ def _numbers_rows(cells: Cells, from_one: bool = False) -> bool:
     steps = np.diff(numbers)
     if from_one:
         return bool(numbers[0] == 1 and (steps == 1).all())
-    return bool((steps > 0).all() and not (numbers[0] >= 1800 and numbers[-1] <= 2200))
+    are_years = numbers[0] >= FIRST_YEAR and numbers[-1] <= LAST_YEAR
+    return bool((steps > 0).all() and not are_years)

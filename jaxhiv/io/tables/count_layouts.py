@@ -47,9 +47,13 @@ class Entries:
 
 
 def read_entries(table: Table, value: str, extras: Sequence[str]) -> Entries:
+    """Tell the layout from the headers, and read it."""
     dated = [place for place, header in enumerate(table.headers) if is_date(header)]
-    has_periods = table.candidates("year") or table.candidates("start")
-    if len(dated) > bool(has_periods) and not (has_periods and table.has(value)):
+    if table.candidates("year") or table.candidates("start"):
+        has_column_per_period = len(dated) > 1 and not table.has(value)
+    else:
+        has_column_per_period = len(dated) > 0
+    if has_column_per_period:
         return _by_period(table, value, dated)
     is_long = table.has(value)
     start, end, used = row_periods(table)
@@ -114,7 +118,10 @@ def _long(table: Table, place: int, start: Values, end: Values, extras: Sequence
 def _groups(table: Table, repeats: bool) -> tuple[Rows, tuple[str, ...], bool]:
     """The column of groups or, if periods then repeat, the one stratifier that varies."""
     grouped = table.has("group")
-    codes, groups = table.categories("group") if grouped else (None, (DEFAULT_GROUP,))
+    if grouped:
+        codes, groups = table.categories("group")
+    else:
+        codes, groups = np.zeros(len(table), int), (DEFAULT_GROUP,)
     if repeats and len(groups) == 1 and not table.is_chosen("group"):
         varying = [
             place
@@ -125,7 +132,7 @@ def _groups(table: Table, repeats: bool) -> tuple[Rows, tuple[str, ...], bool]:
             table.warn(f"the column '{table.headers[varying[0]]}' was read as the group.")
             table.use(varying[0], "group")
             return *table.categories(varying[0]), True
-    return np.zeros(len(table), int) if codes is None else codes, groups, grouped
+    return codes, groups, grouped
 
 
 def _by_group(
@@ -186,7 +193,8 @@ def _by_period(table: Table, value: str, places: list[int]) -> Entries:
     codes, groups, grouped = _groups(table, repeats=len(table) > 1)
     if not grouped and others and others[0] < places[0]:
         table.use(others[0], "group")
-        (codes, groups), grouped = table.categories(others[0]), True
+        codes, groups = table.categories(others[0])
+        grouped = True
     if running := [name for name in groups if CUMULATIVE.search(name)]:
         raise InputError(
             f"{table.name}: the row '{running[0]}' holds running totals. Remove it, or give one "
@@ -196,7 +204,8 @@ def _by_period(table: Table, value: str, places: list[int]) -> Entries:
     if not is_group.all() and is_group.any():
         table.warn(f"these rows are not groups: {shortlist(np.array(groups)[~is_group])}.")
         rows = np.flatnonzero(is_group[codes])
-        codes, groups = (np.cumsum(is_group) - 1)[codes], tuple(np.array(groups, object)[is_group])
+        codes = (np.cumsum(is_group) - 1)[codes]
+        groups = tuple(np.array(groups, object)[is_group])
     else:
         rows = np.arange(len(table))
     for place in places:

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxhiv.io.tables.cells import CellError, Values
 from jaxhiv.io.tables.dates import Kind
+from jaxhiv.io.tables.lookup import Column
 from jaxhiv.io.tables.periods import check_years, month_starts
 from jaxhiv.io.tables.table import Table
 
@@ -18,8 +19,11 @@ def row_periods(table: Table) -> tuple[Values, Values, list[int]]:
         return *_between(table), used
     # pandas and R write an index of years under no header.
     is_index = re.fullmatch(r"column 1|Unnamed: 0", table.headers[0]) and not table.has("year")
-    by_week = not table.candidates("year") and table.has("week")
-    column = "week" if by_week else 0 if is_index else "year"
+    column: Column
+    if not table.candidates("year") and table.has("week"):
+        column = "week"
+    else:
+        column = 0 if is_index else "year"
     start, end = table.periods(column)
     if start.min() >= 70 and start.max() < 100:
         table.warn("the periods were read as numbered. If they are years, write all four digits.")
@@ -41,8 +45,9 @@ def _between(table: Table) -> tuple[Values, Values]:
             table.reject(error.mask, name, error.problem, error.remedy)
     start, end = first.start, last.end
     if (last.kind == Kind.NUMBER).all():
-        is_whole = (start % 1 == 0).all() and (end % 1 == 0).all()
-        if is_whole and (end == start).any() and not np.isin(end[end > start], start).any():
+        are_years = (start % 1 == 0).all() and (end % 1 == 0).all()
+        is_shared = np.isin(end[end > start], start).any()
+        if are_years and (end == start).any() and not is_shared:
             table.warn("'end' was read as the last year of each period, since some equal 'start'.")
             end = end + 1
     else:

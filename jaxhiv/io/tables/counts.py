@@ -10,6 +10,7 @@ from jaxtyping import Float, Int
 from jaxhiv.errors import InputError, shortlist
 from jaxhiv.io.tables.cells import Rows, Values
 from jaxhiv.io.tables.count_layouts import CUMULATIVE, Entries, read_entries
+from jaxhiv.io.tables.dates import FIRST_YEAR
 from jaxhiv.io.tables.days import to_days, to_years
 from jaxhiv.io.tables.headers import words
 from jaxhiv.io.tables.periods import period_label
@@ -21,6 +22,7 @@ from jaxhiv.limits import MAX_ROWS
 _ALL = re.compile(r"(all(?! other| remaining)|both sexes|overall)($|[ _])", re.I)
 _HIV_DIAGNOSES, _AIDS = re.compile("hiv diagnos"), re.compile("aids|sida|stage 3")
 _TOLERANCE = 1e-9
+_UNDER_A_MONTH = 0.08  # years
 
 
 @dataclass(frozen=True)
@@ -74,7 +76,8 @@ def read_counts(
         array[period, entries.group] = column
         return array
 
-    values, rows = spread(entries.values), spread(table.row_numbers[entries.row], 0)
+    values = spread(entries.values)
+    rows = spread(table.row_numbers[entries.row], 0)
     keep = _real_groups(table, entries.groups, values)
     counts = Counts(
         starts,
@@ -91,6 +94,11 @@ def read_counts(
     _warn_of_gaps(table, counts)
     if any(CUMULATIVE.search(table.headers[place]) for place in np.unique(entries.column)):
         return _differenced(table, counts)
+    _refuse_cumulative_title(table, counts)
+    return counts
+
+
+def _refuse_cumulative_title(table: Table, counts: Counts) -> None:
     in_title = "umulative" in table.origin.title.lower()
     in_headers = any(map(CUMULATIVE.search, table.headers))
     if in_title and not in_headers and not (np.diff(counts.values, axis=0) < 0).any():
@@ -98,7 +106,6 @@ def read_counts(
             f"{table.name}: the title speaks of cumulative counts, and the counts never fall. If "
             "they are running totals, put 'cumulative' in their header; if not, remove the title."
         )
-    return counts
 
 
 def _timeline(table: Table, entries: Entries) -> tuple[Values, Values, Rows]:
@@ -112,10 +119,10 @@ def _timeline(table: Table, entries: Entries) -> tuple[Values, Values, Rows]:
 
     def refuse(at: int, problem: str, remedy: str) -> None:
         rows = table.row_numbers[entries.row[first[at : at + 2]]]
-        one, other = (period_label(starts[n], ends[n]) for n in (at, at + 1))
+        earlier, later = (period_label(starts[n], ends[n]) for n in (at, at + 1))
         raise InputError(
-            f"{table.name}, rows {rows[0]} and {rows[1]}: the periods {one} and {other} {problem}. "
-            + remedy
+            f"{table.name}, rows {rows[0]} and {rows[1]}: the periods {earlier} and {later} "
+            f"{problem}. {remedy}"
         )
 
     if (gaps < -_TOLERANCE).any():
@@ -134,17 +141,23 @@ def _timeline(table: Table, entries: Entries) -> tuple[Values, Values, Rows]:
     pieces = np.where(gaps > _TOLERANCE, np.where(fits, np.rint(ratio), 1), 0)
     if pieces.sum() > MAX_ROWS / 10:
         refuse(int(np.argmax(pieces)), "leave a great many periods absent", "Use longer periods.")
+    edges, new_place = _fill_gaps(starts, ends, pieces)
+    return edges, np.append(edges[1:], ends[-1]), new_place[place]
+
+
+def _fill_gaps(starts: Values, ends: Values, pieces: Values) -> tuple[Values, Rows]:
+    """All starts once each gap is cut into its `pieces`, and the places of the original periods."""
+    # Each original period is followed by the pieces of the gap after it.
     sizes = np.append(pieces.astype(int), 0) + 1
-    before = np.cumsum(sizes) - sizes
-    owner = np.repeat(np.arange(len(sizes)), sizes)
-    step = np.arange(len(owner)) - before[owner]
+    new_place = np.cumsum(sizes) - sizes
+    original = np.repeat(np.arange(len(sizes)), sizes)
+    step = np.arange(len(original)) - new_place[original]
     # Absent days and weeks are counted off in days, which differ in length between years.
-    in_days = lengths.max() < 0.08 and starts[0] > 1800
+    in_days = (ends - starts).max() < _UNDER_A_MONTH and starts[0] > FIRST_YEAR
     after, following = (to_days(ends), to_days(starts)) if in_days else (ends, starts)
-    piece = np.append((following[1:] - after[:-1]) / np.maximum(pieces, 1), 0)[owner]
-    absent = after[owner] + (step - 1) * piece
-    edges = np.where(step == 0, starts[owner], to_years(absent) if in_days else absent)
-    return edges, np.append(edges[1:], ends[-1]), before[place]
+    piece_length = np.append((following[1:] - after[:-1]) / np.maximum(pieces, 1), 0)[original]
+    absent = after[original] + (step - 1) * piece_length
+    return np.where(step == 0, starts[original], to_years(absent) if in_days else absent), new_place
 
 
 def _refuse_repeats(table: Table, entries: Entries, period: Rows) -> None:
@@ -152,16 +165,15 @@ def _refuse_repeats(table: Table, entries: Entries, period: Rows) -> None:
     repeated = np.bincount(cell)[cell] > 1
     if not repeated.any():
         return
-    one, other = np.flatnonzero(cell == cell[np.argmax(repeated)])[:2]
-    rows = entries.row[[one, other]]
-    differing = [
-        header
-        for place, header in enumerate(table.headers)
-        if place not in entries.column
-        and len(set(texts := table.cells(place).take(rows).text.to_pylist())) > 1
-        and not all(map(is_value, texts))
-    ]
-    group = f" for the group '{entries.groups[entries.group[one]]}'" if entries.grouped else ""
+    pair = np.flatnonzero(cell == cell[np.argmax(repeated)])[:2]
+    entry, rows = pair[0], entries.row[pair]
+    differing = []
+    for place, header in enumerate(table.headers):
+        texts = table.cells(place).take(rows).text.to_pylist()
+        if place not in entries.column and texts[0] != texts[1] and not all(map(is_value, texts)):
+            differing.append(header)
+    period_name = period_label(entries.start[entry], entries.end[entry])
+    group = f" for the group '{entries.groups[entries.group[entry]]}'" if entries.grouped else ""
     remedy = (
         f"They differ in {shortlist(map(repr, differing))}: select rows with --where COLUMN=VALUE, "
         "or name the groups with --column group=HEADER."
@@ -170,10 +182,7 @@ def _refuse_repeats(table: Table, entries: Entries, period: Rows) -> None:
     )
     numbers = table.row_numbers[rows]
     where = f"rows {numbers[0]} and {numbers[1]}" if rows[0] != rows[1] else "in the headers"
-    raise InputError(
-        f"{table.name}, {where}: {period_label(entries.start[one], entries.end[one])} is given "
-        f"twice{group}. {remedy}"
-    )
+    raise InputError(f"{table.name}, {where}: {period_name} is given twice{group}. {remedy}")
 
 
 def _real_groups(table: Table, groups: tuple[str, ...], values: np.ndarray) -> list[int]:
@@ -190,9 +199,12 @@ def _real_groups(table: Table, groups: tuple[str, ...], values: np.ndarray) -> l
             f"'{groups[place]}' was left out, as a total and not a group."
             + (" It is not the sum of the groups: check that none is missing." if differs else "")
         )
-    for place in keep if len(keep) > 2 and len(values) > 2 and sums.any() else ():
-        if np.array_equal(2 * values[:, place], sums):
-            table.warn(f"the group '{groups[place]}' equals the sum of the others. Is it a total?")
+    if len(keep) > 2 and len(values) > 2 and sums.any():
+        for place in keep:
+            if np.array_equal(2 * values[:, place], sums):
+                table.warn(
+                    f"the group '{groups[place]}' equals the sum of the others. Is it a total?"
+                )
     return keep
 
 
@@ -204,8 +216,9 @@ def _warn_of_diagnoses(table: Table, entries: Entries) -> None:
         for place, header in enumerate(table.headers)
         if words(header) in ("indicator", "measure")
     ]
-    if _HIV_DIAGNOSES.search(words(table.origin.title)):
-        texts.append(table.origin.title[:60] * ("aids" not in words(table.origin.title)))
+    title = words(table.origin.title)
+    if _HIV_DIAGNOSES.search(title) and "aids" not in title:
+        texts.append(table.origin.title[:60])
     for text in texts:
         if re.search(r"\bhiv|diagnos", words(text)) and not _AIDS.search(words(text)):
             table.warn(
@@ -221,8 +234,8 @@ def _warn_of_gaps(table: Table, counts: Counts) -> None:
         return
     labels, everywhere = counts.labels, absent.all(axis=1)
     places = [labels[period] for period in np.flatnonzero(everywhere)]
-    some = np.argwhere(absent & ~everywhere[:, None])
-    places += [f"{labels[period]} ({counts.groups[group]})" for period, group in some[:1000]]
+    in_some_groups = np.argwhere(absent & ~everywhere[:, None])[:1000]
+    places += [f"{labels[period]} ({counts.groups[group]})" for period, group in in_some_groups]
     table.warn(f"there is no row for {shortlist(places)}; taken as unobserved, not as 0.")
 
 

@@ -42,14 +42,16 @@ def covariate_columns(
         return _levels(table, name, codes[rows], labels, at)
     _refuse_empty(table, rows, name, np.isnan(numbers))
     values = numbers[rows]
-    if 2 < len(levels := np.unique(values)) <= _MOST_CODES and _are_codes(levels):
+    levels = np.unique(values)
+    if 2 < len(levels) <= _MOST_CODES and _are_codes(levels):
         table.warn(
             f"the covariate '{name}' has the values {shortlist(levels.astype(int), _MOST_CODES)}, "
             "and was fitted as a number with one slope. If these are codes of categories, give "
             f"--factor {shlex.quote(name)}."
         )
     least, most = values.min(), values.max()
-    usual = least if np.isin(values, (least, most)).all() else np.average(values, weights=weights)
+    is_binary = np.isin(values, (least, most)).all()
+    usual = least if is_binary else np.average(values, weights=weights)
     centre = usual if at is None else _number(at)
     if centre is None:
         raise InputError(f"--at {name}={at} is not a number, as that covariate is. Give a number.")
@@ -81,7 +83,9 @@ def _levels(
     if base not in levels:
         raise InputError(f"--at {name}={at} is not a level of it. {suggestion(base, levels)}")
     others = [level for level in levels if level != base]
-    return {f"{name}_{level}": 1.0 * (codes == labels.index(level)) for level in others}, base
+    return {
+        f"{name}_{level}": (codes == labels.index(level)).astype(float) for level in others
+    }, base
 
 
 def _refuse_empty(table: Table, rows: Rows, name: str, empty: np.ndarray) -> None:

@@ -19,8 +19,13 @@ from jaxhiv.io.tables.headers import key
 DateOrder = Literal["day-first", "month-first"]
 Edge = Literal["start", "middle", "end"]
 
+# Numbers in this range may be calendar years.
+FIRST_YEAR, LAST_YEAR = 1800, 2200
+
 
 class Kind(IntEnum):
+    """What a cell names. From YEARS on, each kind is more precise than the one before."""
+
     NONE = 0
     NUMBER = 1
     YEARS = 2
@@ -44,11 +49,12 @@ class Spans:
     def in_days(self) -> "Spans":
         """The same in days since 1970, where a month has its own length and not a twelfth."""
         is_months = self.kind == Kind.MONTHS
-        start, end = (
-            np.where(is_months, month_days(np.rint(12 * np.where(is_months, x, 0))), to_days(x))
-            for x in (self.start, self.end)
-        )
-        return Spans(start, end, self.kind, self.timed)
+
+        def days(years: Values) -> Values:
+            months = np.rint(12 * np.where(is_months, years, 0))
+            return np.where(is_months, month_days(months), to_days(years))
+
+        return Spans(days(self.start), days(self.end), self.kind, self.timed)
 
     def at(self, edge: Edge) -> Values:
         if edge == "middle":
@@ -108,6 +114,7 @@ _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*,? ", re.I)
 _CENTURY_PIVOT = 50
 _NOTHING = (np.nan, np.nan, Kind.NONE)
 
+# The named groups of the form that a text matches; empty if it is no date.
 Fields = dict[str, str]
 
 
@@ -117,14 +124,16 @@ def parse_dates(
     """The span that each cell names; of kind NONE where it is no date."""
     # Dates repeat, so each is read once; times of day do not, so they are split off first.
     codes, texts = Cells(pc.replace_substring_regex(cells.text, _CLOCK, "")).distinct()
-    found = [_fields(text) for text in texts.to_pylist()]
-    found = _with_weeks(found, "week" in header.lower())
-    readings = [[_span(fields, each) for fields in found] for each in _orders(found, order)]
-    spans = np.array(_settled(readings, found, codes, warn), float).reshape(-1, 3)[codes]
-    if any(len(fields.get("year", "")) == 2 for fields in found):
+    parsed = [_fields(text) for text in texts.to_pylist()]
+    parsed = _with_weeks(parsed, "week" in header.lower())
+    readings = [
+        [_span(fields, candidate) for fields in parsed] for candidate in _orders(parsed, order)
+    ]
+    spans = np.array(_settled(readings, parsed, codes, warn), float).reshape(-1, 3)[codes]
+    if any(len(fields.get("year", "")) == 2 for fields in parsed):
         warn(f"two-digit years were read as 19{_CENTURY_PIVOT} to 20{_CENTURY_PIVOT - 1}")
-    split_years = np.array([_is_split_year(fields) for fields in found], bool)
-    if split_years.sum() > 1 and split_years[[bool(fields) for fields in found]].all():
+    split_years = np.array([_is_split_year(fields) for fields in parsed], bool)
+    if split_years.sum() > 1 and split_years[[bool(fields) for fields in parsed]].all():
         raise CellError(
             split_years[codes],
             "this looks like a year that runs across two calendar years",
@@ -189,23 +198,32 @@ def _fields(text: str) -> Fields:
     return {}
 
 
-def _with_weeks(found: list[Fields], is_named: bool) -> list[Fields]:
+def _with_weeks(parsed: list[Fields], is_named: bool) -> list[Fields]:
     """TESSy writes the 13th week as 2013-13, which only the whole column tells from a month."""
-    pairs = [(int(f["year"]), int(f["month"])) for f in found if f.keys() == {"year", "month"}]
+    year_and_month = {"year", "month"}
+    pairs = [
+        (int(fields["year"]), int(fields["month"]))
+        for fields in parsed
+        if fields.keys() == year_and_month
+    ]
     beyond = {number for _, number in pairs if number > 12}
     if not is_named:
         # 2010-14 and 2015-19 are spans of years, and one 13 among months is a slip.
-        are_spans = len(dict(pairs)) == len(pairs) and all(n > max(y % 100, 12) for y, n in pairs)
+        years_differ = len(dict(pairs)) == len(pairs)
+        are_spans = years_differ and all(number > max(year % 100, 12) for year, number in pairs)
         is_slip = len(beyond) < 3 and any(number <= 12 for _, number in pairs)
         if not beyond or max(beyond) > 53 or are_spans or is_slip:
-            return found
+            return parsed
     return [
-        {"year": f["year"], "week": f["month"]} if f.keys() == {"year", "month"} else f
-        for f in found
+        {"year": fields["year"], "week": fields["month"]}
+        if fields.keys() == year_and_month
+        else fields
+        for fields in parsed
     ]
 
 
 def _is_split_year(fields: Fields) -> bool:
+    """Whether this is a year that runs into the next, as 2009-10 does."""
     tail = fields.get("last") or fields.get("month", "")
     return (
         len(tail) == 2
@@ -214,22 +232,27 @@ def _is_split_year(fields: Fields) -> bool:
     )
 
 
-def _orders(found: list[Fields], order: DateOrder | None) -> list[str]:
-    needs_order = any("first" in fields for fields in found)
-    return ["day-first", "month-first"] if needs_order and not order else [order or "day-first"]
+def _orders(parsed: list[Fields], order: DateOrder | None) -> list[str]:
+    """The orders of day and month under which the column is to be tried."""
+    if order:
+        return [order]
+    needs_order = any("first" in fields for fields in parsed)
+    return ["day-first", "month-first"] if needs_order else ["day-first"]
 
 
 def _settled(
-    readings: list[list[tuple]], found: list[Fields], codes: Rows, warn: Callable[[str], None]
+    readings: list[list[tuple]], parsed: list[Fields], codes: Rows, warn: Callable[[str], None]
 ) -> list[tuple]:
     """The reading under which more cells are dates; the table refuses those that are left."""
     valid = [sum(span[2] != Kind.NONE for span in reading) for reading in readings]
     if len(readings) == 1 or valid[0] != valid[1]:
         return readings[int(np.argmax(valid))]
-    differs = np.array([one != other for one, other in zip(*readings, strict=True)])
+    differs = np.array(
+        [day_first != month_first for day_first, month_first in zip(*readings, strict=True)]
+    )
     if not differs.any():
         return readings[0]
-    if all(fields.get("mark", ".") == "." for fields in found):
+    if all(fields.get("mark", ".") == "." for fields in parsed):
         warn("dates written with dots were read day first; --date-order changes that")
         return readings[0]
     raise CellError(
@@ -257,6 +280,7 @@ def _span(fields: Fields, order: str) -> tuple[float, float, Kind]:
     except ValueError:
         return _NOTHING
     if "month" in number and number["month"] > 12 and len(fields["month"]) == 2:
+        # 1982-84 is a range of years. A last year of 0 marks what is neither that nor a month.
         number["last"] = number.pop("month") if number["month"] > year % 100 else 0
     if "last" in number:
         last = number["last"] if number["last"] > 100 else year // 100 * 100 + number["last"]

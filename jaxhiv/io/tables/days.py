@@ -15,18 +15,18 @@ def month_days(months: np.ndarray) -> Values:
 def to_days(years: Values) -> Values:
     """Days since 1 January 1970, to the second. What is not finite stays as it is."""
     finite = np.where(np.isfinite(years), years, 1970.0)
-    whole = np.floor(finite)
-    first, following = month_days(12 * whole), month_days(12 * whole + 12)
-    days = first + np.rint((finite - whole) * (following - first) * _SECONDS) / _SECONDS
+    year = np.floor(finite)
+    first, following = month_days(12 * year), month_days(12 * year + 12)
+    days = first + np.rint((finite - year) * (following - first) * _SECONDS) / _SECONDS
     return np.where(np.isfinite(years), days, years)
 
 
 def to_years(days: Values) -> Values:
     """The inverse of `to_days`."""
     finite = np.where(np.isfinite(days), days, 0.0)
-    whole = month_of(finite) // 12
-    first, following = month_days(12 * whole), month_days(12 * whole + 12)
-    return np.where(np.isfinite(days), whole + (finite - first) / (following - first), days)
+    year = month_of(finite) // 12
+    first, following = month_days(12 * year), month_days(12 * year + 12)
+    return np.where(np.isfinite(days), year + (finite - first) / (following - first), days)
 
 
 def month_of(days: Values) -> np.ndarray:

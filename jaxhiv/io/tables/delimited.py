@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from jaxhiv.errors import InputError
 from jaxhiv.io.files.reading import decode
 from jaxhiv.io.tables.cells import Cells, Mask, matches, to_numpy
-from jaxhiv.io.tables.grid import HEAD_ROWS, Grid, check_area, check_rows
+from jaxhiv.io.tables.grid import AREA_PER_CELL, HEAD_ROWS, Grid, check_area, check_rows
 from jaxhiv.io.tables.origin import Options, Origin
 from jaxhiv.io.tables.separators import find_separator, split_line
 from jaxhiv.limits import MAX_EMPTY_CELLS, MAX_LINE_MB, MEGABYTE
@@ -48,10 +48,7 @@ def read_delimited(data: bytes, name: str, options: Options) -> Grid:
         origin.skipped["continues a quoted cell"] = numbers[continued]
         lines, numbers = lines.filter(~continued), numbers[~continued]
     widths = to_numpy(pc.count_substring(lines, mark)) + 1
-    # An empty cell takes as much memory as a full one, but only a full one has a character.
-    characters = (pc.sum(pc.binary_length(lines)).as_py() or 0) - int(widths.sum()) + len(lines)
-    cells = min(int(widths.sum()), characters + MAX_EMPTY_CELLS // 20)
-    check_area(len(lines), int(widths.max(initial=0)), cells, name)
+    _check_widths(lines, widths, name)
     fields = pc.split_pattern(lines, mark).flatten()
     del lines
     if pc.any(pc.match_substring(fields, "\0")).as_py():
@@ -105,6 +102,14 @@ def _check_lines(lines: pa.Array, numbers: np.ndarray, mark: str, name: str) -> 
         )
 
 
+def _check_widths(lines: pa.Array, widths: np.ndarray, name: str) -> None:
+    """Every line is padded to the widest. Empty cells justify that only up to their limit."""
+    separators = int(widths.sum()) - len(lines)
+    characters = (pc.sum(pc.binary_length(lines)).as_py() or 0) - separators
+    cells = min(int(widths.sum()), characters + MAX_EMPTY_CELLS // AREA_PER_CELL)
+    check_area(len(lines), int(widths.max(initial=0)), cells, name)
+
+
 def _unquoted(lines: pa.Array, numbers: np.ndarray, mark: str, name: str) -> tuple[pa.Array, Mask]:
     """The lines without quotes, NUL standing for a quoted separator; and those that were joined.
 
@@ -113,14 +118,22 @@ def _unquoted(lines: pa.Array, numbers: np.ndarray, mark: str, name: str) -> tup
     continued = np.zeros(len(lines), bool)
     if not pc.any(pc.match_substring(lines, '"')).as_py():
         return lines, continued
-    code = rf"\x{{{ord(mark):x}}}"
-    field = rf'(?: *"[^"{code}]*" *|[^"{code}]*)' if mark != " " else r'(?:"[^" ]*"|[^" ]*)'
-    awkward = ~matches(lines, rf"^{field}(?:{code}{field})*$")
-    field = rf'(?:"[^"]*"|[^"{code}]*)'
-    simple = awkward & matches(lines, rf"^{field}(?:{code}{field})*$")
-    awkward &= ~simple
+    separator = rf"\x{{{ord(mark):x}}}"
+
+    def made_of(field: str) -> Mask:
+        return matches(lines, rf"^{field}(?:{separator}{field})*$")
+
+    unquoted = rf'[^"{separator}]*'
+    padding = "" if mark == " " else " *"
+    # Lines are of three kinds: those whose quotes can simply go, those that quote a separator, and
+    # those with doubled or unmatched quotes.
+    is_plain = made_of(rf'(?:{padding}"{unquoted}"{padding}|{unquoted})')
+    quotes_separator = ~is_plain & made_of(rf'(?:"[^"]*"|{unquoted})')
+    awkward = ~is_plain & ~quotes_separator
     records = []
-    for place, line in zip(np.flatnonzero(awkward), _each(lines.filter(awkward)), strict=True):
+    for place, line in zip(
+        np.flatnonzero(awkward), _as_strings(lines.filter(awkward)), strict=True
+    ):
         fields, length = ([], 1) if continued[place] else _record(line, lines, int(place), mark)
         if fields is None:
             raise InputError(
@@ -130,8 +143,10 @@ def _unquoted(lines: pa.Array, numbers: np.ndarray, mark: str, name: str) -> tup
         continued[place + 1 : place + length] = True
         records.append(mark.join([field.replace(mark, "\0") for field in fields]))
     plain = pc.replace_substring(lines, '"', "")
-    if simple.any():
-        plain = pc.replace_with_mask(plain, simple, _protected(lines.filter(simple), mark))
+    if quotes_separator.any():
+        plain = pc.replace_with_mask(
+            plain, quotes_separator, _protected(lines.filter(quotes_separator), mark)
+        )
     return pc.replace_with_mask(plain, awkward, pa.array(records, lines.type)), continued
 
 
@@ -144,7 +159,7 @@ def _protected(lines: pa.Array, mark: str) -> pa.Array:
     return pc.binary_join(pa.ListArray.from_arrays(offsets, flat), pa.scalar("", flat.type))
 
 
-def _each(lines: pa.Array) -> Iterator[str]:
+def _as_strings(lines: pa.Array) -> Iterator[str]:
     for first in range(0, len(lines), 10_000):
         yield from lines[first : first + 10_000].to_pylist()
 
@@ -162,6 +177,6 @@ def _record(line: str, lines: pa.Array, place: int, mark: str) -> tuple[list[str
     taken = lines[place : place + reader.line_num].to_pylist()
     # Two stray quotes, such as ditto marks, would silently swallow the rows between them.
     swallows_rows = len(taken) > 1 and all(
-        each.count(mark) == len(fields) - 1 > 0 for each in taken
+        text.count(mark) == len(fields) - 1 > 0 for text in taken
     )
     return (None if swallows_rows else fields), len(taken)

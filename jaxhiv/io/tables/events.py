@@ -18,13 +18,13 @@ _CODINGS = (("1", "2"), ("A", "D"))
 
 def read_events(
     reader: Reader,
-    whole_column: Cells,
+    all_rows: Cells,
     missing: Literal["refuse"] | bool,
     is_chosen: bool,
     event_values: tuple[str, ...],
 ) -> Mask:
     """The coding is judged by the whole column, since the selected rows may all be alike."""
-    distinct = whole_column.distinct()[1]
+    distinct = all_rows.distinct()[1]
     stated = distinct.filter(~matches(distinct, f"{BLANK}|{ABSENT}")).to_pylist()
     if not event_values and "cens" in key(reader.header) and not is_chosen:
         return _from_censoring(reader, missing)
@@ -32,14 +32,14 @@ def read_events(
     codes, labels = reader.cells.distinct()
     absent = matches(labels, f"{BLANK}|{ABSENT}")
     if not event_values:
-        if (strange := ~absent & ~matches(labels, f"{YES}|{_EVENT}|{NO}|{_NO_EVENT}")).any():
+        if (unknown := ~absent & ~matches(labels, f"{YES}|{_EVENT}|{NO}|{_NO_EVENT}")).any():
             raise CellError(
-                strange[codes],
+                unknown[codes],
                 "this is neither 1 (an event) nor 0 (censored)",
                 "Name the value that marks an event with --event-value; all others are censored.",
             )
-        seen = np.where(absent, np.nan, matches(labels, f"{YES}|{_EVENT}"))
-        return reader.fill(seen[codes], missing, infinite=False) > 0
+        flags = np.where(absent, np.nan, matches(labels, f"{YES}|{_EVENT}"))
+        return reader.fill(flags[codes], missing, infinite=False) > 0
     for value in event_values:
         if comparable(value) not in map(comparable, stated):
             problem = f"no row has the value '{value}' that --event-value gives"

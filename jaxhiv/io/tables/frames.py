@@ -22,11 +22,11 @@ def to_frame(source: Any, name: str, names: Sequence[str]) -> pd.DataFrame:
         elif isinstance(source, pd.DataFrame):
             frame = source
         elif isinstance(source, Mapping):
-            frame = pd.DataFrame({header: _host(column) for header, column in source.items()})
+            frame = pd.DataFrame({header: _as_numpy(column) for header, column in source.items()})
         elif hasattr(source, "__arrow_c_stream__"):
             frame = pa.table(source).to_pandas()
         else:
-            frame = pd.DataFrame(_host(source))
+            frame = pd.DataFrame(_as_numpy(source))
             if isinstance(frame.columns, pd.RangeIndex) and names:
                 frame = frame.set_axis(list(names), axis="columns")
     except (ValueError, TypeError) as error:
@@ -87,7 +87,8 @@ def _is_number(value: Any) -> bool:
     )
 
 
-def _host(column: Any) -> Any:
+def _as_numpy(column: Any) -> Any:
+    """Arrays of other libraries, such as JAX, as NumPy's. Masked values become None."""
     is_foreign = hasattr(column, "__array__") and not isinstance(column, pd.Series | pd.Index)
     if isinstance(column, np.ma.MaskedArray):
         return column.tolist()

@@ -12,6 +12,9 @@ from jaxhiv.io.tables.origin import Options, Origin
 MAX_COLUMNS = 16_384
 # The header and the separator are looked for in this many rows that are not empty.
 HEAD_ROWS = 200
+# The rectangle around a table may have this many places for each cell, and the spare ones.
+AREA_PER_CELL = 20
+_SPARE_AREA = 5_000_000
 
 
 @dataclass(frozen=True)
@@ -64,7 +67,7 @@ def check_rows(rows: int, name: str, options: Options, *, spare: int = 0) -> Non
 
 def check_area(rows: int, columns: int, cells: int, name: str) -> None:
     """Refuse a few cells that lie so far apart that the space between would fill the memory."""
-    if columns > MAX_COLUMNS or rows * columns > 20 * cells + 5_000_000:
+    if columns > MAX_COLUMNS or rows * columns > AREA_PER_CELL * cells + _SPARE_AREA:
         raise InputError(
             f"{name} spreads its cells over {rows:,} rows and {columns:,} columns, beyond the "
             "limit for a table. Remove stray cells, or copy the table to a new file."

@@ -16,7 +16,9 @@ from jaxhiv.io.tables.words import is_no_value, is_rule, is_units_row, is_value
 
 Row = list[str]
 # Cells to the right of these add time but no evidence.
-_ENOUGH = 60
+_COLUMNS_EXAMINED = 60
+# So many rows of data in succession show that the table has begun.
+_DATA_RUN = 5
 _COUNT_WORDS = {"cases", "no", *SYNONYMS["cases"]}
 
 
@@ -29,25 +31,26 @@ def split_header(grid: Grid, name: str, options: Options) -> tuple[Row, int | No
         return [""] * len(grid.columns), None, grid
     if options.header_row is None:
         head = grid.texts(places[:HEAD_ROWS])
-        found = _find(head, options.known_headers)
+        header_at = _find(head, options.known_headers)
     else:
         places = places[grid.row_numbers[places] >= options.header_row]
         head = grid.texts(places[:3])
-        found = 0 if len(places) and grid.row_numbers[places[0]] == options.header_row else None
-    if found is None:
+        header_at = 0 if len(places) and grid.row_numbers[places[0]] == options.header_row else None
+    if header_at is None:
         raise InputError(
             f"{name}: no row of headers was found. Add one that names the columns, or give "
             "--header-row N (0 for none, which makes the headers 'column 1' and so on)."
         )
-    place = last = places[found]
-    headers = _with_row_above(head, found)
-    if found and sum(map(bool, head[found - 1])) > 1:
-        headers = _told_apart(headers, head[found - 1])
+    place = last = places[header_at]
+    headers = _with_row_above(head, header_at)
+    if header_at and sum(map(bool, head[header_at - 1])) > 1:
+        headers = _told_apart(headers, head[header_at - 1])
     grid.origin.header_row = int(grid.row_numbers[place])
-    grid.origin.title = " ".join(cell for row in head[:found] for cell in row if cell)
-    index, filled = np.arange(len(grid)), grid.filled() > 0
-    if found + 2 < len(head) and _is_trimming(below := head[found + 1]):
-        last = places[found + 1]
+    grid.origin.title = " ".join(cell for row in head[:header_at] for cell in row if cell)
+    index = np.arange(len(grid))
+    filled = grid.filled() > 0
+    if header_at + 2 < len(head) and _is_units_or_rule(below := head[header_at + 1]):
+        last = places[header_at + 1]
         grid.skip(index == last, "units or a rule below the header")
         headers = [_with_unit(*pair) for pair in zip(headers, below, strict=True)]
     grid.skip((index < place) & filled, "above the header")
@@ -59,58 +62,70 @@ def split_header(grid: Grid, name: str, options: Options) -> tuple[Row, int | No
 def holds_table(grid: Grid, options: Options) -> bool:
     """Whether the grid has a header that commands know, with numbers or dates below it."""
     head = grid.texts(np.flatnonzero(grid.filled())[:HEAD_ROWS])
-    found = _find(head, options.known_headers) if head else None
+    header_at = _find(head, options.known_headers) if head else None
     return (
-        found is not None
-        and _evidence(_with_row_above(head, found), options.known_headers) > 0
-        and 2 * sum(any(map(is_value, row)) for row in head[found + 1 :]) >= len(head) - found
+        header_at is not None
+        and _evidence(_with_row_above(head, header_at), options.known_headers) > 0
+        and 2 * sum(any(map(is_value, row)) for row in head[header_at + 1 :])
+        >= len(head) - header_at
     )
 
 
 def _find(head: list[Row], known: Collection[str]) -> int | None:
-    head = [row[:_ENOUGH] for row in head]
-    filled = [sum(map(bool, row)) for row in head]
+    """The place of the row that is most like a header.
+
+    Rows are ranked by whether they are over half as wide as the data; then by their number of known
+    headers, with a bonus for standing directly above data and a penalty for holding numbers; then
+    by their width; and then the earlier wins.
+    """
+    head = [row[:_COLUMNS_EXAMINED] for row in head]
+    widths = [sum(map(bool, row)) for row in head]
     values = [[cell for cell in row if cell and is_value(cell)] for row in head]
-    sizes = sorted(size for size, found in zip(filled, values, strict=True) if found) or filled
-    typical = sizes[len(sizes) // 2]
+    data_widths = sorted(widths[n] for n in range(len(head)) if values[n]) or widths
+    typical = data_widths[len(data_widths) // 2]
     is_data = [
-        bool(found or any(map(is_no_value, row))) and 2 * size > typical
-        for row, found, size in zip(head, values, filled, strict=True)
+        bool(values[n] or any(map(is_no_value, head[n]))) and 2 * widths[n] > typical
+        for n in range(len(head))
     ]
-    # The header is no lower than the first row of the first long stretch of data.
-    stretches = (n for n in range(len(head)) if sum(is_data[n : n + 5]) == 5)
-    scores = {}
-    for n in range(min(next(stretches, len(head)) + 1, len(head))):
+    # The header is no lower than the first row of the first long run of data.
+    run_starts = (n for n in range(len(head)) if sum(is_data[n : n + _DATA_RUN]) == _DATA_RUN)
+    lowest = next(run_starts, len(head) - 1)
+    ranks = {}
+    for n in range(lowest + 1):
         if n + 1 < len(head) and values[n] and _are_dates(values[n + 1]):
             continue  # Counts stand below a header of periods, and dates only below other dates.
+        if n > 0 and _is_units_or_rule(head[n]) and widths[n - 1] >= typical:
+            continue
         row = _with_row_above(head, n)
-        evidence = _evidence(row, known)
-        is_wordy = not values[n] or _are_periods(values[n])
-        if (is_wordy or evidence) and not (
-            n and _is_trimming(head[n]) and filled[n - 1] >= typical
-        ):
-            below = n + 1 + (n + 2 < len(head) and _is_trimming(head[n + 1]))
-            leads_data = below < len(head) and is_data[below]
-            is_wide = 2 * sum(map(bool, row)) > typical
-            scores[n] = (
-                is_wide,
-                evidence + 1.5 * leads_data - 1.25 * (not is_wordy),
-                filled[n],
-                -n,
-            )
-    # A matrix may have only numbers above its columns, and anything in its corner.
-    corner, *numbers = head[0]
-    is_matrix = (
-        len(numbers) > 1
-        and not is_value(corner)
-        and (not corner or numbers in (list(map(str, range(n, n + len(numbers)))) for n in (0, 1)))
-    )
-    return max(scores, key=scores.__getitem__, default=0 if is_matrix and all(numbers) else None)
+        score: float = _evidence(row, known)
+        if values[n] and not _are_periods(values[n]):
+            if not score:
+                continue
+            score -= 1.25
+        below = n + 2 if n + 2 < len(head) and _is_units_or_rule(head[n + 1]) else n + 1
+        if below < len(head) and is_data[below]:
+            score += 1.5
+        is_wide = 2 * sum(map(bool, row)) > typical
+        ranks[n] = (is_wide, score, widths[n], -n)
+    if ranks:
+        return max(ranks, key=ranks.__getitem__)
+    return 0 if _heads_matrix(head[0]) else None
+
+
+def _heads_matrix(row: Row) -> bool:
+    """A matrix may have only numbers above its columns, and anything in its corner."""
+    corner, *numbers = row
+    if len(numbers) < 2 or not all(numbers) or is_value(corner):
+        return False
+    numberings = ([str(first + n) for n in range(len(numbers))] for first in (0, 1))
+    return not corner or numbers in numberings
 
 
 def _evidence(row: Row, known: Collection[str]) -> int:
-    periods = _are_periods([cell for cell in row if cell and is_value(cell)])
-    return len({stem(cell) for cell in row if not cell.endswith(":")}.intersection(known)) + periods
+    """The number of known headers in the row. A series of periods counts as one."""
+    count = len({stem(cell) for cell in row if not cell.endswith(":")}.intersection(known))
+    has_periods = _are_periods([cell for cell in row if cell and is_value(cell)])
+    return count + 1 if has_periods else count
 
 
 def _are_periods(cells: Row) -> bool:
@@ -122,7 +137,10 @@ def _are_periods(cells: Row) -> bool:
 
 
 def _are_dates(cells: Row) -> bool:
-    return len(cells) > 1 and all(is_date(c) and len(re.findall(r"\d+", c)) > 2 for c in cells)
+    """Whether there are several cells, each with a day, a month and a year."""
+    return len(cells) > 1 and all(
+        is_date(cell) and len(re.findall(r"\d+", cell)) > 2 for cell in cells
+    )
 
 
 def _with_row_above(head: list[Row], n: int) -> Row:
@@ -145,23 +163,27 @@ def _told_apart(headers: Row, above: Row) -> Row:
     """Repeated headers take the name that spans them: "Male" above "No." and "Rate"."""
     repeated = {header for header, times in Counter(headers).items() if header and times > 1}
     spanning: Iterable[str] = accumulate(above, _latest)
-    return [
-        (over if stem(header) in _COUNT_WORDS else f"{over} {header}")
-        if over and header in repeated
-        else header
-        for header, over in zip(headers, spanning, strict=True)
-    ]
+    distinct = []
+    for header, upper in zip(headers, spanning, strict=True):
+        if not upper or header not in repeated:
+            distinct.append(header)
+        elif stem(header) in _COUNT_WORDS:
+            distinct.append(upper)
+        else:
+            distinct.append(f"{upper} {header}")
+    return distinct
 
 
 def _latest(earlier: str, cell: str) -> str:
     return cell or earlier
 
 
-def _is_trimming(row: Row) -> bool:
+def _is_units_or_rule(row: Row) -> bool:
     return is_units_row(row) or is_rule(row)
 
 
 def _with_unit(header: str, below: str) -> str:
     unit = re.search(r"(year|month|week|day)s|%|thousands|millions|per .*\d|'000", below, re.I)
-    is_new = unit and header and stem(header) not in ("year", "years")
-    return f"{header} ({unit[0]})" if unit and is_new else header
+    if unit and header and stem(header) not in ("year", "years"):
+        return f"{header} ({unit[0]})"
+    return header

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 
 def _window(name: str, edge: str, *others: str) -> str:
+    """The synonyms of one end of a window, such as "onset from" and "earliest onset"."""
     edges = {"start": "start from left lower min earliest", "end": "end to right upper max latest"}
     return ", ".join(
         f"{stem} {word}, {word} {stem}" for stem in (name, *others) for word in edges[edge].split()
@@ -102,8 +103,8 @@ def stem(header: str) -> str:
 
 def unit(header: str) -> str | None:
     """The unit of time that the header states, if any."""
-    found = _UNIT.search(header)
-    return found[1].lower().replace("yr", "year") + "s" if found else None
+    match = _UNIT.search(header)
+    return match[1].lower().replace("yr", "year") + "s" if match else None
 
 
 def spelt(header: str, headers: Sequence[str]) -> list[int]:
@@ -118,11 +119,12 @@ def spelt(header: str, headers: Sequence[str]) -> list[int]:
 def candidates(name: str, headers: Sequence[str], taken: Sequence[int] = ()) -> list[int]:
     """The places of the headers that fit `name` best. Its own spelling beats any synonym."""
     free = [place for place in range(len(headers)) if place not in taken]
-    own = [place for place in free if key(name) and key(headers[place]) == key(name)]
-    if name not in SYNONYMS:
-        own = [place for place in spelt(name, headers) if place in free]
+    if name in SYNONYMS:
+        same_name = [place for place in free if key(headers[place]) == key(name)]
+    else:
+        same_name = [place for place in spelt(name, headers) if place in free]
     return (
-        own
+        same_name
         or [place for place in free if key(name) and stem(headers[place]) == key(name)]
         or [place for place in free if stem(headers[place]) in SYNONYMS.get(name, ())]
     )

@@ -32,12 +32,14 @@ class Lookup:
             self._chosen[key(name)] = self._only(name, places)
         self.ignored = [place for header in ignore for place in spelt(header, headers)]
         # A name of the user's own is fair, for a covariate; a near miss is more likely a slip.
-        self.warnings = [
-            f"--column {name}=... names no column that a model reads. Did you mean '{near[0]}'?"
-            for name in choices
-            if key(name) not in KNOWN
-            and (near := difflib.get_close_matches(name.lower(), NAMES, 1, cutoff=0.8))
-        ]
+        self.warnings = []
+        for name in choices:
+            near = difflib.get_close_matches(name.lower(), NAMES, 1, cutoff=0.8)
+            if near and key(name) not in KNOWN:
+                self.warnings.append(
+                    f"--column {name}=... names no column that a model reads. "
+                    f"Did you mean '{near[0]}'?"
+                )
 
     def is_chosen(self, name: str) -> bool:
         return key(name) in self._chosen
@@ -67,7 +69,9 @@ class Lookup:
 
     def has(self, name: str) -> bool:
         places = self.candidates(name)
-        return bool(places) and self._only(name, places) >= 0
+        if places:
+            self._only(name, places)  # refuses several
+        return bool(places)
 
     def place(self, name: Column) -> int:
         if isinstance(name, int):
@@ -83,10 +87,12 @@ class Lookup:
     def _only(self, name: str, places: list[int]) -> int:
         if len(places) == 1:
             return places[0]
-        found = [self._headers[place] for place in places]
-        remedy = f"Choose with --column {name}=HEADER."
+        headers = [self._headers[place] for place in places]
+        if len(set(headers)) > 1:
+            remedy = f"Choose with --column {name}=HEADER."
+        else:
+            remedy = "Rename or remove all but one."
         raise InputError(
-            f"{self._table}: {len(found)} columns could be '{name}': "
-            f"{shortlist(map(repr, found))}. "
-            + (remedy if len(set(found)) > 1 else "Rename or remove all but one.")
+            f"{self._table}: {len(headers)} columns could be '{name}': "
+            f"{shortlist(map(repr, headers))}. {remedy}"
         )

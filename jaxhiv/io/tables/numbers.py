@@ -23,7 +23,10 @@ _ASK = "Give the decimal mark: --decimal point or --decimal comma."
 
 @dataclass(frozen=True)
 class DecimalClues:
-    """What is known of the decimal mark from outside the column."""
+    """What is known of the decimal mark from outside the column.
+
+    `given` is that of `--decimal`, and `elsewhere` finds the marks that other columns prove.
+    """
 
     given: str | None = None
     separator: str | None = None
@@ -91,18 +94,17 @@ def _decimal_mark(text: pa.Array, fits: dict[str, Mask], clues: DecimalClues, co
     if any(proofs.values()):
         return max(proofs, key=proofs.__getitem__)
     doubtful = {mark: fits[mark] & to_numpy(pc.match_substring(text, mark)) for mark in fits}
-    seen = [mark for mark in doubtful if doubtful[mark].any()]
-    if not seen:
+    written = [mark for mark in doubtful if doubtful[mark].any()]
+    if not written:
         return "."
-    mark = _settle(seen[0], text, clues, counts) if len(seen) == 1 else None
+    mark = _settle(written[0], text, clues, counts) if len(written) == 1 else None
     if mark is None:
-        raise CellError(
-            doubtful[seen[0]], f"'{seen[0]}' may mark decimals or thousands in this number", _ASK
-        )
+        problem = f"'{written[0]}' may mark decimals or thousands in this number"
+        raise CellError(doubtful[written[0]], problem, _ASK)
     return mark
 
 
-def _settle(seen: str, text: pa.Array, clues: DecimalClues, counts: bool) -> str | None:
+def _settle(written: str, text: pa.Array, clues: DecimalClues, counts: bool) -> str | None:
     """The decimal mark of a column whose only marked numbers are like 1,234; None if in doubt."""
     if clues.separator == ",":
         return None if clues.elsewhere() == {","} else "."
@@ -113,8 +115,8 @@ def _settle(seen: str, text: pa.Array, clues: DecimalClues, counts: bool) -> str
     )
     if clues.separator == ";":
         # Semicolons suggest a decimal comma, but only where what follows from it is likely.
-        is_likely = not among_small_counts if seen == "," else counts
+        is_likely = not among_small_counts if written == "," else counts
         return "," if is_likely else None
     if among_small_counts:
-        return _OTHER[seen]
-    return "." if seen == "." and not counts else None
+        return _OTHER[written]
+    return "." if written == "." and not counts else None

@@ -37,12 +37,12 @@ class Options:
 
     def selection(self) -> str:
         """The options that can change what is read; empty if none is given."""
-        given = {
+        chosen = {
             name: sorted(value.items()) if isinstance(value, Mapping) else value
             for name, value in vars(self).items()
             if value is not False and value not in (None, {}, ()) and not name.startswith("max_")
         }
-        return repr(given) if given else ""
+        return repr(chosen) if chosen else ""
 
 
 @dataclass

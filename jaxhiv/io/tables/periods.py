@@ -5,12 +5,11 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxhiv.io.tables.cells import CellError, Values
-from jaxhiv.io.tables.dates import Kind, Spans
+from jaxhiv.io.tables.dates import FIRST_YEAR, LAST_YEAR, Kind, Spans
 from jaxhiv.io.tables.days import date_label, month_days, month_of, to_days, to_years
 
 # Wide enough for 1985.08 to be February, and narrow enough for 1985.1 not to be.
 _ROUNDING = 0.005
-_PLAUSIBLE_YEARS = (1800, 2200)
 _REMEDY = "Write periods as 1985, 1985-Q2, 1985-04 or 1985-W13, or give columns 'start' and 'end'."
 _LENGTHS = {1: "month", 3: "quarter", 6: "half year", 12: "year"}
 
@@ -41,16 +40,20 @@ def to_periods(
 
 def iso_weeks(years: Values, weeks: Values) -> tuple[Values, Values]:
     """The start and end of numbered weeks. The first holds 4 January, and each begins on Monday."""
-    fourth = month_days(12 * years) + 3
-    monday = fourth - (fourth + 3) % 7 + 7 * (weeks - 1)
+    january_4 = month_days(12 * years) + 3
+    # Day 0, 1 January 1970, was a Thursday.
+    days_since_monday = (january_4 + 3) % 7
+    monday = january_4 - days_since_monday + 7 * (weeks - 1)
     return to_years(monday), to_years(monday + 7)
 
 
 def _are_days(years: Values) -> bool:
     """Whether decimal years are the starts of days, as in a result's tables, and not of months."""
-    if years.min() < _PLAUSIBLE_YEARS[0] or np.allclose(12 * years, np.rint(12 * years), 0, 1e-6):
+    are_months = np.allclose(12 * years, np.rint(12 * years), rtol=0, atol=1e-6)
+    if years.min() < FIRST_YEAR or are_months:
         return False
-    return bool(np.allclose(to_days(years), np.rint(to_days(years)), 0, 1e-3))
+    days = to_days(years)
+    return bool(np.allclose(days, np.rint(days), rtol=0, atol=1e-3))
 
 
 def _dated(days: Values, warn: Callable[[str], None], ending: bool) -> tuple[Values, Values] | None:
@@ -70,7 +73,8 @@ def _dated(days: Values, warn: Callable[[str], None], ending: bool) -> tuple[Val
     elif steps.min() in (7, 14, 28) and not (steps % steps.min()).any():
         span = "a week" if steps.min() == 7 else f"{steps.min() // 7} weeks"
         warn(f"each date was read as the {'last' if ending else 'first'} day of {span}")
-        days = days - (steps.min() - 1) * ending
+        if ending:
+            days = days - (steps.min() - 1)
         return to_years(days), to_years(days + steps.min())
     elif np.ptp(day_of_month) <= 2 and np.diff(np.unique(months)).min(initial=99) == length:
         warn(
@@ -85,17 +89,18 @@ def _dated(days: Values, warn: Callable[[str], None], ending: bool) -> tuple[Val
 
 def check_years(years: Values) -> None:
     """Refuse a mistyped year, before anything is sized by it."""
-    low, high = _PLAUSIBLE_YEARS
-    plausible = (years >= low) & (years <= high)
+    plausible = (years >= FIRST_YEAR) & (years <= LAST_YEAR)
     strange = ~plausible & ~np.isnan(years)
     # Periods may also be numbered 1, 2, 3 and so on, through any range.
-    is_numbering = strange.any() and np.nanmin(years) < low / 2 and 2 * plausible.sum() < len(years)
+    is_numbering = (
+        strange.any() and np.nanmin(years) < FIRST_YEAR / 2 and 2 * plausible.sum() < len(years)
+    )
     if is_numbering:
         strange = np.abs(years) > 1e9
     if strange.any():
         raise CellError(
             strange,
-            f"the year is not between {low} and {high}",
+            f"the year is not between {FIRST_YEAR} and {LAST_YEAR}",
             "Correct it. If it is a spreadsheet's serial number, format the column as dates.",
         )
 
@@ -133,9 +138,10 @@ def period_label(start: float, end: float) -> str:
             return f"{year}-Q{month // 3 + 1}"
         if np.isclose(months, 1):
             return f"{year}-{month + 1:02}"
-    if _PLAUSIBLE_YEARS[0] <= start < end <= _PLAUSIBLE_YEARS[1] and (start % 1 or end % 1):
-        first, after = days = to_days(np.array([start, end], float))
+    if FIRST_YEAR <= start < end <= LAST_YEAR and (start % 1 or end % 1):
+        days = to_days(np.array([start, end], float))
         if not (days % 1).any():
+            first, after = days
             last = "" if after - first in (1, 7) else f" to {date_label(after - 1)}"
             return date_label(first) + last
     return f"{start:.7g} to {end:.7g}"

@@ -53,7 +53,8 @@ class _TableOptions(ReadingOptions):
 
 @takes(_TableOptions)
 def read_table(args: _TableOptions) -> Table:
-    source, name, options = args.source, args.name, _checked(args)
+    source, name = args.source, args.name
+    options = _checked(args)
     names = [] if isinstance(args.columns, Mapping) else _listed(args.columns)
     if isinstance(source, Table):
         if options != Options() or names:
@@ -125,12 +126,12 @@ def _values(values: Any) -> tuple[str, ...]:
 
 
 def _choice(
-    option: str, given: str | None, choices: Mapping[str, str], *, any_character: bool = False
+    option: str, typed: str | None, choices: Mapping[str, str], *, any_character: bool = False
 ) -> str | None:
-    if given is None or given in choices.values():
-        return given
-    if any_character and len(given) == 1 and not given.isalnum() and given not in '"\r\n\0':
-        return given
-    if (word := given.lower().replace("_", "-")) in choices:
+    if typed is None or typed in choices.values():
+        return typed
+    if any_character and len(typed) == 1 and not typed.isalnum() and typed not in '"\r\n\0':
+        return typed
+    if (word := typed.lower().replace("_", "-")) in choices:
         return choices[word]
-    raise InputError(f"--{option} '{given}' is not understood. {suggestion(given, choices)}")
+    raise InputError(f"--{option} '{typed}' is not understood. {suggestion(typed, choices)}")

@@ -28,7 +28,8 @@ def selected(headers: Sequence[str], grid: Grid, name: str, options: Options) ->
         texts = distinct.to_pylist()
         forms = [comparable(text) for text in texts]
         wanted = {comparable(value): value for value in values}
-        if absent := [wanted[form] for form in wanted if form not in set(forms)]:
+        present = set(forms)
+        if absent := [value for form, value in wanted.items() if form not in present]:
             raise InputError(
                 f"{name}: no row has {headers[places[0]]} = '{absent[0]}' (from --where). "
                 + suggestion(absent[0], texts[:1000])

@@ -17,28 +17,33 @@ def find_separator(lines: list[str], known: Collection[str]) -> str | None:
     lines = [line[:200_000] for line in lines if line.strip(" \t,;|-=_+")]
     if _is_one_column(lines, known):
         return None
-    regular, headers = {}, {}
+    # For each separator: the lines of the commonest width, and the most known headers in a line.
+    regular_lines, known_headers = {}, {}
     for mark in SEPARATORS.values():
         rows = [row for line in lines if len(row := split_line(line, mark)) > 1]
-        if rows:
-            widths = Counter(map(len, rows))
-            width = max(widths, key=lambda width: (widths[width], width))
-            regular[mark] = widths[width]
+        if not rows:
+            continue
+        widths = Counter(map(len, rows))
+        width = max(widths, key=lambda width: (widths[width], width))
+        regular_lines[mark] = widths[width]
+        if mark == " ":
             # Lines may leave out their last empty fields, but a sentence has any number of words.
-            slack = 1 if mark == " " else len(max(rows, key=len))
-            headers[mark] = max(
-                len({stem(cell) for cell in row[:100]}.intersection(known))
-                for row in rows
-                if -slack <= len(row) - width <= (slack if mark != " " else 0)
-            )
-    if 2 * regular.get(" ", 0) <= len(lines):
-        regular.pop(" ", None)
-    marks = [mark for mark in regular if 2 * regular[mark] >= max(regular.values())]
+            rows = [row for row in rows if len(row) in (width - 1, width)]
+        known_headers[mark] = max(
+            len({stem(cell) for cell in row[:100]}.intersection(known)) for row in rows
+        )
+    if 2 * regular_lines.get(" ", 0) <= len(lines):
+        regular_lines.pop(" ", None)
+    most_regular = max(regular_lines.values(), default=0)
     # A header of known names outweighs lines that notes or a second table make irregular.
-    marks = [mark for mark in regular if mark in marks or headers[mark] > 1]
-    if len(marks) > 1 and " " in marks and any(headers[mark] for mark in marks[:-1]):
+    marks = [
+        mark
+        for mark, count in regular_lines.items()
+        if 2 * count >= most_regular or known_headers[mark] > 1
+    ]
+    if " " in marks and any(known_headers[mark] for mark in marks if mark != " "):
         marks.remove(" ")
-    return max(marks, key=headers.__getitem__, default=None)
+    return max(marks, key=known_headers.__getitem__, default=None)
 
 
 def split_line(line: str, separator: str) -> list[str]:
@@ -55,8 +60,9 @@ def _is_one_column(lines: list[str], known: Collection[str]) -> bool:
     numeric = [bool(_ONE_NUMBER.fullmatch(line.strip())) for line in lines]
     if not any(numeric[1:]):
         return False
-    header = lines[numeric.index(True, 1) - 1]
+    first_number = numeric.index(True, 1)
+    header = lines[first_number - 1]
     if len(split_line(header, ",")) > 1 or set(header) & set("\t;|"):
         return False
-    below = numeric[numeric.index(True, 1) :]
+    below = numeric[first_number:]
     return 2 * sum(below) > len(below) or (stem(header) in known and 2 * sum(below) == len(below))

@@ -15,7 +15,11 @@ from jaxhiv.io.tables.header_row import split_header
 from jaxhiv.io.tables.origin import Options, Origin
 from jaxhiv.io.tables.workbooks import read_workbook, workbook_format
 
-_ZIP, _GZIP, _XLS, _PARQUET = b"PK\x03\x04", b"\x1f\x8b", b"\xd0\xcf\x11\xe0", b"PAR1\x15"
+# The bytes with which each format begins.
+_ZIP = b"PK\x03\x04"
+_GZIP = b"\x1f\x8b"
+_XLS = b"\xd0\xcf\x11\xe0"
+_PARQUET = b"PAR1\x15"
 
 
 def from_bytes(
@@ -55,4 +59,5 @@ def from_object(
     if not frame.shape[1]:
         raise InputError(f"{name} is empty. It needs named columns of data.")
     grid = Grid(frame_cells(frame), np.arange(1, len(frame) + 1), Origin(kind))
-    return data_rows([cell_text(each).strip() for each in frame.columns], None, grid, name, options)
+    headers = [cell_text(header).strip() for header in frame.columns]
+    return data_rows(headers, None, grid, name, options)

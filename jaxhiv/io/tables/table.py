@@ -48,12 +48,18 @@ class Table:
         # Rows that are not selected still show how the file writes its numbers and dates.
         self._evidence = grid.columns
         grid = grid if keep is None else grid.take(np.flatnonzero(keep))
-        self.name, self.headers, self.row_numbers = name, tuple(headers), grid.row_numbers
-        self.origin, self.digest = grid.origin, digest
-        self.date_order, self.exclusive_ends = options.date_order, options.exclusive_ends
-        self._cells, self._options = grid.columns, options
+        self.name = name
+        self.headers = tuple(headers)
+        self.row_numbers = grid.row_numbers
+        self.origin = grid.origin
+        self.digest = digest
+        self.date_order = options.date_order
+        self.exclusive_ends = options.exclusive_ends
+        self._cells = grid.columns
+        self._options = options
         self._lookup = Lookup(name, headers, options.columns, options.ignore)
-        self._usage, self._dropped = Usage(), 0
+        self._usage = Usage()
+        self._dropped = 0
         self.warnings = [f"{name}: {text}" for text in grid.origin.warnings + self._lookup.warnings]
 
     def __len__(self) -> int:
@@ -82,10 +88,8 @@ class Table:
 
     def is_factor(self, name: str) -> bool:
         """Whether the user said, with `--factor`, that the column's numbers are levels."""
-        named = (
-            self._lookup.selecting(each) for each in ",".join(self._options.factors).split(",")
-        )
-        return [self._lookup.place(name)] in named
+        factors = ",".join(self._options.factors).split(",")
+        return [self._lookup.place(name)] in map(self._lookup.selecting, factors)
 
     def cells(self, name: Column) -> Cells:
         """The column before it is given a type."""
@@ -129,9 +133,9 @@ class Table:
         with self._reading(name, "flags") as reader:
             if name != "event":
                 return reader.flags(missing)
-            whole = self._evidence[self._lookup.place(name)]
-            chosen, values = self.is_chosen(name), self._options.event_value
-            return read_events(reader, whole, missing, chosen, values)
+            all_rows = self._evidence[self._lookup.place(name)]
+            event_values = self._options.event_value
+            return read_events(reader, all_rows, missing, self.is_chosen(name), event_values)
 
     def categories(
         self, name: Column, *, missing: Literal["refuse", "allow"] = "refuse"
@@ -220,10 +224,10 @@ class Table:
             f"{self.headers[place]} = {_quoted(self._cells[place][rows[0]])}" for place in places
         )
         count = f" {len(rows):,} rows are like this." if len(rows) > 1 else ""
-        raise InputError(
-            f"{self.name}, row {self.row_numbers[rows[0]]}{f' ({values})' if values else ''}: "
-            f"{problem.rstrip('.')}.{count} {remedy}"
-        )
+        where = f"{self.name}, row {self.row_numbers[rows[0]]}"
+        if values:
+            where += f" ({values})"
+        raise InputError(f"{where}: {problem.rstrip('.')}.{count} {remedy}")
 
     def warn(self, message: str) -> None:
         """Add a warning about this table, once."""
@@ -252,7 +256,8 @@ class Table:
         A reader calls this when it has read all that it will. Lesser doubts become warnings,
         which are also returned.
         """
-        self.usage.is_checked, before = True, len(self.warnings)
+        self.usage.is_checked = True
+        before = len(self.warnings)
         for place in self.unread():
             if doubt := doubt_about(self.headers[place], self._cells[place], self.usage):
                 if doubt.refuses:
@@ -263,7 +268,8 @@ class Table:
     def as_unread(self) -> "Table":
         """A copy with no record of use and no warnings, to see what one reader makes of it."""
         table = copy.copy(self)
-        table._usage, table.warnings = Usage(), []
+        table._usage = Usage()
+        table.warnings = []
         return table
 
     def record(self) -> dict[str, Any]:
@@ -271,12 +277,14 @@ class Table:
         read = dict.fromkeys(self._selecting(), "--where")
         read |= {place: ", ".join(meanings) for place, meanings in self.usage.read.items()}
         left_out = {why: len(rows) for why, rows in self.origin.skipped.items() if why != "empty"}
+        if self._dropped:
+            left_out["incomplete"] = self._dropped
         return {
             "name": self.name,
             "rows": len(self),
             "read": {self.headers[place]: read[place] for place in sorted(read)},
             "unused": [self.headers[place] for place in self._unused()],
-            "rows_left_out": left_out | ({"incomplete": self._dropped} if self._dropped else {}),
+            "rows_left_out": left_out,
         }
 
     def complete(self, *names: str, among: Mask | None = None) -> "Table":
@@ -284,7 +292,8 @@ class Table:
 
         Only the rows `among` need values. For what becomes of the others, see `without`.
         """
-        rest, needed = self, np.ones(len(self), bool) if among is None else among
+        rest = self
+        needed = np.ones(len(self), bool) if among is None else among
         for name in filter(self.has, names):
             lacking = rest._lacking(name) & needed
             rest = rest.without(lacking, name, f"the value of '{name}' is missing", "Fill it in")
@@ -308,15 +317,18 @@ class Table:
             f"{shortlist(self.row_numbers[mask], 5)}. That is unbiased only if they are like the "
             "rest."
         )
-        rest, kept = copy.copy(self), np.flatnonzero(~mask)
+        kept = np.flatnonzero(~mask)
+        rest = copy.copy(self)
         rest._cells = [cells.take(kept) for cells in self._cells]
-        rest.row_numbers, rest._dropped = self.row_numbers[kept], self._dropped + int(mask.sum())
+        rest.row_numbers = self.row_numbers[kept]
+        rest._dropped = self._dropped + int(mask.sum())
         return rest
 
     def with_cells(self, name: Column, cells: Cells) -> "Table":
         """A table with one column rewritten, which shares this one's warnings and record."""
-        place, other = self._lookup.place(name), copy.copy(self)
-        other._cells = [*self._cells[:place], cells, *self._cells[place + 1 :]]
+        other = copy.copy(self)
+        other._cells = list(self._cells)
+        other._cells[self._lookup.place(name)] = cells
         return other
 
     def _lacking(self, name: str) -> Mask:
@@ -344,9 +356,8 @@ class Table:
                 reader = Reader(cells, self._clues, lambda: None, lambda _: None)
                 columns[place] = reader.numbers("allow", infinite=True)
             except CellError:
-                columns[place] = pc.if_else(matches(cells.text, BLANK), None, cells.text).to_numpy(
-                    zero_copy_only=False
-                )
+                text = pc.if_else(matches(cells.text, BLANK), None, cells.text)
+                columns[place] = text.to_numpy(zero_copy_only=False)
         frame = pd.DataFrame(columns, index=pd.Index(self.row_numbers, name="row"))
         return frame.set_axis(list(self.headers), axis="columns")
 
@@ -391,4 +402,6 @@ class Table:
 
 
 def _quoted(text: str) -> str:
-    return repr(text if len(text) <= 60 else text[:57] + "...") if text else "empty"
+    if not text:
+        return "empty"
+    return repr(text if len(text) <= 60 else text[:57] + "...")

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxhiv.io.inputs import Usage
 from jaxhiv.io.tables.cells import ABSENT, BLANK, CellError, Cells, Values, matches
+from jaxhiv.io.tables.dates import FIRST_YEAR
 from jaxhiv.io.tables.headers import words
 from jaxhiv.io.tables.numbers import DecimalClues, parse_numbers
 
@@ -82,6 +83,9 @@ _OF_WEIGHT = (
 )
 _TRAITS = r"sex|gender|(fe)?male|adult|child|arm|group|treat\w*|trt|rx|drug|smok\w*|msm|idu|[xz]\d*"
 _IDENTIFIER = re.compile(r"((record|case|patient|person|subject|participant) ?)?id|ptnum|subject")
+_LONG_COLUMN, _SAMPLE_SIZE = 200_000, 2_000
+# The numbers with which programs code events, kinds of censoring and "unknown".
+_STATUS_CODES = (-1, 0, 1, 2, 3, 9)
 # Headers under which numbers may name people as well as count them.
 _PEOPLE = re.compile(
     r"(people|persons|patients|subjects|individuals|couples)( no| num| number)?|num|number"
@@ -97,7 +101,7 @@ def _is_event(column: _Column, usage: Usage) -> bool:
     if "event" not in usage.asked:
         return len(column.labels) == 2 and column.says(_CENSORING) and not usage.has_counts
     all_events = set(column.labels) <= {"1", "true", "yes"} and not column.says(r"\w*cens\w*|alive")
-    is_code = column.numbers is None or bool(np.isin(column.numbers, (-1, 0, 1, 2, 3, 9)).all())
+    is_code = column.numbers is None or bool(np.isin(column.numbers, _STATUS_CODES).all())
     named = column.says(f"{_CENSORING}|{_DEATH}|{_OUTCOME}") or column.words in ("d", "e")
     return named and is_code and not all_events
 
@@ -186,7 +190,9 @@ def _is_imputation(column: _Column, _: Usage) -> bool:
 def _is_entry(column: _Column, _: Usage) -> bool:
     named = column.says(r"entry|enter(ed)?|l?trunc\w*") and not column.says("right|upper|above|cd4")
     named |= column.words in ("start", "tstart", "t start", "start time", "time start", "t0")
-    return named and column.within(0, 1800) and not column.within(0, 0) and not column.says("age")
+    # Larger numbers are calendar years, and entry at 0 is no delay.
+    is_duration = column.within(0, FIRST_YEAR) and not column.within(0, 0)
+    return named and is_duration and not column.says("age")
 
 
 def _is_cutoff(column: _Column, _: Usage) -> bool:
@@ -279,16 +285,16 @@ def _lesser_doubt(column: _Column, usage: Usage, filled: set[str]) -> str | None
     if "event" not in filled and column.says(_DEATH) and len(column.labels) == 2:
         return "the column '{header}' seems to mark deaths, and was not used."
     # With delayed entry, one person's follow-up may well be split over several rows.
-    one_each = not filled & {"subject", "truncated_below", "count", "leg"}
-    if one_each and _IDENTIFIER.fullmatch(column.words) and column.sizes.max() > 1:
+    one_row_per_person = not filled & {"subject", "truncated_below", "count", "leg"}
+    if one_row_per_person and _IDENTIFIER.fullmatch(column.words) and column.sizes.max() > 1:
         return "values of '{header}' repeat, but each row was taken as another person."
     return None
 
 
 def _summary(header: str, cells: Cells) -> _Column:
     # An even spread of rows shows a long column's kind, at a cost that does not grow.
-    if len(cells) > 200_000:
-        cells = cells.take(np.linspace(0, len(cells) - 1, 2_000).astype(int))
+    if len(cells) > _LONG_COLUMN:
+        cells = cells.take(np.linspace(0, len(cells) - 1, _SAMPLE_SIZE).astype(int))
     codes, labels = cells.distinct()
     stated = ~matches(labels, f"{BLANK}|{ABSENT}")
     distinct = Cells(labels.filter(stated))

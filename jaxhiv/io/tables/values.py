@@ -22,7 +22,15 @@ from jaxhiv.io.tables.cells import (
     Values,
     matches,
 )
-from jaxhiv.io.tables.dates import MONTHS, DateOrder, Kind, Spans, parse_dates
+from jaxhiv.io.tables.dates import (
+    FIRST_YEAR,
+    LAST_YEAR,
+    MONTHS,
+    DateOrder,
+    Kind,
+    Spans,
+    parse_dates,
+)
 from jaxhiv.io.tables.headers import key
 from jaxhiv.io.tables.numbers import DecimalClues, parse_numbers
 from jaxhiv.io.tables.serial_dates import are_serial_dates, serial_dates
@@ -65,8 +73,10 @@ class Reader:
         if absent.any():
             known = self.cells.matches(f"{BLANK}|{ABSENT}|{SUPPRESSED}|{_SMALL_COUNT}")
             _refuse(absent & ~known, "this is not a count", "Correct it, or leave the cell empty.")
-        negative = (values < 0) & (not signed)
-        _refuse(negative, "a count cannot be negative", "Correct it, or leave the cell empty.")
+        if not signed:
+            _refuse(
+                values < 0, "a count cannot be negative", "Correct it, or leave the cell empty."
+            )
         if whole:
             _refuse(~absent & (values != np.rint(values)), "the count is not whole", "Round it.")
         values = self.fill(values, missing, infinite=False)
@@ -107,6 +117,7 @@ class Reader:
             dates = replace(self, cells=serial_dates(self.cells, values), header="")
             return dates.spans(missing)
         plain = Spans(values, values, np.where(numeric, Kind.NUMBER, Kind.NONE))
+        # Dates without separators: 198503 or 19850325.
         is_compact = (
             finite.any()
             and values[finite].min() > 190_000
@@ -114,7 +125,8 @@ class Reader:
         )
         if not is_compact and (self.cells.is_numeric or numeric.all()):
             return plain
-        rows = np.flatnonzero(~numeric | is_compact | (values == np.rint(values)) & (values > 1799))
+        could_be_year = (values == np.rint(values)) & (values >= FIRST_YEAR)
+        rows = np.flatnonzero(~numeric | is_compact | could_be_year)
         if is_compact or matches(self.cells.text.filter(~numeric), r"\d").any():
             return self._dated(plain, rows, missing)
         self._account_for(~numeric, "this is neither a number nor a date", missing)
@@ -139,8 +151,9 @@ class Reader:
             raise CellError(mask, error.problem, error.remedy) from None
         start, end, kind = plain.start.copy(), plain.end.copy(), plain.kind.copy()
         dated = dates.kind != Kind.NONE
-        for whole, part in ((start, dates.start), (end, dates.end), (kind, dates.kind)):
-            whole[rows[dated]] = part[dated]
+        start[rows[dated]] = dates.start[dated]
+        end[rows[dated]] = dates.end[dated]
+        kind[rows[dated]] = dates.kind[dated]
         _refuse(
             (kind == Kind.NONE) & self.cells.matches(_OPEN_ENDED),
             "this time has no beginning",
@@ -148,13 +161,14 @@ class Reader:
         )
         self._account_for(kind == Kind.NONE, "this is neither a number nor a date", missing)
         _refuse(
-            (kind == Kind.NUMBER) & np.isfinite(start) & ((start < 1800) | (start > 2200)),
+            (kind == Kind.NUMBER)
+            & np.isfinite(start)
+            & ((start < FIRST_YEAR) | (start > LAST_YEAR)),
             "this number stands among dates, but is no year",
             "Write it as a date, such as 1985-03-04.",
         )
-        if (kind <= Kind.YEARS).all() and (
-            end[kind == Kind.YEARS] - start[kind == Kind.YEARS] == 1
-        ).all():
+        in_years = kind == Kind.YEARS
+        if (kind <= Kind.YEARS).all() and (end[in_years] - start[in_years] == 1).all():
             # A remark on one year does not change the meaning of the others.
             return Spans(start, start, np.minimum(kind, Kind.NUMBER))
         timed = np.zeros(len(kind), bool)
@@ -178,13 +192,15 @@ class Reader:
         if self.row_numbers is None:
             return ""
         rows = self.row_numbers[mask]
-        return f" (row{'s' * (len(rows) > 1)} {shortlist(rows, 5)})"
+        noun = "rows" if len(rows) > 1 else "row"
+        return f" ({noun} {shortlist(rows, 5)})"
 
 
 def within_year(cells: Cells, parts: int) -> Values:
     """The quarter (4 parts), month (12) or week (53) that each cell names, counted from 1."""
     words = {f"{prefix}{n}": n for n in range(1, parts + 1) for prefix in _PART_PREFIXES}
-    words |= MONTHS if parts == 12 else {}
+    if parts == 12:
+        words |= MONTHS
     codes, texts = cells.distinct()
     keys = (key(text.removesuffix(".0")) for text in texts.to_pylist())
     index = np.array([words.get(text, np.nan) for text in keys])[codes]

@@ -19,18 +19,21 @@ _SHOWN_ERROR = re.compile(rb"#[A-Z/0]+[!?]|#N/A|Err:\d+")
 def error_warnings(data: bytes, kind: str, members: dict[str, bytes], name: str) -> list[str]:
     """A warning if the workbook has errors, or formulas that were never calculated."""
     if kind == "xlsx":
-        found = any(_XLSX.search(members[path]) for path in members if "worksheets/" in path)
+        sheets = (content for path, content in members.items() if "worksheets/" in path)
+        has_errors = any(map(_XLSX.search, sheets))
+    elif kind == "ods":
+        has_errors = _in_ods(members["content.xml"], name)
     else:
-        found = _in_ods(members["content.xml"], name) if kind == "ods" else bool(_XLS.search(data))
+        has_errors = bool(_XLS.search(data))
     warning = (
         "some cells hold an error, or a formula that was never calculated, and were read as "
         "empty. Check them, and save the workbook from a spreadsheet program."
     )
-    return [warning] if found else []
+    return [warning] if has_errors else []
 
 
 def _in_ods(xml: bytes, name: str) -> bool:
-    found = b'value-type="error"' in xml
+    has_errors = b'value-type="error"' in xml
     for attributes, shown in (cell.groups(b"") for cell in _ODS_FORMULA.finditer(xml)):
         is_error = bool(_SHOWN_ERROR.fullmatch(shown))
         # Some programs store the number 0 beneath the error, and it would be read as a count.
@@ -39,5 +42,5 @@ def _in_ods(xml: bytes, name: str) -> bool:
                 f"{name} has a formula that gives {shown.decode()} but is stored as a number. "
                 "Mend or clear that cell, or save the sheet as CSV."
             )
-        found |= is_error or b"value-type" not in attributes
-    return found
+        has_errors |= is_error or b"value-type" not in attributes
+    return has_errors

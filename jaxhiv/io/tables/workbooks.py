@@ -47,8 +47,9 @@ def read_workbook(
         sheets = [sheet for sheet in sheets if sheet.end is not None]
         if not sheets:
             raise InputError(f"{name} has no cells to read. Check the file and --sheet.")
-        for sheet in sheets if kind == "xls" else ():
-            check_area(sheet.height, sheet.width, len(data) // _LEAST_XLS_CELL_BYTES, name)
+        if kind == "xls":
+            for sheet in sheets:
+                check_area(sheet.height, sheet.width, len(data) // _LEAST_XLS_CELL_BYTES, name)
         sheet = sheets[0] if len(sheets) == 1 else _only_table(sheets, name, options)
         check_rows(sheet.height, name, options, spare=HEAD_ROWS)
         grid = _grid(sheet, kind)
@@ -137,14 +138,17 @@ def _is_label(value: Any, place: int) -> bool:
 
 
 def _xlsx_extents(xml: bytes) -> Iterator[tuple[int, int, int]]:
-    letters, rows, cells = set(), 0, 0
+    """The last row and column that hold a cell, and the number of cells."""
+    column_names = set()
+    rows = cells = 0
     for cell in _XLSX_CELL.finditer(xml):
-        letters.add(cell[1])
-        rows, cells = max(rows, int(cell[2])), cells + 1
+        column_names.add(cell[1].upper())
+        rows = max(rows, int(cell[2]))
+        cells += 1
+    last_name = max(column_names, key=lambda name: (len(name), name), default=b"")
+    # A to Z, then AA and so on, are numbers in base 26. Nine letters are far beyond any limit.
     columns = 0
-    for letter in max(
-        (each.upper() for each in letters), key=lambda each: (len(each), each), default=b""
-    )[:9]:
+    for letter in last_name[:9]:
         columns = 26 * columns + letter - ord("A") + 1
     yield rows, columns, cells
 
@@ -154,14 +158,17 @@ def _ods_extents(xml: bytes) -> Iterator[tuple[int, int, int]]:
     row = column = rows = columns = cells = 0
     for tag in _ODS_TAG.finditer(xml):
         attributes = tag[2] or b""
-        repeat = int(found[1]) if (found := _ODS_REPEAT.search(attributes)) else 1
+        repeated = _ODS_REPEAT.search(attributes)
+        repeat = int(repeated[1]) if repeated else 1
         if tag[1] == b"table":
             yield rows, columns, cells
             row = column = rows = columns = cells = 0
         elif tag[1] == b"table-row":
-            row, column = row + repeat, 0
+            row += repeat
+            column = 0
         else:
             column += repeat
             if b"value" in attributes or not tag[0].endswith(b"/>"):
-                rows, columns, cells = row, max(columns, column), cells + 1
+                rows, columns = row, max(columns, column)
+                cells += 1
     yield rows, columns, cells

@@ -23,12 +23,18 @@ class Calendar:
     def __init__(self, table: Table, names: Sequence[str], unit: str) -> None:
         self._table, self._unit = table, unit
         spans = [table.spans(name, missing="allow") for name in names]
-        self.is_dated = any((each.kind > Kind.NUMBER).any() for each in spans)
+        self.is_dated = any((column.kind > Kind.NUMBER).any() for column in spans)
         self.in_days = self.is_dated and unit in ("days", "weeks")
-        scale = "days" if self.in_days else "years" if self.is_dated else unit
+        if self.in_days:
+            scale = "days"
+        elif self.is_dated:
+            scale = "years"
+        else:
+            scale = unit
         self.step = unit_factor(scale, unit)
         # A spreadsheet or a DataFrame stores midnight as it does a date: the other cells tell.
-        self._all_timed = table.origin.format != "text" and any(s.timed.any() for s in spans)
+        has_times_of_day = any(column.timed.any() for column in spans)
+        self._all_timed = table.origin.format != "text" and has_times_of_day
 
     def elapsed(self, origin: Values, times: Values) -> Values:
         """The time from `origin`, in the unit."""
@@ -41,14 +47,14 @@ class Calendar:
         timed = spans.timed | (self._all_timed & (spans.kind == Kind.DAY))
         return self._scaled(Spans(spans.start, spans.end, spans.kind, timed))
 
-    def option(self, given: float | str) -> Spans:
+    def option(self, time: float | str) -> Spans:
         """The span of a time that was typed as an option."""
-        spans = read_span(given)
+        spans = read_span(time)
         if np.isnan(spans.start[0]):
-            raise InputError(f"'{given}' is not a time. Write it as 1985.5 or 1985-07-01.")
+            raise InputError(f"'{time}' is not a time. Write it as 1985.5 or 1985-07-01.")
         if spans.kind[0] > Kind.NUMBER and not self.is_dated and self._unit != "years":
             raise InputError(
-                f"'{given}' is a date, but the file counts {self._unit}. Give a number."
+                f"'{time}' is a date, but the file counts {self._unit}. Give a number."
             )
         return self._scaled(spans)
 

@@ -12,11 +12,13 @@ def tied(times: np.ndarray, tolerance: float = RELATIVE_TOLERANCE) -> np.ndarray
     values = np.unique(times[np.isfinite(times)])
     # A difference that should be 0 keeps an error in proportion to what was subtracted.
     snapped = np.where(np.abs(values) < 1e-14 * np.abs(values).max(initial=0), 0, values)
-    run = np.cumsum(np.diff(snapped, prepend=-np.inf) > tolerance * np.abs(snapped))
+    starts_run = np.diff(snapped, prepend=-np.inf) > tolerance * np.abs(snapped)
+    run = np.cumsum(starts_run)
     shared = np.flatnonzero((np.bincount(run)[run] > 1) | (snapped != values))
     if not len(shared):
         return times
     values, snapped, run = values[shared], snapped[shared], run[shared]
+    # Sorted by run and then by distance from 8 decimals, a run begins with its roundest member.
     by_roundness = np.lexsort((np.abs(snapped - snapped.round(8)), run))
     roundest = snapped[by_roundness[np.searchsorted(run, run)]]
     place = pd.Index(values).get_indexer(times.ravel()).reshape(times.shape)
