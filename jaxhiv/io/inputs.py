@@ -94,9 +94,14 @@ def records_inputs(analysis: Callable[Arguments, Returned]) -> Callable[Argument
 
 def _with_inputs(result: Any, record: _Record) -> Any:
     tables = {table: usage for usage, table in record.tables.items() if usage.read}
-    late = list(dict.fromkeys(record.warnings))
+    new_warnings = list(dict.fromkeys(record.warnings))
     for table, usage in tables.items():
-        late += [] if usage.is_checked else table.refuse_unused()
-    entries = [table.record() for table in tables]
-    inputs = [each for n, each in enumerate(entries) if each not in entries[:n]] or result.inputs
-    return dataclasses.replace(result, inputs=inputs, warnings=[*result.warnings, *late])
+        if not usage.is_checked:
+            new_warnings += table.refuse_unused()
+    inputs = []
+    for table in tables:
+        if (entry := table.record()) not in inputs:
+            inputs.append(entry)
+    return dataclasses.replace(
+        result, inputs=inputs or result.inputs, warnings=[*result.warnings, *new_warnings]
+    )

@@ -158,35 +158,45 @@ def read_study(source: StudySource | Study) -> Study:
         content, name, folder = load_toml(source), str(source), Path(source).parent
     study = validate(content, _Study, name, folder=folder)
     data = {key: _data_set(key, table, name, folder) for key, table in study.data.items()}
-    for key, entry in data.items():
-        for role, origin in entry.taken().items():
-            where, able = f"{name}: data.{key}.{role}", _SOURCES.get(role, _DURATION_SOURCES)
-            if origin not in data:
-                raise InputError(
-                    f"{where}: there is no data set '{origin}'. {suggestion(origin, data)}"
-                )
-            if data[origin].command not in able:
-                raise InputError(
-                    f"{where}: '{origin}' does not estimate that. Take it from a data set whose "
-                    f"command is {' or '.join(able)}."
-                )
+    _check_sources(data, name)
     shared = [parameter for names in study.share for parameter in names]
     if any(len(names) < 2 for names in study.share) or len(set(shared)) < len(shared):
         raise InputError(
             f"{name}: give share as lists of two or more parameters, each named once, as in "
             '[["men.duration.shape", "women.duration.shape"]].'
         )
-    order = graphlib.TopologicalSorter({k: list(e.taken().values()) for k, e in data.items()})
+    return Study(name, folder, study.title, _sources_first(data, name), study.share, study.priors)
+
+
+def _check_sources(data: Mapping[str, DataSet], name: str) -> None:
+    """Each `{from = ...}` must name a data set that estimates what is taken from it."""
+    for key, data_set in data.items():
+        for role, origin in data_set.taken().items():
+            where = f"{name}: data.{key}.{role}"
+            commands = _SOURCES.get(role, _DURATION_SOURCES)
+            if origin not in data:
+                raise InputError(
+                    f"{where}: there is no data set '{origin}'. {suggestion(origin, data)}"
+                )
+            if data[origin].command not in commands:
+                raise InputError(
+                    f"{where}: '{origin}' does not estimate that. Take it from a data set whose "
+                    f"command is {' or '.join(commands)}."
+                )
+
+
+def _sources_first(data: Mapping[str, DataSet], name: str) -> dict[str, DataSet]:
+    sources = {key: list(data_set.taken().values()) for key, data_set in data.items()}
     try:
-        data = {key: data[key] for key in order.static_order()}
+        return {key: data[key] for key in graphlib.TopologicalSorter(sources).static_order()}
     except graphlib.CycleError as error:
-        circle = shortlist(dict.fromkeys(error.args[1]))
-        raise InputError(f"{name}: {circle} take from one another. Use share instead.") from None
-    return Study(name, folder, study.title, data, study.share, study.priors)
+        cycle = shortlist(dict.fromkeys(error.args[1]))
+        raise InputError(f"{name}: {cycle} take from one another. Use share instead.") from None
 
 
 def _data_set(key: str, table: Mapping[str, Any], name: str, folder: Path) -> DataSet:
-    where, command = f"{name}, [data.{key}]", table.get("command")
+    where = f"{name}, [data.{key}]"
+    command = table.get("command")
     if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_-]{0,39}", key):
         raise InputError(f"{where}: name a data set by up to 40 letters, digits, - and _.")
     if command is None and not isinstance(table.get("model", ""), str):

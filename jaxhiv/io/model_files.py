@@ -10,5 +10,9 @@ from jaxhiv.io.transmission.file import ModelSource
 
 def load_model(source: ModelSource | CompartmentSource) -> Any:
     """The `Transmission` or `Compartments` of a TOML file, to simulate, differentiate or sweep."""
-    given: Any = source
-    return load(given).model if is_compartment_model(given) else building.load_model(given)
+    any_source: Any = source
+    return (
+        load(any_source).model
+        if is_compartment_model(any_source)
+        else building.load_model(any_source)
+    )

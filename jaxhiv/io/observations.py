@@ -18,11 +18,12 @@ if TYPE_CHECKING:
 
 Positive = Annotated[float, Field(gt=0)]
 
-_OWN_KEYS = {
+_KEYS_OF_KIND = {
     "counts": {"errors", "completeness"},
     "proportions": {"errors", "of", "sizes", "design_effect"},
     "estimates": {"of", "se", "scale"},
 }
+# The keys that hold the data of a series which has no file.
 _INLINE = {"years", "values", "sizes", "se"}
 
 
@@ -51,13 +52,15 @@ class ObservationSection(Section):
 
     @model_validator(mode="after")
     def _check_keys(self) -> Self:
-        given = {key for key, value in self if value is not None}
-        if foreign := given & set().union(*_OWN_KEYS.values()) - _OWN_KEYS[self.kind]:
+        stated = {key for key, value in self if value is not None}
+        allowed = _KEYS_OF_KIND[self.kind]
+        of_other_kinds = set().union(*_KEYS_OF_KIND.values()) - allowed
+        if foreign := stated & of_other_kinds:
             raise ValueError(
                 f"{self.kind} take no {shortlist(sorted(foreign))}. Remove it, or change kind"
             )
-        needed = {"years", "values"} | _INLINE & _OWN_KEYS[self.kind]
-        if given & _INLINE != (set() if self.file else needed):
+        needed = {"years", "values"} | (_INLINE & allowed)
+        if (stated & _INLINE) != (set() if self.file else needed):
             raise ValueError(f"give either file, or else {shortlist(sorted(needed))}")
         return self
 
@@ -90,7 +93,9 @@ def read_observations(sections: Mapping[str, ObservationSection], name: str) -> 
     series, tables = {}, []
     for key, section in sections.items():
         output = section.output or key
-        fields = section.model_dump(include=_OWN_KEYS[section.kind] | _INLINE, exclude_none=True)
+        fields = section.model_dump(
+            include=_KEYS_OF_KIND[section.kind] | _INLINE, exclude_none=True
+        )
         fields["source"] = f"{name}, [observations.{key}]"
         if section.group is not None:
             is_set = isinstance(section.group, list)
@@ -108,15 +113,18 @@ def read_observations(sections: Mapping[str, ObservationSection], name: str) -> 
 
 def _table_fields(table: Table, section: ObservationSection, output: str) -> dict[str, Any]:
     fields = _years(table) | {"source": table.name, "row_numbers": table.row_numbers.tolist()}
-    for key, field in (("group", "groups"), ("completeness",) * 2, ("design_effect",) * 2):
-        if key not in {"group", *_OWN_KEYS[section.kind]} or not table.has(key):
+    for key in ("group", "completeness", "design_effect"):
+        if key not in {"group", *_KEYS_OF_KIND[section.kind]} or not table.has(key):
             continue
         if getattr(section, key) is not None:
             raise InputError(
                 f"{table.name} has a column '{table.header(key)}', and the model file gives {key} "
                 "too. Remove one, or select rows with `where`."
             )
-        fields[field] = table.labels(key).tolist() if key == "group" else table.numbers(key)
+        if key == "group":
+            fields["groups"] = table.labels(key).tolist()
+        else:
+            fields[key] = table.numbers(key)
     if "groups" in fields and len(table.origin.skipped.get("total", ())):
         table.warn("a total row was skipped. To observe everyone, write its group as 'all'.")
     if section.kind == "counts":
@@ -142,9 +150,9 @@ def _first(table: Table, *names: str) -> str:
 def _years(table: Table) -> dict[str, Any]:
     """A number is a year or an instant, "1985-1987" is three years, and a date is an instant."""
     spans = table.spans("year")
-    whole = (spans.start % 1 == 0) & (spans.end % 1 == 0) & (spans.end > spans.start)
+    is_whole_years = (spans.start % 1 == 0) & (spans.end % 1 == 0) & (spans.end > spans.start)
     middle = (spans.start + spans.end) / 2
-    first, last = np.where(whole, [spans.start, spans.end - 1], middle)
+    first, last = np.where(is_whole_years, [spans.start, spans.end - 1], middle)
     return {
         "years": first,
         "last_years": table.numbers("last_year") if table.has("last_year") else last,
@@ -168,10 +176,8 @@ def _proportions(table: Table, output: str) -> dict[str, Any]:
 def _estimates(table: Table, output: str, scale: str) -> dict[str, Any]:
     """Without a standard error, `lower` and `upper` are 95% limits on the series's scale."""
     name = _first(table, "value", "estimate", output)
-    values, spread = (
-        table.numbers(name, missing="allow"),
-        _first(table, "se", "standard_error", "lower"),
-    )
+    values = table.numbers(name, missing="allow")
+    spread = _first(table, "se", "standard_error", "lower")
     if spread != "lower":
         return {"values": values, "se": table.numbers(spread, missing="allow")}
     lower, upper = (table.numbers(limit, missing="allow") for limit in ("lower", "upper"))
@@ -181,6 +187,7 @@ def _estimates(table: Table, output: str, scale: str) -> dict[str, Any]:
         "the estimate lies outside its limits",
         "Correct the row.",
     )
+    # By the delta method, the width on the series's scale becomes one on that of the values.
     with np.errstate(all="ignore"):
         width = {
             "linear": upper - lower,

@@ -35,9 +35,9 @@ def infinities(value: Any, path: tuple[str | int, ...] = ()) -> list[list[str | 
     return infinities(np.asarray(value).tolist(), path) if hasattr(value, "__array__") else []
 
 
-def restore_infinities(document: Any, found: list[list[Any]]) -> None:
+def restore_infinities(document: Any, paths: list[list[Any]]) -> None:
     """Put back, in place, what `infinities` listed."""
-    for *path, last, sign in found:
+    for *path, last, sign in paths:
         container = document
         for key in path:
             container = container[key]
@@ -46,7 +46,9 @@ def restore_infinities(document: Any, found: list[list[Any]]) -> None:
 
 def strict_json(value: Any, indent: str = "") -> str:
     """JSON's own types as text, with a table's row on one line."""
-    items = value.values() if isinstance(value, dict) else value if isinstance(value, list) else ()
+    if not isinstance(value, dict | list):
+        return json.dumps(value, allow_nan=False)
+    items = value.values() if isinstance(value, dict) else value
     if not any(isinstance(item, dict | list) for item in items):
         return json.dumps(value, allow_nan=False)
     inner = indent + " "

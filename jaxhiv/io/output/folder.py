@@ -1,6 +1,5 @@
 """Writing an output folder so that a failure leaves earlier output, and users' files, whole."""
 
-import itertools
 import os
 import re
 from collections.abc import Iterable, Iterator, Mapping
@@ -99,10 +98,14 @@ def file_names(names: Iterable[str], suffix: str) -> dict[str, str]:
     chosen: dict[str, str] = {}
     for name in names:
         stem = re.sub(r"[^A-Za-z0-9_-]+", "_", name).strip("_-")[:80] or "unnamed"
-        stem += "_" * bool(_WINDOWS_DEVICES.fullmatch(stem))
+        if _WINDOWS_DEVICES.fullmatch(stem):
+            stem += "_"
         taken = {file.lower() for file in chosen.values()}
-        files = (f"{stem}{f'-{n}' * (n > 1)}{suffix}" for n in itertools.count(1))
-        chosen[name] = next(file for file in files if file.lower() not in taken)
+        candidate, number = f"{stem}{suffix}", 1
+        while candidate.lower() in taken:
+            number += 1
+            candidate = f"{stem}-{number}{suffix}"
+        chosen[name] = candidate
     return chosen
 
 

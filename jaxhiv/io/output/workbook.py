@@ -2,7 +2,6 @@
 
 import datetime
 import io
-import itertools
 import math
 import re
 from collections.abc import Iterable, Mapping
@@ -60,8 +59,12 @@ def _sheet_names(names: Iterable[str]) -> list[str]:
     chosen: list[str] = []
     for name in names:
         stem = re.sub(r"[\[\]:*?/\\'\0-\x1f]", "_", _text(name)) or "unnamed"
+        # Excel reserves the name "History".
         taken = {"history", *map(str.lower, chosen)}
-        endings = (f"-{count}" * (count > 1) for count in itertools.count(1))
-        candidates = (stem[: _LONGEST_NAME - len(ending)] + ending for ending in endings)
-        chosen.append(next(each for each in candidates if each.lower() not in taken))
+        candidate, number = stem[:_LONGEST_NAME], 1
+        while candidate.lower() in taken:
+            number += 1
+            ending = f"-{number}"
+            candidate = stem[: _LONGEST_NAME - len(ending)] + ending
+        chosen.append(candidate)
     return chosen

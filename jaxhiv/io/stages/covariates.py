@@ -26,7 +26,8 @@ def complete_visits(table: Table, covariates: Names, structure: StageStructure) 
     table = table.complete("subject", "time", "state")
     if not (names := _moves_by_name(covariates, structure)):
         return table
-    subject, time = table.categories("subject")[0], table.spans("time").start
+    subject, _ = table.categories("subject")
+    time = table.spans("time").start
     latest = np.full(subject.max() + 1, -np.inf)
     np.maximum.at(latest, subject, time)
     ended = np.isin(table.labels("state"), structure.named(structure.final()))
@@ -49,14 +50,14 @@ def read_covariates(
     columns: Columns = {}
     masks, reference = [], {}
     for name, mask in acts_on.items():
-        found, reference[name] = covariate_columns(table, rows, name, at.get(name))
-        if not found or not all(np.ptp(values) for values in found.values()):
+        new_columns, reference[name] = covariate_columns(table, rows, name, at.get(name))
+        if not new_columns or not all(np.ptp(values) for values in new_columns.values()):
             raise InputError(
                 f"{table.name}: the covariate '{name}' is the same at every visit that has "
                 "follow-up, so it can have no effect. Leave it out of --covariates."
             )
-        columns |= found
-        masks += [mask] * len(found)
+        columns |= new_columns
+        masks += [mask] * len(new_columns)
     table.refuse_unused()
     return Covariates(
         tuple(columns),

@@ -25,7 +25,8 @@ class StageStructure:
 
     def places(self, names: Names, option: str) -> tuple[int, ...]:
         """The places of the states that an option lists."""
-        for name in (words := listed(names)):
+        words = listed(names)
+        for name in words:
             if name not in self.states:
                 raise InputError(
                     f"{option} names the state '{name}', which is not in --transitions. "
@@ -49,20 +50,21 @@ class StageStructure:
 
     def reachable(self) -> Bool[np.ndarray, "state state"]:
         """Whether any number of moves, none included, leads from the row to the column."""
-        return np.linalg.matrix_power(self.direct() | np.eye(len(self.states), dtype=bool), 1024)
+        move_or_stay = self.direct() | np.eye(len(self.states), dtype=bool)
+        return np.linalg.matrix_power(move_or_stay, 1024)
 
     def censored_codes(self, codes: Mapping[Any, Names]) -> dict[str, tuple[int, ...]]:
         """The states that each code for a censored state may stand for."""
-        found = {
+        meanings = {
             str(code).strip(): self.places(names, "--censored") for code, names in codes.items()
         }
-        for code, places in found.items():
+        for code, places in meanings.items():
             if code in self.states or len(places) < 2:
                 raise InputError(
                     f"--censored {code}=... must give a code that is not itself a state, and two "
                     "or more states that it may stand for, as in --censored 99=1,2,3."
                 )
-        return found
+        return meanings
 
 
 def read_structure(transitions: Transitions, max_states: int = MAX_STATES) -> StageStructure:
@@ -88,7 +90,9 @@ def read_structure(transitions: Transitions, max_states: int = MAX_STATES) -> St
 
 def read_move(item: str | tuple[Any, Any]) -> tuple[str, str]:
     """The names of the two states of a move."""
-    ends = re.split(r"\s-?>|->|>" if ">" in item else "-", item) if isinstance(item, str) else item
+    ends: Iterable[Any] = item
+    if isinstance(item, str):
+        ends = re.split(r"\s-?>|->|>" if ">" in item else "-", item)
     names = [str(end).strip() for end in ends]
     if len(names) != 2 or not all(names):
         raise InputError(

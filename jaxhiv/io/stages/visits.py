@@ -13,12 +13,16 @@ from jaxhiv.io.times.calendar import Calendar
 from jaxhiv.io.times.ties import tied
 
 _COLUMNS = ("subject", "time", "state")
+# The fields of `Visits` that have a value for each step.
+_BY_STEP = ("earlier", "subject", "before", "seen", "exact", "gap")
 
 
 class Visits(NamedTuple):
     """Pairs of successive visits. `earlier` is the first one's place in the table.
 
-    `sightings` name the rows of `possible`: the states, then the codes of censored ones.
+    `before` and `seen` are what was recorded at the earlier and the later visit, as places among
+    `sightings`: the states, then the codes of censored ones. `possible` gives the states that each
+    of those allows.
     """
 
     earlier: Int[np.ndarray, " step"]
@@ -45,28 +49,31 @@ def read_visits(
     unit: str,
 ) -> Visits:
     """Rows may come in any order. Those that say nothing of the rates are left out."""
-    count, sightings = len(structure.states), (*structure.states, *censored)
-    possible = np.eye(len(sightings), count, dtype=bool)
-    for row, places in enumerate(censored.values(), count):
+    state_count = len(structure.states)
+    sightings = (*structure.states, *censored)
+    possible = np.eye(len(sightings), state_count, dtype=bool)
+    for row, places in enumerate(censored.values(), state_count):
         possible[row, list(places)] = True
     subject, _ = table.categories("subject")
-    time, seen = table.times("time", unit=unit), _sightings(table, sightings)
-    if (calendar := Calendar(table, ["time"], unit)).is_dated:
+    time = table.times("time", unit=unit)
+    recorded = _sightings(table, sightings)
+    calendar = Calendar(table, ["time"], unit)
+    if calendar.is_dated:
         time = calendar.step * calendar.column("time").at("middle")
     # Calendar times are large beside their differences, so only the last digits may differ.
     time = tied(time, tolerance=1e-13)
 
     # At equal times an exact entry comes last: one may be seen alive on the day of death.
-    order = np.lexsort((np.isin(seen, exact_entry), time, subject))
-    order = _from_first_known(table, order, subject[order], seen[order] < count)
+    order = np.lexsort((np.isin(recorded, exact_entry), time, subject))
+    order = _from_first_known(table, order, subject[order], recorded[order] < state_count)
     same = subject[order[1:]] == subject[order[:-1]]
     earlier, later = order[:-1][same], order[1:][same]
     visits = Visits(
         earlier,
         subject[earlier],
-        seen[earlier],
-        seen[later],
-        np.isin(seen[later], exact_entry) & (seen[later] != seen[earlier]),
+        recorded[earlier],
+        recorded[later],
+        np.isin(recorded[later], exact_entry) & (recorded[later] != recorded[earlier]),
         time[later] - time[earlier],
         possible,
         sightings,
@@ -74,14 +81,14 @@ def read_visits(
     )
     _refuse_impossible(table, structure, visits, later)
 
-    ended = np.append(~structure.direct().any(axis=1), np.zeros(len(censored), bool))
+    is_absorbing = np.append(~structure.direct().any(axis=1), np.zeros(len(censored), bool))
     repeated = (visits.gap == 0) & (visits.before == visits.seen)
     if repeated.any():
         table.warn(
             f"{repeated.sum():,} rows repeat a subject's time and state, the first in row "
             f"{table.row_numbers[later[repeated][0]]}, and were counted once."
         )
-    keep = ~repeated & ~(ended[visits.before] & (visits.before == visits.seen))
+    keep = ~repeated & ~(is_absorbing[visits.before] & (visits.before == visits.seen))
     if not visits.gap[keep].any():
         raise InputError(
             f"{table.name}: no subject is seen at two different times in a state that can be left, "
@@ -89,22 +96,24 @@ def read_visits(
         )
     if lone := len(np.unique(subject)) - len(np.unique(visits.subject[keep])):
         table.warn(f"{lone:,} subjects have no follow-up and say nothing of the rates.")
-    steps = {name: getattr(visits, name)[keep] for name in Visits._fields[:6]}
+    steps = {name: getattr(visits, name)[keep] for name in _BY_STEP}
     return visits._replace(**steps)
 
 
 def _sightings(table: Table, sightings: tuple[str, ...]) -> Int[np.ndarray, " row"]:
     codes, labels = table.categories("state")
     names = [label if label in sightings else label.removesuffix(".0") for label in labels]
-    seen = np.array([sightings.index(name) if name in sightings else -1 for name in names])[codes]
+    recorded = np.array([sightings.index(name) if name in sightings else -1 for name in names])[
+        codes
+    ]
     table.reject(
-        seen < 0,
+        recorded < 0,
         _COLUMNS,
         f"the state is none of {shortlist(sightings, 20)}",
         "Add its moves to --transitions or, if it stands for several states, give --censored "
         "CODE=STATE,STATE.",
     )
-    return seen
+    return recorded
 
 
 def _from_first_known(
@@ -124,21 +133,23 @@ def _from_first_known(
 def _refuse_impossible(
     table: Table, structure: StageStructure, visits: Visits, later: Int[np.ndarray, " step"]
 ) -> None:
-    count = len(structure.states)
+    state_count = len(structure.states)
     reachable, direct = structure.reachable(), structure.direct()
     feasible = visits.possible[visits.before]
     impossible = np.zeros(len(later), bool)
     # What a censored state may be depends on the visits before it, so those are taken in turn.
-    now = np.flatnonzero(visits.before < count)
-    next_is_censored = np.append(visits.before[1:], 0) >= count
-    while len(now):
-        states = np.where(visits.gap[now, None] > 0, feasible[now] @ reachable, feasible[now])
-        states = np.where(visits.exact[now, None], states @ direct, states)
-        states &= visits.possible[visits.seen[now]]
-        impossible[now] = ~states.any(axis=1)
-        goes_on = ~impossible[now] & next_is_censored[now]
-        now = now[goes_on] + 1
-        feasible[now] = states[goes_on]
+    pending = np.flatnonzero(visits.before < state_count)
+    next_is_censored = np.append(visits.before[1:], 0) >= state_count
+    while len(pending):
+        states = np.where(
+            visits.gap[pending, None] > 0, feasible[pending] @ reachable, feasible[pending]
+        )
+        states = np.where(visits.exact[pending, None], states @ direct, states)
+        states &= visits.possible[visits.seen[pending]]
+        impossible[pending] = ~states.any(axis=1)
+        goes_on = ~impossible[pending] & next_is_censored[pending]
+        pending = pending[goes_on] + 1
+        feasible[pending] = states[goes_on]
     if not impossible.any():
         return
     first = np.flatnonzero(impossible)[np.argmin(later[impossible])]

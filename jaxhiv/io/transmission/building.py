@@ -40,24 +40,25 @@ def load_model(source: ModelSource) -> Transmission:
 
 def build_model(file: ModelFile) -> Transmission:
     """The model, with contact rates of 1 if the file has none."""
-    given = file.settings
-    parts: dict[str, Any] = {"contact_rates": np.ones((1, len(given.groups)))} | file.arrays()
+    settings = file.settings
+    parts: dict[str, Any] = {"contact_rates": np.ones((1, len(settings.groups)))} | file.arrays()
     for key in _DURATIONS:
-        if getattr(given, key) is not None:
+        if getattr(settings, key) is not None:
             with file.blaming(key):
-                parts[key] = _durations(file, getattr(given, key))
-    if given.diagnoses:
-        parts["aids_survival"] = _survival_by_diagnosis(file, given.diagnoses)
+                parts[key] = _durations(file, getattr(settings, key))
+    if settings.diagnoses:
+        parts["aids_survival"] = _survival_by_diagnosis(file, settings.diagnoses)
     with file.blaming("relative_infectivity"):
         parts |= _relative_infectivity(file, parts["incubation"])
     with file.blaming():
         return Transmission(
-            groups=tuple(given.groups),
-            first_year=given.first_year,
-            last_year=given.last_year,
-            steps_per_year=given.steps_per_year,
+            groups=tuple(settings.groups),
+            first_year=settings.first_year,
+            last_year=settings.last_year,
+            steps_per_year=settings.steps_per_year,
             interventions={
-                name: Intervention(**vars(change)) for name, change in given.interventions.items()
+                name: Intervention(**vars(change))
+                for name, change in settings.interventions.items()
             },
             **parts,
         )
@@ -65,27 +66,34 @@ def build_model(file: ModelFile) -> Transmission:
 
 def file_of(model: Transmission) -> ModelFile:
     """The file that describes a model which was built in Python. Its durations are only named."""
-    own = {name: np.asarray(value).tolist() for name, value in model.parameters().items()}
+    parameters = {name: np.asarray(value).tolist() for name, value in model.parameters().items()}
     keys = ("at_risk", "initial_infected", "mortality", "recruitment", "aids_share", "infectivity")
-    content = {key: own[key] for key in (*keys, "mixing") if key in own}
+    content = {key: parameters[key] for key in (*keys, "mixing") if key in parameters}
     content |= {key: getattr(model, key) for key in ("first_year", "last_year", "steps_per_year")}
     content["groups"] = list(model.groups)
     content["contact_rates"] = _rates_by_group(model)
     for key in _DURATIONS:
         if getattr(model, key) is not None:
             content[key] = _described(getattr(model, key), or_named=True)
-    content["relative_infectivity"] = {"aids": own["aids_infectivity"]}
-    if isinstance(profile := model.infectivity_profile, InfectivityByTime):
-        by_time = {"by_time": own["infectivity_profile.relative"], "breaks": list(profile.breaks)}
-        content["relative_infectivity"] |= by_time
+    relative = {"aids": parameters["aids_infectivity"]}
+    profile = model.infectivity_profile
+    if isinstance(profile, InfectivityByTime):
+        relative["by_time"] = parameters["infectivity_profile.relative"]
+        relative["breaks"] = list(profile.breaks)
     elif isinstance(profile, InfectivityByStage):
-        content["relative_infectivity"]["by_stage"] = own["infectivity_profile.relative"]
+        relative["by_stage"] = parameters["infectivity_profile.relative"]
+    content["relative_infectivity"] = relative
     content["interventions"] = {
-        name: {key: float(value) for key, value in change.parameters().items()}
-        | ({"groups": list(change.groups)} if change.groups else {})
-        for name, change in model.interventions.items()
+        name: _intervention_keys(change) for name, change in model.interventions.items()
     }
     return ModelFile(validate(content, TransmissionSettings, "The model"), "The model", Path())
+
+
+def _intervention_keys(change: Intervention) -> dict[str, Any]:
+    keys: dict[str, Any] = {key: float(value) for key, value in change.parameters().items()}
+    if change.groups:
+        keys["groups"] = list(change.groups)
+    return keys
 
 
 def _rates_by_group(model: Transmission) -> dict[str, list[float]]:
@@ -108,7 +116,9 @@ def model_file_text(file: ModelFile, model: Transmission, cases: str | None) -> 
     None if the model has a duration of the user's own class.
     """
     content = file.settings.model_dump(mode="json", exclude_unset=True, exclude_none=True)
-    content = {"format": FORMAT} | content | ({"cases": cases} if cases else {})
+    content = {"format": FORMAT} | content
+    if cases:
+        content["cases"] = cases
     content["contact_rates"] = _rates_by_group(model)
     for name, section in file.settings.observations.items():
         if section.file:
@@ -126,16 +136,20 @@ def model_file_text(file: ModelFile, model: Transmission, cases: str | None) -> 
             "by_stage": model.parameters()["infectivity_profile.relative"].tolist(),
             "aids": model.aids_infectivity.tolist(),
         }
-    return "# Calibrated by jaxhiv. Contact rates are per year, from first_year on.\n" + (
-        tomli_w.dumps(content)
-    )
+    heading = "# Calibrated by jaxhiv. Contact rates are per year, from first_year on.\n"
+    return heading + tomli_w.dumps(content)
 
 
 def _durations(file: ModelFile, spec: Any) -> Durations:
-    by_name = isinstance(spec, Mapping) and "family" not in spec
-    if not (isinstance(spec, list) or (by_name and set(spec) & {*file.settings.groups, "default"})):
-        return read_duration(spec, base_dir=file.folder)
-    return tuple(read_duration(one, base_dir=file.folder) for one in file.by_group(spec))
+    """One duration for everyone, or one for each group from a list or a table by name."""
+    is_by_name = (
+        isinstance(spec, Mapping)
+        and "family" not in spec
+        and any(key in spec for key in (*file.settings.groups, "default"))
+    )
+    if is_by_name or isinstance(spec, list):
+        return tuple(read_duration(part, base_dir=file.folder) for part in file.by_group(spec))
+    return read_duration(spec, base_dir=file.folder)
 
 
 def _survival_by_diagnosis(file: ModelFile, diagnoses: list[Diagnosis]) -> Durations:
@@ -162,30 +176,33 @@ def _survival_by_diagnosis(file: ModelFile, diagnoses: list[Diagnosis]) -> Durat
 
 
 def _relative_infectivity(file: ModelFile, incubation: Durations) -> dict[str, Any]:
-    given = file.settings.relative_infectivity
+    section = file.settings.relative_infectivity
     parts: dict[str, Any] = {}
-    if sum(form is not None for form in (given.by_stage, given.by_time, given.partner_study)) > 1:
+    if (
+        sum(form is not None for form in (section.by_stage, section.by_time, section.partner_study))
+        > 1
+    ):
         raise InputError("give only one of by_stage, by_time and partner_study.")
-    if given.breaks is not None and given.by_time is None:
+    if section.breaks is not None and section.by_time is None:
         raise InputError("breaks go with by_time. Add it, or remove them.")
-    if given.by_time is not None:
+    if section.by_time is not None:
         parts["infectivity_profile"] = InfectivityByTime(
-            as_floats(given.by_time), tuple(given.breaks or ())
+            as_floats(section.by_time), tuple(section.breaks or ())
         )
-    if given.by_stage is not None:
-        parts["infectivity_profile"] = InfectivityByStage(as_floats(given.by_stage))
+    if section.by_stage is not None:
+        parts["infectivity_profile"] = InfectivityByStage(as_floats(section.by_stage))
         parts["infectivity_profile"].stages_of(each(incubation)[0])
-    if given.partner_study is not None:
-        *before_aids, with_aids = _stage_rates(given.partner_study)
+    if section.partner_study is not None:
+        *before_aids, with_aids = _stage_rates(section.partner_study)
         mean = float(InfectivityByStage(as_floats(before_aids)).mean(each(incubation)[0]))
         if not mean > 0:
             raise InputError(
-                f"{given.partner_study} has no transmission before AIDS. Use by_stage."
+                f"{section.partner_study} has no transmission before AIDS. Use by_stage."
             )
         parts["infectivity_profile"] = InfectivityByStage(as_floats(np.divide(before_aids, mean)))
         parts["aids_infectivity"] = with_aids / mean
-    if given.aids is not None:
-        parts["aids_infectivity"] = np.array(file.by_group(given.aids))
+    if section.aids is not None:
+        parts["aids_infectivity"] = np.array(file.by_group(section.aids))
     return parts
 
 

@@ -40,12 +40,12 @@ class ModelFile:
 
     def calibration(self, key: str) -> Any:
         """A key of `[calibration]`, or None where the file leaves it out."""
-        given = self.settings.calibration
-        return getattr(given, key) if key in given.model_fields_set else None
+        section = self.settings.calibration
+        return getattr(section, key) if key in section.model_fields_set else None
 
     def summary(self) -> dict[str, Any]:
         """The settings that a result records."""
-        given = self.settings
+        settings = self.settings
         keys = {
             "first_year",
             "last_year",
@@ -54,7 +54,7 @@ class ModelFile:
             "incubation",
             "interventions",
         }
-        return given.model_dump(include=keys) | given.adjustments.model_dump()
+        return settings.model_dump(include=keys) | settings.adjustments.model_dump()
 
     @contextmanager
     def blaming(self, key: str = "") -> Iterator[None]:
@@ -72,7 +72,8 @@ class ModelFile:
                 hint = suggestion(unknown[0], groups)
                 raise InputError(f"there is no group '{unknown[0]}'. {hint}")
             absent = value.get("default", absent)
-            if absent is None and (missing := [name for name in groups if name not in value]):
+            missing = [name for name in groups if name not in value]
+            if missing and absent is None:
                 raise InputError(f"there is no value for {shortlist(missing)}. Add one for each.")
             return [value.get(name, absent) for name in groups]
         if not isinstance(value, list):
@@ -86,23 +87,24 @@ class ModelFile:
 
     def arrays(self) -> dict[str, np.ndarray]:
         """The model's own numerical parameters, by name."""
-        given, arrays = self.settings, {}
+        settings = self.settings
+        arrays = {}
         for key in _PER_GROUP:
-            value = getattr(given, key)
+            value = getattr(settings, key)
             with self.blaming(key):
                 # A mortality that the groups share lets them share one convolution kernel.
                 shared = key == "mortality" and isinstance(value, float)
                 arrays[key] = np.array(value if shared else self.by_group(value))
-        arrays["infectivity"] = self._matrix("infectivity", given.infectivity)
-        if given.mixing is not None:
-            arrays["mixing"] = self._matrix("mixing", given.mixing)
-            for group, total in zip(given.groups, arrays["mixing"].sum(axis=1), strict=True):
+        arrays["infectivity"] = self._matrix("infectivity", settings.infectivity)
+        if settings.mixing is not None:
+            arrays["mixing"] = self._matrix("mixing", settings.mixing)
+            for group, total in zip(settings.groups, arrays["mixing"].sum(axis=1), strict=True):
                 if abs(total - 1) > 1e-6:
                     raise InputError(
                         f"{self.name}: mixing: the row of {group} sums to {total:.7g}. Give the "
                         "shares of that group's contacts, which sum to 1."
                     )
-        if given.contact_rates is not None:
+        if settings.contact_rates is not None:
             with self.blaming("contact_rates"):
                 arrays["contact_rates"] = self._contact_rates()
         return arrays
@@ -117,14 +119,14 @@ class ModelFile:
         return np.array(matrix)
 
     def _contact_rates(self) -> Float[np.ndarray, "year group"]:
-        given = self.settings
-        series = [np.atleast_1d(rates) for rates in self.by_group(given.contact_rates)]
-        years = given.last_year - given.first_year + 1
-        for group, rates in zip(given.groups, series, strict=True):
+        settings = self.settings
+        series = [np.atleast_1d(rates) for rates in self.by_group(settings.contact_rates)]
+        years = settings.last_year - settings.first_year + 1
+        for group, rates in zip(settings.groups, series, strict=True):
             if not 0 < len(rates) <= years:
                 raise InputError(
                     f"{group} has {len(rates)} rates. Give from 1 to {years}: one for each year "
-                    f"from {given.first_year}, of which the last continues."
+                    f"from {settings.first_year}, of which the last continues."
                 )
         longest = max(map(len, series))
         return np.stack([np.pad(rates, (0, longest - len(rates)), "edge") for rates in series], 1)
@@ -148,40 +150,11 @@ def read_model_file(
             f"{name} has format {content['format']}, and this jaxhiv reads up to {FORMAT}. "
             "Upgrade jaxhiv."
         )
-    given = validate(content, TransmissionSettings, name, folder=folder)
-    file, years = ModelFile(given, name, folder), range(given.first_year, given.last_year + 1)
-    if not years:
-        raise InputError(
-            f"{name}: last_year = {given.last_year} is before first_year = {given.first_year}. "
-            "Correct one of them."
-        )
-    check_size(f"{name}: groups", groups=len(given.groups), max_groups=max_groups)
-    steps = (given.last_year + 1 - given.first_year) * given.steps_per_year
-    check_size(
-        f"{name}: first_year, last_year and steps_per_year", steps=steps, max_steps=max_steps
-    )
-    if outside := [year for year in given.report_years if year not in years]:
-        raise InputError(
-            f"{name}: report_years: {outside[0]} is not from {years[0]} to {years[-1]}. Remove it, "
-            "or change last_year."
-        )
-    with file.blaming("group_names"):
-        long = file.by_group(given.group_names, absent="")
-        if len({own or group for own, group in zip(long, given.groups, strict=True)}) < len(long):
-            raise InputError("a name is given twice. Give each group its own.")
-    for label, change in given.interventions.items():
-        key = f"{name}: interventions.{label}"
-        if not given.first_year <= change.start < given.last_year + 1:
-            raise InputError(
-                f"{key}.start = {change.start:g} is outside the simulated years. Give a time from "
-                f"{years[0]} to the end of {years[-1]}."
-            )
-        if change.end is not None and change.end <= change.start:
-            raise InputError(
-                f"{key}.end = {change.end:g} is not after its start. A year stands for its first "
-                f"moment, so one year from {change.start:g} ends at {change.start + 1:g}."
-            )
-    if (given.aids_survival is None) == (given.diagnoses is None):
+    file = ModelFile(validate(content, TransmissionSettings, name, folder=folder), name, folder)
+    _check_extent(file, max_groups, max_steps)
+    _check_group_names(file)
+    _check_interventions(file)
+    if (file.settings.aids_survival is None) == (file.settings.diagnoses is None):
         raise InputError(
             f"{name}: give either aids_survival, a duration, or [[diagnoses]], each with a share "
             "and a mean_survival; but not both."
@@ -191,3 +164,49 @@ def read_model_file(
             f"{name}: initial_infected is 0 in every group. Give at least one above 0."
         )
     return file
+
+
+def _check_extent(file: ModelFile, max_groups: int, max_steps: int) -> None:
+    """The years, and the numbers of groups and time steps."""
+    name, settings = file.name, file.settings
+    first, last = settings.first_year, settings.last_year
+    if last < first:
+        raise InputError(
+            f"{name}: last_year = {last} is before first_year = {first}. Correct one of them."
+        )
+    check_size(f"{name}: groups", groups=len(settings.groups), max_groups=max_groups)
+    steps = (last + 1 - first) * settings.steps_per_year
+    check_size(
+        f"{name}: first_year, last_year and steps_per_year", steps=steps, max_steps=max_steps
+    )
+    for year in settings.report_years:
+        if not first <= year <= last:
+            raise InputError(
+                f"{name}: report_years: {year} is not from {first} to {last}. Remove it, or change "
+                "last_year."
+            )
+
+
+def _check_group_names(file: ModelFile) -> None:
+    groups = file.settings.groups
+    with file.blaming("group_names"):
+        long_names = file.by_group(file.settings.group_names, absent="")
+        labels = {name or group for name, group in zip(long_names, groups, strict=True)}
+        if len(labels) < len(groups):
+            raise InputError("a name is given twice. Give each group its own.")
+
+
+def _check_interventions(file: ModelFile) -> None:
+    first, last = file.settings.first_year, file.settings.last_year
+    for label, change in file.settings.interventions.items():
+        key = f"{file.name}: interventions.{label}"
+        if not first <= change.start < last + 1:
+            raise InputError(
+                f"{key}.start = {change.start:g} is outside the simulated years. Give a time from "
+                f"{first} to the end of {last}."
+            )
+        if change.end is not None and change.end <= change.start:
+            raise InputError(
+                f"{key}.end = {change.end:g} is not after its start. A year stands for its first "
+                f"moment, so one year from {change.start:g} ends at {change.start + 1:g}."
+            )
