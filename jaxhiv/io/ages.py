@@ -33,13 +33,13 @@ class SampleRows(NamedTuple):
         return bool(((self.lower == self.upper) & (self.lower % 1 == 0)).all())
 
 
-def is_duration(given: Any) -> bool:
+def is_duration(source: Any) -> bool:
     """Whether an input is a distribution, not a table."""
-    if not isinstance(given, str | os.PathLike):
+    if not isinstance(source, str | os.PathLike):
         from jaxhiv.durations import Duration  # loads JAX, which a command's paths never need
 
-        return isinstance(given, Duration) or (isinstance(given, Mapping) and "family" in given)
-    path, text = Path(given), str(given)
+        return isinstance(source, Duration) or (isinstance(source, Mapping) and "family" in source)
+    path, text = Path(source), str(source)
     if path.suffix.lower() == ".json" or os.path.isdir(path):  # noqa: PTH112 (long names)
         return True
     written = text.partition(":")[0].isalpha() and "=" in text
@@ -63,7 +63,8 @@ def read_sample(table: Table, column: str, *, completed_years: bool = False) -> 
     table = table.complete(column, "count")
     count = table.counts("count") if table.has("count") else np.ones(len(table))
     grouped = is_grouped(table, column)
-    names, unit = ("lower", "upper") if grouped else (column,), "years" if column == "age" else None
+    names = ("lower", "upper") if grouped else (column,)
+    unit = "years" if column == "age" else None
     lower = table.numbers(names[0], missing=0.0 if grouped else "refuse", unit=unit)
     upper = table.numbers("upper", missing=np.inf, unit=unit) if grouped else lower
     used = count > 0
@@ -87,12 +88,12 @@ def read_sample(table: Table, column: str, *, completed_years: bool = False) -> 
         "a value of exactly 0 has no likelihood",
         "If ages are in completed years, give --completed-years.",
     )
-    below, above = _window(table, "truncated_below", 0.0), _window(table, "truncated_above", np.inf)
+    below = _window(table, "truncated_below", 0.0)
+    above = _window(table, "truncated_above", np.inf)
+    value_outside = (lower < below) | (upper > above)
+    group_outside = (upper <= below) | (lower >= above)
     table.reject(
-        used
-        & np.where(
-            lower == upper, (lower < below) | (upper > above), (upper <= below) | (lower >= above)
-        ),
+        used & np.where(lower == upper, value_outside, group_outside),
         (*names, "truncated_below", "truncated_above"),
         "the row lies outside its truncation window",
         "Correct the row or the window.",
@@ -100,8 +101,10 @@ def read_sample(table: Table, column: str, *, completed_years: bool = False) -> 
     kept = (used | grouped) & (lower <= upper) & (upper >= below) & (lower <= above)
     # Complex numbers sort as pairs, far faster than rows do.
     pairs = np.column_stack([lower, upper])[kept].clip(below, above).view(complex).ravel()
-    ends, kind = np.unique(pairs, return_inverse=True)
-    sample = SampleRows(ends.real, ends.imag, np.bincount(kind, count[kept]), below, above, grouped)
+    ends, place = np.unique(pairs, return_inverse=True)
+    sample = SampleRows(
+        ends.real, ends.imag, np.bincount(place, count[kept]), below, above, grouped
+    )
     if (distinct := np.count_nonzero(sample.count)) < _FEWEST_DISTINCT:
         raise InputError(
             f"{table.name} has people at only {distinct} distinct values or groups, too few for a "

@@ -57,7 +57,8 @@ def read_cohort(table: Table, stages: int, unit: str, max_groups: int) -> Cohort
     count = table.counts("count", whole=True) if table.has("count") else np.ones(size)
     group = table.labels("group") if table.has("group") else np.full(size, "", object)
     check_size(table.name, groups=len(set(group)), max_groups=max_groups)
-    leg = np.where(count > 0, table.labels("leg", missing="allow") if table.has("leg") else "", "")
+    stated_leg = table.labels("leg", missing="allow") if table.has("leg") else ""
+    leg = np.where(count > 0, stated_leg, "")
     if len(set(leg)) > _MOST_LEGS:
         raise InputError(
             f"{table.name} names more than {_MOST_LEGS} legs. Check the column 'leg', which "
@@ -66,9 +67,10 @@ def read_cohort(table: Table, stages: int, unit: str, max_groups: int) -> Cohort
     timed = leg != ""
     times = _times(table, timed, unit) if timed.any() else {}
     year, treated = _uptake(table, count > 0)
-    if not (used := timed | ~np.isnan(treated)).any():
+    used = timed | ~np.isnan(treated)
+    if not used.any():
         raise InputError(f"{table.name} has no row with a leg or with 'treated'. Fill those in.")
-    if (idle := int((~used & (count > 0)).sum())) > 0:
+    if idle := np.count_nonzero(~used & (count > 0)):
         table.warn(f"{idle:,} rows have neither a leg nor 'treated', and were left out.")
     stage = _stages(table, stages, used)
     table.refuse_unused()
@@ -84,20 +86,28 @@ def _times(table: Table, used: Mask, unit: str) -> dict[str, Values]:
         (~np.isfinite(rows.lower) & ~np.isfinite(rows.upper), "the leg has no time"),
     ):
         table.reject(used & wrong, rows.columns, problem, "Correct it, or empty the row's leg.")
-    names = ("lower", "upper", "truncated_below", "truncated_above", "window")
-    return {name: factor * part for name, part in zip(names, rows[:5], strict=True)}
+    return {
+        "lower": factor * rows.lower,
+        "upper": factor * rows.upper,
+        "truncated_below": factor * rows.below,
+        "truncated_above": factor * rows.above,
+        "window": factor * rows.window,
+    }
 
 
 def _uptake(table: Table, used: Mask) -> tuple[Values, Values]:
     if not table.has("treated"):
         return np.full(len(table), np.nan), np.full(len(table), np.nan)
     treated = table.flags("treated", missing=False)
+    # A cell is stated if it reads the same whatever stands in for empty ones.
     used = used & (treated == table.flags("treated", missing=True))
     year = table.times("year", missing="allow")
     wrong = used & ~((year > 1800) & (year < 2400))
     table.reject(wrong, "year", "this is not a calendar year or a date", "Write it as 1997.")
     # Whole numbers throughout name years, and people arrive all through a year.
-    return year + 0.5 * (not (year[used] % 1).any()), np.where(used, treated, np.nan)
+    if not (year[used] % 1).any():
+        year = year + 0.5
+    return year, np.where(used, treated, np.nan)
 
 
 def _stages(table: Table, stages: int, used: Mask) -> Int[np.ndarray, " row"]:

@@ -31,6 +31,7 @@ def with_completeness(
             f"{name} covers {starts[0]:g} to {ends[-1]:g}, but the counts end at {edges[-1]:g}. "
             "Estimate the delays from the same report as the counts, with periods dated alike."
         )
+    # The share of each period of the delays that lies in each period of the counts.
     parts = overlaps(edges, starts, ends) / (ends - starts)
     weights = parts * (np.nan_to_num(expected) + 1e-9)
     covered = weights.sum(axis=1) > 0
@@ -46,11 +47,13 @@ def with_completeness(
             "such periods were left out."
         )
     last = int(np.flatnonzero(~unknown)[-1]) if not unknown.all() else -1
-    here, there = np.nansum(counts[last]), parts[last] @ reported
-    if here > 1.05 * there + 1:
+    counted = np.nansum(counts[last])
+    known_to_delays = parts[last] @ reported
+    if counted > 1.05 * known_to_delays + 1:
         warnings.append(
-            f"{series.label(last)} has {here:,.0f} cases, but {name} knew of {there:,.0f}. If the "
-            "counts are from a later report or already corrected, --delays overcorrects them."
+            f"{series.label(last)} has {counted:,.0f} cases, but {name} knew of "
+            f"{known_to_delays:,.0f}. If the counts are from a later report or already corrected, "
+            "--delays overcorrects them."
         )
     completeness = np.broadcast_to(np.where(unknown, 1, completeness)[:, None], counts.shape)
     return dataclasses.replace(series, counts=counts, completeness=completeness), warnings

@@ -43,12 +43,13 @@ def read_course(
     treatment: TreatmentSource | None,
 ) -> GivenCourse:
     """Durations in years. Without an incubation, the treatment file's stages stand for it."""
-    if incubation[0] is None and (treatment is None or incubation[1]):
+    first_incubation, later_incubations = incubation
+    first_survival, later_survivals = survival
+    if first_incubation is None and (treatment is None or later_incubations):
         raise InputError("Give --incubation, such as bacchetti-moss or weibull:shape=2.5,scale=11.")
-    specs = {
-        "incubation": incubation,
-        "survival": (_UNTREATED_SURVIVAL if survival[0] is None else survival[0], survival[1]),
-    }
+    if first_survival is None:
+        first_survival = _UNTREATED_SURVIVAL
+    specs = {"incubation": incubation, "survival": (first_survival, later_survivals)}
     waits = {
         name: read_waiting(name, spec, later, unit, series.years_per_unit)
         for name, (spec, later) in specs.items()
@@ -60,15 +61,19 @@ def read_course(
         from jaxhiv.io.backcalc.treatment_file import read_treatment  # pydantic is slow to import
 
         treatments = read_treatment(treatment, series.groups)
-        dumps = (one.model_dump(exclude={"groups"}) for one in treatments)
+        dumps = (file.model_dump(exclude={"groups"}) for file in treatments)
         settings["treatment"] = dict(zip(series.groups, dumps, strict=True))
     warnings = [warning for wait in waits.values() for warning in wait.warnings]
     return GivenCourse(
         {name: wait.duration for name, wait in waits.items()},
-        {f"{name}.{key}": v for name, wait in waits.items() for key, v in wait.draws.items()},
+        {
+            f"{name}.{key}": draws
+            for name, wait in waits.items()
+            for key, draws in wait.draws.items()
+        },
         treatments,
         settings,
-        warnings + _era_warnings(series, treatments, bool(incubation[1]), any(survival)),
+        warnings + _era_warnings(series, treatments, bool(later_incubations), any(survival)),
     )
 
 
@@ -85,22 +90,23 @@ def _described(duration: Duration | ByCalendarTime) -> Any:
 def _era_warnings(
     series: CountHistory,
     treatments: list["TreatmentFile"] | None,
-    changing: bool,
-    own_survival: bool,
+    incubation_changes: bool,
+    has_survival: bool,
 ) -> list[str]:
-    warnings, present = [], series.years[series.past]
+    warnings = []
+    present = series.years[series.past]
     if treatments and not series.years[0] - 100 < treatments[0].uptake.years[0] < present + 100:
         raise InputError(
             f"Treatment begins in {treatments[0].uptake.years[0]:g}, but the counts run from "
             f"{series.years[0]:g} to {present:g}. Date both in calendar years."
         )
     late = series.is_dated and present > _LAST_UNTREATED_YEAR
-    if late and not treatments and not changing:
+    if late and not treatments and not incubation_changes:
         warnings.append(
             "The counts run past 1996, but the incubation is the same throughout. Where treatment "
             "has delayed AIDS, that reads as a fall in infections: give --treatment."
         )
-    if (late or treatments) and not own_survival:
+    if (late or treatments) and not has_survival:
         warnings.append(
             "Survival with AIDS is taken as untreated (mean 2 years), which understates the number "
             "living in the treatment era. Give --survival-from YEAR=DURATION."

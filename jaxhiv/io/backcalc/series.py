@@ -11,7 +11,7 @@ from jaxhiv.io.tables import Counts, Table, TableSource, read_counts, read_table
 from jaxhiv.io.tables.periods import period_label
 from jaxhiv.limits import MAX_GROUPS, MAX_STEPS, check_size
 
-_LONGEST_SPAN = 200
+_LONGEST_SPAN = 200  # years
 _FEWEST_COUNTS = 4
 _ROUNDING = 1e-6
 
@@ -78,12 +78,12 @@ def read_series(
     max_steps: int = MAX_STEPS,
 ) -> CountHistory:
     """Read `cases` by period and group. `years_per_unit` applies to periods that are numbered."""
-    found = read_period_counts(table)
-    check_size(table.name, groups=len(found.groups), max_groups=max_groups)
-    _check_counts(table, found)
-    edges = np.append(found.starts, found.ends[-1])
+    cases = read_period_counts(table)
+    check_size(table.name, groups=len(cases.groups), max_groups=max_groups)
+    _check_counts(table, cases)
+    edges = np.append(cases.starts, cases.ends[-1])
     factor = 1.0 if _is_dated(edges) else years_per_unit
-    observed = np.flatnonzero(~np.isnan(found.values).all(axis=1))[-1] + 1
+    observed = np.flatnonzero(~np.isnan(cases.values).all(axis=1))[-1] + 1
     if not 0 <= forecast <= 100:
         raise InputError(
             f"--forecast is {forecast:g}. Give the number of years after the last count, from 0 to "
@@ -99,24 +99,27 @@ def read_series(
     first = edges[0] if start is None else start
     _check_span(table, edges, first, max(end, edges[-1]), factor)
 
-    usual = min(edges[1] - edges[0], np.median(np.diff(edges)))
-    last = edges[-1] - edges[-2]
-    earlier = math.ceil((edges[0] - first) / usual - _ROUNDING)
-    later = max(math.ceil((end - edges[-1]) / last - _ROUNDING), 0)
-    check_size(table.name, steps=earlier + len(found.starts) + later, max_steps=max_steps)
-    before = np.maximum(edges[0] - usual * np.arange(earlier, 0, -1), first)
-    whole = np.concatenate([before, edges, edges[-1] + last * np.arange(1, later + 1)])
+    # Earlier periods are as long as is usual, and later ones as long as the last.
+    usual_length = min(edges[1] - edges[0], np.median(np.diff(edges)))
+    last_length = edges[-1] - edges[-2]
+    earlier = math.ceil((edges[0] - first) / usual_length - _ROUNDING)
+    later = max(math.ceil((end - edges[-1]) / last_length - _ROUNDING), 0)
+    check_size(table.name, steps=earlier + len(cases.starts) + later, max_steps=max_steps)
+    before = np.maximum(edges[0] - usual_length * np.arange(earlier, 0, -1), first)
+    after = edges[-1] + last_length * np.arange(1, later + 1)
+    timeline = np.concatenate([before, edges, after])
 
     def past(values: np.ndarray, fill: float) -> np.ndarray:
         return np.pad(values[:observed], ((earlier, 0), (0, 0)), constant_values=fill)
 
     planned = None
     if plan is not None and plan_counts is not None:
-        planned = _planned(plan, plan_counts, found, whole[earlier + observed :])
+        planned = _planned(plan, plan_counts, cases, timeline[earlier + observed :])
         table.warnings += plan.warnings
-    counts, completeness = past(found.values, np.nan), past(_completeness(table, found), 1.0)
-    population = _population(table, found, whole)
-    return CountHistory(whole, factor, found.groups, counts, completeness, population, planned)
+    counts = past(cases.values, np.nan)
+    completeness = past(_completeness(table, cases), 1.0)
+    population = _population(table, cases, timeline)
+    return CountHistory(timeline, factor, cases.groups, counts, completeness, population, planned)
 
 
 def overlaps(edges: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
@@ -128,18 +131,22 @@ def _is_dated(edges: np.ndarray) -> bool:
     return bool(edges[0] >= 1800 and edges[-1] <= 2400)
 
 
-def _check_counts(table: Table, found: Counts) -> None:
-    groups = np.array(found.groups)
+def _check_counts(table: Table, cases: Counts) -> None:
+    groups = np.array(cases.groups)
 
     def where(marked: np.ndarray) -> str:
-        return f" in the group {shortlist(map(repr, groups[marked].tolist()))}" * found.grouped
+        if not cases.grouped:
+            return ""
+        return f" in the group {shortlist(map(repr, groups[marked].tolist()))}"
 
-    if (empty := np.nansum(found.values, axis=0) == 0).any():
+    empty = np.nansum(cases.values, axis=0) == 0
+    if empty.any():
         raise InputError(
             f"{table.name}: every count{where(empty)} is zero or empty, so there are no infections "
             "to trace back. Leave out such a group, or merge it with another."
         )
-    if (few := (~np.isnan(found.values)).sum(axis=0) < _FEWEST_COUNTS).any():
+    few = (~np.isnan(cases.values)).sum(axis=0) < _FEWEST_COUNTS
+    if few.any():
         raise InputError(
             f"{table.name}: fewer than {_FEWEST_COUNTS} periods have a count{where(few)}, "
             "too few for a curve of infections. Give a longer series."
@@ -159,26 +166,26 @@ def _check_span(table: Table, edges: np.ndarray, first: float, end: float, facto
         )
 
 
-def _reject(table: Table, found: Counts, wrong: np.ndarray, name: str, *message: str) -> None:
-    table.reject(np.isin(table.row_numbers, found.row_numbers[wrong]), name, *message)
+def _reject(table: Table, cases: Counts, wrong: np.ndarray, name: str, *message: str) -> None:
+    table.reject(np.isin(table.row_numbers, cases.row_numbers[wrong]), name, *message)
 
 
-def _completeness(table: Table, found: Counts) -> np.ndarray:
-    shares = found.extras.get("completeness", np.ones_like(found.values))
-    wrong = ~np.isnan(found.values) & ~((shares > 0) & (shares <= 1))
+def _completeness(table: Table, cases: Counts) -> np.ndarray:
+    shares = cases.extras.get("completeness", np.ones_like(cases.values))
+    wrong = ~np.isnan(cases.values) & ~((shares > 0) & (shares <= 1))
     problem = "the completeness is not a share above 0 and at most 1"
-    _reject(table, found, wrong, "completeness", problem, "Write 80% as 0.8, and complete as 1.")
+    _reject(table, cases, wrong, "completeness", problem, "Write 80% as 0.8, and complete as 1.")
     return np.nan_to_num(shares, nan=1.0)
 
 
-def _population(table: Table, found: Counts, edges: np.ndarray) -> np.ndarray | None:
+def _population(table: Table, cases: Counts, edges: np.ndarray) -> np.ndarray | None:
     """The population in every period: linear across gaps, and level beyond the ends."""
-    if (sizes := found.extras.get("population")) is None:
+    if (sizes := cases.extras.get("population")) is None:
         return None
     wrong = (sizes == 0) | np.isnan(sizes).all(axis=0)
     remedy = "Give the number at risk for every group, or remove the column."
-    _reject(table, found, wrong, "population", "the population is 0 or missing", remedy)
-    known, wanted = (found.starts + found.ends) / 2, (edges[:-1] + edges[1:]) / 2
+    _reject(table, cases, wrong, "population", "the population is 0 or missing", remedy)
+    known, wanted = (cases.starts + cases.ends) / 2, (edges[:-1] + edges[1:]) / 2
     return np.column_stack([np.interp(wanted, known[size > 0], size[size > 0]) for size in sizes.T])
 
 
@@ -193,9 +200,11 @@ def _planned(table: Table, plan: Counts, cases: Counts, edges: np.ndarray) -> np
         raise InputError(
             f"{table.name} ends before the counts do. Give infections from {edges[0]:g} on."
         )
-    values = plan.values if alone else plan.values[:, [plan.groups.index(g) for g in cases.groups]]
+    order = [0] if alone else [plan.groups.index(group) for group in cases.groups]
+    values = plan.values[:, order]
     shared = overlaps(edges, plan.starts, plan.ends)
-    lacking = shared @ ~np.isnan(values) < np.diff(edges)[:, None] - _ROUNDING
+    covered = shared @ ~np.isnan(values)
+    lacking = covered < np.diff(edges)[:, None] - _ROUNDING
     if lacking.any():
         period = int(lacking.any(axis=1).argmax())
         raise InputError(

@@ -139,7 +139,8 @@ def read_treatment(source: TreatmentSource, groups: tuple[str, ...]) -> list[Tre
     content, name = load_treatment(source)
     changes = content.pop("groups", {})
     # With one group selected from a file of several, the others' settings are merely unused.
-    if (unknown := [group for group in changes if group not in groups]) and len(groups) > 1:
+    unknown = [group for group in changes if group not in groups]
+    if unknown and len(groups) > 1:
         raise InputError(
             f"{name}: the cases have no group '{unknown[0]}'. {suggestion(unknown[0], groups)}"
         )
@@ -151,9 +152,10 @@ def read_treatment(source: TreatmentSource, groups: tuple[str, ...]) -> list[Tre
 
 def merged(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
     """`base` with `changes`, table by table."""
-    return dict(base) | {
-        key: merged(base[key], value)
-        if isinstance(value, Mapping) and isinstance(base.get(key), Mapping)
-        else value
-        for key, value in changes.items()
-    }
+    content = dict(base)
+    for key, value in changes.items():
+        if isinstance(value, Mapping) and isinstance(base.get(key), Mapping):
+            content[key] = merged(base[key], value)
+        else:
+            content[key] = value
+    return content

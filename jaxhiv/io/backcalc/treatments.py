@@ -37,7 +37,8 @@ def treatments_by_classes(settings: TreatmentFile) -> dict[int, Treatment]:
 
 def _uptake(settings: TreatmentFile, classes: int) -> Uptake:
     uptake, earlier = settings.uptake, settings.pre_haart
-    first, last = uptake.years[0], max(uptake.years + (earlier.years if earlier else []))
+    first = uptake.years[0]
+    last = max(uptake.years + (earlier.years if earlier else []))
     # Monthly knots carry the product of the two schedules.
     years = np.union1d(uptake.years, np.append(np.arange(first, last, 1 / 12), last))
     rows = [np.broadcast_to(row, len(settings.stages.initial)) for row in uptake.chances]
@@ -51,13 +52,17 @@ def _uptake(settings: TreatmentFile, classes: int) -> Uptake:
 def _pathways(settings: TreatmentFile) -> Pathways:
     times, pathways = settings.times, settings.pathways()
     is_haart = np.arange(len(pathways)) < len(settings.haart.pathways)
-    shares = np.stack([is_haart, ~is_haart]) * [pathway.share for pathway in pathways]
+    # A row for each class of treatment, with 0 for the pathways of the other.
+    in_class = np.stack([is_haart, ~is_haart])
+    shares = np.where(in_class, [pathway.share for pathway in pathways], 0.0)
+    # Each row sums to about 1, or to 0 where that class is absent.
+    shares = shares / np.maximum(shares.sum(axis=1, keepdims=True), 0.5)
     legs = list(times.intercepts)
     return Pathways(
         list(times.intercepts.values()),  # type: ignore[arg-type]
         times.stage_effects,  # type: ignore[arg-type]
         times.scale,  # type: ignore[arg-type]
-        shares / np.maximum(shares.sum(axis=1, keepdims=True), 0.5),
+        shares,
         tuple(tuple(map(legs.index, pathway.legs)) for pathway in pathways),
         settings.sums,
     )

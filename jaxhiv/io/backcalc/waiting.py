@@ -38,15 +38,16 @@ def read_waiting(
 ) -> GivenDuration:
     """The duration `spec`, replaced by those in `later` for starts from their calendar times on."""
     changes = {read_time(time) * years_per_unit: other for time, other in (later or {}).items()}
-    parts = [_read(name, one, unit) for one in (spec, *map(changes.get, sorted(changes)))]
+    times = tuple(sorted(changes))
+    parts = [_read(name, spec, unit)] + [_read(name, changes[time], unit) for time in times]
     if not changes:
         return parts[0]
     return GivenDuration(
-        ByCalendarTime(tuple(part.duration for part in parts), tuple(sorted(changes))),  # type: ignore[misc]
+        ByCalendarTime(tuple(part.duration for part in parts), times),  # type: ignore[misc]
         {
-            f"durations.{n}.{key}": v
-            for n, part in enumerate(parts)
-            for key, v in part.draws.items()
+            f"durations.{index}.{key}": values
+            for index, part in enumerate(parts)
+            for key, values in part.draws.items()
         },
         [warning for part in parts for warning in part.warnings],
     )
@@ -55,20 +56,23 @@ def read_waiting(
 def _read(name: str, spec: Any, unit: str) -> GivenDuration:
     try:
         document = _document(spec, unit)
-        own_unit = document["unit"] if document else unit
-        own = read_duration(document["duration"] if document else spec, unit=own_unit)
+        stated_unit = document["unit"] if document else unit
+        as_stated = read_duration(document["duration"] if document else spec, unit=stated_unit)
     except InputError as error:
         raise InputError(f"--{name}: {error}") from None
-    factor = unit_factor(own_unit, "years")
-    duration = own if factor == 1 else own.rescaled(factor)
-    warnings, draws = [], {}
+    factor = unit_factor(stated_unit, "years")
+    duration = as_stated if factor == 1 else as_stated.rescaled(factor)
+    warnings = []
+    draws = {}
     if document and factor != 1:
-        warnings.append(f"The fit given as --{name} is in {own_unit}, and was converted to years.")
+        warnings.append(
+            f"The fit given as --{name} is in {stated_unit}, and was converted to years."
+        )
     if name == "incubation":
         written = spec if isinstance(spec, Mapping) else str(spec).lower()
         warnings += _check_scale(duration, unit, stated=bool(document) or "unit" in written)
     if document and document.get("duration_draws"):
-        draws = _draws(name, own, document["duration_draws"], factor)
+        draws = _draws(name, as_stated, document["duration_draws"], factor)
     elif document:
         warnings.append(
             f"The fit given as --{name} holds no draws, so the intervals take that time as known."
@@ -104,22 +108,23 @@ def _draws(name: str, duration: Duration, stored: Any, factor: float) -> Draws:
 
 @jit
 def _rescaled(duration: Duration, values: Draws, factor: float) -> dict[str, jax.Array]:
-    return jax.vmap(lambda one: duration.replace(one).rescaled(factor).parameters())(values)
+    return jax.vmap(lambda draw: duration.replace(draw).rescaled(factor).parameters())(values)
 
 
 def _check_scale(duration: Duration, unit: str, *, stated: bool) -> list[str]:
-    short, long, absurd = np.asarray(duration.cdf(np.array([_SHORT, _LONG, _ABSURD])))
+    # The median lies below each of these times if the share with an onset by then exceeds a half.
+    by_short, by_long, by_absurd = np.asarray(duration.cdf(np.array([_SHORT, _LONG, _ABSURD])))
     remedy = (
         f"It was read in {unit}. If it is in another unit, name that, as in "
         "weibull:shape=2.5,scale=132,unit=months."
     )
-    if absurd < 0.5 and not stated:
+    if by_absurd < 0.5 and not stated:
         raise InputError(
             f"--incubation has a median of more than {_ABSURD:g} years, which suggests a wrong "
             f"unit. {remedy} If it really is so long, add unit=years."
         )
-    if short <= 0.5 <= long:
+    if by_short <= 0.5 <= by_long:
         return []
-    median = f"under {_SHORT:g} year" if short > 0.5 else f"over {_LONG:g} years"
+    median = f"under {_SHORT:g} year" if by_short > 0.5 else f"over {_LONG:g} years"
     advice = "Check its unit." if stated else remedy
     return [f"The incubation has a median of {median}, unlike that of AIDS. {advice}"]

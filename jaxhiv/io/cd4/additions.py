@@ -15,12 +15,11 @@ def with_counts(data: DiagnosisCounts, additions: Sequence[DiagnosisCounts]) -> 
     """Each added series replaces the data's own, in the years for which it has a count."""
     for added in additions:
         data, added = _matched(data, added)
-        ends = (
-            added.years[added.series["diagnoses"].listed][-1:]
-            if "diagnoses" in added.series
-            else []
-        )
-        years = np.arange(min(data.years[0], added.years[0]), max([data.years[-1], *ends]) + 1)
+        # Only diagnoses extend the data to later years.
+        last_year = data.years[-1]
+        if "diagnoses" in added.series:
+            last_year = added.years[added.series["diagnoses"].listed].max(initial=last_year)
+        years = np.arange(min(data.years[0], added.years[0]), last_year + 1)
         # In years that only the added file has, the series that it lacks are unobserved.
         unseen = np.nan if "diagnoses" in added.series else 0.0
         data, added = data.on_axes(years, fill=unseen), added.on_axes(years, data.populations)
@@ -46,15 +45,15 @@ def _matched(
     return data.summed(), added.summed()
 
 
-def _replaced(own: YearlySeries | None, added: YearlySeries) -> YearlySeries:
-    if own is None:
+def _replaced(original: YearlySeries | None, added: YearlySeries) -> YearlySeries:
+    if original is None:
         return added
-    given = added.listed[:, None] & ~np.isnan(added.counts)
+    has_count = added.listed[:, None] & ~np.isnan(added.counts)
     return YearlySeries(
-        f"{own.source} with {added.source}",
-        np.where(given, added.counts, own.counts),
-        own.listed | added.listed,
-        np.where(given, added.completeness, own.completeness),
+        f"{original.source} with {added.source}",
+        np.where(has_count, added.counts, original.counts),
+        original.listed | added.listed,
+        np.where(has_count, added.completeness, original.completeness),
     )
 
 
@@ -64,7 +63,8 @@ def completeness_from_delays(
     """Each year's completeness by a result of `delays`, and the error of the odds against it.
 
     The error is relative. It leaves out the chance variation of the cases still to come, which the
-    result's limits include and the likelihood allows for by itself.
+    result's limits include and the likelihood allows for by itself. With m cases outstanding in a
+    period, whose variance by its limits is v, it is sum(sqrt(v - m)) / sum(m) over the year.
     """
     is_weighted = data.cases and data.cases.is_adjusted_for_delay
     if is_weighted or np.any(data.series["diagnoses"].completeness != 1):
@@ -76,7 +76,8 @@ def completeness_from_delays(
             "Estimate the delays from the same report as the counts."
         )
     outstanding = periods["expected"] - periods["reported"]
-    variance = ((periods["upper"] - periods["lower"]) / (2 * ndtri((1 + level) / 2))) ** 2
+    z_score = ndtri((1 + level) / 2)
+    variance = ((periods["upper"] - periods["lower"]) / (2 * z_score)) ** 2
     by_year = (
         periods.assign(
             error=np.sqrt((variance - outstanding).clip(lower=0)),

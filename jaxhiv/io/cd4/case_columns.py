@@ -63,7 +63,8 @@ def find(table: Table, name: str) -> str | None:
 
 def holds_cases(table: Table) -> bool:
     """Whether the table has one row per case, and not counts by year."""
-    if any(map(table.has, HEADERS["diagnosis"][:2])):
+    # TESSy's and hivPlatform's full dates of diagnosis occur in no table of counts.
+    if table.has("dateofdiagnosisisodate") or table.has("DateOfHIVDiagnosis"):
         return True
     return bool(find(table, "cd4")) and not (table.has("hiv_aids") or table.has("HIVAIDS"))
 
@@ -71,12 +72,16 @@ def holds_cases(table: Table) -> bool:
 def read_dates(table: Table, name: str) -> Dates:
     """NaN where a date is missing, or the whole column. A bare year spans that year."""
     if (column := find(table, name)) is None:
-        return Dates(*[np.full(len(table), np.nan)] * 4)
+        missing = np.full(len(table), np.nan)
+        return Dates(missing, missing, missing, missing)
     try:
         spans = table.spans(column, missing="allow")
     except InputError as error:
-        without = f" To go on without this column, give --ignore {table.header(column)}."
-        raise InputError(f"{error}{without * (name not in _COUNTED_DATES)}") from None
+        if name in _COUNTED_DATES:
+            raise
+        raise InputError(
+            f"{error} To go on without this column, give --ignore {table.header(column)}."
+        ) from None
     whole_year = (spans.kind == Kind.NUMBER) & (spans.start == np.floor(spans.start))
     middle = spans.at("middle") + whole_year / 2
     earliest = _EARLIEST_ARRIVAL if name == "arrival" else EARLIEST_YEAR
@@ -89,14 +94,19 @@ def read_dates(table: Table, name: str) -> Dates:
         table.warn(
             f"dates in '{table.header(column)}' {problem} are taken as missing: rows {rows}."
         )
-    blank = np.where(impossible, np.nan, 0)
-    middle = middle + blank
-    year = np.floor(middle)
+    start, middle, end = (
+        np.where(impossible, np.nan, time) for time in (spans.start, middle, spans.end + whole_year)
+    )
+    return Dates(start, middle, end, _day_numbers(middle))
+
+
+def _day_numbers(times: Values) -> Values:
+    """The nearest whole day since 1970 of each decimal year."""
+    year = np.floor(times)
     since_1970 = np.nan_to_num(year - 1970).astype(int).astype("datetime64[Y]")
     following = since_1970 + np.timedelta64(1, "Y")
     start, end = (day.astype("datetime64[D]").astype(int) for day in (since_1970, following))
-    day = np.rint(start + (middle - year) * (end - start))
-    return Dates(spans.start + blank, middle, spans.end + whole_year + blank, day)
+    return np.rint(start + (times - year) * (end - start))
 
 
 def read_numbers(table: Table, name: str) -> Values:
@@ -116,8 +126,13 @@ def read_numbers(table: Table, name: str) -> Values:
         "end, and other text as missing."
     )
     codes, labels = table.categories(column, missing="allow")
-    ends = (re.findall(r"\d+(?:\.\d+)?", label) or ["nan"] for label in labels)
-    return np.array([np.mean(list(map(float, each[:2]))) for each in ends])[codes]
+    return np.array([_band_midpoint(label) for label in labels])[codes]
+
+
+def _band_midpoint(label: str) -> float:
+    """The mean of the first two numbers in the text, its one number, or else NaN."""
+    ends = [float(number) for number in re.findall(r"\d+(?:\.\d+)?", label)[:2]]
+    return sum(ends) / len(ends) if ends else np.nan
 
 
 def read_labels(

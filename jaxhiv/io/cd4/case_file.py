@@ -17,8 +17,15 @@ from jaxhiv.limits import MAX_EXPANDED_CASES, MAX_STACKED_COPIES, check_limit
 ROUTES = ("HAEMO", "HETERO", "IDU", "MSM", "MTCT", "NOSO", "TRANSFU")
 _SEXES = {"F": "F", "FEMALE": "F", "M": "M", "MALE": "M", "O": "O", "OTHER": "O"}
 _NOT_ACUTE = ("N", "NO", "NONE", "FALSE", "0")
-_AT_DIAGNOSIS_DAYS, _EARLY_MARKER_DAYS = 90, 15
-_HIGHEST_CD4, _OLDEST, _UNDETECTABLE_LOAD = 6000, 115, 25
+# AIDS or a CD4 count within this many days counts as at diagnosis.
+_AT_DIAGNOSIS_DAYS = 90
+# A measurement may come this many days before the date of diagnosis.
+_EARLY_MARKER_DAYS = 15
+_HIGHEST_CD4 = 6000
+_OLDEST = 115
+# What a viral load of 0 stands for, in copies per millilitre.
+_UNDETECTABLE_LOAD = 25
+# A column `weight` with a higher median holds body weights.
 _LIGHTEST_PERSON = 20
 _DATES = [name for name in HEADERS if name.endswith("_date")]
 
@@ -60,7 +67,9 @@ def read_case_file(table: Table, max_groups: int) -> CaseFile:
     """The cases that have a date of diagnosis, each once."""
     for name in ("diagnosis", "cd4", "aids_date"):
         table.require(find(table, name) or HEADERS[name][0])
-    dates = {n: read_dates(table, n) for n in ("diagnosis", "notification", "arrival", *_DATES)}
+    dates = {
+        name: read_dates(table, name) for name in ("diagnosis", "notification", "arrival", *_DATES)
+    }
     if np.isnan(dates["diagnosis"].middle).all():
         raise InputError(f"{table.name}: no case has a date of diagnosis. Check that column.")
     copy = (
@@ -76,12 +85,13 @@ def read_case_file(table: Table, max_groups: int) -> CaseFile:
     rows = pd.DataFrame(columns | _markers(table, dates))
     repeats = _weigh(table, rows)
     kept = ~undated & ~_repeated(table, rows.assign(copy=copy), log)
-    places = np.repeat(np.arange(len(table)), repeats * kept)
+    places = np.repeat(np.arange(len(table)), np.where(kept, repeats, 0))
     if not len(places):
         raise InputError(f"{table.name}: every count is 0. Check that column.")
     frames = [frame for _, frame in rows.iloc[places].groupby(copy[places])]
-    has_original = int(len(frames) > 1 and copy[places].min() == 0)
-    return CaseFile(table, frames[0], frames[has_original:], log.problems, max_groups)
+    has_original = len(frames) > 1 and copy[places].min() == 0
+    completed = frames[1:] if has_original else frames
+    return CaseFile(table, frames[0], completed, log.problems, max_groups)
 
 
 @dataclasses.dataclass
@@ -93,9 +103,12 @@ class _Log:
     problems: list[CaseProblem] = dataclasses.field(default_factory=list)
 
     def note(self, marked: Mask, problem: str, action: str, *, warn: bool = True) -> Mask:
+        """Record the problem of the `marked` rows, if there are any, and return that mask."""
         if count := int(np.sum(marked & self.original)):
             first = self.table.row_numbers[marked & self.original][:5]
-            rows = shortlist(first) + f" and {count - 5:,} more" * (count > 5)
+            rows = shortlist(first)
+            if count > len(first):
+                rows += f" and {count - len(first):,} more"
             self.problems.append(CaseProblem(problem, count, rows, action))
             if warn:
                 total = self.original.sum()
@@ -103,14 +116,15 @@ class _Log:
         return np.asarray(marked)
 
 
-def _before(one: Dates, other: Dates) -> Mask:
-    """Whether the one is earlier however each is placed within its span."""
-    return (one.end <= other.start + 1e-9) & (one.start < other.start)
+def _before(first: Dates, second: Dates) -> Mask:
+    """Whether the first is earlier, wherever each date lies within its span."""
+    return (first.end <= second.start + 1e-9) & (first.start < second.start)
 
 
 def _course(dates: Mapping[str, Dates], log: _Log) -> dict[str, np.ndarray]:
     diagnosis, aids, death = dates["diagnosis"], dates["aids_date"], dates["death_date"]
-    notification, kept = dates["notification"], "the dates were used as given"
+    notification = dates["notification"]
+    kept = "the dates were used as given"
     log.note(
         aids.day - diagnosis.day < -366,
         "had AIDS over a year before their HIV diagnosis",
@@ -133,28 +147,32 @@ def _course(dates: Mapping[str, Dates], log: _Log) -> dict[str, np.ndarray]:
 
 
 def _person(table: Table, dates: Mapping[str, Dates], log: _Log) -> dict[str, object]:
-    diagnosis, arrival, missing = dates["diagnosis"], dates["arrival"], "taken as missing"
+    diagnosis, arrival = dates["diagnosis"], dates["arrival"]
+    missing = "taken as missing"
     age = read_numbers(table, "age")
-    age[log.note((age < 0) | (age > _OLDEST), "have an impossible age", missing)] = np.nan
+    impossible_age = log.note((age < 0) | (age > _OLDEST), "have an impossible age", missing)
+    age[impossible_age] = np.nan
     unborn = arrival.end < diagnosis.start - age - 1
     impossible = unborn | _before(dates["death_date"], arrival)
     log.note(impossible, "arrived before their birth or after their death", missing)
-    later = _before(diagnosis, arrival) & ~impossible
+    after_diagnosis = _before(diagnosis, arrival) & ~impossible
     # An arrival known only by its year, in the year of diagnosis, is taken to come first.
     arrived = (arrival.start + np.minimum(arrival.end, diagnosis.middle)) / 2
-    arrived = np.where(later, arrival.middle, np.minimum(arrived, diagnosis.middle))
+    arrived = np.where(after_diagnosis, arrival.middle, np.minimum(arrived, diagnosis.middle))
     arrived[impossible] = np.nan
 
     country = read_labels(table, "country", country_code)
     origin, unknown_region = read_origins(table, country, ~np.isnan(arrived))
     log.note(unknown_region, "have a region of origin that is not a TESSy code", missing)
     sex = read_labels(table, "sex", lambda label: _SEXES.get(label.upper(), label))
-    route = read_labels(table, "transmission", lambda x: x.upper() if x.upper() in ROUTES else x)
+    route = read_labels(table, "transmission", _route)
     if route.isin(ROUTES).any():
-        strange = ~route.isin(ROUTES) & ~route.isna()
-        log.note(strange, "have a route that is not a TESSy code", "it was kept as a route")
+        unknown_route = ~route.isin(ROUTES) & ~route.isna()
+        log.note(unknown_route, "have a route that is not a TESSy code", "it was kept as a route")
     known_before = (read_labels(table, "hiv_status", str.upper) == "PREVPOS") & (origin != LOCAL)
-    acute = read_labels(table, "acute", lambda x: None if x.upper() in _NOT_ACUTE else x)
+    acute = read_labels(
+        table, "acute", lambda label: None if label.upper() in _NOT_ACUTE else label
+    )
     return {
         "age": age,
         "sex": sex,
@@ -162,38 +180,48 @@ def _person(table: Table, dates: Mapping[str, Dates], log: _Log) -> dict[str, ob
         "country": country,
         "origin": origin,
         "arrival": arrived,
-        "diagnosed_abroad": later | known_before,
+        "diagnosed_abroad": after_diagnosis | known_before,
         "acute": ~acute.isna(),
     }
 
 
+def _route(label: str) -> str:
+    return label.upper() if label.upper() in ROUTES else label
+
+
 def _cd4(table: Table, dates: Mapping[str, Dates], log: _Log) -> dict[str, Values]:
     """The count that gives a case its stage: one within 90 days of diagnosis, or undated."""
-    count, column = read_numbers(table, "cd4"), find(table, "cd4") or ""
+    count = read_numbers(table, "cd4")
+    column = find(table, "cd4") or ""
     table.reject(count < 0, column, "a CD4 count cannot be negative", "Correct it, or write UNK.")
     if not find(table, "cd4_date"):
         table.warn(
             "there is no column 'firstcd4dateisodate', so every CD4 count is taken as timely."
         )
     untimely = np.abs(dates["cd4_date"].day - dates["diagnosis"].day) > _AT_DIAGNOSIS_DAYS
-    unusable = log.note(
+    too_high = log.note(
         count > _HIGHEST_CD4, f"have a CD4 count above {_HIGHEST_CD4}", "taken as missing"
-    ) | log.note(
+    )
+    too_far = log.note(
         untimely & (count >= 0),
         f"have a first CD4 count more than {_AT_DIAGNOSIS_DAYS} days from diagnosis",
         "taken as missing",
         warn=False,
     )
-    return {"cd4": np.where(unusable, np.nan, count)}
+    return {"cd4": np.where(too_high | too_far, np.nan, count)}
 
 
 def _markers(table: Table, dates: Mapping[str, Dates]) -> dict[str, Values]:
     """The measurements from before treatment and AIDS, with their years since diagnosis."""
-    untreated_until, markers = np.fmin(dates["art_date"].day, dates["aids_date"].day), {}
+    untreated_until = np.fmin(dates["art_date"].day, dates["aids_date"].day)
+    markers = {}
     diagnosis = dates["diagnosis"].day
     for name in ("cd4", "latest_cd4", "viral_load"):
-        value, day = read_numbers(table, name), dates[f"{name}_date"].day
-        day = np.fmax(day, diagnosis) if name == "cd4" else day
+        value = read_numbers(table, name)
+        day = dates[f"{name}_date"].day
+        if name == "cd4":
+            # A first count that is undated, or from before diagnosis, is taken as at diagnosis.
+            day = np.fmax(day, diagnosis)
         usable = (day >= diagnosis - _EARLY_MARKER_DAYS) & ~(day > untreated_until) & (value >= 0)
         if name == "viral_load":
             value = np.where(value == 0, _UNDETECTABLE_LOAD, value)
@@ -201,6 +229,7 @@ def _markers(table: Table, dates: Mapping[str, Dates]) -> dict[str, Values]:
             usable &= value <= _HIGHEST_CD4
         markers[f"{name}_marker"] = np.where(usable, value, np.nan)
         markers[f"{name}_time"] = np.maximum(day - diagnosis, 0) / 365.25
+    # A latest count on the day of the first is the same measurement.
     is_first = (markers["latest_cd4_time"] == markers["cd4_time"]) & (markers["cd4_marker"] >= 0)
     markers["latest_cd4_marker"][is_first] = np.nan
     return markers

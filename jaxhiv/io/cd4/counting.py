@@ -1,6 +1,5 @@
 """From cases to yearly counts by population."""
 
-import itertools
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -17,19 +16,22 @@ UNKNOWN = "unknown"
 _STAGE_LIMITS = (500, 350, 200)
 _AGE_LIMITS = (15, 25, 35, 45, 55)
 _AGE_LABELS = ("under 15", "15-24", "25-34", "35-44", "45-54", "55 or over")
-_OWN_COLUMNS = {"transmission", "sex", "origin", "country", "age"}
+_STANDARD_COLUMNS = {"transmission", "sex", "origin", "country", "age"}
 _SPELLINGS = {"route": "transmission", "gender": "sex", "reportingcountry": "country"}
 
 
 def as_reported(cases: CaseFile) -> DiagnosisCounts:
     """The counts before any adjustment. A last year that stops partway is left out by default."""
     table, rows = cases.table, cases.copies[0]
-    first = min(each[["diagnosis", "aids", "death"]].min(axis=None) for each in cases.copies)
-    years = np.arange(int(first), int(max(each["diagnosis"].max() for each in cases.copies)) + 1)
-    settings, origins = Settings(), {}
+    first = min(copy[["diagnosis", "aids", "death"]].min(axis=None) for copy in cases.copies)
+    last = max(copy["diagnosis"].max() for copy in cases.copies)
+    years = np.arange(int(first), int(last) + 1)
+    settings = Settings()
+    origins = {}
     elapsed = rows["diagnosed_by"].max() - years[-1]
-    # At the last year's pace, ten cases or more would have fallen in the empty stretch.
-    if elapsed < 0.92 and (1 - elapsed) * np.sum(rows["diagnosis"] // 1 == years[-1] - 1) >= 10:
+    # Over a month is empty, in which the year before had ten cases or more.
+    year_before = np.sum(rows["diagnosis"] // 1 == years[-1] - 1)
+    if elapsed < 0.92 and (1 - elapsed) * year_before >= 10:
         settings = Settings(last_year=int(years[-1]) - 1)
         origins = {"last_year": f"{table.name}: the last whole year"}
         table.warn(f"diagnoses stop partway through {years[-1]}, so by default it is left out.")
@@ -39,7 +41,9 @@ def as_reported(cases: CaseFile) -> DiagnosisCounts:
         table.name, years, (), {}, table.digest, [], settings, origins, cases=cases
     )
     by = default_split(cases)
-    counted = mean_of([count_cases(with_columns(cases, c, by), by, empty) for c in cases.copies])
+    counted = mean_of(
+        [count_cases(with_columns(cases, copy, by), by, empty) for copy in cases.copies]
+    )
     table.refuse_unused()
     counted.warnings.extend(table.warnings)
     return counted
@@ -49,21 +53,23 @@ def default_split(cases: CaseFile) -> list[str]:
     """The route of transmission, unless the user names a column as `group`."""
     table = cases.table
     names = ("group", "transmission") if table.is_chosen("group") else ("transmission", "group")
-    return list(itertools.islice(filter(table.has, names), 1))
+    name = next(filter(table.has, names), None)
+    return [name] if name else []
 
 
 def split_names(names: Sequence[str]) -> list[str]:
     """Each as the cases' frames call it. The user's own columns are marked, so as not to clash."""
-    plain = [_SPELLINGS.get(name.lower(), name.lower()) for name in names]
-    marked = (
-        own if own in _OWN_COLUMNS else f"column {n}" for own, n in zip(plain, names, strict=True)
-    )
-    return list(dict.fromkeys(marked))
+    columns = []
+    for name in names:
+        standard = _SPELLINGS.get(name.lower(), name.lower())
+        columns.append(standard if standard in _STANDARD_COLUMNS else f"column {name}")
+    return list(dict.fromkeys(columns))
 
 
 def with_columns(cases: CaseFile, rows: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
     """The rows with those of the user's own columns by which they are to be split."""
-    table, added = cases.table, {}
+    table = cases.table
+    added = {}
     for name in split_names(names):
         header = name.removeprefix("column ")
         if name != "origin" or rows["origin"].isna().all():
@@ -83,9 +89,12 @@ def populations_of(rows: pd.DataFrame, names: Sequence[str]) -> tuple[Rows, list
             codes, levels = rows[name].cat.codes.to_numpy(int), list(rows[name].cat.categories)
         levels = [UNKNOWN, *levels]
         place, combined = pd.factorize(place * len(levels) + codes + 1)
-        pairs = (divmod(each, len(levels)) for each in combined)
-        labels = [f"{labels[old]}, " * bool(labels[old]) + levels[new] for old, new in pairs]
-    return np.argsort(np.argsort(labels))[place], sorted(label or "all" for label in labels)
+        pairs = (divmod(code, len(levels)) for code in combined)
+        labels = [
+            f"{labels[old]}, {levels[new]}" if labels[old] else levels[new] for old, new in pairs
+        ]
+    rank = np.argsort(np.argsort(labels))
+    return rank[place], sorted(label or "all" for label in labels)
 
 
 def stages(cd4: pd.Series) -> Rows:
@@ -106,7 +115,8 @@ def count_cases(rows: pd.DataFrame, by: Sequence[str], like: DiagnosisCounts) ->
     """
     abroad, diagnosis = rows["diagnosed_abroad"].to_numpy(), rows["diagnosis"].to_numpy()
     imported = ~abroad * np.asarray(rows.get("imported", 0.0))
-    local, stage = ~abroad - imported, np.where(rows["with_aids"], -1, stages(rows["cd4"]))
+    local = ~abroad - imported
+    stage = np.where(rows["with_aids"], -1, stages(rows["cd4"]))
     entry = np.fmax(rows["arrival"].to_numpy(), diagnosis)
     fitted = {
         "diagnoses": (diagnosis, local),
@@ -138,7 +148,8 @@ def tally(
     if like.cases:
         source = f"{like.name}, split by {', '.join(map(like.cases.header, by))}"
         check_size(source, groups=len(names), max_groups=like.cases.max_groups)
-    years, weight = like.years, rows["weight"].to_numpy()
+    years = like.years
+    weight = rows["weight"].to_numpy()
     eventual = weight / rows["completeness"].to_numpy()
 
     def total(time: Values, weights: Values) -> np.ndarray:
@@ -147,15 +158,16 @@ def tally(
         return np.bincount(cell, weights[inside], len(years) * len(names)).reshape(len(years), -1)
 
     def share(time: Values, part: Values, otherwise: np.ndarray | float) -> np.ndarray:
-        whole = total(time, part * eventual)
-        return np.where(whole > 0, total(time, part * weight) / whole.clip(1e-300), otherwise)
+        """The share of each cell's eventual cases that is reported; `otherwise` if it has none."""
+        expected = total(time, part * eventual)
+        return np.where(expected > 0, total(time, part * weight) / expected.clip(1e-300), otherwise)
 
     # A cell without cases is as complete as the other diagnoses of its year.
     diagnosis = rows["diagnosis"].to_numpy()
-    known, whole = (
-        total(diagnosis, each).sum(axis=1, keepdims=True) for each in (weight, eventual)
-    )
-    usual = share(diagnosis, np.ones(len(rows)), np.where(whole > 0, known / whole.clip(1e-300), 1))
+    reported = total(diagnosis, weight).sum(axis=1, keepdims=True)
+    expected = total(diagnosis, eventual).sum(axis=1, keepdims=True)
+    share_of_year = np.where(expected > 0, reported / expected.clip(1e-300), 1)
+    usual = share(diagnosis, np.ones(len(rows)), share_of_year)
     listed = np.ones(len(years), bool)
     series = {
         key: YearlySeries(

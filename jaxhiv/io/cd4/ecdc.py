@@ -47,11 +47,11 @@ def folder_members(folder: Path, max_file_mb: float) -> dict[str, bytes]:
 
 
 def read_ecdc(
-    members: Mapping[str, bytes], name: str, read: Read, *, whole: bool = True
+    members: Mapping[str, bytes], name: str, read: Read, *, partial: bool = False
 ) -> DiagnosisCounts:
-    """Read the files of a folder or zip, by their paths in it. Unless `whole`, any series do."""
-    paths, xml = _locate(members, name, whole)
-    if not whole:
+    """Read the files of a folder or zip, by their paths in it. If `partial`, any series do."""
+    paths, xml = _locate(members, name, partial)
+    if partial:
         translated = Translation()
     elif xml is None:
         translated = Translation(warnings=[f"{name} has no XML file of the ECDC tool's settings."])
@@ -74,19 +74,8 @@ def read_ecdc(
     populations = tuple(_populations(tables[first]))
     series = {}
     for key, table in tables.items():
-        places = _populations(table)
-        # With one population there is nothing to confuse, whatever its header.
-        if len(places) == len(populations) == 1:
-            places = {populations[0]: places.popitem()[1]}
-        if set(places) != set(populations):
-            raise InputError(
-                f"{table.name} has the populations {shortlist(places)}, but {paths[first]} "
-                f"has {shortlist(populations)}. Give every file the same columns."
-            )
         counts = np.zeros((len(years), len(populations)))
-        counts[rows[key] - years[0]] = np.column_stack(
-            [table.counts(places[population], missing="allow") for population in populations]
-        )
+        counts[rows[key] - years[0]] = _counts(table, populations, paths[first])
         series[key] = YearlySeries(table.name, counts, np.isin(years, rows[key]))
     digests = "".join(key + table.digest for key, table in tables.items())
     return DiagnosisCounts(
@@ -103,7 +92,7 @@ def read_ecdc(
 
 
 def _locate(
-    members: Mapping[str, bytes], name: str, whole: bool
+    members: Mapping[str, bytes], name: str, partial: bool
 ) -> tuple[dict[str, str], str | None]:
     """The path of each series' file, and of the XML file."""
     paths: dict[str, str] = {}
@@ -117,7 +106,7 @@ def _locate(
             )
         if same:
             paths[key] = same[0]
-    needed = needed_series(paths, whole or not paths)
+    needed = needed_series(paths, partial=partial and bool(paths))
     if missing := [f"{ECDC_NAMES[key]}.csv" for key in needed if key not in paths]:
         raise InputError(
             f"{name} has no {shortlist(missing)}. Add what is missing: a column of years, then a "
@@ -127,6 +116,20 @@ def _locate(
     if len(xml) > 1:
         raise InputError(f"{name} holds {len(xml)} XML files: {shortlist(xml)}. Keep one.")
     return paths, xml[0] if xml else None
+
+
+def _counts(table: Table, populations: tuple[str, ...], first_file: str) -> np.ndarray:
+    """A column of counts for each of the populations that the first file has."""
+    places = _populations(table)
+    # With one population there is nothing to confuse, whatever its header.
+    if len(places) == len(populations) == 1:
+        places = {populations[0]: places.popitem()[1]}
+    if set(places) != set(populations):
+        raise InputError(
+            f"{table.name} has the populations {shortlist(places)}, but {first_file} "
+            f"has {shortlist(populations)}. Give every file the same columns."
+        )
+    return np.column_stack([table.counts(places[name], missing="allow") for name in populations])
 
 
 def _years(table: Table) -> np.ndarray:

@@ -15,7 +15,8 @@ _WINDOWS = {"diagnoses": "Pos", "cd4": "CD4", "aids": "AIDS", "hiv_aids": "HIVAI
 _FLAGS = {"start_at_zero": "StartIncZero", "straight_end": "MaxIncCorr", "full_data": "FullData"}
 _INTERVAL_FLAGS = {"jump": "Jump", "change": "ChangingInInterval", "by_stage": "DifferentByCD4"}
 _ERRORS = {"poisson": "poisson", "negativebinomial": "two-step"}
-_DUTCH_REGISTER, _FILE_VERSION = 1996, "2"
+_DUTCH_REGISTER_BEGAN = 1996
+_FILE_VERSION = "2"
 # Notes, paths and bookkeeping, which bear on no estimate.
 _HARMLESS = {"name", "author", "description", "inputdatapath", "outputresultspath"}
 _HARMLESS |= {"createdbydefault", "startiter"}
@@ -35,13 +36,15 @@ class _Document:
     """Typed look-ups that remember what they have read, so that the rest can be named."""
 
     def __init__(self, content: bytes, name: str) -> None:
-        self.name, self.used = name, set[Element]()
+        self.name = name
+        self.used: set[Element] = set()
         self.root = parse_xml(content, name)
 
     def all(self, parent: Element | None, *path: str) -> list[Element]:
         elements = [] if parent is None else [parent]
         for tag in path:
-            elements = [child for each in elements for child in each if _tag(child) == tag.lower()]
+            children = (child for element in elements for child in element)
+            elements = [child for child in children if _tag(child) == tag.lower()]
             self.used.update(elements)
         return elements
 
@@ -62,24 +65,29 @@ class _Document:
         return text.lower() in ("true", "1") if text else None
 
     def number(
-        self, parent: Element | None, tag: str, low: int, high: int, whole: bool = True
+        self, parent: Element | None, tag: str, low: int, high: int, integer: bool = True
     ) -> Any:
         if not (text := self.text(parent, tag)):
             return None
         try:
-            value = float(text if whole else text.replace(",", "."))
+            value = float(text if integer else text.replace(",", "."))
         except ValueError:
             value = math.nan
-        if not low <= value <= high or (whole and value % 1):
-            raise self.refusal(tag, text, f"a {'whole ' * whole}number from {low} to {high}")
-        return int(value) if whole else value
+        if not low <= value <= high or (integer and value % 1):
+            kind = "whole number" if integer else "number"
+            raise self.refusal(tag, text, f"a {kind} from {low} to {high}")
+        return int(value) if integer else value
 
     def refusal(self, tag: str, text: str, wanted: str) -> InputError:
         return InputError(f"{self.name}: {tag} is '{text[:60]}'. Give {wanted}.")
 
     def unread(self) -> list[str]:
         children = (child for parent in self.root.iter() if parent in self.used for child in parent)
-        tags = (c.tag for c in children if c not in self.used and _tag(c) not in _HARMLESS)
+        tags = (
+            child.tag
+            for child in children
+            if child not in self.used and _tag(child) not in _HARMLESS
+        )
         return list(dict.fromkeys(tags))
 
 
@@ -108,9 +116,9 @@ def translate(content: bytes, name: str) -> Translation:
     for key, tag in _FLAGS.items():
         put(key, tag, xml.flag(model, tag))
     put("knots", "KnotsCount", xml.number(model, "KnotsCount", 0, MOST_KNOTS))
-    put("extra_stage_4_rate", "Delta4Fac", xml.number(model, "Delta4Fac", 0, 365, whole=False))
+    put("extra_stage_4_rate", "Delta4Fac", xml.number(model, "Delta4Fac", 0, 365, integer=False))
     country = xml.text(model, "Country").upper()
-    put("register_began", "Country NL", _DUTCH_REGISTER if country == "NL" else None)
+    put("register_began", "Country NL", _DUTCH_REGISTER_BEGAN if country == "NL" else None)
     put("place", "Country", country_name(country) if len(country) == 2 else None)
     errors = xml.text(model, "DistributionFit") or "Poisson"
     if _letters(errors) not in _ERRORS:
@@ -118,20 +126,27 @@ def translate(content: bytes, name: str) -> Translation:
     put("errors", "DistributionFit", _ERRORS[_letters(errors)])
     put("intervals", "DiagnosisRates", _intervals(xml, model) or None)
     put("groups", "RiskGroups", _groups(xml, result) or None)
-    for key, suffix in _WINDOWS.items():
-        tags = (f"MinFit{suffix}", f"MaxFit{suffix}")
-        first, last = (xml.number(model, tag, 0, 9999) for tag in tags)
-        if (first is None) != (last is None) or (first is not None and first > last):
-            raise InputError(
-                f"{name}: {tags[0]} is {first} and {tags[1]} is {last}. Give both, the first no "
-                "later than the last."
-            )
-        if first is not None:
-            result.values.setdefault("fit", {})[key] = [first, last]
-            result.origins[f"fit.{key}"] = f"{name}: {' to '.join(tags)}"
+    _fit_windows(xml, model, result)
     result.replicates = xml.number(xml.one(model, "Bootstrap"), "IterCount", 0, 10**6) or 0
     result.warnings += [f"{name}: {text}" for text in _unsupported(xml, model, result)]
     return result
+
+
+def _fit_windows(xml: _Document, model: Element, result: Translation) -> None:
+    """The first and last year in which each series is fitted."""
+    for key, suffix in _WINDOWS.items():
+        first_tag, last_tag = f"MinFit{suffix}", f"MaxFit{suffix}"
+        first = xml.number(model, first_tag, 0, 9999)
+        last = xml.number(model, last_tag, 0, 9999)
+        if first is None and last is None:
+            continue
+        if first is None or last is None or first > last:
+            raise InputError(
+                f"{xml.name}: {first_tag} is {first} and {last_tag} is {last}. Give both, the "
+                "first no later than the last."
+            )
+        result.values.setdefault("fit", {})[key] = [first, last]
+        result.origins[f"fit.{key}"] = f"{xml.name}: {first_tag} to {last_tag}"
 
 
 def _intervals(xml: _Document, model: Element) -> list[dict[str, Any]]:
@@ -151,7 +166,11 @@ def _groups(xml: _Document, result: Translation) -> dict[str, list[str]]:
     for group in xml.all(xml.root, "Meta", "RiskGroups", "RiskGroup"):
         label = xml.text(group, "Name")
         categories = xml.all(group, "RiskCategories", "RiskCategory")
-        chosen = [xml.text(each, "Name") for each in categories if xml.flag(each, "IsSelected")]
+        chosen = [
+            xml.text(category, "Name")
+            for category in categories
+            if xml.flag(category, "IsSelected")
+        ]
         if not label or label in groups:
             raise xml.refusal("the Name of a RiskGroup", label, "each group a name of its own")
         if chosen:

@@ -65,7 +65,9 @@ def read_origins(
     The region comes first, then the country of birth, then nationality, then a date of arrival.
     """
     region = pd.Series(read_labels(table, "origin", str.upper), dtype=object)
-    origin, abroad = region.where(region != "ABROAD").map(_GROUP_OF_REGION), region == "ABROAD"
+    # "ABROAD" names no region, so the country of birth or nationality may still do better.
+    abroad = region == "ABROAD"
+    origin = region.mask(abroad).map(_GROUP_OF_REGION)
     home = pd.Series(country, dtype=object)
     for name in ("birth_country", "nationality"):
         code = pd.Series(read_labels(table, name, country_code), dtype=object)
@@ -76,9 +78,9 @@ def read_origins(
         group = group.mask(code == home, LOCAL).mask(code.isna() | (abroad & (code == home)))
         origin = origin.astype(object).where(origin.notna(), group)
     origin = origin.mask(origin.isna() & (abroad | arrived), "elsewhere")
-    if arrived.any() and not any(
-        find(table, n) for n in ("origin", "birth_country", "nationality")
-    ):
+    # With dates of arrival as the only evidence, those without one were born in the country.
+    other_evidence = ("origin", "birth_country", "nationality")
+    if arrived.any() and not any(find(table, name) for name in other_evidence):
         origin = origin.mask(origin.isna(), LOCAL)
     unknown_code = region.notna() & ~region.isin(_GROUP_OF_REGION)
     return pd.Categorical(origin, ORIGINS), np.asarray(unknown_code)

@@ -60,17 +60,22 @@ def read_surveillance(
     """
     layers = [] if settings is None else [_settings(settings)]
     if isinstance(source, str | os.PathLike) and Path(source).suffix.lower() == ".toml":
-        layers.insert(0, _settings(source))
-        if (named := layers[0][0].data) is None:
+        file_settings, file_name = _settings(source)
+        layers.insert(0, (file_settings, file_name))
+        if file_settings.data is None:
             raise InputError(f'{source} names no data. Add a line such as data = "diagnoses.csv".')
-        source = named
+        source = file_settings.data
     is_new = not isinstance(source, DiagnosisCounts)
     if not isinstance(source, DiagnosisCounts):
         source = _read_data(source, read, max_file_mb, max_unpacked_mb, max_groups)
     for layer, name in layers:
         source = _overridden(source, layer, name)
-    for each in counts if isinstance(counts, list) else [counts] * (counts is not None):
-        added = _read_data(each, read_table, max_file_mb, max_unpacked_mb, max_groups, whole=False)
+    if not isinstance(counts, list):
+        counts = [] if counts is None else [counts]
+    for addition in counts:
+        added = _read_data(
+            addition, read_table, max_file_mb, max_unpacked_mb, max_groups, partial=True
+        )
         check_size(added.name, groups=len(added.populations), max_groups=max_groups)
         source = dataclasses.replace(
             source,
@@ -90,31 +95,34 @@ def read_surveillance(
 
 def with_options(data: DiagnosisCounts, **options: Any) -> DiagnosisCounts:
     """The data with the settings that were given as options. Lists may be text, as "4,5,6"."""
-    given = {key: value for key, value in options.items() if value is not None}
-    if isinstance(knots := given.get("knots"), str):
-        given["knots"] = knots.split(",") if "," in knots else knots.lower()
+    changes = {key: value for key, value in options.items() if value is not None}
+    if isinstance(knots := changes.get("knots"), str):
+        changes["knots"] = knots.split(",") if "," in knots else knots.lower()
     for key in ("by", "delay_by", "missing_odds"):
-        if isinstance(text := given.get(key), str):
-            given[key] = [
+        if isinstance(text := changes.get(key), str):
+            changes[key] = [
                 word.strip() for word in text.split(",") if word.strip() not in ("", "none")
             ]
-    return _overridden(data, validate(given, Settings, "options"), "options") if given else data
+    return _overridden(data, validate(changes, Settings, "options"), "options") if changes else data
 
 
 def _overridden(data: DiagnosisCounts, settings: Settings, name: str) -> DiagnosisCounts:
     """The data with those settings changed that were given in `settings`."""
-    given = settings.model_dump(exclude_unset=True, exclude={"data"})
-    merged, origins = data.settings.model_dump(exclude_unset=True), dict(data.origins)
-    for key, value in given.items():
-        is_section = key in ("fit", "progression")
-        merged[key] = merged.get(key, {}) | value if is_section else value
-        keys = [f"{key}.{inner}" for inner in value] if is_section else [key]
-        origins |= {each: f"{name}: {each}" for each in keys}
+    changes = settings.model_dump(exclude_unset=True, exclude={"data"})
+    merged = data.settings.model_dump(exclude_unset=True)
+    origins = dict(data.origins)
+    for key, value in changes.items():
+        if key in ("fit", "progression"):
+            merged[key] = merged.get(key, {}) | value
+            origins |= {f"{key}.{inner}": f"{name}: {key}.{inner}" for inner in value}
+        else:
+            merged[key] = value
+            origins[key] = f"{name}: {key}"
     return dataclasses.replace(
         data,
         settings=validate(merged, Settings, name),
         origins=origins,
-        digest=hashlib.sha256(f"{data.digest}{given}".encode()).hexdigest(),
+        digest=hashlib.sha256(f"{data.digest}{changes}".encode()).hexdigest(),
     )
 
 
@@ -136,24 +144,25 @@ def _read_data(
     max_unpacked_mb: float,
     max_groups: int,
     *,
-    whole: bool = True,
+    partial: bool = False,
 ) -> DiagnosisCounts:
-    """Data that need not be `whole` may hold any of the series."""
+    """`partial` data only add to others, so they may hold any of the series."""
     name = None
     if isinstance(source, str | os.PathLike):
-        name, path = "standard input" if str(source) == "-" else str(source), Path(source)
-        if os.path.isdir(path := path.expanduser()):  # noqa: PTH112 (it never raises)
-            return read_ecdc(folder_members(path, max_file_mb), name, read, whole=whole)
+        name = "standard input" if str(source) == "-" else str(source)
+        path = Path(source).expanduser()
+        if os.path.isdir(path):  # noqa: PTH112 (it never raises)
+            return read_ecdc(folder_members(path, max_file_mb), name, read, partial=partial)
         if path.suffix.lower() == ".xml":
             raise InputError(f"{name} holds settings only. Give the folder or zip that it is in.")
         source = read_bytes(source, max_file_mb)
-        if not whole and holds_series([path.name]) and not _names_series(read(source, name=name)):
-            return read_ecdc({path.name: source}, str(path.parent), read, whole=False)
+        if partial and holds_series([path.name]) and not _names_series(read(source, name=name)):
+            return read_ecdc({path.name: source}, str(path.parent), read, partial=True)
     if isinstance(source, bytes) and source.startswith(b"PK\x03\x04"):
         members = read_zip(source, name=name, max_unpacked_mb=max_unpacked_mb)
         if len(members) > 1 and holds_series(members):
-            return read_ecdc(members, name or "the zip", read, whole=whole)
+            return read_ecdc(members, name or "the zip", read, partial=partial)
     table = source if isinstance(source, Table) else read(source, name=name)
-    if whole and holds_cases(table):
+    if not partial and holds_cases(table):
         return as_reported(read_case_file(table, max_groups))
-    return read_yearly(table, whole=whole)
+    return read_yearly(table, partial=partial)

@@ -125,7 +125,7 @@ class Settings(_AsOptions):
     @field_validator("intervals")
     @classmethod
     def _in_order(cls, intervals: list[IntervalSettings] | None) -> list[IntervalSettings] | None:
-        for one, other in itertools.pairwise(intervals or ()):
-            if other.start <= one.start:
-                raise ValueError(f"{other.start} follows {one.start}. Give rising start years")
+        for earlier, later in itertools.pairwise(intervals or ()):
+            if later.start <= earlier.start:
+                raise ValueError(f"{later.start} follows {earlier.start}. Give rising start years")
         return intervals

@@ -52,7 +52,8 @@ class YearlySeries:
         """The sum of some populations, as one."""
         shares = np.broadcast_to(self.completeness, self.counts.shape)[:, places]
         counts = self.counts[:, places]
-        total, eventual = (part.sum(axis=1, keepdims=True) for part in (counts, counts / shares))
+        total = counts.sum(axis=1, keepdims=True)
+        eventual = (counts / shares).sum(axis=1, keepdims=True)
         share = np.divide(total, eventual, out=shares.mean(axis=1)[:, None], where=eventual > 0)
         return dataclasses.replace(self, counts=total, completeness=share)
 
@@ -103,32 +104,42 @@ class DiagnosisCounts:
 
     def summed(self) -> Self:
         """Everybody as one population."""
-        return self.with_series({key: each.summed() for key, each in self.series.items()}, ("all",))
+        totals = {key: series.summed() for key, series in self.series.items()}
+        return self.with_series(totals, ("all",))
 
     def on_axes(
         self, years: np.ndarray, populations: tuple[str, ...] | None = None, fill: float = 0.0
     ) -> Self:
         """The data over other years, whose counts are `fill`, and more populations."""
         populations = populations or self.populations
+        # The years in common, as masks of the old and of the new axis.
         old, new = np.isin(self.years, years), np.isin(years, self.years)
         cells = np.ix_(new, np.array([populations.index(name) for name in self.populations]))
 
         def moved(key: str, series: YearlySeries) -> YearlySeries:
-            counts, listed = np.zeros((len(years), len(populations))), np.zeros(len(years), bool)
+            counts = np.zeros((len(years), len(populations)))
+            listed = np.zeros(len(years), bool)
             counts[~new] = fill if key in ("hiv_aids", "aids") else 0
-            counts[cells], listed[new] = series.counts[old], series.listed[old]
+            counts[cells] = series.counts[old]
+            listed[new] = series.listed[old]
             shares = np.ones_like(counts)
             shares[new] = np.broadcast_to(series.summed().completeness, (len(old), 1))[old]
             shares[cells] = np.broadcast_to(series.completeness, series.counts.shape)[old]
             return YearlySeries(series.source, counts, listed, shares)
 
-        series = {key: moved(key, each) for key, each in self.series.items()}
+        series = {key: moved(key, original) for key, original in self.series.items()}
         return dataclasses.replace(self, years=years, populations=populations, series=series)
 
 
-def needed_series(present: Iterable[str], whole: bool) -> tuple[str, ...]:
-    """What `whole` data must have. The CD4 stages come all four or not at all."""
-    return ("diagnoses", "hiv_aids") * whole + CD4_SERIES * bool(set(CD4_SERIES) & set(present))
+def needed_series(present: Iterable[str], *, partial: bool) -> tuple[str, ...]:
+    """The series that data must have. The CD4 stages come all four or not at all.
+
+    `partial` data only add to others, and need no diagnoses.
+    """
+    needed: tuple[str, ...] = () if partial else ("diagnoses", "hiv_aids")
+    if set(CD4_SERIES) & set(present):
+        needed += CD4_SERIES
+    return needed
 
 
 def aligned(copies: Sequence[DiagnosisCounts]) -> list[DiagnosisCounts]:

@@ -14,14 +14,17 @@ from jaxhiv.io.cd4.surveillance import (
 from jaxhiv.io.tables import Table, read_counts
 
 
-def read_yearly(table: Table, *, whole: bool = True) -> DiagnosisCounts:
-    """Columns go by the names of the series, or by those of the ECDC tool's files."""
+def read_yearly(table: Table, *, partial: bool = False) -> DiagnosisCounts:
+    """Columns go by the names of the series, or by those of the ECDC tool's files.
+
+    A `partial` table only adds to other data, so it may hold any of the series.
+    """
     columns = {
         key: column
         for key, other in (ECDC_NAMES | {"emigrants": "Emig"}).items()
         if (column := next(filter(table.has, (key, other)), None))
     }
-    table.require(*(columns.get(key, key) for key in needed_series(columns, whole)))
+    table.require(*(columns.get(key, key) for key in needed_series(columns, partial=partial)))
     if not columns:
         raise InputError(
             f"{table.name} has none of the series {', '.join(ECDC_NAMES)} and emigrants. Its "
@@ -39,7 +42,8 @@ def read_yearly(table: Table, *, whole: bool = True) -> DiagnosisCounts:
         )
     values = {main: counts.values, **counts.extras}
     completeness = np.nan_to_num(values.get("completeness", np.ones(1)), nan=1)
-    if (impossible := (completeness <= 0) | (completeness > 1)).any():
+    impossible = (completeness <= 0) | (completeness > 1)
+    if impossible.any():
         raise InputError(
             f"{table.name}, row {counts.row_numbers[impossible][0]}: the completeness "
             f"{completeness[impossible][0]:g} is no share. Give a number above 0 and at most 1."

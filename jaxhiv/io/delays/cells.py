@@ -54,10 +54,11 @@ def delay_columns(table: Table) -> list[int]:
 def from_cells(table: Table, max_steps: int, cumulative: bool | None) -> Triangle:
     """The triangle, with the cells whose time has not come marked as not complete."""
     name = _period_column(table)
-    table = table.complete(*([name] if isinstance(name, str) else []), "delay")
+    table = table.complete(name, "delay") if isinstance(name, str) else table.complete("delay")
     start, end = table.periods(name)
     entries = _long(table) if table.has("delay") else _wide(table, start, end)
     table.refuse_unused()
+    # Complex numbers sort by start and then end, much faster than rows of a matrix do.
     spans, period = np.unique(start + 1j * end, return_inverse=True)
     starts, ends = spans.real, spans.imag
     overlapping = np.append(False, starts[1:] < ends[:-1] - 1e-9)
@@ -80,7 +81,8 @@ def from_cells(table: Table, max_steps: int, cumulative: bool | None) -> Triangl
         return cells
 
     cases = increments(table, period, entries.delay, entries.cases, entries.header, cumulative)
-    counts, listed = spread(np.nan_to_num(cases)), spread(np.ones(len(cases), bool))
+    counts = spread(np.nan_to_num(cases))
+    listed = spread(np.ones(len(cases), bool))
     unfinished = spread(entries.unfinished)
     age = np.rint((starts[-1] - starts) / np.mean(ends - starts))
     observable = _observable(table, listed, counts, unfinished, age, delays)
@@ -101,7 +103,8 @@ def _period_column(table: Table) -> Column:
 
 
 def _long(table: Table) -> _Entries:
-    delay, place = table.numbers("delay"), count_column(table, "cases")
+    delay = table.numbers("delay")
+    place = count_column(table, "cases")
     table.reject(delay < 0, "delay", "the delay is negative", "Correct it, or remove the row.")
     column = "cases" if place is None else place
     table.use(column, "cases")
@@ -122,13 +125,7 @@ def _wide(table: Table, start: Values, end: Values) -> _Entries:
         delay = np.tile(numbers, (len(table), 1))
     for place in places:
         table.use(place, "cases at a delay")
-    for place in table.unread():
-        header, is_beside = table.headers[place], places[0] - 1 <= place <= places[-1] + 1
-        if is_beside and not is_total(header) and looks_numeric(table.cells(place)).any():
-            raise InputError(
-                f"{table.name}: the column '{header}' stands beside the delays, but names none. "
-                f"Head it with its delay, or give --ignore {shlex.quote(header)}."
-            )
+    _refuse_unnamed_delays(table, places)
     # Empty cells are the future here, and need no warning.
     before = len(table.warnings)
     cases = np.column_stack([table.counts(n, missing="allow", signed=True) for n in places])
@@ -147,10 +144,19 @@ def _wide(table: Table, start: Values, end: Values) -> _Entries:
     kept = (~np.isnan(cases) & (delay >= 0)) | hidden
     if not kept.any():
         raise InputError(f"{table.name}: every count is empty. Check the columns.")
-    says_so = [text for text in (*headers, table.origin.title) if CUMULATIVE.search(text)]
-    return _Entries(
-        np.nonzero(kept)[0], delay[kept], cases[kept], hidden[kept], next(iter(says_so), None)
-    )
+    cumulative_header = next(filter(CUMULATIVE.search, (*headers, table.origin.title)), None)
+    return _Entries(np.nonzero(kept)[0], delay[kept], cases[kept], hidden[kept], cumulative_header)
+
+
+def _refuse_unnamed_delays(table: Table, delay_places: list[int]) -> None:
+    for place in table.unread():
+        header = table.headers[place]
+        is_beside = delay_places[0] - 1 <= place <= delay_places[-1] + 1
+        if is_beside and not is_total(header) and looks_numeric(table.cells(place)).any():
+            raise InputError(
+                f"{table.name}: the column '{header}' stands beside the delays, but names none. "
+                f"Head it with its delay, or give --ignore {shlex.quote(header)}."
+            )
 
 
 def _report_periods(table: Table, headers: list[str]) -> Values:
@@ -172,6 +178,7 @@ def _observable(
     steps = delays if np.diff(delays).min(initial=np.inf) == 1 else np.arange(len(delays))
 
     def up_to_latest(known: Cells, slope: float = 1.0) -> Cells:
+        """The cells up to the last diagonal with a `known` one, at `slope` delays to a period."""
         reported_at = steps - slope * age[:, None]
         return reported_at <= reported_at[known].max(initial=steps[0]) + 1e-9
 
@@ -185,6 +192,7 @@ def _observable(
         return observable
     stated = listed & ~unfinished
     omitted = up_to_latest(stated) & ~listed
+    # Whether any cell of this or a later period, at this or a longer delay, is listed.
     later = np.maximum.accumulate(np.maximum.accumulate(listed[::-1, ::-1], 0), 1)[::-1, ::-1]
     in_other_unit = (
         omitted.sum() > 2

@@ -67,7 +67,8 @@ def increments(
     np.maximum.at(last_total, series[counts > 0], order[counts > 0])
     stated = stated[order[stated] <= last_total[series[stated]]]
     follows = np.diff(series[stated]) == 0
-    later, steps = stated[1:][follows], np.diff(counts[stated])[follows]
+    later = stated[1:][follows]
+    steps = np.diff(counts[stated])[follows]
     if cumulative is None and header is not None and CUMULATIVE.search(header):
         table.warn(f"'{header}' holds running totals, so their differences were used.")
         cumulative = True
@@ -86,15 +87,18 @@ def increments(
 
 
 def _keep_rising(steps: Values, series: Rows) -> bool:
+    """Whether counts rise with the delay, as running totals do and new reports do not."""
     is_long = len(steps) >= 3 and np.bincount(series).max() >= 2
     return bool(is_long and np.mean(steps < 0) <= 0.05 and np.mean(steps > 0) >= 0.2)
 
 
 def refuse_negative_totals(table: Table, triangle: Triangle) -> None:
     """A negative count takes back earlier reports of its period, so there must be that many."""
-    if not (corrections := triangle.counts < 0).any():
+    corrections = triangle.counts < 0
+    if not corrections.any():
         return
-    if (short := triangle.counts.cumsum(axis=1) < -1e-9).any():
+    short = triangle.counts.cumsum(axis=1) < -1e-9
+    if short.any():
         period, delay = np.argwhere(short)[0]
         label = period_label(triangle.starts[period], triangle.ends[period])
         raise InputError(
@@ -118,7 +122,8 @@ def estimable(table: Table, triangle: Triangle) -> Triangle:
     if len(triangle.delays) == 1:
         # Where all reports came at once, the zeros at the next delay are the evidence of that.
         watched = complete[:, 0] & (np.arange(len(counts)) < len(counts) - 1)
-        counts, complete = np.pad(counts, ((0, 0), (0, 1))), np.column_stack([complete, watched])
+        counts = np.pad(counts, ((0, 0), (0, 1)))
+        complete = np.column_stack([complete, watched])
         delays = triangle.delays[0] + np.arange(2)
         triangle = triangle._replace(delays=delays, counts=counts, complete=complete)
     if not counts[:, 1:].any():

@@ -153,31 +153,24 @@ def _parse(text: str) -> dict[str, Any]:
 
 
 def _from_mapping(spec: Mapping, unit: str, folder: Path, nesting: _Nesting) -> Duration:
-    given = dict(spec)
-    if "family" not in given:
+    entries = dict(spec)
+    if "family" not in entries:
         raise InputError(f"the duration has no 'family'. Add one of: {shortlist(_CLASSES, 30)}.")
-    family = str(given.pop("family")).strip().lower()
+    family = str(entries.pop("family")).strip().lower()
     if family not in _CLASSES:
         raise InputError(f"there is no family '{family}'. {suggestion(family, _CLASSES)}")
-    own_unit = unit_name(given.pop("unit", unit))
+    stated_unit = unit_name(entries.pop("unit", unit))
     fields = {field.name: field for field in dataclasses.fields(_CLASSES[family])}
-    required = [name for name in fields if name not in _OPTIONAL]
-    for key in given:
-        if key not in fields and key != "shift":
-            advice = suggestion(str(key), dict.fromkeys([*fields, "shift", "unit"]))
-            raise InputError(f"{family} has no '{key}'. {advice}")
-    for name in required:
-        if name not in given:
-            raise InputError(f"'{name}' is missing. Give {' and '.join(required)} for {family}.")
+    _check_keys(family, entries, list(fields))
 
     def part(key: str, value: Any) -> Duration:
         try:
-            return _read(value, own_unit, folder, nesting.deeper())
+            return _read(value, stated_unit, folder, nesting.deeper())
         except InputError as error:
             raise InputError(f"{key}: {error}") from None
 
     values: dict[str, Any] = {}
-    for key, value in given.items():
+    for key, value in entries.items():
         if key in _PARTS:
             values[key] = part(key, value)
         elif key == "components":
@@ -191,7 +184,18 @@ def _from_mapping(spec: Mapping, unit: str, folder: Path, nesting: _Nesting) -> 
     shift = None if family == "shifted" else values.pop("shift", None)
     duration = _CLASSES[family](**values)
     duration = duration if shift is None else Shifted(duration, shift)
-    return duration if own_unit == unit else duration.rescaled(unit_factor(own_unit, unit))
+    return duration if stated_unit == unit else duration.rescaled(unit_factor(stated_unit, unit))
+
+
+def _check_keys(family: str, stated: Mapping[str, Any], fields: list[str]) -> None:
+    for key in stated:
+        if key not in fields and key != "shift":
+            advice = suggestion(str(key), dict.fromkeys([*fields, "shift", "unit"]))
+            raise InputError(f"{family} has no '{key}'. {advice}")
+    required = [name for name in fields if name not in _OPTIONAL]
+    for name in required:
+        if name not in stated:
+            raise InputError(f"'{name}' is missing. Give {' and '.join(required)} for {family}.")
 
 
 def _check_length(family: str, key: str, values: np.ndarray) -> None:
@@ -238,8 +242,8 @@ def _from_result(path: Path, unit: str, nesting: _Nesting) -> Duration:
     if not result.get("unit"):
         raise InputError(f"{path} does not say its 'unit' of time. Run that fit again.")
     try:
-        own_unit = unit_name(result["unit"])
-        duration = _read(result["duration"], own_unit, path.parent, nesting.deeper())
+        stated_unit = unit_name(result["unit"])
+        duration = _read(result["duration"], stated_unit, path.parent, nesting.deeper())
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    return duration if own_unit == unit else duration.rescaled(unit_factor(own_unit, unit))
+    return duration if stated_unit == unit else duration.rescaled(unit_factor(stated_unit, unit))

@@ -49,7 +49,9 @@ class Block:
     ) -> Float[np.ndarray, "row column"]:
         """`width` values of each row, after the first `skip`, all from `least` to `most`."""
         columns = range(skip, skip + width)
-        return np.array([[self._number(r, c, least, most) for c in columns] for r in rows])
+        return np.array(
+            [[self._number(row, column, least, most) for column in columns] for row in rows]
+        )
 
     def scalar(self, most: float = math.inf) -> float:
         return self._number(2, 0, 0.0, most)
@@ -106,8 +108,9 @@ class Blocks:
         for line, row in enumerate(rows, start=1):
             if row and (tag := _TAG.fullmatch(row[0].strip())):
                 members = []
-                block = Block(source, tag[2] or "", line, members)
-                self._by_name.setdefault(tag[1], []).append(block)
+                name, version = tag.groups("")
+                block = Block(source, version, line, members)
+                self._by_name.setdefault(name, []).append(block)
             members.append(row)
 
     def versions(self, name: str) -> set[str]:
@@ -140,4 +143,4 @@ class Blocks:
 
 
 def _tags(name: str, versions: Iterable[str]) -> str:
-    return " or ".join(f"<{f'{name} {version}'.strip()}>" for version in versions)
+    return " or ".join(f"<{name} {version}>" if version else f"<{name}>" for version in versions)

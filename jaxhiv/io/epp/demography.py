@@ -37,7 +37,9 @@ _BEERS = np.array(
 def single_ages(grouped: Float[np.ndarray, "year group=17 sex"]) -> ByAge:
     """Five-year groups subdivided by Beers's method. The open group of 80 and over stays."""
     weights = np.zeros((81, 17))
-    weights[:10, :5], weights[70:80, 11:16], weights[80, 16] = _BEERS[:10], _BEERS[9::-1, ::-1], 1
+    weights[:10, :5] = _BEERS[:10]
+    weights[70:80, 11:16] = _BEERS[9::-1, ::-1]
+    weights[80, 16] = 1
     for group in range(2, 14):
         weights[5 * group : 5 * group + 5, group - 2 : group + 3] = _BEERS[10:]
     return weights @ grouped
@@ -70,11 +72,12 @@ def read_population(table: Blocks, years: int) -> ByAge:
 def read_demography(table: Blocks, population: ByAge, calendar: bool) -> dict[str, np.ndarray]:
     """The demographic inputs of `Country`."""
     years = len(population)
+    # The block has 82 ages, of which the last is the open group of 80 and over.
     survival = by_sex(table.required("SurvRate", "MV2"), 82, years, most=1)[:, [*range(80), 81]]
     migration = read_migration(table, survival, calendar)
     total_fertility = table.required("TFR", "MV").numbers([2], years, most=20).T
     pattern = table.required("ASFR", "MV").numbers(range(3, 10), years).T.repeat(5, axis=1)
-    boys = table.required("SexBirthRatio", "MV").numbers([2], years)[0]
+    boys_per_100_girls = table.required("SexBirthRatio", "MV").numbers([2], years)[0]
     cohort_survival, cohort_migration = _cohorts(survival, migration, calendar)
     return {
         "base_population": population[0, ADULT:],
@@ -84,7 +87,8 @@ def read_demography(table: Blocks, population: ByAge, calendar: bool) -> dict[st
         "survival": survival[:, ADULT:],
         "migration": migration[:, ADULT:],
         "fertility": total_fertility * shares(pattern, 1),
-        "birth_sex_share": np.stack([boys, np.full(years, 100)], axis=1) / (boys + 100)[:, None],
+        "birth_sex_share": np.stack([boys_per_100_girls, np.full(years, 100)], axis=1)
+        / (boys_per_100_girls + 100)[:, None],
         "cohort_survival": cohort_survival,
         "cohort_migration": cohort_migration,
     }
@@ -96,6 +100,7 @@ def read_migration(table: Blocks, survival: ByAge, calendar: bool) -> ByAge:
     pattern = by_sex(table.required("MigrAgeDist", "MV2"), 17, years, least=-math.inf)
     grouped = net[:, None] * shares(pattern, 1)
     migrants = single_ages(grouped)
+    # Migrants under 5 are divided in proportion to survival to each age.
     migrants[:, :5] = grouped[:, :1] * shares(survival[0, :5].cumprod(axis=0), 0)
     if not calendar:
         # Half have had a birthday by the middle of the year.
@@ -112,6 +117,7 @@ def _cohorts(survival: ByAge, migration: ByAge, calendar: bool) -> tuple[np.ndar
         for age in range(max(0, ADULT - year), ADULT):
             then = year + age - (ADULT - 1)
             share = survival[then, age]
+            # Migrants arrive through the year, so they bear only a part of its mortality.
             part_year = (1 + 2 * share) / 3 if age == 0 else (1 + share) / 2
             surviving[year] *= share
             migrants[year] *= share

@@ -24,7 +24,7 @@ _SITE_PROPERTIES = {
     "ancrt": ("PMTCTData", "PMTCTSiteSampleSizes"),
 }
 _REMEDY = "Save it again in EPP, or give the data as a table with --surveillance."
-_ADDING = (
+_HOW_TO_ADD = (
     "Run without --fit and with --out, which writes the other data to file_surveillance.csv. Add "
     "{} to a copy of it, and give that with --surveillance."
 )
@@ -124,17 +124,18 @@ class Workset:
             if "surveyData" in region.properties:
                 raise InputError(
                     f"{region.where} holds its surveys under surveyData, a newer layout that "
-                    f"cannot be read. {_ADDING.format('the surveys')}"
+                    f"cannot be read. {_HOW_TO_ADD.format('the surveys')}"
                 )
-            if (region.vector("inputInc") > 0).any() or region.vector(
-                "useIncidAssayInSurvey"
-            ).any():
+            has_incidence = (region.vector("inputInc") > 0).any()
+            if has_incidence or region.vector("useIncidAssayInSurvey").any():
                 warnings.append(
                     f"The surveys' estimates of incidence for {name} in {self.name} cannot be "
-                    f"read, and are not fitted. {_ADDING.format('rows of type survey_incidence')}"
+                    "read, and are not fitted. "
+                    f"{_HOW_TO_ADD.format('rows of type survey_incidence')}"
                 )
-            every, used = (_survey_rows(region, parity) for parity in (True, as_eppasm))
-            if unused := [f"{row['year']:g}" for row in every if row not in used]:
+            surveys = _survey_rows(region, as_eppasm=True)
+            used = _survey_rows(region, as_eppasm)
+            if unused := [f"{row['year']:g}" for row in surveys if row not in used]:
                 warnings.append(
                     f"{region.where}: the surveys of {shortlist(unused)} are switched off in EPP, "
                     "and are not fitted. eppasm would fit them, as --as-eppasm does."
@@ -212,8 +213,8 @@ def read_workset(name: str, content: bytes) -> Workset:
             f"{name} has {len(regions)} objects of class {_REGION}, where there must be from 1 to "
             f"{MAX_GROUPS}. {_REMEDY}"
         )
-    whole = RegionProperties(name, _properties(root[0]), by_id)
-    return Workset(name, regions, whole.text("epidemicType"))
+    top_level = RegionProperties(name, _properties(root[0]), by_id)
+    return Workset(name, regions, top_level.text("epidemicType"))
 
 
 def _is_below(digits: str, bound: int) -> bool:

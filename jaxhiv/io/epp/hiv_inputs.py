@@ -38,7 +38,8 @@ def read_incidence(table: Blocks, years: int) -> dict[str, Any]:
 
 def _sex_ratio(table: Blocks, years: int) -> Float[np.ndarray, " year"]:
     if block := table.optional("HIVSexRatio", "MV"):
-        return block.numbers([next((row for row in (1, 2) if block.text(row)), 3)], years)[0]
+        first_filled = next((row for row in (1, 2) if block.text(row)), 3)
+        return block.numbers([first_filled], years)[0]
     patterns = table.optional("SexRatioByEpidPatt", "MV")
     if not patterns or not patterns.text(3):
         raise table.missing("HIVSexRatio", "MV")
@@ -55,13 +56,17 @@ def read_natural_history(table: Blocks, years: int) -> dict[str, np.ndarray]:
         for months in ("0to6", "7to12", "Gt12")
     ]
     multiplier = table.optional("MortalityRatesMultiplier", "MV")
-    trend, excess_off, excess_on = np.ones((years, 3)), np.zeros((7, 9, 2)), np.zeros((7, 9, 2))
+    trend = np.ones((years, 3))
     if block := table.optional("MortalityRates", "MV", "MV2"):
-        trend = block.numbers([2, 2, 3 if block.version == "MV2" else 2], years).T
+        # One row serves both durations under a year; MV2 has another for longer treatment.
+        later_row = 3 if block.version == "MV2" else 2
+        trend = block.numbers([2, 2, later_row], years).T
+    excess_off, excess_on = np.zeros((7, 9, 2)), np.zeros((7, 9, 2))
     if block := table.optional("AdultNonAIDSExcessMort", "MV"):
         excess_off, excess_on = _by_stage(block, 2, 4), _by_stage(block, 3, 5)
     return {
         "cd4_at_infection": at_infection / 100,
+        # Spectrum takes ten steps a year, each with the probability 1 - exp(-rate / 10).
         "progression": -10 * np.expm1(-progression[:6] / 10),
         "mortality_off": _by_stage(table.required("AdultMortByCD4NoART", "MV"), 3, 4),
         "mortality_on": np.stack(on_art) * (multiplier.scalar() if multiplier else 1),
@@ -74,6 +79,7 @@ def read_natural_history(table: Blocks, years: int) -> dict[str, np.ndarray]:
 def _by_stage(
     block: Block, men: int, women: int, most: float = math.inf
 ) -> Float[np.ndarray, "stage group sex"]:
+    """A row for each sex holds seven CD4 stages for each of four classes of age."""
     return block.numbers([men, women], 28, most=most).reshape(2, 4, 7).T[:, _AGE_CLASS]
 
 
@@ -82,6 +88,7 @@ def read_treatment(table: Blocks, first_year: int, years: int) -> dict[str, Any]
     target, is_share = _targets(table, years)
     threshold = table.required("CD4ThreshHoldAdults", "MV").numbers([2], years, most=999)[0]
     stage = (threshold[:, None] <= _STAGE_CEILINGS).sum(axis=1) - 1
+    # Pregnant women, then six special populations: whether eligible, their percentage, since when.
     switch, percent, since = table.required("PopsEligTreat", "MV").numbers(range(3, 10), 3).T
     applies = (switch > 0) & (np.arange(first_year, first_year + years)[:, None] >= since)
     lost = table.required("PercLostFollowup", "MV").numbers([2], years, most=99.99)[0]
@@ -124,8 +131,10 @@ def read_fertility_ratios(table: Blocks, years: int) -> dict[str, np.ndarray]:
     by_stage = table.required("FertCD4Discount", "MV").numbers([2], 7, skip=1)[0]
     treated = np.ones(8)
     if ratios := table.optional("RatioWomenOnART", "MV", "MV2"):
-        many = ratios.version == "MV2"
-        treated = ratios.numbers([2], 7)[0, _MOTHERS] if many else treated * ratios.scalar()
+        if ratios.version == "MV2":
+            treated = ratios.numbers([2], 7)[0, _MOTHERS]
+        else:
+            treated = treated * ratios.scalar()
     location = table.optional("FRRbyLocation", "MV")
     local = location.scalar() if location else 1.0
     off_art = by_age[:, None] * by_stage[:, None] * local

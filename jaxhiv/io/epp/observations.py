@@ -36,7 +36,8 @@ def frame_of(rows: Iterable[Mapping[str, Any]]) -> pd.DataFrame:
 
 def faults(frame: pd.DataFrame) -> list[tuple[np.ndarray, str, str]]:
     """Rows that no likelihood can take: a mask, the column and what is wrong, for each rule."""
-    survey, value = frame["type"].isin(SURVEY_TYPES), frame["value"]
+    survey = frame["type"].isin(SURVEY_TYPES)
+    value = frame["value"]
     rules = [
         (frame["year"] % 1 != 0, "year", "the year is not a whole number"),
         (~value.between(0, 1), "value", "the proportion is not between 0 and 1"),
@@ -78,19 +79,21 @@ def surveillance_of(
         frame[frame["type"].isin(kinds)] for kinds in (SITE_TYPES, ["census"], SURVEY_TYPES)
     )
 
-    def columns(rows: pd.DataFrame, last: str) -> list[Any]:
+    def columns(rows: pd.DataFrame, precision: str) -> list[Any]:
+        """The index of the year, the value, and the column that gives its precision."""
         years = rows["year"].to_numpy() - first_year
-        return [years, rows["value"].to_numpy(float), rows[last].to_numpy(float)]
+        return [years, rows["value"].to_numpy(float), rows[precision].to_numpy(float)]
 
     ages = (surveys[["age_from"]].to_numpy() <= AGES) & (surveys[["age_to"]].to_numpy() >= AGES)
     sexes = np.stack([surveys["sex"].isin([sex, "both"]) for sex in SEXES], axis=1)
+    covered = (ages[..., None] & sexes[:, None]).astype(float)
     codes, names = pd.factorize(sites["site"])
     data = Surveillance(
         sites=Antenatal(*columns(sites, "n")),
         site=codes,
         routine=(sites["type"] == "ancrt").to_numpy(bool),
         census=Antenatal(*columns(census, "n")),
-        surveys=Surveys._make([*columns(surveys, "se"), 1.0 * (ages[..., None] & sexes[:, None])]),
+        surveys=Surveys._make([*columns(surveys, "se"), covered]),
         site_count=len(names),
         survey_kinds=tuple(surveys["type"]),
         last_year=int(frame["year"].max()),

@@ -26,33 +26,37 @@ def read_populations(table: Table, years: np.ndarray) -> Populations:
     Shares are interpolated between the years given, and stay as they are outside them.
     """
     codes, regions = table.categories("region")
-    people, count = table.numbers("population"), len(table)
+    people = table.numbers("population")
+    row_count = len(table)
     table.reject(people <= 0, "population", "the population is not above 0", "Correct it.")
-    stated = table.numbers("year") if table.has("year") else np.zeros(count)
-    sexes = read_sexes(table) if table.has("sex") else np.full(count, "both")
-    everyone = (np.full(count, AGES[0]), np.full(count, AGES[-1]))
+    stated = table.numbers("year") if table.has("year") else np.zeros(row_count)
+    sexes = read_sexes(table) if table.has("sex") else np.full(row_count, "both")
+    everyone = (np.full(row_count, AGES[0]), np.full(row_count, AGES[-1]))
     youngest, oldest = read_ages(table) if table.has("age") else everyone
     table.refuse_unused()
 
-    places, known = pd.factorize(stated, sort=True)
-    _check_size(table, len(regions), len(known))
-    sizes = np.zeros((len(regions), len(known), len(AGES), len(SEXES)))
+    places, stated_years = pd.factorize(stated, sort=True)
+    _check_size(table, len(regions), len(stated_years))
+    sizes = np.zeros((len(regions), len(stated_years), len(AGES), len(SEXES)))
     bands = np.full(sizes.shape, -1)
+    # Each distinct range of age and sex has a number, so that regions can be compared by them.
     band_of = pd.MultiIndex.from_arrays([youngest, oldest, sexes]).factorize()[0]
-    overlapping = np.zeros(count, bool)
-    for row in range(count):
+    overlapping = np.zeros(row_count, bool)
+    for row in range(row_count):
         ages = (youngest[row] <= AGES) & (oldest[row] >= AGES)
         cells = np.outer(ages, [sexes[row] in (sex, "both") for sex in SEXES])
-        own = (codes[row], places[row])
-        overlapping[row] = sizes[own][cells].any()
-        sizes[own][cells], bands[own][cells] = people[row], band_of[row]
+        region_year = (codes[row], places[row])
+        overlapping[row] = sizes[region_year][cells].any()
+        sizes[region_year][cells] = people[row]
+        bands[region_year][cells] = band_of[row]
     problem = "an earlier row covers the same people"
     table.reject(overlapping, ["region", "year", "sex", "age"], problem, "Keep one.")
-    _check_cover(table, bands, regions, known)
+    _check_cover(table, bands, regions, stated_years)
 
     shares = sizes / sizes.sum(axis=0)
-    between = np.stack([np.interp(years, known, unit) for unit in np.eye(len(known))])
-    return Populations(regions, np.einsum("rkas,kt->rtas", shares, between))
+    # The weight of each stated year in each year of the projection.
+    weights = np.stack([np.interp(years, stated_years, unit) for unit in np.eye(len(stated_years))])
+    return Populations(regions, np.einsum("rkas,kt->rtas", shares, weights))
 
 
 def _check_size(table: Table, regions: int, years: int) -> None:

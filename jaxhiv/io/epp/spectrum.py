@@ -22,7 +22,10 @@ if TYPE_CHECKING:
 _YEARS = range(1900, 2201)
 _VERSION = re.compile(r"(\d+[.,]\d+)(?:\s*beta\s*(\d+))?", re.IGNORECASE)
 # The versions of Spectrum that changed the model.
-_SCALED_MORTALITY, _RECOVERY, _RECOVERY_IN_EPPASM, _CALENDAR = 5.73, 6.13, 6.14, 6.2
+_SCALED_MORTALITY = 5.73
+_RECOVERY = 6.13
+_RECOVERY_IN_EPPASM = 6.14
+_CALENDAR = 6.2
 _FIRST_BETA_IN_EPPASM = 15
 
 
@@ -77,7 +80,8 @@ def read_spectrum(
     """Read a .PJNZ file, or refuse it with the block that is missing, damaged or unknown."""
     if isinstance(source, SpectrumFile):
         return source
-    name, content = os.fspath(source), read_bytes(source, max_file_mb)
+    name = os.fspath(source)
+    content = read_bytes(source, max_file_mb)
     members = read_zip(content, name=name, max_unpacked_mb=max_unpacked_mb)
     member = _member(members, ".DP", name)
     if member is None:
@@ -121,7 +125,8 @@ def _version(table: Blocks) -> tuple[float, int | None]:
 
 def _read_inputs(table: Blocks, calendar: bool) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     first = table.required("FirstYear", "MV2").choice(_YEARS)
-    years = table.required("FinalYear", "MV2").choice(range(first + 1, _YEARS.stop)) - first + 1
+    last = table.required("FinalYear", "MV2").choice(range(first + 1, _YEARS.stop))
+    years = last - first + 1
     population = demography.read_population(table, years)
     results = stored.read_stored(table, years)
     inputs: dict[str, Any] = (

@@ -12,9 +12,17 @@ Untreated = Float[np.ndarray, "year stage=7 sex=2"]
 Treated = Float[np.ndarray, "year duration=3 stage=7 sex=2"]
 
 # How each of the six CD4 stages of children divides among the seven of adults.
-_ADULT_STAGE = np.zeros((6, 7))
-_ADULT_STAGE[:3, 0], _ADULT_STAGE[3, 1] = 1, 1
-_ADULT_STAGE[4, 2:4], _ADULT_STAGE[5, 4:] = (0.67, 0.33), (0.35, 0.21, 0.44)
+_ADULT_STAGE = np.array(
+    [
+        [1, 0, 0, 0, 0, 0, 0],
+        [1, 0, 0, 0, 0, 0, 0],
+        [1, 0, 0, 0, 0, 0, 0],
+        [0, 1, 0, 0, 0, 0, 0],
+        [0, 0, 0.67, 0.33, 0, 0, 0],
+        [0, 0, 0, 0, 0.35, 0.21, 0.44],
+    ]
+)
+# The stages of 14-year-olds, for files that do not store them.
 _USUAL_STAGES = np.array([0.17, 0.22, 0.1742, 0.0858, 0.1225, 0.0735, 0.154])
 
 
@@ -24,6 +32,7 @@ def read_stored(table: Blocks, years: int) -> dict[str, ByAge]:
         name: by_sex(table.required(tag, "MV2"), 81, years, least=-math.inf)
         for name, tag in (("living", "HIVBySingleAge"), ("aids_deaths", "AidsDeathsByAge"))
     }
+    # Each age has three rows, of which those of males and of females are read.
     rows = [3 + 3 * age + sex for sex in range(2) for age in range(81)]
     for name, tag in (("infections", "NewInfectionsBySingleAge"), ("on_art", "OnARTBySingleAge")):
         if block := table.optional(tag, "MV"):
@@ -41,6 +50,7 @@ def read_entrants(
     untreated, treated = _aged_14(table, stored["living"])
     living = untreated.sum(axis=1) + treated.sum(axis=(1, 2))
     art_cd4 = _a_year_later(shares(treated, (1, 2)))
+    # Entrants on ART from stages that are not yet eligible move to the first that is.
     for year, stage in enumerate(eligible_stage):
         art_cd4[year, :, stage] += art_cd4[year, :, :stage].sum(axis=1)
         art_cd4[year, :, :stage] = 0
@@ -61,7 +71,9 @@ def _aged_14(table: Blocks, living: ByAge) -> tuple[Untreated, Treated]:
         staged = np.einsum("sckt,cm->tkms", children, _ADULT_STAGE)
         return staged[:, :4].sum(axis=1), staged[:, 4:]
     if block := table.optional("ChAged15ByCD4Cat", "MV"):
-        off, on = block.numbers(range(2, 30), years).reshape(2, 7, 2, years).transpose(2, 3, 1, 0)
+        # The rows run by sex, then stage, then off and on ART.
+        by_sex_first = block.numbers(range(2, 30), years).reshape(2, 7, 2, years)
+        off, on = by_sex_first.transpose(2, 3, 1, 0)
     else:
         on_art, with_hiv = (
             table.required(tag, "MV").numbers([12, 13], years).T for tag in ("OnART", "HIV")
@@ -69,6 +81,7 @@ def _aged_14(table: Blocks, living: ByAge) -> tuple[Untreated, Treated]:
         staged = living[:, None, ADULT - 1] * _USUAL_STAGES[:, None]
         on = staged * _ratio(on_art, with_hiv)[:, None]
         off = staged - on
+    # Without durations of treatment, everybody is in the longest.
     return off, np.stack([0 * on, 0 * on, on], axis=1)
 
 
@@ -84,5 +97,5 @@ def _a_year_later(values: np.ndarray) -> np.ndarray:
     return np.concatenate([np.zeros_like(values[:1]), values[:-1]])
 
 
-def _ratio(part: np.ndarray, whole: np.ndarray) -> np.ndarray:
-    return np.divide(part, whole, out=np.zeros_like(part), where=whole != 0)
+def _ratio(part: np.ndarray, total: np.ndarray) -> np.ndarray:
+    return np.divide(part, total, out=np.zeros_like(part), where=total != 0)

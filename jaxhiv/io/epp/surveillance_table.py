@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxhiv.errors import InputError
-from jaxhiv.io.epp.observations import AGES, SEXES, SITE_TYPES, TYPES, faults, frame_of
+from jaxhiv.io.epp.observations import AGES, SITE_TYPES, TYPES, faults, frame_of
 from jaxhiv.io.tables import Table
 from jaxhiv.limits import MAX_REGIONS, MAX_SURVEILLANCE_ROWS, check_limit
 
@@ -18,11 +18,9 @@ _TYPE_WORDS = {kind: kind for kind in TYPES} | {
     "hhs": "survey",
 }
 _SEX_WORDS = {
-    word: sex
-    for sex, words in zip(
-        (*SEXES, "both"), ("m men males", "f women females", "all total"), strict=True
-    )
-    for word in (sex, *words.split())
+    **dict.fromkeys(("male", "m", "men", "males"), "male"),
+    **dict.fromkeys(("female", "f", "women", "females"), "female"),
+    **dict.fromkeys(("both", "all", "total"), "both"),
 }
 _AGES = re.compile(r"(\d{1,3})(?:\s*(?:-|\u2013|to)\s*(\d{1,3})|\s*(\+))?")
 
@@ -68,12 +66,23 @@ def read_sexes(table: Table) -> np.ndarray:
 
 def read_ages(table: Table, empty: str = "") -> tuple[np.ndarray, np.ndarray]:
     """The youngest and the oldest age of each row. 80 stands for 80 and over."""
-    matches = [_AGES.fullmatch(text or empty) for text in table.labels("age", missing="allow")]
-    unread = np.array([not match or int(match[2] or 999) < int(match[1]) for match in matches])
+    bands = [_age_band(text or empty) for text in table.labels("age", missing="allow")]
+    unread = np.array([band is None for band in bands])
     table.reject(unread, "age", "the ages are not understood", "Write them as 15-24, 17 or 50+.")
-    ends = [(m[1], AGES[-1] if m[3] else m[2] or m[1]) for m in matches if m]
-    youngest, oldest = np.minimum(np.array(ends, int), AGES[-1]).T
+    youngest, oldest = np.minimum(np.array(bands, int), AGES[-1]).T
     return youngest, oldest
+
+
+def _age_band(text: str) -> tuple[int, int] | None:
+    """The first and last age of "15-24", "17" or "50+"; None for anything else."""
+    if not (match := _AGES.fullmatch(text)):
+        return None
+    first, last, is_open = match.groups()
+    if is_open:
+        return int(first), int(AGES[-1])
+    if last is None:
+        return int(first), int(first)
+    return (int(first), int(last)) if int(first) <= int(last) else None
 
 
 def _first_of(table: Table, *names: str) -> str:
@@ -85,10 +94,13 @@ def _types(table: Table) -> np.ndarray:
     if not table.has("type"):
         if table.has("se") and table.has("site"):
             table.require("type")
-        kind = "survey" if table.has("se") else "ancss" if table.has("site") else "census"
-        if kind != "survey":
-            what = "sentinel surveillance" if kind == "ancss" else "a census of antenatal testing"
-            table.warn(f"There is no column 'type', so every row is taken as {what} ({kind}).")
+        if table.has("se"):
+            return np.full(len(table), "survey")
+        if table.has("site"):
+            kind, meaning = "ancss", "sentinel surveillance"
+        else:
+            kind, meaning = "census", "a census of antenatal testing"
+        table.warn(f"There is no column 'type', so every row is taken as {meaning} ({kind}).")
         return np.full(len(table), kind)
     words = [re.sub(r"[\s-]+", "_", label.lower()) for label in table.labels("type")]
     unknown = ~np.isin(words, list(_TYPE_WORDS))
@@ -104,9 +116,9 @@ def _check(table: Table, frame: pd.DataFrame, used: np.ndarray, names: dict[str,
         shown = ["type", "year", names.get(column, column)]
         table.reject(mask & used, shown, problem, remedies.get(column, "Correct it."))
     keys = ["region", "type", "site", "year", "sex", "age_from", "age_to"]
-    of_all = (frame["sex"] == "both") & (frame["age_from"] == 15) & (frame["age_to"] == 49)
     pregnant = frame["type"].isin([*SITE_TYPES, "census"]) & (frame["sex"] == "female")
-    of_all |= pregnant & (frame["age_from"] == 15) & (frame["age_to"] == 49)
+    of_15_to_49 = (frame["age_from"] == 15) & (frame["age_to"] == 49)
+    of_all = of_15_to_49 & ((frame["sex"] == "both") | pregnant)
     rules = [
         (
             frame["type"].isin(SITE_TYPES) & (frame["site"] == ""),

@@ -53,15 +53,15 @@ def read_gzip(data: bytes, name: str, max_unpacked_mb: float = MAX_UNPACKED_MB) 
 
 
 def _members(archive: zipfile.ZipFile, name: str) -> Iterator[tuple[str, bytes]]:
-    seen = set()
+    paths = set()
     for member in archive.infolist():
         path = member.filename.replace("\\", "/")
         # Only deflate is unpacked piecewise, so only then does the stated size bound the memory.
         if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
             raise InputError(f"{name} uses an unusual compression. Save it as an ordinary zip.")
-        if path in seen:
+        if path in paths:
             raise InputError(f"{name} holds '{path}' twice. Make the zip again.")
-        seen.add(path)
+        paths.add(path)
         base = PurePosixPath(path).name
         is_clutter = path.startswith("__MACOSX/") or base.startswith(("._", ".DS_Store"))
         if not path.endswith("/") and not is_clutter:

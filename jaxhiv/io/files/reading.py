@@ -14,7 +14,7 @@ from jaxhiv.io.files.folder_swap import recover
 from jaxhiv.limits import MAX_FILE_MB, MEGABYTE
 
 # UTF-32 comes first because its little-endian mark begins with that of UTF-16.
-_MARKS = {
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF8: "utf-8-sig",
@@ -24,6 +24,7 @@ _MARKS = {
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1257", "cp850", "mac_roman"]
 _CODE_PAGES += ["cp866", "koi8_r", "cp1255", "cp1256", "cp932", "gb18030", "cp949", "cp950"]
 _WESTERN = set("àáâãäåæçèéêëíîïñóôõöøùúûüßœÀÁÂÄÅÆÇÈÉÍÎÑÓÖØÚÜ\u2019\u2013\u2014\xa0")
+# From the surrogates that stand for bytes which are not UTF-8, to those bytes' letters in cp1252.
 _STRAY = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
 
 # Not a context variable, since a command may read on any thread.
@@ -91,7 +92,9 @@ def check_size(size: int, name: str, max_file_mb: float) -> None:
 
 def decode(data: bytes, name: str, encoding: str | None = None) -> tuple[str, str, bool]:
     """The text, its encoding, and whether that is a guess among legacy code pages."""
-    marked = next((codec for mark, codec in _MARKS.items() if data.startswith(mark)), None)
+    marked = next(
+        (codec for mark, codec in _BYTE_ORDER_MARKS.items() if data.startswith(mark)), None
+    )
     known = marked or encoding or _unmarked_utf16(data)
     try:
         return data.decode(known or "utf-8").lstrip("\ufeff"), known or "utf-8", False
@@ -109,15 +112,15 @@ def decode(data: bytes, name: str, encoding: str | None = None) -> tuple[str, st
     # UTF-8 into which a few letters of a code page were pasted.
     mixed = data.decode(errors="surrogateescape")
     foreign = re.findall(r"[^\0-\x7f]", mixed[: 4 * MEGABYTE])
-    if 2 * sum(ord(letter) in _STRAY for letter in foreign) < len(foreign) and not re.search(
-        "[\udc80-\udcff]{2}", mixed
-    ):
+    is_mostly_utf8 = 2 * sum(ord(letter) in _STRAY for letter in foreign) < len(foreign)
+    if is_mostly_utf8 and not re.search("[\udc80-\udcff]{2}", mixed):
         return mixed.translate(_STRAY), "utf-8 mixed with cp1252", True
     guess = _code_page(data)
     return data.decode(guess, errors="replace"), guess, True
 
 
 def _unmarked_utf16(data: bytes) -> str | None:
+    """In UTF-16, Latin letters have a zero as every second byte."""
     head = data[:2000]
     even, odd = head[::2].count(0), head[1::2].count(0)
     if max(even, odd) > len(head) / 8 and min(even, odd) <= len(head) / 50:

@@ -62,9 +62,9 @@ class Section(BaseModel):
 
 def _from_file(path: Path, info: ValidationInfo) -> Path:
     folder = (info.context or {}).get("folder", Path())
-    found = folder / path.expanduser()
+    resolved = folder / path.expanduser()
     written_on_windows = folder / str(path).replace("\\", "/")
-    return written_on_windows if "\\" in str(path) and not found.exists() else found
+    return written_on_windows if "\\" in str(path) and not resolved.exists() else resolved
 
 
 RelativePath = Annotated[Path, AfterValidator(_from_file)]
@@ -126,8 +126,8 @@ def _check_structure(text: str, name: str) -> None:
 
 
 def _syntax_hint(text: str, error: Exception) -> str:
-    words = str(error).partition("(at line ")[2].partition(",")[0]
-    line = text.split("\n")[int(words) - 1].strip() if words.isdecimal() else ""
+    number = str(error).partition("(at line ")[2].partition(",")[0]
+    line = text.split("\n")[int(number) - 1].strip() if number.isdecimal() else ""
     if set(line) & set("\u201c\u201d\u2018\u2019"):
         remedy = "Use straight quotes."
     elif "\\" in line:
@@ -138,7 +138,7 @@ def _syntax_hint(text: str, error: Exception) -> str:
 
 
 def _describe(errors: list[ErrorDetails], mapping: Mapping[str, Any], schema: type) -> str:
-    keys, errors = _meant(errors, mapping)
+    keys, errors = _locate(errors, mapping)
     first = errors[0]
     dotted = "".join(f"[{key + 1}]" if isinstance(key, int) else f".{key}" for key in keys)[1:]
     if first["type"] == "extra_forbidden":
@@ -169,7 +169,7 @@ def _problem(errors: list[ErrorDetails]) -> str:
     return message if message.endswith((".", "?")) else message + "."
 
 
-def _meant(
+def _locate(
     errors: list[ErrorDetails], node: Any, depth: int = 0
 ) -> tuple[Keys, list[ErrorDetails]]:
     """One place in the user's file, and its errors.
@@ -184,7 +184,10 @@ def _meant(
         return (), errors
 
     def count(key: str | int, length: int, *kinds: str) -> int:
-        return sum(len(each["loc"]) == length and each["type"] in kinds for each in branches[key])
+        """The errors of these kinds under `key` whose location has this length."""
+        return sum(
+            len(error["loc"]) == length and error["type"] in kinds for error in branches[key]
+        )
 
     # A misspelt key is also a missing one, and the misspelling is the better thing to report.
     key = max(branches, key=lambda key: count(key, depth + 1, "extra_forbidden"))
@@ -192,7 +195,7 @@ def _meant(
         return (key,), branches[key]
     is_item = isinstance(node, list | tuple) and isinstance(key, int)
     if is_item or (isinstance(node, Mapping) and key in node):
-        keys, errors = _meant(branches[key], node[key], depth + 1)
+        keys, errors = _locate(branches[key], node[key], depth + 1)
         return (key, *keys), errors
     # Of the alternatives that have the right shape, the one whose keys fit best is meant.
     entered = [key for key in branches if len(branches[key][0]["loc"]) > depth + 1]
@@ -205,7 +208,7 @@ def _meant(
             count(key, depth + 2, "extra_forbidden", "missing"),
         ),
     )
-    return _meant(branches[key], node, depth + 1)
+    return _locate(branches[key], node, depth + 1)
 
 
 def _known(schema: type, keys: Keys) -> list[str]:
@@ -214,7 +217,8 @@ def _known(schema: type, keys: Keys) -> list[str]:
     for key in keys:
         inner = [field.annotation for name, field in _fields(models) if name == key]
         # A list's index or a user's own name leads to the same models.
-        models = [leaf for each in inner for leaf in _leaves(each) if _is_model(leaf)] or models
+        leaves = (leaf for annotation in inner for leaf in _leaves(annotation))
+        models = list(filter(_is_model, leaves)) or models
     return list(dict.fromkeys(name for name, _ in _fields(models)))
 
 
@@ -224,10 +228,13 @@ def _fields(models: list[Any]) -> list[tuple[str, Any]]:
 
 
 def _leaves(annotation: Any) -> Iterator[Any]:
+    """The plain types inside an annotation: `list[int] | None` gives int and NoneType."""
     arguments = get_args(annotation)
     if not arguments:
         yield annotation
-    for argument in arguments[:1] if get_origin(annotation) is Annotated else arguments:
+    if get_origin(annotation) is Annotated:
+        arguments = arguments[:1]
+    for argument in arguments:
         yield from _leaves(argument)
 
 

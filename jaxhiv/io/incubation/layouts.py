@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 from jaxhiv.errors import InputError, shortlist
 from jaxhiv.io.tables import Table
 from jaxhiv.io.tables.cells import Cells, Mask, Values
-from jaxhiv.io.tables.dates import Spans
+from jaxhiv.io.tables.dates import FIRST_YEAR, Spans
 from jaxhiv.io.times.calendar import Calendar
 from jaxhiv.io.times.ties import tied
 
@@ -50,7 +50,7 @@ def fitting_layouts(table: Table) -> dict[Callable[..., Layout], list[tuple[str,
     fitting = {
         read: needs
         for read, needs in layouts.items()
-        if all(any(map(table.has, one)) for one in needs)
+        if all(any(map(table.has, alternatives)) for alternatives in needs)
     }
     if not fitting:
         raise InputError(
@@ -65,7 +65,9 @@ def needed_columns(table: Table) -> tuple[str, ...]:
     """The columns in which no row may be empty."""
     read = _chosen_layout(table)
     if read is _calendar:
-        return *_names(table, "exposure"), *("event",) * (len(_names(table, "onset")) == 1)
+        exposure = _names(table, "exposure")
+        onset_is_window = len(_names(table, "onset")) > 1
+        return exposure if onset_is_window else (*exposure, "event")
     return ("time", "event") if read is _time else ()
 
 
@@ -85,11 +87,12 @@ def read_layout(table: Table, clock: TimeFrame, used: Mask) -> Layout:
 
 
 def _chosen_layout(table: Table) -> Callable[..., Layout]:
+    """The layout of which `--column` names a column, or else the first that fits."""
     layouts = fitting_layouts(table)
-    chosen = [
-        read for read in layouts if any(table.is_chosen(n) for one in layouts[read] for n in one)
-    ]
-    return (chosen or list(layouts))[0]
+    for read, needs in layouts.items():
+        if any(table.is_chosen(name) for alternatives in needs for name in alternatives):
+            return read
+    return next(iter(layouts))
 
 
 def _durations(table: Table, name: str, clock: TimeFrame, open_end: float) -> Values:
@@ -140,6 +143,8 @@ def _has_event(table: Table, upper: Values) -> bool:
 def _with_status(table: Table, lower: Values, upper: Values, used: Mask) -> tuple[Values, Values]:
     """The intervals under a column of events, which may also just repeat what the ends say."""
     codes, labels = table.categories("event", missing="allow")
+    # 0 is right-censored, 1 exact, 2 left-censored and 3 an interval. If each of these kinds goes
+    # with one label only, the labels add nothing.
     kinds = np.select([np.isinf(upper), lower == upper, lower <= 0], [0, 1, 2], 3)
     pairs = np.unique(4 * codes[used] + kinds[used])
     if len(np.unique(pairs % 4)) == len(pairs):
@@ -164,7 +169,8 @@ def _calendar(table: Table, clock: TimeFrame, used: Mask) -> Layout:
     exposure, onset = _names(table, "exposure"), _names(table, "onset")
     columns = (*exposure, *onset)
     calendar = Calendar(table, columns, clock.unit)
-    (origin, latest), (first, last) = calendar.window(exposure), calendar.window(onset)
+    origin, latest = calendar.window(exposure)
+    first, last = calendar.window(onset)
     remedy = "Fill it in, or remove the row."
     table.reject(used & ~np.isfinite(origin + latest), exposure, "exposure is missing", remedy)
     table.reject(used & (latest < origin), exposure, "the window ends before it starts", "Swap it.")
@@ -175,20 +181,21 @@ def _calendar(table: Table, clock: TimeFrame, used: Mask) -> Layout:
         "For someone without an onset, give the last time seen as 'onset' with 'event' 0, or as "
         "'onset_start' with an empty 'onset_end'.",
     )
-    first, last = np.where(np.isnan(first), -np.inf, first), np.where(np.isnan(last), np.inf, last)
+    first = np.where(np.isnan(first), -np.inf, first)
+    last = np.where(np.isnan(last), np.inf, last)
     if _has_event(table, last):
-        last, columns = np.where(_events(table), last, np.inf), (*columns, "event")
+        last = np.where(_events(table), last, np.inf)
+        columns = (*columns, "event")
     like_years = (np.abs(origin[used] - 2000) < 100).all()
     if like_years and not calendar.is_dated and clock.unit != "years":
         table.warn(f"the times look like years, but were read as {clock.unit}. Check --unit.")
 
     start, end, end_is_outside = _observed_span(table, clock, calendar)
     times = calendar.elapsed(origin, np.array([first, last, latest, start, end]))
-    given = [
-        _truncation(table, own, column, clock, open_end, origin, used & (latest > origin))
-        for own, column, open_end in zip(_TRUNCATION, _OBSERVED, (-np.inf, np.inf), strict=True)
-    ]
-    lower, upper, window, start, end, below, above = tied(np.vstack([times, *given]))
+    windowed = used & (latest > origin)
+    below = _truncation(table, "truncated_below", "observed_from", clock, -np.inf, origin, windowed)
+    above = _truncation(table, "truncated_above", "observed_to", clock, np.inf, origin, windowed)
+    lower, upper, window, start, end, below, above = tied(np.vstack([times, below, above]))
     # Truncation windows exclude their start and include their end; a span of dates does neither.
     onsets = lower[lower == upper]
     for edge, moves in ((start, start > 0), (end, end_is_outside)):
@@ -219,16 +226,19 @@ def _observed_span(
     """The calendar span in which each onset could be seen, and whether its end is outside it."""
 
     def sources(name: str, option: float | str | None) -> list[Spans]:
-        given = [] if option is None else [calendar.option(option)]
-        return given + ([calendar.column(name)] if table.has(name) else [])
+        stated = [] if option is None else [calendar.option(option)]
+        if table.has(name):
+            stated.append(calendar.column(name))
+        return stated
 
     start, end = np.full(len(table), -np.inf), np.full(len(table), np.inf)
     is_outside = np.zeros(len(table), bool)
     for spans in sources("observed_from", clock.observed_from):
         start = np.fmax(start, spans.start)
     for spans in sources("observed_to", clock.observed_to):
-        own, outside = calendar.end(spans)
-        end, is_outside = np.fmin(end, own), np.where(own < end, outside, is_outside)
+        stated_end, outside = calendar.end(spans)
+        is_outside = np.where(stated_end < end, outside, is_outside)
+        end = np.fmin(end, stated_end)
     return start, end, is_outside
 
 
@@ -248,9 +258,9 @@ def _truncation(
     if table.has_dates(name):
         table.reject(np.ones(len(table), bool), name, "this is a date, not a duration", remedy)
     times = _durations(table, name, clock, open_end)
-    given = np.isfinite(times)
-    years = given & (times > 1800) & (origin > 1800) & (clock.unit == "years")
+    is_stated = np.isfinite(times)
+    years = is_stated & (times > FIRST_YEAR) & (origin > FIRST_YEAR) & (clock.unit == "years")
     table.reject(years, name, "this looks like a year, not a time since exposure", remedy)
     problem = "a time since exposure cannot truncate a row whose exposure is a window"
-    table.reject(windowed & given & (times > 0), name, problem, remedy)
+    table.reject(windowed & is_stated & (times > 0), name, problem, remedy)
     return times

@@ -11,7 +11,7 @@ from jaxtyping import Float
 from jaxhiv.errors import InputError, shortlist, suggestion
 from jaxhiv.io.incubation.layouts import Layout, TimeFrame, needed_columns, read_layout
 from jaxhiv.io.tables import Table
-from jaxhiv.io.tables.cells import Mask, Values
+from jaxhiv.io.tables.cells import Mask, Rows, Values
 from jaxhiv.io.tables.covariates import Columns, covariate_columns
 from jaxhiv.io.times.calendar import Calendar
 
@@ -91,22 +91,19 @@ def read_waiting_times(
         f"the onset is no later than the shift of {shift:g}, before which there can be none",
         f"Give a --shift below {upper[used].min():g}, or --shift profile.",
     )
-    silent = used & (lower <= 0) & (upper == np.inf)
-    if (silent == used).all():
+    uninformative = used & (lower <= 0) & (upper == np.inf)
+    if (uninformative == used).all():
         raise InputError(f"{table.name}: no row limits the time at either end. Check the columns.")
-    if silent.any():
-        numbers = shortlist(table.row_numbers[silent])
+    if uninformative.any():
+        numbers = shortlist(table.row_numbers[uninformative])
         table.warn(f"these rows limit the time at neither end, and add nothing: {numbers}.")
     design, sources, reference = _design(table, covariates, at or {}, count * used)
     table.refuse_unused()
     below = np.where(rows.below <= 0, -np.inf, rows.below)
     lower = np.where((lower <= 0) & (lower < upper), -np.inf, lower)
     times = [part[used] for part in (lower, upper, below, rows.above, rows.window, rows.origin)]
-    frame = pd.DataFrame(dict(enumerate([*times, *design.values()])))
-    groups = frame.groupby(list(frame.columns), sort=False).ngroup().to_numpy()
-    distinct = np.empty((groups.max() + 1, frame.shape[1]))
-    distinct[groups] = frame.to_numpy()
-    lower, upper, below, above, window, origin = distinct[:, :6].T
+    distinct, distinct_of_row = _distinct_rows([*times, *design.values()])
+    lower, upper, below, above, window, origin = distinct[:, : len(times)].T
     return WaitingTimes(
         lower,
         upper,
@@ -114,14 +111,23 @@ def read_waiting_times(
         above,
         window,
         origin,
-        count=np.bincount(groups, count[used]),
-        design=distinct[:, 6:],
+        count=np.bincount(distinct_of_row, count[used]),
+        design=distinct[:, len(times) :],
         covariates=tuple(design),
         sources=sources,
         reference=reference,
         calendar=rows.calendar,
         unit=clock.unit,
     )
+
+
+def _distinct_rows(columns: list[Values]) -> tuple[Float[np.ndarray, "distinct column"], Rows]:
+    """The distinct rows in order of appearance, and each row's place among them."""
+    frame = pd.DataFrame(dict(enumerate(columns)))
+    places = frame.groupby(list(frame.columns), sort=False).ngroup().to_numpy()
+    distinct = np.empty((places.max() + 1, len(columns)))
+    distinct[places] = frame.to_numpy()
+    return distinct, places
 
 
 def _counts(table: Table) -> Values:
@@ -181,12 +187,14 @@ def _refuse_zeros(table: Table, rows: Layout, events: Mask, censored: Mask) -> N
     if not events.any():
         return
     zeros = events | censored
-    harmless = f" ({censored.sum():,} of them censored, which is harmless)" * bool(censored.any())
+    summary = f"{zeros.sum():,} rows" if zeros.sum() > 1 else "1 row"
+    if censored.any():
+        summary += f" ({censored.sum():,} of them censored, which is harmless)"
     table.reject(
         np.arange(len(events)) == events.argmax(),
         rows.columns,
-        f"the duration is 0, which has no likelihood. Durations are 0 in {zeros.sum():,} "
-        f"row{'s' * int(zeros.sum() > 1)}{harmless}: {shortlist(table.row_numbers[zeros], 30)}",
+        f"the duration is 0, which has no likelihood. Durations are 0 in {summary}: "
+        f"{shortlist(table.row_numbers[zeros], 30)}",
         "If times were rounded, give the step with --precision, such as --precision 1 for whole "
         "units; each exact time then stands for an interval of that width.",
     )
@@ -200,13 +208,16 @@ def _design(
         if name not in names:
             hint = suggestion(name, names) if names else "Name it in --covariates too."
             raise InputError(f"--at names '{name}', which is not a covariate. {hint}")
-    rows, reference = np.flatnonzero(count), {}
+    rows = np.flatnonzero(count)
+    reference = {}
     columns: Columns = {}
     sources: dict[str, str] = {}
     for name in names:
-        found, reference[name] = covariate_columns(table, rows, name, at.get(name), count[rows])
-        if not found or not all(np.ptp(values) for values in found.values()):
+        new_columns, reference[name] = covariate_columns(
+            table, rows, name, at.get(name), count[rows]
+        )
+        if not new_columns or not all(np.ptp(values) for values in new_columns.values()):
             raise InputError(f"{table.name}: '{name}' is the same in every row. Leave it out.")
-        columns |= found
-        sources |= dict.fromkeys(found, name)
+        columns |= new_columns
+        sources |= dict.fromkeys(new_columns, name)
     return columns, tuple(sources.values()), reference
