@@ -16,7 +16,6 @@ from jaxhiv.io.tables.grid import HEAD_ROWS, Grid, check_area, check_rows
 from jaxhiv.io.tables.header_row import holds_table
 from jaxhiv.io.tables.headers import spelt
 from jaxhiv.io.tables.origin import Options, Origin
-from jaxhiv.io.tables.workbook_errors import error_warnings
 from jaxhiv.io.tables.workbook_trial import try_opening
 from jaxhiv.limits import MAX_EMPTY_CELLS, check_limit
 
@@ -24,6 +23,18 @@ _XLSX_CELL = re.compile(rb"""<(?:\w+:)?c\s[^<>]*?\br=["']([A-Za-z]+)(\d{1,18})["
 _ODS_TAG = re.compile(rb"<table:(table|table-row|(?:covered-)?table-cell)(\s[^<>]*)?>")
 _ODS_REPEAT = re.compile(rb"""number-(?:rows|columns)-repeated=["'](\d{1,18})""")
 _LEAST_XLS_CELL_BYTES = 6
+
+# Calamine does not tell an error such as #DIV/0! from an empty cell, so the bytes are searched.
+_XLSX_ERROR = re.compile(rb'<c [^<>]*t="e"|</f>(<v ?/>|<v></v>)?</c>')
+_XLS_ERROR_CODE = rb"[\x00\x07\x0f\x17\x1d\x24\x2a]"
+# A BOOLERR record flagged as an error, or a FORMULA record whose stored result is one.
+_XLS_ERROR = re.compile(
+    rb"\x05\x02\x08\x00.{6}%b\x01|\x06\x00.[\x00-\x20].{3}\x00.{2}\x02.%b.{3}\xff\xff"
+    % (_XLS_ERROR_CODE, _XLS_ERROR_CODE),
+    re.DOTALL,
+)
+_ODS_FORMULA = re.compile(rb"<table:table-cell(\s[^<>]*table:formula=[^<>]*)>(?:<text:p>([^<]*))?")
+_SHOWN_ERROR = re.compile(rb"#[A-Z/0]+[!?]|#N/A|Err:\d+")
 
 
 def workbook_format(members: dict[str, bytes]) -> str | None:
@@ -53,7 +64,7 @@ def read_workbook(
         sheet = sheets[0] if len(sheets) == 1 else _only_table(sheets, name, options)
         check_rows(sheet.height, name, options, spare=HEAD_ROWS)
         grid = _grid(sheet, kind)
-    grid.origin.warnings += error_warnings(data, kind, members, name)
+    grid.origin.warnings += _error_warnings(data, kind, members, name)
     return grid
 
 
@@ -172,3 +183,33 @@ def _ods_extents(xml: bytes) -> Iterator[tuple[int, int, int]]:
                 rows, columns = row, max(columns, column)
                 cells += 1
     yield rows, columns, cells
+
+
+def _error_warnings(data: bytes, kind: str, members: dict[str, bytes], name: str) -> list[str]:
+    """A warning if the workbook has errors, or formulas that were never calculated."""
+    if kind == "xlsx":
+        sheets = (content for path, content in members.items() if "worksheets/" in path)
+        has_errors = any(map(_XLSX_ERROR.search, sheets))
+    elif kind == "ods":
+        has_errors = _has_ods_errors(members["content.xml"], name)
+    else:
+        has_errors = bool(_XLS_ERROR.search(data))
+    warning = (
+        "some cells hold an error, or a formula that was never calculated, and were read as "
+        "empty. Check them, and save the workbook from a spreadsheet program."
+    )
+    return [warning] if has_errors else []
+
+
+def _has_ods_errors(xml: bytes, name: str) -> bool:
+    has_errors = b'value-type="error"' in xml
+    for attributes, shown in (cell.groups(b"") for cell in _ODS_FORMULA.finditer(xml)):
+        is_error = bool(_SHOWN_ERROR.fullmatch(shown))
+        # Some programs store the number 0 beneath the error, and it would be read as a count.
+        if is_error and b'office:value="' in attributes:
+            raise InputError(
+                f"{name} has a formula that gives {shown.decode()} but is stored as a number. "
+                "Mend or clear that cell, or save the sheet as CSV."
+            )
+        has_errors |= is_error or b"value-type" not in attributes
+    return has_errors
