@@ -61,6 +61,7 @@ SMALL_FILES_THAT_EXPAND = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="needs a limit on memory")
 @pytest.mark.parametrize("name", SMALL_FILES_THAT_EXPAND)
 def test_a_command_refuses_within_a_cap_on_memory(tmp_path, name):

@@ -76,7 +76,7 @@ def read_case_file(table: Table, max_groups: int) -> CaseFile:
         table.counts("imputation", whole=True) if table.has("imputation") else np.zeros(len(table))
     )
     # Copy 0 holds the cases before imputation.
-    copies = np.count_nonzero(np.unique(copy))
+    copies = int(np.count_nonzero(np.unique(copy)))
     remedy = "Check that column, or select one copy with --where."
     check_limit(table.name, copies, "stacked imputations", MAX_STACKED_COPIES, remedy)
     log = _Log(table, copy == copy.min())
