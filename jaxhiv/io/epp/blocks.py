@@ -12,6 +12,7 @@ from jaxtyping import Float
 
 from jaxhiv.errors import InputError
 from jaxhiv.io.files.reading import decode
+from jaxhiv.limits import MAX_SPECTRUM_CELLS, MAX_SPECTRUM_ROWS, check_limit
 
 REMEDY = "Open the projection in Spectrum and save it again."
 _TAG = re.compile(r"<(.+?)(?: (MV\d*))?>")
@@ -33,8 +34,9 @@ class Block:
 
     def text(self, row: int, column: int = 0) -> str:
         """One cell, counted from the first column of values. Empty beyond the block."""
-        cells = self.rows[row][_FIRST_VALUE + column :] if row < len(self.rows) else []
-        return cells[0].strip() if cells else ""
+        cells = self.rows[row] if row < len(self.rows) else []
+        place = _FIRST_VALUE + column
+        return cells[place].strip() if place < len(cells) else ""
 
     def numbers(
         self,
@@ -47,7 +49,9 @@ class Block:
     ) -> Float[np.ndarray, "row column"]:
         """`width` values of each row, after the first `skip`, all from `least` to `most`."""
         columns = range(skip, skip + width)
-        return np.array([[self._number(r, c, least, most) for c in columns] for r in rows])
+        return np.array(
+            [[self._number(row, column, least, most) for column in columns] for row in rows]
+        )
 
     def scalar(self, most: float = math.inf) -> float:
         return self._number(2, 0, 0.0, most)
@@ -92,16 +96,21 @@ class Blocks:
     def __init__(self, content: bytes, source: str) -> None:
         self.source = source
         self._by_name: dict[str, list[Block]] = {}
+        text = decode(content, source)[0]
+        line_count = text.count("\n") + text.count("\r") - text.count("\r\n")
+        check_limit(source, line_count, "rows", MAX_SPECTRUM_ROWS, REMEDY)
+        check_limit(source, line_count + text.count(","), "cells", MAX_SPECTRUM_CELLS, REMEDY)
         try:
-            rows = list(csv.reader(io.StringIO(decode(content, source)[0], newline="")))
+            rows = list(csv.reader(io.StringIO(text, newline="")))
         except csv.Error as error:
             raise InputError(f"{source} is not a readable table ({error}). {REMEDY}") from None
         members: list[list[str]] = []
         for line, row in enumerate(rows, start=1):
             if row and (tag := _TAG.fullmatch(row[0].strip())):
                 members = []
-                block = Block(source, tag[2] or "", line, members)
-                self._by_name.setdefault(tag[1], []).append(block)
+                name, version = tag.groups("")
+                block = Block(source, version, line, members)
+                self._by_name.setdefault(name, []).append(block)
             members.append(row)
 
     def versions(self, name: str) -> set[str]:
@@ -134,4 +143,4 @@ class Blocks:
 
 
 def _tags(name: str, versions: Iterable[str]) -> str:
-    return " or ".join(f"<{f'{name} {version}'.strip()}>" for version in versions)
+    return " or ".join(f"<{name} {version}>" if version else f"<{name}>" for version in versions)

@@ -20,10 +20,16 @@ from pydantic_core import ErrorDetails
 from jaxhiv.errors import InputError, suggestion
 from jaxhiv.io.files.reading import decode, read_bytes
 from jaxhiv.io.inputs import warn_of_input
-from jaxhiv.limits import MAX_FILE_MB
+from jaxhiv.limits import MAX_KEY_PARTS, MAX_TOML_MB, MAX_TOML_VALUES, MEGABYTE, check_limit
 
 Schema = TypeVar("Schema", bound=BaseModel)
 Keys = tuple[str | int, ...]
+
+# tomllib needs memory in the square of the number of parts of a dotted key.
+_KEY_PART = r"""\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+"""
+_OVERLONG_KEY = re.compile(rf"(?:{_KEY_PART}){{{MAX_KEY_PARTS}}}")
+# A string, in the repr of a document, that has a letter beyond ASCII.
+_NON_ASCII_TEXT = re.compile(r"""(?<![^'"])[^'"]*[^\0-\x7f][^'"]*""")
 
 _EXPECTED = {
     "float": "a number",
@@ -56,9 +62,9 @@ class Section(BaseModel):
 
 def _from_file(path: Path, info: ValidationInfo) -> Path:
     folder = (info.context or {}).get("folder", Path())
-    found = folder / path.expanduser()
+    resolved = folder / path.expanduser()
     written_on_windows = folder / str(path).replace("\\", "/")
-    return written_on_windows if "\\" in str(path) and not found.exists() else found
+    return written_on_windows if "\\" in str(path) and not resolved.exists() else resolved
 
 
 RelativePath = Annotated[Path, AfterValidator(_from_file)]
@@ -72,8 +78,15 @@ def read_toml(path: str | os.PathLike[str], schema: type[Schema]) -> Schema:
 
 def load_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
     """The unchecked content of a TOML file, in any encoding and with any line ending."""
-    text, encoding, is_guess = decode(read_bytes(path, MAX_FILE_MB), str(path))
+    data = read_bytes(path)
+    if len(data) > MAX_TOML_MB * MEGABYTE:
+        raise InputError(
+            f"{path} is larger than the limit of {MAX_TOML_MB} MB for a TOML file. Put long series "
+            "in tables of their own."
+        )
+    text, encoding, is_guess = decode(data, str(path))
     text = text.replace("\r\n", "\n").replace("\r", "\n")
+    _check_structure(text, str(path))
     try:
         content = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
@@ -81,7 +94,7 @@ def load_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
             f"{path} is not valid TOML: {error}. {_syntax_hint(text, error)}"
         ) from None
     # In comments a wrong guess does no harm.
-    if is_guess and (guessed := re.search(r"[^'\"]*[^\0-\x7f][^'\"]*", repr(content))):
+    if is_guess and (guessed := _NON_ASCII_TEXT.search(repr(content))):
         warn_of_input(
             f"{path} is not in UTF-8, and its encoding was guessed to be {encoding}. If "
             f"'{guessed[0][:60]}' is not what it says, save the file as UTF-8."
@@ -99,9 +112,22 @@ def validate(
         raise InputError(f"{name}: {_describe(error.errors(), mapping, schema)}") from None
 
 
+def _check_structure(text: str, name: str) -> None:
+    """Refuse, before it is parsed, a document that would fill the memory."""
+    values = sum(map(text.count, ",=["))
+    remedy = "Put long series in tables of their own."
+    check_limit(name, values, "keys and values", MAX_TOML_VALUES, remedy)
+    if key := _OVERLONG_KEY.search(text):
+        line = text.count("\n", 0, key.start()) + 1
+        raise InputError(
+            f"{name}, line {line}: a dotted key has more parts than the limit of {MAX_KEY_PARTS}. "
+            "Correct it."
+        )
+
+
 def _syntax_hint(text: str, error: Exception) -> str:
-    words = str(error).partition("(at line ")[2].partition(",")[0]
-    line = text.split("\n")[int(words) - 1].strip() if words.isdecimal() else ""
+    number = str(error).partition("(at line ")[2].partition(",")[0]
+    line = text.split("\n")[int(number) - 1].strip() if number.isdecimal() else ""
     if set(line) & set("\u201c\u201d\u2018\u2019"):
         remedy = "Use straight quotes."
     elif "\\" in line:
@@ -112,7 +138,7 @@ def _syntax_hint(text: str, error: Exception) -> str:
 
 
 def _describe(errors: list[ErrorDetails], mapping: Mapping[str, Any], schema: type) -> str:
-    keys, errors = _meant(errors, mapping)
+    keys, errors = _locate(errors, mapping)
     first = errors[0]
     dotted = "".join(f"[{key + 1}]" if isinstance(key, int) else f".{key}" for key in keys)[1:]
     if first["type"] == "extra_forbidden":
@@ -135,13 +161,15 @@ def _problem(errors: list[ErrorDetails]) -> str:
     if not specific:
         return f"give {' or '.join(dict.fromkeys(filter(None, kinds)))}."
     error = next((error for error in specific if error["type"] != "literal_error"), specific[0])
+    if error["type"] == "too_long":
+        return f"this is above the limit. Give at most {error['ctx']['max_length']} items."
     message = error["msg"].removeprefix("Value error, ").replace("Input should", "it must")
     if error["type"] == "literal_error":
         message = " or ".join([message, *dict.fromkeys(filter(None, kinds))])
     return message if message.endswith((".", "?")) else message + "."
 
 
-def _meant(
+def _locate(
     errors: list[ErrorDetails], node: Any, depth: int = 0
 ) -> tuple[Keys, list[ErrorDetails]]:
     """One place in the user's file, and its errors.
@@ -156,7 +184,10 @@ def _meant(
         return (), errors
 
     def count(key: str | int, length: int, *kinds: str) -> int:
-        return sum(len(each["loc"]) == length and each["type"] in kinds for each in branches[key])
+        """The errors of these kinds under `key` whose location has this length."""
+        return sum(
+            len(error["loc"]) == length and error["type"] in kinds for error in branches[key]
+        )
 
     # A misspelt key is also a missing one, and the misspelling is the better thing to report.
     key = max(branches, key=lambda key: count(key, depth + 1, "extra_forbidden"))
@@ -164,7 +195,7 @@ def _meant(
         return (key,), branches[key]
     is_item = isinstance(node, list | tuple) and isinstance(key, int)
     if is_item or (isinstance(node, Mapping) and key in node):
-        keys, errors = _meant(branches[key], node[key], depth + 1)
+        keys, errors = _locate(branches[key], node[key], depth + 1)
         return (key, *keys), errors
     # Of the alternatives that have the right shape, the one whose keys fit best is meant.
     entered = [key for key in branches if len(branches[key][0]["loc"]) > depth + 1]
@@ -177,7 +208,7 @@ def _meant(
             count(key, depth + 2, "extra_forbidden", "missing"),
         ),
     )
-    return _meant(branches[key], node, depth + 1)
+    return _locate(branches[key], node, depth + 1)
 
 
 def _known(schema: type, keys: Keys) -> list[str]:
@@ -186,7 +217,8 @@ def _known(schema: type, keys: Keys) -> list[str]:
     for key in keys:
         inner = [field.annotation for name, field in _fields(models) if name == key]
         # A list's index or a user's own name leads to the same models.
-        models = [leaf for each in inner for leaf in _leaves(each) if _is_model(leaf)] or models
+        leaves = (leaf for annotation in inner for leaf in _leaves(annotation))
+        models = list(filter(_is_model, leaves)) or models
     return list(dict.fromkeys(name for name, _ in _fields(models)))
 
 
@@ -196,10 +228,13 @@ def _fields(models: list[Any]) -> list[tuple[str, Any]]:
 
 
 def _leaves(annotation: Any) -> Iterator[Any]:
+    """The plain types inside an annotation: `list[int] | None` gives int and NoneType."""
     arguments = get_args(annotation)
     if not arguments:
         yield annotation
-    for argument in arguments[:1] if get_origin(annotation) is Annotated else arguments:
+    if get_origin(annotation) is Annotated:
+        arguments = arguments[:1]
+    for argument in arguments:
         yield from _leaves(argument)
 
 
