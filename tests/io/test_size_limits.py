@@ -146,7 +146,7 @@ def test_surveillance(rows, cause):
 
 @pytest.mark.parametrize(
     ("columns", "cause"),
-    [({"count": [2_000] * 2_000}, "4,000,000 cases"), ({"imputation": range(2_000)}, "stacked")],
+    [({"count": [6_000] * 2_000}, "12,000,000 cases"), ({"imputation": range(2_000)}, "stacked")],
 )
 def test_case_files(columns, cause):
     cases = {"diagnosis": "2010-03-04", "cd4": 300, "aids_date": ""} | columns
