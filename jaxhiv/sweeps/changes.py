@@ -15,6 +15,7 @@ from jaxhiv.models.base import Model
 from jaxhiv.models.labels import axis_ticks
 from jaxhiv.parameters import SIMPLEX
 from jaxhiv.sweeps.distributions import Marginal
+from jaxhiv.sweeps.limits import MAX_DRAWN_COLUMNS
 
 Draw = Float[Array, " column"]
 
@@ -86,6 +87,8 @@ def changes_of(
     for one in varied:
         try:
             change, names = _change(model, one, first_column=len(marginals))
+            if len(marginals) + len(names) > MAX_DRAWN_COLUMNS:
+                raise _too_many_columns()
             if set(names) & set(marginals):
                 raise InputError("another varied quantity has the same name. Rename one.")
             for before, earlier in zip(varied, changes, strict=False):
@@ -127,6 +130,15 @@ def _change(model: Model, one: Varied, first_column: int) -> tuple[ParameterChan
             where = where & chosen.reshape(along)
         if axis in one.per:
             columns = columns * chosen.sum() + np.maximum(chosen.cumsum() - 1, 0).reshape(along)
+            if first_column + len(names) * chosen.sum() > MAX_DRAWN_COLUMNS:
+                raise _too_many_columns()
             names = [[*name, str(tick)] for name in names for tick in np.array(own)[chosen]]
     change = ParameterChange(one.parameter, one.apply, np.asarray(first_column + columns), where)
     return change, [f"{one.name}[{', '.join(name)}]" if name else one.name for name in names]
+
+
+def _too_many_columns() -> InputError:
+    return InputError(
+        f"it takes the sweep above the limit of {MAX_DRAWN_COLUMNS:,} drawn columns. Give fewer "
+        "axes in per, or choose labels with at."
+    )

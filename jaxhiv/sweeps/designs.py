@@ -2,20 +2,19 @@
 
 import dataclasses
 import functools
-import math
 
 import numpy as np
 from jaxtyping import Float, UInt64
 
 from jaxhiv.errors import InputError
 from jaxhiv.sweeps.distributions import Marginal
+from jaxhiv.sweeps.limits import MAX_DRAWS, MAX_GRID_POINTS, check_draws
 
 Points = Float[np.ndarray, "draw column"]
 
 # These designs spread a known number of draws, so more cannot be added later.
 FIXED_SIZE = ("latin-hypercube", "grid")
 _SOBOL_BITS = 30
-MOST_DRAWS = 2**_SOBOL_BITS
 _ROUNDS = 6
 
 
@@ -34,11 +33,7 @@ class Design:
     ) -> "Design":
         """The design, whose size a grid settles by itself."""
         if kind == "grid":
-            if bare := [
-                name for name, marginal in marginals.items() if marginal.grid_size() is None
-            ]:
-                raise InputError(f"sweep.vary: a grid needs points or values for '{bare[0]}'.")
-            points = math.prod(marginal.grid_size() or 1 for marginal in marginals.values())
+            points = _grid_size(marginals)
             if count not in (None, points):
                 raise InputError(
                     f"--draws is {count:,}, but the grid has {points:,} points. Leave --draws "
@@ -47,17 +42,14 @@ class Design:
             count = points
         if count is None:
             raise InputError("Say how many draws to make, with --draws N.")
-        if not 0 < count <= MOST_DRAWS:
-            raise InputError(f"The sweep has {count:,} draws. Give from 1 to {MOST_DRAWS:,}.")
+        check_draws(count)
         return cls(kind, marginals, count, seed)
 
     def values(self, draws: range) -> Points:
         """The values of these draws."""
         marginals = list(self.marginals.values())
         if self.kind == "grid":
-            axes = [marginal.grid() for marginal in marginals]
-            places = np.unravel_index(_numbers(draws).astype(int), [len(axis) for axis in axes])
-            return np.stack(list(map(np.take, axes, places))).T
+            return _grid_values(marginals, draws)
         shares = self.shares(draws).clip(2**-54, 1 - 2**-53)
         return np.stack(
             [marginal.quantile(own) for marginal, own in zip(marginals, shares.T, strict=True)]
@@ -85,7 +77,7 @@ class Design:
         # Each point differs from the one before by the direction of its number's lowest bit.
         later = _numbers(draws[1:])
         steps = directions[np.bitwise_count(later ^ (later - 1)) - 1]
-        return (np.bitwise_xor.accumulate(np.vstack([start, steps])) + 0.5) / MOST_DRAWS
+        return (np.bitwise_xor.accumulate(np.vstack([start, steps])) + 0.5) / 2**_SOBOL_BITS
 
     @functools.cached_property
     def _sobol_basis(
@@ -97,7 +89,7 @@ class Design:
         engine = qmc.Sobol(len(self.marginals), bits=_SOBOL_BITS, rng=self.seed)
 
         def next_point() -> UInt64[np.ndarray, " column"]:
-            return (engine.random(1)[0] * MOST_DRAWS).astype(np.uint64)
+            return (engine.random(1)[0] * 2**_SOBOL_BITS).astype(np.uint64)
 
         first = next_point()
         directions = [first ^ next_point()]
@@ -140,6 +132,38 @@ class SaltelliDesign:
         pairs = self.pairs.values(range(group[0], group[-1] + 1))[group - group[0]]
         from_b = (member[:, None] == 1) | (member[:, None] - 2 == np.arange(columns))
         return np.where(from_b, pairs[:, columns:], pairs[:, :columns])
+
+
+def _grid_size(marginals: dict[str, Marginal]) -> int:
+    """The number of combinations, if every column has its points and they are not too many."""
+    combinations = 1
+    for name, marginal in marginals.items():
+        points = marginal.grid_size()
+        if points is None:
+            raise InputError(f"sweep.vary: a grid needs points or values for '{name}'.")
+        if points > MAX_GRID_POINTS:
+            raise InputError(
+                f"sweep.vary: '{name}' has {points:,} points, above the limit of "
+                f"{MAX_GRID_POINTS:,} for one quantity. Give fewer."
+            )
+        combinations *= points
+    if combinations > MAX_DRAWS:
+        raise InputError(
+            f"sweep.vary: the grid has more combinations than the limit of {MAX_DRAWS:,} draws. "
+            "Give fewer points, or another design."
+        )
+    return combinations
+
+
+def _grid_values(marginals: list[Marginal], draws: range) -> Points:
+    """The last column changes fastest. `np.unravel_index` would allow only 64 columns."""
+    remaining = np.arange(draws.start, draws.stop)
+    columns = []
+    for marginal in reversed(marginals):
+        axis = marginal.grid()
+        remaining, places = np.divmod(remaining, len(axis))
+        columns.append(axis[places])
+    return np.stack(columns[::-1]).T
 
 
 def _numbers(draws: range) -> UInt64[np.ndarray, " draw"]:

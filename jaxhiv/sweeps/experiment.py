@@ -4,6 +4,7 @@ import dataclasses
 import inspect
 import itertools
 import math
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -19,6 +20,7 @@ from jaxhiv.numerics.compiler.chunks import has_lanes
 from jaxhiv.programs import jit
 from jaxhiv.sweeps.changes import Draw, ParameterChange, Varied, changed, changes_of
 from jaxhiv.sweeps.distributions import Marginal
+from jaxhiv.sweeps.limits import MAX_ARRAY_ELEMENTS, MAX_OUTPUT_COLUMNS, MAX_VARIED
 
 Function = Callable[..., Any]
 # Names of quantities or of their elements; or a function of the model; or None for the default.
@@ -84,6 +86,11 @@ class Setup(NamedTuple):
 
 def set_up(subject: Model | Function, data: Any, varied: Sequence[Varied], wanted: Wanted) -> Setup:
     """Check what is varied and kept against the model or function, without running it."""
+    if len(varied) > MAX_VARIED:
+        raise InputError(
+            f"sweep.vary: {len(varied):,} quantities are above the limit of {MAX_VARIED:,}. Vary "
+            "fewer, or let one table draw for many labels with per."
+        )
     if isinstance(subject, Model):
         changes, marginals = changes_of(subject, varied)
         experiment = Experiment(subject, data, wanted if callable(wanted) else None, changes)
@@ -96,17 +103,45 @@ def set_up(subject: Model | Function, data: Any, varied: Sequence[Varied], wante
     if wanted is None or callable(wanted):
         scalars = [name for name, shape in shapes.items() if not shape]
         wanted = scalars if scalars and experiment.function is None else list(shapes)
+    _check_output_sizes(shapes, wanted)
     kept = [_find(experiment, shapes, text) for text in dict.fromkeys(wanted)]
     labels = [label for _, own in kept for label in own]
     if not labels or len(set(labels)) < len(labels):
         raise InputError("sweep.outputs: name at least one output, and each element only once.")
     columns = [*_RESERVED, *labels, *marginals]
-    if len(set(columns)) < len(columns):
-        clash = next(name for name in columns if columns.count(name) > 1)
+    clash, uses = Counter(columns).most_common(1)[0]
+    if uses > 1:
         raise InputError(f"'{clash}' would name two columns. Rename it under vary or outputs.")
     experiment = dataclasses.replace(experiment, outputs=tuple(output for output, _ in kept))
     singles = [own[0] for _, own in kept if len(own) == 1]
     return Setup(experiment, marginals, labels, singles, loops)
+
+
+def _check_output_sizes(shapes: dict[str, tuple[int, ...]], wanted: Sequence[str]) -> None:
+    """Refuse too many outputs by their shapes, before a label is made for each element."""
+    columns = 0
+    for text in dict.fromkeys(wanted):
+        name = _quantity_name(text, shapes)
+        elements = math.prod(shapes[name])
+        if elements > MAX_ARRAY_ELEMENTS:
+            raise InputError(
+                f"sweep.outputs: '{name}' has {elements:,} elements, above the limit of "
+                f"{MAX_ARRAY_ELEMENTS:,} for one array. Keep a total, or a smaller quantity."
+            )
+        columns += elements if name == text.strip() else 1
+    if columns > MAX_OUTPUT_COLUMNS:
+        raise InputError(
+            f"sweep.outputs: {columns:,} elements are above the limit of {MAX_OUTPUT_COLUMNS:,}. "
+            "Name fewer with --outputs."
+        )
+
+
+def _quantity_name(text: str, shapes: dict[str, tuple[int, ...]]) -> str:
+    """The quantity that `text` names, whole or by one element."""
+    name = text if text in shapes else text.partition("[")[0].strip()
+    if name not in shapes:
+        raise InputError(f"sweep.outputs: there is no '{name}'. {suggestion(name, shapes)}")
+    return name
 
 
 def _named(found: Any) -> dict[str, Array]:
@@ -157,9 +192,7 @@ def _find(
     experiment: Experiment, shapes: dict[str, tuple[int, ...]], text: str
 ) -> tuple[KeptOutput, list[str]]:
     """The output that `text` names, and the labels of its elements."""
-    name = text if text in shapes else text.partition("[")[0].strip()
-    if name not in shapes:
-        raise InputError(f"sweep.outputs: there is no '{name}'. {suggestion(name, shapes)}")
+    name = _quantity_name(text, shapes)
     ticks: list[Any] = [list(map(str, range(size))) for size in shapes[name]]
     places = ticks
     if experiment.model is not None and experiment.function is None:

@@ -21,6 +21,7 @@ from jaxhiv.progress import Advance
 from jaxhiv.sweeps.changes import Draw
 from jaxhiv.sweeps.designs import Design, SaltelliDesign
 from jaxhiv.sweeps.experiment import Experiment, Setup
+from jaxhiv.sweeps.limits import check_parts
 
 # Draws under one `vmap` on a CPU: few enough to stay in cache.
 # With a power of two, the rows of an array would compete for the same places in the cache.
@@ -57,6 +58,12 @@ class Job:
     def __post_init__(self) -> None:
         if self.chunk is not None and self.chunk < 1:
             raise InputError(f"--chunk is {self.chunk}. Give a whole number of 1 or more.")
+        check_parts(self.design.count, self.part_size, self.column_count)
+
+    @property
+    def column_count(self) -> int:
+        """The numbers in one row: the drawn values and the outputs."""
+        return len(self.setup.marginals) + len(self.setup.outputs)
 
     @property
     def part_size(self) -> int:

@@ -11,6 +11,7 @@ from jaxhiv import progress
 from jaxhiv.errors import InputError
 from jaxhiv.sweeps.identity import describe, refuse_another_sweep
 from jaxhiv.sweeps.job import Job, Part
+from jaxhiv.sweeps.limits import check_workers
 from jaxhiv.sweeps.store import Store
 
 _DRAWS_COMPARED = 4096
@@ -26,8 +27,8 @@ class Place:
     def __post_init__(self) -> None:
         if self.workers is not None and self.scheduler is not None:
             raise InputError("Give --workers to start a cluster or --scheduler to join one.")
-        if self.workers is not None and self.workers < 1:
-            raise InputError(f"--workers is {self.workers}. Give a whole number of 1 or more.")
+        if self.workers is not None:
+            check_workers(self.workers)
 
     @property
     def is_here(self) -> bool:

@@ -27,6 +27,8 @@ from jaxhiv.result import Result
 
 Draws = dict[str, np.ndarray]
 
+MAX_STARTS = 1_000
+MAX_PROGRAMMES = 200
 # Budgets to compare, as multiples of the one that is shared.
 _MULTIPLES = (0.0, 0.25, 0.5, 0.75, 1.0, 1.25, 1.5, 2.0)
 # The posterior draws over which the search averages, and those that give the intervals.
@@ -38,11 +40,16 @@ def optimise(args: OptimiseOptions) -> Result:
     runtime.require_float64()
     if args.priors is not None:
         raise InputError("optimise takes no --priors. Put them under [priors] in the model file.")
+    _check_starts(args.starts)
     options, loaded = read_options(args, "none"), load(args.model)
+    budget = loaded.file.settings.budget
+    if budget is not None and len(budget.programmes) > MAX_PROGRAMMES:
+        raise InputError(
+            f"{loaded.file.name}: budget.programmes: {len(budget.programmes):,} programmes are "
+            f"above the limit of {MAX_PROGRAMMES}. Merge some."
+        )
     programmes, total = read_programmes(loaded, args.budget)
     is_fitted = args.fit and bool(loaded.file.settings.observations)
-    if args.starts < 1:
-        raise InputError(f"--starts is {args.starts}. Give a whole number of 1 or more.")
     if options.method != "none" and not (options.is_bayesian and is_fitted):
         raise InputError(
             "optimise uses one set of parameters, or with --uncertainty nuts the posterior of a "
@@ -74,6 +81,16 @@ def optimise(args: OptimiseOptions) -> Result:
 
     inputs = [digest_of(loaded), observations]
     return build_result(fitted, options, at_estimates, inputs=inputs, **common)  # type: ignore[arg-type]
+
+
+def _check_starts(starts: int) -> None:
+    if starts < 1:
+        raise InputError(f"--starts is {starts}. Give a whole number of 1 or more.")
+    if starts > MAX_STARTS:
+        raise InputError(
+            f"--starts is {starts:,}, above the limit of {MAX_STARTS:,}. Give fewer: some tens "
+            "are usually enough."
+        )
 
 
 def _outcome(

@@ -17,6 +17,7 @@ from jaxhiv.result import Result
 from jaxhiv.runtime import require_float64
 from jaxhiv.sweeps.designs import Design
 from jaxhiv.sweeps.job import Job
+from jaxhiv.sweeps.limits import check_draws
 from jaxhiv.sweeps.running import Place, complete, float32_error
 from jaxhiv.sweeps.store import Store
 
@@ -31,6 +32,9 @@ def sweep(args: SweepOptions) -> Result:
         "none", args.level, min(1 if args.draws is None else args.draws, 1), args.seed
     )
     place, precision = Place(args.workers, args.scheduler), "float32" if args.float32 else "float64"
+    if args.draws is not None:
+        # Planning may fit a model, which is too long a wait for this refusal.
+        check_draws(args.draws)
     asked = plan_sweep(args.model, args.data, args.vary, args.outputs, args.design)
     setup, rows = asked.setup, None
     job = Job(

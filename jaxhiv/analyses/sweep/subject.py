@@ -32,6 +32,7 @@ Vary: TypeAlias = Mapping[str, Mapping[str, Any]]
 
 # The first draws, among which the extreme ones are sought for the check of a model's steps.
 _MOST_DRAWS_SEARCHED = 65_536
+_MOST_NUMBERS_SEARCHED = 2**24
 _NOT_REFITTED = (
     "Other parameters keep their estimates, since the model is not fitted again at each draw. This "
     "does not show how the estimates would change under other assumptions."
@@ -68,7 +69,8 @@ def _step_warnings(job: Job) -> list[str]:
         return []
     from jaxhiv.analyses.compartments.step_length import scenario_step_warnings
 
-    draws = job.design.values(range(min(job.design.count, _MOST_DRAWS_SEARCHED)))
+    within_memory = _MOST_NUMBERS_SEARCHED // len(job.setup.marginals)
+    draws = job.design.values(range(min(job.design.count, _MOST_DRAWS_SEARCHED, within_memory)))
     at_draw = Partial(_model_at, experiment.changes)
     return scenario_step_warnings(cast(Any, experiment.model), draws, at_draw)
 

@@ -28,7 +28,8 @@ from jaxhiv.models.base import PREDICTION
 
 # Transitions for each draw that is kept, in the order in which they are tried. They are few, since
 # each is another chance to pass the diagnostics by luck.
-_THINNINGS = (1, 1.5, 2, 4, 8, 16)
+MOST_THINNING = 16
+_THINNINGS = (1, 1.5, 2, 4, 8, MOST_THINNING)
 
 
 def sample_by_chains(setting: Setting, options: Uncertainty) -> Run:

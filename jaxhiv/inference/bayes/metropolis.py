@@ -21,6 +21,7 @@ from jaxhiv.inference.bayes.mixture import Proposal
 WALKERS, FAMILIES = 128, 8
 _ROUND, _FEWEST_ROUNDS, _MOST_ROUNDS = 16, 4, 160
 _FEWEST_JUDGED = 2048
+MOST_VISITS_PER_DRAW = _MOST_ROUNDS * _ROUND * WALKERS // _FEWEST_JUDGED
 _EFFECTIVE_SHARE = 0.5
 _FRESH_SHARE, _SHORTEST_STRIDE = 0.4, 0.1
 # Walkers stay put for several steps, so their visits are worth fewer independent draws.

@@ -55,6 +55,13 @@ def quantities(target: Target, points: Float[np.ndarray, "chain draw moving"]) -
     return {name: draws[name].reshape(*points.shape[:2], *draws[name].shape[1:]) for name in names}
 
 
+@partial(jit, brief=True)
+def quantity_count(target: Target, point: Float[np.ndarray, " moving"]) -> int:
+    """The number of values in one draw of `quantities`. `jit` spares later runs the trace."""
+    shapes = jax.eval_shape(partial(_quantities_at, target), point)
+    return sum(quantity.size for quantity in shapes.values())
+
+
 def _quantities_at(target: Target, point: Point) -> dict[str, Array]:
     values = target.space.values(target.position(point))
     return values | target.model.replace(values).derived_with_prediction(target.data)

@@ -16,10 +16,11 @@ from scipy.special import softmax
 
 from jaxhiv import progress
 from jaxhiv.inference.bayes.convergence import importance_reason
+from jaxhiv.inference.bayes.memory import TooManyDrawsError
 from jaxhiv.inference.bayes.mixture import choose
 from jaxhiv.inference.bayes.pareto import effective_size, smooth
 from jaxhiv.inference.fitting import Fit
-from jaxhiv.inference.options import Interval, Intervals, Uncertainty
+from jaxhiv.inference.options import MAX_DRAWS, Interval, Intervals, Uncertainty
 from jaxhiv.inference.totals import group_options
 from jaxhiv.inference.uncertainty import intervals
 
@@ -53,11 +54,19 @@ def pooled_intervals(
     """
     apart, short = {}, list(fits)
     for multiple in _MULTIPLES:
+        if multiple * options.draws > MAX_DRAWS:
+            break
         more = dataclasses.replace(options, draws=multiple * options.draws)
-        with progress.task("Sampling each group", len(short)) as advance:
-            for name in short:
-                apart[name] = sample(fits[name], group_options(more, list(fits).index(name)))
-                advance(1)
+        try:
+            with progress.task("Sampling each group", len(short)) as advance:
+                for name in short:
+                    apart[name] = sample(fits[name], group_options(more, list(fits).index(name)))
+                    advance(1)
+        except TooManyDrawsError:
+            if multiple == 1:
+                raise
+            # The user did not ask for so many. The last result stands, with its reason.
+            break
         values = [standardised(own.draws) for own in apart.values()]
         common = min(own.shape[1] for own in values)
         with progress.task("Sharing information among the groups"):

@@ -8,12 +8,14 @@ from jaxhiv.errors import InputError
 from jaxhiv.inference.bayes import convergence
 from jaxhiv.inference.bayes.hamiltonian import sample_by_chains
 from jaxhiv.inference.bayes.importance import MOST_DIMENSIONS, importance_sample
+from jaxhiv.inference.bayes.memory import check_posterior_size
 from jaxhiv.inference.bayes.outputs import (
     Run,
     chunk_for,
     precompile_outputs,
     predictive_checks,
     quantities,
+    quantity_count,
 )
 from jaxhiv.inference.bayes.posterior import Posterior
 from jaxhiv.inference.bayes.svi import approximate
@@ -46,6 +48,9 @@ def draw_posterior(fitted: Fit, options: Uncertainty, names: Mapping[str, str]) 
             f"--draws is {options.draws}, and a posterior needs {_FEWEST_DRAWS} or more."
         )
     setting = prepare(fitted, options.priors, names)
+    check_posterior_size(
+        options, setting.start.size, lambda: quantity_count(setting.target, setting.start)
+    )
     methods = {"nuts": sample_by_chains, "svi": _by_svi, "importance": _by_importance}
     with background.precompiling(lambda: precompile_outputs(setting, brief=options.uses_chains)):
         run = methods[options.method](setting, options)
