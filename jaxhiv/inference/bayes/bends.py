@@ -1,6 +1,11 @@
-"""Changes of coordinates, learnt from draws, that straighten bent ridges and even out funnels.
+"""Changes of coordinates, learnt from draws, that straighten curved ridges and even out funnels.
 
-A mixture can only tile the part of a ridge that has been visited. A regression follows it further.
+A bend replaces one coordinate x by its standardised residual given the other coordinates y:
+
+    z = (x - mean(y)) / scale(y)
+
+The mean is a sparse polynomial, and the log of the scale is linear in one of the others. A mixture
+alone covers only the part of a ridge that has been visited. A regression extrapolates along it.
 """
 
 from typing import NamedTuple
@@ -15,14 +20,18 @@ Logs = Float[np.ndarray, " draw"]
 
 # The fall in deviance that a term must give. Chance exceeds it once in about 5,000 terms.
 _PENALTY = 14.0
-_MOST_LOG_SCALE, _FARTHEST = 3.0, 1e3
+_MOST_LOG_SCALE = 3.0
+_LARGEST_COORDINATE = 1e3
 _SCORING_STEPS = 5
+# Keeps a divisor, or the argument of a logarithm, above 0.
+_TINY = 1e-300
 
 
 class Bend(NamedTuple):
-    """The coordinate `place`, less a polynomial in the others, over a scale log-linear in them.
+    """The standardised residual of the coordinate `place`, given the others.
 
-    `factors` says which coordinates each term multiplies, with -1 for the constant 1.
+    Each term of the mean is a product of three `factors`: coordinates, or -1 for the constant 1.
+    `slopes` are those of the log scale, with its intercept last.
     """
 
     place: int
@@ -31,33 +40,40 @@ class Bend(NamedTuple):
     slopes: Float[np.ndarray, " size+1"]
 
     def straightened(self, points: Points) -> tuple[Points, Logs]:
-        """With the log Jacobian."""
-        (mean, log_scale), moved = self._given_others(points), points.copy()
+        """The points in the new coordinates, and the log Jacobian."""
+        mean, log_scale = self._mean_and_log_scale(points)
+        moved = points.copy()
         moved[:, self.place] = (points[:, self.place] - mean) / np.exp(log_scale)
         return moved, -log_scale
 
     def restored(self, points: Points) -> Points:
-        (mean, log_scale), moved = self._given_others(points), points.copy()
+        """The inverse of `straightened`."""
+        mean, log_scale = self._mean_and_log_scale(points)
+        moved = points.copy()
         moved[:, self.place] = mean + points[:, self.place] * np.exp(log_scale)
         return moved
 
-    def _given_others(self, points: Points) -> tuple[Logs, Logs]:
+    def _mean_and_log_scale(self, points: Points) -> tuple[Logs, Logs]:
         padded = _with_ones(points)
         # Squares of squares would overflow, far out in a proposal's tails.
-        mean = padded.clip(-_FARTHEST, _FARTHEST)[:, self.factors].prod(axis=1) @ self.coefficients
+        clipped = padded.clip(-_LARGEST_COORDINATE, _LARGEST_COORDINATE)
+        mean = clipped[:, self.factors].prod(axis=1) @ self.coefficients
         return mean, _bounded(padded @ self.slopes)
 
 
 def fit_bends(points: Points, weights: Weights, effective: float) -> tuple[list[Bend], Points]:
     """The bends that `effective` draws support, the strongest first, and the straightened draws."""
-    weights, bends = weights / weights.sum(), []
-    gains, _ = zip(*_candidates(points, weights, effective, range(points.shape[1])), strict=True)
-    for place in np.argsort(gains)[::-1][: np.count_nonzero(np.array(gains) > 0)]:
+    weights = weights / weights.sum()
+    candidates = _candidates(points, weights, effective, range(points.shape[1]))
+    gains = np.array([gain for gain, _ in candidates])
+    strongest_first = np.argsort(gains)[::-1]
+    bends = []
+    for place in strongest_first[: np.count_nonzero(gains > 0)]:
         # An earlier bend may have explained the same curvature.
-        ((gain, bend),) = _candidates(points, weights, effective, [place])
+        gain, bend = _candidates(points, weights, effective, [place])[0]
         if gain > 0:
             bends.append(bend)
-            points = bend.straightened(points)[0]
+            points, _ = bend.straightened(points)
     return bends, points
 
 
@@ -65,70 +81,103 @@ def _candidates(
     points: Points, weights: Weights, effective: float, places: range | list[int]
 ) -> list[tuple[float, Bend]]:
     """Each coordinate's bend, with its penalised gain in deviance over a linear regression."""
-    size, padded = points.shape[1], _with_ones(points)
-    pairs = np.array(np.triu_indices(size + 1)) - 1
-    # The constant, the coordinates, their products in pairs, and their cubes.
-    factors = np.hstack([np.vstack([pairs, np.full(len(pairs.T), -1)]), [np.arange(size)] * 3])
+    size = points.shape[1]
+    padded = _with_ones(points)
+    factors = _polynomial_factors(size)
     terms = padded[:, factors[0]] * padded[:, factors[1]] * padded[:, factors[2]]
-    rooted = terms * np.sqrt(weights)[:, None]
-    products, candidates = rooted.T @ rooted, []
+    weighted_terms = terms * np.sqrt(weights)[:, None]
+    gram = weighted_terms.T @ weighted_terms
+    candidates = []
     for place in places:
-        allowed = (factors != place).all(axis=0)
-        linear = [term for term in range(size + 1) if term != place + 1]
-        chosen, gain = _stepwise(products, place + 1, linear, allowed, effective)
-        own = products[np.ix_(chosen, chosen)]
-        coefficients = np.linalg.lstsq(own, products[chosen, place + 1], rcond=1e-12)[0]
+        # Term 0 is the constant, so this is the term of the coordinate itself.
+        response = place + 1
+        is_allowed = (factors != place).all(axis=0)
+        linear = [term for term in range(size + 1) if term != response]
+        chosen, mean_gain = _forward_selection(gram, response, linear, is_allowed, effective)
+        chosen_gram = gram[np.ix_(chosen, chosen)]
+        coefficients = np.linalg.lstsq(chosen_gram, gram[chosen, response], rcond=1e-12)[0]
         squares = (points[:, place] - terms[:, chosen] @ coefficients) ** 2
-        slopes, more = _scale_slopes(padded, place, squares, weights, effective)
-        candidates.append((gain + more, Bend(place, factors[:, chosen], coefficients, slopes)))
+        slopes, scale_gain = _scale_slopes(padded, place, squares, weights, effective)
+        bend = Bend(place, factors[:, chosen], coefficients, slopes)
+        candidates.append((mean_gain + scale_gain, bend))
     return candidates
 
 
-def _stepwise(
-    products: np.ndarray, response: int, given: list[int], allowed: np.ndarray, effective: float
+def _polynomial_factors(size: int) -> Int[np.ndarray, "3 term"]:
+    """The constant, the coordinates, their products in pairs, and their cubes, in that order."""
+    pairs = np.array(np.triu_indices(size + 1)) - 1
+    up_to_quadratic = np.vstack([pairs, np.full(pairs.shape[1], -1)])
+    cubes = np.tile(np.arange(size), (3, 1))
+    return np.hstack([up_to_quadratic, cubes])
+
+
+def _forward_selection(
+    gram: Float[np.ndarray, "term term"],
+    response: int,
+    forced: list[int],
+    is_allowed: np.ndarray,
+    effective: float,
 ) -> tuple[list[int], float]:
-    """Forward selection of terms, from their weighted products with each other."""
+    """The `forced` terms and those that pay their penalty, with the penalised fall in deviance.
+
+    A term with partial correlation r lowers the deviance by -(degrees of freedom) log(1 - r**2).
+    Each chosen term adds a row to the Cholesky factor of the Gram matrix, which gives every r.
+    """
     chosen: list[int] = []
-    gain, root = 0.0, np.empty((0, len(products)))
-    floor = 1e-10 * np.diag(products) + 1e-300
+    gain = 0.0
+    cholesky = np.empty((0, len(gram)))
+    floor = 1e-10 * np.diag(gram) + _TINY
     while True:
-        variances = np.maximum(np.diag(products) - (root**2).sum(axis=0), floor)
-        if len(chosen) < len(given):
-            best = given[len(chosen)]
+        # Variances and covariances are those left after regression on the chosen terms.
+        variances = np.maximum(np.diag(gram) - (cholesky**2).sum(axis=0), floor)
+        if len(chosen) < len(forced):
+            best = forced[len(chosen)]
         else:
-            covariances = products[response] - root[:, response] @ root
-            shares = (
-                allowed * (variances > floor) * covariances**2 / variances / variances[response]
-            )
-            best = int(shares.argmax())
-            fall = -(effective - len(chosen)) * np.log1p(-min(shares[best], 0.999)) - _PENALTY
+            covariances = gram[response] - cholesky[:, response] @ cholesky
+            is_candidate = is_allowed & (variances > floor)
+            r_squared = is_candidate * covariances**2 / variances / variances[response]
+            best = int(r_squared.argmax())
+            freedom = effective - len(chosen)
+            fall = -freedom * np.log1p(-min(r_squared[best], 0.999)) - _PENALTY
             if fall <= 0:
                 return chosen, gain
             gain += fall
         chosen.append(best)
-        left = products[best] - root[:, best] @ root
-        root = np.vstack([root, left / np.sqrt(variances[best])])
+        residual = gram[best] - cholesky[:, best] @ cholesky
+        cholesky = np.vstack([cholesky, residual / np.sqrt(variances[best])])
 
 
 def _scale_slopes(
     padded: np.ndarray, place: int, squares: Logs, weights: Weights, effective: float
 ) -> tuple[np.ndarray, float]:
-    """The log scale's slope on the one coordinate that explains it best, and the gain."""
-    slopes, squares = np.zeros(padded.shape[1]), squares / (weights @ squares + 1e-300)
+    """The log scale's slope on the one coordinate that explains it best, and the gain.
+
+    `squares` are the squared residuals, taken as normal with SD exp(slope * predictor).
+    """
+    slopes = np.zeros(padded.shape[1])
+    squares = squares / (weights @ squares + _TINY)
     means = weights @ padded
-    spreads = np.sqrt(weights @ (padded - means) ** 2) + 1e-12
-    scores = abs((weights * np.sqrt(squares)) @ (padded - means)) / spreads
+    sds = np.sqrt(weights @ (padded - means) ** 2) + 1e-12
+    # The predictor is the coordinate most correlated with the absolute residuals.
+    scores = abs((weights * np.sqrt(squares)) @ (padded - means)) / sds
     scores[[place, -1]] = -1
-    other, slope = int(scores.argmax()), 0.0
-    standard = (padded[:, other] - means[other]) / spreads[other]
+    best = int(scores.argmax())
+    predictor = (padded[:, best] - means[best]) / sds[best]
+
+    slope = 0.0
     for _ in range(_SCORING_STEPS):
-        tilted = weights * squares * np.exp(-2 * _bounded(slope * standard))
-        slope += np.clip(tilted @ standard / (tilted @ standard**2 + 1e-300) / 2, -0.5, 0.5)
-    logs = _bounded(slope * standard)
-    deviance = np.log(weights @ (squares * np.exp(-2 * logs)) + 1e-300) + 2 * weights @ logs
-    if scores[other] < 0 or (gain := -effective * deviance - _PENALTY) <= 0:
+        rescaled = weights * squares * np.exp(-2 * _bounded(slope * predictor))
+        newton_step = rescaled @ predictor / (rescaled @ predictor**2 + _TINY) / 2
+        slope += np.clip(newton_step, -0.5, 0.5)
+
+    log_scales = _bounded(slope * predictor)
+    variance = weights @ (squares * np.exp(-2 * log_scales))
+    deviance_per_draw = np.log(variance + _TINY) + 2 * weights @ log_scales
+    gain = -effective * deviance_per_draw - _PENALTY
+    if scores[best] < 0 or gain <= 0:
         return slopes, 0.0
-    slopes[[other, -1]] = np.array([1, -means[other]]) * slope / spreads[other]
+    slopes[best] = slope / sds[best]
+    slopes[-1] = -means[best] * slope / sds[best]
     return slopes, gain
 
 

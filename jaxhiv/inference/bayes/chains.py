@@ -1,4 +1,8 @@
-"""What both Hamiltonian samplers share: their transitions, their running and their metric."""
+"""What both Hamiltonian samplers share: their transitions, their sampling loop and their metric.
+
+The metric is held as `root`, a square root of the posterior's approximate covariance. Whitened
+coordinates z are those with point = root @ z, in which the posterior is roughly standard normal.
+"""
 
 import abc
 import dataclasses
@@ -19,7 +23,10 @@ _MOST_HALVINGS = 3
 
 
 class Transitions(NamedTuple):
-    """Where each transition ended, and how it went. `slopes` are in whitened coordinates."""
+    """Where each transition ended, and how it went.
+
+    `slopes` are the gradients of minus the log density, in whitened coordinates.
+    """
 
     points: Float[np.ndarray, "chain draw moving"]
     slopes: Float[np.ndarray, "chain draw moving"]
@@ -38,6 +45,7 @@ class Transitions(NamedTuple):
         return self.steps.shape[1]
 
     def part(self, which: slice | np.ndarray) -> "Transitions":
+        """These transitions of every chain."""
         return Transitions(*(column[:, which] for column in self))
 
 
@@ -72,45 +80,66 @@ class Chains(abc.ABC):
         Whenever too many have diverged, all are dropped and the step is halved, up to three times.
         """
         parts = [] if earlier is None else [earlier]
-        allowed = MOST_DIVERGENT * len(self.points) * count
-        with progress.task("Sampling", count - sum(part.length for part in parts)) as show:
-            while (missing := count - sum(part.length for part in parts)) > 0:
-                parts.append(self.advance(min(missing, self.block_length)))
-                show(parts[-1].length)
-                has_room = parts[-1].steps.mean() <= self.most_steps / 2
+        done = 0 if earlier is None else earlier.length
+        allowed_divergences = MOST_DIVERGENT * len(self.points) * count
+        with progress.task("Sampling", count - done) as show:
+            while done < count:
+                block = self.advance(min(count - done, self.block_length))
+                parts.append(block)
+                done += block.length
+                show(block.length)
+                # Half the step size doubles the number of steps, which must stay within its limit.
+                has_room = block.steps.mean() <= self.most_steps / 2
                 can_halve = has_room and self.halvings < _MOST_HALVINGS
-                if can_halve and sum(part.diverging.sum() for part in parts) > allowed:
-                    show(-sum(part.length for part in parts))
-                    self.step, self.halvings, parts = self.step / 2, self.halvings + 1, []
+                if can_halve and sum(part.diverging.sum() for part in parts) > allowed_divergences:
+                    show(-done)
+                    self.step /= 2
+                    self.halvings += 1
+                    parts, done = [], 0
         return Transitions.joined(parts)
 
 
 def refined_root(root: Square, window: Transitions) -> Square:
-    """The geometric mean of the draws' covariance and the inverse covariance of their slopes.
+    """The root of a better metric, from a window of warm-up.
 
-    For a normal posterior this is exact as soon as the draws span the space, where their
-    covariance alone would need many times as many. For a curved one it is too narrow, so the
-    draws' own covariance is then mixed in as far as it differs by more than noise.
+    With C the covariance of the whitened draws and G that of their gradients, the metric is the
+    geometric mean of C and the inverse of G:
+
+        G**-1/2 (G**1/2 C G**1/2)**1/2 G**-1/2
+
+    For a normal posterior this is exact as soon as the draws span the space, where C alone would
+    need many times as many. For a curved one it is too narrow, so C is then mixed in as far as it
+    differs by more than noise.
     """
     size = len(root)
-    white = np.linalg.solve(root, (window.points - window.points[0, 0]).reshape(-1, size).T)
-    slopes = window.slopes.reshape(-1, size).T
-    if not np.isfinite([white, slopes]).all():
+    offsets = window.points - window.points[0, 0]
+    whitened = np.linalg.solve(root, offsets.reshape(-1, size).T)
+    gradients = window.slopes.reshape(-1, size).T
+    if not np.isfinite([whitened, gradients]).all():
         return root
 
-    def covariance(columns: np.ndarray) -> Square:
-        centred = columns - columns.mean(axis=1, keepdims=True)
-        return (centred @ centred.T + _OLD_DRAWS * np.eye(size)) / (columns.shape[1] + _OLD_DRAWS)
+    gradient_covariance = _regularised_covariance(gradients)
+    gradient_root = _matrix_power(gradient_covariance, 0.5)
+    inner = gradient_root @ _regularised_covariance(whitened) @ gradient_root
+    mean_root = _matrix_power(gradient_covariance, -0.5) @ _matrix_power(inner, 0.25)
 
-    def power(matrix: Square, exponent: float) -> Square:
-        sizes, directions = np.linalg.eigh(matrix)
-        return directions * np.maximum(sizes, 1e-14 * sizes.max()) ** exponent @ directions.T
+    # The draws' covariance under that metric is shrunk towards the identity (Ledoit and Wolf
+    # 2004), with each draw worth half an independent one.
+    residual = _regularised_covariance(np.linalg.solve(mean_root, whitened))
+    noise = 2 * (np.trace(residual) ** 2 + np.sum(residual**2)) / whitened.shape[1]
+    weight = 1 - noise / max(np.sum((residual - np.eye(size)) ** 2), noise)
+    shrunk = weight * residual + (1 - weight) * np.eye(size)
+    return root @ mean_root @ _matrix_power(shrunk, 0.5)
 
-    steepness = covariance(slopes)
-    inner = power(steepness, 0.5) @ covariance(white) @ power(steepness, 0.5)
-    mean = power(steepness, -0.5) @ power(inner, 0.25)
-    left = covariance(np.linalg.solve(mean, white))
-    # As in Ledoit and Wolf's shrinkage, with each draw worth half an independent one.
-    noise = 2 * (np.trace(left) ** 2 + np.sum(left**2)) / white.shape[1]
-    trust = 1 - noise / max(np.sum((left - np.eye(size)) ** 2), noise)
-    return root @ mean @ power(trust * left + (1 - trust) * np.eye(size), 0.5)
+
+def _regularised_covariance(columns: Float[np.ndarray, "moving draw"]) -> Square:
+    """In whitened coordinates, where the old metric is the identity."""
+    size, count = columns.shape
+    centred = columns - columns.mean(axis=1, keepdims=True)
+    return (centred @ centred.T + _OLD_DRAWS * np.eye(size)) / (count + _OLD_DRAWS)
+
+
+def _matrix_power(symmetric: Square, exponent: float) -> Square:
+    eigenvalues, eigenvectors = np.linalg.eigh(symmetric)
+    eigenvalues = np.maximum(eigenvalues, 1e-14 * eigenvalues.max())
+    return eigenvectors * eigenvalues**exponent @ eigenvectors.T

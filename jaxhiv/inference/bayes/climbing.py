@@ -20,11 +20,16 @@ Function = Callable[[Float[np.ndarray, "point moving"]], Evaluation]
 _DIFFERENCE = 1e-4
 # Levenberg and Marquardt's damping, relative to a curvature with a unit diagonal.
 _DAMPINGS = np.append(0, np.geomspace(1e-6, 1e4, 15))
-# What a full Newton step may still gain at a peak, and where rounding prevents any further step.
-_TOLERANCE, _ROUNDING_TOLERANCE = 1e-9, 1e-5
-# The gain of a step after which the peak is close, and that at which a rough climb stops.
-_SMALL_GAIN, _ROUGH_GAIN = 1e-4, 5.0
-_MOST_STEPS, _ROUGH_STEPS = 100, 10
+# The log density that a full Newton step may still gain at a maximum.
+_TOLERANCE = 1e-9
+# The same, where rounding prevents any further step.
+_ROUNDING_TOLERANCE = 1e-5
+# After a step that gains less than this, the maximum is close.
+_SMALL_GAIN = 1e-4
+_MOST_STEPS = 100
+# A rough climb stops at a smaller gain, or after so many steps.
+_ROUGH_GAIN = 5.0
+_ROUGH_STEPS = 10
 # Differences cannot tell a smaller eigenvalue of that curvature from 0.
 _FLAT = 1e-8
 
@@ -52,8 +57,11 @@ def climb(
     `roughly` gives only a start for another climb: it stops after a few steps, or a small gain.
     """
     state = _row(function(start.clip(lower, upper)[None]), 0)
-    scales, gain = np.ones(len(start)), np.inf
-    for steps in range(1, (_ROUGH_STEPS if roughly else _MOST_STEPS) + 1):
+    # Each coordinate's standard error given the others, once the curvature is known.
+    scales = np.ones(len(start))
+    gain = np.inf
+    most_steps = _ROUGH_STEPS if roughly else _MOST_STEPS
+    for steps in range(1, most_steps + 1):
         # Central differences cost twice as much, and matter only near the peak.
         is_central = gain < _SMALL_GAIN
         curvature, slopes = differences(
@@ -65,19 +73,21 @@ def climb(
             break
         diagonal = np.abs(np.diag(curvature))
         scales = np.where(diagonal > 0, diagonal, 1) ** -0.5
-        moves, is_curved = damped_steps(state.gradient, curvature, scales, ~pinned)
-        remaining = state.gradient @ moves[0] / 2
+        moves, is_positive_definite = damped_steps(state.gradient, curvature, scales, ~pinned)
+        newton_step = moves[0]
+        predicted_gain = state.gradient @ newton_step / 2
         # Along an asymptote the gain vanishes too, but the steps stay long.
-        is_near = is_curved and not np.any(is_long(moves[0], state.point))  # type: ignore[arg-type]
-        if is_near and is_central and remaining < _TOLERANCE:
+        is_near = is_positive_definite and not np.any(is_long(newton_step, state.point))  # type: ignore[arg-type]
+        if is_near and is_central and predicted_gain < _TOLERANCE:
             return peak._replace(is_found=True)
         trials = function((state.point + moves).clip(lower, upper))
         is_usable = np.isfinite(trials.log_density + trials.gradient.sum(axis=1))
         gains = np.where(is_usable, trials.log_density - state.log_density, -np.inf)
-        if (gain := gains.max()) > 0:
+        gain = gains.max()
+        if gain > 0:
             state = _row(trials, int(gains.argmax()))
         elif is_central:
-            return peak._replace(is_found=is_near and remaining < _ROUNDING_TOLERANCE)
+            return peak._replace(is_found=is_near and predicted_gain < _ROUNDING_TOLERANCE)
         if roughly and gain < _ROUGH_GAIN:
             break
         # A long difference would be inexact where the function is nearly flat.
@@ -94,17 +104,19 @@ def differences(
     central: bool,
 ) -> tuple[Float[np.ndarray, "moving moving"], Float[np.ndarray, "moving free"]]:
     """Minus the Hessian, and the position's derivatives. One-sided at a bound, and 0 if held."""
-    point, (lower, upper) = state.point, bounds
-    is_open = lower < upper
-    offsets = np.diag(np.where(upper - point >= point - lower, steps, -steps))[is_open]
+    point = state.point
+    lower, upper = bounds
+    is_free = lower < upper
+    # Each difference goes towards the farther bound.
+    offsets = np.diag(np.where(upper - point >= point - lower, steps, -steps))[is_free]
     ahead = function((point + offsets).clip(lower, upper))
     behind = function((point - offsets).clip(lower, upper)) if central else state
+    hessian = np.zeros((len(point), len(point)))
+    slopes = np.zeros((len(point), ahead.position.shape[1]))
     with np.errstate(invalid="ignore", over="ignore"):
         widths = (ahead.point - behind.point).sum(axis=1, keepdims=True)
-        gradients, positions = ahead.gradient - behind.gradient, ahead.position - behind.position
-        hessian, slopes = np.zeros((len(point),) * 2), np.zeros((len(point), positions.shape[1]))
-        hessian[np.ix_(is_open, is_open)] = gradients[:, is_open] / widths
-        slopes[is_open] = positions / widths
+        hessian[np.ix_(is_free, is_free)] = (ahead.gradient - behind.gradient)[:, is_free] / widths
+        slopes[is_free] = (ahead.position - behind.position) / widths
         return -(hessian + hessian.T) / 2, slopes
 
 
@@ -113,16 +125,16 @@ def damped_steps(
 ) -> tuple[Float[np.ndarray, "damping moving"], bool]:
     """A step for each damping, and whether the curvature is positive definite.
 
-    Eigenvalues count by their size, so that a step leads uphill near a saddle too (Dauphin and
-    others, 2014).
+    Along each eigenvector the step is gradient / (|eigenvalue| + damping). The absolute value makes
+    it lead uphill near a saddle too (Dauphin and others 2014). The first step is undamped.
     """
     scaled = (curvature * np.outer(scales, scales))[np.ix_(is_open, is_open)]
-    sizes, directions = np.linalg.eigh(scaled)
-    along = (gradient * scales)[is_open] @ directions
-    lengths = along / (np.maximum(np.abs(sizes), _FLAT) + _DAMPINGS[:, None])
+    eigenvalues, eigenvectors = np.linalg.eigh(scaled)
+    rotated_gradient = (gradient * scales)[is_open] @ eigenvectors
+    lengths = rotated_gradient / (np.maximum(np.abs(eigenvalues), _FLAT) + _DAMPINGS[:, None])
     moves = np.zeros((len(_DAMPINGS), len(gradient)))
-    moves[:, is_open] = lengths @ directions.T * scales[is_open]
-    return moves, bool((sizes > _FLAT).all())
+    moves[:, is_open] = lengths @ eigenvectors.T * scales[is_open]
+    return moves, bool((eigenvalues > _FLAT).all())
 
 
 def _row(evaluation: Evaluation, index: int) -> Evaluation:

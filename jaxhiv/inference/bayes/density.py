@@ -6,6 +6,7 @@ through a list of moves. Each is a jump to given points or a Hamiltonian transit
 lanes at once. The host supplies every random number.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -17,7 +18,8 @@ from jaxhiv.inference.bayes.target import Point, Square, Target
 from jaxhiv.numerics.compiler.sharding import map_sharded
 
 # Lanes go to the devices in groups of a fixed width, so rounding does not depend on their number.
-_GROUPS, _WIDTH = 2, 4
+_GROUPS = 2
+_WIDTH = 4
 LANES = _GROUPS * _WIDTH
 MOVES_PER_CALL = 32
 # The error in energy at which a trajectory has diverged, as in Stan and NumPyro.
@@ -65,14 +67,21 @@ def evaluate(
     With `as_fit` it is the objective of a fit: the likelihood and the model's own prior, without
     further priors or Jacobians.
     """
-    root, parts = np.eye(points.shape[1]), []
-    for first in range(0, len(points), LANES * MOVES_PER_CALL):
-        batch = points[first : first + LANES * MOVES_PER_CALL]
-        count = -(-len(batch) // LANES)
-        vectors = np.resize(batch, (LANES, count, points.shape[1]))
-        zeros = np.zeros((LANES, count))
-        jumps = Moves(np.ones(count, bool), np.ones(count, int), vectors, zeros, zeros)
-        state = run_moves(target, root, jumps, as_fit=as_fit).state
+    size = points.shape[1]
+    points_per_call = LANES * MOVES_PER_CALL
+    parts = []
+    for first in range(0, len(points), points_per_call):
+        batch = points[first : first + points_per_call]
+        count = math.ceil(len(batch) / LANES)
+        jumps = Moves(
+            is_jump=np.ones(count, bool),
+            leapfrogs=np.ones(count, int),
+            # Spare lanes repeat the first points.
+            vector=np.resize(batch, (LANES, count, size)),
+            step=np.zeros((LANES, count)),
+            allowance=np.zeros((LANES, count)),
+        )
+        state = run_moves(target, np.eye(size), jumps, as_fit=as_fit).state
         parts.append([field.reshape(-1, *field.shape[2:])[: len(batch)] for field in state])
     return Evaluation(*map(np.concatenate, zip(*parts, strict=True)))
 
@@ -102,27 +111,32 @@ def _run_group(shared: tuple[Target, Any, Array, Any], by_lane: tuple[Array, ...
 
 
 def _run_lane(target: Target, roots: Any, as_fit: Array, schedule: Any, lane: Any) -> Outcomes:
+    """One lane's moves in turn. A transition is Hamiltonian Monte Carlo (Neal 2011).
+
+    The energy is |momentum|**2 / 2 - log density, and `error` is its change along the trajectory.
+    """
     root, transposed = roots
 
     def evaluated(point: Point) -> Any:
-        both = jax.value_and_grad(target.weighed, has_aux=True)
-        (log_density, (position, log_likelihood)), gradient = both(point, as_fit)
+        value_and_gradient = jax.value_and_grad(target.weighed, has_aux=True)
+        (log_density, (position, log_likelihood)), gradient = value_and_gradient(point, as_fit)
         fields: Any = point, log_density, gradient, position, log_likelihood
         return Evaluation(*fields)
 
     def move(current: Any, planned: Any) -> tuple[Any, Any]:
         (is_jump, leapfrogs), (vector, step, allowance) = planned
-        first_energy = vector @ vector / 2 - current.log_density
+        start_energy = vector @ vector / 2 - current.log_density
 
         def leapfrog(_: Any, carried: Any) -> Any:
             state, momentum, force, _, worst_error = carried
+            # The force is the gradient of the log density in whitened coordinates.
             momentum += step / 2 * force
-            reached = state.point + step * (momentum @ transposed)
+            next_point = state.point + step * (momentum @ transposed)
             # A jump is evaluated here too, since a second call would compile the model twice.
-            state = evaluated(jnp.where(is_jump, vector, reached))
+            state = evaluated(jnp.where(is_jump, vector, next_point))
             force = state.gradient @ root
             momentum += step / 2 * force
-            error = momentum @ momentum / 2 - state.log_density - first_energy
+            error = momentum @ momentum / 2 - state.log_density - start_energy
             error = jnp.where(jnp.isfinite(error), error, jnp.inf)
             return state, momentum, force, error, jnp.maximum(worst_error, error)
 
@@ -132,9 +146,11 @@ def _run_lane(target: Target, roots: Any, as_fit: Array, schedule: Any, lane: An
         accepted = is_jump | ((error < allowance) & ~diverging)
         current = jax.tree.map(lambda new, old: jnp.where(accepted, new, old), proposal, current)
         acceptance = jnp.where(diverging, 0, jnp.exp(-jnp.maximum(error, 0)))
-        facts: Any = first_energy + jnp.where(accepted, error, 0), acceptance, diverging
-        return current, Outcomes(current, *facts)
+        energy = start_energy + jnp.where(accepted, error, 0)
+        statistics: Any = energy, acceptance, diverging
+        return current, Outcomes(current, *statistics)
 
+    # The first move is a jump, which replaces this state.
     point, zero = jnp.zeros(len(root)), jnp.zeros(())
     blank: Any = point, zero, point, jnp.zeros(target.space.size), zero
     return jax.lax.scan(move, Evaluation(*blank), (schedule, lane))[1]

@@ -34,6 +34,7 @@ class Embedded:
     def of(
         cls, fitted: Fit, name: str, inputs: Iterable[str], priors: Mapping[str, Any]
     ) -> "Embedded":
+        """The fit with its `inputs` held. Its `setting` is None if nothing is left to sample."""
         keys = [inputs] if isinstance(inputs, str) else inputs
         inputs = tuple(check_name(key, fitted.model.declarations()) for key in keys)
         held: Any = np.asarray(fitted.held) | fitted.space.mask(inputs)
@@ -43,16 +44,18 @@ class Embedded:
         return cls(name, fitted, inputs, setting)
 
     def __call__(self, values: Mapping[str, ArrayLike] | None = None) -> Model:
-        if set(values := values or {}) != set(self.inputs):
+        values = values or {}
+        if set(values) != set(self.inputs):
             raise InputError(
                 f"'{self.name}' takes the inputs [{shortlist(self.inputs)}], not "
                 f"[{shortlist(values)}]. Name each one in inputs=, and give each a value."
             )
         model, log_prior = self.fitted.model, jnp.zeros(())
         if self.setting is not None:
-            target, start, root = self.setting[:3]
+            target, start, root = self.setting.target, self.setting.start, self.setting.root
             flat = dist.ImproperUniform(dist.constraints.real, (), start.shape)
-            point = jnp.dot(root, numpyro.sample(f"{self.name}.white", flat)) + start
+            whitened = numpyro.sample(f"{self.name}.white", flat)
+            point = jnp.dot(root, whitened) + start
             model, log_prior = target.model_at(point), target.log_prior(point)
             for key in target.space.names:
                 if key not in self.inputs:

@@ -5,6 +5,7 @@ two lanes end to end. Split R-hat, which halves each chain, then compares all ei
 longer compares early draws with late ones, so `r_hat_in_time` does that.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -56,40 +57,58 @@ def _run_until_mixed(chains: Chains, draws: int, *, is_last_resort: bool = True)
 
     A run that cannot pass is returned only if it `is_last_resort`.
     """
-    lanes, transitions = len(chains.points), None
-    kept_per_lane = -(-draws * CHAINS // lanes)
+    kept_per_lane = math.ceil(draws * CHAINS / len(chains.points))
+    transitions = None
     for thinning in _THINNINGS:
         ends = np.ceil(thinning * np.arange(1, kept_per_lane + 1)).astype(int)
         transitions = chains.sample(ends[-1], transitions)
         kept = _thinned(transitions, ends)
-        drift = float(np.fmax.reduce(r_hat_in_time(kept.points)))
         stored = Transitions(*(_as_stored(column, draws) for column in kept))
-        shortfall = np.fmax(
-            chain_diagnostics(stored.points).shortfall().max(), (drift - 1) / (MOST_R_HAT - 1)
-        )
-        is_stuck = not np.ptp(transitions.points, axis=1).all()
-        is_broken = is_stuck or transitions.diverging.mean() > MOST_DIVERGENT
-        is_hopeless = (
+
+        # The sampled coordinates are judged first, since the other quantities are costly.
+        drift = float(np.fmax.reduce(r_hat_in_time(kept.points)))
+        drift_shortfall = (drift - 1) / (MOST_R_HAT - 1)
+        shortfall = np.fmax(chain_diagnostics(stored.points).shortfall().max(), drift_shortfall)
+        is_broken = _is_broken(transitions)
+        cannot_improve = (
             is_broken
             or _are_too_few(draws)
-            or thinning == _THINNINGS[-1]
-            or shortfall > 2 * _THINNINGS[-1] / thinning
-            or transitions.steps.mean() > chains.most_steps * min(1 / 2, 2 / thinning)
+            or not _is_worth_extending(chains, transitions, thinning, shortfall)
         )
-        if (is_broken or (is_hopeless and shortfall >= 1)) and not is_last_resort:
+        has_failed = is_broken or (cannot_improve and shortfall >= 1)
+        if has_failed and not is_last_resort:
             return None
-        if shortfall >= 1 and not is_hopeless:
+        if shortfall >= 1 and not cannot_improve:
             continue
+
         with progress.task("Working out each draw's results"):
             values = quantities(chains.target, stored.points)
-            mixed = diagnostics_by_name({n: v for n, v in values.items() if n != PREDICTION})
-        is_mixed = all((measures.shortfall() < 1).all() for measures in mixed.values())
-        if is_mixed or (is_hopeless and is_last_resort):
+            diagnostics = diagnostics_by_name(
+                {name: array for name, array in values.items() if name != PREDICTION}
+            )
+        is_mixed = all((measures.shortfall() < 1).all() for measures in diagnostics.values())
+        if is_mixed or (cannot_improve and is_last_resort):
             facts = _facts(chains, transitions, draws, thinning) | {"r_hat_in_time": drift}
-            return Run(stored.points, values, mixed, facts, _statistics(stored))
-        if is_hopeless:
+            return Run(stored.points, values, diagnostics, facts, _statistics(stored))
+        if cannot_improve:
             break
     return None
+
+
+def _is_broken(transitions: Transitions) -> bool:
+    """Whether some coordinate of a chain never moved, or too many transitions diverged."""
+    is_stuck = not np.ptp(transitions.points, axis=1).all()
+    return is_stuck or bool(transitions.diverging.mean() > MOST_DIVERGENT)
+
+
+def _is_worth_extending(
+    chains: Chains, transitions: Transitions, thinning: float, shortfall: float
+) -> bool:
+    """Whether longer chains could pass the diagnostics, at a bearable cost."""
+    # The shortfall is a rough estimate, and gets the benefit of a factor of 2.
+    is_out_of_reach = shortfall > 2 * MOST_THINNING / thinning
+    is_too_slow = transitions.steps.mean() > chains.most_steps * min(1 / 2, 2 / thinning)
+    return thinning < MOST_THINNING and not is_out_of_reach and not is_too_slow
 
 
 def _thinned(transitions: Transitions, ends: np.ndarray) -> Transitions:
@@ -102,10 +121,12 @@ def _thinned(transitions: Transitions, ends: np.ndarray) -> Transitions:
 def _as_stored(
     column: Float[np.ndarray, "lane kept ..."], draws: int
 ) -> Float[np.ndarray, "chain draw ..."]:
+    """The lanes joined end to end into `CHAINS` chains."""
     return column.reshape(CHAINS, -1, *column.shape[2:])[:, :draws]
 
 
 def _facts(chains: Chains, transitions: Transitions, draws: int, thinning: float) -> dict[str, Any]:
+    """The row of the table `sampler`."""
     return {
         "chains": CHAINS,
         "draws": draws,

@@ -1,9 +1,9 @@
 """Adaptive importance sampling, for any posterior of few dimensions. It needs no gradients.
 
 The proposal starts as the approximation at the best fit, and becomes a mixture fitted to all the
-draws so far (Cornuet and others 2012). Only draws made after its last change are kept, so that
-neither the estimates nor the diagnostic are flattered by a proposal fitted to those very draws.
-Where the weights stay uneven, that mixture proposes the moves of Metropolis chains instead.
+draws so far (Cornuet and others 2012). Only draws made after its last change are kept, since a
+proposal fitted to those very draws would bias the estimates and the diagnostic. Where the weights
+stay uneven, that mixture proposes the moves of Metropolis chains instead.
 """
 
 import itertools
@@ -32,6 +32,9 @@ _ADAPTING_BATCHES = 12
 _REMEMBERED_BATCHES = 32
 # Beyond this many evaluations for each draw, chains are the quicker.
 _MOST_EVALUATIONS_A_DRAW = 15
+# A proposal is fitted to at least so many effective draws for each dimension.
+_DRAWS_PER_DIMENSION = 10
+# Until so many draws have any density, each proposal is this much narrower than the last.
 _SHRINKING = 0.3
 
 
@@ -51,36 +54,46 @@ class Sample(NamedTuple):
 
     def facts(self) -> dict[str, float]:
         """The row of the table `sampler`."""
-        known = {name: value for name, value in self._asdict().items() if value is not None}
-        return {"draws": len(known.pop("points"))} | known
+        facts: dict[str, float] = {"draws": len(self.points)}
+        for name, value in self._asdict().items():
+            if name != "points" and value is not None:
+                facts[name] = value
+        return facts
 
 
 class _History:
-    """Every draw so far, with its density under the target and under all the proposals together."""
+    """Every draw so far, with its density under the target and under all the proposals together.
+
+    A draw's weight is the target's density over the sum of the proposals' densities.
+    """
 
     def __init__(self, size: int) -> None:
-        self.points, self.target, self.proposed = np.empty((0, size)), np.empty(0), np.empty(0)
+        self.points = np.empty((0, size))
+        self.log_target = np.empty(0)
+        self.log_proposed = np.empty(0)
         self.proposals: list[Proposal] = []
+        self._fewest_draws = _DRAWS_PER_DIMENSION * size
 
-    def add(self, proposal: Proposal, points: Points, target: Logs) -> None:
+    def add(self, proposal: Proposal, points: Points, log_target: Logs) -> None:
         self.proposals.append(proposal)
-        earlier = np.logaddexp(self.proposed, proposal.log_density(self.points))
-        latest = logsumexp([each.log_density(points) for each in self.proposals], axis=0)
+        at_old_points = np.logaddexp(self.log_proposed, proposal.log_density(self.points))
+        at_new_points = logsumexp([used.log_density(points) for used in self.proposals], axis=0)
         self.points = np.concatenate([self.points, points])
-        self.target, self.proposed = np.append(self.target, target), np.append(earlier, latest)
+        self.log_target = np.append(self.log_target, log_target)
+        self.log_proposed = np.append(at_old_points, at_new_points)
 
     def weights(self) -> Weights:
-        return _tempered(self.target - self.proposed, least=10 * self.points.shape[1])
+        return _tempered(self.log_target - self.log_proposed, least=self._fewest_draws)
 
     def proposal(self, rng: np.random.Generator) -> Proposal:
         """A mixture fitted to the draws, or a narrower one while few of them have any density."""
-        if self.is_barren():
+        if self.lacks_usable_draws():
             return Proposal.around_zero(_SHRINKING * self.proposals[-1].mixture.roots[0])
         weights = self.weights()
         return Proposal.fitted(self.points, weights, effective_size(weights), rng)
 
-    def is_barren(self) -> bool:
-        return bool(np.isfinite(self.target).sum() <= 10 * self.points.shape[1])
+    def lacks_usable_draws(self) -> bool:
+        return bool(np.isfinite(self.log_target).sum() <= self._fewest_draws)
 
 
 def importance_sample(
@@ -94,27 +107,33 @@ def importance_sample(
 
     `log_density` gets `WALKERS` points at a time. Where it is not finite, a point has no weight.
     """
-
+    # The proposals work in standard errors from the start.
     scales = np.linalg.norm(root, axis=1)
 
-    def scaled(points: Points) -> Logs:
+    def scaled_log_density(points: Points) -> Logs:
         parts = np.split(start + scales * points, len(points) // WALKERS)
         logs = np.concatenate([log_density(part) for part in parts])
         return np.where(np.isfinite(logs), logs, -np.inf)
 
-    rng, history = np.random.default_rng(seed), _History(len(start))
-    first = Proposal.around_zero(root / scales[:, None])
+    rng = np.random.default_rng(seed)
+    history = _History(len(start))
+    first_proposal = Proposal.around_zero(root / scales[:, None])
     with progress.task("Importance sampling"):
-        sample, is_done = _by_weights(scaled, first, history, draws, rng)
-    if not (is_done or history.is_barren()):
+        sample, is_good = _by_weights(scaled_log_density, first_proposal, history, draws, rng)
+    if not is_good and not history.lacks_usable_draws():
         starts = history.points[resample(history.weights(), FAMILIES, rng)]
         with progress.task("Running chains, since the weights are uneven"):
-            points, mixed, evaluations = walk(scaled, starts, history.proposal(rng), draws, rng)
+            chains = walk(scaled_log_density, starts, history.proposal(rng), draws, rng)
         # A coordinate that never moved has NaN, which fails every check.
-        effective = float(np.min([mixed.ess_bulk, mixed.ess_tail]).clip(max=draws))
-        evaluations += sample.evaluations
-        r_hat = float(mixed.r_hat.max())
-        sample = Sample(points, effective, None, r_hat, evaluations, sample.adaptations)
+        effective = np.min([chains.diagnostics.ess_bulk, chains.diagnostics.ess_tail])
+        sample = Sample(
+            points=chains.points,
+            effective_draws=float(effective.clip(max=draws)),
+            pareto_k=None,
+            r_hat=float(chains.diagnostics.r_hat.max()),
+            evaluations=sample.evaluations + chains.evaluations,
+            adaptations=sample.adaptations,
+        )
     return sample._replace(points=start + scales * sample.points)
 
 
@@ -126,44 +145,51 @@ def _by_weights(
     rng: np.random.Generator,
 ) -> tuple[Sample, bool]:
     """The weighted sample, and whether it is good. It stops as soon as that looks out of reach."""
-    allowed = _MOST_EVALUATIONS_A_DRAW * max(draws, BATCH) / BATCH
-    points, ratios, adaptations = history.points[:0], np.empty(0), 0
+    allowed_batches = _MOST_EVALUATIONS_A_DRAW * max(draws, BATCH) / BATCH
+    # The draws from the present proposal, and the logs of their importance ratios.
+    points, log_ratios = history.points[:0], np.empty(0)
+    adaptations = 0
     for batches in itertools.count(1):
         batch = proposal.sample(rng, BATCH)
-        target = log_density(batch)
+        log_target = log_density(batch)
         points = np.concatenate([points, batch])
-        ratios = np.append(ratios, target - proposal.log_density(batch))
-        chosen, effective, pareto_k = _select(ratios, draws, rng)
-        is_done = pareto_k <= _GOOD_PARETO_K and effective >= EFFECTIVE_SHARE * draws
-        if is_done:
+        log_ratios = np.append(log_ratios, log_target - proposal.log_density(batch))
+        chosen, effective, pareto_k = _select(log_ratios, draws, rng)
+        is_good = pareto_k <= _GOOD_PARETO_K and effective >= EFFECTIVE_SHARE * draws
+        if is_good:
             break
         if batches <= _REMEMBERED_BATCHES:
-            history.add(proposal, batch, target)
+            history.add(proposal, batch, log_target)
+        kept_batches = len(log_ratios) / BATCH
         if batches >= _ADAPTING_BATCHES:
-            if (
-                pareto_k > MOST_PARETO_K
-                or max(_needed(ratios, draws), len(ratios) / BATCH) > allowed
-            ):
+            if pareto_k > MOST_PARETO_K:
                 break
-        elif pareto_k > _GOOD_PARETO_K or _needed(ratios, draws) > batches + len(ratios) / BATCH:
-            proposal, adaptations = history.proposal(rng), adaptations + 1
-            points, ratios = points[:0], ratios[:0]
+            if max(_batches_needed(log_ratios, draws), kept_batches) > allowed_batches:
+                break
+        elif (
+            pareto_k > _GOOD_PARETO_K or _batches_needed(log_ratios, draws) > batches + kept_batches
+        ):
+            proposal = history.proposal(rng)
+            adaptations += 1
+            points, log_ratios = points[:0], log_ratios[:0]
     points = points[rng.permutation(chosen)]
-    return Sample(points, effective, pareto_k, None, batches * BATCH, adaptations), is_done
+    return Sample(points, effective, pareto_k, None, batches * BATCH, adaptations), is_good
 
 
-def _select(ratios: Logs, draws: int, rng: np.random.Generator) -> tuple[np.ndarray, float, float]:
-    """The draws to return, what they are worth, and the diagnostic."""
-    if not np.isfinite(ratios).any():
+def _select(
+    log_ratios: Logs, draws: int, rng: np.random.Generator
+) -> tuple[np.ndarray, float, float]:
+    """The indices of the resampled draws, their effective number, and Pareto k."""
+    if not np.isfinite(log_ratios).any():
         return np.zeros(draws, int), 0.0, math.inf
-    weights, pareto_k = smooth(ratios)
+    weights, pareto_k = smooth(log_ratios)
     chosen = resample(weights, draws, rng)
     return chosen, effective_size(np.bincount(chosen)), pareto_k
 
 
-def _needed(ratios: Logs, draws: int) -> float:
+def _batches_needed(log_ratios: Logs, draws: int) -> float:
     """About how many batches the present proposal needs in all."""
-    return len(ratios) / BATCH * draws / effective_size(smooth(ratios).weights)
+    return len(log_ratios) / BATCH * draws / effective_size(smooth(log_ratios).weights)
 
 
 def _tempered(log_ratios: Logs, least: float) -> Weights:

@@ -21,14 +21,15 @@ from jaxhiv.inference.bayes.target import Setting
 # blocks. The first window leaves the peak, and the last tunes the step to the final metric.
 _BLOCK = 8
 _WINDOWS = (2, 2, 3, 5, 3)
-_ACCEPTANCE = 0.85
+_TARGET_ACCEPTANCE = 0.85
 # In a standard normal posterior, a quarter of an orbit leads to an independent point.
 _QUARTER_ORBIT = np.pi / 2
 # The correlation between the ends of an accepted trajectory, in the slowest coordinate.
-_CORRELATION = 0.4
-# Durations are uniform within this factor of their mean. Each lane's step is shortened at random
-# by up to this share, which helps it through a tight spot.
-_DURATION_JITTER, _STEP_JITTER = 0.5, 0.3
+_TARGET_CORRELATION = 0.4
+# Durations are uniform within this share of their mean.
+_DURATION_JITTER = 0.5
+# Each lane's step is shortened at random by up to this share, for regions of high curvature.
+_STEP_JITTER = 0.3
 
 
 @dataclasses.dataclass
@@ -45,6 +46,7 @@ class LockStep(Chains):
     @classmethod
     def warmed_up(cls, setting: Setting, seed: int) -> Self:
         points = np.tile(setting.start, (LANES, 1))
+        # The best step size falls as the fourth root of the dimension (Beskos and others 2013).
         step = points.shape[1] ** -0.25
         chains = cls(setting.target, points, setting.root, step, np.random.default_rng(seed))
         with progress.task("Warming up", sum(_WINDOWS) * _BLOCK) as show:
@@ -69,6 +71,7 @@ class LockStep(Chains):
         return self.duration / self.step <= self.most_steps / 2
 
     def advance(self, count: int) -> Transitions:
+        # The first move is a jump to where the chains are, and is dropped from the result.
         shape = LANES, count + 1
         vectors = self.rng.standard_normal((*shape, len(self.root)))
         vectors[:, 0] = self.points
@@ -82,29 +85,35 @@ class LockStep(Chains):
             allowance=self.rng.standard_exponential(shape),
         )
         state, energy, acceptance, diverging = run_moves(self.target, self.root, moves)
+        self.points = state.point[:, -1]
         with np.errstate(invalid="ignore"):
-            self.points, slopes = state.point[:, -1], -state.gradient @ self.root
+            slopes = -state.gradient @ self.root
         steps = np.broadcast_to(moves.leapfrogs, shape)
         fields = state.point, slopes, state.log_density, energy, acceptance, steps, diverging
         return Transitions(*fields).part(slice(1, None))
 
 
 def _step_factor(acceptance: float) -> float:
-    """Solves acceptance = 2 Phi(-c step**2) for the target (Beskos and others, 2013)."""
-    ratio = ndtri(_ACCEPTANCE / 2) / ndtri(np.clip(acceptance, 1e-12, 0.999) / 2)
+    """The factor on the step size that would give the target acceptance rate.
+
+    It solves acceptance = 2 Phi(-c step**2), for an unknown c (Beskos and others 2013).
+    """
+    ratio = ndtri(_TARGET_ACCEPTANCE / 2) / ndtri(np.clip(acceptance, 1e-12, 0.999) / 2)
     return float(min(np.sqrt(ratio), 1.5))
 
 
 def _duration_factor(window: Transitions) -> float:
-    """Solves correlation = cos(c duration), which holds for a normal posterior, for the target.
+    """The factor on the duration that would give the target correlation.
 
-    Each coordinate's correlation is 1 - E[jump**2] / (2 variance), over the accepted jumps.
+    It solves correlation = cos(c duration), which holds for a normal posterior. Each coordinate's
+    correlation is 1 - E[jump**2] / (2 variance), over the accepted jumps.
     """
     jumps = np.diff(window.points, axis=1)
     jumps = jumps[jumps.any(axis=2)]
     if len(jumps) < window.steps.size / 4:
+        # Too few were accepted to judge by.
         return 1.0
     with np.errstate(invalid="ignore", divide="ignore"):
         correlations = 1 - np.mean(jumps**2, axis=0) / (2 * window.points.var(axis=(0, 1)))
     angle = np.arccos(np.nanmax(correlations).clip(-1, 0.99))
-    return float(np.clip(np.arccos(_CORRELATION) / angle, 0.8, 2))
+    return float(np.clip(np.arccos(_TARGET_CORRELATION) / angle, 0.8, 2))

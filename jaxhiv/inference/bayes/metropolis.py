@@ -5,9 +5,10 @@ A move is either a fresh draw from the mixture, or a Crank-Nicolson step within 
 importance weights. The short steps reach, and leave, the tails that the mixture misses.
 
 A batch holds many walkers, each too short to be judged alone. They form a few families, each from
-one starting point, and R-hat compares the families (Margossian and others 2024).
+one starting point, and R-hat compares the families (nested R-hat: Margossian and others 2024).
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -18,12 +19,21 @@ from jaxhiv.inference.bayes.bends import Logs, Points
 from jaxhiv.inference.bayes.diagnostics import ChainDiagnostics, chain_diagnostics
 from jaxhiv.inference.bayes.mixture import Proposal
 
-WALKERS, FAMILIES = 128, 8
-_ROUND, _FEWEST_ROUNDS, _MOST_ROUNDS = 16, 4, 160
+WALKERS = 128
+FAMILIES = 8
+_STEPS_PER_ROUND = 16
+# The diagnostics use at least this many visits. The rounds are for that many, and grow with more.
 _FEWEST_JUDGED = 2048
-MOST_VISITS_PER_DRAW = _MOST_ROUNDS * _ROUND * WALKERS // _FEWEST_JUDGED
+_FEWEST_ROUNDS = 4
+_MOST_ROUNDS = 160
+MOST_VISITS_PER_DRAW = _MOST_ROUNDS * _STEPS_PER_ROUND * WALKERS // _FEWEST_JUDGED
+# The chains run until the effective draws are this share of those that were asked for.
 _EFFECTIVE_SHARE = 0.5
-_FRESH_SHARE, _SHORTEST_STRIDE = 0.4, 0.1
+# The share of moves that are independent draws. The others have log-uniform strides up to 1.
+_INDEPENDENT_SHARE = 0.4
+_SHORTEST_STRIDE = 0.1
+# The proposal is refitted whenever the rounds have grown by this factor.
+_REFIT_GROWTH = 1.4
 # Walkers stay put for several steps, so their visits are worth fewer independent draws.
 _VISITS_A_DRAW = 10
 
@@ -32,7 +42,7 @@ class Walk(NamedTuple):
     """Draws in random order, and the mixing of each coordinate and of the log density."""
 
     points: Points
-    mixed: ChainDiagnostics
+    diagnostics: ChainDiagnostics
     evaluations: int
 
 
@@ -43,27 +53,33 @@ def walk(
     draws: int,
     rng: np.random.Generator,
 ) -> Walk:
-    """Run until the families agree. The first quarter of the steps is left out.
+    """Run until the families agree. The first quarter of the steps is left out as warm-up.
 
-    The proposal is fitted again ever more rarely, which keeps the posterior the chains' limit.
+    The proposal is refitted at geometrically growing intervals (diminishing adaptation: Roberts and
+    Rosenthal 2007), so that the chains still converge to the posterior.
     """
     points = np.repeat(starts, WALKERS // FAMILIES, axis=0)
-    visits, tuned = [np.column_stack([points, log_density(points)])], 0
+    # A visit is a walker's point, with its log density in a last column.
+    visits = [np.column_stack([points, log_density(points)])]
     judged = max(draws, _FEWEST_JUDGED)
+    last_refit = 0
     for rounds in range(1, _MOST_ROUNDS * judged // _FEWEST_JUDGED + 1):
-        for _ in range(_ROUND):
+        for _ in range(_STEPS_PER_ROUND):
             visits.append(_step(log_density, visits[-1], proposal, rng))
         kept = np.array(visits[len(visits) // 4 :])
         if rounds >= _FEWEST_ROUNDS * judged / _FEWEST_JUDGED:
             families = _by_family(kept, judged)
-            mixed = chain_diagnostics(families)
-            if (mixed.shortfall() < 1).all() and mixed.ess_bulk.min() >= _EFFECTIVE_SHARE * draws:
+            diagnostics = chain_diagnostics(families)
+            is_mixed = (diagnostics.shortfall() < 1).all()
+            if is_mixed and diagnostics.ess_bulk.min() >= _EFFECTIVE_SHARE * draws:
                 break
-        if rounds >= 1.4 * tuned:
-            tuned, seen = rounds, kept[..., :-1].reshape(-1, starts.shape[1])
-            proposal = Proposal.fitted(seen, np.ones(len(seen)), len(seen) / _VISITS_A_DRAW, rng)
-    points = rng.permutation(families.reshape(-1, families.shape[-1]))[:draws, :-1]
-    return Walk(points, mixed, len(visits) * WALKERS)
+        if rounds >= _REFIT_GROWTH * last_refit:
+            last_refit = rounds
+            visited = kept[..., :-1].reshape(-1, starts.shape[1])
+            effective = len(visited) / _VISITS_A_DRAW
+            proposal = Proposal.fitted(visited, np.ones(len(visited)), effective, rng)
+    shuffled = rng.permutation(families.reshape(-1, families.shape[-1]))
+    return Walk(shuffled[:draws, :-1], diagnostics, len(visits) * WALKERS)
 
 
 def _step(
@@ -73,16 +89,19 @@ def _step(
     rng: np.random.Generator,
 ) -> Float[np.ndarray, "walker size+1"]:
     """The walkers' next points, each with its log density."""
-    points, fresh = state[:, :-1], rng.random(WALKERS) < _FRESH_SHARE
+    points, old_target = state[:, :-1], state[:, -1]
+    is_independent = rng.random(WALKERS) < _INDEPENDENT_SHARE
     # A length tuned to the bulk would be too long for the narrow tails.
     strides = _SHORTEST_STRIDE ** rng.random(WALKERS)
-    moved = np.where(
-        fresh[:, None], proposal.sample(rng, WALKERS), proposal.near(points, strides, rng)
-    )
-    target = log_density(moved)
-    gain = target - proposal.log_density(moved) - state[:, -1] + proposal.log_density(points)
-    accepted = gain > -rng.exponential(size=WALKERS)
-    return np.where(accepted[:, None], np.column_stack([moved, target]), state)
+    independent = proposal.sample(rng, WALKERS)
+    nearby = proposal.near(points, strides, rng)
+    candidates = np.where(is_independent[:, None], independent, nearby)
+    new_target = log_density(candidates)
+    new_log_weight = new_target - proposal.log_density(candidates)
+    log_ratio = new_log_weight - old_target + proposal.log_density(points)
+    # Minus an exponential variate is the log of a uniform one.
+    accepted = log_ratio > -rng.exponential(size=WALKERS)
+    return np.where(accepted[:, None], np.column_stack([candidates, new_target]), state)
 
 
 def _by_family(
@@ -92,7 +111,8 @@ def _by_family(
 
     All their first halves come first, so that split R-hat also sees a drift that they share.
     """
-    half, values = -(-count // (2 * WALKERS)), visits.shape[-1]
-    steps = np.linspace(0, len(visits) - 1, 2 * half).round().astype(int)
-    halves = visits[steps].reshape(2, half, FAMILIES, -1, values)
-    return halves.transpose(2, 0, 3, 1, 4).reshape(FAMILIES, -1, values)
+    steps_per_half = math.ceil(count / (2 * WALKERS))
+    width = visits.shape[-1]
+    steps = np.linspace(0, len(visits) - 1, 2 * steps_per_half).round().astype(int)
+    halves = visits[steps].reshape(2, steps_per_half, FAMILIES, -1, width)
+    return halves.transpose(2, 0, 3, 1, 4).reshape(FAMILIES, -1, width)

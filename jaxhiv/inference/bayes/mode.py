@@ -80,6 +80,7 @@ def _bounds(
 
 
 def _climb_in_stages(setting: Setting, stages: Sequence[Model], bounds: Sequence[_Bounds]) -> Peak:
+    """Climb each model from the last one's maximum. Only the final one is climbed precisely."""
     target, point, steps = setting.target, setting.start, 0
     for number, (stage, (lower, upper)) in enumerate(zip(stages, bounds, strict=True), 1):
         staged = dataclasses.replace(target, model=jax.device_put(stage))
@@ -96,16 +97,16 @@ def _search_setting(
 
     Its walls are moved to infinity, since an optimum may lie on a bound or outside a given prior.
     """
-    provisional = start, np.eye(len(start)) / _PROVISIONAL_ERROR**2
-    position, information = jax.device_put(provisional)
+    provisional_information = np.eye(len(start)) / _PROVISIONAL_ERROR**2
+    position, information = jax.device_put((start, provisional_information))
     setting = prepare(
         dataclasses.replace(blank, position=position, information=information), priors, names
     )
     target, point = setting.target, start.copy()
     walls, coordinates = target.walls, target.coordinates
     if walls is not None:
-        far: Any = np.full(len(start), np.inf)
-        walls = jax.device_put(dataclasses.replace(walls, lower=-far, upper=far))
+        infinity: Any = np.full(len(start), np.inf)
+        walls = jax.device_put(dataclasses.replace(walls, lower=-infinity, upper=infinity))
     if coordinates is not None:
         where = blank.space.slices()[coordinates.parameter]
         point[where] = setting.start[where]
@@ -116,12 +117,16 @@ def _search_setting(
 
 
 def _fit_at(blank: Fit[AnyModel], peak: Peak, is_held: Bool[np.ndarray, " free"]) -> Fit[AnyModel]:
-    """At a peak, the curvature changes coordinates by the chain rule's first-order term alone."""
+    """The fit at a maximum.
+
+    The gradient is 0 there, so the curvature H in the sampler's coordinates gives the information
+    J^-1 H J^-T, where J holds the derivatives of the fit's coordinates.
+    """
     block = np.ix_(~is_held, ~is_held)
-    inverse = np.linalg.inv(peak.slopes[block])
+    inverse_jacobian = np.linalg.inv(peak.slopes[block])
     information = np.zeros_like(peak.curvature)
-    information[block] = inverse @ peak.curvature[block] @ inverse.T
-    found = {
+    information[block] = inverse_jacobian @ peak.curvature[block] @ inverse_jacobian.T
+    fields = {
         "position": peak.state.position,
         "log_likelihood": peak.state.log_likelihood,
         "log_posterior": peak.state.log_density,
@@ -130,7 +135,7 @@ def _fit_at(blank: Fit[AnyModel], peak: Peak, is_held: Bool[np.ndarray, " free"]
         "on_bound": peak.pinned & ~is_held,
         "steps": np.int64(peak.steps),
     }
-    fitted = dataclasses.replace(blank, **jax.device_put(found))
+    fitted = dataclasses.replace(blank, **jax.device_put(fields))
     return dataclasses.replace(fitted, model=model_at_position(fitted))
 
 

@@ -61,7 +61,7 @@ class Posterior:
 
         def by_name(field: str) -> dict[str, Any]:
             return {
-                f"{label}.{name}" if label else name: value
+                _prefixed(label, ".", name): value
                 for label, part in parts.items()
                 for name, value in getattr(part, field).items()
             }
@@ -73,12 +73,14 @@ class Posterior:
                 for row in getattr(part, field)
             ]
 
-        reasons = [f"{label}: " * bool(label) + p.reason for label, p in parts.items() if p.reason]
+        reasons = [
+            _prefixed(label, ": ", part.reason) for label, part in parts.items() if part.reason
+        ]
         return cls(
             method=next(iter(parts.values())).method,
             draws=by_name("draws"),
             parameters=tuple(
-                f"{label}." * bool(label) + name
+                _prefixed(label, ".", name)
                 for label, part in parts.items()
                 for name in part.parameters
             ),
@@ -95,31 +97,44 @@ class Posterior:
     def to_arviz(self) -> Any:
         """ArviZ's own container: an InferenceData before ArviZ 1, and a DataTree since."""
         arviz = require_arviz()
-        coords: dict[str, list[str]] = {}
-        dims: dict[str, list[str]] = {}
-        checked = {name: {"cell": check.cells} for name, check in self.checks.items()}
-        for name, axes in (self.axes | checked).items():
-            for axis, ticks in axes.items():
-                # One name stands for one set of labels, and for no variable.
-                taken = axis in self.draws or coords.get(axis, list(ticks)) != list(ticks)
-                axis = _stored(f"{name}_{axis}" if taken else axis)
-                coords[axis] = list(ticks)
-                dims.setdefault(_stored(name), []).append(axis)
-        flags = [flag for name, flag in self.statistics.items() if name.endswith("diverging")]
+        coords, dims = self._arviz_axes()
+        statistics = dict(self.statistics)
+        # In merged posteriors, a draw has diverged if it did in any of them.
+        flags = [flag for name, flag in statistics.items() if name.endswith("diverging")]
+        if flags:
+            statistics["diverging"] = np.any(flags, axis=0)
         groups = {
             "posterior": self.draws,
-            "sample_stats": self.statistics | ({"diverging": np.any(flags, 0)} if flags else {}),
-            "posterior_predictive": {n: c.replicated[None] for n, c in self.checks.items()},
-            "observed_data": {n: c.observed.mean(axis=0) for n, c in self.checks.items()},
+            "sample_stats": statistics,
+            "posterior_predictive": {
+                name: check.replicated[None] for name, check in self.checks.items()
+            },
+            "observed_data": {
+                name: check.observed.mean(axis=0) for name, check in self.checks.items()
+            },
         }
         groups = {
-            group: {_stored(name): array for name, array in arrays.items() if array.size}
+            group: {_netcdf_name(name): array for name, array in arrays.items() if array.size}
             for group, arrays in groups.items()
             if arrays
         }
         if arviz.__version__.startswith("0."):
             return arviz.from_dict(**groups, coords=coords, dims=dims)
         return arviz.from_dict(groups, coords=coords, dims=dims)
+
+    def _arviz_axes(self) -> tuple[dict[str, list[str]], dict[str, list[str]]]:
+        """The labels of each axis, and the axes of each variable."""
+        coords: dict[str, list[str]] = {}
+        dims: dict[str, list[str]] = {}
+        check_axes = {name: {"cell": check.cells} for name, check in self.checks.items()}
+        for name, axes in (self.axes | check_axes).items():
+            for axis, ticks in axes.items():
+                # An axis may not share its name with a variable, or with an axis of other labels.
+                is_taken = axis in self.draws or coords.get(axis, list(ticks)) != list(ticks)
+                axis = _netcdf_name(f"{name}_{axis}" if is_taken else axis)
+                coords[axis] = list(ticks)
+                dims.setdefault(_netcdf_name(name), []).append(axis)
+        return coords, dims
 
     def to_netcdf(self, path: str | os.PathLike[str]) -> None:
         """Write the file that `arviz.from_netcdf` opens."""
@@ -143,6 +158,10 @@ def require_arviz() -> Any:
         return import_extra("arviz", "arviz", "Export to ArviZ")
 
 
-def _stored(name: str) -> str:
+def _netcdf_name(name: str) -> str:
     """NetCDF takes a slash for a path."""
     return name.replace("/", "_")
+
+
+def _prefixed(label: str, separator: str, text: str) -> str:
+    return f"{label}{separator}{text}" if label else text

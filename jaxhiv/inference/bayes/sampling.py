@@ -36,8 +36,11 @@ def posterior_intervals(fitted: Fit, options: Uncertainty, names: Mapping[str, s
     count = np.prod(next(iter(posterior.draws.values())).shape[:2])
     # In random order, any first few are a fair sample of the whole.
     order = np.random.default_rng(options.seed).permutation(count)
-    draws = {n: v.reshape(count, *v.shape[2:])[order] for n, v in posterior.draws.items()}
-    by_name = {n: Interval.of_posterior(v, options) for n, v in draws.items()}
+    draws = {
+        name: values.reshape(count, *values.shape[2:])[order]
+        for name, values in posterior.draws.items()
+    }
+    by_name = {name: Interval.of_posterior(values, options) for name, values in draws.items()}
     return Intervals(by_name, posterior.warnings, draws, posterior=posterior)
 
 
@@ -61,8 +64,8 @@ def draw_posterior(fitted: Fit, options: Uncertainty, names: Mapping[str, str]) 
         name: axis_ticks(fitted.model, axes_of(fitted.model, name), values.shape[2:])
         for name, values in run.draws.items()
     }
-    diagnostics = convergence.diagnostic_rows(run.mixed, axes, fitted.space.names, names)
-    facts = run.facts | convergence.extremes(run.mixed)
+    diagnostics = convergence.diagnostic_rows(run.diagnostics, axes, fitted.space.names, names)
+    facts = run.facts | convergence.extremes(run.diagnostics)
     priors = convergence.prior_rows(setting, points)
     return Posterior(
         method=options.method,
@@ -84,11 +87,13 @@ def _by_svi(setting: Setting, options: Uncertainty) -> Run:
     approximation = approximate(setting, options.draws, options.seed)
     points = approximation.points[None]
     facts = {"draws": options.draws, "gap": approximation.gap, "pareto_k": approximation.pareto_k}
-    return Run(points, quantities(setting.target, points), {}, facts, {})
+    return Run(
+        points, quantities(setting.target, points), diagnostics={}, facts=facts, statistics={}
+    )
 
 
 def _by_importance(setting: Setting, options: Uncertainty) -> Run:
-    target, start, root = setting[:3]
+    target, start, root = setting.target, setting.start, setting.root
     if start.size > MOST_DIMENSIONS:
         raise InputError(
             f"Importance sampling suits at most {MOST_DIMENSIONS} parameters, and this fit has "
@@ -100,4 +105,6 @@ def _by_importance(setting: Setting, options: Uncertainty) -> Run:
 
     sample = importance_sample(log_density, start, root, options.draws, options.seed)
     points = sample.points[None]
-    return Run(points, quantities(target, points), {}, sample.facts(), {})
+    return Run(
+        points, quantities(target, points), diagnostics={}, facts=sample.facts(), statistics={}
+    )
