@@ -2,7 +2,8 @@
 
 Within a period the content is a polynomial that obeys x' = inflow - rate x at the `NODES`. The
 scheme has order 9 at the ends of periods, is stable at any rate and conserves people exactly.
-Rates may jump between periods. All periods are solved at once, with no loop over time.
+Rates may jump between periods. All periods are solved at once, with no loop over time. This is the
+Radau IIA method with five stages (Hairer and Wanner 1996).
 """
 
 import jax
@@ -14,17 +15,20 @@ from numpy.polynomial import legendre
 AtNodes = Float[Array, "node *copy period"]
 
 # An odd count keeps the decay over a period positive at every rate.
-_COUNT = 5
-NODES = (np.sort(legendre.legroots([0] * (_COUNT - 1) + [-1, 1]).real) + 1) / 2
+_NODE_COUNT = 5
+# The roots of the difference of two Legendre polynomials, moved to the interval from 0 to 1.
+NODES = (np.sort(legendre.legroots([0] * (_NODE_COUNT - 1) + [-1, 1]).real) + 1) / 2
 _POWERS = np.vander(NODES, increasing=True)
-_INTEGRAL = (_POWERS * NODES[:, None] / np.arange(1, _COUNT + 1)) @ np.linalg.inv(_POWERS)
+# From a polynomial's values at the nodes to its integrals from 0 to each: the Butcher matrix.
+_INTEGRAL = (_POWERS * NODES[:, None] / np.arange(1, _NODE_COUNT + 1)) @ np.linalg.inv(_POWERS)
+# At the nodes, x' = _DERIVATIVE @ x - _FROM_START * (x at the start of the period).
 _DERIVATIVE = np.linalg.inv(_INTEGRAL)
 _FROM_START = _DERIVATIVE.sum(axis=1)
 
 
 def period_totals(flow: AtNodes) -> Float[Array, "*copy period"]:
     """The integral over each period."""
-    return sum((_INTEGRAL[-1, node] * flow[node] for node in range(_COUNT)), jnp.zeros(()))
+    return sum((_INTEGRAL[-1, node] * flow[node] for node in range(_NODE_COUNT)), jnp.zeros(()))
 
 
 def chain(
@@ -42,10 +46,10 @@ def chain(
     """
 
     def fill(carried: tuple[Array, Array], stage: tuple[Array, ...]) -> tuple[tuple, Array]:
-        arriving, first = carried
+        arriving, first_content = carried
         is_first, leaving, onward, from_first = stage
-        held = contents(arriving + from_first * first, leaving)
-        return (onward * held, jnp.where(is_first, held, first)), held
+        content = contents(arriving + from_first * first_content, leaving)
+        return (onward * content, jnp.where(is_first, content, first_content)), content
 
     start = jnp.broadcast_to(inflow, leaving.shape[1:])
     stages = (np.arange(len(leaving)) == 0, leaving, onward, from_first)
@@ -60,18 +64,20 @@ def contents(inflow: AtNodes, rate: AtNodes) -> AtNodes:
     expand = (...,) + (None,) * (rate.ndim - 1)
     derivative = _DERIVATIVE.astype(rate.dtype)[expand]
     from_start = _FROM_START.astype(rate.dtype)[expand]
-    identity = np.eye(_COUNT, dtype=rate.dtype)[expand]
+    identity = np.eye(_NODE_COUNT, dtype=rate.dtype)[expand]
     inverse = _inverse(derivative + identity * jax.lax.stop_gradient(rate))
-    remaining = _apply(inverse, from_start)
-    carried = _carried(remaining[-1])
+    # The share of those present at a period's start who remain at each node.
+    remaining = _matrix_times(inverse, from_start)
+    survival = _survival_between(remaining[-1])
 
     def residual(x: AtNodes) -> AtNodes:
         start = jnp.concatenate([jnp.zeros_like(x[-1, ..., :1]), x[-1, ..., :-1]], axis=-1)
-        return _apply(derivative, x) - from_start * start + rate * x
+        return _matrix_times(derivative, x) - from_start * start + rate * x
 
     def solve(flow: AtNodes) -> AtNodes:
-        new = _apply(inverse, flow)
-        return new + remaining * jnp.einsum("...e,...ep->...p", new[-1], carried)
+        # Those who entered in this period, plus the survivors of all earlier periods' entrants.
+        entrants = _matrix_times(inverse, flow)
+        return entrants + remaining * jnp.einsum("...e,...ep->...p", entrants[-1], survival)
 
     return jax.lax.custom_linear_solve(
         residual,
@@ -81,14 +87,16 @@ def contents(inflow: AtNodes, rate: AtNodes) -> AtNodes:
     )
 
 
-def _apply(matrix: Float[Array | np.ndarray, "node node ..."], x: Array | np.ndarray) -> AtNodes:
+def _matrix_times(
+    matrix: Float[Array | np.ndarray, "node node ..."], x: Array | np.ndarray
+) -> AtNodes:
     # Written out, the sum fuses and vectorises along the periods.
-    return jnp.asarray(sum(matrix[:, node] * x[node] for node in range(_COUNT)))
+    return jnp.asarray(sum(matrix[:, node] * x[node] for node in range(_NODE_COUNT)))
 
 
 def _inverse(matrix: Float[Array, "node node ..."]) -> Float[Array, "node node ..."]:
     """Gauss-Jordan elimination. The scheme's algebraic stability makes pivoting needless."""
-    rows = np.arange(_COUNT).reshape(-1, *[1] * (matrix.ndim - 1))
+    rows = np.arange(_NODE_COUNT).reshape(-1, *[1] * (matrix.ndim - 1))
 
     def eliminate(node: Array, matrix: Array) -> Array:
         in_row, in_column = rows == node, rows[:, 0] == node
@@ -96,13 +104,13 @@ def _inverse(matrix: Float[Array, "node node ..."]) -> Float[Array, "node node .
         others = jnp.where(in_column, 0, matrix) - matrix[:, node][:, None] * pivot_row
         return jnp.where(in_row, pivot_row, others)
 
-    return jax.lax.fori_loop(0, _COUNT, eliminate, matrix)
+    return jax.lax.fori_loop(0, _NODE_COUNT, eliminate, matrix)
 
 
-def _carried(decay: Float[Array, "... period"]) -> Float[Array, "... earlier period"]:
+def _survival_between(decay: Float[Array, "... period"]) -> Float[Array, "... earlier period"]:
     """The share of those present at the end of one period who remain at the start of another."""
-    before = np.triu(np.ones((decay.shape[-1],) * 2, decay.dtype), 1)
+    is_earlier = np.triu(np.ones((decay.shape[-1],) * 2, decay.dtype), 1)
     logs = jnp.log(jnp.maximum(decay, 1e-30))
-    to_start = logs @ before
+    to_start = logs @ is_earlier
     between = to_start[..., None, :] - (to_start + logs)[..., :, None]
-    return jnp.exp(jnp.minimum(between, 0)) * before
+    return jnp.exp(jnp.minimum(between, 0)) * is_earlier

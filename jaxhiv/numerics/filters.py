@@ -2,7 +2,8 @@
 
 `PlainConvolution` is the definition. The others give the same numbers with less work, by using
 the kernel's form. Every array ends in the axes (row, lane); either may be 1, and then broadcasts.
-A filter is built without the lane axis, which `run_in_lanes` adds.
+A filter is built without the lane axis, which `run_in_lanes` adds. "Kernel" here means the weights
+of a convolution, and `nothing` is a signal of zeros.
 """
 
 import abc
@@ -120,13 +121,17 @@ class BlockedConvolution(LongFilter):
         else:
             kernel = _tiled_kernel(self.kernel, record)
             inherited = _untiled(_from_blocks(kernel, record, block, youngest=1))
+        # The weights within a block, reversed and padded so that each step takes a window of them.
         recent = self.kernel[: clock.steps]
         return inherited, jnp.concatenate([recent[::-1], jnp.zeros_like(recent)])
 
     def step(self, state: Array, signal: Signal, opened: Any, step: Index) -> tuple[Array, Signal]:
         # The later rows still hold the last block's inputs, and have weight 0.
-        (inherited, recent), steps = opened, len(state)
-        latest, total = _write(state, signal, step), window(inherited, step, 1)[0]
+        inherited, recent = opened
+        steps = len(state)
+        latest = _write(state, signal, step)
+        total = window(inherited, step, 1)[0]
+        # A long block is summed in runs of equal size, and only as far as the present step.
         size = max(size for size in range(1, SHORT_AXIS + 1) if steps % size == 0)
         if self.by_matrix or size == steps or size < SHORT_AXIS // 2:
             return latest, total + (window(recent, steps - 1 - step, steps) * latest).sum(axis=0)
@@ -144,7 +149,7 @@ class BlockedConvolution(LongFilter):
         return BlockedConvolution(self.kernel, by_matrix=True)
 
     def _inherited_by_matrix(self, record: Array, block: Index, clock: Clock) -> Block:
-        """In one lane."""
+        """What earlier blocks give to this one, by a Toeplitz matrix. In one lane."""
         length = clock.blocks * clock.steps
         oldest_first = record[:, 0, :, :, 0].swapaxes(1, 2).reshape(length, -1)
         aligned = window(jnp.pad(oldest_first, ((length, 0), (0, 0))), block * clock.steps, length)
@@ -180,11 +185,13 @@ class GeometricWindows(LongFilter):
         return (_copies(nothing, count - 1), nothing), record
 
     def open_block(self, record: Any, block: Index, clock: Clock) -> Any:
+        # The weight of an input as it leaves each window. None leaves the oldest.
         leaving = self.first * self.ratio**clock.steps
         return record, block, jnp.concatenate([jnp.zeros_like(leaving[:1]), leaving[1:]])
 
     def step(self, state: Any, signal: Signal, opened: Any, step: Index) -> tuple[Any, Signal]:
-        (older, newest), (record, block, leaving) = state, opened
+        older, newest = state
+        record, block, leaving = opened
         leavers = window(window(record, step, 1)[0], block, len(self.ratio))
         # Those who leave a window enter the next older one.
         older = older * self.ratio[:-1] + leavers[1:] * self.first[:-1]
@@ -275,6 +282,7 @@ def _from_blocks(kernel: Tiles, record: Array, block: Index, youngest: int) -> T
 
 
 def _convolved(kernel: Float[Array, "lag row lane"], signals: History) -> Block:
+    """The whole convolution of the signals with the kernel, one block at a time."""
     record = stored(jax.vmap(_tiled)(signals))
     tiled = _tiled_kernel(kernel, record)
     outputs = jax.lax.map(

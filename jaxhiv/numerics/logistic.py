@@ -11,6 +11,7 @@ ByLevel = Float[np.ndarray, "row level"]
 Coefficients = Float[np.ndarray, "level term"]
 
 _MOST_STEPS = 100
+_MOST_HALVINGS = 30
 
 
 class LogisticFit(NamedTuple):
@@ -61,14 +62,16 @@ def fit_logistic(
         if not start or gradient @ step > max(last_decrement / 2, tolerance):
             root = _information_root(design, totals, shares, precision)
             step = cho_solve((root, True), gradient)
-        if (last_decrement := gradient @ step) < tolerance:
+        # The squared Newton decrement: twice the gain that the step predicts.
+        last_decrement = gradient @ step
+        if last_decrement < tolerance:
             break
-        for length in 0.5 ** np.arange(30):
+        for length in 0.5 ** np.arange(_MOST_HALVINGS):
             candidate = coefficients + length * step.reshape(coefficients.shape)
-            reached, shares = evaluate(candidate)
-            if reached >= value - 1e-12 * abs(value):
+            candidate_value, shares = evaluate(candidate)
+            if candidate_value >= value - 1e-12 * abs(value):
                 break
-        coefficients, value = candidate, reached
+        coefficients, value = candidate, candidate_value
     return LogisticFit(coefficients, root)
 
 
@@ -78,13 +81,18 @@ def _information_root(
     shares: ByLevel,
     precision: Float[np.ndarray, " term"],
 ) -> Float[np.ndarray, "free free"]:
+    """The Cholesky factor of the information, with the prior's precision.
+
+    The block of two different levels j and k is -X' diag(n p_j p_k) X. Since the shares sum to 1, a
+    diagonal block is minus the sum of the others in its row.
+    """
     levels, terms = shares.shape[1], len(precision)
     information = np.zeros((levels, terms, levels, terms))
-    for one, other in zip(*np.tril_indices(levels, -1), strict=True):
-        weighted = design * np.sqrt(totals * shares[:, one] * shares[:, other])[:, None]
+    for level, other in zip(*np.tril_indices(levels, -1), strict=True):
+        weighted = design * np.sqrt(totals * shares[:, level] * shares[:, other])[:, None]
         block = weighted.T @ weighted
-        information[one, :, other] = information[other, :, one] = -block
-        information[one, :, one] += block
+        information[level, :, other] = information[other, :, level] = -block
+        information[level, :, level] += block
         information[other, :, other] += block
     square = information.reshape(levels * terms, -1) + np.diag(np.tile(precision, levels))
     return cholesky(square, lower=True)

@@ -1,4 +1,4 @@
-"""exp(generator * t) for continuous-time Markov chains, by uniformisation.
+"""exp(generator * t) for continuous-time Markov chains, by uniformisation (Jensen 1953).
 
 With q the fastest rate, R = I + generator / q is a stochastic matrix and
 
@@ -27,6 +27,7 @@ Product = Callable[[Values, Matrix], Values]
 # The expected jumps in a stride. The series covers two strides.
 _STRIDE = 5.0
 _TERMS = 48
+# Powers, and the binary digits of a count of strides, are handled in blocks of this many.
 _BLOCK = 8
 _MOST_STRIDES = 2.0 ** (_BLOCK**2 - 1)
 
@@ -57,11 +58,12 @@ def log_state_probabilities(
 ) -> Float[Array, "... state"]:
     """log(initial @ exp(generator * t)) for rows that sum to 0, right where that underflows."""
     # Logs are slow, so the strides that cannot underflow are taken without them.
+    safe_digits = 6 if t.dtype == jnp.float64 else 2
+    start = _begin(
+        generator, lambda matrices: (initial[:, None] * matrices).sum(-2, keepdims=True), t
+    )
     shares, leap, left = jax.lax.fori_loop(
-        0,
-        6 if t.dtype == jnp.float64 else 2,
-        lambda _, progress: _apply_digit(progress, _product),
-        _begin(generator, lambda matrices: (initial[:, None] * matrices).sum(-2, keepdims=True), t),
+        0, safe_digits, lambda _, progress: _apply_digit(progress, _product), start
     )
     return _finish(_Progress(safe_log(shares), safe_log(leap), left), _log_product)[..., 0, :]
 
@@ -78,9 +80,10 @@ def _begin(generator: Matrix, from_starts: Callable[[Values], Values], t: Values
     longest = _MOST_STRIDES * _STRIDE / fastest
     strides = jnp.where(t < 0, 0, jnp.where(t > longest, longest, t)) * (fastest / _STRIDE)
     # A remainder of at least one stride keeps its probabilities, and their logs, away from 0.
-    whole = jnp.maximum(jnp.floor(jax.lax.stop_gradient(strides)) - 1, 0)
-    remainder = strides - whole
-    remainder += (whole > 0) & (remainder < 1)
+    whole_strides = jnp.maximum(jnp.floor(jax.lax.stop_gradient(strides)) - 1, 0)
+    remainder = strides - whole_strides
+    # In a very long time, rounding may have lost that stride.
+    remainder += (whole_strides > 0) & (remainder < 1)
 
     jump = jnp.eye(len(generator), dtype=generator.dtype) + generator / fastest
     # Reaching the farthest state takes up to one jump for each state.
@@ -94,7 +97,7 @@ def _begin(generator: Matrix, from_starts: Callable[[Values], Values], t: Values
         powers = _powers(jump, count)[1]
         shares = jnp.tensordot(weights, from_starts(powers), 1, precision="highest")
         stride = jnp.tensordot(one_stride[0], powers, 1, precision="highest")
-    return _Progress(shares.reshape(*t.shape, *shares.shape[1:]), stride, whole)
+    return _Progress(shares.reshape(*t.shape, *shares.shape[1:]), stride, whole_strides)
 
 
 def _apply_digit(progress: _Progress, product: Product) -> _Progress:
@@ -106,6 +109,7 @@ def _apply_digit(progress: _Progress, product: Product) -> _Progress:
 
 
 def _finish(progress: _Progress, product: Product) -> Float[Array, "... start state"]:
+    """Take all the leaps that are left, one binary digit of their number at a time."""
     digits = jnp.max(jnp.frexp(progress.left)[1], initial=0)
     return _repeat(lambda state: _apply_digit(state, product), progress, digits).shares
 
@@ -119,7 +123,10 @@ def _powers(jump: Matrix, count: int) -> tuple[Matrix, Float[Array, "count state
 def _polynomials(
     weights: Float[Array, "sum count"], jump: Matrix
 ) -> Float[Array, "sum state state"]:
-    """Horner's rule in blocks: a quarter of the products, where no other times share them."""
+    """The sum of weights[k] jump**k, by Horner's rule in blocks (Paterson and Stockmeyer 1973).
+
+    It takes a quarter of the products, where no other times share them.
+    """
     block_power, powers = _powers(jump, _BLOCK)
     by_block = weights.reshape(len(weights), -1, _BLOCK)
     blocks = jnp.einsum("sbk,kij->bsij", by_block, powers, precision="highest")
@@ -131,7 +138,8 @@ def _polynomials(
 
 
 def _poisson(strides: Values, count: int) -> Float[Array, "... count"]:
-    """Poisson probabilities as polynomials, which stay differentiable at 0."""
+    """Poisson(k; _STRIDE * strides) for k below `count`, in a form that is differentiable at 0."""
+    # A remainder is below two strides, so these powers cannot overflow.
     x = strides / 2
     low = jnp.stack([x**power for power in range(_BLOCK)], axis=-1)
     high = jnp.stack([x**power for power in range(0, count, _BLOCK)], axis=-1)

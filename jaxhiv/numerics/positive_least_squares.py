@@ -11,6 +11,13 @@ Lanes = Float[Array, "unknown lane"]
 # In units of log probability: far below the spread between one replicate and the next.
 _TOLERANCE = 0.01
 _MOST_STEPS = 200
+# Levenberg-Marquardt: the damping falls after a step that gains this share of its prediction, and
+# rises after any other.
+_GOOD_SHARE = 0.25
+_DAMPING_FALL, _DAMPING_RISE = 0.4, 4.0
+_LEAST_DAMPING = 0.01
+# The largest share of an unknown that a straight step may take away.
+_LARGEST_FALL = 0.7
 
 
 class _Search(NamedTuple):
@@ -47,21 +54,30 @@ def solve(
             gram[..., None] * x * x[:, None] + precision[..., None] + ridge, -gradient
         )
         # Where a straight step would near 0, it goes on along the logarithm's tangent.
-        straight = jnp.maximum(step, -0.7)
+        straight = jnp.maximum(step, -_LARGEST_FALL)
         trial = search.logs + jnp.log1p(straight) + (step - straight)
-        value, promised = objective(trial), -0.5 * jnp.ones(len(x)) @ (step * gradient)
-        better = (value < search.value) & ~search.settled
-        good = search.value - value > 0.25 * promised
+        value = objective(trial)
+        predicted_gain = -0.5 * jnp.ones(len(x)) @ (step * gradient)
+        is_better = (value < search.value) & ~search.settled
+        is_good = search.value - value > _GOOD_SHARE * predicted_gain
         return _Search(
-            jnp.where(better, trial, search.logs),
-            jnp.where(better, value, search.value),
-            jnp.maximum(search.damping * jnp.where(good, 0.4, 4.0), 0.01),
-            search.settled | (promised * (1 + search.damping) < _TOLERANCE),
+            jnp.where(is_better, trial, search.logs),
+            jnp.where(is_better, value, search.value),
+            jnp.maximum(
+                search.damping * jnp.where(is_good, _DAMPING_FALL, _DAMPING_RISE), _LEAST_DAMPING
+            ),
+            search.settled | (predicted_gain * (1 + search.damping) < _TOLERANCE),
             search.steps + 1,
         )
 
     logs = jnp.zeros((design.shape[1], targets.shape[1]))
-    first = _Search(logs, objective(logs), jnp.ones_like(logs[0]), logs[0] > 0, jnp.asarray(0))
+    first = _Search(
+        logs=logs,
+        value=objective(logs),
+        damping=jnp.ones_like(logs[0]),
+        settled=logs[0] > 0,  # False in every lane.
+        steps=jnp.asarray(0),
+    )
     last = jax.lax.while_loop(
         lambda search: ~search.settled.all() & (search.steps < _MOST_STEPS), iterate, first
     )
@@ -70,10 +86,13 @@ def solve(
 
 def _eliminate(matrix: Float[Array, "unknown unknown lane"], target: Lanes) -> Lanes:
     """Solve positive definite systems, elementwise across lanes, which batched LAPACK is not."""
-    system, rows = jnp.concatenate([target[:, None], matrix], axis=1), []
+    # Gaussian elimination from the last unknown to the first, with the target as column 0.
+    system = jnp.concatenate([target[:, None], matrix], axis=1)
+    rows = []
     for _ in range(len(target)):
         rows.append(system[-1, :-1] / system[-1, -1])
         system = system[:-1, :-1] - system[:-1, -1:] * rows[-1]
+    # Substitution builds up (1, -solution), to which each row is orthogonal.
     known = jnp.ones_like(target[:1])
     for row in reversed(rows):
         known = jnp.concatenate([known, -(row * known).sum(axis=0, keepdims=True)])

@@ -17,7 +17,11 @@ def gauss_legendre(count: int) -> Rule:
 
 @functools.cache
 def tanh_sinh(count: int) -> Rule:
-    """Nodes and weights on (0, 1) for integrands that may be singular at either end."""
+    """Nodes and weights on (0, 1) for integrands that may be singular at either end.
+
+    The trapezoidal rule in u, where x = (1 + tanh(pi sinh(u) / 2)) / 2 (Takahasi and Mori 1974).
+    """
+    # Much further out, the nodes would round to 1.
     grid = np.linspace(-3.1, 3.1, count)
     stretched = np.pi * np.sinh(grid)
     weights = np.cosh(grid) / np.cosh(stretched / 2) ** 2

@@ -19,11 +19,12 @@ def increasing_root(function: Callable[[Values], Values], like: Values) -> Value
 
 
 def _bisect(function: Callable[[Values], Values], like: Values) -> Values:
+    """Positive floats are ordered as the integers with the same bits, so those are bisected."""
     limits = jnp.finfo(like.dtype)
     integers = jnp.dtype(f"int{limits.bits}")
     # Stopping well short of overflow leaves the function room for its own arithmetic.
     farthest = jnp.full_like(like, float(limits.max) ** 0.75)
-    last = jax.lax.bitcast_convert_type(farthest, integers)
+    last_rank = jax.lax.bitcast_convert_type(farthest, integers)
 
     def number(rank: jax.Array) -> Values:
         size = jax.lax.bitcast_convert_type(jnp.abs(rank), like.dtype)
@@ -31,12 +32,13 @@ def _bisect(function: Callable[[Values], Values], like: Values) -> Values:
 
     def halve(_: int, bracket: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         low, high = bracket
+        # The mean, rounded down, without the overflow of a sum.
         middle = (low >> 1) + (high >> 1) + (low & high & 1)
         reached = function(number(middle)) >= 0
         return jnp.where(reached, low, middle), jnp.where(reached, middle, high)
 
-    _, high = jax.lax.fori_loop(0, limits.bits, halve, (-last, last))
-    return jnp.where(high == last, jnp.inf, number(high))
+    _, high = jax.lax.fori_loop(0, limits.bits, halve, (-last_rank, last_rank))
+    return jnp.where(high == last_rank, jnp.inf, number(high))
 
 
 def _divide_by_slope(linear: Callable[[Values], Values], value: Values) -> Values:

@@ -75,6 +75,7 @@ def log1prel(x: Values) -> Values:
 def log_exponential_tails(log_x: Values) -> Tails:
     """log(1 - exp(-x)) and -x, given log(x); right even where x underflows."""
     x = bounded_exp(log_x)
+    # Below this, log(x) - x / 2 is exact to rounding.
     small = log_x < -18
     return jnp.where(small, log_x - x / 2, log1mexp(-jnp.where(small, 1, x))), -x
 
@@ -97,13 +98,14 @@ def log_normal_tails(z: Values) -> Tails:
     # The derivatives of JAX's log_ndtr cancel far out, so the asymptotic series is written here.
     is_lower = z < 0
     distance = jnp.where(is_lower, -z, z)
-    far = distance > (25 if z.dtype == jnp.float64 else 7)
-    near, out = jnp.where(far, 0, distance), jnp.where(far, distance, 25)
+    is_far = distance > (25 if z.dtype == jnp.float64 else 7)
+    near_distance, far_distance = jnp.where(is_far, 0, distance), jnp.where(is_far, distance, 25)
+    # Mills's ratio is (1 - 1 / z**2 + 3 / z**4 - 15 / z**6 + ...) / z.
     terms = jnp.array([135135, 10395, 945, 105, 15, 3, 1, 1], z.dtype)
-    series = jnp.polyval(terms, -((1 / out) ** 2))
-    asymptotic = jnp.log(series / out) - (out**2 + math.log(2 * math.pi)) / 2
-    direct = safe_log(jax.lax.erfc(near / math.sqrt(2)) / 2)
-    return both_tails(jnp.where(far, asymptotic, direct), is_lower)
+    series = jnp.polyval(terms, -((1 / far_distance) ** 2))
+    asymptotic = jnp.log(series / far_distance) - (far_distance**2 + math.log(2 * math.pi)) / 2
+    direct = safe_log(jax.lax.erfc(near_distance / math.sqrt(2)) / 2)
+    return both_tails(jnp.where(is_far, asymptotic, direct), is_lower)
 
 
 def log1p_ratio(x: Values) -> Values:

@@ -2,8 +2,10 @@
 
 Time is cut into spans of whole blocks. Within a span the convolution is direct. When a span ends,
 its spectrum is kept, and one inverse transform gives what all earlier spans add to the next.
+This is uniformly partitioned convolution, by the overlap-save method.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -22,6 +24,8 @@ _SPAN_STEPS = 120
 
 
 class _Record(NamedTuple):
+    """The present span's inputs; the spectra of earlier spans and the kernel; and their effect."""
+
     recent: Array
     inputs: Spectra
     kernel: Spectra
@@ -29,6 +33,7 @@ class _Record(NamedTuple):
 
 
 def _span(clock: Clock) -> Clock:
+    """The clock within one span."""
     return Clock(max(round(_SPAN_STEPS / clock.steps), 1), clock.steps)
 
 
@@ -40,30 +45,35 @@ class SpectralConvolution(BlockedConvolution):
 
     def start(self, nothing: Signal, clock: Clock) -> tuple[Array, Any]:
         span = _span(clock)
-        length, count = span.blocks * span.steps, -(-clock.blocks // span.blocks)
+        length = span.blocks * span.steps
+        count = math.ceil(clock.blocks / span.blocks)
         memory, recent = self._within(clock).start(nothing, span)
         padded = jnp.pad(
             self.kernel, ((0, (count + 1) * length - len(self.kernel)), (0, 0), (0, 0))
         )
         lags = padded.reshape(count + 1, length, *padded.shape[1:])
         kernel = _spectrum(jnp.concatenate([lags[:-1], lags[1:]], axis=1), 2 * length)
-        none = jnp.zeros((count, *nothing.shape, length + 1), nothing.dtype)
+        no_spectra = jnp.zeros((count, *nothing.shape, length + 1), nothing.dtype)
         inherited = jnp.broadcast_to(nothing, (*span, *nothing.shape))
-        return memory, _Record(recent, (none, none), kernel, inherited)
+        return memory, _Record(recent, (no_spectra, no_spectra), kernel, inherited)
 
     def open_block(self, record: Any, block: Index, clock: Clock) -> Any:
-        own = block % _span(clock).blocks
-        inherited, weights = self._within(clock).open_block(record.recent, own, _span(clock))
-        return inherited + window(record.inherited, own, 1)[0], weights
+        block_in_span = block % _span(clock).blocks
+        inherited, weights = self._within(clock).open_block(
+            record.recent, block_in_span, _span(clock)
+        )
+        return inherited + window(record.inherited, block_in_span, 1)[0], weights
 
     def close_block(self, record: Any, signals: Block, block: Index, clock: Clock) -> Any:
         span = _span(clock)
-        number, own = jnp.divmod(block, span.blocks)
-        record = record._replace(recent=super().close_block(record.recent, signals, own, span))
+        span_number, block_in_span = jnp.divmod(block, span.blocks)
+        record = record._replace(
+            recent=super().close_block(record.recent, signals, block_in_span, span)
+        )
         if span.blocks == 1:
-            return _close_span(record, number)
+            return _close_span(record, span_number)
         return jax.lax.cond(
-            own == span.blocks - 1, _close_span, lambda same, _: same, record, number
+            block_in_span == span.blocks - 1, _close_span, lambda same, _: same, record, span_number
         )
 
 
@@ -73,6 +83,7 @@ def _spectrum(series: Float[Array, "... step row lane"], length: int) -> tuple[A
 
 
 def _close_span(record: _Record, number: Index) -> _Record:
+    """Keep this span's spectrum, and work out what all spans so far add to the next."""
     blocks, steps, rows, lanes = record.inherited.shape
     length = blocks * steps
     signals = record.recent.transpose(0, 3, 2, 1, 4).reshape(length, rows, lanes)
@@ -82,6 +93,7 @@ def _close_span(record: _Record, number: Index) -> _Record:
     )
 
     def add(age: Index, total: tuple[Array, Array]) -> tuple[Array, Array]:
+        # The product (a + ib)(c + id) of an earlier span's spectrum and the kernel's at its age.
         a, b = (window(part, number - age, 1)[0] for part in (real, imaginary))
         c, d = (window(part, age, 1)[0] for part in record.kernel)
         return total[0] + a * c - b * d, total[1] + a * d + b * c

@@ -38,7 +38,8 @@ class WideConvolution(LongFilter):
 
     def step(self, state: Array, signal: Signal, opened: Any, step: Index) -> tuple[Array, Signal]:
         # The later rows still hold the last block's inputs, and have weight 0.
-        (inherited, recent), steps = opened, len(state)
+        inherited, recent = opened
+        steps = len(state)
         latest = jax.lax.dynamic_update_index_in_dim(state, signal, step, 0)
         weights = window(recent, steps - 1 - step, steps)
         return latest, window(inherited, step, 1)[0] + (weights * latest).sum(axis=0)

@@ -1,6 +1,7 @@
-"""The batches of one job: each is shared among the cores or the GPUs, as the job's pace says."""
+"""The batches of one job. Each is shared among the cores, or the GPUs if timing favours them."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -33,7 +34,9 @@ class Batches:
     def __init__(
         self, function: Function, shared: Any, cpu_lanes: int, gpu_lanes: int, copy: bool = False
     ) -> None:
-        self._function, self._pace = function, placement.Pace()
+        self._function = function
+        self._pace = placement.Pace()
+        # Both are looked up by whether a call runs on the GPUs.
         self._lanes = {False: cpu_lanes, True: gpu_lanes}
         self._shared = functools.cache(lambda gpu: _moved(shared, gpu, copy))
         self._fits_gpu = False
@@ -75,7 +78,7 @@ class Batches:
                 lanes = min(self._lanes[True], item_count(items))
                 if "RESOURCE_EXHAUSTED" not in str(error) or lanes == 1:
                     raise
-                self._lanes[True] = -(-lanes // 4)
+                self._lanes[True] = math.ceil(lanes / 4)
             else:
                 self._fits_gpu = True
                 return results
@@ -86,7 +89,7 @@ def item_count(items: PyTree[Array]) -> int:
 
 
 def _moved(tree: Any, gpu: bool, copy: bool = False) -> Any:
-    """The tree, with the arrays that are tied to the other kind of device copied, or all."""
+    """The tree, with arrays on the other kind of device copied over; with `copy`, all arrays."""
     devices = placement.gpus() if gpu else placement.cpus()
 
     def moved(leaf: Any) -> Any:
@@ -105,25 +108,26 @@ def mapped(
     """`function(shared, item)` for each item, `chunk` at a time on every GPU or every core."""
     devices = placement.gpus() if gpu else placement.cpus()
     count = item_count(items)
-    chunk = min(chunk, -(-count // len(devices)))
-    total = count + -count % (chunk * len(devices))
+    chunk = min(chunk, math.ceil(count / len(devices)))
+    # The items are padded, so that every device gets the same number of whole chunks.
+    per_round = chunk * len(devices)
+    total = per_round * math.ceil(count / per_round)
     arrays, static = eqx.partition(shared, eqx.is_array)
 
     def in_chunks(leaf: Array) -> Array:
         return padded(leaf, total).reshape(total // chunk, chunk, *leaf.shape[1:])
 
     def on_one_device(arrays: Any, chunks: PyTree[Array]) -> PyTree[Array]:
-        whole = eqx.combine(arrays, static)
+        combined = eqx.combine(arrays, static)
+
+        def chunk_of_one(items: PyTree[Array]) -> PyTree[Array]:
+            result = function(combined, jax.tree.map(lambda leaf: leaf[0], items))
+            return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], result)
+
         if chunk == 1:
             # Unbatched loops and branches are quicker to compile and to run.
-            return jax.lax.map(
-                lambda one: jax.tree.map(
-                    lambda leaf: jnp.asarray(leaf)[None],
-                    function(whole, jax.tree.map(lambda x: x[0], one)),
-                ),
-                chunks,
-            )
-        return jax.lax.map(jax.vmap(lambda item: function(whole, item)), chunks)
+            return jax.lax.map(chunk_of_one, chunks)
+        return jax.lax.map(jax.vmap(lambda item: function(combined, item)), chunks)
 
     split = PartitionSpec("device")
     results = jax.shard_map(

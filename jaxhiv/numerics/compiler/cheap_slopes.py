@@ -32,5 +32,6 @@ def capped(value: Array, cap: Array) -> Array:
 @capped.defjvp
 def _capped_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     value, cap = primals
-    binds = jnp.where(value > cap, jnp.ones_like(value), 0.0)
-    return capped(value, cap), tangents[0] + binds * (tangents[1] - tangents[0])
+    value_tangent, cap_tangent = tangents
+    is_capped = jnp.where(value > cap, jnp.ones_like(value), 0.0)
+    return capped(value, cap), value_tangent + is_capped * (cap_tangent - value_tangent)

@@ -1,7 +1,9 @@
 """Running a loop with a trailing axis of lanes for one draw or, under `vmap`, for chunks of many.
 
-It is a primitive, because `jax.custom_batching.custom_vmap` can neither merge nested batches nor
-drop the results that a caller does not use.
+It is a JAX primitive, because `jax.custom_batching.custom_vmap` can neither merge nested batches
+nor drop the results that a caller does not use. Its rules are registered at the end of the file:
+`_run` evaluates it, `_types` gives its results' shapes, `_batch` is its `vmap`, and `_drop_unused`
+removes dead results.
 """
 
 import math
@@ -33,7 +35,12 @@ from jaxhiv.programs.placement import gpu_bytes
 Loop = Callable[[Any], PyTree[Array]]
 
 _NAME = "jaxhiv_draws"
+# The numbers that a chunk may keep and still stay in a CPU's cache.
 _MOST_NUMBERS = 2**22
+# A chunk of several has a multiple of this many lanes, which fill a vector register.
+_VECTOR_WIDTH = 4
+# Where a loop's memory cannot be read from its trace, it is taken as this many times its estimate.
+_SAFETY_FACTOR = 64
 # One kernel for all chunks spares their dispatch. But LLVM's time grows with the square of the
 # loops inside one loop, and each array that is sliced by chunk adds several.
 _MOST_SLICED_IN_KERNEL = 32
@@ -41,16 +48,23 @@ _MOST_SLICED_IN_KERNEL = 32
 _GPU_SHARE = 0.5
 
 
+class _Result(NamedTuple):
+    """One of a loop's results: its place among them, and its shape and type in one draw."""
+
+    place: int
+    shape: tuple[int, ...]
+    dtype: Any
+
+
 class _DrawJob(NamedTuple):
     """A loop over `size` draws on the leading axis of the `batched` inputs, or over one.
 
-    One lane keeps about `numbers` numbers. `wanted` gives the place, shape and type in one draw of
-    each result that is used.
+    One lane keeps about `numbers` numbers. `wanted` are the results that are used.
     """
 
     loop: Loop
     numbers: int
-    wanted: tuple[tuple[int, tuple[int, ...], Any], ...]
+    wanted: tuple[_Result, ...]
     batched: tuple[bool, ...]
     size: int | None
 
@@ -64,14 +78,13 @@ def in_one_lane(loop: Loop, inputs: PyTree[Array]) -> PyTree[Array]:
 def run_draws(loop: Loop, inputs: PyTree[Array], like: Sequence[Any], numbers: int) -> Arrays:
     """`loop(inputs)` for one draw: arrays with the shapes and types of `like`. No derivative."""
     leaves, structure = jax.tree.flatten(inputs)
-    wanted = tuple((place, each.shape, each.dtype) for place, each in enumerate(like))
+    wanted = tuple(_Result(place, result.shape, result.dtype) for place, result in enumerate(like))
 
     def on_leaves(leaves: Arrays) -> Arrays:
         return loop(jax.tree.unflatten(structure, leaves))
 
-    return _draws.bind(
-        *leaves, job=_DrawJob(on_leaves, numbers, wanted, (False,) * len(leaves), None)
-    )
+    job = _DrawJob(on_leaves, numbers, wanted, batched=(False,) * len(leaves), size=None)
+    return _draws.bind(*leaves, job=job)
 
 
 def has_lanes(jaxpr: Any) -> bool:
@@ -87,16 +100,19 @@ def _types(*leaves: Any, job: _DrawJob) -> list:
 def _run(*leaves: Array, job: _DrawJob) -> Arrays:
     def kernel(leaves: Arrays) -> Arrays:
         results = job.loop(leaves)
-        return [results[place] for place, *_ in job.wanted]
+        return [results[result.place] for result in job.wanted]
 
     if job.size is None:
         return in_one_lane(lambda leaves: _as_kernel(kernel, leaves), list(leaves))
-    size, lanes = job.size, _lanes(job.size, _most_lanes(kernel, leaves, job))
+    size = job.size
+    lanes = _lanes(size, _most_lanes(kernel, leaves, job))
 
     def to_chunks(leaf: Array) -> Array:
+        """From (draw, ...) to (chunk, ..., lane)."""
         return jnp.moveaxis(padded(leaf, lanes).reshape(-1, lanes, *leaf.shape[1:]), 1, -1)
 
     def from_chunks(result: Array) -> Array:
+        """From (chunk, ..., lane) to (draw, ...), without the padding."""
         return jnp.moveaxis(result, -1, 1).reshape(-1, *result.shape[1:-1])[:size]
 
     def in_turn(one_chunk: Callable[[Arrays], Arrays], leaves: Arrays) -> Arrays:
@@ -121,40 +137,50 @@ def _as_kernel(function: Callable[[Arrays], Arrays], leaves: Arrays) -> Arrays:
 def _batch(
     axis: Any, leaves: Sequence[Array], dims: Sequence[int | None], *, job: _DrawJob
 ) -> tuple[Arrays, list[int | None]]:
-    """Nested batches become one."""
+    """The rule for `vmap`. A new batch and any inner one are merged into one axis of draws.
+
+    `dims` says along which axis the new batch runs in each input, with None for one that it shares.
+    """
     if all(dim is None for dim in dims):
         return _draws.bind(*leaves, job=job), [None] * len(job.wanted)
     sizes = (axis.size,) if job.size is None else (axis.size, job.size)
 
-    def merged(leaf: Array, dim: int | None, inner: bool) -> Array:
-        if dim is None and not inner:
+    def merged(leaf: Array, dim: int | None, in_inner_batch: bool) -> Array:
+        if dim is None and not in_inner_batch:
             return leaf
         leaf = leaf[None] if dim is None else jnp.moveaxis(leaf, dim, 0)
         if job.size is None:
             return leaf
-        leaf = leaf if inner else leaf[:, None]
+        leaf = leaf if in_inner_batch else leaf[:, None]
         return jnp.broadcast_to(leaf, (*sizes, *leaf.shape[2:])).reshape(-1, *leaf.shape[2:])
 
-    batched = tuple(dim is not None or inner for dim, inner in zip(dims, job.batched, strict=True))
-    whole = job._replace(batched=batched, size=math.prod(sizes))
-    results = _on_each_device(
-        list(map(merged, leaves, dims, job.batched)), whole, axis.explicit_mesh_axis
+    batched = tuple(
+        dim is not None or in_inner_batch
+        for dim, in_inner_batch in zip(dims, job.batched, strict=True)
     )
-    return [each.reshape(*sizes, *each.shape[1:]) for each in results], [0] * len(results)
+    merged_job = job._replace(batched=batched, size=math.prod(sizes))
+    results = _on_each_device(
+        list(map(merged, leaves, dims, job.batched)), merged_job, axis.explicit_mesh_axis
+    )
+    return [result.reshape(*sizes, *result.shape[1:]) for result in results], [0] * len(results)
 
 
 def _on_each_device(leaves: Arrays, job: _DrawJob, explicit: tuple[str, ...] | None) -> Arrays:
-    """Sharded draws are shared out by hand: XLA cannot partition the inside of one kernel."""
+    """Sharded draws are shared out by hand: XLA cannot partition the inside of one kernel.
+
+    `explicit` names the mesh axes over which the batch is sharded, where its type says so.
+    """
     meshes = [jax.typeof(leaf).sharding.mesh for leaf in leaves]
-    mesh = next((each for each in meshes if each.auto_axes or (explicit and each.size > 1)), None)
-    if mesh is None or job.size is None:
+    sharded = [mesh for mesh in meshes if mesh.auto_axes or (explicit and mesh.size > 1)]
+    if not sharded or job.size is None:
         return _draws.bind(*leaves, job=job)
+    mesh = sharded[0]
     axes = explicit or mesh.auto_axes
     devices = math.prod(mesh.shape[axis] for axis in axes)
-    share = job._replace(size=math.ceil(job.size / devices))
+    device_job = job._replace(size=math.ceil(job.size / devices))
     pairs = zip(leaves, job.batched, strict=True)
     results = jax.shard_map(
-        lambda leaves: _draws.bind(*leaves, job=share),
+        lambda leaves: _draws.bind(*leaves, job=device_job),
         mesh=mesh,
         axis_names=set(axes),
         in_specs=([PartitionSpec(axes if varies else ()) for varies in job.batched],),
@@ -165,41 +191,51 @@ def _on_each_device(leaves: Arrays, job: _DrawJob, explicit: tuple[str, ...] | N
 
 
 def _drop_unused(used: list[bool], *rest: Any) -> tuple[list[bool], Any]:
+    """The rule for dead code: which inputs are needed, and the equation with fewer results."""
     # Later releases of JAX pass more before the equation.
     equation = rest[-1]
 
     def kept(items: Sequence[Any]) -> list:
         return [item for item, is_used in zip(items, used, strict=True) if is_used]
 
+    if not any(used):
+        return [False] * len(equation.invars), None
     job = equation.params["job"]
-    fewer = {"job": job._replace(wanted=tuple(kept(job.wanted)))}
-    shorter = equation.replace(outvars=kept(equation.outvars), params=fewer) if any(used) else None
-    return [any(used)] * len(equation.invars), shorter
+    smaller_job = job._replace(wanted=tuple(kept(job.wanted)))
+    pruned = equation.replace(outvars=kept(equation.outvars), params={"job": smaller_job})
+    return [True] * len(equation.invars), pruned
 
 
 def padded(leaf: Array, multiple: int) -> Array:
     """The draws, with the last repeated until `multiple` divides their number."""
-    if not (extra := -len(leaf) % multiple):
+    extra = -len(leaf) % multiple
+    if not extra:
         return leaf
     return jnp.concatenate([leaf, jnp.repeat(leaf[-1:], extra, axis=0)])
 
 
 def _most_lanes(kernel: Loop, leaves: Sequence[Array], job: _DrawJob) -> int:
     """As many draws as stay in a CPU's cache, or fit in a GPU's memory."""
-    itemsize = job.wanted[0][2].itemsize
+    itemsize = job.wanted[0].dtype.itemsize
     if on_cpu():
         return min(cpu_lanes(itemsize), _MOST_NUMBERS // job.numbers)
-    pairs = zip(leaves, job.batched, strict=True)
-    lane = [jax.ShapeDtypeStruct((*leaf.shape[varies:], 1), leaf.dtype) for leaf, varies in pairs]
-    least = job.numbers * itemsize
-    held = KERNELS.attempt(lambda: bytes_held(kernel, lane), lambda: 64 * least)
-    return int(_GPU_SHARE * gpu_bytes()) // max(held, least)
+    one_lane = []
+    for leaf, varies in zip(leaves, job.batched, strict=True):
+        shape = leaf.shape[1:] if varies else leaf.shape
+        one_lane.append(jax.ShapeDtypeStruct((*shape, 1), leaf.dtype))
+    least_bytes = job.numbers * itemsize
+    lane_bytes = KERNELS.attempt(
+        lambda: bytes_held(kernel, one_lane), lambda: _SAFETY_FACTOR * least_bytes
+    )
+    return int(_GPU_SHARE * gpu_bytes()) // max(lane_bytes, least_bytes)
 
 
 def _lanes(size: int, most: int) -> int:
     """The draws in each chunk: whole vectors, at `most` so many, and with little padding."""
-    chunks = math.ceil(size / max(4, most))
-    return size if chunks <= 1 else 4 * math.ceil(size / chunks / 4)
+    chunks = math.ceil(size / max(_VECTOR_WIDTH, most))
+    if chunks <= 1:
+        return size
+    return _VECTOR_WIDTH * math.ceil(size / chunks / _VECTOR_WIDTH)
 
 
 with LANES.setting_up():

@@ -11,7 +11,9 @@ from jaxhiv.programs.internals import jaxprs_in_params, partial_eval
 def bytes_held(function: Callable[[Any], Any], inputs: Any) -> int:
     """The bytes of all that the function's loops carry or stack, such as an adjoint's tape."""
     jaxpr = jax.make_jaxpr(function)(inputs).jaxpr
-    return _in_loops(partial_eval.dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars), True)[0])
+    # Without dead code, which may include the whole tape.
+    needed, _ = partial_eval.dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars), True)
+    return _in_loops(needed)
 
 
 def _in_loops(jaxpr: Any) -> int:

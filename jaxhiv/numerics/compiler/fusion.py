@@ -1,6 +1,6 @@
 """Code that XLA's CPU compiler vectorises along a trailing axis of lanes.
 
-Two of that compiler's habits slow a time step. It does not vectorise a sum over a leading axis, and
+Two of that compiler's traits slow a time step. It does not vectorise a sum over a leading axis, and
 it repeats a value's whole formula in every result that uses it. `leading_sum` and `stored` avoid
 them by hand, and `rewriting.py` applies both to a function of ordinary `jax.numpy`.
 """
@@ -17,6 +17,7 @@ from jaxhiv.programs.placement import on_cpu as on_cpu
 
 # The longest axis that is summed term by term in one go.
 SHORT_AXIS = 16
+# The terms in one of the partial sums of `added`.
 _RUN = 4
 
 
@@ -40,6 +41,7 @@ def sum_along(axis: int, factors: Sequence[Array]) -> Array:
 
     if count <= SHORT_AXIS:
         return total(factors, range(count))
+    # A longer axis is summed by a loop over runs of terms, which starts from the leftover terms.
     size = SHORT_AXIS // 2
     runs = (count - 1) // size
 
@@ -62,7 +64,7 @@ def window(array: Array, first: Int[Array, ""], count: int, axis: int = 0) -> Ar
 
 
 def stored(value: Array) -> Array:
-    """The value, worked out once."""
+    """The value, kept in memory, so that XLA does not recompute it in each of its uses."""
     if not on_cpu():
         return value
     # The CPU compiler drops an `optimization_barrier` before it fuses, but not a call.
@@ -71,6 +73,7 @@ def stored(value: Array) -> Array:
     )
 
 
+# `rewriting.py` knows this call by its name, and does not inline it.
 @jax.jit
 def _unchanged(value: Array) -> Array:
     return value

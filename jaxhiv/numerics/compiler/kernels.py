@@ -15,9 +15,9 @@ from jaxhiv.programs.internals import (
     set_xla_metadata,
 )
 
-# What XLA compiles in place. It hands reductions and matrix products to libraries, which a kernel
-# cannot call.
-_IN_PLACE = frozenset(
+# The operations that XLA compiles inline. It hands reductions and matrix products to libraries,
+# which a kernel cannot call.
+_KERNEL_OPERATIONS = frozenset(
     """abs add add_any and broadcast_in_dim clamp concatenate cond convert_element_type copy cos div
     dynamic_slice dynamic_update_slice eq exp expm1 floor ge gt integer_pow iota is_finite jit le
     log log1p logistic lt max min mul ne neg not or pad pow rem reshape rev rsqrt scan select_n sign
@@ -29,35 +29,43 @@ _IN_PLACE = frozenset(
 def run_as_kernel(
     function: Callable[[list[Array]], list[Array]], inputs: list[Array]
 ) -> list[Array]:
-    """`function(inputs)`, vectorised along the lanes: one kernel, or else its loops are."""
+    """`function(inputs)`, vectorised along the lanes.
+
+    It becomes one kernel if all its operations allow that. Otherwise each inner loop that can does.
+    """
     traced = jax.make_jaxpr(function)(inputs)
     # Left to itself, XLA keeps some of the unused values that nested loops carry.
-    needed = partial_eval.dce_jaxpr(traced.jaxpr, [True] * len(traced.out_avals), True)[0]
+    needed, _ = partial_eval.dce_jaxpr(traced.jaxpr, [True] * len(traced.out_avals), True)
     traced = jax.make_jaxpr(lambda x: eval_jaxpr(needed, traced.consts, *x))(inputs)
-    if _is_in_place(whole := vectorised(traced)):
-        return _run_whole(whole, inputs)
+    rewritten = vectorised(traced)
+    if _fits_one_kernel(rewritten):
+        return _run_one_kernel(rewritten, inputs)
     in_parts = vectorised(traced, _run_inner)
     return eval_jaxpr(in_parts.jaxpr, in_parts.consts, *inputs)
 
 
 def _run_inner(loop: Callable[[Any, list], list[Array]], body: Any, operands: list) -> list[Array]:
-    if not _is_in_place(whole := vectorised(body)):
+    """An inner loop as one kernel if it can be, and otherwise the loops within it."""
+    rewritten = vectorised(body)
+    if not _fits_one_kernel(rewritten):
         return loop(vectorised(body, _run_inner), operands)
     operands = list(map(jnp.asarray, operands))
-    return _run_whole(jax.make_jaxpr(lambda inputs: loop(whole, inputs))(operands), operands)
+    return _run_one_kernel(
+        jax.make_jaxpr(lambda inputs: loop(rewritten, inputs))(operands), operands
+    )
 
 
-def _is_in_place(traced: Any) -> bool:
-    return operations_in(traced.jaxpr) <= _IN_PLACE
+def _fits_one_kernel(traced: Any) -> bool:
+    return operations_in(traced.jaxpr) <= _KERNEL_OPERATIONS
 
 
-def _run_whole(traced: Any, inputs: list[Array]) -> list[Array]:
+def _run_one_kernel(traced: Any, inputs: list[Array]) -> list[Array]:
     @jax.jit
     def kernel(consts: list[Array], inputs: list[Array]) -> list[Array]:
-        corners = [each[(0,) * each.ndim] for each in (*consts, *inputs) if each.size]
-        return [*eval_jaxpr(traced.jaxpr, consts, *inputs), sum(corners, jnp.zeros(()))]
+        first_elements = [array[(0,) * array.ndim] for array in (*consts, *inputs) if array.size]
+        return [*eval_jaxpr(traced.jaxpr, consts, *inputs), sum(first_elements, jnp.zeros(()))]
 
-    # XLA aborts on a kernel with an argument that it never reads. So a corner of each is read,
+    # XLA aborts on a kernel with an argument that it never reads. So one element of each is read,
     # and the barrier keeps constant arguments from being copied in.
     results = kernel(*jax.lax.optimization_barrier((list(traced.consts), inputs)))[:-1]
     # XLA marks its own tiny loops so. A version that ignores the mark gives the same numbers.
@@ -66,5 +74,9 @@ def _run_whole(traced: Any, inputs: list[Array]) -> list[Array]:
 
 def operations_in(jaxpr: Any) -> set[str]:
     """The names of a jaxpr's primitives, at any depth."""
-    inner = (each for equation in jaxpr.eqns for each in jaxprs_in_params(equation.params))
-    return {equation.primitive.name for equation in jaxpr.eqns}.union(*map(operations_in, inner))
+    names = set()
+    for equation in jaxpr.eqns:
+        names.add(equation.primitive.name)
+        for inner in jaxprs_in_params(equation.params):
+            names |= operations_in(inner)
+    return names

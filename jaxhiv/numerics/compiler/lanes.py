@@ -20,8 +20,9 @@ from jaxhiv.numerics.compiler.chunks import Loop, in_one_lane, run_draws
 from jaxhiv.numerics.compiler.linear_map import Arrays, LinearMap
 from jaxhiv.programs.internals import LANES, SymbolicZero
 
-# From the inputs that move, the rest, and the results' cotangents (None for 0) to the cotangents
-# of the inputs that move. Each has the structure of the whole, with None for what it leaves out.
+# Inputs "move" if they are differentiated. An adjoint takes those, the fixed inputs, and the
+# results' cotangents (None for 0) to the cotangents of the inputs that move. Each has the
+# structure of the whole, with None for what it leaves out.
 Adjoint = Callable[[Any, Any, Any], Any]
 
 
@@ -80,32 +81,36 @@ def _trial() -> None:
 def _with_derivatives(
     loop: Loop, inputs: PyTree[Array], numbers: int, adjoint: Adjoint | None, plain: Loop | None
 ) -> PyTree[Array]:
-    leaves, structure = jax.tree.flatten(jax.tree.map(jnp.asarray, inputs))
-    types, shape = jax.tree.flatten(result_shapes(plain or loop, inputs))
+    """The loop as a function of flat lists of arrays, with a rule for its first derivative."""
+    leaves, input_structure = jax.tree.flatten(jax.tree.map(jnp.asarray, inputs))
+    result_types, result_structure = jax.tree.flatten(result_shapes(plain or loop, inputs))
 
     def flat(function: Loop) -> Loop:
-        return lambda leaves: jax.tree.leaves(function(jax.tree.unflatten(structure, leaves)))
+        return lambda leaves: jax.tree.leaves(function(jax.tree.unflatten(input_structure, leaves)))
 
     fast, slow = flat(loop), flat(plain or loop)
 
-    def by_hand(moving: Any, fixed: Any, cotangents: Any) -> Any:
+    def flat_adjoint(moving: Any, fixed: Any, cotangents: Any) -> Any:
         assert adjoint is not None
-        moving, fixed = (jax.tree.unflatten(structure, part) for part in (moving, fixed))
-        return jax.tree.leaves(adjoint(moving, fixed, jax.tree.unflatten(shape, cotangents)))
+        moving, fixed = (jax.tree.unflatten(input_structure, part) for part in (moving, fixed))
+        return jax.tree.leaves(
+            adjoint(moving, fixed, jax.tree.unflatten(result_structure, cotangents))
+        )
 
     @jax.custom_jvp
     def run(leaves: Arrays) -> Arrays:
-        return run_draws(fast, leaves, types, numbers)
+        return run_draws(fast, leaves, result_types, numbers)
 
     @functools.partial(run.defjvp, symbolic_zeros=True)
     def run_jvp(primals: tuple[Arrays], tangents: tuple[list]) -> tuple[Arrays, Arrays]:
-        moves = [not isinstance(each, SymbolicZero) for each in tangents[0]]
-        backward = by_hand if adjoint else functools.partial(_pull_back, fast)
-        derivative = _derivative(fast, backward, slow, moves, types, numbers)
-        results = run(primals[0])
-        return results, derivative(primals[0], _chosen(tangents[0], moves), results)
+        (point,), (directions,) = primals, tangents
+        moves = [not isinstance(direction, SymbolicZero) for direction in directions]
+        backward = flat_adjoint if adjoint else functools.partial(_pull_back, fast)
+        derivative = _derivative(fast, backward, slow, moves, result_types, numbers)
+        results = run(point)
+        return results, derivative(point, _chosen(directions, moves), results)
 
-    return jax.tree.unflatten(shape, run(leaves))
+    return jax.tree.unflatten(result_structure, run(leaves))
 
 
 def _chosen(items: Sequence[Any], wanted: Sequence[bool]) -> list:
@@ -115,38 +120,49 @@ def _chosen(items: Sequence[Any], wanted: Sequence[bool]) -> list:
 def _derivative(
     fast: Loop, backward: Adjoint, slow: Loop, moves: list[bool], types: list, numbers: int
 ) -> LinearMap:
-    """The loop's first derivative in the inputs that move, in both directions."""
+    """The loop's first derivative in the inputs that move, in forward and in reverse mode.
 
-    def parted(arguments: tuple[Arrays, Any]) -> tuple[list, list]:
+    Both modes are loops over `arguments`, which are the inputs and a direction: tangents of the
+    inputs that move, or cotangents of the results. They run in lanes by `fast` and `backward`.
+    Their own derivatives, and so any of second order, use autodiff of `slow` in one lane.
+    """
+
+    def split(arguments: tuple[Arrays, Any]) -> tuple[list, list, list]:
+        """The inputs that move, the fixed ones, and the direction."""
+        point, direction = arguments
+        lanes = lane_count(arguments)
+        moving, fixed = eqx.partition(point, moves)
         # An input that the lanes share still has a derivative of its own in each.
-        moving, fixed = eqx.partition(arguments[0], moves)
-        return _in_lanes(moving, lane_count(arguments)), fixed
+        return _in_lanes(moving, lanes), fixed, _in_lanes(direction, lanes)
 
-    def pushed(loop: Loop, arguments: tuple[Arrays, Arrays]) -> Arrays:
-        moving, fixed = parted(arguments)
-        spread = _in_lanes(arguments[1], lane_count(arguments))
-        tangents = jax.tree.unflatten(jax.tree.structure(moving), spread)
+    def forward_mode(loop: Loop, arguments: tuple[Arrays, Arrays]) -> Arrays:
+        moving, fixed, direction = split(arguments)
+        tangents = jax.tree.unflatten(jax.tree.structure(moving), direction)
         return jax.jvp(lambda moved: loop(eqx.combine(moved, fixed)), (moving,), (tangents,))[1]
 
-    def pulled(adjoint: Adjoint, arguments: tuple[Arrays, list]) -> Arrays:
-        return adjoint(*parted(arguments), _in_lanes(arguments[1], lane_count(arguments)))
+    def reverse_mode(adjoint: Adjoint, arguments: tuple[Arrays, list]) -> Arrays:
+        return adjoint(*split(arguments))
 
-    def in_any_mode(
-        transform: Callable, quick: Any, reference: Any, like: Callable[[Arrays], list]
+    def differentiable(
+        mode: Callable, in_lanes: Any, by_autodiff: Any, like: Callable[[Arrays], list]
     ) -> Callable[[Arrays, list], Arrays]:
+        """`mode` of `in_lanes`, with the derivatives of `mode` of `by_autodiff`."""
+
         @eqx.filter_custom_jvp
         def function(arguments: tuple[Arrays, list]) -> Arrays:
-            loop = functools.partial(transform, quick)
-            return run_draws(loop, arguments, like(arguments[0]), numbers)
+            point, _ = arguments
+            return run_draws(functools.partial(mode, in_lanes), arguments, like(point), numbers)
 
-        plainly = functools.partial(in_one_lane, functools.partial(transform, reference))
+        plainly = functools.partial(in_one_lane, functools.partial(mode, by_autodiff))
         function.def_jvp(lambda primals, tangents: eqx.filter_jvp(plainly, primals, tangents))
         return lambda point, direction: function((point, direction))
 
-    by_autodiff = functools.partial(_pull_back, slow)
+    slow_backward = functools.partial(_pull_back, slow)
     return LinearMap(
-        in_any_mode(pushed, fast, slow, lambda point: types),
-        in_any_mode(pulled, backward, by_autodiff, lambda point: _chosen(point, moves)),
+        forward=differentiable(forward_mode, fast, slow, lambda point: types),
+        backward=differentiable(
+            reverse_mode, backward, slow_backward, lambda point: _chosen(point, moves)
+        ),
     )
 
 
@@ -155,6 +171,7 @@ def _in_lanes(tree: Any, lanes: int) -> Any:
 
 
 def _pull_back(loop: Loop, moving: list, fixed: list, cotangents: list) -> Arrays:
-    wanted = [each is not None for each in cotangents]
+    """The `Adjoint` that `jax.vjp` gives."""
+    wanted = [cotangent is not None for cotangent in cotangents]
     pull = jax.vjp(lambda moved: _chosen(loop(eqx.combine(moved, fixed)), wanted), moving)[1]
     return jax.tree.leaves(pull(_chosen(cotangents, wanted)))

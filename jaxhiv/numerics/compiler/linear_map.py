@@ -1,7 +1,8 @@
 """A derivative with two implementations: one for forward mode, and its transpose for reverse mode.
 
 `jax.custom_vjp` would give up `jvp`, `jacfwd` and `hessian`, and `jax.custom_derivatives.
-linear_call` has no rule for `vmap`. This primitive has all of them.
+linear_call` has no rule for `vmap`. This primitive has all of them. Its operands are one flat list:
+the point, the tangents, and arrays with the types of the results.
 """
 
 import dataclasses
@@ -31,37 +32,44 @@ class LinearMap:
 
 
 def _split(operands: Sequence[Any], sizes: tuple[int, int]) -> tuple[list, list, list]:
-    points, end = sizes[0], sum(sizes)
-    return list(operands[:points]), list(operands[points:end]), list(operands[end:])
+    point_count, tangent_count = sizes
+    end = point_count + tangent_count
+    return list(operands[:point_count]), list(operands[point_count:end]), list(operands[end:])
 
 
 def _apply(*operands: Array, map: LinearMap, sizes: tuple[int, int]) -> Arrays:
-    return map.forward(*_split(operands, sizes)[:2])
+    point, tangents, _ = _split(operands, sizes)
+    return map.forward(point, tangents)
 
 
 def _types(*operands: Any, map: LinearMap, sizes: tuple[int, int]) -> list:
-    return _split(operands, sizes)[2]
+    _, _, like = _split(operands, sizes)
+    return like
 
 
 def _jvp(primals: Sequence[Array], tangents: Sequence[Any], **parameters: Any) -> Any:
-    moved = [place for place, each in enumerate(tangents) if not isinstance(each, ad.Zero)]
+    """The map's own derivative, by autodiff of `forward` in the operands that have tangents."""
+    moved = [place for place, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
 
     def apply(*values: Array) -> Arrays:
-        changed = dict(zip(moved, values, strict=True))
-        return _apply(*(changed.get(*pair) for pair in enumerate(primals)), **parameters)
+        operands = list(primals)
+        for place, value in zip(moved, values, strict=True):
+            operands[place] = value
+        return _apply(*operands, **parameters)
 
-    slopes = jax.jvp(apply, [primals[at] for at in moved], [tangents[at] for at in moved])[1]
+    _, slopes = jax.jvp(apply, [primals[at] for at in moved], [tangents[at] for at in moved])
     return _linear.bind(*primals, **parameters), slopes
 
 
 def _transpose(
     cotangents: Sequence[Any], *operands: Any, map: LinearMap, sizes: tuple[int, int]
 ) -> list[Array | None]:
+    """A cotangent for each operand. Only the tangents, in which the map is linear, have one."""
     point, tangents, like = _split(operands, sizes)
-    given = [None if isinstance(each, ad.Zero) else each for each in cotangents]
-    if all(each is None for each in given):
+    nonzero = [None if isinstance(cotangent, ad.Zero) else cotangent for cotangent in cotangents]
+    if all(cotangent is None for cotangent in nonzero):
         return [None] * len(operands)
-    pairs = zip(tangents, map.backward(point, given), strict=True)
+    pairs = zip(tangents, map.backward(point, nonzero), strict=True)
     pulled = [slope if ad.is_undefined_primal(tangent) else None for tangent, slope in pairs]
     return [None] * len(point) + pulled + [None] * len(like)
 
@@ -72,14 +80,16 @@ def _batch(
     if all(dim is None for dim in dims):
         results = _linear.bind(*operands, map=map, sizes=sizes)
         return results, [None] * len(results)
-    # A part of the point that the batch shares stays as it is.
-    moved = [
-        operand
-        if dim is None and place < sizes[0]
-        else batching.bdim_at_front(operand, dim, axis.size, axis.explicit_mesh_axis)
-        for place, (operand, dim) in enumerate(zip(operands, dims, strict=True))
-    ]
-    axes = [None if dim is None else 0 for dim in dims[: sizes[0]]], 0
+    point_count, _ = sizes
+    moved = []
+    for place, (operand, dim) in enumerate(zip(operands, dims, strict=True)):
+        if dim is None and place < point_count:
+            # A part of the point that the batch shares stays as it is.
+            moved.append(operand)
+        else:
+            moved.append(batching.bdim_at_front(operand, dim, axis.size, axis.explicit_mesh_axis))
+    point_axes = [None if dim is None else 0 for dim in dims[:point_count]]
+    axes = point_axes, 0
     batched = LinearMap(jax.vmap(map.forward, axes), jax.vmap(map.backward, axes))
     results = _linear.bind(*moved, map=batched, sizes=sizes)
     return results, [0] * len(results)

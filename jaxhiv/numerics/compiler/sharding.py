@@ -1,5 +1,6 @@
 """Mapping a function over many items: in chunks that stay in cache, on every device."""
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -12,7 +13,8 @@ from jaxhiv.numerics.compiler.batches import Batches, Function, item_count, mapp
 from jaxhiv.programs import placement
 
 # A GPU takes this many times the items that fit a CPU's cache, up to the most that it gains from.
-_GPU_WIDENING, GPU_LANES = 1024, 65536
+_GPU_WIDENING = 1024
+GPU_LANES = 65536
 # One call of many items is split into this many, so that the first can be timed.
 _TIMED_BATCHES = 8
 
@@ -35,7 +37,7 @@ def map_sharded(
         return mapped(function, shared, items, _gpu_lanes(chunk) if gpu else chunk, gpu)
     if is_wide and placement.may_move():
         return map_in_batches(
-            function, shared, items, batch=-(-count // _TIMED_BATCHES), chunk=chunk
+            function, shared, items, batch=math.ceil(count / _TIMED_BATCHES), chunk=chunk
         )
     return Batches(function, shared, chunk, _gpu_lanes(chunk)).start(items).results
 
@@ -50,24 +52,32 @@ def map_in_batches(
     advance: Callable[[int], None] = lambda done: None,
 ) -> PyTree[np.ndarray]:
     """`map_sharded` in calls of one size, so that one program serves any number of items."""
-    batches, count = Batches(function, shared, chunk, _gpu_lanes(chunk)), item_count(items)
-    whole, first, gpu_batch = None, 0, 0
+    batches = Batches(function, shared, chunk, _gpu_lanes(chunk))
+    count = item_count(items)
+    results = None
+    first = 0
+    gpu_batch = 0
     while first < count:
+        left = count - first
         if batches.on_gpu and not gpu_batch:
-            calls = -(-(count - first) // batches.gpu_batch())
-            gpu_batch = max(batch, -(-(count - first) // calls))
+            # On moving to the GPUs, what is left is divided into calls of equal size.
+            calls = math.ceil(left / batches.gpu_batch())
+            gpu_batch = max(batch, math.ceil(left / calls))
         size = gpu_batch if batches.on_gpu else batch
-        done = min(size, count - first)
+        done = min(size, left)
+        # The last item fills up a short call.
         rows = np.minimum(first + np.arange(size), count - 1)
         call = batches.start(jax.tree.map(operator.itemgetter(rows), items))
-        part = batches.finish(call, done, left=count - first - done)
-        if whole is None:
-            whole = jax.tree.map(lambda x: np.empty((count, *x.shape[1:]), x.dtype), part)
-        for into, leaf in zip(jax.tree.leaves(whole), jax.tree.leaves(part), strict=True):
-            into[first : first + done] = leaf[:done]
+        part = batches.finish(call, done, left=left - done)
+        if results is None:
+            results = jax.tree.map(
+                lambda leaf: np.empty((count, *leaf.shape[1:]), leaf.dtype), part
+            )
+        for destination, leaf in zip(jax.tree.leaves(results), jax.tree.leaves(part), strict=True):
+            destination[first : first + done] = leaf[:done]
         first += done
         advance(done)
-    return whole
+    return results
 
 
 def _gpu_lanes(chunk: int) -> int:

@@ -14,11 +14,14 @@ from jaxhiv.numerics.filters import PlainConvolution
 
 def run_loop(loop: TimeLoop) -> LoopResults:
     """Simulate one draw, or under `vmap` many."""
-    if any(isinstance(each, PlainConvolution) for each in loop.filters.values()):
+    if any(isinstance(filter, PlainConvolution) for filter in loop.filters.values()):
         return in_one_lane(run_plainly, loop)
     state = result_shapes(_first_state, loop)
-    size = sum(leaf.size for leaf in jax.tree.leaves(state)) + 2 * sum(loop.rows.values())
-    numbers = size * loop.clock.blocks * loop.clock.steps // 4
+    numbers_per_step = sum(leaf.size for leaf in jax.tree.leaves(state)) + 2 * sum(
+        loop.rows.values()
+    )
+    # A rough figure for what one lane keeps, which only bounds the lanes in a chunk.
+    numbers = numbers_per_step * loop.clock.blocks * loop.clock.steps // 4
     return run_in_lanes(
         run_forwards,
         loop,

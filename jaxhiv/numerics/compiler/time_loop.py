@@ -37,7 +37,7 @@ class Stepper(eqx.Module):
         """The first state. Adding `zero` gives an array every lane."""
 
     def open_year(self, state: Any, given: Any) -> tuple[Any, Any]:
-        """The state, and what the year's steps share, from that year's row of `yearly`."""
+        """The state, and what the year's steps share. `given` is that year's row of `yearly`."""
         return state, given
 
     @abc.abstractmethod
