@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -55,7 +55,10 @@ def changed(
     model: Model, changes: Sequence[ParameterChange], draw: Draw
 ) -> tuple[Model, Bool[Array, ""]]:
     """The model at this draw, and whether its parameters are all within their ranges."""
-    declared, values, touched = model.declarations(), dict[str, Array](), dict[str, Any]()
+    declared = model.declarations()
+    values: dict[str, Array] = {}
+    # For each parameter, the elements that some change acts on.
+    touched: dict[str, Any] = {}
     for change in changes:
         name = change.parameter
         old = values.get(name, declared[name].value)
@@ -65,76 +68,102 @@ def changed(
     for name in values:
         if declared[name].constraint is SIMPLEX:
             values[name] = _summing_to_one(values[name], touched[name])
-    within = (declared[name].constraint.holds(values[name]).all() for name in values)
-    return model.replace(values), functools.reduce(jnp.logical_and, within)
+    in_range = (declared[name].constraint.holds(values[name]).all() for name in values)
+    return model.replace(values), functools.reduce(jnp.logical_and, in_range)
 
 
 def _summing_to_one(
     shares: Float[Array, "... share"], touched: Bool[Array, "... share"]
 ) -> Float[Array, "... share"]:
     """Scale the shares that were left alone to make up the rest; if there are none, scale all."""
-    scaled = ~touched | touched.all(axis=-1, keepdims=True)
-    kept = jnp.where(scaled, 0, shares).sum(axis=-1, keepdims=True)
-    rest = jnp.where(scaled, shares, 0).sum(axis=-1, keepdims=True)
-    return jnp.where(scaled, shares * (1 - kept) / jnp.where(rest > 0, rest, 1), shares)
+    is_scaled = ~touched | touched.all(axis=-1, keepdims=True)
+    fixed_total = jnp.where(is_scaled, 0, shares).sum(axis=-1, keepdims=True)
+    scaled_total = jnp.where(is_scaled, shares, 0).sum(axis=-1, keepdims=True)
+    return jnp.where(
+        is_scaled, shares * (1 - fixed_total) / jnp.where(scaled_total > 0, scaled_total, 1), shares
+    )
 
 
 def changes_of(
     model: Model, varied: Sequence[Varied]
 ) -> tuple[tuple[ParameterChange, ...], dict[str, Marginal]]:
     """The changes that a draw makes, and the name and marginal of each of its columns."""
-    changes, marginals = list[ParameterChange](), dict[str, Marginal]()
-    for one in varied:
+    changes: list[ParameterChange] = []
+    marginals: dict[str, Marginal] = {}
+    for variation in varied:
         try:
-            change, names = _change(model, one, first_column=len(marginals))
+            change, names = _change(model, variation, first_column=len(marginals))
             if len(marginals) + len(names) > MAX_DRAWN_COLUMNS:
                 raise _too_many_columns()
-            if set(names) & set(marginals):
+            if any(name in marginals for name in names):
                 raise InputError("another varied quantity has the same name. Rename one.")
-            for before, earlier in zip(varied, changes, strict=False):
-                same = earlier.parameter == one.parameter and (earlier.where & change.where).any()
-                if same and one.apply == "replace":
-                    raise InputError(
-                        f"it would overwrite what '{before.name}' does to '{one.parameter}'. Put "
-                        'it first, or give it apply = "multiply".'
-                    )
+            _check_not_overwriting(change, zip(varied, changes, strict=False))
         except InputError as error:
-            raise InputError(f"sweep.vary.{one.name}: {error}") from None
+            raise InputError(f"sweep.vary.{variation.name}: {error}") from None
         changes.append(change)
-        marginals |= dict.fromkeys(names, one.marginal)
+        marginals |= dict.fromkeys(names, variation.marginal)
     return tuple(changes), marginals
 
 
-def _change(model: Model, one: Varied, first_column: int) -> tuple[ParameterChange, list[str]]:
-    declared = model.declarations()
-    if one.parameter not in declared:
-        hint = suggestion(one.parameter, declared)
-        raise InputError(f"the model has no parameter '{one.parameter}'. {hint}")
-    found = declared[one.parameter]
-    ticks = axis_ticks(model, found.axes, found.value.shape)
-    for axis in (*one.per, *one.at):
+def _check_not_overwriting(
+    change: ParameterChange, earlier_changes: Iterable[tuple[Varied, ParameterChange]]
+) -> None:
+    if change.apply != "replace":
+        return
+    for variation, earlier in earlier_changes:
+        if earlier.parameter == change.parameter and (earlier.where & change.where).any():
+            raise InputError(
+                f"it would overwrite what '{variation.name}' does to '{change.parameter}'. Put "
+                'it first, or give it apply = "multiply".'
+            )
+
+
+def _change(
+    model: Model, variation: Varied, first_column: int
+) -> tuple[ParameterChange, list[str]]:
+    """The change, and the names of the columns that it draws."""
+    ticks = _checked_ticks(model, variation)
+    columns = np.zeros((1,) * len(ticks), int)
+    where = np.ones((1,) * len(ticks), bool)
+    # For each column, its labels on the axes in `per`.
+    indices: list[list[str]] = [[]]
+    for axis, labels in ticks.items():
+        is_chosen = np.isin(labels, list(variation.at.get(axis, labels)))
+        along_axis = [-1 if other == axis else 1 for other in ticks]
+        if axis in variation.at:
+            where = where & is_chosen.reshape(along_axis)
+        if axis in variation.per:
+            chosen = [str(label) for label in np.array(labels)[is_chosen]]
+            if len(indices) * len(chosen) > MAX_DRAWN_COLUMNS:
+                raise _too_many_columns()
+            # A label that is not chosen points at a neighbour's column, which `where` masks.
+            ranks = np.maximum(is_chosen.cumsum() - 1, 0)
+            columns = columns * len(chosen) + ranks.reshape(along_axis)
+            indices = [[*index, label] for index in indices for label in chosen]
+    change = ParameterChange(
+        variation.parameter, variation.apply, np.asarray(first_column + columns), where
+    )
+    name = variation.name
+    return change, [f"{name}[{', '.join(index)}]" if index else name for index in indices]
+
+
+def _checked_ticks(model: Model, variation: Varied) -> dict[str, tuple[str, ...]]:
+    """The labels of the parameter's axes, if it has all that the variation names."""
+    declared, parameter = model.declarations(), variation.parameter
+    if parameter not in declared:
+        hint = suggestion(parameter, declared)
+        raise InputError(f"the model has no parameter '{parameter}'. {hint}")
+    ticks = axis_ticks(model, declared[parameter].axes, declared[parameter].value.shape)
+    for axis in (*variation.per, *variation.at):
         if axis not in ticks:
             remedy = suggestion(axis, ticks) if ticks else "It is one number: leave out per and at."
-            raise InputError(f"'{one.parameter}' has no axis '{axis}' in this model. {remedy}")
-    for axis, labels in one.at.items():
+            raise InputError(f"'{parameter}' has no axis '{axis}' in this model. {remedy}")
+    for axis, labels in variation.at.items():
         for label in labels:
             if label not in ticks[axis]:
                 hint = suggestion("", ticks[axis])
-                raise InputError(f"'{one.parameter}' has no {axis} '{label}'. {hint}")
-    columns, where = np.zeros((1,) * len(ticks), int), np.ones((1,) * len(ticks), bool)
-    names: list[list[str]] = [[]]
-    for axis, own in ticks.items():
-        chosen = np.isin(own, list(one.at.get(axis, own)))
-        along = [-1 if other == axis else 1 for other in ticks]
-        if axis in one.at:
-            where = where & chosen.reshape(along)
-        if axis in one.per:
-            columns = columns * chosen.sum() + np.maximum(chosen.cumsum() - 1, 0).reshape(along)
-            if first_column + len(names) * chosen.sum() > MAX_DRAWN_COLUMNS:
-                raise _too_many_columns()
-            names = [[*name, str(tick)] for name in names for tick in np.array(own)[chosen]]
-    change = ParameterChange(one.parameter, one.apply, np.asarray(first_column + columns), where)
-    return change, [f"{one.name}[{', '.join(name)}]" if name else one.name for name in names]
+                raise InputError(f"'{parameter}' has no {axis} '{label}'. {hint}")
+    return ticks
 
 
 def _too_many_columns() -> InputError:

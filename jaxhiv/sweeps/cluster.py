@@ -20,7 +20,7 @@ from jaxhiv.sweeps.job import Job, Part
 
 # One part at work and one waiting keep a worker busy, and bound the memory of all.
 _PARTS_PER_WORKER = 2
-_SECONDS_BETWEEN_LOOKS = 2
+_POLLING_SECONDS = 2
 _RESUME = "With --out, the same command resumes from the finished parts."
 _LOCAL_SETTINGS = {"distributed.worker.profile.enabled": False}
 
@@ -90,29 +90,32 @@ def parts(
 def _as_finished(client: Any, job: Job, ranges: Iterator[range]) -> Iterator[Part]:
     from jaxhiv.sweeps.pickling import dumps
 
-    # What the design works out once goes to the workers; what is on our devices does not.
+    # This caches the design's Sobol basis, so that it travels with the job. The copy of the job
+    # leaves behind the cached arrays that are on this machine's devices.
     job.design.values(range(1))
-    unplaced = dumps(dataclasses.replace(job))
-    run, version = uuid.uuid4().hex, importlib.metadata.version("jaxhiv")
+    job_bytes = dumps(dataclasses.replace(job))
+    run_id = uuid.uuid4().hex
+    version = importlib.metadata.version("jaxhiv")
     # A task, unlike scattered data, outlives the workers that hold its result.
-    pickled = client.submit(bytes, unplaced, key=f"job-{run}")
+    pickled = client.submit(bytes, job_bytes, key=f"job-{run_id}")
     running: set[Any] = set()
-    news, warned = threading.Event(), False
+    part_finished = threading.Event()
+    has_warned = False
     while True:
-        present = len(client.nthreads())
-        if not present and not warned:
+        workers = len(client.nthreads())
+        if not workers and not has_warned:
             warnings.warn("The cluster has no workers. Waiting for one to join.", stacklevel=2)
-        warned = not present
-        room = max(0, _PARTS_PER_WORKER * max(present, 1) - len(running))
-        for draws in itertools.islice(ranges, room):
+        has_warned = not workers
+        free_slots = max(0, _PARTS_PER_WORKER * max(workers, 1) - len(running))
+        for draws in itertools.islice(ranges, free_slots):
             task = (worker.evaluate, pickled, draws.start, draws.stop, version)
-            future = client.submit(*task, key=(f"part-{run}", draws.start))
-            future.add_done_callback(lambda _: news.set())
+            future = client.submit(*task, key=(f"part-{run_id}", draws.start))
+            future.add_done_callback(lambda _: part_finished.set())
             running.add(future)
         if not running:
             return
-        news.wait(_SECONDS_BETWEEN_LOOKS)
-        news.clear()
+        part_finished.wait(_POLLING_SECONDS)
+        part_finished.clear()
         for future in [future for future in running if future.done()]:
             running.remove(future)
             yield future.result()

@@ -15,7 +15,9 @@ Points = Float[np.ndarray, "draw column"]
 # These designs spread a known number of draws, so more cannot be added later.
 FIXED_SIZE = ("latin-hypercube", "grid")
 _SOBOL_BITS = 30
-_ROUNDS = 6
+_FEISTEL_ROUNDS = 6
+# Odd multipliers that scatter bits, from the SplitMix64 generator.
+_HASH_MULTIPLIERS = (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,10 +52,10 @@ class Design:
         marginals = list(self.marginals.values())
         if self.kind == "grid":
             return _grid_values(marginals, draws)
+        # At exactly 0 or 1 a quantile may be infinite.
         shares = self.shares(draws).clip(2**-54, 1 - 2**-53)
-        return np.stack(
-            [marginal.quantile(own) for marginal, own in zip(marginals, shares.T, strict=True)]
-        ).T
+        pairs = zip(marginals, shares.T, strict=True)
+        return np.stack([marginal.quantile(column) for marginal, column in pairs]).T
 
     def shares(self, draws: range) -> Points:
         """The draws as points of the unit cube."""
@@ -62,21 +64,33 @@ class Design:
             return self._sobol_points(draws)
         # NumPy promises the raw stream for ever, and can jump to any place in it.
         bits = np.random.PCG64(self.seed).advance(draws.start * columns)
+        # The top 53 of 64 random bits make a uniform number.
         shares = (bits.random_raw((len(draws), columns)) >> 11).view(np.int64) * 2.0**-53
         if self.kind == "random":
             return shares
-        keys = np.random.SeedSequence([self.seed, 1]).generate_state(columns * _ROUNDS, np.uint64)
-        strata = [_shuffled(_numbers(draws), self.count, own) for own in keys.reshape(columns, -1)]
+        # A Latin hypercube: each column visits the strata in a random order of its own.
+        keys = np.random.SeedSequence([self.seed, 1]).generate_state(
+            columns * _FEISTEL_ROUNDS, np.uint64
+        )
+        strata = [
+            _shuffled(_numbers(draws), self.count, column_keys)
+            for column_keys in keys.reshape(columns, -1)
+        ]
         return (np.stack(strata, axis=1) + shares) / self.count
 
     def _sobol_points(self, draws: range) -> Points:
+        """By Gray code (Antonov and Saleev 1979), which can start at any draw.
+
+        Point i is the first point, XOR the direction of each bit that is set in the Gray code of i.
+        """
         first, directions = self._sobol_basis
         gray_code = draws.start ^ (draws.start >> 1)
-        used = [bit for bit in range(len(directions)) if gray_code >> bit & 1]
-        start = first ^ np.bitwise_xor.reduce(directions[used])
+        set_bits = [bit for bit in range(len(directions)) if gray_code >> bit & 1]
+        start = first ^ np.bitwise_xor.reduce(directions[set_bits])
         # Each point differs from the one before by the direction of its number's lowest bit.
-        later = _numbers(draws[1:])
-        steps = directions[np.bitwise_count(later ^ (later - 1)) - 1]
+        later_draws = _numbers(draws[1:])
+        lowest_bits = np.bitwise_count(later_draws ^ (later_draws - 1)) - 1
+        steps = directions[lowest_bits]
         return (np.bitwise_xor.accumulate(np.vstack([start, steps])) + 0.5) / 2**_SOBOL_BITS
 
     @functools.cached_property
@@ -102,7 +116,10 @@ class Design:
 
 @dataclasses.dataclass(frozen=True)
 class SaltelliDesign:
-    """Groups of draws for Sobol indices: A, B, and then A with each column in turn from B."""
+    """Groups of draws for Sobol indices: A, B, and then A with each column in turn from B.
+
+    A and B are the two halves of a point of `pairs` (Saltelli and others 2010).
+    """
 
     marginals: dict[str, Marginal]
     pairs: Design
@@ -130,6 +147,7 @@ class SaltelliDesign:
         columns = len(self.marginals)
         group, member = np.divmod(np.arange(draws.start, draws.stop), columns + 2)
         pairs = self.pairs.values(range(group[0], group[-1] + 1))[group - group[0]]
+        # Member 0 of a group is A, member 1 is B, and member 2 + j has column j from B.
         from_b = (member[:, None] == 1) | (member[:, None] - 2 == np.arange(columns))
         return np.where(from_b, pairs[:, columns:], pairs[:, :columns])
 
@@ -175,15 +193,17 @@ def _shuffled(
 ) -> UInt64[np.ndarray, " draw"]:
     """A random permutation of range(count), applied without storing it: a Feistel network."""
     bits = max(4, (count - 1).bit_length())
-    result, pending = numbers.copy(), np.arange(len(numbers))
-    # The network permutes a power of two; repeating it leads what falls outside back inside.
+    result = numbers.copy()
+    pending = np.arange(len(numbers))
+    # The network permutes a power of two. It is applied again to any result of `count` or more,
+    # until that falls within the range (cycle walking).
     while len(pending):
         left_bits, right_bits = bits // 2, bits - bits // 2
         left, right = result[pending] >> right_bits, result[pending] & (2**right_bits - 1)
         for key in keys:
-            mixed = (right + key) * 0x9E3779B97F4A7C15
-            mixed = (mixed ^ (mixed >> 32)) * 0xBF58476D1CE4E5B9
-            left, right = right, left ^ (mixed >> (64 - left_bits))
+            hashed = (right + key) * _HASH_MULTIPLIERS[0]
+            hashed = (hashed ^ (hashed >> 32)) * _HASH_MULTIPLIERS[1]
+            left, right = right, left ^ (hashed >> (64 - left_bits))
             left_bits, right_bits = right_bits, left_bits
         result[pending] = (left << right_bits) | right
         pending = pending[result[pending] >= count]

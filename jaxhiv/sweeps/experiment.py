@@ -53,21 +53,22 @@ class Experiment(eqx.Module):
 
     def __call__(self, draw: Draw) -> Float[Array, " output"]:
         """The outputs, which are NaN if the draw takes a parameter out of its range."""
-        found, valid = self.quantities(draw)
-        kept = [
-            found[name].ravel()[slice(None) if place is None else slice(place, place + 1)]
-            for name, place in self.outputs
-        ]
-        return jnp.where(valid, jnp.concatenate(kept).astype(draw.dtype), jnp.nan)
+        quantities, is_valid = self.quantities(draw)
+        kept = []
+        for name, place in self.outputs:
+            elements = slice(None) if place is None else slice(place, place + 1)
+            kept.append(quantities[name].ravel()[elements])
+        return jnp.where(is_valid, jnp.concatenate(kept).astype(draw.dtype), jnp.nan)
 
     def quantities(self, draw: Draw) -> tuple[dict[str, Array], Bool[Array, ""] | bool]:
         """Everything that could be kept, and whether the parameters are within their ranges."""
         if self.model is None:
             assert self.function is not None
-            return _named(self.function(**dict(zip(self.arguments, draw, strict=True)))), True
-        model, valid = changed(self.model, self.changes, draw)
-        found = model.derived(self.data) if self.function is None else self.function(model)
-        return _named(found), valid
+            keywords = dict(zip(self.arguments, draw, strict=True))
+            return _named(self.function(**keywords)), True
+        model, is_valid = changed(self.model, self.changes, draw)
+        returned = model.derived(self.data) if self.function is None else self.function(model)
+        return _named(returned), is_valid
 
 
 class Setup(NamedTuple):
@@ -96,25 +97,42 @@ def set_up(subject: Model | Function, data: Any, varied: Sequence[Varied], wante
         experiment = Experiment(subject, data, wanted if callable(wanted) else None, changes)
     else:
         _check_arguments(subject, varied, wanted)
-        marginals = {one.name: one.marginal for one in varied}
-        experiment = Experiment(None, None, subject, (), tuple(one.parameter for one in varied))
-    in_order, loops = _traced(experiment, len(marginals))
-    shapes = {name: shape for name, shape in in_order if math.prod(shape)}
+        marginals = {variation.name: variation.marginal for variation in varied}
+        arguments = tuple(variation.parameter for variation in varied)
+        experiment = Experiment(model=None, data=None, function=subject, arguments=arguments)
+    all_shapes, runs_in_lanes = _traced(experiment, len(marginals))
+    shapes = {name: shape for name, shape in all_shapes if math.prod(shape) > 0}
     if wanted is None or callable(wanted):
-        scalars = [name for name, shape in shapes.items() if not shape]
-        wanted = scalars if scalars and experiment.function is None else list(shapes)
+        wanted = _default_outputs(experiment, shapes)
     _check_output_sizes(shapes, wanted)
-    kept = [_find(experiment, shapes, text) for text in dict.fromkeys(wanted)]
-    labels = [label for _, own in kept for label in own]
+
+    outputs, labels, singles = [], [], []
+    for text in dict.fromkeys(wanted):
+        output, element_labels = _find(experiment, shapes, text)
+        outputs.append(output)
+        labels += element_labels
+        if len(element_labels) == 1:
+            singles += element_labels
+    _check_column_names(labels, marginals)
+    experiment = dataclasses.replace(experiment, outputs=tuple(outputs))
+    return Setup(experiment, marginals, labels, singles, runs_in_lanes)
+
+
+def _default_outputs(experiment: Experiment, shapes: dict[str, tuple[int, ...]]) -> list[str]:
+    """A model's scalars if it has any, and otherwise everything."""
+    scalars = [name for name, shape in shapes.items() if not shape]
+    if scalars and experiment.function is None:
+        return scalars
+    return list(shapes)
+
+
+def _check_column_names(labels: list[str], marginals: dict[str, Marginal]) -> None:
     if not labels or len(set(labels)) < len(labels):
         raise InputError("sweep.outputs: name at least one output, and each element only once.")
     columns = [*_RESERVED, *labels, *marginals]
     clash, uses = Counter(columns).most_common(1)[0]
     if uses > 1:
         raise InputError(f"'{clash}' would name two columns. Rename it under vary or outputs.")
-    experiment = dataclasses.replace(experiment, outputs=tuple(output for output, _ in kept))
-    singles = [own[0] for _, own in kept if len(own) == 1]
-    return Setup(experiment, marginals, labels, singles, loops)
 
 
 def _check_output_sizes(shapes: dict[str, tuple[int, ...]], wanted: Sequence[str]) -> None:
@@ -144,10 +162,11 @@ def _quantity_name(text: str, shapes: dict[str, tuple[int, ...]]) -> str:
     return name
 
 
-def _named(found: Any) -> dict[str, Array]:
-    if hasattr(found, "_asdict"):
-        found = found._asdict()
-    items = found.items() if isinstance(found, Mapping) else [("output", found)]
+def _named(returned: Any) -> dict[str, Array]:
+    """What a function returned, as arrays by name."""
+    if hasattr(returned, "_asdict"):
+        returned = returned._asdict()
+    items = returned.items() if isinstance(returned, Mapping) else [("output", returned)]
     try:
         return {str(name): jnp.asarray(value) for name, value in items}
     except (TypeError, ValueError):
@@ -159,16 +178,16 @@ def _named(found: Any) -> dict[str, Array]:
 def _check_arguments(function: Function, varied: Sequence[Varied], wanted: Wanted) -> None:
     if callable(wanted):
         raise InputError("outputs may be a function only for a model. Give names, or leave it out.")
-    for one in varied:
-        if one.per or one.at or one.apply != "replace":
+    for variation in varied:
+        if variation.per or variation.at or variation.apply != "replace":
             raise InputError(
-                f"sweep.vary.{one.name}: a function takes each drawn number as it is. Leave out "
-                "apply, per and at."
+                f"sweep.vary.{variation.name}: a function takes each drawn number as it is. "
+                "Leave out apply, per and at."
             )
-    if len({one.parameter for one in varied}) < len(varied):
+    if len({variation.parameter for variation in varied}) < len(varied):
         raise InputError("sweep.vary: two quantities set the same argument. Remove one.")
     try:
-        inspect.signature(function).bind(**{one.parameter: 0.0 for one in varied})
+        inspect.signature(function).bind(**{variation.parameter: 0.0 for variation in varied})
     except TypeError as error:
         raise InputError(
             f"the function is called with the keys of vary as keywords, and they do not fit: "
@@ -185,7 +204,8 @@ def _traced(experiment: Experiment, columns: int) -> tuple[list[tuple[str, tuple
     def note(draw: Draw) -> None:
         shapes.extend((name, value.shape) for name, value in experiment.quantities(draw)[0].items())
 
-    return shapes, has_lanes(jax.make_jaxpr(note)(jax.ShapeDtypeStruct((columns,), float)).jaxpr)
+    traced = jax.make_jaxpr(note)(jax.ShapeDtypeStruct((columns,), float))
+    return shapes, has_lanes(traced.jaxpr)
 
 
 def _find(
@@ -193,26 +213,30 @@ def _find(
 ) -> tuple[KeptOutput, list[str]]:
     """The output that `text` names, and the labels of its elements."""
     name = _quantity_name(text, shapes)
-    ticks: list[Any] = [list(map(str, range(size))) for size in shapes[name]]
-    places = ticks
+    positions = [[str(place) for place in range(size)] for size in shapes[name]]
+    ticks: list[Any] = positions
     if experiment.model is not None and experiment.function is None:
         axes = experiment.model.derived_axes(name)
         ticks = list(axis_ticks(experiment.model, axes, shapes[name], experiment.data).values())
-    # A place from 0 also serves, along an axis with no number that it could be taken for.
-    places = [
-        own if any(map(str.isdecimal, own)) else numbers
-        for own, numbers in zip(ticks, places, strict=True)
-    ]
-    labels, numbered = (
-        [f"{name}[{', '.join(index)}]" if index else name for index in itertools.product(*each)]
-        for each in (ticks, places)
-    )
+    labels = _element_labels(name, ticks)
     if name == text.strip():
         return KeptOutput(name, None), labels
-    squeezed = [label.replace(" ", "") for label in labels + numbered]
-    if text.replace(" ", "") not in squeezed:
-        raise InputError(
-            f"sweep.outputs: there is no '{text}'. Choose from {labels[0]} to {labels[-1]}."
-        )
-    place = squeezed.index(text.replace(" ", ""))
-    return KeptOutput(name, place % len(labels)), [(labels + numbered)[place]]
+
+    # An element may also be named by its position from 0, along an axis with no numeric labels.
+    other_ticks = [
+        axis_labels if any(map(str.isdecimal, axis_labels)) else axis_positions
+        for axis_labels, axis_positions in zip(ticks, positions, strict=True)
+    ]
+    for spellings in (labels, _element_labels(name, other_ticks)):
+        for place, spelling in enumerate(spellings):
+            if spelling.replace(" ", "") == text.replace(" ", ""):
+                return KeptOutput(name, place), [spelling]
+    raise InputError(
+        f"sweep.outputs: there is no '{text}'. Choose from {labels[0]} to {labels[-1]}."
+    )
+
+
+def _element_labels(name: str, ticks: Sequence[Sequence[str]]) -> list[str]:
+    """Such as "infections[1990, men]", in C order. A scalar has its bare name."""
+    indices = itertools.product(*ticks)
+    return [f"{name}[{', '.join(index)}]" if index else name for index in indices]

@@ -4,7 +4,7 @@ import dataclasses
 import hashlib
 import json
 from collections.abc import Iterator, Mapping
-from typing import Any, NoReturn
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -15,7 +15,10 @@ from jaxhiv.sweeps.designs import FIXED_SIZE
 from jaxhiv.sweeps.job import Job
 from jaxhiv.sweeps.store import Store
 
+_FEWEST_ROWS_CHECKED = 64
 _MOST_ROWS_CHECKED = 4096
+# Hashes leave out the last of a float's 53 bits, in which a formula differs between processors.
+_HASHED_BITS = 40
 # What other hardware, or another chunk size, may change in an output.
 _ROUNDING = {"float64": 1e-9, "float32": 1e-3}
 
@@ -41,6 +44,7 @@ def describe(job: Job) -> dict[str, Any]:
         "outputs": job.setup.outputs,
         "model": {name.lstrip("."): digest for name, digest in _digests(contents, "")},
     }
+    # As it would be read back, with lists for tuples, so that the two compare equal.
     return json.loads(json.dumps(description))
 
 
@@ -51,6 +55,7 @@ def digest(description: Mapping[str, Any]) -> str:
 
 def _digests(node: Any, name: str) -> Iterator[tuple[str, str]]:
     """A short hash of every array and setting, by its dotted name."""
+    # An object with a digest of its own stands for itself by that.
     node = getattr(node, "digest", node)
     if dataclasses.is_dataclass(node) and not isinstance(node, type):
         node = {field.name: getattr(node, field.name) for field in dataclasses.fields(node)}
@@ -61,9 +66,8 @@ def _digests(node: Any, name: str) -> Iterator[tuple[str, str]]:
             yield from _digests(item, f"{name}.{key}")
         return
     if eqx.is_array(node) and not jax.dtypes.issubdtype(node.dtype, jax.dtypes.prng_key):
-        # Without the last bits, in which the same formula differs between processors.
         fraction, exponent = np.frexp(np.asarray(node, float))
-        numbers = np.ldexp(np.rint(fraction * 2**40), exponent - 40)
+        numbers = np.ldexp(np.rint(fraction * 2**_HASHED_BITS), exponent - _HASHED_BITS)
         content = f"{node.shape}".encode() + numbers.tobytes()
     elif isinstance(node, str | int | float | tuple | list | None):
         content = json.dumps(node).encode()
@@ -77,34 +81,50 @@ def refuse_another_sweep(job: Job, store: Store, wanted: dict[str, Any]) -> None
     stored, parts = store.description(), store.parts()
     if stored is None or not parts:
         return
-
-    def refuse(difference: str) -> NoReturn:
+    draws_reached = max(draws.stop for draws in parts)
+    difference = _difference_in_settings(stored, wanted, draws_reached) or _difference_in_rows(
+        job, store
+    )
+    if difference:
         raise InputError(
             f"{store.folder} holds a sweep with {difference}, and the two must not be mixed. "
             "Choose another folder with --out, or delete that one."
         )
 
+
+def _difference_in_settings(
+    stored: dict[str, Any], wanted: dict[str, Any], draws_reached: int
+) -> str | None:
+    """The first difference between two descriptions, in words."""
     for key in ("seed", "design", "precision"):
         if stored.get(key) != wanted[key]:
-            refuse(f"{key} {stored.get(key)}, not {wanted[key]}")
+            return f"{key} {stored.get(key)}, not {wanted[key]}"
     for key in ("distributions", "outputs"):
         if stored.get(key) != wanted[key]:
-            refuse(f"other {key}")
-    for name, found in stored["model"].items():
-        if wanted["model"].get(name, found) != found:
-            refuse(f"another model ('{name}' has changed)")
-    fixed = job.design.kind in FIXED_SIZE and stored["draws"] != wanted["draws"]
-    if fixed or max(held.stop for held in parts) > wanted["draws"]:
-        refuse(f"{stored['draws']:,} draws, not {wanted['draws']:,}")
+            return f"other {key}"
+    for name, stored_hash in stored["model"].items():
+        if wanted["model"].get(name, stored_hash) != stored_hash:
+            return f"another model ('{name}' has changed)"
+    cannot_resize = wanted["design"] in FIXED_SIZE and stored["draws"] != wanted["draws"]
+    if cannot_resize or draws_reached > wanted["draws"]:
+        return f"{stored['draws']:,} draws, not {wanted['draws']:,}"
+    return None
 
-    # Any other change, to the model's structure or to code, shows in the numbers.
-    held, path = next(iter(parts.items()))
+
+def _difference_in_rows(job: Job, store: Store) -> str | None:
+    """Evaluates the first stored draws again, which shows a change in structure or in code."""
+    draws, path = next(iter(store.parts().items()))
     names = [*job.setup.marginals, *job.setup.outputs]
-    new = job.part(held[: min(_MOST_ROWS_CHECKED, max(job.part_size, 64))])
-    old = store.read(held, path, names).slice(0, len(new.draws))
-    for name, now in zip(names, [*new.values, *new.results], strict=True):
-        before, rounding = old[name].to_numpy(), _ROUNDING[now.dtype.name]
-        sizes = abs(before[np.isfinite(before)])
+    count = min(_MOST_ROWS_CHECKED, max(job.part_size, _FEWEST_ROWS_CHECKED))
+    new = job.part(draws[:count])
+    old = store.read(draws, path, names).slice(0, len(new.draws))
+    for name, new_column in zip(names, [*new.values, *new.results], strict=True):
+        old_column = old[name].to_numpy()
+        rounding = _ROUNDING[new_column.dtype.name]
+        sizes = abs(old_column[np.isfinite(old_column)])
         typical = np.median(sizes) if len(sizes) else 0.0
-        if not np.allclose(before, now, rounding, rounding * typical, equal_nan=True):
-            refuse(f"another model ('{name}' no longer comes out the same)")
+        if not np.allclose(
+            old_column, new_column, rtol=rounding, atol=rounding * typical, equal_nan=True
+        ):
+            return f"another model ('{name}' no longer comes out the same)"
+    return None

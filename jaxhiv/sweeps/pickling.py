@@ -24,9 +24,13 @@ class _Pickler(cloudpickle.Pickler):
 
     def reducer_override(self, item: Any) -> Any:
         recipe = super().reducer_override(item)
-        if recipe is NotImplemented or not (isinstance(item, type) and eqx.Module in item.__mro__):
+        is_module_class = isinstance(item, type) and eqx.Module in item.__mro__
+        if recipe is NotImplemented or not is_module_class:
             return recipe
-        static = {f.name: f.metadata.get("static", False) for f in dataclasses.fields(item)}
+        static = {
+            field.name: field.metadata.get("static", False) for field in dataclasses.fields(item)
+        }
+        # A recipe is a constructor, its arguments, and then what fills the object in.
         return (_class_with_fields, (item.__name__, item.__bases__, static), *recipe[2:])
 
 

@@ -38,10 +38,11 @@ class Place:
 @contextmanager
 def evaluating(job: Job, gaps: Sequence[range], place: Place) -> Iterator[Iterator[Part]]:
     """The parts that cover `gaps`, as they finish, with a progress bar."""
+    missing = sum(map(len, gaps))
     with progress.task("Sweeping", job.design.count) as advance:
-        advance(job.design.count - sum(map(len, gaps)))
+        advance(job.design.count - missing)
         if place.is_here or not gaps:
-            yield job.parts(job.split(gaps), advance, sum(map(len, gaps)))
+            yield job.parts(job.split(gaps), advance, missing)
             return
         from jaxhiv.sweeps import cluster
 
@@ -60,6 +61,7 @@ def complete(job: Job, store: Store, place: Place) -> int:
     gaps = store.missing(job.design.count)
     store.describe(description)
     with evaluating(job, gaps, place) as parts, ThreadPoolExecutor(1) as writer:
+        # One part is written while the next is evaluated.
         writing: Future[None] | None = None
         for part in parts:
             if writing:
@@ -75,9 +77,9 @@ def float32_error(job: Job, store: Store) -> float:
 
     An output near 0 is measured against its median size. Failing in float32 alone counts as 1.
     """
-    held, path = next(iter(store.parts().items()))
-    exact = dataclasses.replace(job, precision="float64").part(held[:_DRAWS_COMPARED]).results
-    stored = store.read(held, path, job.setup.outputs).slice(0, exact.shape[1])
+    draws, path = next(iter(store.parts().items()))
+    exact = dataclasses.replace(job, precision="float64").part(draws[:_DRAWS_COMPARED]).results
+    stored = store.read(draws, path, job.setup.outputs).slice(0, exact.shape[1])
     usable = np.isfinite(exact).all(axis=0)
     if not usable.any():
         return 0.0

@@ -59,16 +59,18 @@ class Store:
             return None
         try:
             described = json.loads(path.read_bytes())
-            newer = described["format"] > FORMAT
-            whole = newer or (described["draws"] > 0 and isinstance(described["model"], dict))
+            is_newer = described["format"] > FORMAT
+            is_intact = is_newer or (
+                described["draws"] > 0 and isinstance(described["model"], dict)
+            )
         except (OSError, ValueError, KeyError, TypeError):
-            whole = False
-        if not whole:
+            is_intact = False
+        if not is_intact:
             raise InputError(
                 f"{path} is missing or damaged, so the draws there cannot be continued. Choose "
                 "another folder with --out."
             )
-        if newer:
+        if is_newer:
             raise InputError(f"{path} has format {described['format']}. Upgrade jaxhiv to read it.")
         return described
 
@@ -80,19 +82,20 @@ class Store:
     def parts(self) -> dict[range, Path]:
         """The finished parts, in order, by the draws that they hold."""
         matches = ((_PART.fullmatch(path.name), path) for path in sorted(self.draws.glob("part-*")))
-        return {range(int(found[1]), int(found[2])): path for found, path in matches if found}
+        return {range(int(match[1]), int(match[2])): path for match, path in matches if match}
 
     def missing(self, count: int) -> list[range]:
         """The draws below `count` that no part holds."""
         gaps, reached = [], 0
-        for held in [*self.parts(), range(count, count)]:
-            if held.start < reached:
+        # An empty part at the end closes the last gap.
+        for draws in [*self.parts(), range(count, count)]:
+            if draws.start < reached:
                 raise InputError(
-                    f"{self.draws} holds draw {held.start:,} twice. Remove the parts that were "
+                    f"{self.draws} holds draw {draws.start:,} twice. Remove the parts that were "
                     "copied there, or choose another folder with --out."
                 )
-            gaps.append(range(reached, held.start))
-            reached = held.stop
+            gaps.append(range(reached, draws.start))
+            reached = draws.stop
         return [gap for gap in gaps if gap]
 
     def write(self, part: Part, setup: Setup) -> None:
@@ -123,19 +126,21 @@ class Store:
 
     @contextmanager
     def _replacing(self, target: Path) -> Iterator[Path]:
-        aside = target.with_name(_UNFINISHED)
+        """A temporary path to write to, which then replaces `target` in one step."""
+        temporary = target.with_name(_UNFINISHED)
         with self._writing():
             try:
-                yield aside
+                yield temporary
                 if self.durable:
-                    with aside.open("rb+") as file:
+                    with temporary.open("rb+") as file:
                         os.fsync(file.fileno())
-                aside.replace(target)
+                temporary.replace(target)
             finally:
-                aside.unlink(missing_ok=True)
+                temporary.unlink(missing_ok=True)
 
     @contextmanager
     def _writing(self) -> Iterator[None]:
+        """Words a failure to write as an `InputError`."""
         try:
             yield
         except OSError as error:

@@ -35,9 +35,11 @@ def evaluate(pickled_job: bytes, start: int, stop: int, version: str) -> "Part":
 def _job(pickled_job: bytes, version: str) -> "Job":
     from distributed import get_worker
 
-    if (own := importlib.metadata.version("jaxhiv")) != version:
+    installed = importlib.metadata.version("jaxhiv")
+    if installed != version:
         raise InputError(
-            f"A worker has jaxhiv {own}, and this run has {version}. Install the same on both."
+            f"A worker has jaxhiv {installed}, and this run has {version}. Install the same on "
+            "both."
         )
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "JAX has already started")

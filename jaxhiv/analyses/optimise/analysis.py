@@ -32,7 +32,8 @@ MAX_PROGRAMMES = 200
 # Budgets to compare, as multiples of the one that is shared.
 _MULTIPLES = (0.0, 0.25, 0.5, 0.75, 1.0, 1.25, 1.5, 2.0)
 # The posterior draws over which the search averages, and those that give the intervals.
-_SEARCH_DRAWS, _INTERVAL_DRAWS = 128, 1024
+_SEARCH_DRAWS = 128
+_INTERVAL_DRAWS = 1024
 
 
 @command(OptimiseOptions)
@@ -41,7 +42,8 @@ def optimise(args: OptimiseOptions) -> Result:
     if args.priors is not None:
         raise InputError("optimise takes no --priors. Put them under [priors] in the model file.")
     _check_starts(args.starts)
-    options, loaded = read_options(args, "none"), load(args.model)
+    options = read_options(args, "none")
+    loaded = load(args.model)
     budget = loaded.file.settings.budget
     if budget is not None and len(budget.programmes) > MAX_PROGRAMMES:
         raise InputError(
@@ -55,29 +57,32 @@ def optimise(args: OptimiseOptions) -> Result:
             "optimise uses one set of parameters, or with --uncertainty nuts the posterior of a "
             "model that is fitted to observations. Leave --uncertainty out."
         )
-    given = loaded.file.settings
-    assert given.budget is not None
+    settings = loaded.file.settings
+    assert settings.budget is not None
     common: dict[str, Any] = {
         "model": "optimise",
-        "title": given.title,
-        "settings": summary(loaded) | {"budget": given.budget.model_dump() | {"total": total}},
+        "title": settings.title,
+        "settings": summary(loaded) | {"budget": settings.budget.model_dump() | {"total": total}},
     }
 
     def allocate(model: Compartments, values: Draws) -> Presentation:
-        assert given.budget is not None
+        assert settings.budget is not None
         outcome = _outcome(model, values, programmes, total, args.starts, options)
         steps = Presentation(warnings=_step_warnings(model, values, outcome))
-        return present(outcome, given.budget, model.years, options, is_fitted) + steps
+        return present(outcome, settings.budget, model.years, options, is_fitted) + steps
 
     if not is_fitted:
-        own = allocate(loaded.model, {})
-        return build_result(None, options, inputs=[digest_of(loaded)], always=own, **common)
-    observations = read_observations(given.observations, loaded.file.name)
+        presentation = allocate(loaded.model, {})
+        return build_result(
+            None, options, inputs=[digest_of(loaded)], always=presentation, **common
+        )
+    observations = read_observations(settings.observations, loaded.file.name)
     fitted = fit_series(loaded, observations.series, options)
 
     def at_estimates(estimation: Estimation) -> Presentation:
         drawn = estimation.intervals.draws
-        return allocate(fitted.model, {n: drawn[n] for n in fitted.space.names if n in drawn})
+        parameters = {name: drawn[name] for name in fitted.space.names if name in drawn}
+        return allocate(fitted.model, parameters)
 
     inputs = [digest_of(loaded), observations]
     return build_result(fitted, options, at_estimates, inputs=inputs, **common)  # type: ignore[arg-type]
@@ -101,10 +106,12 @@ def _outcome(
     starts: int,
     options: Uncertainty,
 ) -> Outcome:
-    few, many = ({n: v[:k] for n, v in values.items()} for k in (_SEARCH_DRAWS, _INTERVAL_DRAWS))
+    """Search at the total and at each budget that is compared. `values` are any posterior draws."""
+    search_draws = {name: draws[:_SEARCH_DRAWS] for name, draws in values.items()}
+    interval_draws = {name: draws[:_INTERVAL_DRAWS] for name, draws in values.items()}
 
     def objective(spending: Spending) -> tuple[float, Spending]:
-        value, slopes = jax.device_get(_mean_and_slopes(spending, programmes, model, few))
+        value, slopes = jax.device_get(_mean_and_slopes(spending, programmes, model, search_draws))
         if not np.isfinite([value, *slopes]).all():
             raise InputError(
                 f"budget: the model has no result when {np.round(spending).tolist()} is spent. "
@@ -112,32 +119,39 @@ def _outcome(
             )
         return float(value), slopes
 
-    limits, count = Limits(programmes.floors, programmes.ceilings), len(programmes.names)
-    random = np.random.default_rng(options.seed).dirichlet(np.ones(count), starts)
-    proportions = [programmes.current, np.ones(count), *random][:starts]
-    budgets = np.unique(np.clip(total * np.array(_MULTIPLES), *map(np.sum, limits)))
+    limits = Limits(programmes.floors, programmes.ceilings)
+    even = np.ones(len(programmes.names))
+    random = np.random.default_rng(options.seed).dirichlet(even, starts)
+    proportions = [programmes.current, even, *random][:starts]
+    budgets = total * np.array(_MULTIPLES)
+    budgets = np.unique(budgets.clip(limits.floors.sum(), limits.ceilings.sum()))
     with progress.task("Searching", len(budgets)) as advance:
         ends = search(objective, limits, total, proportions)
-        best, by_budget = ends[0].spending, []
-        for own in budgets:
-            seeds = [best, *proportions[:2]]
-            by_budget.append(ends[0] if own == total else search(objective, limits, own, seeds)[0])
+        best = ends[0].spending
+        # Other budgets are searched only from the best, the current and the even proportions.
+        fewer_starts = [best, *proportions[:2]]
+        by_budget = []
+        for budget in budgets:
+            if budget == total:
+                by_budget.append(ends[0])
+            else:
+                by_budget.append(search(objective, limits, budget, fewer_starts)[0])
             advance(1)
 
     def courses(spending: Spending) -> np.ndarray:
-        return np.asarray(_courses(spending, programmes, model, many))
+        return np.asarray(_courses(spending, programmes, model, interval_draws))
 
     return Outcome(
-        programmes,
-        total,
-        ends,
-        objective(best)[1],
-        courses(programmes.current),
-        courses(best),
-        budgets,
-        np.array([end.spending for end in by_budget]),
-        np.array([courses(end.spending) for end in by_budget]),
-        np.array([courses(limits.fitted(programmes.current, own)) for own in budgets]),
+        programmes=programmes,
+        total=total,
+        ends=ends,
+        slopes=objective(best)[1],
+        current=courses(programmes.current),
+        optimal=courses(best),
+        budgets=budgets,
+        spending=np.array([end.spending for end in by_budget]),
+        optimised=np.array([courses(end.spending) for end in by_budget]),
+        scaled=np.array([courses(limits.share(programmes.current, budget)) for budget in budgets]),
     )
 
 
@@ -158,7 +172,7 @@ def _at_draws(function: Any, model: Compartments, values: Draws) -> Array:
     """The function of the model at each draw, or at its own values if there are none."""
     if not values:
         return function(model)[None]
-    return jax.vmap(lambda own: function(model.replace(own)))(values)
+    return jax.vmap(lambda draw: function(model.replace(draw)))(values)
 
 
 @jit
@@ -166,9 +180,11 @@ def _at_draws(function: Any, model: Compartments, values: Draws) -> Array:
 def _mean_and_slopes(
     spending: Any, programmes: Programmes, model: Compartments, values: Draws
 ) -> Array:
-    return _at_draws(lambda own: programmes.objective(own, spending), model, values).mean()
+    return _at_draws(
+        lambda drawn_model: programmes.objective(drawn_model, spending), model, values
+    ).mean()
 
 
 @jit
 def _courses(spending: Any, programmes: Programmes, model: Compartments, values: Draws) -> Array:
-    return _at_draws(lambda own: programmes.course(own, spending), model, values)
+    return _at_draws(lambda drawn_model: programmes.course(drawn_model, spending), model, values)

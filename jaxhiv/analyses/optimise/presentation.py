@@ -20,6 +20,8 @@ Courses = Float[np.ndarray, "*budget draw outcome year"]
 
 # Allocations that differ by this share of the budget are different ones.
 _DISTINCT = 0.02
+# Objectives are equal if they differ by less than this share of what the whole budget changes.
+_EQUALLY_GOOD = 1e-4
 
 
 class Outcome(NamedTuple):
@@ -42,52 +44,70 @@ class Outcome(NamedTuple):
 
 
 def present(
-    outcome: Outcome, given: Budget, years: range, options: Uncertainty, is_fitted: bool
+    outcome: Outcome, budget: Budget, years: range, options: Uncertainty, is_fitted: bool
 ) -> Presentation:
     """Figures are medians over any draws, as in every posterior, though the mean was minimised."""
     programmes = outcome.programmes
-
-    def interval(draws: np.ndarray) -> Interval:
-        return Interval.of_posterior(draws, options)
-
-    def objective(courses: Courses) -> np.ndarray:
-        return np.einsum("...doy,o,y->d...", courses, programmes.weights, programmes.discounts)
-
-    gain = outcome.current - outcome.optimal
-    draws = {"objective_current": objective(outcome.current)}
-    draws |= {"objective_optimal": objective(outcome.optimal), "objective_averted": objective(gain)}
-    ahead = programmes.discounts > 0
-    draws |= {f"{n}_averted": gain[:, k, ahead].sum(1) for k, n in enumerate(programmes.outcomes)}
-    estimates = {name: Estimate.of(interval(values)) for name, values in draws.items()}
-    by_budget = {
-        "budget": outcome.budgets,
-        "current_shares": interval(objective(outcome.scaled)).value,
-    }
-    by_budget |= interval_columns("optimal", interval(objective(outcome.optimised)))
-    courses = interval(np.stack([outcome.current, outcome.optimal], axis=1))
-    totals = grid({"allocation": ("current", "optimal"), "year": years[: len(ahead)]})
-    for place, name in enumerate(programmes.outcomes):
-        totals = totals.assign(**interval_columns(name, Interval(*(p[:, place] for p in courses))))
+    years = years[: len(programmes.discounts)]
+    estimates = _estimates(outcome, options)
     spending = grid({"budget": list(outcome.budgets), "programme": programmes.names})
-    best = outcome.ends[0]
+    has_converged = outcome.ends[0].converged
     return Presentation(
-        findings=_findings(outcome, given, years[len(ahead) - 1], estimates, options, is_fitted),
+        findings=_findings(outcome, budget, years[-1], estimates, options, is_fitted),
         estimates=estimates,
         tables={
             "allocation": _allocation(outcome),
-            "budgets": pd.DataFrame(by_budget),
+            "budgets": _budgets(outcome, options),
             "allocations": spending.assign(optimal=outcome.spending.ravel()),
-            "courses": totals,
+            "courses": _courses(outcome, years, options),
         },
         featured={"allocation": "Yearly spending"},
-        charts=_charts(programmes, given),
+        charts=_charts(programmes, budget),
         warnings=_warnings(outcome),
-        reason=None if best.converged else "The search did not settle. Give more --starts.",
+        reason=None if has_converged else "The search did not settle. Give more --starts.",
     )
+
+
+def _objective(programmes: Programmes, courses: Courses) -> Float[np.ndarray, "draw *budget"]:
+    """The weighted and discounted sum over outcomes and years."""
+    return np.einsum("...doy,o,y->d...", courses, programmes.weights, programmes.discounts)
+
+
+def _estimates(outcome: Outcome, options: Uncertainty) -> dict[str, Estimate]:
+    programmes = outcome.programmes
+    averted = outcome.current - outcome.optimal
+    draws = {
+        "objective_current": _objective(programmes, outcome.current),
+        "objective_optimal": _objective(programmes, outcome.optimal),
+        "objective_averted": _objective(programmes, averted),
+    }
+    is_budget_year = programmes.discounts > 0
+    for place, name in enumerate(programmes.outcomes):
+        draws[f"{name}_averted"] = averted[:, place, is_budget_year].sum(axis=1)
+    return {
+        name: Estimate.of(Interval.of_posterior(values, options)) for name, values in draws.items()
+    }
+
+
+def _budgets(outcome: Outcome, options: Uncertainty) -> pd.DataFrame:
+    scaled = Interval.of_posterior(_objective(outcome.programmes, outcome.scaled), options)
+    optimal = Interval.of_posterior(_objective(outcome.programmes, outcome.optimised), options)
+    columns = {"budget": outcome.budgets, "current_shares": scaled.value}
+    return pd.DataFrame(columns | interval_columns("optimal", optimal))
+
+
+def _courses(outcome: Outcome, years: range, options: Uncertainty) -> pd.DataFrame:
+    courses = Interval.of_posterior(np.stack([outcome.current, outcome.optimal], axis=1), options)
+    table = grid({"allocation": ("current", "optimal"), "year": years})
+    for place, name in enumerate(outcome.programmes.outcomes):
+        interval = Interval(*(field[:, place] for field in courses))
+        table = table.assign(**interval_columns(name, interval))
+    return table
 
 
 def _allocation(outcome: Outcome) -> pd.DataFrame:
     programmes, best = outcome.programmes, outcome.ends[0].spending
+    # The cost of averting one more unit of the objective, where spending averts any.
     with np.errstate(divide="ignore"):
         marginal = np.where(outcome.slopes < 0, -1 / outcome.slopes, np.nan)
     return pd.DataFrame(
@@ -105,13 +125,16 @@ def _allocation(outcome: Outcome) -> pd.DataFrame:
 
 
 def _objective_name(programmes: Programmes) -> str:
-    pairs = zip(programmes.outcomes, programmes.weights, strict=True)
-    return " + ".join(f"{weight:g} x " * int(weight != 1) + spoken(name) for name, weight in pairs)
+    terms = [
+        spoken(name) if weight == 1 else f"{weight:g} x {spoken(name)}"
+        for name, weight in zip(programmes.outcomes, programmes.weights, strict=True)
+    ]
+    return " + ".join(terms)
 
 
 def _findings(
     outcome: Outcome,
-    given: Budget,
+    budget: Budget,
     last_year: int,
     estimates: dict[str, Estimate],
     options: Uncertainty,
@@ -126,28 +149,35 @@ def _findings(
         f"{best[place] / outcome.total:.0%} to {spoken(programmes.names[place])}"
         for place in np.argsort(-best)
     )
-    basis = "the best fit" if is_fitted else "the parameters as given"
+    total = f"{rounded(outcome.total)} {budget.currency}".strip()
+    objective = _objective_name(programmes)
+    if budget.discount > 0:
+        objective += ", discounted,"
+    if options.is_bayesian:
+        basis = "the posterior mean"
+    elif is_fitted:
+        basis = "the best fit"
+    else:
+        basis = "the parameters as given"
     return [
-        f"Of {f'{rounded(outcome.total)} {given.currency}'.strip()} a year, the best allocation "
-        f"gives {shares}.",
-        f"From {given.start} to {last_year}, {_objective_name(programmes)}"
-        f"{', discounted,' * (given.discount > 0)} come to {words('objective_optimal')}, against "
-        f"{words('objective_current')} with the current spending of "
+        f"Of {total} a year, the best allocation gives {shares}.",
+        f"From {budget.start} to {last_year}, {objective} come to {words('objective_optimal')}, "
+        f"against {words('objective_current')} with the current spending of "
         f"{rounded(programmes.current.sum())}. The gain is {words('objective_averted')}.",
-        f"The allocation is best for {'the posterior mean' if options.is_bayesian else basis}, and "
-        "takes each programme's cost and effect as known.",
+        f"The allocation is best for {basis}, and takes each programme's cost and effect as known.",
     ]
 
 
 def _warnings(outcome: Outcome) -> list[str]:
-    best, warnings = outcome.ends[0], []
+    best = outcome.ends[0]
+    warnings = []
     scale = outcome.total * np.abs(outcome.slopes).max()
     others = [
         end
         for end in outcome.ends[1:]
         if end.converged and abs(end.spending - best.spending).max() > _DISTINCT * outcome.total
     ]
-    if others and others[0].value - best.value <= 1e-4 * scale:
+    if others and others[0].value - best.value <= _EQUALLY_GOOD * scale:
         warnings.append(
             "Quite different allocations do equally well, so the one shown is only one of them. "
             "Some programmes may be alike, saturated or without effect."
@@ -157,8 +187,9 @@ def _warnings(outcome: Outcome) -> list[str]:
             f"{len(others)} of {len(outcome.ends)} searches ended at a worse, local optimum. A "
             "still better one may exist: raise --starts."
         )
-    spent = best.spending > outcome.programmes.floors
-    if harmful := list(np.array(outcome.programmes.names)[spent & (outcome.slopes > 0)]):
+    is_above_floor = best.spending > outcome.programmes.floors
+    harmful = list(np.array(outcome.programmes.names)[is_above_floor & (outcome.slopes > 0)])
+    if harmful:
         warnings.append(
             f"More spending on {', '.join(harmful)} makes the outcome worse, but the whole budget "
             "must be spent. Check the programme's effects."
@@ -166,9 +197,10 @@ def _warnings(outcome: Outcome) -> list[str]:
     return warnings
 
 
-def _charts(programmes: Programmes, given: Budget) -> list[Chart]:
-    money = f" in {given.currency}" * bool(given.currency)
-    name, budget = titled(_objective_name(programmes)), f"Yearly budget{money}"
+def _charts(programmes: Programmes, budget: Budget) -> list[Chart]:
+    money = f" in {budget.currency}" if budget.currency else ""
+    objective_label = titled(_objective_name(programmes))
+    budget_label = f"Yearly budget{money}"
     spending, by_budget = Against("allocation", "programme"), Against("budgets", "budget")
     bars = [spending.bars("current", "Current"), spending.bars("optimal", "Optimal")]
     curves = [
@@ -178,11 +210,13 @@ def _charts(programmes: Programmes, given: Budget) -> list[Chart]:
     shares = [Against("allocations", "budget").line("optimal", by="programme")]
     charts = [
         Chart("allocation", "Current and optimal spending", "Programme", f"Spending{money}", bars),
-        Chart("budgets", "The outcome against the budget", budget, name, curves),
-        Chart("allocations", "The best allocation of each budget", budget, "Spending", shares),
+        Chart("budgets", "The outcome against the budget", budget_label, objective_label, curves),
+        Chart(
+            "allocations", "The best allocation of each budget", budget_label, "Spending", shares
+        ),
     ]
-    for own in programmes.outcomes:
-        title = f"Yearly {spoken(own)} under each allocation"
-        lines = [Against("courses").line(own, by="allocation")]
-        charts.append(Chart(f"course_{own}", title, "Year", titled(own), lines))
+    for outcome in programmes.outcomes:
+        title = f"Yearly {spoken(outcome)} under each allocation"
+        lines = [Against("courses").line(outcome, by="allocation")]
+        charts.append(Chart(f"course_{outcome}", title, "Year", titled(outcome), lines))
     return charts

@@ -12,6 +12,12 @@ Spending = Float[np.ndarray, " programme"]
 Objective = Callable[[Spending], tuple[float, Spending]]
 
 
+# Every programme starts with at least this share, so that it can take what the others may not.
+_LEAST_SHARE = 1e-9
+# Spending that is closer than this share of the total to its floor is put at the floor.
+_ROUNDING = 1e-9
+
+
 class Allocation(NamedTuple):
     """Where a search ended."""
 
@@ -26,37 +32,42 @@ class Limits(NamedTuple):
     floors: Spending
     ceilings: Spending
 
-    def fitted(self, shares: Spending, total: float) -> Spending:
+    def share(self, proportions: Spending, total: float) -> Spending:
         """The total in these proportions, as far as the limits allow."""
-        shares = np.maximum(shares / max(shares.sum(), 1e-300), 1e-9)
+        shares = np.maximum(proportions / max(proportions.sum(), 1e-300), _LEAST_SHARE)
 
         def spending(scale: float) -> Spending:
             return np.clip(scale * shares, self.floors, self.ceilings)
 
-        most = 2 * total / shares.min()
-        if total <= self.floors.sum() or total >= spending(most).sum():
-            return spending(0 if total <= self.floors.sum() else most)
-        return spending(brentq(lambda scale: spending(scale).sum() - total, 0, most, maxiter=500))
+        largest_scale = 2 * total / shares.min()
+        if total <= self.floors.sum():
+            return spending(0)
+        if total >= spending(largest_scale).sum():
+            return spending(largest_scale)
+        scale = brentq(lambda scale: spending(scale).sum() - total, 0, largest_scale, maxiter=500)
+        return spending(scale)
 
 
 def search(
     objective: Objective, limits: Limits, total: float, starts: Iterable[Spending]
 ) -> list[Allocation]:
     """The end of the search from each start's proportions, best first."""
-    ends = [_descend(objective, limits, total, limits.fitted(start, total)) for start in starts]
+    ends = [_descend(objective, limits, total, limits.share(start, total)) for start in starts]
     return sorted(ends, key=lambda end: end.value)
 
 
 def _descend(objective: Objective, limits: Limits, total: float, start: Spending) -> Allocation:
-    value, slopes = objective(start)
+    """One search, by sequential quadratic programming (SLSQP: Kraft 1988)."""
+    start_value, slopes = objective(start)
     # The search sees shares of the total, and an objective that changes by about 1 across them.
     scale = total * np.abs(slopes).max()
-    if not (scale > 0 and limits.floors.sum() < total < limits.ceilings.sum()):
-        return Allocation(value, start, bool(np.isfinite(value)))
+    has_choice = limits.floors.sum() < total < limits.ceilings.sum()
+    if not (scale > 0 and has_choice):
+        return Allocation(start_value, start, bool(np.isfinite(start_value)))
 
     def scaled(shares: Spending) -> tuple[float, Spending]:
-        here, slopes = objective(shares * total)
-        return (here - value) / scale, slopes * total / scale
+        value, slopes = objective(shares * total)
+        return (value - start_value) / scale, slopes * total / scale
 
     result = minimize(
         scaled,
@@ -68,5 +79,5 @@ def _descend(objective: Objective, limits: Limits, total: float, start: Spending
         options={"ftol": 1e-11, "maxiter": 200},
     )
     spending = np.clip(result.x * total, limits.floors, limits.ceilings)
-    spending = np.where(spending - limits.floors < 1e-9 * total, limits.floors, spending)
-    return Allocation(value + result.fun * scale, spending, bool(result.success))
+    spending = np.where(spending - limits.floors < _ROUNDING * total, limits.floors, spending)
+    return Allocation(start_value + result.fun * scale, spending, bool(result.success))

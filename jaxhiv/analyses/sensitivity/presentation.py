@@ -6,7 +6,9 @@ from jaxhiv.analyses.common import Presentation
 from jaxhiv.errors import shortlist
 from jaxhiv.report.charts import Chart, Layer
 
-_OUTPUTS_SHOWN, _PARAMETERS_DRAWN, _PARAMETERS_PRINTED = 6, 10, 5
+_OUTPUTS_SHOWN = 6
+_PARAMETERS_DRAWN = 10
+_PARAMETERS_PRINTED = 5
 # Half-widths of an index's interval beyond which the ranking of parameters means little.
 _WIDE = 0.1
 
@@ -44,7 +46,8 @@ def _tables(indices: pd.DataFrame) -> dict[str, pd.DataFrame]:
 def _findings(indices: pd.DataFrame, evaluations: int, level: float) -> list[str]:
     """What drives the first output that varies, and how to read the measures."""
     sentences = []
-    if len(varying := indices.dropna(subset="total")):
+    varying = indices.dropna(subset="total")
+    if len(varying):
         rows = varying[varying["output"] == varying["output"].iloc[0]]
         top = rows.loc[rows["total"].idxmax()]
         sentences.append(

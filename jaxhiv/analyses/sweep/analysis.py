@@ -1,7 +1,8 @@
 """The `sweep` analysis."""
 
 import tempfile
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import pyarrow as pa
@@ -28,39 +29,48 @@ _MOST_NUMBERS_KEPT = 2 * 10**7
 @command(SweepOptions)
 def sweep(args: SweepOptions) -> Result:
     require_float64()
+    # This checks the level, the seed, and that the draws are positive. A sweep's upper limit on
+    # draws is far above a fit's.
     options = Uncertainty(
         "none", args.level, min(1 if args.draws is None else args.draws, 1), args.seed
     )
-    place, precision = Place(args.workers, args.scheduler), "float32" if args.float32 else "float64"
+    place = Place(args.workers, args.scheduler)
+    precision = "float32" if args.float32 else "float64"
     if args.draws is not None:
         # Planning may fit a model, which is too long a wait for this refusal.
         check_draws(args.draws)
-    asked = plan_sweep(args.model, args.data, args.vary, args.outputs, args.design)
-    setup, rows = asked.setup, None
-    job = Job(
-        setup,
-        Design.of(asked.design, setup.marginals, args.draws, args.seed),
-        precision,
-        args.chunk,
-    )
-    count = job.design.count
-    with ExitStack() as stack:
-        folder = (
-            stack.enter_context(tempfile.TemporaryDirectory()) if args.out is None else args.out
-        )
-        store = Store(Path(folder), durable=args.out is not None)
-        stack.enter_context(store.locked())
+    plan = plan_sweep(args.model, args.data, args.vary, args.outputs, args.design)
+    design = Design.of(plan.design, plan.setup.marginals, args.draws, args.seed)
+    job = Job(plan.setup, design, precision, args.chunk)
+
+    rows = None
+    with _locked_store(args.out) as store:
         resumed = complete(job, store, place)
         with progress.task("Summarising"):
             summary = present(job, store, options, resumed)
             if args.float32:
                 summary += precision_note(float32_error(job, store))
         if args.out is None and args.keep_draws:
-            if count * (len(setup.outputs) + len(setup.marginals)) <= _MOST_NUMBERS_KEPT:
-                parts = [store.read(*part) for part in store.parts().items()]
+            if design.count * job.column_count <= _MOST_NUMBERS_KEPT:
+                parts = [store.read(draws, path) for draws, path in store.parts().items()]
                 rows = pa.concat_tables(parts).to_pandas()
             else:
-                asked.warnings.append("The rows are too many for Result.draws. Give out, a folder.")
-    settings = {"design": asked.design, "draws": count, "level": args.level, "seed": args.seed}
-    summary += Presentation(settings=settings | {"precision": precision})
-    return asked.result("sweep", job, place, summary, draws=rows)
+                plan.warnings.append("The rows are too many for Result.draws. Give out, a folder.")
+    settings = {
+        "design": plan.design,
+        "draws": design.count,
+        "level": args.level,
+        "seed": args.seed,
+        "precision": precision,
+    }
+    return plan.result("sweep", job, place, summary + Presentation(settings=settings), draws=rows)
+
+
+@contextmanager
+def _locked_store(out: str | Path | None) -> Iterator[Store]:
+    """The store in the folder `out`, or else in a temporary one."""
+    with ExitStack() as stack:
+        folder = stack.enter_context(tempfile.TemporaryDirectory()) if out is None else out
+        store = Store(Path(folder), durable=out is not None)
+        with store.locked():
+            yield store

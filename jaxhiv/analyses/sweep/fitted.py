@@ -17,7 +17,7 @@ from jaxhiv.options.declaring import toml_fields
 from jaxhiv.result import Result
 
 # A sweep starts from the estimate, and has no use for its intervals.
-_UNUSED = [each.name for each in IntervalOptions.declared()]
+_UNUSED = [option.name for option in IntervalOptions.declared()]
 
 
 class _Keywords(Section):
@@ -26,18 +26,23 @@ class _Keywords(Section):
 
 def run_analysis(file: FitFile) -> Result:
     """The result of the analysis that the file names."""
-    given = file.settings.fit
-    options, keywords = COMMANDS[given.analysis], dict(given.model_extra or {})
-    forms = {each.name: each.form for each in options.declared() if each.name not in _UNUSED}
+    settings = file.settings.fit
+    options = COMMANDS[settings.analysis]
+    keywords = dict(settings.model_extra or {})
+    forms = {
+        option.name: option.form for option in options.declared() if option.name not in _UNUSED
+    }
     schema = pydantic.create_model("Keywords", __base__=_Keywords, **toml_fields(options, forms))
     validate(keywords, schema, f"{file.name}: fit")
     for name, value in keywords.items():
-        if isinstance(value, str) and (form := forms[name]) and form.may_name_file:
-            # Such a keyword may also hold a duration that is written out.
+        form = forms[name]
+        if isinstance(value, str) and form and form.may_name_file:
+            # A path is relative to the file. Any keyword but `data` may hold a duration that is
+            # written out instead, and so counts as a path only if that exists.
             beside = file.folder / value
             with suppress(OSError):
                 keywords[name] = str(beside) if name == "data" or beside.exists() else value
-    return getattr(jaxhiv, given.analysis)(**keywords, uncertainty="none")
+    return getattr(jaxhiv, settings.analysis)(**keywords, uncertainty="none")
 
 
 def fit_of(result: Result, group: str | None) -> Fit | Model:

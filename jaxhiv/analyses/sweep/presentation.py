@@ -14,6 +14,7 @@ from jaxhiv.sweeps.spread import MOST_HELD, OutputSummary, spreads
 from jaxhiv.sweeps.store import Store
 
 _BINS = 40
+# The relative error of float32 above which it earns a warning.
 _TOLERABLE_ERROR = 1e-3
 _MOST_HISTOGRAMS = 12
 _COLUMNS = ("output", "mean", "sd", "minimum", "lower", "median", "upper", "maximum")
@@ -22,45 +23,34 @@ FAILURE = "their parameters are out of range or their outputs are not finite"
 
 def present(job: Job, store: Store, options: Uncertainty, resumed: int) -> Presentation:
     """The summary of a complete store."""
-    count, (_, distributions, outputs, singles, _) = job.design.count, job.setup
-    rows, histograms, usable = [], [], 0
-    for label, own in zip(outputs, spreads(store, outputs, count), strict=False):
-        limits = own.quantiles([options.tails[0], 0.5, options.tails[1]])
-        rows.append((label, own.mean, own.sd, own.minimum, *limits, own.maximum))
-        usable = own.count
+    count, outputs, singles = job.design.count, job.setup.outputs, job.setup.singles
+    rows, histograms = [], []
+    usable = 0
+    for label, summary in zip(outputs, spreads(store, outputs, count), strict=False):
+        quantiles = summary.quantiles([options.tails[0], 0.5, options.tails[1]])
+        rows.append((label, summary.mean, summary.sd, summary.minimum, *quantiles, summary.maximum))
+        usable = summary.count
         if label in singles[:_MOST_HISTOGRAMS]:
-            histograms.append(_histogram(label, own))
+            histograms.append(_histogram(label, summary))
     details = {"failed_draws": count - usable, "resumed_draws": resumed}
     if not usable:
         reason = f"No draw gave a result: {FAILURE}. Check the distributions."
         return Presentation(details=details, reason=reason)
 
     table = pd.DataFrame(rows, columns=_COLUMNS)
-    alone = table["output"].isin(singles)
+    is_single = table["output"].isin(singles)
     estimates = {
         row.output: Estimate(row.median, row.sd, row.lower, row.upper)
-        for row in table[alone].itertuples()
+        for row in table[is_single].itertuples()
     }
-    findings = [
-        f"Over {usable:,} draws, {name} has a median of {rounded(one.value)}, and the middle "
-        f"{100 * options.level:g}% run from {rounded(one.lower)} to {rounded(one.upper)}."
-        for name, one in list(estimates.items())[:1]
-    ]
-    findings.append(
-        f"The {job.design.kind} design varied {shortlist(distributions, 12)}. The summary gives "
-        "the median, standard deviation and percentiles over the draws: it reflects the given "
-        "distributions, not a fit to data."
-    )
-    findings += [f"Percentiles come from about {MOST_HELD:,} of the draws."] * (count > MOST_HELD)
-    findings += [f"{resumed:,} of the draws were already in the folder."] * (resumed > 0)
     return Presentation(
-        findings=findings,
+        findings=_findings(job, estimates, usable, resumed, options.level),
         estimates=estimates,
         tables={"outputs": table},
         featured={} if estimates else {"outputs": "Outputs"},
         warnings=_warnings(job, table, usable, options),
         details=details,
-    ) + _figures(histograms, _series(table[~alone]), options.level)
+    ) + _figures(histograms, _series(table[~is_single]), options.level)
 
 
 def precision_note(error: float) -> Presentation:
@@ -72,19 +62,50 @@ def precision_note(error: float) -> Presentation:
     return Presentation(warnings=[f"{text} Leave out --float32 if that matters."], details=details)
 
 
+def _findings(
+    job: Job, estimates: dict[str, Estimate], usable: int, resumed: int, level: float
+) -> list[str]:
+    findings = []
+    if estimates:
+        name, first = next(iter(estimates.items()))
+        findings.append(
+            f"Over {usable:,} draws, {name} has a median of {rounded(first.value)}, and the middle "
+            f"{100 * level:g}% run from {rounded(first.lower)} to {rounded(first.upper)}."
+        )
+    findings.append(
+        f"The {job.design.kind} design varied {shortlist(job.setup.marginals, 12)}. The summary "
+        "gives the median, standard deviation and percentiles over the draws: it reflects the "
+        "given distributions, not a fit to data."
+    )
+    if job.design.count > MOST_HELD:
+        findings.append(f"Percentiles come from about {MOST_HELD:,} of the draws.")
+    if resumed:
+        findings.append(f"{resumed:,} of the draws were already in the folder.")
+    return findings
+
+
 def _warnings(job: Job, table: pd.DataFrame, usable: int, options: Uncertainty) -> list[str]:
-    count, percent = job.design.count, 100 * options.level
-    varies = (table["maximum"] > table["minimum"]).groupby(table["output"].str.split("[").str[0])
-    fixed = [name for name, own in varies if not own.any()]
-    too_few = usable * options.tails[0] < 2 and job.design.kind != "grid"
-    problems = {
-        f"{count - usable:,} of {count:,} draws are left out of the summary: {FAILURE}. Their rows "
-        "are kept, with finite false.": usable < count,
-        f"Nothing that is varied changes {shortlist(fixed)}.": usable > 1 and fixed,
-        f"{usable:,} draws are too few for {percent:g}% limits. Raise --draws.": too_few,
-        "A single draw has no standard deviation.": usable == 1 and not too_few,
-    }
-    return [text for text, applies in problems.items() if applies]
+    count = job.design.count
+    warnings = []
+    if usable < count:
+        warnings.append(
+            f"{count - usable:,} of {count:,} draws are left out of the summary: {FAILURE}. Their "
+            "rows are kept, with finite false."
+        )
+    # An array counts as constant only if all its elements are.
+    quantities = table["output"].str.split("[").str[0]
+    varies = (table["maximum"] > table["minimum"]).groupby(quantities)
+    constant = [name for name, elements in varies if not elements.any()]
+    if usable > 1 and constant:
+        warnings.append(f"Nothing that is varied changes {shortlist(constant)}.")
+    draws_in_tail = usable * options.tails[0]
+    if draws_in_tail < 2 and job.design.kind != "grid":
+        warnings.append(
+            f"{usable:,} draws are too few for {100 * options.level:g}% limits. Raise --draws."
+        )
+    elif usable == 1:
+        warnings.append("A single draw has no standard deviation.")
+    return warnings
 
 
 def _figures(histograms: list[pd.DataFrame], series: pd.DataFrame, level: float) -> Presentation:
@@ -106,8 +127,11 @@ def _figures(histograms: list[pd.DataFrame], series: pd.DataFrame, level: float)
 
 def _histogram(label: str, spread: OutputSummary) -> pd.DataFrame:
     low, high = spread.quantiles([0.001, 0.999])
-    margin = 0.0 if high - low > 1e-12 * max(abs(low), abs(high)) else 0.01 * (abs(high) or 1)
+    # An output that does not vary still needs bins of some width.
+    varies = high - low > 1e-12 * max(abs(low), abs(high))
+    margin = 0.0 if varies else 0.01 * (abs(high) or 1)
     edges = np.linspace(low - margin, high + margin, _BINS + 1)
+    # The last bin includes its upper edge.
     below = np.searchsorted(spread.ordered, [*edges[:-1], np.nextafter(edges[-1], np.inf)])
     percent = 100 * np.diff(below) / len(spread.ordered)
     return pd.DataFrame(
@@ -117,9 +141,9 @@ def _histogram(label: str, spread: OutputSummary) -> pd.DataFrame:
 
 def _series(elements: pd.DataFrame) -> pd.DataFrame:
     """Array outputs whose first label is a number, with that number as the time."""
-    pattern = r"^([^\[]*)\[(-?\d+(?:\.\d+)?)(?:, (.*))?\]$"
+    # Such as "infections[1990]" or "infections[1990, men]".
+    pattern = r"^(?P<name>[^\[]*)\[(?P<time>-?\d+(?:\.\d+)?)(?:, (?P<labels>.*))?\]$"
     parts = elements["output"].str.extract(pattern).fillna("")
-    series = pd.DataFrame(
-        {"output": (parts[0] + " " + parts[2]).str.strip(), "time": pd.to_numeric(parts[1])}
-    )
+    names = (parts["name"] + " " + parts["labels"]).str.strip()
+    series = pd.DataFrame({"output": names, "time": pd.to_numeric(parts["time"])})
     return series.join(elements[["median", "lower", "upper"]]).dropna().reset_index(drop=True)

@@ -48,17 +48,19 @@ class SweepPlan(NamedTuple):
     notes: list[str]
     warnings: list[str]
 
-    def result(self, model: str, job: Job, place: Place, own: Presentation, **more: Any) -> Result:
-        """What `own` presents, followed by what must be said about the subject."""
+    def result(
+        self, model: str, job: Job, place: Place, presentation: Presentation, **fields: Any
+    ) -> Result:
+        """The presentation, followed by what must be said about the subject."""
         warnings = self.warnings + _step_warnings(job)
-        notes = Presentation(findings=[] if own.reason else self.notes, warnings=warnings)
+        notes = Presentation(findings=[] if presentation.reason else self.notes, warnings=warnings)
         return Result(
             model=model,
             title=f"{model.capitalize()}: {self.title}",
-            converged=not own.reason,
+            converged=not presentation.reason,
             input_hash=digest(describe(job)),
             device=device_description() if place.is_here else "Dask cluster",
-            **vars(own + notes) | more,
+            **vars(presentation + notes) | fields,
         )
 
 
@@ -81,6 +83,8 @@ def _model_at(changes: tuple[ParameterChange, ...], model: Model, draw: Draw) ->
 
 @dataclasses.dataclass(frozen=True)
 class _Resolved:
+    """The model or function, with its data and any `[sweep]` table. Messages call it `name`."""
+
     subject: Model | Function
     title: str
     data: Any = None
@@ -96,8 +100,11 @@ def plan_sweep(
     """The subject's own `[sweep]` table, with whatever is given here in place of its keys."""
     resolved = _resolve(subject)
     table = resolved.settings.model_dump(exclude_unset=True) if resolved.settings else {}
-    names = None if callable(outputs) else [outputs] if isinstance(outputs, str) else outputs
-    overrides = {"vary": vary, "outputs": names, "design": design}
+    overrides: dict[str, Any] = {"vary": vary, "design": design}
+    if isinstance(outputs, str):
+        overrides["outputs"] = [outputs]
+    elif not callable(outputs):
+        overrides["outputs"] = outputs
     table |= {key: value for key, value in overrides.items() if value is not None}
     if "vary" not in table:
         raise InputError(
@@ -108,18 +115,18 @@ def plan_sweep(
     settings = validate(table, SweepSettings, resolved.name)
     varied = [
         Varied(
-            label,
-            one.marginal(),
-            one.parameter or label,
-            one.apply,
-            _names(one.per),
-            {axis: _names(labels) for axis, labels in one.at.items()},
+            name=label,
+            marginal=variation.marginal(),
+            parameter=variation.parameter or label,
+            apply=variation.apply,
+            per=_names(variation.per),
+            at={axis: _names(labels) for axis, labels in variation.at.items()},
         )
-        for label, one in settings.vary.items()
+        for label, variation in settings.vary.items()
     ]
     model = resolved.subject
     if isinstance(model, Transmission):
-        model = _spelt_out(model, varied)
+        model = _with_varied_axes(model, varied)
     try:
         setup = set_up(
             model,
@@ -162,12 +169,17 @@ def _resolve(subject: Subject, group: str | None = None) -> _Resolved:
 
         resolved = _resolve(run_analysis(file), file.settings.fit.group)
     else:
-        given = file.settings
-        note = f"Outputs without a year are for {given.first_year} to the end of {given.last_year}."
-        if (national := given.adjustments.national) != 1:
-            note += f" All are for the model's groups, without the national factor of {national:g}."
-        resolved = _Resolved(load_model(file), given.title, notes=[note])
+        resolved = _transmission(file)
     return dataclasses.replace(resolved, name=file.name, settings=file.settings.sweep)
+
+
+def _transmission(file: ModelFile) -> _Resolved:
+    first_year, last_year = file.settings.first_year, file.settings.last_year
+    note = f"Outputs without a year are for {first_year} to the end of {last_year}."
+    national = file.settings.adjustments.national
+    if national != 1:
+        note += f" All are for the model's groups, without the national factor of {national:g}."
+    return _Resolved(load_model(file), file.settings.title, notes=[note])
 
 
 def _compartments(subject: Any) -> _Resolved:
@@ -177,29 +189,31 @@ def _compartments(subject: Any) -> _Resolved:
     note = f"A total is over {model.years[0]} to {model.years[-1]}, and a final value is the last."
     # The description holds paths, which must not keep a sweep from resuming in another place.
     model = dataclasses.replace(model, description="")
-    return _Resolved(model, file.settings.title, None, file.name, file.settings.sweep, [note])
+    return _Resolved(
+        model, file.settings.title, name=file.name, settings=file.settings.sweep, notes=[note]
+    )
 
 
-def _spelt_out(model: Transmission, varied: Sequence[Varied]) -> Transmission:
+def _with_varied_axes(model: Transmission, varied: Sequence[Varied]) -> Transmission:
     """The model with a value for each group, or each year, where a variation tells them apart."""
-    for one in varied:
-        declared, axes = model.declarations().get(one.parameter), {*one.per, *one.at}
-        if one.parameter == "contact_rates" and "year" in axes:
+    for variation in varied:
+        name = variation.parameter
+        declared = model.declarations().get(name)
+        axes = {*variation.per, *variation.at}
+        is_by_group = declared is not None and declared.axes == ("group",)
+        if name == "contact_rates" and "year" in axes:
+            # The last year's rates hold for all later years.
             rates = np.asarray(model.contact_rates)
             value = np.pad(rates, ((0, len(model.years) - len(rates)), (0, 0)), "edge")
-        elif (
-            declared
-            and declared.axes == ("group",)
-            and "group" in axes
-            and "." not in one.parameter
-        ):
-            value = np.broadcast_to(declared.value, len(model.groups))
+        elif is_by_group and "group" in axes and "." not in name:
+            value = np.broadcast_to(model.parameters()[name], len(model.groups))
         else:
             continue
-        fields: dict[str, Any] = {one.parameter: value}
+        fields: dict[str, Any] = {name: value}
         model = dataclasses.replace(model, **fields)
     return model
 
 
-def _names(given: Any) -> tuple[str, ...]:
-    return tuple(map(str, given if isinstance(given, list) else [given]))
+def _names(labels: Any) -> tuple[str, ...]:
+    """One label or a list of them, as text."""
+    return tuple(map(str, labels if isinstance(labels, list) else [labels]))
