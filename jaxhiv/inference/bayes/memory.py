@@ -9,7 +9,7 @@ from jaxhiv.inference.bayes.metropolis import MOST_VISITS_PER_DRAW
 from jaxhiv.inference.options import Uncertainty
 from jaxhiv.options.common import DRAWS
 
-# Of 8 bytes each. Summarising the draws takes up to as much again.
+# Of 8 bytes each. Sorting a quantity's draws for its limits takes a further copy of them.
 MAX_POSTERIOR_NUMBERS = 300_000_000
 # What a transition records besides its point and its gradient.
 _STATISTICS_PER_TRANSITION = 5

@@ -1,6 +1,7 @@
 """From a fit to posterior draws, their diagnostics and the intervals that they give."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
 
@@ -30,17 +31,42 @@ from jaxhiv.programs import background
 _FEWEST_DRAWS = 100
 
 
+class _ShuffledDraws(Mapping[str, np.ndarray]):
+    """Every quantity's draws in one random order, so that any first few are a fair sample.
+
+    A quantity is copied only when it is asked for, and most of a projection's never are.
+    """
+
+    def __init__(self, draws: dict[str, np.ndarray], seed: int) -> None:
+        self._draws = draws
+        self._order = np.random.default_rng(seed).permutation(len(next(iter(draws.values()))))
+        self._shuffled: dict[str, np.ndarray] = {}
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        if name not in self._shuffled:
+            self._shuffled[name] = self._draws[name][self._order]
+        return self._shuffled[name]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._draws
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._draws)
+
+    def __len__(self) -> int:
+        return len(self._draws)
+
+
 def posterior_intervals(fitted: Fit, options: Uncertainty, names: Mapping[str, str]) -> Intervals:
     """Posterior medians, standard deviations and equal-tailed intervals."""
     posterior = draw_posterior(fitted, options, names)
-    count = np.prod(next(iter(posterior.draws.values())).shape[:2])
-    # In random order, any first few are a fair sample of the whole.
-    order = np.random.default_rng(options.seed).permutation(count)
-    draws = {
-        name: values.reshape(count, *values.shape[2:])[order]
-        for name, values in posterior.draws.items()
-    }
-    by_name = {name: Interval.of_posterior(values, options) for name, values in draws.items()}
+    # The chains end to end, as views of the posterior's arrays.
+    pooled = {}
+    for name, values in posterior.draws.items():
+        chains, length, *shape = values.shape
+        pooled[name] = values.reshape(chains * length, *shape)
+    by_name = {name: Interval.of_posterior(values, options) for name, values in pooled.items()}
+    draws: Any = _ShuffledDraws(pooled, options.seed)
     return Intervals(by_name, posterior.warnings, draws, posterior=posterior)
 
 
