@@ -37,6 +37,8 @@ _MOST_NUMBERS = 2**22
 # One kernel for all chunks spares their dispatch. But LLVM's time grows with the square of the
 # loops inside one loop, and each array that is sliced by chunk adds several.
 _MOST_SLICED_IN_KERNEL = 32
+# A lane that keeps more numbers than this runs for so long that dispatch costs nothing.
+_MOST_NUMBERS_IN_KERNEL = 2**15
 # The share of a GPU's memory that one chunk's loops may hold.
 _GPU_SHARE = 0.5
 
@@ -105,7 +107,8 @@ def _run(*leaves: Array, job: _DrawJob) -> Arrays:
 
     pairs = zip(leaves, job.batched, strict=True)
     in_lanes = [to_chunks(leaf) if varies else leaf[..., None] for leaf, varies in pairs]
-    if sum(job.batched) + len(job.wanted) <= _MOST_SLICED_IN_KERNEL:
+    sliced = sum(job.batched) + len(job.wanted)
+    if sliced <= _MOST_SLICED_IN_KERNEL and job.numbers <= _MOST_NUMBERS_IN_KERNEL:
         results = _as_kernel(lambda leaves: in_turn(kernel, leaves), in_lanes)
     else:
         results = in_turn(lambda chunk: _as_kernel(kernel, chunk), in_lanes)
