@@ -23,7 +23,7 @@ NORMAL = '{distribution = "normal", mean = 1, sd = 2}'
 def test_each_distribution_means_what_it_says(text, law, value, tmp_path):
     (tmp_path / "p.toml").write_text(f"[priors]\nduration.shape = {{distribution = {text}}}")
     prior = read_priors(tmp_path / "p.toml")["duration.shape"]
-    assert float(prior.distribution.log_prob(value)) == pytest.approx(law.logpdf(value))
+    assert float(prior.density().log_prob(value)) == pytest.approx(law.logpdf(value))
 
 
 @pytest.mark.parametrize(

@@ -6,8 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
+from jaxhiv.priors.families import SWEEP_FAMILIES
 from jaxhiv.sweeps.designs import Design, SaltelliDesign
-from jaxhiv.sweeps.distributions import DISTRIBUTIONS, Marginal
+from jaxhiv.sweeps.distributions import Marginal
 
 UNIT = {name: Marginal("uniform", (0, 1), points=10) for name in "abc"}
 PEERS = {
@@ -21,7 +22,7 @@ PEERS = {
 }
 
 
-@pytest.mark.parametrize("family", DISTRIBUTIONS)
+@pytest.mark.parametrize("family", SWEEP_FAMILIES)
 def test_quantiles_match_scipy(family):
     numbers, peer = PEERS[family]
     shares = np.array([1e-9, 0.01, 0.2, 0.25, 0.6, 0.999])

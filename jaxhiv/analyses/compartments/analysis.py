@@ -1,7 +1,6 @@
 """`simulate` and `calibrate` for a compartment model."""
 
 import dataclasses
-import os
 from collections.abc import Mapping
 from typing import Any
 
@@ -24,21 +23,21 @@ from jaxhiv.analyses.common.tables import element_estimates, small_parameters
 from jaxhiv.analyses.compartments import presentation
 from jaxhiv.analyses.compartments.cautions import cautions, refuse_undefined
 from jaxhiv.analyses.compartments.forecast import Forecast
-from jaxhiv.errors import InputError
+from jaxhiv.errors import InputError, shortlist
 from jaxhiv.inference.bayes.mode import find_mode
 from jaxhiv.inference.fitting import Fit, fit
 from jaxhiv.inference.options import Uncertainty
-from jaxhiv.io.compartments.building import build_model
 from jaxhiv.io.compartments.loading import (
     Loaded,
     load,
     model_file_text,
     present_content,
+    unwritten_priors,
+    with_given_priors,
 )
 from jaxhiv.io.compartments.schema import CompartmentSettings
-from jaxhiv.io.files.toml import load_toml, validate
+from jaxhiv.io.files.toml import validate
 from jaxhiv.io.observations import read_observations
-from jaxhiv.io.priors import PriorSource, flattened
 from jaxhiv.models.compartments import Compartments
 from jaxhiv.models.observed import ObservedSeries
 from jaxhiv.options.calibrate import CalibrateOptions
@@ -72,7 +71,7 @@ def calibrate(args: CalibrateOptions) -> Result:
     """Fit the parameters that have priors, and the smooth curves, to the model's observations."""
     runtime.require_float64()
     _refuse({name: getattr(args, name) for name in ("cases", "fit_incubation", "objective")})
-    loaded = _with_priors(load(args.model), args.priors)
+    loaded = with_given_priors(load(args.model), args.priors)
     options = read_options(dataclasses.replace(args, priors=None), "nuts")
     observations, holdout_from = args.observations, args.holdout_from
     if options.method in ("profile", "bootstrap"):
@@ -93,7 +92,8 @@ def calibrate(args: CalibrateOptions) -> Result:
             presentation.present(best, estimation)
             + Presentation(
                 estimates=element_estimates(estimation, small_parameters(fitted)),
-                warnings=cautions(best, estimation.intervals.draws),
+                warnings=cautions(best, estimation.intervals.draws)
+                + _unrecorded_prior_warnings(best.model),
                 files={"calibrated.toml": model_file_text(best)},
             )
             + presentation.curves(estimation)
@@ -108,7 +108,7 @@ def calibrate(args: CalibrateOptions) -> Result:
         model=MODEL,
         title=loaded.file.settings.title,
         inputs=[digest_of(loaded), read, *series_as_inputs(observations)],
-        settings=summary(loaded) | {"priors": present_content(loaded)["priors"]},
+        settings=summary(loaded) | {"priors": _recorded_priors(loaded)},
     )
 
 
@@ -144,7 +144,8 @@ def summary(loaded: Loaded) -> dict[str, Any]:
 
 def digest_of(loaded: Loaded) -> InputSummary:
     """The model, with its present values, as one of a result's inputs."""
-    settings = validate(present_content(loaded), CompartmentSettings, loaded.file.name)
+    content = present_content(loaded) | {"priors": _recorded_priors(loaded)}
+    settings = validate(content, CompartmentSettings, loaded.file.name)
     return InputSummary(dataclasses.replace(loaded.file, settings=settings).digest)
 
 
@@ -158,20 +159,20 @@ def _refuse(foreign: Mapping[str, Any]) -> None:
             )
 
 
-def _with_priors(loaded: Loaded, priors: PriorSource | None) -> Loaded:
-    """Further priors join those of the file, or take their place."""
-    if priors is None:
-        return loaded
-    if isinstance(priors, str | os.PathLike):
-        priors = (whole := load_toml(priors)).get("priors", whole)
-    if not isinstance(priors, Mapping):
-        raise InputError("priors: give a table of priors by parameter, as under [priors].")
-    content = present_content(loaded)
-    content["priors"] |= dict(flattened(priors))
-    file = dataclasses.replace(
-        loaded.file, settings=validate(content, CompartmentSettings, loaded.file.name)
-    )
-    return Loaded(build_model(file), file)
+def _recorded_priors(loaded: Loaded) -> dict[str, Any]:
+    """Each prior as its table, or as text if a file cannot state it."""
+    texts = {name: prior.text for name, prior in unwritten_priors(loaded.model).items()}
+    return present_content(loaded)["priors"] | texts
+
+
+def _unrecorded_prior_warnings(model: Compartments) -> list[str]:
+    names = list(unwritten_priors(model))
+    if not names:
+        return []
+    return [
+        f"calibrated.toml does not record the prior of {shortlist(names)}, as a model file has no "
+        "such distribution. Pass it in priors again when you calibrate that file."
+    ]
 
 
 @jit

@@ -1,4 +1,9 @@
-"""The priors of a fit's free coordinates: the user's, the model's own, and weak defaults."""
+"""The prior of each free coordinate of a fit.
+
+One rule combines them. A prior that the user gives replaces the parameter's stated or default
+prior. A model's structural prior, such as a smoothing penalty, always stays and multiplies. A weak
+default goes to each parameter that has no prior of any kind.
+"""
 
 import math
 from collections.abc import Mapping
@@ -9,94 +14,61 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
-from numpyro.distributions import Distribution
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxhiv.errors import InputError, shortlist, suggestion
 from jaxhiv.inference.fitting import Fit
 from jaxhiv.inference.space import FreeSpace, Position
-from jaxhiv.parameters import SIMPLEX, Constraint, Scalar
+from jaxhiv.parameters import REAL, SIMPLEX, Constraint, Scalar
+from jaxhiv.priors.densities import Density
+from jaxhiv.priors.stated import ModelPrior, StatedPrior, suits_shape
 from jaxhiv.programs import jit
 
 Vector = Float[np.ndarray, " free"]
+Mask = Bool[np.ndarray, "..."]
 
 # On the log scale: 95% of the prior lies within a factor of 100 of its centre.
 LOG_SD = 2.35
 # A half-normal prior is this many times as wide as the largest plausible element.
 _HEADROOM = 100.0
+# Beyond this, exp overflows.
+_LARGEST_LOG = 700
+_STRUCTURAL = "the model's own"
 
 
-class _Ordered(eqx.Module):
-    """A NumPyro distribution with its fields in order of name.
-
-    NumPyro's own order changes from process to process, so compiled code would never be reused.
-    """
-
-    kind: type = eqx.field(static=True)
-    settings: tuple[tuple[str, Any], ...] = eqx.field(static=True)
-    fields: dict[str, Any]
-
-
-def _ordered(node: Any) -> Any:
-    kind = type(node)
-    if getattr(kind, "tree_flatten", None) is not Distribution.tree_flatten:
-        return node
-    fields, settings = node.tree_flatten()
-    named = dict(zip(kind.gather_pytree_aux_fields(), settings, strict=True))
-    own = dict(zip(kind.gather_pytree_data_fields(), map(_ordered, fields), strict=True))
-    return _Ordered(kind, tuple((name, named[name]) for name in sorted(named)), own)
-
-
-def _restored(node: Any) -> Any:
-    if not isinstance(node, _Ordered):
-        return node
-    kind: Any = node.kind
-    return kind.tree_unflatten(
-        tuple(map(dict(node.settings).get, kind.gather_pytree_aux_fields())),
-        tuple(_restored(node.fields[name]) for name in kind.gather_pytree_data_fields()),
-    )
-
-
-class GivenPrior(eqx.Module):
-    """A user's prior on the marked elements of one parameter, on that parameter's own scale."""
+class PriorTerm(eqx.Module):
+    """A density of the marked elements of one parameter, on that parameter's own scale."""
 
     name: str = eqx.field(static=True)
-    marked: Bool[Array, "..."]
-    ordered: Any = eqx.field(converter=_ordered)
+    marked: Bool[ArrayLike, "..."]
+    density: Density
 
-    @property
-    def distribution(self) -> Distribution:
-        return _restored(self.ordered)
-
-    def log_density(self, free: Float[Array, "..."], rule: Constraint) -> Scalar:
-        """In free coordinates, so with the Jacobian of `rule`."""
-        if rule == SIMPLEX:
-            shares = rule.from_free(free)
-            stretch = jnp.log(jnp.where(shares > 0, shares, 1)).sum()
-            return self.distribution.log_prob(shares).sum() + stretch
-        # The other elements may lie outside the support, and must pass no NaN to the gradient.
-        free = jnp.where(self.marked, free, jax.lax.stop_gradient(free))
-        value, slope = jax.jvp(rule.from_free, (free,), (jnp.ones_like(free),))
-        logs = self.distribution.log_prob(value)
-        if not self.distribution.event_shape:
-            logs = jnp.where(self.marked, logs, 0)
-        return logs.sum() + jnp.where(self.marked, jnp.log(slope), 0).sum()
+    def log_density(self, space: FreeSpace, position: Position) -> Scalar:
+        """In free coordinates, so with the Jacobian of the parameter's constraint."""
+        place = space.names.index(self.name)
+        free = position[space.slices()[self.name]].reshape(space.shapes[place])
+        return self.density.in_free_coordinates(free, space.constraints[place], self.marked)
 
 
 class Prior(eqx.Module):
-    """Independent normal defaults in the free coordinates, flat where `precision` is 0."""
+    """What is added to a model's `log_prior`.
+
+    The defaults are independent normals in the free coordinates, flat where `precision` is 0.
+    `replaced` are stated priors within `log_prior`, which are taken out again for the `given` ones.
+    """
 
     centre: Position
     precision: Position
-    given: tuple[GivenPrior, ...]
+    given: tuple[PriorTerm, ...]
+    replaced: tuple[PriorTerm, ...] = ()
 
     def log_density(self, space: FreeSpace, position: Position) -> Scalar:
-        """Up to a constant, and without the model's own `log_prior`."""
+        """Up to a constant."""
         total = -jnp.sum(self.precision * (position - self.centre) ** 2) / 2
         for term in self.given:
-            place = space.names.index(term.name)
-            free = position[space.slices()[term.name]].reshape(space.shapes[place])
-            total += term.log_density(free, space.constraints[place])
+            total += term.log_density(space, position)
+        for term in self.replaced:
+            total -= term.log_density(space, position)
         return total
 
 
@@ -111,100 +83,170 @@ class Choice(NamedTuple):
     descriptions: np.ndarray
 
 
-def choose_priors(fitted: Fit, given: Mapping[str, Any], labels: list[str]) -> Choice:
-    """The user's priors where given, else the model's own, else defaults that scale with the data.
+class _Defaults(NamedTuple):
+    """A normal for each coordinate, cut to its bounds. An infinite `sd` makes it flat."""
+
+    is_log: Mask
+    centre: Vector
+    sd: Vector
+    lower: Vector
+    upper: Vector
+
+
+def choose_priors(fitted: Fit, given: Mapping[str, StatedPrior], labels: list[str]) -> Choice:
+    """The user's priors where given, else the model's, else defaults that scale with the data.
 
     `given` is keyed by a parameter's name or its ending, or by one of `labels` for one element.
     """
-    space, optimum = fitted.space, np.asarray(fitted.position)
-    guess, covered = jax.device_get(_guess_and_cover(fitted))
-    guess = np.where(np.isfinite(guess), guess, optimum)
-    logs = space.per_coordinate(lambda rule: rule.is_logarithmic or rule == SIMPLEX)
-    lower, upper = space.bounds()
-    lower, upper = np.where(logs, -np.inf, lower), np.where(logs, np.inf, upper)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        errors = np.diag(np.asarray(fitted.information)) ** -0.5
-    informed = (errors < LOG_SD) & ~np.asarray(fitted.on_bound) & (fitted.reason is None)
-    centre = np.where(logs, np.where(informed, optimum, guess), 0.0)
-    spread = np.where(logs, LOG_SD, np.inf)
-    for where in space.slices().values():
-        if np.isfinite(lower[where]).all() and np.isinf(upper[where]).all():
-            reach = np.append(guess[where], optimum[where] + errors[where]) - lower[where][0]
-            centre[where] = lower[where]
-            spread[where] = _HEADROOM * (reach[np.isfinite(reach)].max() or 1.0)
-    sources = np.where(covered, "model", "default").astype(object)
-    descriptions = np.array(list(map(_default_text, logs, centre, spread, lower, upper)), object)
-    descriptions[covered] = "the model's own"
+    space, held = fitted.space, np.asarray(fitted.held)
+    guess, in_log_prior = jax.device_get(_guess_and_cover(fitted))
+    guess = np.where(np.isfinite(guess), guess, np.asarray(fitted.position))
+    defaults = _defaults(fitted, guess)
+    lower, upper = defaults.lower.copy(), defaults.upper.copy()
 
-    terms = []
+    sources = np.where(in_log_prior, "model", "default").astype(object)
+    descriptions = np.array(list(map(_default_text, *defaults)), object)
+    descriptions[in_log_prior] = _STRUCTURAL
+    is_structural = np.array(in_log_prior)
+    stated = {
+        name: prior for name, prior in _stated_by(fitted.model).items() if name in space.names
+    }
+    for name, (prior, is_on_first_knot) in stated.items():
+        where, shape = space.slices()[name], space.shapes[space.names.index(name)]
+        is_structural[where] = is_on_first_knot
+        texts = prior.element_texts(shape[1:] if is_on_first_knot else shape)
+        for index, text in enumerate(texts, where.start):
+            descriptions[index] = _with_structural(text, is_on_first_knot)
+
+    terms, replaced = [], []
     for key, (name, marked) in _addressed(space, given, labels).items():
-        place, where = space.names.index(name), space.slices()[name]
-        rule, shape = space.constraints[place], space.shapes[place]
-        distribution = given[key].distribution
-        _check_shape(key, distribution, rule, marked, fitted.model.parameters()[name].shape)
-        mine = where.start + np.flatnonzero(marked)
-        if np.asarray(fitted.held)[mine].all():
+        prior, place, where = given[key], space.names.index(name), space.slices()[name]
+        constraint, shape = space.constraints[place], space.shapes[place]
+        _check_shape(key, prior, constraint, marked, fitted.model.parameters()[name].shape)
+        indices = where.start + np.flatnonzero(marked)
+        if held[indices].all():
             raise InputError(f"'{key}' is held fixed, so it takes no prior. Remove that prior.")
-        least, most = (np.broadcast_to(end, shape)[marked] for end in _support(distribution, rule))
-        lower[mine], upper[mine] = np.fmax(lower[mine], least), np.fmin(upper[mine], most)
-        if not (lower[mine] < upper[mine]).all():
+        least, most = (np.broadcast_to(end, shape)[marked] for end in _support(prior, constraint))
+        lower[indices] = np.fmax(lower[indices], least)
+        upper[indices] = np.fmin(upper[indices], most)
+        if not (lower[indices] < upper[indices]).all():
             raise InputError(
-                f"'{key}' must be {rule.description}, but its prior allows no such value. "
+                f"'{key}' must be {constraint.description}, but its prior allows no such value. "
                 "Give another prior."
             )
-        sources[mine] = "given"
-        descriptions[mine] = given[key].text + ", times the model's own" * bool(covered[mine].any())
-        moving = marked & ~np.asarray(fitted.held)[where].reshape(shape)
-        terms.append(GivenPrior(name, moving, distribution))  # type: ignore[arg-type]
-    precision = np.where((sources == "default") & ~np.asarray(fitted.held), spread**-2.0, 0.0)
-    prior = Prior(centre, precision, tuple(terms))  # type: ignore[arg-type]
-    return Choice(prior, lower, upper, guess, sources, descriptions)
+        sources[indices] = "given"
+        descriptions[indices] = _with_structural(prior.text, is_structural[indices].any())
+        moving = marked & ~held[where].reshape(shape)
+        terms.append(PriorTerm(name, moving, prior.density()))
+        if name in stated:
+            replaced.append(_replaced_term(key, name, stated[name], marked, moving))
+
+    precision = np.where((sources == "default") & ~held, defaults.sd**-2.0, 0.0)
+    combined = Prior(defaults.centre, precision, tuple(terms), tuple(replaced))  # type: ignore[arg-type]
+    return Choice(combined, lower, upper, guess, sources, descriptions)
+
+
+def _defaults(fitted: Fit, guess: Vector) -> _Defaults:
+    """Log-normal if a parameter is positive, half-normal if it is 0 or more, and otherwise flat."""
+    space, optimum = fitted.space, np.asarray(fitted.position)
+    is_log = space.per_coordinate(lambda rule: rule.is_logarithmic or rule == SIMPLEX)
+    lower, upper = space.bounds()
+    lower, upper = np.where(is_log, -np.inf, lower), np.where(is_log, np.inf, upper)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        errors = np.diag(np.asarray(fitted.information)) ** -0.5
+    is_informed = (errors < LOG_SD) & ~np.asarray(fitted.on_bound) & (fitted.reason is None)
+    centre = np.where(is_log, np.where(is_informed, optimum, guess), 0.0)
+    sd = np.where(is_log, LOG_SD, np.inf)
+    for where in space.slices().values():
+        if np.isfinite(lower[where]).all() and np.isinf(upper[where]).all():
+            plausible = np.append(guess[where], optimum[where] + errors[where]) - lower[where][0]
+            centre[where] = lower[where]
+            sd[where] = _HEADROOM * (plausible[np.isfinite(plausible)].max() or 1.0)
+    return _Defaults(is_log, centre, sd, lower, upper)
 
 
 @partial(jit, brief=True)
 def _guess_and_cover(fitted: Fit) -> tuple[Position, Bool[Array, " free"]]:
-    """Where a fit would start, and the coordinates that the model's own prior acts on."""
+    """Where a fit would start, and the coordinates of the parameters that `log_prior` acts on."""
     model, space = fitted.model, fitted.space
     # At an irregular point no slope of that prior vanishes by coincidence.
     elsewhere = fitted.position + np.random.default_rng(0).uniform(0.1, 0.2, space.size)
-    acts = jax.grad(lambda at: space.place(model, at).log_prior())(elsewhere) != 0
-    whole = [jnp.full(acts[where].shape, acts[where].any()) for where in space.slices().values()]
-    return space.guess(model, fitted.data), jnp.concatenate(whole)
+    has_slope = jax.grad(lambda at: space.place(model, at).log_prior())(elsewhere) != 0
+    by_parameter = [
+        jnp.full(has_slope[where].shape, has_slope[where].any())
+        for where in space.slices().values()
+    ]
+    return space.guess(model, fitted.data), jnp.concatenate(by_parameter)
 
 
-def _default_text(log: bool, centre: float, spread: float, lower: float, upper: float) -> str:
-    if log:
-        return f"lognormal(median={math.exp(min(centre, 700)):.3g}, sigma={spread:g})"
-    if math.isfinite(spread):
-        return f"half-normal(sd={spread:.3g})"
+def _stated_by(model: Any) -> dict[str, ModelPrior]:
+    """The stated priors within the `log_prior` of a model, or of the parts of a joint model."""
+    if hasattr(model, "stated_priors"):
+        return model.stated_priors()
+    parts = getattr(model, "parts", None)
+    if not isinstance(parts, Mapping):
+        return {}
+    return {
+        f"{part_name}.{name}": prior
+        for part_name, part in parts.items()
+        for name, prior in _stated_by(part).items()
+    }
+
+
+def _replaced_term(
+    key: str, name: str, stated: ModelPrior, marked: Mask, moving: Mask
+) -> PriorTerm:
+    """The part of a model's stated prior that is on the elements with a given one."""
+    if stated.prior.event_shape and not marked.all():
+        raise InputError(f"'{key}' shares one prior with the rest of '{name}'. Replace it whole.")
+    if stated.is_on_first_knot:
+        moving = moving.copy()
+        moving[1:] = False
+    return PriorTerm(name, moving, stated.prior.density())
+
+
+def _with_structural(text: str, has_structural_prior: Any) -> str:
+    return f"{text}, times {_STRUCTURAL}" if has_structural_prior else text
+
+
+def _default_text(is_log: bool, centre: float, sd: float, lower: float, upper: float) -> str:
+    if is_log:
+        return f"lognormal(median={math.exp(min(centre, _LARGEST_LOG)):.3g}, sigma={sd:g})"
+    if math.isfinite(sd):
+        return f"half-normal(sd={sd:.3g})"
     return f"uniform(low={lower:g}, high={upper:g})" if math.isfinite(upper - lower) else "flat"
 
 
 def _addressed(
     space: FreeSpace, given: Mapping[str, Any], labels: list[str]
-) -> dict[str, tuple[str, Bool[np.ndarray, "..."]]]:
+) -> dict[str, tuple[str, Mask]]:
     """The parameter and the elements that each key means. An element overrides its parameter."""
-    owners = np.full(space.size, "", object)
-    wholes = {key: _parameter_named(key, space, labels) for key in given if key not in labels}
-    for key, name in wholes.items():
-        if other := owners[space.slices()[name]][0]:
+    key_of_coordinate = np.full(space.size, "", object)
+    parameters = {key: _parameter_named(key, space, labels) for key in given if key not in labels}
+    for key, name in parameters.items():
+        if other := key_of_coordinate[space.slices()[name]][0]:
             raise InputError(f"'{other}' and '{key}' are the same parameter. Give it one prior.")
-        owners[space.slices()[name]] = key
-    for key in given.keys() - wholes.keys():
-        place = labels.index(key)
-        if (other := owners[place]) and space.shapes[space.names.index(wholes[other])] == ():
+        key_of_coordinate[space.slices()[name]] = key
+    for key in given.keys() - parameters.keys():
+        index = labels.index(key)
+        other = key_of_coordinate[index]
+        if other and space.shapes[space.names.index(parameters[other])] == ():
             raise InputError(f"'{other}' and '{key}' are the same parameter. Give it one prior.")
-        owners[place] = key
-    return {
-        key: (name, (owners[where] == key).reshape(shape))
-        for key in given
-        for (name, where), shape in zip(space.slices().items(), space.shapes, strict=True)
-        if (owners[where] == key).any()
-    }
+        key_of_coordinate[index] = key
+    addressed = {}
+    for key in given:
+        for (name, where), shape in zip(space.slices().items(), space.shapes, strict=True):
+            marked = key_of_coordinate[where] == key
+            if marked.any():
+                addressed[key] = name, marked.reshape(shape)
+    return addressed
 
 
 def _parameter_named(key: str, space: FreeSpace, labels: list[str]) -> str:
-    matches = [key] if key in space.names else [n for n in space.names if n.endswith(f".{key}")]
+    """The parameter whose name is the key, or ends in it."""
+    if key in space.names:
+        return key
+    matches = [name for name in space.names if name.endswith(f".{key}")]
     if len(matches) > 1:
         raise InputError(f"The prior '{key}' could mean {shortlist(matches)}. Name one in full.")
     if not matches:
@@ -214,24 +256,27 @@ def _parameter_named(key: str, space: FreeSpace, labels: list[str]) -> str:
 
 
 def _check_shape(
-    key: str, distribution: Distribution, rule: Constraint, marked: np.ndarray, shape: tuple
+    key: str, prior: StatedPrior, constraint: Constraint, marked: Mask, shape: tuple[int, ...]
 ) -> None:
-    if rule == SIMPLEX and (distribution.event_shape != shape[-1:] or not marked.all()):
+    if constraint == SIMPLEX and (prior.event_shape != shape[-1:] or not marked.all()):
         raise InputError(
             f"'{key}' is among {shape[-1]} shares that sum to 1. Give them one dirichlet prior "
             "with as many concentrations."
         )
-    own = distribution.shape()
-    on_simplex = type(distribution.support).__name__ == "_Simplex"
-    if own != shape[len(shape) - len(own) :] or (on_simplex and rule != SIMPLEX):
+    if not suits_shape(prior, shape) or (prior.is_on_simplex and constraint != SIMPLEX):
         raise InputError(f"The prior for '{key}' does not suit a parameter of shape {shape}.")
 
 
-def _support(distribution: Distribution, rule: Constraint) -> list[np.ndarray]:
-    """The ends of the distribution's support in free coordinates; NaN if outside of them."""
-    support = getattr(distribution.support, "base_constraint", distribution.support)
-    ends = [getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf)]
-    if not rule.is_logarithmic:
-        return [np.asarray(end, float) for end in ends]
-    with np.errstate(divide="ignore"):
-        return [np.log(np.maximum(np.asarray(end, float), 0)) for end in ends]
+def _support(prior: StatedPrior, constraint: Constraint) -> list[np.ndarray]:
+    """The two ends of the prior's support, in free coordinates."""
+    if constraint == SIMPLEX:
+        return [np.array(-np.inf), np.array(np.inf)]
+    ends = [np.asarray(end, float) for end in prior.support()]
+    # The common constraints are done in NumPy, which needs no compilation.
+    if constraint.to_free is REAL.to_free:
+        return ends
+    if constraint.is_logarithmic:
+        with np.errstate(divide="ignore"):
+            return [np.log(np.maximum(end, 0)) for end in ends]
+    lowest, highest = constraint.from_free(jnp.array([-np.inf, np.inf]))
+    return [np.asarray(constraint.to_free(jnp.clip(end, lowest, highest))) for end in ends]

@@ -15,9 +15,9 @@ from jaxhiv.io.compartments import schema
 from jaxhiv.io.compartments.changes import scenario_changes
 from jaxhiv.io.compartments.checks import check_numbers
 from jaxhiv.io.compartments.file import CompartmentFile
+from jaxhiv.io.compartments.fitted import with_priors
 from jaxhiv.io.compartments.flows import EVERYONE, FlowReader
 from jaxhiv.io.compartments.parameters import Given, each_stratum, read_parameter
-from jaxhiv.io.compartments.priors import with_priors
 from jaxhiv.io.compartments.schema import listed
 from jaxhiv.io.durations import read_duration
 from jaxhiv.io.files.toml import validate
@@ -26,16 +26,22 @@ from jaxhiv.models.compartments.evaluation import SHARES_TOLERANCE
 from jaxhiv.models.compartments.formulas import FLOWS, PEOPLE, Axes, Node
 from jaxhiv.models.compartments.model import BASELINE
 from jaxhiv.models.compartments.names import FUNCTIONS, Names, View
-from jaxhiv.models.compartments.priors import Range
+from jaxhiv.models.compartments.ranges import Range
 from jaxhiv.models.compartments.structure import Flow, FlowTarget, Route, Stratification, Structure
 from jaxhiv.parameters import as_floats
+from jaxhiv.priors.stated import NumPyroPrior
 
 _RESERVED = {"time", "year", "scenario", "observations", "flows", "fitted", EVERYONE, *FUNCTIONS}
 _MOST_SHOWN = 6
 
 
-def build_model(file: CompartmentFile) -> Compartments:
-    """The model that the file describes, without its observations."""
+def build_model(
+    file: CompartmentFile, unwritten_priors: Mapping[str, NumPyroPrior] | None = None
+) -> Compartments:
+    """The model that the file describes, without its observations.
+
+    `unwritten_priors` are further priors, of families that a file cannot state.
+    """
     given = file.settings
     _check_names(file)
     names = Names(_strata(file), outputs={EVERYONE: " + ".join(file.compartments)} | given.outputs)
@@ -58,7 +64,7 @@ def build_model(file: CompartmentFile) -> Compartments:
         scheme=given.chosen_scheme,
         description=json.dumps([file.content(), file.name, str(file.folder.resolve())]),
     )
-    return with_priors(model, file)
+    return with_priors(model, file, unwritten_priors or {})
 
 
 def _check_names(file: CompartmentFile) -> None:

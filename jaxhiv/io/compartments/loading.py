@@ -1,5 +1,6 @@
 """A compartment model with its file, from either; and a model written back as a file."""
 
+import dataclasses
 import json
 import os
 from collections.abc import Mapping
@@ -13,11 +14,13 @@ from jaxhiv.errors import InputError
 from jaxhiv.io.compartments.builder import ModelBuilder
 from jaxhiv.io.compartments.building import build_model
 from jaxhiv.io.compartments.file import CompartmentFile, read_compartment_file
-from jaxhiv.io.compartments.priors import described
+from jaxhiv.io.compartments.fitted import check_can_be_fitted, starting_values
 from jaxhiv.io.compartments.schema import CompartmentSettings
 from jaxhiv.io.durations import describe_duration
 from jaxhiv.io.files.toml import validate
+from jaxhiv.io.priors import PriorSource, prior_entries, read_prior, source_name
 from jaxhiv.models.compartments import Compartments
+from jaxhiv.priors.stated import NumPyroPrior, WrittenPrior
 
 CompartmentSource: TypeAlias = (
     Compartments | ModelBuilder | CompartmentFile | str | os.PathLike[str] | Mapping[str, Any]
@@ -44,6 +47,33 @@ def load(source: CompartmentSource) -> Loaded:
     return Loaded(
         source, CompartmentFile(validate(content, CompartmentSettings, name), name, Path(folder))
     )
+
+
+def with_given_priors(loaded: Loaded, source: PriorSource | None) -> Loaded:
+    """The model with these priors, each in place of any that the parameter has."""
+    if source is None:
+        return loaded
+    priors, starts = dict(loaded.model.priors), starting_values(loaded.model)
+    for name, entry in prior_entries(source, source_name(source)).items():
+        where = f"{source_name(source)}: {name}"
+        try:
+            check_can_be_fitted(name, starts, loaded.file)
+        except InputError as error:
+            raise InputError(f"{where}: {error}") from None
+        prior = read_prior(entry, where, starts[name])
+        if isinstance(prior, NumPyroPrior):
+            prior = prior.written() or prior
+        priors[name] = prior
+    # The model is built again, since the ranges of its parameters follow their priors.
+    changed = Loaded(dataclasses.replace(loaded.model, priors=tuple(priors.items())), loaded.file)
+    settings = validate(present_content(changed), CompartmentSettings, loaded.file.name)
+    file = dataclasses.replace(loaded.file, settings=settings)
+    return Loaded(build_model(file, unwritten_priors(changed.model)), file)
+
+
+def unwritten_priors(model: Compartments) -> dict[str, NumPyroPrior]:
+    """The model's priors that a file cannot state."""
+    return {name: prior for name, prior in model.priors if isinstance(prior, NumPyroPrior)}
 
 
 def present_content(loaded: Loaded) -> dict[str, Any]:
@@ -76,9 +106,14 @@ def present_content(loaded: Loaded) -> dict[str, Any]:
         else:
             labels = model.axis_labels()[given["by"]]
             given["value"] = [describe_duration(model.durations[f"{name}.{k}"]) for k in labels]
-    return content | {"priors": {name: described(prior) for name, prior in model.priors}}
+    written = {name: p.table() for name, p in model.priors if isinstance(p, WrittenPrior)}
+    return content | {"priors": written}
 
 
 def model_file_text(loaded: Loaded) -> str:
-    """A model file that gives this very model."""
-    return tomli_w.dumps(present_content(loaded))
+    """A model file that gives this very model, with a comment for each prior that it lacks."""
+    comments = [
+        f"# The prior of {name} is not recorded here: {' '.join(prior.text.split())}\n"
+        for name, prior in unwritten_priors(loaded.model).items()
+    ]
+    return "".join(comments) + tomli_w.dumps(present_content(loaded))

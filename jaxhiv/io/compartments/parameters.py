@@ -14,7 +14,7 @@ from jaxhiv.io.tables import read_table
 from jaxhiv.models.compartments import formulas
 from jaxhiv.models.compartments.formulas import SIGNED, TIME, Node
 from jaxhiv.models.compartments.names import Names
-from jaxhiv.models.compartments.priors import Range
+from jaxhiv.models.compartments.ranges import Range
 from jaxhiv.models.compartments.structure import KnotCurve, Stratification
 from jaxhiv.parameters import check_value
 

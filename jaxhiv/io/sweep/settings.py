@@ -6,7 +6,8 @@ from pydantic import Field, model_validator
 
 from jaxhiv.errors import shortlist
 from jaxhiv.io.files.toml import Section
-from jaxhiv.sweeps.distributions import DISTRIBUTIONS, Marginal
+from jaxhiv.priors.families import SWEEP_FAMILIES
+from jaxhiv.sweeps.distributions import Marginal
 
 Design = Literal["random", "latin-hypercube", "sobol", "grid"]
 Label = str | int
@@ -42,22 +43,21 @@ class Variation(Section):
         if self.values is not None:
             return Marginal("values", tuple(self.values))
         assert self.distribution is not None
-        keys = DISTRIBUTIONS[self.distribution].keys
+        keys = SWEEP_FAMILIES[self.distribution].keys
         return Marginal(self.distribution, tuple(getattr(self, key) for key in keys), self.points)
 
     @model_validator(mode="after")
     def _check_distribution(self) -> Self:
         if (self.values is None) == (self.distribution is None):
-            raise ValueError(f"give either values or a distribution: {shortlist(DISTRIBUTIONS)}")
-        wanted = set(DISTRIBUTIONS[self.distribution].keys) if self.distribution else set()
-        numbers = {key for family in DISTRIBUTIONS.values() for key in family.keys}
-        given = {key for key in numbers if getattr(self, key) is not None}
+            raise ValueError(f"give either values or a distribution: {shortlist(SWEEP_FAMILIES)}")
+        every_key = {key for family in SWEEP_FAMILIES.values() for key in family.keys}
+        stated_keys = {key for key in every_key if getattr(self, key) is not None}
         if self.distribution is None:
-            if given or self.points:
-                raise ValueError(f"values take no {shortlist(sorted(given) or ['points'])}")
+            if stated_keys or self.points:
+                raise ValueError(f"values take no {shortlist(sorted(stated_keys) or ['points'])}")
             return self
-        family = DISTRIBUTIONS[self.distribution]
-        if given != wanted:
+        family = SWEEP_FAMILIES[self.distribution]
+        if stated_keys != set(family.keys):
             raise ValueError(f"for {self.distribution}, give {' and '.join(family.keys)} only")
         if not family.holds(*self.marginal().numbers):
             raise ValueError(f"for {self.distribution}, give {family.requirement}")

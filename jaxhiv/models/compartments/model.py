@@ -13,17 +13,17 @@ from jaxtyping import Array, Float
 from jaxhiv.durations import Duration
 from jaxhiv.errors import InputError, suggestion
 from jaxhiv.models.base import PREDICTION
-from jaxhiv.models.compartments import priors
 from jaxhiv.models.compartments.dynamics import Course, run
 from jaxhiv.models.compartments.formulas import FLOWS, SIGNED
 from jaxhiv.models.compartments.observing import Measured, attached, is_ratio
 from jaxhiv.models.compartments.outputs import FormulaEvaluator, reported
 from jaxhiv.models.compartments.planning import plan
-from jaxhiv.models.compartments.priors import Range, StatedDistribution
+from jaxhiv.models.compartments.ranges import Range
 from jaxhiv.models.compartments.structure import Scheme, Structure
 from jaxhiv.models.observed import Dynamics, ObservedSeries
 from jaxhiv.models.observed.attached import AttachedSeries
 from jaxhiv.parameters import RATE, Constraint, Declaration, Scalar
+from jaxhiv.priors.stated import ModelPrior, StatedPrior
 from jaxhiv.programs import jit
 
 BASELINE = "baseline"
@@ -45,7 +45,7 @@ class Compartments(Dynamics):
     durations: dict[str, Duration]
     # Each parameter's name, range and axes, in the order of the file.
     declared: tuple[tuple[str, Range, tuple[str, ...]], ...] = eqx.field(static=True, repr=False)
-    priors: tuple[tuple[str, StatedDistribution], ...] = eqx.field(static=True, default=())
+    priors: tuple[tuple[str, StatedPrior], ...] = eqx.field(static=True, default=())
     measured: tuple[Measured, ...] = eqx.field(static=True, default=(), repr=False)
     scheme: Scheme = eqx.field(static=True, default="three-moves")
     # The file's content as JSON, from which analyses take its observations, budget and title.
@@ -146,20 +146,24 @@ class Compartments(Dynamics):
         return own | {n.removeprefix("durations."): d for n, d in super().declarations().items()}
 
     def free_parameters(self) -> tuple[str, ...]:
-        smooth = [name for name, curve in self.structure.curves if curve.kind == "spline"]
         errors = [name for name in self.declarations() if name.startswith("observations.")]
-        return tuple(dict.fromkeys([*dict(self.priors), *smooth, *errors]))
+        return tuple(dict.fromkeys([*dict(self.priors), *self.structure.smooth_curves, *errors]))
+
+    def stated_priors(self) -> dict[str, ModelPrior]:
+        """The part of `log_prior` that the model file states, and that a given prior replaces."""
+        curves = self.structure.smooth_curves
+        return {name: ModelPrior(prior, name in curves) for name, prior in self.priors}
 
     def log_prior(self) -> Scalar:
         """The stated priors, of which a smooth curve's is on its first knot, and its smoothness."""
-        declared, total = self.declarations(), jnp.zeros(())
-        smooth = {name: curve for name, curve in self.structure.curves if curve.kind == "spline"}
-        for name, prior in self.priors:
-            value, rule = declared[name][:2]
-            total += prior.log_density(value[0] if name in smooth else value, rule)
-        for name, curve in smooth.items():
-            free = declared[name].constraint.to_free(declared[name].value)
-            total += priors.random_walk(free, curve.knots, curve.change_sd)
+        declarations, total = self.declarations(), jnp.zeros(())
+        for name, (prior, is_on_first_knot) in self.stated_priors().items():
+            value, constraint = declarations[name].value, declarations[name].constraint
+            free = constraint.to_free(value[0] if is_on_first_knot else value)
+            total += prior.density().in_free_coordinates(free, constraint)
+        for name, curve in self.structure.smooth_curves.items():
+            free = declarations[name].constraint.to_free(declarations[name].value)
+            total += curve.log_random_walk(free)
         return total
 
     def attaching(self, named: Mapping[str, ObservedSeries]) -> Self:

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import hashlib
+import math
 from collections.abc import Callable, Iterable
 from typing import Any, Literal, NamedTuple
 
@@ -11,7 +12,7 @@ from jaxtyping import Float
 
 from jaxhiv.models.compartments import formulas
 from jaxhiv.models.compartments.formulas import ONE, Axes, Node
-from jaxhiv.models.compartments.priors import Range
+from jaxhiv.models.compartments.ranges import Range
 
 # How a step moves people: see `one_pass.py` and `three_moves.py`.
 Scheme = Literal["one-pass", "three-moves"]
@@ -97,6 +98,15 @@ class KnotCurve(NamedTuple):
         rule = self.limits.constraint()
         return rule.from_free(xp.matmul(basis, rule.to_free(values)))
 
+    def log_random_walk(self, free_values: Any) -> Any:
+        """The log density of a spline's changes from knot to knot, up to a constant.
+
+        On the free scale each change is normal, with variance change_sd^2 times the years between.
+        """
+        sd = self.change_sd * math.sqrt(self.knots[1] - self.knots[0])
+        z_scores = (free_values[1:] - free_values[:-1]) / sd
+        return -0.5 * (z_scores**2).sum()
+
 
 class Change(NamedTuple):
     """What a scenario or programme makes of a parameter: a formula in the leaf `BEFORE`."""
@@ -155,6 +165,11 @@ class Structure:
     def every_flow(self) -> tuple[Flow, ...]:
         """The flows, with those that meet targets."""
         return self.flows + tuple(flow for target in self.targets for flow in target.flows)
+
+    @property
+    def smooth_curves(self) -> dict[str, KnotCurve]:
+        """The splines, which are always fitted."""
+        return {name: curve for name, curve in self.curves if curve.kind == "spline"}
 
     def shape(self, axes: Iterable[int]) -> tuple[int, ...]:
         """The shape of an array that varies along these axes only."""
