@@ -36,6 +36,7 @@ from jaxhiv.io.compartments.loading import (
     with_given_priors,
 )
 from jaxhiv.io.compartments.schema import CompartmentSettings
+from jaxhiv.io.compartments.sizes import MAX_FITTED_VALUES, check_count
 from jaxhiv.io.files.toml import validate
 from jaxhiv.io.observations import read_observations
 from jaxhiv.models.compartments import Compartments
@@ -128,6 +129,10 @@ def fit_series(
             'testing = { distribution = "lognormal", sigma = 0.5 }.'
         )
     model, data = model.observe(series)
+    values = model.parameters()
+    fitted_count = sum(values[name].size for name in model.free_parameters())
+    remedy = "Fit fewer parameters, or give them fewer strata or knots."
+    check_count(f"{file.name}: priors", fitted_count, MAX_FITTED_VALUES, remedy, "fitted values")
     with progress.task("Fitting"):
         is_sampled = options is not None and options.uses_chains
         fitted = (find_mode(model, data, {}, {}) if is_sampled else None) or fit(model, data)

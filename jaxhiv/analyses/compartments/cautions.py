@@ -79,7 +79,7 @@ def _unused(loaded: Loaded) -> list[str]:
     used = set(parameters_in_flows(structure)) | {f.after for f in given.flows}
     roots = [node for _, node in structure.initial] + [flow.amount for flow in structure.flows]
     roots += [change.formula for _, changes in structure.scenarios for change in changes]
-    used |= {n.detail for r in roots for n in formulas.walk(r) if n.op in ("named", "matrix")}
+    used |= {n.detail for n in formulas.walk(*roots) if n.op in ("named", "matrix")}
     used |= set(re.findall(r"\w+", str([given.outputs, given.observations, given.budget])))
     unused = [n for n in [*given.parameters, *given.durations] if n not in used]
     return [f"No flow uses {shortlist(unused)}. Check the flows, or remove that."] * bool(unused)

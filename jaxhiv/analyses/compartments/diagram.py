@@ -4,8 +4,7 @@ import pandas as pd
 
 from jaxhiv.analyses.common import Presentation
 from jaxhiv.io.compartments.file import CompartmentFile
-from jaxhiv.io.compartments.flows import EVERYONE
-from jaxhiv.io.compartments.schema import FlowSection, listed
+from jaxhiv.io.compartments.schema import EVERYONE, FlowSection, listed
 from jaxhiv.report.charts import Chart, Layer
 from jaxhiv.report.wording import cell
 

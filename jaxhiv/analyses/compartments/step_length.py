@@ -33,21 +33,23 @@ def scenario_step_warnings(
     unit = np.eye(len(model.scenarios))
     situations = {"": np.zeros(len(unit))}
     situations |= {f"in the scenario {name}": unit[k] for k, name in enumerate(model.scenarios)}
-    return step_warnings(model, model.with_scenarios(), situations, draws, at_draw)
+    return step_warnings(model, None, situations, draws, at_draw)
 
 
 def step_warnings(
     model: Compartments,
-    structure: Structure,
+    changed: Structure | None,
     situations: Mapping[str, Float[np.ndarray, " change"]],
     draws: PyTree[np.ndarray] = None,
     at_draw: AtDraw = Compartments.replace,
 ) -> list[str]:
     """A warning if any quantity is wrong by more than 2% of its peak.
 
-    `situations` are the strengths of the structure's changes, by the words that name them. Each is
-    run at the model's own values or, if there are `draws`, at the extreme ones and some others.
+    `situations` are the strengths of the changes in the structure `changed`, or else of the model's
+    scenarios, by the words that name them. Each is run at the model's values or, if there are
+    `draws`, at the extreme ones and some others.
     """
+    structure = model.structure
     strengths = np.array(list(situations.values()))
     if has_draws := bool(jax.tree.leaves(draws)):
         chosen = _telling_draws(draws, max(_MOST_RUNS // len(situations), _FEWEST_DRAWS))
@@ -56,7 +58,7 @@ def step_warnings(
     runs = len(strengths) * (len(chosen) if has_draws else 1)
     work = runs * len(structure.years) * structure.steps_per_year * cells
     find_errors = _errors_briefly if work <= _MOST_BRIEF_WORK else _errors_optimised
-    by_name = find_errors(model, structure, strengths, draws if has_draws else None, at_draw)
+    by_name = find_errors(model, changed, strengths, draws if has_draws else None, at_draw)
     # A draw without a result is reported elsewhere.
     errors = np.nan_to_num(np.array(list(by_name.values())), posinf=0)
     quantity, situation, draw = np.unravel_index(errors.argmax(), errors.shape)
@@ -85,12 +87,13 @@ def _telling_draws(draws: PyTree[np.ndarray], count: int) -> Int[np.ndarray, " c
 
 def _errors(
     model: Compartments,
-    structure: Structure,
+    changed: Structure | None,
     strengths: Float[Array | np.ndarray, "situation change"],
     draws: PyTree[Array],
     at_draw: AtDraw,
 ) -> dict[str, Float[Array, "situation draw"]]:
     """Each quantity's largest error, as a share of its peak, by Richardson's estimate."""
+    structure = changed or model.structure.with_scenarios()
     halved = dataclasses.replace(structure, steps_per_year=2 * structure.steps_per_year)
     names = [*structure.shown, *dict(structure.compartments), *dict(structure.counted)]
 

@@ -30,11 +30,20 @@ def read_programmes(loaded: Loaded, total: float | None) -> tuple[Programmes, fl
             if one.floor > ceilings[place]:
                 raise InputError("the floor is above the ceiling. Correct one of them.")
             own = programme_changes(model.structure, place, one, given.start, covered[place])
+            changed = model.structure.changed(own)
         for spent in (floors, ceilings):
             context = f"{key}, with {spent[place]:,.0f} spent: ".replace("inf spent", "no limit")
-            strengths, changed = coverage(spent, cost, saturation), model.structure.changed(own)
-            check_numbers(file, changed, model.values, strengths=strengths, context=context)
+            check_numbers(
+                file,
+                changed,
+                model.values,
+                strengths=coverage(spent, cost, saturation),
+                unchanged=model.structure,
+                context=context,
+            )
         changes += own
+    with file.blaming("budget.programmes"):
+        structure = model.structure.changed(changes)
     total = total if total is not None else given.total or float(current.sum())
     with file.blaming("budget"):
         if not (total > 0 and floors.sum() <= total <= ceilings.sum() and np.isfinite(total)):
@@ -45,7 +54,7 @@ def read_programmes(loaded: Loaded, total: float | None) -> tuple[Programmes, fl
         weights, discounts = _objective(loaded, given)
     return Programmes(
         tuple(given.programmes),
-        model.structure.changed(changes),
+        structure,
         tuple(weights),
         np.array(list(weights.values())),
         discounts,

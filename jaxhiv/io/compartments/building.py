@@ -16,9 +16,10 @@ from jaxhiv.io.compartments.changes import scenario_changes
 from jaxhiv.io.compartments.checks import check_numbers
 from jaxhiv.io.compartments.file import CompartmentFile
 from jaxhiv.io.compartments.fitted import with_priors
-from jaxhiv.io.compartments.flows import EVERYONE, FlowReader
+from jaxhiv.io.compartments.flows import FlowReader
 from jaxhiv.io.compartments.parameters import Given, each_stratum, read_parameter
-from jaxhiv.io.compartments.schema import listed
+from jaxhiv.io.compartments.schema import EVERYONE, listed
+from jaxhiv.io.compartments.sizes import DEFAULT_SHOWN, MAX_PARAMETER_VALUES, check_count
 from jaxhiv.io.durations import read_duration
 from jaxhiv.io.files.toml import validate
 from jaxhiv.models.compartments import Compartments, formulas
@@ -32,7 +33,17 @@ from jaxhiv.parameters import as_floats
 from jaxhiv.priors.stated import NumPyroPrior
 
 _RESERVED = {"time", "year", "scenario", "observations", "flows", "fitted", EVERYONE, *FUNCTIONS}
-_MOST_SHOWN = 6
+
+
+class _TermCount:
+    """The terms of the formulas read so far, so that a refusal names the key that is too many."""
+
+    def __init__(self) -> None:
+        self.total = 0
+
+    def add(self, nodes: Iterable[Node]) -> None:
+        self.total += sum(node.terms for node in nodes)
+        formulas.check_terms_in_model(self.total)
 
 
 def build_model(
@@ -105,7 +116,7 @@ def _strata(file: CompartmentFile) -> tuple[Stratification, ...]:
 
 
 def _parameters(file: CompartmentFile, names: Names) -> dict[str, Given]:
-    parameters = {}
+    parameters, value_count = {}, 0
     for name, given in file.settings.parameters.items():
         if isinstance(given, str):
             names.parameters[name] = given
@@ -114,6 +125,12 @@ def _parameters(file: CompartmentFile, names: Names) -> dict[str, Given]:
             whole = given if isinstance(given, schema.Parameter) else schema.Parameter(value=given)
             parameters[name] = read_parameter(name, whole, names, file.settings)
         names.leaves[name] = parameters[name].leaf
+        value_count += parameters[name].value.size
+        where, remedy = (
+            f"{file.name}: parameters, up to {name}",
+            "Use fewer strata, years or knots.",
+        )
+        check_count(where, value_count, MAX_PARAMETER_VALUES, remedy, "values")
     return parameters
 
 
@@ -172,12 +189,13 @@ def _structure(
     names.forces = {name: functools.partial(force, name) for name in given.forces}
     # Until the flows have been read, their names serve only to be refused in rates.
     names.add_counts(((n, frozenset()) for flow in given.flows for n in flow.names), FLOWS)
-    definitions = {}
+    definitions, terms = {}, _TermCount()
     for name in [*given.parameters, *given.forces]:
         if name not in parameters or parameters[name].leaf.op != "matrix":
             with file.blaming(f"parameters.{name}"):
                 definitions[name] = names.read(name)
-    flows, targets = _flows(file, reader)
+                terms.add([definitions[name]])
+    flows, targets = _flows(file, reader, terms)
     counted = _counted([*flows, *(f for t in targets for f in t.flows)], reader.compartments)
     structure = Structure(
         first_year=given.first_year,
@@ -192,27 +210,33 @@ def _structure(
         counted=tuple(counted.items()),
         definitions=tuple(definitions.items()),
         outputs=tuple(names.outputs.items()),
-        shown=tuple(given.shown or [*counted, *given.outputs, *file.compartments][:_MOST_SHOWN]),
+        shown=tuple(given.shown or [*counted, *given.outputs, *file.compartments][:DEFAULT_SHOWN]),
     )
     names = Names.of(structure)
     for name in given.outputs:
         with file.blaming(f"outputs.{name}"):
-            names.output(name)
+            terms.add([names.output(name)])
     for name in set(structure.shown) - {*names.counts, *names.outputs}:
         hint = suggestion(name, [*names.counts, *names.outputs])
         raise InputError(f"{file.name}: shown: no compartment, flow or output is '{name}'. {hint}")
     return structure
 
 
-def _flows(file: CompartmentFile, reader: FlowReader) -> tuple[list[Flow], list[FlowTarget]]:
+def _flows(
+    file: CompartmentFile, reader: FlowReader, terms: _TermCount
+) -> tuple[list[Flow], list[FlowTarget]]:
     flows, targets = list[Flow](), list[FlowTarget]()
     for number, given in enumerate(file.settings.flows, 1):
         key = f"flows[{number}]"
         with file.blaming(key):
             if given.form in ("reach", "coverage"):
-                targets.append(reader.target(key, given))
+                target = reader.target(key, given)
+                terms.add([target.wanted, *(n for flow in target.flows for n in flow.formulas)])
+                targets.append(target)
                 continue
-            flows += reader.flows(key, given)
+            for flow in reader.flows(key, given):
+                terms.add(flow.formulas)
+                flows.append(flow)
             timed = [flow.source for flow in flows if flow.kind == "stay"]
             if len(set(timed)) < len(timed):
                 raise InputError("a compartment has one duration. Use split to share its exits.")
@@ -253,12 +277,24 @@ def _initial(file: CompartmentFile, reader: FlowReader) -> dict[str, Node]:
 def _with_scenarios(
     file: CompartmentFile, structure: Structure, values: Mapping[str, Any]
 ) -> Structure:
-    scenarios, unit = {}, np.eye(len(file.settings.scenarios))
+    scenarios, unit, terms = {}, np.eye(len(file.settings.scenarios)), _TermCount()
     for place, (name, given) in enumerate(file.settings.scenarios.items()):
         with file.blaming(f"scenarios.{name}"):
             if name == BASELINE:
                 raise InputError("that is the name of the model without changes. Rename it.")
             scenarios[name] = scenario_changes(structure, place, given)
-        changed, context = structure.changed(scenarios[name]), f"scenarios.{name}: "
-        check_numbers(file, changed, values, strengths=unit[place], context=context)
-    return dataclasses.replace(structure, scenarios=tuple(scenarios.items()))
+            terms.add(change.formula for change in scenarios[name])
+            changed = structure.changed(scenarios[name])
+        check_numbers(
+            file,
+            changed,
+            values,
+            strengths=unit[place],
+            unchanged=structure,
+            context=f"scenarios.{name}: ",
+        )
+    structure = dataclasses.replace(structure, scenarios=tuple(scenarios.items()))
+    with file.blaming("scenarios"):
+        # The scenarios are simulated by one program, which must be within the limits too.
+        structure.with_scenarios()
+    return structure

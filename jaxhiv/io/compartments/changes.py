@@ -64,14 +64,9 @@ def _changes(
 ) -> Iterator[Change]:
     names, in_use = Names.of(structure), parameters_in_flows(structure)
     mask = names.mask(names.selection(given.where))
-    effects = [
-        (how, *item)
-        for how in ("set", "multiply", "add")
-        for item in getattr(given, how, {}).items()
-    ]
-    if not effects:
+    if not given.effects:
         raise InputError("nothing changes. Add a table such as multiply = { contacts = 0.8 }.")
-    for how, name, formula in effects:
+    for how, name, formula in given.effects:
         if name not in in_use:
             raise InputError(f"no flow uses a parameter '{name}'. {suggestion(name, in_use)}")
         before, value = names.read(name), names.read(formula)
@@ -88,11 +83,8 @@ def _changes(
 
 def parameters_in_flows(structure: Structure) -> list[str]:
     """The parameters, other than matrices, on which the flows depend."""
-    nodes = [target.wanted for target in structure.targets]
-    for flow in structure.every_flow:
-        nodes += [flow.amount, *(part for r in flow.routes for part in (r.share, r.placing))]
-    named = (node.detail for root in nodes for node in formulas.walk(root) if node.op == "named")
-    return list(dict.fromkeys(named))
+    nodes = formulas.walk(*(root for _, root in structure.flow_formulas()))
+    return list(dict.fromkeys(node.detail for node in nodes if node.op == "named"))
 
 
 def _check_start(structure: Structure, start: float) -> None:

@@ -1,6 +1,6 @@
 """Finding the key of a model file whose numbers are impossible."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -21,34 +21,33 @@ def check_numbers(
     *,
     strengths: np.ndarray | None = None,
     people: Mapping[str, np.ndarray] | None = None,
+    unchanged: Structure | None = None,
     context: str = "",
 ) -> None:
     """Refuse a negative rate or number, shares that miss 1, and a formula without a value.
 
     Formulas that depend on compartments are checked only if `people` gives them for each year.
+    Those that are also in the structure `unchanged` were checked before.
     """
     steps = 1 if people else structure.steps_per_year
     times = structure.first_year + (np.arange(len(structure.years) * steps) + 0.5) / steps
     arrays = {name: np.asarray(value) for name, value in values.items()}
     counts = {name: cells[..., None] for name, cells in (people or {}).items()}
     value = Evaluator(structure, arrays, counts, {}, times, 1 / steps, strengths, np)
+    initial = [(f"initial.{name}", node) for name, node in structure.initial]
+    sound = {root for _, root in unchanged.flow_formulas()} if unchanged else set()
+    checked = set[Node]()
     with np.errstate(all="ignore"):
-        for key, root in _formulas(structure):
-            # A brief change can make a rate negative for part of a step only.
-            pieces = None if people else piece_evaluator(root, value)
+        for key, root in [*initial, *structure.flow_formulas()]:
+            if root in sound:
+                continue
             with file.blaming(context + key):
+                # A brief change can make a rate negative for part of a step only.
+                pieces = None if people else piece_evaluator(root, value)
                 # From the leaves up, so that the first fault is the cause of any others.
-                for node in reversed(list(formulas.walk(root))):
+                for node in formulas.from_leaves_up(root, set() if pieces else checked):
                     if people or PEOPLE not in node.uses:
                         _check(node, pieces or value)
-
-
-def _formulas(structure: Structure) -> Iterator[tuple[str, Node]]:
-    yield from ((f"initial.{name}", node) for name, node in structure.initial)
-    yield from ((target.key, target.wanted) for target in structure.targets)
-    for flow in structure.every_flow:
-        yield flow.key, flow.amount
-        yield from ((flow.key, part) for r in flow.routes for part in (r.share, r.placing))
 
 
 def _check(node: Node, value: Evaluator) -> None:

@@ -3,7 +3,6 @@
 import dataclasses
 import hashlib
 import json
-import math
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -11,11 +10,10 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 from jaxhiv.errors import InputError
-from jaxhiv.io.compartments.schema import FORMAT, AgeBands, CompartmentSettings, listed
+from jaxhiv.io.compartments.schema import FORMAT, CompartmentSettings, listed
+from jaxhiv.io.compartments.sizes import check_sizes
 from jaxhiv.io.files.toml import load_toml, validate
-from jaxhiv.limits import MAX_GROUPS, MAX_STATES, MAX_STEPS, check_size
-
-MAX_FLOWS = 500
+from jaxhiv.limits import MAX_GROUPS, MAX_STEPS
 
 
 @dataclasses.dataclass(frozen=True)
@@ -82,11 +80,9 @@ def read_compartment_file(
     else:
         content, name, folder = load_toml(source), str(source), Path(source).parent
     content = _with_base(content, name, folder)
-    file = CompartmentFile(
-        validate(content, CompartmentSettings, name, folder=folder), name, folder
-    )
-    _check_size(file, max_groups, max_steps)
-    return file
+    settings = validate(content, CompartmentSettings, name, folder=folder)
+    check_sizes(settings, name, max_groups, max_steps)
+    return CompartmentFile(settings, name, folder)
 
 
 def _with_base(content: dict[str, Any], name: str, folder: Path) -> dict[str, Any]:
@@ -116,26 +112,6 @@ def _check_format(content: Mapping[str, Any], name: str) -> None:
             f"{name} has format {content['format']}, and this jaxhiv reads up to {FORMAT}. "
             "Upgrade jaxhiv."
         )
-
-
-def _check_size(file: CompartmentFile, max_groups: int, max_steps: int) -> None:
-    given, name = file.settings, file.name
-    if given.last_year < given.first_year:
-        raise InputError(
-            f"{name}: last_year = {given.last_year} is before first_year = {given.first_year}. "
-            "Correct one of them."
-        )
-    steps = (given.last_year + 1 - given.first_year) * given.steps_per_year
-    keys = f"{name}: first_year, last_year and steps_per_year"
-    check_size(keys, steps=steps, max_steps=max_steps)
-    sizes = (len(one.labels if isinstance(one, AgeBands) else one) for one in given.strata.values())
-    check_size(f"{name}: strata, in combination", groups=math.prod(sizes), max_groups=max_groups)
-    for key, limit in (("compartments", MAX_STATES), ("flows", MAX_FLOWS)):
-        if (count := len(getattr(given, key))) > limit:
-            raise InputError(
-                f"{name}: {key}: {count:,} are more than the limit of {limit}. Describe those "
-                "that are alike by [strata]."
-            )
 
 
 def _plain(value: Any) -> Any:

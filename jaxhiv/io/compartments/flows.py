@@ -5,13 +5,11 @@ from collections.abc import Iterable, Mapping
 from jaxhiv.errors import InputError, suggestion
 from jaxhiv.io.compartments import schema
 from jaxhiv.io.compartments.parameters import each_stratum
-from jaxhiv.io.compartments.schema import listed
+from jaxhiv.io.compartments.schema import EVERYONE, listed
 from jaxhiv.models.compartments import formulas
 from jaxhiv.models.compartments.formulas import FLOWS, ONE, PEOPLE, Axes, Node, multiply, total
 from jaxhiv.models.compartments.names import Formula, Names, View
 from jaxhiv.models.compartments.structure import Flow, FlowTarget, Route
-
-EVERYONE = "everyone"
 
 
 class FlowReader:

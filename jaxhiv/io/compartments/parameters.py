@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxhiv.errors import InputError, shortlist, suggestion
 from jaxhiv.io.compartments.schema import CompartmentSettings, Parameter, listed
+from jaxhiv.io.compartments.sizes import MAX_KNOTS, MAX_TABLE_YEARS, check_count
 from jaxhiv.io.tables import read_table
 from jaxhiv.models.compartments import formulas
 from jaxhiv.models.compartments.formulas import SIGNED, TIME, Node
@@ -19,7 +20,6 @@ from jaxhiv.models.compartments.structure import KnotCurve, Stratification
 from jaxhiv.parameters import check_value
 
 _OFFSETS = {None: 0.0, "start": 0.0, "middle": 0.5, "end": 1.0}
-_MOST_KNOTS = 200
 
 
 class Given(NamedTuple):
@@ -104,9 +104,9 @@ def _smooth(
     start = settings.first_year if given.start is None else given.start
     end = settings.last_year + 1 if given.end is None else given.end
     assert given.smooth is not None and given.change_sd is not None
-    if not 0 < (end - start) / given.smooth < _MOST_KNOTS:
+    if not 0 < (end - start) / given.smooth < MAX_KNOTS:
         raise InputError(
-            f"a smooth curve needs start before end, and at most {_MOST_KNOTS} knots. Correct "
+            f"a smooth curve needs start before end, and at most {MAX_KNOTS} knots. Correct "
             "start, end or smooth, the years between knots."
         )
     knots = np.linspace(start, end, math.ceil((end - start) / given.smooth - 1e-9) + 1)
@@ -125,6 +125,7 @@ def _by_year(
     if given.table is None:
         rows = _from_file(given.column or name, given, strata)
     else:
+        _check_years("table", len(given.table))
         rows = {year: by_strata(row, strata) for year, row in given.table.items()}
     years = sorted(rows)
     if given.interpolate is None:
@@ -146,6 +147,10 @@ def _by_year(
     return np.array(values), KnotCurve("lines" if given.interpolate else "steps", tuple(knots))
 
 
+def _check_years(where: str, count: int) -> None:
+    check_count(where, count, MAX_TABLE_YEARS, "Keep those that the model simulates.", "years")
+
+
 def _from_file(
     column: str, given: Parameter, strata: Sequence[Stratification]
 ) -> dict[int, np.ndarray]:
@@ -155,6 +160,7 @@ def _from_file(
     table.require("year", column, *(one.name for one in strata))
     years, values = table.numbers("year"), table.numbers(column, missing="allow")
     table.reject(years != np.rint(years), "year", "is not a whole year", "Give one row a year.")
+    _check_years(str(given.file), len(np.unique(years[~np.isnan(values)])))
     places = []
     for one in strata:
         labels = np.asarray(table.labels(one.name), str)

@@ -10,6 +10,8 @@ from jaxhiv.io.sweep.settings import SweepSettings
 
 # The newest format. A file that names none has the first.
 FORMAT = 2
+# Stands for all compartments.
+EVERYONE = "everyone"
 
 Formula: TypeAlias = float | str
 Label: TypeAlias = str | int
@@ -94,7 +96,7 @@ class ForceSection(_Checked):
     """The chance that a contact is infectious, weighted by how infectious."""
 
     infectious: Several | dict[str, Formula]
-    among: Several = "everyone"
+    among: Several = EVERYONE
     activity: Formula = 1.0
     within: Several = Field(default_factory=list)
     mixing: Several = Field(default_factory=list)
@@ -174,6 +176,15 @@ class Effects(_Checked):
     multiply: dict[str, Formula] = Field(default_factory=dict)
     add: dict[str, Formula] = Field(default_factory=dict)
     where: Where = Field(default_factory=dict)
+
+    @property
+    def effects(self) -> list[tuple[str, str, Formula]]:
+        """Each change as "set", "multiply" or "add", its parameter, and its formula."""
+        return [
+            (how, parameter, formula)
+            for how in ("set", "multiply", "add")
+            for parameter, formula in getattr(self, how, {}).items()
+        ]
 
 
 class Scenario(Effects):

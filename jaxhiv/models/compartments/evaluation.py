@@ -86,6 +86,11 @@ class Evaluator:
             return xp.where(first < 0, np.nan, first)
         if op == "whole":
             return xp.where(abs(first - 1) > SHARES_TOLERANCE, np.nan, first)
+        if op == "choose":
+            chosen = first
+            for strength, alternative in zip(args[1::2], args[2::2], strict=True):
+                chosen = xp.where(strength > 0, alternative, chosen)
+            return chosen
         if op == "mean":
             return (first * last).sum(axis=0)
         if op == "sum":

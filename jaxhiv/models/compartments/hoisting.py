@@ -21,7 +21,7 @@ class Hoister:
         self.middle = middle
         self.constants: dict[int, Array] = {}
         self.schedule: dict[int, Array] = {}
-        self._leaves: dict[tuple[Node, Evaluator | None], Node] = {}
+        self._hoisted: dict[tuple[Node, Evaluator | None], Node] = {}
 
     def flow(self, flow: Flow) -> Flow:
         """The flow with each formula as its mean over a step."""
@@ -34,12 +34,14 @@ class Hoister:
         """The formula at the evaluator's times."""
         if node.op in ("number", "weights", "count"):
             return node
-        if PEOPLE in node.uses or _scales_a_curve(node):
-            return formulas.with_args(node, [self.hoisted(arg, evaluator) for arg in node.args])
         key = node, evaluator if TIME in node.uses else None
-        if key not in self._leaves:
-            self._leaves[key] = self._input(node, evaluator(node))
-        return self._leaves[key]
+        if key not in self._hoisted:
+            if PEOPLE in node.uses or _scales_a_curve(node):
+                args = [self.hoisted(arg, evaluator) for arg in node.args]
+                self._hoisted[key] = formulas.with_args(node, args)
+            else:
+                self._hoisted[key] = self._input(node, evaluator(node))
+        return self._hoisted[key]
 
     def _input(self, node: Node, value: Array) -> Node:
         index = len(self.constants) + len(self.schedule)

@@ -26,7 +26,7 @@ def marked(node: Node) -> Node:
     if PEOPLE not in node.uses:
         return node
     if not node.uses & {TIME, SIGNED} and _is_linear(node):
-        return formulas.apply("midstep", formulas.rewritten(node, _with_fewer_products))
+        return formulas.apply("midstep", formulas.rewriter(_with_fewer_products)(node))
     return formulas.with_args(node, [marked(arg) for arg in node.args])
 
 
@@ -47,8 +47,8 @@ def _is_linear(node: Node) -> bool:
 
 def midsteps(structure: Structure) -> list[Node]:
     """The marked sums in a structure's flows."""
-    nodes = (node for flow in structure.flows for node in formulas.walk(flow.amount))
-    return list(dict.fromkeys(node for node in nodes if node.op == "midstep"))
+    nodes = formulas.walk(*(flow.amount for flow in structure.flows))
+    return [node for node in nodes if node.op == "midstep"]
 
 
 class Extrapolation(NamedTuple):

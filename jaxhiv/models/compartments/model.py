@@ -81,11 +81,6 @@ class Compartments(Dynamics):
             structure, self.values, self._run(structure, strengths, years), strengths
         )
 
-    def with_scenarios(self) -> Structure:
-        """The structure with every scenario's changes, each as strong as its `strength`."""
-        scenarios = self.structure.scenarios
-        return self.structure.changed(change for _, changes in scenarios for change in changes)
-
     def derived(self, data: Any = None) -> dict[str, Array]:
         """Headline numbers; "totals.X" by year; "by_S.X" by year and S; and "scenarios.X".
 
@@ -193,7 +188,7 @@ class Compartments(Dynamics):
         return [name for name, node in nodes.items() if FLOWS in node.uses and not is_ratio(node)]
 
     def _compared(self) -> dict[str, Float[Array, "scenario year"]]:
-        changed = self.with_scenarios()
+        changed = self.structure.with_scenarios()
 
         def shown(strengths: Array) -> dict[str, Array]:
             reader = self.reader(changed, strengths)
@@ -204,7 +199,7 @@ class Compartments(Dynamics):
 
 @jit
 def _simulate(model: Compartments, scenario: str | None) -> dict[str, Array]:
-    structure = model.structure if scenario is None else model.with_scenarios()
+    structure = model.structure if scenario is None else model.structure.with_scenarios()
     course = model._run(structure, np.array([n == scenario for n in model.scenarios], np.float32))
     sizes = [len(one.labels) for one in structure.strata]
     return {

@@ -27,7 +27,9 @@ FUNCTIONS = {
     "ramp": 2,
     "scale_up": 2,
 }
-_LONGEST, _DEEPEST = 2_000, 20
+MAX_CHARACTERS = 2_000
+# How deep formulas may name one another.
+MAX_NAME_DEPTH = 20
 _ALLOWED = f"Use numbers, names, + - * / ^, brackets and {shortlist(FUNCTIONS)}."
 
 
@@ -80,8 +82,10 @@ class Names:
         """The formula as a tree."""
         if not isinstance(formula, str):
             return formulas.number(formula)
-        if len(formula) > _LONGEST:
-            raise InputError(f"a formula has at most {_LONGEST:,} characters. Name its parts.")
+        if len(formula) > MAX_CHARACTERS:
+            raise InputError(
+                f"a formula has at most {MAX_CHARACTERS:,} characters. Name its parts."
+            )
         try:
             tree = ast.parse(" ".join(formula.replace("^", "**").split()), mode="eval")
             return self._convert(tree.body, view or View())
@@ -163,9 +167,14 @@ class Names:
         return self.selection(where)
 
     def _named(self, name: str, view: View) -> Node:
-        if name in view.within or len(view.within) > _DEEPEST:
-            chain = " > ".join([*view.within, name])
+        chain = " > ".join([*view.within, name])
+        if name in view.within:
             raise InputError(f"the formulas {chain} never end. Define one without the others.")
+        if len(view.within) > MAX_NAME_DEPTH:
+            raise InputError(
+                f"the formulas {chain} name one another more than {MAX_NAME_DEPTH} deep, which is "
+                "the limit. Merge some."
+            )
         key = name, view.by, tuple(sorted(view.chosen.items()))
         if key not in self._read:
             self._read[key] = self._meaning(name, view._replace(within=(*view.within, name)))

@@ -13,6 +13,8 @@ from jaxhiv.models.observed import ObservedSeries
 from jaxhiv.models.observed.attached import AttachedSeries, OutputLayout, attach
 
 _EVERYONE = ("total", "all", "")
+# Each group has a formula of its own to compile.
+MAX_GROUPS_IN_SERIES = 500
 
 
 class Measured(NamedTuple):
@@ -26,6 +28,11 @@ def attached(series: ObservedSeries, structure: Structure) -> tuple[AttachedSeri
     """The series's design, and the one or two outputs that it needs."""
     names, written = Names.of(structure), np.array(series.group_names())
     groups = tuple(dict.fromkeys(written.tolist()))
+    if len(groups) > MAX_GROUPS_IN_SERIES:
+        series.reject(
+            written == groups[MAX_GROUPS_IN_SERIES],
+            f"the series has more than the limit of {MAX_GROUPS_IN_SERIES} groups. Merge some.",
+        )
     measured = []
     for formula in filter(None, (series.output, series.of)):
         nodes = []

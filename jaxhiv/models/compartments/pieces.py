@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from jaxhiv.errors import InputError
 from jaxhiv.models.compartments import formulas
 from jaxhiv.models.compartments.evaluation import Evaluator
 from jaxhiv.models.compartments.formulas import TIME, TIME_FUNCTIONS, Node
@@ -23,6 +24,8 @@ _GRADUAL = 1.0
 _MARGIN = 1e-6
 # Steps: a time this near an edge is on it.
 _ROUNDING = 1e-8
+# Steps times pieces times strata, for one formula.
+MAX_PIECE_VALUES = 20_000_000
 
 
 @dataclasses.dataclass(kw_only=True, eq=False)
@@ -48,18 +51,26 @@ class PieceEvaluator(Evaluator):
 def piece_evaluator(node: Node, whole_steps: Evaluator) -> PieceEvaluator | None:
     """The pieces into which the formula cuts the steps, or None if it needs no cuts."""
     structure, xp = whole_steps.structure, whole_steps.xp
-    changes = dict.fromkeys(part for part in formulas.walk(node) if part.op in TIME_FUNCTIONS)
+    changes = [part for part in formulas.walk(node) if part.op in TIME_FUNCTIONS]
     is_abrupt = any(_is_abrupt(change, structure) for change in changes)
     if not is_abrupt or _degree(node, structure) <= 1:
         return None
     assert whole_steps.times is not None
     steps, width = len(whole_steps.times), whole_steps.width
     times = [time for change in changes for time in change.args]
-    cuts = [_fixed_cuts([time for time in times if _is_fixed(time)], structure, steps)]
-    for time in times:
-        if not _is_fixed(time):
-            elapsed = whole_steps(time).ravel() - structure.first_year
-            cuts.append(xp.broadcast_to(elapsed, (steps, elapsed.size)))
+    fixed_cuts = _fixed_cuts([time for time in times if _is_fixed(time)], structure, steps)
+    varying_times = [time for time in times if not _is_fixed(time)]
+    cut_count = fixed_cuts.shape[1] + sum(structure.size(time.axes) for time in varying_times)
+    if steps * (cut_count + 1) * structure.size(node.axes) > MAX_PIECE_VALUES:
+        raise InputError(
+            f"a formula may change {cut_count:,} times within a step, which over all steps and "
+            f"strata is more than the limit of {MAX_PIECE_VALUES:,} pieces. Let changes start and "
+            "end on whole steps."
+        )
+    cuts = [fixed_cuts]
+    for time in varying_times:
+        elapsed = whole_steps(time).ravel() - structure.first_year
+        cuts.append(xp.broadcast_to(elapsed, (steps, elapsed.size)))
     outermost = np.full((steps, 1), np.inf)
     ends = xp.sort(xp.concatenate([-outermost, *cuts, outermost], axis=1), axis=1)
     starts = width * np.arange(steps)[:, None]
@@ -108,7 +119,7 @@ def _degree(node: Node, structure: Structure) -> int:
         is_jump = node.args[0] == node.args[-1]
         return (1 if is_jump else 2) if _is_abrupt(node, structure) else 0
     degrees = [_degree(arg, structure) for arg in node.args]
-    if node.op in ("+", "-", "sum", "named", "valid"):
+    if node.op in ("+", "-", "sum", "named", "valid", "choose"):
         return max(degrees)
     if node.op in ("*", "mix") or (node.op == "/" and degrees[1] == 0):
         return sum(degrees)

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import hashlib
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -55,6 +55,20 @@ class Flow(NamedTuple):
     amount: Node
     routes: tuple[Route, ...]
     stay: tuple[str, ...] = ()
+
+    @property
+    def formulas(self) -> list[Node]:
+        """The amount, and each route's share and placing."""
+        parts = [part for route in self.routes for part in (route.share, route.placing)]
+        return [self.amount, *parts]
+
+    def mapped(self, rule: Callable[[Node], Node]) -> "Flow":
+        """The flow with `rule` applied to each of its formulas."""
+        routes = [
+            route._replace(share=rule(route.share), placing=rule(route.placing))
+            for route in self.routes
+        ]
+        return self._replace(amount=rule(self.amount), routes=tuple(routes))
 
 
 class FlowTarget(NamedTuple):
@@ -176,6 +190,10 @@ class Structure:
         varies = set(axes)
         return tuple(len(s.labels) if i in varies else 1 for i, s in enumerate(self.strata))
 
+    def size(self, axes: Iterable[int]) -> int:
+        """The number of combinations of strata along these axes."""
+        return math.prod(self.shape(axes))
+
     def place(self, axis: int) -> int:
         """Where the axis lies in an array, counted from the end, which is the lanes."""
         return axis - len(self.strata) - 1
@@ -184,38 +202,77 @@ class Structure:
         """How this parameter varies in time."""
         return dict(self.curves)[name]
 
-    def mapped(self, rule: Callable[[Node], Node]) -> "Structure":
-        """The structure with `rule` applied to each formula of its flows."""
-        return dataclasses.replace(
-            self,
-            flows=tuple(_mapped(flow, rule) for flow in self.flows),
-            targets=tuple(
-                target._replace(flows=tuple(_mapped(flow, rule) for flow in target.flows))
-                for target in self.targets
-            ),
-        )
+    def flow_formulas(self) -> Iterator[tuple[str, Node]]:
+        """Every formula on which the flows depend, with its key in the model file."""
+        for target in self.targets:
+            yield target.key, target.wanted
+        for flow in self.every_flow:
+            yield from ((flow.key, node) for node in flow.formulas)
 
     def changed(self, changes: Iterable[Change]) -> "Structure":
         """The structure with these changes, in order, wherever their parameters are used."""
-        structure = self
-        for change in changes:
-            rule = functools.partial(formulas.rewritten, rule=functools.partial(_changed, change))
-            structure = dataclasses.replace(
-                structure.mapped(rule),
-                definitions=tuple((name, rule(node)) for name, node in structure.definitions),
+        return self._mapped(_changer(changes))
+
+    def with_scenarios(self) -> "Structure":
+        """The structure in which the one scenario whose strength is 1, if any, is in force.
+
+        A parameter that several scenarios change becomes a choice among its versions, so that its
+        formula grows no deeper with their number.
+        """
+        changers = [_changer(changes) for _, changes in self.scenarios]
+        changed_in: dict[str, list[int]] = {}
+        for place, (_, changes) in enumerate(self.scenarios):
+            for parameter in {change.parameter for change in changes}:
+                changed_in.setdefault(parameter, []).append(place)
+
+        @functools.cache
+        def combined(node: Node) -> Node:
+            default = formulas.with_args(node, [combined(arg) for arg in node.args])
+            if node.op != "named" or node.detail not in changed_in:
+                return default
+            places = changed_in[node.detail]
+            if len(places) == 1 and default == node:
+                return changers[places[0]](node)
+            choices = list(default.args)
+            for place in places:
+                choices += [formulas.leaf("strength", place), *changers[place](node).args]
+            return formulas.with_args(node, [formulas.apply("choose", *choices)])
+
+        return self._mapped(combined)
+
+    def _mapped(self, rule: Callable[[Node], Node]) -> "Structure":
+        """The structure with `rule` applied to each formula of its flows and definitions."""
+        targets = [
+            target._replace(
+                flows=tuple(flow.mapped(rule) for flow in target.flows), wanted=rule(target.wanted)
             )
-            targets = (t._replace(wanted=rule(t.wanted)) for t in structure.targets)
-            structure = dataclasses.replace(structure, targets=tuple(targets))
+            for target in self.targets
+        ]
+        structure = dataclasses.replace(
+            self,
+            flows=tuple(flow.mapped(rule) for flow in self.flows),
+            targets=tuple(targets),
+            definitions=tuple((name, rule(node)) for name, node in self.definitions),
+        )
+        formulas.check_terms_in_model(sum(node.terms for _, node in structure.flow_formulas()))
         return structure
 
 
-def _mapped(flow: Flow, rule: Callable[[Node], Node]) -> Flow:
-    routes = (r._replace(share=rule(r.share), placing=rule(r.placing)) for r in flow.routes)
-    return flow._replace(amount=rule(flow.amount), routes=tuple(routes))
+def _changer(changes: Iterable[Change]) -> Callable[[Node], Node]:
+    """A function that makes these changes to a formula, in order."""
+    rewriters = [formulas.rewriter(functools.partial(_changed, change)) for change in changes]
+
+    def changed(node: Node) -> Node:
+        for rewritten in rewriters:
+            node = rewritten(node)
+        return node
+
+    return changed
 
 
 def _changed(change: Change, node: Node) -> Node:
     if node.op != "named" or node.detail != change.parameter:
         return node
-    after = formulas.rewritten(change.formula, lambda n: node.args[0] if n == BEFORE else n)
-    return formulas.with_args(node, [after])
+    (before,) = node.args
+    with_before = formulas.rewriter(lambda part: before if part == BEFORE else part)
+    return formulas.with_args(node, [with_before(change.formula)])
