@@ -1,4 +1,4 @@
-"""The distributions from which a sweep draws, each given by its quantile function."""
+"""The distributions from which a sweep draws, by their quantile functions."""
 
 import dataclasses
 

@@ -48,15 +48,15 @@ from jaxhiv.result import Result
 MODEL = "compartments"
 
 
-def simulate(source: Any, **foreign: Any) -> Result:
+def simulate(source: Any, **transmission_options: Any) -> Result:
     """Run the model and its scenarios at its parameters' values."""
     runtime.require_float64()
-    _refuse(foreign)
+    _refuse_transmission_options(transmission_options)
     loaded = load(source)
     values = jax.device_get(_derived(loaded.model))
     refuse_undefined(loaded, values)
     options = Uncertainty("none")
-    own = presentation.present(loaded, Estimation.unfitted(values, options))
+    courses = presentation.present(loaded, Estimation.unfitted(values, options))
     return build_result(
         None,
         options,
@@ -64,27 +64,29 @@ def simulate(source: Any, **foreign: Any) -> Result:
         title=loaded.file.settings.title,
         inputs=[digest_of(loaded)],
         settings=summary(loaded),
-        always=own + Presentation(warnings=cautions(loaded)),
+        always=courses + Presentation(warnings=cautions(loaded)),
     )
 
 
 def calibrate(args: CalibrateOptions) -> Result:
     """Fit the parameters that have priors, and the smooth curves, to the model's observations."""
     runtime.require_float64()
-    _refuse({name: getattr(args, name) for name in ("cases", "fit_incubation", "objective")})
+    _refuse_transmission_options(
+        {"cases": args.cases, "fit_incubation": args.fit_incubation, "objective": args.objective}
+    )
     loaded = with_given_priors(load(args.model), args.priors)
     options = read_options(dataclasses.replace(args, priors=None), "nuts")
-    observations, holdout_from = args.observations, args.holdout_from
     if options.method in ("profile", "bootstrap"):
         raise InputError(
             f"A compartment model is fitted under priors, which {options.method} intervals leave "
             "out. Use --uncertainty nuts, or wald for a quick approximation."
         )
-    read = read_observations(loaded.file.settings.observations, loaded.file.name)
-    series, forecast = read.series | dict(observations or {}), None
-    if holdout_from is not None:
-        forecast = Forecast(series, loaded.model.years, holdout_from)
-        series = {name: before(own, holdout_from) for name, own in series.items()}
+    in_file = read_observations(loaded.file.settings.observations, loaded.file.name)
+    series = in_file.series | dict(args.observations or {})
+    forecast = None
+    if args.holdout_from is not None:
+        forecast = Forecast(series, loaded.model.years, args.holdout_from)
+        series = {name: before(rows, args.holdout_from) for name, rows in series.items()}
     fitted = fit_series(loaded, series, options)
 
     def present(estimation: Estimation) -> Presentation:
@@ -97,7 +99,7 @@ def calibrate(args: CalibrateOptions) -> Result:
                 + _unrecorded_prior_warnings(best.model),
                 files={"calibrated.toml": model_file_text(best)},
             )
-            + presentation.curves(estimation)
+            + presentation.parameter_table(estimation)
             + observed_against_fitted(estimation)
             + (forecast.check(estimation) if forecast else Presentation())
         )
@@ -108,7 +110,7 @@ def calibrate(args: CalibrateOptions) -> Result:
         present,
         model=MODEL,
         title=loaded.file.settings.title,
-        inputs=[digest_of(loaded), read, *series_as_inputs(observations)],
+        inputs=[digest_of(loaded), in_file, *series_as_inputs(args.observations)],
         settings=summary(loaded) | {"priors": _recorded_priors(loaded)},
     )
 
@@ -134,8 +136,11 @@ def fit_series(
     remedy = "Fit fewer parameters, or give them fewer strata or knots."
     check_count(f"{file.name}: priors", fitted_count, MAX_FITTED_VALUES, remedy, "fitted values")
     with progress.task("Fitting"):
-        is_sampled = options is not None and options.uses_chains
-        fitted = (find_mode(model, data, {}, {}) if is_sampled else None) or fit(model, data)
+        fitted = None
+        if options is not None and options.uses_chains:
+            fitted = find_mode(model, data, {}, {})
+        if fitted is None:
+            fitted = fit(model, data)
     if not np.isfinite(fitted.log_posterior):
         refuse_undefined(loaded, jax.device_get(_derived(loaded.model)))
     return fitted
@@ -154,9 +159,8 @@ def digest_of(loaded: Loaded) -> InputSummary:
     return InputSummary(dataclasses.replace(loaded.file, settings=settings).digest)
 
 
-def _refuse(foreign: Mapping[str, Any]) -> None:
-    """Options that only the transmission model has."""
-    for name, value in foreign.items():
+def _refuse_transmission_options(options: Mapping[str, Any]) -> None:
+    for name, value in options.items():
         if value is not None and value is not False:
             raise InputError(
                 f"--{name.replace('_', '-')} is for the transmission model. A compartment model "

@@ -28,64 +28,96 @@ def cautions(loaded: Loaded, draws: Mapping[str, np.ndarray] | None = None) -> l
 
 
 def _missed_targets(model: Compartments) -> list[str]:
-    warnings, targets = [], model.structure.targets
-    courses = jax.device_get(_held_and_wanted(model)) if targets else []
+    targets = model.structure.targets
+    if not targets:
+        return []
+    warnings = []
+    courses = jax.device_get(_held_and_wanted(model))
     for target, (held, wanted) in zip(targets, courses, strict=True):
-        scale = _TOLERABLE_MISS * np.maximum(wanted, held)
-        for missed, how in (
-            (wanted - held > scale, "too few people are eligible, so the model falls short of it"),
-            (held - wanted > scale, "more are there already, and the flow removes nobody"),
-        ):
-            if years := [y for y, row in zip(model.years, missed, strict=True) if row.any()]:
-                warnings.append(f"{target.key} misses its target in {shortlist(years, 5)}: {how}.")
+        tolerance = _TOLERABLE_MISS * np.maximum(wanted, held)
+        misses = {
+            "too few people are eligible, so the model falls short of it": wanted - held,
+            "more are there already, and the flow removes nobody": held - wanted,
+        }
+        for cause, gap in misses.items():
+            years = np.array(model.years)[(gap > tolerance).any(axis=1)]
+            if years.size:
+                warnings.append(
+                    f"{target.key} misses its target in {shortlist(years, 5)}: {cause}."
+                )
     return warnings
 
 
 def refuse_undefined(loaded: Loaded, derived: Mapping[str, np.ndarray]) -> None:
     """Name the key at fault if a simulation has values that are not finite."""
     model, file = loaded
-    if not (wrong := [name for name, values in derived.items() if not np.isfinite(values).all()]):
+    undefined = [name for name, values in derived.items() if not np.isfinite(values).all()]
+    if not undefined:
         return
-    people = jax.device_get(model.simulate())
+    course = jax.device_get(model.simulate())
+    check_numbers(file, model.structure, model.values, people=_last_finite_counts(model, course))
+    failing_years = [
+        model.years[np.argwhere(~np.isfinite(cells))[0, 0]]
+        for cells in course.values()
+        if not np.isfinite(cells).all()
+    ]
+    if not failing_years:
+        quantities = dict.fromkeys(name.split(".")[-1] for name in undefined)
+        raise InputError(
+            f"{file.name}: {shortlist(quantities, 3)} have no finite value. Check the formulas of "
+            "the outputs and the scenarios."
+        )
+    year = min(failing_years)
+    suspects = [flow.key for flow in model.structure.every_flow if _may_turn_negative(flow.amount)]
+    if suspects:
+        raise InputError(
+            f"{file.name}: {shortlist(dict.fromkeys(suspects))}: a formula turns negative in "
+            f"{year}. Write it as max(0, ...)."
+        )
+    raise InputError(
+        f"{file.name}: the simulation overflows in {year}. Check the size of every rate."
+    )
+
+
+def _last_finite_counts(
+    model: Compartments, course: Mapping[str, np.ndarray]
+) -> dict[str, np.ndarray]:
+    """Each compartment by year. Years after a fault take the last finite values before it."""
     counts = {}
     for name, axes in model.structure.compartments:
-        # Years after the fault take the last sound values, which lie nearest to it.
-        sound = np.isfinite(people[name]).reshape(len(model.years), -1).all(axis=1)
-        rows = np.minimum(np.arange(len(sound)), max(sound.cumprod().sum() - 1, 0))
-        counts[name] = np.nan_to_num(people[name][rows]).reshape(-1, *model.structure.shape(axes))
-    check_numbers(file, model.structure, model.values, people=counts)
-    if all(np.isfinite(cells).all() for cells in people.values()):
-        raise InputError(
-            f"{file.name}: {shortlist(dict.fromkeys(n.split('.')[-1] for n in wrong), 3)} have no "
-            "finite value. Check the formulas of the outputs and the scenarios."
-        )
-    year = min(
-        model.years[np.argwhere(~np.isfinite(cells))[0, 0]]
-        for cells in people.values()
-        if not np.isfinite(cells).all()
-    )
-    signed = [
-        flow.key
-        for flow in model.structure.every_flow
-        if any(n.op == "valid" and formulas.PEOPLE in n.uses for n in formulas.walk(flow.amount))
-    ]
-    cause = f"{shortlist(dict.fromkeys(signed))}: a formula turns negative" if signed else ""
-    remedy = "Write it as max(0, ...)" if signed else "Check the size of every rate"
-    raise InputError(f"{file.name}: {cause or 'the simulation overflows'} in {year}. {remedy}.")
+        is_finite = np.isfinite(course[name]).reshape(len(model.years), -1).all(axis=1)
+        years_before_fault = is_finite.cumprod().sum()
+        rows = np.minimum(np.arange(len(model.years)), max(years_before_fault - 1, 0))
+        counts[name] = np.nan_to_num(course[name][rows]).reshape(-1, *model.structure.shape(axes))
+    return counts
+
+
+def _may_turn_negative(rate: formulas.Node) -> bool:
+    """Whether the sign of a rate depends on the people, so that loading could not check it."""
+    return any(node.op == "valid" and formulas.PEOPLE in node.uses for node in formulas.walk(rate))
 
 
 def _unused(loaded: Loaded) -> list[str]:
-    structure, given = loaded.model.structure, loaded.file.settings
-    used = set(parameters_in_flows(structure)) | {f.after for f in given.flows}
-    roots = [node for _, node in structure.initial] + [flow.amount for flow in structure.flows]
+    """A warning of parameters and durations that nothing names."""
+    structure, settings = loaded.model.structure, loaded.file.settings
+    roots = [node for _, node in structure.initial]
+    roots += [flow.amount for flow in structure.flows]
     roots += [change.formula for _, changes in structure.scenarios for change in changes]
-    used |= {n.detail for n in formulas.walk(*roots) if n.op in ("named", "matrix")}
-    used |= set(re.findall(r"\w+", str([given.outputs, given.observations, given.budget])))
-    unused = [n for n in [*given.parameters, *given.durations] if n not in used]
-    return [f"No flow uses {shortlist(unused)}. Check the flows, or remove that."] * bool(unused)
+    used = {node.detail for node in formulas.walk(*roots) if node.op in ("named", "matrix")}
+    used |= set(parameters_in_flows(structure))
+    used |= {flow.after for flow in settings.flows}
+    # Any word in these tables counts as a use.
+    used |= set(re.findall(r"\w+", str([settings.outputs, settings.observations, settings.budget])))
+    unused = [name for name in [*settings.parameters, *settings.durations] if name not in used]
+    if not unused:
+        return []
+    return [f"No flow uses {shortlist(unused)}. Check the flows, or remove that."]
 
 
 @partial(jit, brief=True)
 def _held_and_wanted(model: Compartments) -> list[tuple[Array, Array]]:
     reader = model.reader()
-    return [(reader.cells(t.held), reader.cells(t.wanted)) for t in model.structure.targets]
+    return [
+        (reader.cells(target.held), reader.cells(target.wanted))
+        for target in model.structure.targets
+    ]

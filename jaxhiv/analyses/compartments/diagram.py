@@ -4,10 +4,11 @@ import pandas as pd
 
 from jaxhiv.analyses.common import Presentation
 from jaxhiv.io.compartments.file import CompartmentFile
-from jaxhiv.io.compartments.schema import EVERYONE, FlowSection, listed
+from jaxhiv.io.compartments.schema import EVERYONE, Branch, FlowSection, listed
 from jaxhiv.report.charts import Chart, Layer
 from jaxhiv.report.wording import cell
 
+# The words before a flow's formula or duration, by its form.
 _HOW = {"rate": "", "number": "", "after": "after ", "reach": "to reach ", "coverage": "to cover "}
 
 
@@ -34,18 +35,17 @@ def flow_diagram(file: CompartmentFile) -> Presentation:
 
 
 def _rows(flow: FlowSection, compartments: list[str]) -> list[tuple[str, ...]]:
+    """A row for each compartment that people leave, and each part of a split."""
     how = _HOW[flow.form] + cell(getattr(flow, flow.form))
-    stays = bool(flow.along or flow.into)
-    return [
-        (
-            source,
-            part.to or (source if stays else ""),
-            ", ".join(dict.fromkeys(listed(flow.name) + listed(part.name))) or how,
-            how
-            + f", along {flow.along}" * bool(flow.along)
-            + (f", a share of {cell(part.share)}" if hasattr(part, "share") else ""),
-            cell(flow.where),
-        )
-        for source in (compartments if flow.from_ == EVERYONE else listed(flow.from_) or [""])
-        for part in flow.split or (flow,)
-    ]
+    along = f", along {flow.along}" if flow.along else ""
+    sources = compartments if flow.from_ == EVERYONE else listed(flow.from_)
+    moves_within_source = bool(flow.along or flow.into)
+    parts: list[Branch | FlowSection] = [*flow.split] or [flow]
+    rows: list[tuple[str, ...]] = []
+    for source in sources or [""]:
+        for part in parts:
+            destination = part.to or (source if moves_within_source else "")
+            label = ", ".join(dict.fromkeys(listed(flow.name) + listed(part.name))) or how
+            share = f", a share of {cell(part.share)}" if isinstance(part, Branch) else ""
+            rows.append((source, destination, label, how + along + share, cell(flow.where)))
+    return rows

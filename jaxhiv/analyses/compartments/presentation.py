@@ -18,25 +18,30 @@ from jaxhiv.result import Estimate
 
 def present(loaded: Loaded, estimation: Estimation) -> Presentation:
     """Headlines, each quantity by year and by each stratification, and the scenarios."""
-    model, years = loaded.model, {"year": loaded.model.years}
+    model = loaded.model
+    years = {"year": model.years}
 
     def table(name: str, ticks: Ticks) -> pd.DataFrame:
         key = f"{name}.{{}}"
         return estimation.table(ticks, reported(model.structure), key, limits=estimation.has_limits)
 
     tables = {"totals": table("totals", years)}
-    for one in model.structure.strata:
-        tables[f"by_{one.name}"] = table(f"by_{one.name}", years | {one.name: one.labels})
+    for name, labels, _ in model.structure.strata:
+        tables[f"by_{name}"] = table(f"by_{name}", years | {name: labels})
     if model.scenarios:
-        own = table("scenarios", {"scenario": model.scenarios} | years)
-        baseline = tables["totals"].assign(scenario=BASELINE)[list(own)]
-        tables["scenarios"] = pd.concat([baseline, own], ignore_index=True)
+        scenarios = table("scenarios", {"scenario": model.scenarios} | years)
+        baseline = tables["totals"].assign(scenario=BASELINE)[list(scenarios)]
+        tables["scenarios"] = pd.concat([baseline, scenarios], ignore_index=True)
     charts = [_chart(model, name, estimation) for name in model.structure.shown]
-    own_part = Presentation(tables=tables, charts=charts + _by_stratum(model))
-    return _headlines(model, estimation) + own_part + flow_diagram(loaded.file)
+    return (
+        _headlines(model, estimation)
+        + _scenario_findings(model, estimation)
+        + Presentation(tables=tables, charts=charts + _by_stratum(model))
+        + flow_diagram(loaded.file)
+    )
 
 
-def curves(estimation: Estimation) -> Presentation:
+def parameter_table(estimation: Estimation) -> Presentation:
     """The table `parameters`: every fitted number."""
     frames = []
     for name in estimation.fit.space.names:
@@ -54,38 +59,61 @@ def _is_share(model: Compartments, name: str, estimation: Estimation) -> bool:
 
 
 def _headlines(model: Compartments, estimation: Estimation) -> Presentation:
-    first, last, words = model.years[0], model.years[-1], estimation.in_words
+    """The total of each flow that is shown, and the last value of every other quantity."""
+    first, last = model.years[0], model.years[-1]
     estimates, flows, stocks = {}, [], []
     for name in model.structure.shown:
-        if (key := f"total_{name}") in estimation:
-            flows.append(f"{words(key)} {spoken(name)}")
+        if f"total_{name}" in estimation:
+            key = f"total_{name}"
+            flows.append(f"{estimation.in_words(key)} {spoken(name)}")
         else:
-            key, unit = f"final_{name}", "%" * _is_share(model, name, estimation)
-            stocks.append(f"{spoken(name)} is {words(key, unit)}")
+            key = f"final_{name}"
+            unit = "%" if _is_share(model, name, estimation) else ""
+            stocks.append(f"{spoken(name)} is {estimation.in_words(key, unit)}")
         estimates[key] = estimation.estimate(key)
-    findings = [f"From {first} to {last} there are {_and(flows)}."] * bool(flows)
-    findings += [f"At the end of {last}, {_and(stocks)}."] * bool(stocks)
-    averted = [name for name in model.structure.shown if f"{name}_averted" in estimation]
-    for place, scenario in enumerate(model.scenarios if averted else ()):
-        changes = []
-        for name in averted:
-            estimate = estimation.estimate(f"{name}_averted", place)
-            estimates[f"{name}_averted[{scenario}]"] = estimate
-            value, se, lower, upper = estimate
-            more = Estimate(-value, se, -upper, -lower)
-            fewer = f"{words(estimate)} fewer" if value >= 0 else f"{words(more)} more"
-            changes.append(f"{fewer} {spoken(name)}")
-        findings.append(f"With {spoken(scenario)} there are {_and(changes)} by the end of {last}.")
+    findings = []
+    if flows:
+        findings.append(f"From {first} to {last} there are {_joined(flows)}.")
+    if stocks:
+        findings.append(f"At the end of {last}, {_joined(stocks)}.")
     return Presentation(findings=findings, estimates=estimates)
 
 
-def _and(parts: list[str]) -> str:
-    return " and ".join(filter(None, [", ".join(parts[:-1]), *parts[-1:]]))
+def _scenario_findings(model: Compartments, estimation: Estimation) -> Presentation:
+    """What each scenario averts of the flows that are shown."""
+    flows = [name for name in model.structure.shown if f"{name}_averted" in estimation]
+    if not flows:
+        return Presentation()
+    estimates, findings = {}, []
+    for place, scenario in enumerate(model.scenarios):
+        changes = []
+        for name in flows:
+            averted = estimation.estimate(f"{name}_averted", place)
+            estimates[f"{name}_averted[{scenario}]"] = averted
+            value, se, lower, upper = averted
+            if value >= 0:
+                changes.append(f"{estimation.in_words(averted)} fewer {spoken(name)}")
+            else:
+                added = Estimate(-value, se, -upper, -lower)
+                changes.append(f"{estimation.in_words(added)} more {spoken(name)}")
+        findings.append(
+            f"With {spoken(scenario)} there are {_joined(changes)} by the end of {model.years[-1]}."
+        )
+    return Presentation(findings=findings, estimates=estimates)
+
+
+def _joined(parts: list[str]) -> str:
+    """As in "a, b and c"."""
+    *earlier, last = parts
+    return f"{', '.join(earlier)} and {last}" if earlier else last
 
 
 def _chart(model: Compartments, name: str, estimation: Estimation) -> Chart:
-    band = "The band is the {level} interval" + " of the baseline" * bool(model.scenarios)
-    baseline = Against("totals").line(name, BASELINE * bool(model.scenarios))
+    caption = ""
+    if estimation.has_limits:
+        of_what = " of the baseline" if model.scenarios else ""
+        caption = f"The band is the {{level}} interval{of_what}."
+    baseline = Against("totals").line(name, BASELINE if model.scenarios else "")
     return Chart(
         name,
         titled(name),
@@ -93,8 +121,8 @@ def _chart(model: Compartments, name: str, estimation: Estimation) -> Chart:
         titled(name),
         # The baseline comes last, so that it covers the scenarios before they part from it.
         [Against("scenarios").line(name, by="scenario").bare(), baseline],
-        caption=f"{band}." * estimation.has_limits,
-        colours={own: place for place, own in enumerate([BASELINE, *model.scenarios])},
+        caption=caption,
+        colours={scenario: place for place, scenario in enumerate([BASELINE, *model.scenarios])},
         percent=_is_share(model, name, estimation),
     )
 
@@ -104,11 +132,11 @@ def _by_stratum(model: Compartments) -> list[Chart]:
     name = model.structure.shown[0]
     return [
         Chart(
-            f"{name}_by_{one.name}",
-            f"{titled(name)} by {spoken(one.name)}",
+            f"{name}_by_{stratification}",
+            f"{titled(name)} by {spoken(stratification)}",
             "Year",
             titled(name),
-            [Against(f"by_{one.name}").line(name, by=one.name)],
+            [Against(f"by_{stratification}").line(name, by=stratification)],
         )
-        for one in model.structure.strata
+        for stratification, _, _ in model.structure.strata
     ]

@@ -21,7 +21,8 @@ AtDraw = Callable[[Any, Any], Any]
 # As a share of a quantity's largest value.
 _TOLERABLE_ERROR = 0.02
 # Draws are checked in each situation: so many in all, and at least so many in each.
-_MOST_RUNS, _FEWEST_DRAWS = 192, 16
+_MOST_RUNS = 192
+_FEWEST_DRAWS = 16
 # Runs times steps times cells, up to which optimising the program takes longer than it saves.
 _MOST_BRIEF_WORK = 3_000_000
 
@@ -30,9 +31,9 @@ def scenario_step_warnings(
     model: Compartments, draws: PyTree[np.ndarray] = None, at_draw: AtDraw = Compartments.replace
 ) -> list[str]:
     """`step_warnings` for the baseline and each scenario."""
-    unit = np.eye(len(model.scenarios))
-    situations = {"": np.zeros(len(unit))}
-    situations |= {f"in the scenario {name}": unit[k] for k, name in enumerate(model.scenarios)}
+    situations = {"": np.zeros(len(model.scenarios))}
+    for name, strengths in zip(model.scenarios, np.eye(len(model.scenarios)), strict=True):
+        situations[f"in the scenario {name}"] = strengths
     return step_warnings(model, None, situations, draws, at_draw)
 
 
@@ -51,38 +52,46 @@ def step_warnings(
     """
     structure = model.structure
     strengths = np.array(list(situations.values()))
-    if has_draws := bool(jax.tree.leaves(draws)):
-        chosen = _telling_draws(draws, max(_MOST_RUNS // len(situations), _FEWEST_DRAWS))
-        draws = jax.tree.map(lambda column: np.asarray(column)[chosen], draws)
-    cells = sum(math.prod(structure.shape(axes)) for _, axes in structure.compartments)
-    runs = len(strengths) * (len(chosen) if has_draws else 1)
+    has_draws = bool(jax.tree.leaves(draws))
+    runs, chosen_draws = len(situations), None
+    if has_draws:
+        chosen = _draws_to_check(draws, max(_MOST_RUNS // len(situations), _FEWEST_DRAWS))
+        chosen_draws = jax.tree.map(lambda column: np.asarray(column)[chosen], draws)
+        runs *= len(chosen)
+    cells = sum(structure.size(axes) for _, axes in structure.compartments)
     work = runs * len(structure.years) * structure.steps_per_year * cells
     find_errors = _errors_briefly if work <= _MOST_BRIEF_WORK else _errors_optimised
-    by_name = find_errors(model, changed, strengths, draws if has_draws else None, at_draw)
+    by_name = find_errors(model, changed, strengths, chosen_draws, at_draw)
     # A draw without a result is reported elsewhere.
     errors = np.nan_to_num(np.array(list(by_name.values())), posinf=0)
     quantity, situation, draw = np.unravel_index(errors.argmax(), errors.shape)
-    if (error := errors[quantity, situation, draw]) <= _TOLERABLE_ERROR:
+    error = errors[quantity, situation, draw]
+    if error <= _TOLERABLE_ERROR:
         return []
-    where = [list(situations)[situation]]
+    words = [f"{list(by_name)[quantity]} is wrong by about {error:.0%} of its peak"]
+    if situation_name := list(situations)[situation]:
+        words.append(situation_name)
     if has_draws:
-        wrong = (errors[:, situation] > _TOLERABLE_ERROR).any(axis=0)
-        where.append(f"in the worst draw ({wrong.sum()} of {wrong.size} checked are over 2%)")
-    enough = math.ceil(structure.steps_per_year * math.sqrt(2 * error / _TOLERABLE_ERROR))
-    fault = f"{list(by_name)[quantity]} is wrong by about {error:.0%} of its peak"
+        is_over = (errors[:, situation] > _TOLERABLE_ERROR).any(axis=0)
+        words.append(f"in the worst draw ({is_over.sum()} of {is_over.size} checked are over 2%)")
+    # The error falls with the square of the step. This many steps bring it to half the tolerance.
+    enough_steps = math.ceil(structure.steps_per_year * math.sqrt(2 * error / _TOLERABLE_ERROR))
     return [
-        f"The steps are too long for these rates: {' '.join(filter(None, [fault, *where]))}. "
-        f"Raise steps_per_year to {enough}."
+        f"The steps are too long for these rates: {' '.join(words)}. "
+        f"Raise steps_per_year to {enough_steps}."
     ]
 
 
-def _telling_draws(draws: PyTree[np.ndarray], count: int) -> Int[np.ndarray, " chosen"]:
-    """`count` draws: each parameter's highest, then each one's lowest, then evenly spaced ones."""
+def _draws_to_check(draws: PyTree[np.ndarray], count: int) -> Int[np.ndarray, " chosen"]:
+    """`count` draws: each parameter's highest, then each one's lowest, then evenly spaced ones.
+
+    All the highest are taken, even if they are more than `count`.
+    """
     table = np.hstack([np.reshape(leaf, (len(leaf), -1)) for leaf in jax.tree.leaves(draws)])
+    highest, lowest = table.argmax(axis=0), table.argmin(axis=0)
     spaced = np.linspace(0, len(table) - 1, count).astype(int)
-    extreme = dict.fromkeys([*table.argmax(axis=0), *table.argmin(axis=0)])
-    chosen = list(extreme | dict.fromkeys(spaced))
-    return np.array(chosen[: max(count, len(set(table.argmax(axis=0))))])
+    distinct = list(dict.fromkeys([*highest, *lowest, *spaced]))
+    return np.array(distinct[: max(count, len(set(highest)))])
 
 
 def _errors(
@@ -92,14 +101,15 @@ def _errors(
     draws: PyTree[Array],
     at_draw: AtDraw,
 ) -> dict[str, Float[Array, "situation draw"]]:
-    """Each quantity's largest error, as a share of its peak, by Richardson's estimate."""
+    """Each quantity's largest error, as a share of its peak, by Richardson extrapolation."""
     structure = changed or model.structure.with_scenarios()
     halved = dataclasses.replace(structure, steps_per_year=2 * structure.steps_per_year)
     names = [*structure.shown, *dict(structure.compartments), *dict(structure.counted)]
 
     def one_run(strength: Array, draw: Any) -> dict[str, Array]:
         varied = model if draw is None else at_draw(model, draw)
-        usual, finer = (varied.reader(steps, strength).table() for steps in (structure, halved))
+        usual = varied.reader(structure, strength).table()
+        finer = varied.reader(halved, strength).table()
         # Halving the step removes three quarters of a second-order error.
         return {
             name: 4 / 3 * abs(usual[name] - finer[name]).max() / abs(finer[name]).max()
@@ -114,4 +124,5 @@ def _errors(
     return jax.lax.map(every_draw, jnp.asarray(strengths))
 
 
-_errors_briefly, _errors_optimised = jit(_errors, brief=True), jit(_errors)
+_errors_briefly = jit(_errors, brief=True)
+_errors_optimised = jit(_errors)

@@ -34,7 +34,7 @@ class ModelBuilder:
         max_steps: int = MAX_STEPS,
         **settings: Any,
     ) -> None:
-        self._content = {"first_year": first_year, "last_year": last_year, **_lists(settings)}
+        self._content = {"first_year": first_year, "last_year": last_year, **_as_in_file(settings)}
         self._limits = {"max_groups": max_groups, "max_steps": max_steps}
 
     def stratify(
@@ -56,16 +56,16 @@ class ModelBuilder:
         """Add a number, numbers `by` strata, a formula, a `table` or a `smooth` curve."""
         if prior is not None:
             self.prior(name, **prior)
-        keys |= {} if value is None else {"value": value}
-        return self._add(
-            "parameters", name, value if isinstance(value, str) and len(keys) == 1 else keys
-        )
+        if isinstance(value, str) and not keys:
+            return self._add("parameters", name, value)
+        if value is not None:
+            keys["value"] = value
+        return self._add("parameters", name, keys)
 
     def duration(self, name: str, duration: Any, *, by: str | None = None) -> Self:
         """Add any duration, in years; or one for each stratum of `by`."""
-        return self._add(
-            "durations", name, duration if by is None else {"by": by, "value": duration}
-        )
+        entry = duration if by is None else {"by": by, "value": duration}
+        return self._add("durations", name, entry)
 
     def force(self, name: str, infectious: Any, **keys: Any) -> Self:
         """Add a force of infection, for the rates of flows to name."""
@@ -74,7 +74,7 @@ class ModelBuilder:
     def flow(self, source: Any = None, to: str | None = None, **keys: Any) -> Self:
         """Add a flow: without `source` an entry, and without `to`, `along` or `split` an exit."""
         ends = {key: end for key, end in (("from", source), ("to", to)) if end is not None}
-        self._content.setdefault("flows", []).append(_lists(ends | keys))
+        self._content.setdefault("flows", []).append(_as_in_file(ends | keys))
         return self
 
     def output(self, name: str, formula: str) -> Self:
@@ -108,14 +108,16 @@ class ModelBuilder:
         entries = self._content.setdefault(table, {})
         if name in entries:
             raise InputError(f"The model has '{name}' among its {table} already. Add it once.")
-        entries[name] = _lists(entry)
+        entries[name] = _as_in_file(entry)
         return self
 
 
-def _lists(value: Any) -> Any:
+def _as_in_file(value: Any) -> Any:
     """Arrays, ranges and tuples as the lists that a file would have."""
     if hasattr(value, "tolist"):
         return value.tolist()
     if isinstance(value, Mapping):
-        return {_lists(key): _lists(item) for key, item in value.items()}
-    return [_lists(item) for item in value] if isinstance(value, list | tuple | range) else value
+        return {_as_in_file(key): _as_in_file(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | range):
+        return [_as_in_file(item) for item in value]
+    return value

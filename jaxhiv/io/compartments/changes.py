@@ -12,11 +12,11 @@ from jaxhiv.models.compartments.structure import BEFORE, Change, Structure
 
 
 def scenario_changes(
-    structure: Structure, place: int, given: schema.Scenario | list[schema.Scenario]
+    structure: Structure, place: int, scenario: schema.Scenario | list[schema.Scenario]
 ) -> tuple[Change, ...]:
     """The changes of the scenario whose strength, 0 or 1, is at `place`."""
     changes: list[Change] = []
-    for part in listed(given):
+    for part in listed(scenario):
         _check_start(structure, part.start)
         weight = apply("ramp", number(part.start), number(part.start + part.over))
         if part.end is not None:
@@ -29,24 +29,32 @@ def scenario_changes(
 
 
 def programme_changes(
-    structure: Structure, place: int, given: schema.Programme, start: int, current: float
+    structure: Structure, place: int, programme: schema.Programme, start: int, current: float
 ) -> list[Change]:
-    """What the coverage at `place` changes. The model as it stands has the `current` coverage."""
+    """What the coverage at `place` changes. The model as it stands has the `current` coverage.
+
+    At a coverage c, `add = v` adds v (c - current). `multiply = v` multiplies by
+    (1 - c + c v) / (1 - current + current v), the mean effect relative to the present one.
+    """
     _check_start(structure, start)
     coverage = formulas.leaf("strength", place)
 
     def changed(how: str, value: Node, weight: Node) -> Node:
         if how == "add":
-            more = multiply(value, apply("-", coverage, number(current)))
-            return _blended("add", more, weight)
-        effects = (_blended("multiply", value, share, ONE) for share in (coverage, number(current)))
-        return _blended("multiply", apply("/", *effects), weight)
+            extra = multiply(value, apply("-", coverage, number(current)))
+            return _blended("add", extra, weight)
+        effect = _blended("multiply", value, coverage, ONE)
+        current_effect = _blended("multiply", value, number(current), ONE)
+        return _blended("multiply", apply("/", effect, current_effect), weight)
 
-    return list(_changes(structure, given, apply("after", number(start)), changed))
+    return list(_changes(structure, programme, apply("after", number(start)), changed))
 
 
 def _blended(how: str, value: Node, weight: Node, before: Node = BEFORE) -> Node:
-    """The parameter when the change has come in by the share `weight`."""
+    """The parameter when the change has come in by the share `weight`.
+
+    With w for that, and a value v: before + w v, before (1 - w) + w v, or before (1 - w + w v).
+    """
     if how == "add":
         return apply("+", before, multiply(weight, value))
     # Rounding may take a weight past 1, and the rest below 0.
@@ -58,15 +66,16 @@ def _blended(how: str, value: Node, weight: Node, before: Node = BEFORE) -> Node
 
 def _changes(
     structure: Structure,
-    given: schema.Effects,
+    table: schema.Effects,
     weight: Node,
     changed: Callable[[str, Node, Node], Node],
 ) -> Iterator[Change]:
-    names, in_use = Names.of(structure), parameters_in_flows(structure)
-    mask = names.mask(names.selection(given.where))
-    if not given.effects:
+    names = Names.of(structure)
+    in_use = parameters_in_flows(structure)
+    mask = names.mask(names.selection(table.where))
+    if not table.effects:
         raise InputError("nothing changes. Add a table such as multiply = { contacts = 0.8 }.")
-    for how, name, formula in given.effects:
+    for how, name, formula in table.effects:
         if name not in in_use:
             raise InputError(f"no flow uses a parameter '{name}'. {suggestion(name, in_use)}")
         before, value = names.read(name), names.read(formula)

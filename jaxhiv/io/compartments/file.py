@@ -28,22 +28,23 @@ class CompartmentFile:
 
     @property
     def digest(self) -> str:
-        """A hash of the settings, whatever their layout."""
-        text = json.dumps(self.content()).replace(json.dumps(str(self.folder.resolve()))[1:-1], "")
+        """A hash of the settings, whatever their layout and wherever their folder is."""
+        folder_in_json = json.dumps(str(self.folder.resolve()))[1:-1]
+        text = json.dumps(self.content()).replace(folder_in_json, "")
         return hashlib.sha256(text.encode()).hexdigest()
 
     def content(self) -> dict[str, Any]:
         """The keys that were given, in JSON's types and with absolute paths."""
         content = self.settings.model_dump(by_alias=True, exclude_unset=True, exclude_none=True)
-        return json.loads(json.dumps({"format": 1} | content, default=_plain))
+        return json.loads(json.dumps({"format": 1} | content, default=_as_json))
 
     @property
     def compartments(self) -> dict[str, list[str]]:
         """The stratifications of each compartment. Those in a plain list have all."""
-        given = self.settings.compartments
-        if isinstance(given, list):
-            return {name: list(self.settings.strata) for name in given}
-        return {name: listed(strata) for name, strata in given.items()}
+        compartments = self.settings.compartments
+        if isinstance(compartments, list):
+            return {name: list(self.settings.strata) for name in compartments}
+        return {name: listed(strata) for name, strata in compartments.items()}
 
     @contextmanager
     def blaming(self, key: str) -> Iterator[None]:
@@ -98,11 +99,13 @@ def _with_base(content: dict[str, Any], name: str, folder: Path) -> dict[str, An
     if "extends" in base:
         raise InputError(f"{name}: extends: {path} extends another file. Name a whole model.")
     validate(base, CompartmentSettings, str(path), folder=folder)
-    for key, own in content.items():
-        if isinstance(own, dict) and isinstance(base.get(key), dict) and key != "sweep":
-            base[key] = base[key] | own
+    for key, entry in content.items():
+        if isinstance(entry, dict) and isinstance(base.get(key), dict) and key != "sweep":
+            base[key] = base[key] | entry
+        elif key == "flows" and isinstance(entry, list):
+            base[key] = base[key] + entry
         else:
-            base[key] = base[key] + own if key == "flows" and isinstance(own, list) else own
+            base[key] = entry
     return base
 
 
@@ -114,7 +117,8 @@ def _check_format(content: Mapping[str, Any], name: str) -> None:
         )
 
 
-def _plain(value: Any) -> Any:
+def _as_json(value: Any) -> Any:
+    """A path, an array or a duration, in the types of JSON."""
     if isinstance(value, Path):
         return str(value.resolve())
     if hasattr(value, "tolist"):

@@ -26,6 +26,9 @@ CompartmentSource: TypeAlias = (
     Compartments | ModelBuilder | CompartmentFile | str | os.PathLike[str] | Mapping[str, Any]
 )
 
+# The keys of a parameter that are written afresh from its present values.
+_VALUE_KEYS = ("by", "value", "file", "column", "before")
+
 
 class Loaded(NamedTuple):
     """A model, and the file that describes it."""
@@ -44,9 +47,8 @@ def load(source: CompartmentSource) -> Loaded:
     if not source.description:
         raise InputError("This model has no description. Load its file again.")
     content, name, folder = json.loads(source.description)
-    return Loaded(
-        source, CompartmentFile(validate(content, CompartmentSettings, name), name, Path(folder))
-    )
+    settings = validate(content, CompartmentSettings, name)
+    return Loaded(source, CompartmentFile(settings, name, Path(folder)))
 
 
 def with_given_priors(loaded: Loaded, source: PriorSource | None) -> Loaded:
@@ -78,36 +80,44 @@ def unwritten_priors(model: Compartments) -> dict[str, NumPyroPrior]:
 
 def present_content(loaded: Loaded) -> dict[str, Any]:
     """The file's keys with the model's present values, and with every table and prior in full."""
-    (model, file), content = loaded, loaded.file.content()
-    curves = dict(model.structure.curves)
+    model, content = loaded.model, loaded.file.content()
     for name, _, axes in model.declared:
-        given, value = content["parameters"][name], np.asarray(model.values[name]).tolist()
-        if not isinstance(given, dict):
-            content["parameters"][name] = value
-            continue
-        kept = {
-            k: v for k, v in given.items() if k not in ("by", "value", "file", "column", "before")
-        }
-        if strata := [axis.removeprefix("partner_") for axis in axes[name in curves :]]:
-            kept["by"] = strata
-        if name not in curves:
-            kept["value"] = value
-        elif curves[name].kind == "spline":
-            kept["knots"] = value
-        else:
-            years = [int(knot - (given.get("interpolate") == "end")) for knot in curves[name].knots]
-            kept["table"] = dict(zip(map(str, years), value, strict=True))
-            if years[0] > file.settings.first_year:
-                kept["before"] = kept["table"].pop(str(years[0]))
-        content["parameters"][name] = kept
-    for name, given in content.get("durations", {}).items():
+        content["parameters"][name] = _present_entry(model, name, axes, content["parameters"][name])
+    for name, entry in content.get("durations", {}).items():
         if name in model.durations:
             content["durations"][name] = describe_duration(model.durations[name])
         else:
-            labels = model.axis_labels()[given["by"]]
-            given["value"] = [describe_duration(model.durations[f"{name}.{k}"]) for k in labels]
-    written = {name: p.table() for name, p in model.priors if isinstance(p, WrittenPrior)}
-    return content | {"priors": written}
+            keys = [f"{name}.{label}" for label in model.axis_labels()[entry["by"]]]
+            entry["value"] = [describe_duration(model.durations[key]) for key in keys]
+    content["priors"] = {
+        name: prior.table() for name, prior in model.priors if isinstance(prior, WrittenPrior)
+    }
+    return content
+
+
+def _present_entry(model: Compartments, name: str, axes: tuple[str, ...], entry: Any) -> Any:
+    """A parameter's entry in the file, with its present values."""
+    value = np.asarray(model.values[name]).tolist()
+    if not isinstance(entry, dict):
+        return value
+    table = {key: setting for key, setting in entry.items() if key not in _VALUE_KEYS}
+    curve = dict(model.structure.curves).get(name)
+    # A curve's first axis is that of its knots.
+    strata = axes if curve is None else axes[1:]
+    if strata:
+        table["by"] = [axis.removeprefix("partner_") for axis in strata]
+    if curve is None:
+        table["value"] = value
+    elif curve.kind == "spline":
+        table["knots"] = value
+    else:
+        # A value at the end of a year has its knot at the start of the next.
+        offset = 1 if entry.get("interpolate") == "end" else 0
+        years = [int(knot - offset) for knot in curve.knots]
+        table["table"] = dict(zip(map(str, years), value, strict=True))
+        if years[0] > model.years[0]:
+            table["before"] = table["table"].pop(str(years[0]))
+    return table
 
 
 def model_file_text(loaded: Loaded) -> str:

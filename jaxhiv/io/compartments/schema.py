@@ -23,26 +23,32 @@ Positive: TypeAlias = Annotated[float, Field(gt=0)]
 NotNegative: TypeAlias = Annotated[float, Field(ge=0)]
 
 
-def listed(given: Any) -> list[Any]:
-    """One or several, as a list."""
-    return [] if given is None else given if isinstance(given, list) else [given]
+def listed(entry: Any) -> list[Any]:
+    """None, one or several, as a list."""
+    if entry is None:
+        return []
+    return entry if isinstance(entry, list) else [entry]
 
 
 class _Checked(Section):
-    def given(self, *keys: str) -> list[str]:
+    """A table whose keys must go together."""
+
+    def present(self, *keys: str) -> list[str]:
         """Those of the keys that are in the file."""
         return [key for key in keys if getattr(self, key) not in (None, {}, [])]
 
     def one_of(self, *keys: str) -> str:
         """The one key, of several alternatives, that is given."""
-        if len(given := self.given(*keys)) != 1:
-            raise ValueError(f"give one of {', '.join(keys)}" + ", not several" * bool(given))
-        return given[0]
+        present = self.present(*keys)
+        if len(present) != 1:
+            suffix = ", not several" if present else ""
+            raise ValueError(f"give one of {', '.join(keys)}{suffix}")
+        return present[0]
 
     def without(self, form: str, *keys: str) -> None:
         """Refuse keys that have no meaning in this form."""
-        if given := self.given(*keys):
-            raise ValueError(f"{given[0].rstrip('_')} does not go with {form}. Remove it")
+        if present := self.present(*keys):
+            raise ValueError(f"{present[0].rstrip('_')} does not go with {form}. Remove it")
 
 
 class AgeBands(Section):
@@ -153,10 +159,12 @@ class FlowSection(_Checked):
             self.without("split, whose parts say where they go", "to", "into", "along")
         if form == "after":
             self.without("after, which ends everyone's stay", "where", "along", "by")
-        if form not in ("reach", "coverage"):
-            self.without(form, "holding", "among", "priority")
+        if form == "reach":
+            self.without(form, "along", "among")
+        elif form == "coverage":
+            self.without(form, "along")
         else:
-            self.without(form, "along", *["among"] * (form == "reach"))
+            self.without(form, "holding", "among", "priority")
         ends = [branch.to for branch in self.split] or [self.to]
         if form in ("number", "reach", "coverage") and None in ends:
             raise ValueError(f"a flow with {form} needs to, the compartment that people join")

@@ -1,4 +1,4 @@
-"""Compartment models of the user's own design."""
+"""Compartment models that users design."""
 
 from jaxhiv.models.compartments.model import Compartments
 

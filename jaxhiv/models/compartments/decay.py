@@ -13,7 +13,7 @@ class Decay(NamedTuple):
         arrival_stay  = (1 - mean_survival) / z  that part, for those who arrive evenly
 
     Of those who arrive evenly, the share `mean_survival` remains at the end. These are the phi
-    functions of exponential integrators.
+    functions of exponential integrators (Hochbruck and Ostermann, 2010).
     """
 
     survival: Any
@@ -22,7 +22,9 @@ class Decay(NamedTuple):
 
     @classmethod
     def of(cls, z: Any) -> "Decay":
-        """With 1 / (1 + z + z^2/2 + z^3/6) for exp(-z): cheaper, and as surely within 0 and 1."""
+        """exp(-z) is taken as 1 / (1 + z + z^2/2 + z^3/6), which is cheaper and within 0 and 1."""
         quadratic = 1 + z * (1 / 2 + z * (1 / 6))
         survival = reciprocal(1 + z * quadratic)
-        return cls(survival, survival * quadratic, survival * (1 / 2 + z * (1 / 3 + z * (1 / 6))))
+        mean_survival = survival * quadratic
+        arrival_stay = survival * (1 / 2 + z * (1 / 3 + z * (1 / 6)))
+        return cls(survival, mean_survival, arrival_stay)

@@ -33,7 +33,11 @@ def run(plan: LoopInputs) -> Course:
 
 
 class _Steps(Stepper):
-    """The past is, for each timed compartment, the people due to leave in each step to come."""
+    """The model as a `Stepper`.
+
+    Its `past` holds, for each compartment with a timed stay, the people due to leave in each
+    coming step. `zero` has one 0 for each lane, which is a draw that is simulated beside others.
+    """
 
     plan: LoopInputs
 
@@ -44,14 +48,14 @@ class _Steps(Stepper):
             return jnp.broadcast_to(zero, (*structure.shape(axes), len(zero)))
 
         people = {name: cells + zero for name, cells in self.plan.initial.items()}
-        value = evaluator(self.plan, people, {})
+        evaluate = evaluator(self.plan, people, {})
         predictor = Extrapolation if self.plan.one_pass is None else CorrectedExtrapolation
-        sums = [value(node.args[0]) + nobody(node.axes) for node in midsteps(structure)]
+        sums = [evaluate(node.args[0]) + nobody(node.axes) for node in midsteps(structure)]
         return State(
-            people,
-            tuple(map(predictor.starting_at, sums)),
-            tuple(nobody(target.held.axes) for target in structure.targets),
-            {name: self._new_year(name, people[name]) for name in self.plan.kernels},
+            people=people,
+            predictors=tuple(map(predictor.starting_at, sums)),
+            drifts=tuple(nobody(target.held.axes) for target in structure.targets),
+            cohorts={name: self._new_year(name, people[name]) for name in self.plan.kernels},
         )
 
     def first_past(self, zero: Float[Array, " lane"]) -> People:
@@ -66,19 +70,24 @@ class _Steps(Stepper):
         return by_step, {name: due[:steps] for name, due in past.items()}
 
     def step(self, state: State, year: None, now: Any, through: Any) -> Step:
-        return Step(*step(self.plan, state, *now))
+        inputs, due_from_past_years = now
+        return Step(*step(self.plan, state, inputs, due_from_past_years))
 
     def close_year(self, state: State, past: People) -> tuple[State, People]:
-        later = {
-            name: own.due_later(self.plan.kernels[name], past[name], self._ageing(name))
-            for name, own in state.cohorts.items()
+        due_later = {
+            name: cohorts.due_later(self.plan.kernels[name], past[name], self._ageing(name))
+            for name, cohorts in state.cohorts.items()
         }
-        cohorts = {name: self._new_year(name, own.waiting) for name, own in state.cohorts.items()}
-        return state._replace(cohorts=cohorts), later
+        new_cohorts = {
+            name: self._new_year(name, cohorts.waiting) for name, cohorts in state.cohorts.items()
+        }
+        return state._replace(cohorts=new_cohorts), due_later
 
     def summarise(self, state: State, flows: People) -> People:
-        value, strata = evaluator(self.plan, {}, {}), range(len(self.plan.structure.strata))
-        return {name: value.summed(cells, strata) for name, cells in (state.people | flows).items()}
+        """Each compartment and named flow, summed over all strata."""
+        summed = evaluator(self.plan, {}, {}).summed
+        every_axis = range(len(self.plan.structure.strata))
+        return {name: summed(cells, every_axis) for name, cells in (state.people | flows).items()}
 
     def _ageing(self, name: str) -> Ageing | None:
         return Ageing.of(self.plan.structure, name)

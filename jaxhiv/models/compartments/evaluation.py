@@ -20,15 +20,17 @@ SHARES_TOLERANCE = 1e-6
 # Years: the end of a year or step belongs to it, and not to the next.
 _INSTANT = 1e-9
 _ARITHMETIC = {"+": operator.add, "-": operator.sub, "*": operator.mul}
-_BY_NAME = {"exp": "exp", "log": "log", "sqrt": "sqrt", "min": "minimum", "max": "maximum"}
+_ARRAY_FUNCTIONS = {"exp": "exp", "log": "log", "sqrt": "sqrt", "min": "minimum", "max": "maximum"}
 
 
 @dataclasses.dataclass(eq=False)
 class Evaluator:
     """Evaluates formulas, each only once, with NumPy or JAX as `xp`.
 
-    `counts` holds compartments and flows, and `inputs` the nodes whose values are given. What
-    varies in time gains a leading axis for `times`, which stand for periods of `width` years.
+    `values` holds the parameters, `counts` the compartments and flows, and `inputs` the nodes whose
+    values are known. What varies in time gains a leading axis for `times`. These are the middles of
+    periods of `width` years or, if that is 0, instants. `strengths` are those of the scenarios or
+    programmes. A lane is one of the draws that are simulated side by side.
     """
 
     structure: Structure
@@ -64,24 +66,27 @@ class Evaluator:
         assert self.times is not None
         if node.op == "time":
             return self.times.astype(self.dtype).reshape(-1, *shape)
-        curve, values = self.structure.curve(node.detail), self.values[node.detail]
-        basis = curve.basis(self.times - _INSTANT * (self.width == 0)).astype(self.dtype)
-        return curve.through(basis, values.reshape(len(values), -1), self.xp).reshape(-1, *shape)
+        curve = self.structure.curve(node.detail)
+        basis = curve.basis(self._reading_times()).astype(self.dtype)
+        at_knots = self.values[node.detail].reshape(len(curve.knots), -1)
+        return curve.through(basis, at_knots, self.xp).reshape(-1, *shape)
 
     def _operation(self, node: Node, *args: Any) -> Any:
-        op, xp, first, last = node.op, self.xp, args[0], args[-1]
+        op, xp = node.op, self.xp
+        first, last = args[0], args[-1]
         if op in _ARITHMETIC:
             return _ARITHMETIC[op](*args)
-        if op in _BY_NAME:
-            return getattr(xp, _BY_NAME[op])(*args)
+        if op in _ARRAY_FUNCTIONS:
+            return getattr(xp, _ARRAY_FUNCTIONS[op])(*args)
         if op in TIME_FUNCTIONS:
             return self._progress(op, first, last)
         if op == "/":
-            return first / (last + ALMOST_NOBODY if PEOPLE in node.args[1].uses else last)
+            divides_by_people = PEOPLE in node.args[1].uses
+            return first / (last + ALMOST_NOBODY if divides_by_people else last)
         if op == "^":
             # At 0 the slope in the exponent would be NaN.
-            empty = (first == 0) & (last > 0)
-            return xp.where(empty, 0, xp.where(empty, 1, first) ** last)
+            is_zero = (first == 0) & (last > 0)
+            return xp.where(is_zero, 0, xp.where(is_zero, 1, first) ** last)
         if op == "valid":
             return xp.where(first < 0, np.nan, first)
         if op == "whole":
@@ -96,26 +101,39 @@ class Evaluator:
         if op == "sum":
             return self.summed(first, node.detail)
         if op == "mix":
-            place = self.structure.place(node.detail)
-            partners = xp.expand_dims(xp.moveaxis(last, place, 0), place)
-            extra = (1,) * (partners.ndim - first.ndim)
-            return (first.reshape(len(first), *extra, *first.shape[1:]) * partners).sum(axis=0)
+            return self._mixed(first, last, node.detail)
+        # "named" and "midstep" only mark their argument.
         return first
 
     def summed(self, cells: Any, axes: Iterable[int]) -> Any:
         """The sum along these stratifications, which stay as axes of length 1."""
-        places = tuple(at for at in map(self.structure.place, sorted(axes)) if cells.shape[at] > 1)
-        return cells.sum(axis=places, keepdims=True) if places else cells
+        places = [self.structure.place(axis) for axis in sorted(axes)]
+        varying = tuple(place for place in places if cells.shape[place] > 1)
+        return cells.sum(axis=varying, keepdims=True) if varying else cells
+
+    def _mixed(self, matrix: Any, by_partner: Any, axis: int) -> Any:
+        """sum over j of matrix[i, j] by_partner[j]. The matrix has j as its first axis."""
+        place = self.structure.place(axis)
+        partners = self.xp.expand_dims(self.xp.moveaxis(by_partner, place, 0), place)
+        time_axes = (1,) * (partners.ndim - matrix.ndim)
+        return (matrix.reshape(len(matrix), *time_axes, *matrix.shape[1:]) * partners).sum(axis=0)
 
     def _progress(self, op: str, start: Any, end: Any) -> Any:
-        """From 0 before `start` to 1 after `end`. A jump within a step counts in proportion."""
-        elapsed = self._elapsed() - ((start + end) / 2 - self.structure.first_year)
+        """From 0 before `start` to 1 after `end`. A jump within a step counts in proportion.
+
+        "scale_up" follows the S-curve 3 s^2 - 2 s^3 of the share s of the time that has passed.
+        """
+        since_midpoint = self._elapsed() - ((start + end) / 2 - self.structure.first_year)
         span = self.xp.maximum(end - start, max(self.width, _INSTANT))
-        share = self.xp.clip(elapsed / span + 0.5, 0, 1)
+        share = self.xp.clip(since_midpoint / span + 0.5, 0, 1)
         return share * share * (3 - 2 * share) if op == "scale_up" else share
 
     def _elapsed(self) -> Any:
         """The times in years since the start. Calendar years lose too much in single precision."""
+        years = self._reading_times() - self.structure.first_year
+        return years.astype(self.dtype).reshape(-1, *self.structure.shape([]), 1)
+
+    def _reading_times(self) -> Float[np.ndarray, " time"]:
+        """The times, with instants moved into the step that they end."""
         assert self.times is not None
-        times = self.times - _INSTANT * (self.width == 0) - self.structure.first_year
-        return times.astype(self.dtype).reshape(-1, *self.structure.shape([]), 1)
+        return self.times - _INSTANT if self.width == 0 else self.times

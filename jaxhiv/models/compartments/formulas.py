@@ -88,8 +88,12 @@ def apply(op: str, *args: Node, detail: Any = None) -> Node:
     uses = frozenset[str]().union(*(arg.uses for arg in args))
     if op in ("-", "log"):
         uses |= {SIGNED}
-    elif op in ("exp", "valid", *TIME_FUNCTIONS):
-        uses = uses - {SIGNED} | ({TIME} if op in TIME_FUNCTIONS else set())
+    elif op in ("exp", "valid"):
+        uses -= {SIGNED}
+    elif op in TIME_FUNCTIONS:
+        uses = (uses - {SIGNED}) | {TIME}
+    if op == "sum":
+        axes -= detail
     sizes = [arg.terms for arg in args]
     # Of several alternatives only one is in force.
     terms = 1 + (max(sizes) if op == "choose" else sum(sizes))
@@ -99,7 +103,7 @@ def apply(op: str, *args: Node, detail: Any = None) -> Node:
             "the formula is too long, with those that it names and any changes to them: the limits "
             f"are {MAX_TERMS:,} terms, nested {MAX_DEPTH} deep. Simplify it."
         )
-    return Node(op, args, detail, axes - detail if op == "sum" else axes, uses, terms, depth)
+    return Node(op, args, detail, axes, uses, terms, depth)
 
 
 def check_terms_in_model(terms: int) -> None:

@@ -28,13 +28,15 @@ class Hoister:
         amount = self._step_mean(flow.amount)
         if flow.kind != "target":
             amount = midsteps.marked(amount)
-        return flow._replace(amount=amount, routes=tuple(self._route(flow, r) for r in flow.routes))
+        routes = tuple(self._route(flow, route) for route in flow.routes)
+        return flow._replace(amount=amount, routes=routes)
 
     def hoisted(self, node: Node, evaluator: Evaluator) -> Node:
         """The formula at the evaluator's times."""
         if node.op in ("number", "weights", "count"):
             return node
-        key = node, evaluator if TIME in node.uses else None
+        # A constant is the same under every evaluator.
+        key = (node, evaluator if TIME in node.uses else None)
         if key not in self._hoisted:
             if PEOPLE in node.uses or _scales_a_curve(node):
                 args = [self.hoisted(arg, evaluator) for arg in node.args]
@@ -50,7 +52,8 @@ class Hoister:
         return formulas.leaf("input", index, node.axes, node.uses)
 
     def _step_mean(self, node: Node) -> Node:
-        if (pieces := piece_evaluator(node, self.middle)) is None:
+        pieces = piece_evaluator(node, self.middle)
+        if pieces is None:
             return self.hoisted(node, self.middle)
         shares = self._input(formulas.leaf("time", uses=[TIME]), pieces.shares)
         return formulas.apply("mean", shares, self.hoisted(node, pieces))
@@ -59,16 +62,17 @@ class Hoister:
         """A share that changes within a step is averaged over the people who move in it."""
         weight = formulas.add([flow.amount, formulas.number(ALMOST_NOBODY)])
 
-        def averaged(share: Node, can_weigh: bool) -> Node:
+        def averaged(share: Node) -> Node:
             weighted = multiply(weight, share)
-            if not (can_weigh and TIME in share.uses and piece_evaluator(weighted, self.middle)):
+            if TIME not in share.uses or piece_evaluator(weighted, self.middle) is None:
                 return self._step_mean(share)
             return formulas.apply("/", self._step_mean(weighted), self._step_mean(weight))
 
-        keeps_strata = not route.dropped & flow.amount.axes
-        return route._replace(
-            share=averaged(route.share, True), placing=averaged(route.placing, keeps_strata)
-        )
+        share = averaged(route.share)
+        # People are placed after they have lost strata, so the weight must not vary by those.
+        if route.dropped & flow.amount.axes:
+            return route._replace(share=share, placing=self._step_mean(route.placing))
+        return route._replace(share=share, placing=averaged(route.placing))
 
 
 def _scales_a_curve(node: Node) -> bool:

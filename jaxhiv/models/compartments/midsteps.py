@@ -31,7 +31,7 @@ def marked(node: Node) -> Node:
 
 
 def _with_fewer_products(node: Node) -> Node:
-    """A weight leaves a sum over strata in which it is the same, so that sums can be shared."""
+    """sum(w x) as w sum(x) if w is the same in the summed strata, so that sums can be shared."""
     if node.op == "sum" and node.args[0].op == "*":
         weight, people = sorted(node.args[0].args, key=lambda factor: PEOPLE in factor.uses)
         if not weight.axes & node.detail:
@@ -40,9 +40,10 @@ def _with_fewer_products(node: Node) -> Node:
 
 
 def _is_linear(node: Node) -> bool:
+    """Whether the formula is a weighted sum of people."""
     counts = [arg for arg in node.args if PEOPLE in arg.uses]
-    linear = node.op in ("count", "+", "sum") or (node.op == "*" and len(counts) == 1)
-    return linear and all(map(_is_linear, counts))
+    is_linear = node.op in ("count", "+", "sum") or (node.op == "*" and len(counts) == 1)
+    return is_linear and all(map(_is_linear, counts))
 
 
 def midsteps(structure: Structure) -> list[Node]:
@@ -67,20 +68,20 @@ class Extrapolation(NamedTuple):
 
 
 class CorrectedExtrapolation(NamedTuple):
-    """Predicts from the last step's true mean, and adds what its extrapolation then `missed`.
+    """Extrapolates from the last step's true mean, and adds the last extrapolation's `error`.
 
     So the errors of successive steps cancel, and the prediction is of third order.
     """
 
     last_mean: Cells
-    missed: Cells
+    error: Cells
 
     @classmethod
     def starting_at(cls, first: Cells) -> "CorrectedExtrapolation":
         return cls(first, jnp.zeros_like(first))
 
     def predicted(self, now: Cells) -> Cells:
-        return not_negative(self._extrapolated(now) + self.missed)
+        return not_negative(self._extrapolated(now) + self.error)
 
     def after_step(self, now: Cells, mean: Cells) -> "CorrectedExtrapolation":
         """For the next step, given this one's sum at its start and its true mean."""

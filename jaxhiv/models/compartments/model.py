@@ -1,4 +1,4 @@
-"""A compartment model of the user's own design."""
+"""A compartment model that the user has designed."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -95,12 +95,13 @@ class Compartments(Dynamics):
         return self._derived_from(reader) | {PREDICTION: prediction}
 
     def _derived_from(self, reader: FormulaEvaluator) -> dict[str, Array]:
-        structure, totals, summed = self.structure, reader.table(), self._summed()
+        totals, summed = reader.table(), self._summed()
         derived = {f"total_{name}": totals[name].sum() for name in summed}
-        derived |= {f"final_{name}": v[-1] for name, v in totals.items() if name not in summed}
+        derived |= {f"final_{name}": totals[name][-1] for name in totals if name not in summed}
         derived |= {f"totals.{name}": values for name, values in totals.items()}
-        for axis, one in enumerate(structure.strata):
-            derived |= {f"by_{one.name}.{name}": v for name, v in reader.table(axis).items()}
+        for axis, stratification in enumerate(self.structure.strata):
+            for name, values in reader.table(axis).items():
+                derived[f"by_{stratification.name}.{name}"] = values
         if self.scenarios:
             compared = self._compared()
             derived |= {f"scenarios.{name}": values for name, values in compared.items()}
@@ -114,31 +115,35 @@ class Compartments(Dynamics):
     def derived_axes(self, name: str) -> tuple[str, ...]:
         table, dot, _ = name.partition(".")
         if not dot:
-            return ("scenario",) * name.endswith("_averted")
+            return ("scenario",) if name.endswith("_averted") else ()
         if table == "scenarios":
             return "scenario", "year"
         return ("year",) if table == "totals" else ("year", table.removeprefix("by_"))
 
     def derived_constraints(self) -> dict[str, Constraint]:
-        tables = ["totals.", "scenarios.", "total_", "final_"]
-        tables += [f"by_{one.name}." for one in self.structure.strata]
-        names = [n for n, node in reported(self.structure).items() if SIGNED not in node.uses]
-        return {table + name: RATE for table in tables for name in names}
+        prefixes = ["totals.", "scenarios.", "total_", "final_"]
+        prefixes += [f"by_{stratification.name}." for stratification in self.structure.strata]
+        nodes = reported(self.structure)
+        never_negative = [name for name, node in nodes.items() if SIGNED not in node.uses]
+        return {prefix + name: RATE for prefix in prefixes for name in never_negative}
 
     def axis_labels(self) -> dict[str, tuple[str, ...]]:
         labels = {"year": tuple(map(str, self.years)), "scenario": self.scenarios}
-        for one in self.structure.strata:
-            labels[one.name] = labels[f"partner_{one.name}"] = one.labels
+        for stratification in self.structure.strata:
+            labels[stratification.name] = stratification.labels
+            labels[f"partner_{stratification.name}"] = stratification.labels
         for name, curve in self.structure.curves:
             labels[f"{name}_year"] = tuple(f"{knot:.6g}" for knot in curve.knots)
         return labels
 
     def declarations(self) -> dict[str, Declaration]:
-        own = {
-            name: Declaration(self.values[name], limits.constraint(), axes, ("values", name))
-            for name, limits, axes in self.declared
+        declarations = {
+            name: Declaration(self.values[name], value_range.constraint(), axes, ("values", name))
+            for name, value_range, axes in self.declared
         }
-        return own | {n.removeprefix("durations."): d for n, d in super().declarations().items()}
+        for name, declaration in super().declarations().items():
+            declarations[name.removeprefix("durations.")] = declaration
+        return declarations
 
     def free_parameters(self) -> tuple[str, ...]:
         errors = [name for name in self.declarations() if name.startswith("observations.")]
@@ -165,9 +170,10 @@ class Compartments(Dynamics):
         designs: dict[str, AttachedSeries] = {}
         measured: list[Measured] = []
         for name, series in named.items():
-            designs[name], own = attached(series, self.structure)
-            measured += own
-        return dataclasses.replace(self, observations=designs, measured=(*dict.fromkeys(measured),))
+            designs[name], outputs = attached(series, self.structure)
+            measured += outputs
+        distinct = tuple(dict.fromkeys(measured))
+        return dataclasses.replace(self, observations=designs, measured=distinct)
 
     def observed_outputs(self) -> dict[str, Array]:
         return self._measured_by(self.reader(years=self.observed_years()))
@@ -188,6 +194,7 @@ class Compartments(Dynamics):
         return [name for name, node in nodes.items() if FLOWS in node.uses and not is_ratio(node)]
 
     def _compared(self) -> dict[str, Float[Array, "scenario year"]]:
+        """The quantities that are shown, in each scenario."""
         changed = self.structure.with_scenarios()
 
         def shown(strengths: Array) -> dict[str, Array]:
@@ -200,8 +207,9 @@ class Compartments(Dynamics):
 @jit
 def _simulate(model: Compartments, scenario: str | None) -> dict[str, Array]:
     structure = model.structure if scenario is None else model.structure.with_scenarios()
-    course = model._run(structure, np.array([n == scenario for n in model.scenarios], np.float32))
-    sizes = [len(one.labels) for one in structure.strata]
+    strengths = np.array([name == scenario for name in model.scenarios], np.float32)
+    course = model._run(structure, strengths)
+    sizes = [len(stratification.labels) for stratification in structure.strata]
     return {
         name: course.cells[name].reshape(len(model.years), *(sizes[axis] for axis in sorted(axes)))
         for name, axes in structure.compartments + structure.counted

@@ -17,6 +17,7 @@ Formula = float | str
 Selection = Mapping[int, frozenset[int]]
 
 _OPERATORS = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "^"}
+# The number of arguments that each takes.
 FUNCTIONS = {
     "exp": 1,
     "log": 1,
@@ -34,7 +35,10 @@ _ALLOWED = f"Use numbers, names, + - * / ^, brackets and {shortlist(FUNCTIONS)}.
 
 
 class View(NamedTuple):
-    """Whom a name counts: the `chosen` strata, summed over all axes but `by`."""
+    """Whom a name counts: the `chosen` strata, summed over all axes but `by`.
+
+    `within` are the names whose formulas led here, by which a circular definition is noticed.
+    """
 
     by: Axes = frozenset()
     chosen: Selection = MappingProxyType({})
@@ -51,7 +55,7 @@ class Names:
     parameters: dict[str, Formula] = dataclasses.field(default_factory=dict)
     outputs: dict[str, str] = dataclasses.field(default_factory=dict)
     forces: dict[str, Callable[[View], Node]] = dataclasses.field(default_factory=dict)
-    _read: dict[tuple, Node] = dataclasses.field(default_factory=dict)
+    _cache: dict[tuple, Node] = dataclasses.field(default_factory=dict)
 
     @classmethod
     def of(cls, structure: Structure) -> "Names":
@@ -59,12 +63,15 @@ class Names:
         names = cls(structure.strata, outputs=dict(structure.outputs))
         names.add_counts(structure.compartments, PEOPLE)
         names.add_counts(structure.counted, FLOWS)
-        names.forces = {n: functools.partial(_given, node) for n, node in structure.definitions}
+        names.forces = {
+            name: functools.partial(_defined_as, node) for name, node in structure.definitions
+        }
         return names
 
     def add_counts(self, counts: Iterable[tuple[str, Axes]], kind: str) -> None:
         """Name these compartments or flows."""
-        self.counts |= {n: formulas.leaf("count", n, axes, {kind, PEOPLE}) for n, axes in counts}
+        for name, axes in counts:
+            self.counts[name] = formulas.leaf("count", name, axes, {kind, PEOPLE})
 
     def output(self, formula: str, view: View | None = None) -> Node:
         """A formula that has one value for each of the view's strata."""
@@ -96,7 +103,7 @@ class Names:
 
     def axes(self, names: str | Iterable[str]) -> Axes:
         """The places of these stratifications."""
-        known = [one.name for one in self.strata]
+        known = [stratification.name for stratification in self.strata]
         names = [names] if isinstance(names, str) else list(names)
         for name in names:
             if name not in known:
@@ -111,10 +118,10 @@ class Names:
     def selection(self, where: Mapping[str, object]) -> Selection:
         """The strata that a table of labels by stratification chooses."""
         chosen = {}
-        for name, given in where.items():
+        for name, entry in where.items():
             (axis,) = self.axes(name)
             labels = self.strata[axis].labels
-            wanted = [str(label) for label in (given if isinstance(given, list) else [given])]
+            wanted = [str(label) for label in (entry if isinstance(entry, list) else [entry])]
             for label in wanted:
                 if label not in labels:
                     raise InputError(f"there is no {name} '{label}'. {suggestion(label, labels)}")
@@ -123,12 +130,11 @@ class Names:
 
     def mask(self, chosen: Selection) -> Node:
         """1 in the chosen strata, and 0 elsewhere."""
-        return formulas.multiply(
-            *(
-                formulas.weights(axis, (k in own for k in range(len(self.strata[axis].labels))))
-                for axis, own in sorted(chosen.items())
-            )
-        )
+        factors = []
+        for axis, places in sorted(chosen.items()):
+            is_chosen = [place in places for place in range(len(self.strata[axis].labels))]
+            factors.append(formulas.weights(axis, is_chosen))
+        return formulas.multiply(*factors)
 
     def _convert(self, tree: ast.expr, view: View) -> Node:
         match tree:
@@ -144,22 +150,26 @@ class Names:
             case ast.Call(ast.Name(id=name), args, []):
                 return _call(name, [self._convert(arg, view) for arg in args])
             case ast.Subscript(ast.Name(id=name), index):
-                labels = index.elts if isinstance(index, ast.Tuple) else [index]
-                own = self.labelled([ast.unparse(label).strip("'\"") for label in labels])
-                inner = view._replace(by=view.by - set(own), chosen={**view.chosen, **own})
-                is_count = name in self.counts or name in self.outputs
-                if not is_count and set(own) - self._named(name, View(within=view.within)).axes:
-                    raise InputError(f"'{name}' does not vary by {self.called(own)}. Omit that.")
-                return self._named(name, inner)
+                return self._subscripted(name, index, view)
         raise InputError(f"'{ast.unparse(tree)[:80]}' cannot stand in a formula. {_ALLOWED}")
+
+    def _subscripted(self, name: str, index: ast.expr, view: View) -> Node:
+        """A name in some strata, as in infected[men, late]."""
+        labels = index.elts if isinstance(index, ast.Tuple) else [index]
+        chosen = self.labelled([ast.unparse(label).strip("'\"") for label in labels])
+        is_count = name in self.counts or name in self.outputs
+        if not is_count and set(chosen) - self._named(name, View(within=view.within)).axes:
+            raise InputError(f"'{name}' does not vary by {self.called(chosen)}. Omit that.")
+        narrowed = view._replace(by=view.by - set(chosen), chosen={**view.chosen, **chosen})
+        return self._named(name, narrowed)
 
     def labelled(self, labels: Iterable[str]) -> Selection:
         """The strata with these labels: any of those in one stratification, and all across."""
         where: dict[str, list[str]] = {}
         for label in labels:
-            owners = [one.name for one in self.strata if label in one.labels]
+            owners = [name for name, its_labels, _ in self.strata if label in its_labels]
             if not owners:
-                known = [own for one in self.strata for own in one.labels]
+                known = [other for stratification in self.strata for other in stratification.labels]
                 raise InputError(f"there is no stratum '{label}'. {suggestion(label, known)}")
             if len(owners) > 1:
                 raise InputError(f"'{label}' is in {' and '.join(owners)}. Rename one of them.")
@@ -176,9 +186,9 @@ class Names:
                 "the limit. Merge some."
             )
         key = name, view.by, tuple(sorted(view.chosen.items()))
-        if key not in self._read:
-            self._read[key] = self._meaning(name, view._replace(within=(*view.within, name)))
-        return self._read[key]
+        if key not in self._cache:
+            self._cache[key] = self._meaning(name, view._replace(within=(*view.within, name)))
+        return self._cache[key]
 
     def _meaning(self, name: str, view: View) -> Node:
         if name == "time":
@@ -192,26 +202,28 @@ class Names:
             return formulas.total(formulas.multiply(self.mask(view.chosen), count), view.by)
         if name in self.outputs:
             return self.read(self.outputs[name], view)
-        whole = View(within=view.within)
+        # Parameters and forces are the same whoever is being counted.
+        unrestricted = View(within=view.within)
         if name in self.forces:
-            return self._picked(name, self.forces[name](whole), view)
+            return self._picked(name, self.forces[name](unrestricted), view)
         if name not in self.leaves and name not in self.parameters:
             known = [*self.counts, *self.leaves, *self.parameters, *self.outputs, *self.forces]
             raise InputError(f"nothing is named '{name}'. {suggestion(name, known)}")
-        node = self.leaves.get(name) or self.read(self.parameters[name], whole)
+        node = self.leaves.get(name) or self.read(self.parameters[name], unrestricted)
         if node.op == "matrix":
             raise InputError(f"'{name}' is a matrix. Use it as a force's mixing or transmission.")
         return self._picked(name, formulas.apply("named", node, detail=name), view)
 
     def _picked(self, name: str, node: Node, view: View) -> Node:
         """A quantity that is no count, in the one chosen stratum of each axis."""
-        chosen = {axis: own for axis, own in view.chosen.items() if axis in node.axes - view.by}
-        if several := [axis for axis, own in chosen.items() if len(own) > 1]:
+        open_axes = node.axes - view.by
+        chosen = {axis: places for axis, places in view.chosen.items() if axis in open_axes}
+        if several := [axis for axis, places in chosen.items() if len(places) > 1]:
             raise InputError(f"'{name}' cannot be added over {self.called(several)}. Choose one.")
         return formulas.total(formulas.multiply(self.mask(chosen), node), node.axes - set(chosen))
 
 
-def _given(node: Node, view: View) -> Node:
+def _defined_as(node: Node, view: View) -> Node:
     return node
 
 

@@ -26,13 +26,15 @@ class Measured(NamedTuple):
 
 def attached(series: ObservedSeries, structure: Structure) -> tuple[AttachedSeries, list[Measured]]:
     """The series's design, and the one or two outputs that it needs."""
-    names, written = Names.of(structure), np.array(series.group_names())
-    groups = tuple(dict.fromkeys(written.tolist()))
+    names = Names.of(structure)
+    group_of_row = np.array(series.group_names())
+    groups = tuple(dict.fromkeys(group_of_row.tolist()))
     if len(groups) > MAX_GROUPS_IN_SERIES:
         series.reject(
-            written == groups[MAX_GROUPS_IN_SERIES],
+            group_of_row == groups[MAX_GROUPS_IN_SERIES],
             f"the series has more than the limit of {MAX_GROUPS_IN_SERIES} groups. Merge some.",
         )
+    suffix = "" if groups == ("all",) else f" in {', '.join(groups)}"
     measured = []
     for formula in filter(None, (series.output, series.of)):
         nodes = []
@@ -41,34 +43,38 @@ def attached(series: ObservedSeries, structure: Structure) -> tuple[AttachedSeri
                 chosen = names.labelled(_labels(group, structure))
                 nodes.append(names.output(formula, View(chosen=chosen)))
             except InputError as error:
-                series.reject(written == group, str(error))
-        suffix = "" if groups == ("all",) else f" in {', '.join(groups)}"
+                series.reject(group_of_row == group, str(error))
         measured.append(Measured(formula + suffix, tuple(nodes)))
     layout = OutputLayout(
-        shapes={one.name: (len(structure.years), len(groups)) for one in measured},
+        shapes={output.name: (len(structure.years), len(groups)) for output in measured},
         years=structure.years,
         groups=groups,
         group_sets={},
         ratios={},
-        stocks=tuple(one.name for one in measured if FLOWS not in one.nodes[0].uses),
-        shares=tuple(one.name for one in measured if is_ratio(one.nodes[0])),
+        stocks=tuple(output.name for output in measured if FLOWS not in output.nodes[0].uses),
+        shares=tuple(output.name for output in measured if is_ratio(output.nodes[0])),
     )
-    renamed = {"output": measured[0].name, "of": measured[1].name if series.of else None}
-    return attach(dataclasses.replace(series, **renamed), layout), measured  # type: ignore[arg-type]
+    denominator = measured[1].name if series.of else None
+    renamed = dataclasses.replace(series, output=measured[0].name, of=denominator)
+    return attach(renamed, layout), measured
 
 
 def is_ratio(node: Node) -> bool:
-    """Whether the formula is divided by people, and so is no number of them."""
+    """Whether the formula is no number of people: it is divided by people, or counts none."""
     if node.op == "/" and PEOPLE in node.args[1].uses:
         return True
-    return PEOPLE not in node.uses or any(is_ratio(a) for a in node.args if PEOPLE in a.uses)
+    if PEOPLE not in node.uses:
+        return True
+    return any(is_ratio(arg) for arg in node.args if PEOPLE in arg.uses)
 
 
 def _labels(group: str, structure: Structure) -> list[str]:
     """The labels in a group such as "men+50+": a label may itself end in a plus."""
-    known, labels = {label for one in structure.strata for label in one.labels}, list[str]()
-    if group in known or group.strip().casefold() in _EVERYONE:
-        return [group] * (group in known)
+    if any(group in stratification.labels for stratification in structure.strata):
+        return [group]
+    if group.strip().casefold() in _EVERYONE:
+        return []
+    labels: list[str] = []
     for term in map(str.strip, group.split("+")):
         if term or not labels:
             labels.append(term)

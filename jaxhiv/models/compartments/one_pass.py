@@ -60,28 +60,32 @@ class OnePass(eqx.Module):
 
     def run(self, people: People, router: Router) -> tuple[People, People]:
         """The people at the step's end, and their mean over the step."""
-        value, flows, order = router.value, router.structure.flows, flow_order(router.structure)
+        evaluate, flows = router.evaluate, router.structure.flows
+        order = flow_order(router.structure)
         predicted = _predicted_returns(people, order, router)
         arrivals, remaining, means = People(), People(), People()
         for flow in flows:
             if flow.kind == "entry":
-                router.move(flow, value(flow.amount), arrivals)
+                router.move(flow, evaluate(flow.amount), arrivals)
         for name in order:
-            leaving = [flow for flow in flows if flow.source == name]
+            outflows = [flow for flow in flows if flow.source == name]
             exits = self.constant_exits[name]
-            if varying := [value(flow.amount) for flow in leaving if not is_constant(flow)]:
-                exits = Exits.of(sum(varying, exits.hazard))
+            varying_rates = [evaluate(flow.amount) for flow in outflows if not is_constant(flow)]
+            if varying_rates:
+                exits = Exits.of(sum(varying_rates, exits.hazard))
+            # A and P of the formula above, as lists that are empty if there is no such flow.
             arrived = [arrivals.pop(name)] if name in arrivals else []
             returning = [predicted[name]] if name in predicted else []
-            available, mean = added([people[name], *arrived]), people[name] * exits.mean_survival
+            available = added([people[name], *arrived])
+            mean = people[name] * exits.mean_survival
             if arrived or returning:
                 mean += added(arrived + returning) * exits.arrival_stay
             if returning:
                 mean = capped(mean, available * exits.inverse_hazard)
             means[name] = mean
             remaining[name] = without_rounding_below_zero(available - exits.hazard * mean)
-            for flow in leaving:
-                router.move(flow, value(flow.amount) * mean, arrivals)
+            for flow in outflows:
+                router.move(flow, evaluate(flow.amount) * mean, arrivals)
         for name, returned in arrivals.items():
             remaining[name] += returned
         return remaining, means
@@ -118,5 +122,5 @@ def _predicted_returns(people: People, order: list[str], router: Router) -> Peop
         done_by_then = order[: order.index(flow.source) + 1]
         for route in flow.routes:
             if route.target in done_by_then:
-                router.deliver(route, router.value(flow.amount) * people[flow.source], predicted)
+                router.deliver(route, router.evaluate(flow.amount) * people[flow.source], predicted)
     return predicted

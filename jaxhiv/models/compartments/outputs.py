@@ -20,11 +20,14 @@ from jaxhiv.models.compartments.structure import Structure
 @functools.lru_cache(maxsize=64)
 def reported(structure: Structure, axis: int | None = None) -> dict[str, Node]:
     """Each quantity in total; or each that has the strata along `axis`, by those."""
-    names, nodes = Names.of(structure), {}
+    names = Names.of(structure)
+    view = View() if axis is None else View(by=frozenset([axis]))
+    nodes = {}
     for name in [*names.counts, *names.outputs]:
         try:
-            nodes[name] = names.output(name, View(frozenset([] if axis is None else [axis])))
+            nodes[name] = names.output(name, view)
         except InputError:
+            # A quantity that lacks these strata is left out of their table.
             if axis is None:
                 raise
     return nodes
@@ -40,29 +43,38 @@ class FormulaEvaluator:
         course: Course,
         strengths: Any = None,
     ) -> None:
-        first = next(iter(course.cells.values()))
-        self.structure, self.years = structure, len(first)
-        ends = structure.first_year + 1.0 + np.arange(self.years)
+        any_cells = next(iter(course.cells.values()))
+        self.structure = structure
+        self.years = len(any_cells)
+        year_ends = structure.first_year + 1.0 + np.arange(self.years)
         counts = {name: cells[..., None] for name, cells in course.cells.items()}
+        # The time loop has summed these already.
         totals = {
             formulas.total(count): course.totals[name][..., None]
             for name, count in Names.of(structure).counts.items()
         }
-        self._value = Evaluator(
-            structure, values, counts, totals, ends, 0, strengths, jnp, first.dtype
+        self._evaluate = Evaluator(
+            structure,
+            values,
+            counts,
+            inputs=totals,
+            times=year_ends,
+            strengths=strengths,
+            dtype=any_cells.dtype,
         )
 
     def by_year(self, node: Node, axis: int | None = None) -> Float[Array, "year *stratum"]:
         """The formula's value in each year, and in each stratum along any `axis`."""
         shape = self.structure.shape([] if axis is None else [axis])
-        cells = jnp.broadcast_to(self._value(node), (self.years, *shape, 1))
+        cells = jnp.broadcast_to(self._evaluate(node), (self.years, *shape, 1))
         return cells.reshape(self.years) if axis is None else cells.reshape(self.years, -1)
 
     def cells(self, node: Node) -> Float[Array, "year cell"]:
         """The formula's value in each year and each combination of strata."""
         shape = self.years, *self.structure.shape(range(len(self.structure.strata))), 1
-        return jnp.broadcast_to(self._value(node), shape).reshape(self.years, -1)
+        return jnp.broadcast_to(self._evaluate(node), shape).reshape(self.years, -1)
 
     def table(self, axis: int | None = None) -> dict[str, Array]:
         """Every quantity that is `reported`."""
-        return {n: self.by_year(node, axis) for n, node in reported(self.structure, axis).items()}
+        nodes = reported(self.structure, axis)
+        return {name: self.by_year(node, axis) for name, node in nodes.items()}

@@ -24,6 +24,8 @@ _GRADUAL = 1.0
 _MARGIN = 1e-6
 # Steps: a time this near an edge is on it.
 _ROUNDING = 1e-8
+# The degree that stands for anything but a linear function of jumps.
+_NONLINEAR = 2
 # Steps times pieces times strata, for one formula.
 MAX_PIECE_VALUES = 20_000_000
 
@@ -41,8 +43,10 @@ class PieceEvaluator(Evaluator):
     def _leaf(self, node: Node) -> Any:
         if node.op == "time":
             return self.middles + self.structure.first_year
-        # Tables jump only between years, and so between steps.
-        return super()._leaf(node)[:, None] if node.op == "curve" else super()._leaf(node)
+        if node.op == "curve":
+            # Tables jump only between years, and so between steps.
+            return super()._leaf(node)[:, None]
+        return super()._leaf(node)
 
     def _elapsed(self) -> Any:
         return self.middles
@@ -71,6 +75,7 @@ def piece_evaluator(node: Node, whole_steps: Evaluator) -> PieceEvaluator | None
     for time in varying_times:
         elapsed = whole_steps(time).ravel() - structure.first_year
         cuts.append(xp.broadcast_to(elapsed, (steps, elapsed.size)))
+    # Each row runs from minus to plus infinity, and is clipped to its step to give the pieces.
     outermost = np.full((steps, 1), np.inf)
     ends = xp.sort(xp.concatenate([-outermost, *cuts, outermost], axis=1), axis=1)
     starts = width * np.arange(steps)[:, None]
@@ -96,8 +101,8 @@ def _in_steps(time: Node, structure: Structure) -> float:
     return (year - structure.first_year) * structure.steps_per_year
 
 
-def _is_inside_a_step(place: float) -> bool:
-    return abs(place - round(place)) > _ROUNDING
+def _is_inside_a_step(time_in_steps: float) -> bool:
+    return abs(time_in_steps - round(time_in_steps)) > _ROUNDING
 
 
 def _is_abrupt(change: Node, structure: Structure) -> bool:
@@ -116,14 +121,16 @@ def _degree(node: Node, structure: Structure) -> int:
     if node.op in TIME_FUNCTIONS:
         if not all(map(_is_fixed, node.args)):
             return 1
+        if not _is_abrupt(node, structure):
+            return 0
         is_jump = node.args[0] == node.args[-1]
-        return (1 if is_jump else 2) if _is_abrupt(node, structure) else 0
+        return 1 if is_jump else _NONLINEAR
     degrees = [_degree(arg, structure) for arg in node.args]
     if node.op in ("+", "-", "sum", "named", "valid", "choose"):
         return max(degrees)
     if node.op in ("*", "mix") or (node.op == "/" and degrees[1] == 0):
         return sum(degrees)
-    return 2 if any(degrees) else 0
+    return _NONLINEAR if any(degrees) else 0
 
 
 def _fixed_cuts(
@@ -134,5 +141,5 @@ def _fixed_cuts(
     for place in {_in_steps(time, structure) for time in times}:
         if 0 < place < steps and _is_inside_a_step(place):
             by_step[int(place)].append(place / structure.steps_per_year)
-    most = max(map(len, by_step))
-    return np.array([cuts + [np.inf] * (most - len(cuts)) for cuts in by_step])
+    most_cuts = max(map(len, by_step))
+    return np.array([cuts + [np.inf] * (most_cuts - len(cuts)) for cuts in by_step])

@@ -17,6 +17,9 @@ from jaxhiv.models.compartments.hoisting import Hoister
 from jaxhiv.models.compartments.one_pass import Exits, OnePass, is_constant
 from jaxhiv.models.compartments.structure import Flow, Scheme, Structure
 
+# Years: the initial numbers are read over this short a period, centred on the model's start.
+_START_WIDTH = 1e-6
+
 
 class LoopInputs(eqx.Module):
     """The inputs of the loop, which adds the lane axis.
@@ -44,43 +47,55 @@ def plan(
     scheme: Scheme,
 ) -> LoopInputs:
     """The plan for the first `years` years."""
-    steps, dtype = structure.steps_per_year, jnp.result_type(*values.values(), float)
+    steps = structure.steps_per_year
+    dtype = jnp.result_type(*values.values(), float)
     starts = structure.first_year + np.arange(years * steps) / steps
 
     def evaluator(times: np.ndarray, width: float = 0.0) -> Evaluator:
-        return Evaluator(structure, values, {}, {}, times, width, strengths, dtype=dtype)
+        return Evaluator(
+            structure, values, times=times, width=width, strengths=strengths, dtype=dtype
+        )
 
-    middle, end = evaluator(starts + 0.5 / steps, 1 / steps), evaluator(starts + 1 / steps)
-    timed = {flow.source for flow in structure.flows if flow.kind == "stay"}
+    at_middles = evaluator(starts + 0.5 / steps, 1 / steps)
+    at_ends = evaluator(starts + 1 / steps)
+    stays = {str(flow.source): flow for flow in structure.flows if flow.kind == "stay"}
     # Ageing must not restart a stay, so the loop ages those people itself.
-    flows = [f for f in structure.flows if not (f.key == "ageing" and f.source in timed)]
-    hoister, one_pass = Hoister(middle), None
-    if scheme == "one-pass" and not timed:
+    flows = [
+        flow for flow in structure.flows if not (flow.key == "ageing" and flow.source in stays)
+    ]
+    one_pass = None
+    if scheme == "one-pass" and not stays:
         flows = [_per_step(flow, structure) for flow in flows]
-        one_pass = _one_pass(flows, middle)
+        one_pass = _one_pass(flows, at_middles)
+    hoister = Hoister(at_middles)
     flows = [hoister.flow(flow) for flow in flows]
     targets = [
         target._replace(
-            flows=tuple(map(hoister.flow, target.flows)), wanted=hoister.hoisted(target.wanted, end)
+            flows=tuple(map(hoister.flow, target.flows)),
+            wanted=hoister.hoisted(target.wanted, at_ends),
         )
         for target in structure.targets
     ]
-    first = evaluator(starts[:1], 1e-6)
-    initial = {name: jnp.zeros(structure.shape(a), dtype) for name, a in structure.compartments}
+    at_start = evaluator(starts[:1], _START_WIDTH)
+    initial = {
+        name: jnp.zeros(structure.shape(axes), dtype) for name, axes in structure.compartments
+    }
     for name, node in structure.initial:
-        initial[name] += first(node).reshape(structure.shape(node.axes))
+        initial[name] += at_start(node).reshape(structure.shape(node.axes))
     return LoopInputs(
-        dataclasses.replace(structure, flows=tuple(flows), targets=tuple(targets)),
-        years,
-        initial,
-        hoister.constants,
-        {k: v.reshape(years, steps, *v.shape[1:]) for k, v in hoister.schedule.items()},
-        {
-            str(flow.source): _kernel(structure, flow, durations, years).astype(dtype)
-            for flow in structure.flows
-            if flow.kind == "stay"
+        structure=dataclasses.replace(structure, flows=tuple(flows), targets=tuple(targets)),
+        years=years,
+        initial=initial,
+        constants=hoister.constants,
+        schedule={
+            index: rows.reshape(years, steps, *rows.shape[1:])
+            for index, rows in hoister.schedule.items()
         },
-        one_pass,
+        kernels={
+            source: _kernel(structure, flow, durations, years).astype(dtype)
+            for source, flow in stays.items()
+        },
+        one_pass=one_pass,
     )
 
 
@@ -89,18 +104,20 @@ def _per_step(flow: Flow, structure: Structure) -> Flow:
     return flow._replace(amount=formulas.multiply(width, flow.amount))
 
 
-def _one_pass(flows: list[Flow], value: Evaluator) -> OnePass:
-    nothing = jnp.zeros(value.structure.shape([]), value.dtype)
-    hazards = {name: nothing for name, _ in value.structure.compartments}
+def _one_pass(flows: list[Flow], evaluate: Evaluator) -> OnePass:
+    """The scheme, with each compartment's constant exit rates added up beforehand."""
+    nothing = jnp.zeros(evaluate.structure.shape([]), evaluate.dtype)
+    hazards = {name: nothing for name, _ in evaluate.structure.compartments}
     for flow in flows:
         if flow.source is not None and is_constant(flow):
-            hazards[flow.source] += value(flow.amount)[..., 0]
+            hazards[flow.source] += evaluate(flow.amount)[..., 0]
     return OnePass({name: Exits.of(hazard) for name, hazard in hazards.items()})
 
 
 def _kernel(
     structure: Structure, flow: Flow, durations: Mapping[str, Duration], years: int
 ) -> Float[Array, "lag *stratum"]:
+    """The share of a cohort whose stay ends in each step after its entry."""
     steps = structure.steps_per_year
     shares = [durations[name].discretise(1 / steps, (years + 1) * steps) for name in flow.stay]
     axes = () if flow.amount == ONE else flow.amount.axes

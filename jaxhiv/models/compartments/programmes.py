@@ -15,7 +15,7 @@ ByProgramme = Float[Array | np.ndarray, " programme"]
 
 
 def coverage(spending: ByProgramme, cost: ByProgramme, saturation: ByProgramme) -> Any:
-    """saturation (1 - exp(-spending / (cost saturation))).
+    """The share of people covered: saturation (1 - exp(-spending / (cost saturation))).
 
     `cost` would cover everyone, if all were as cheap to reach as the first.
     """
@@ -44,7 +44,8 @@ class Programmes(eqx.Module):
         """Each outcome in each year, under this yearly spending."""
         covered = coverage(spending, self.cost, self.saturation)
         reader = model.reader(self.structure, covered, len(self.discounts))
-        return jnp.stack([reader.by_year(reported(self.structure)[name]) for name in self.outcomes])
+        nodes = reported(self.structure)
+        return jnp.stack([reader.by_year(nodes[name]) for name in self.outcomes])
 
     def objective(self, model: Compartments, spending: ByProgramme) -> Float[Array, ""]:
         """What is minimised."""

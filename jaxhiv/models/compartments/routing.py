@@ -13,8 +13,9 @@ People = dict[str, Cells]
 class Router:
     """Routes the flows of one step. `counted` holds the named flows so far."""
 
-    def __init__(self, value: Evaluator, people: People) -> None:
-        self.value, self.structure = value, value.structure
+    def __init__(self, evaluate: Evaluator, people: People) -> None:
+        self.evaluate = evaluate
+        self.structure = evaluate.structure
         cells = next(iter(people.values()))
         self.counted = {
             name: jnp.zeros((*self.structure.shape(axes), cells.shape[-1]), cells.dtype)
@@ -29,14 +30,14 @@ class Router:
             taking_route = self._times(number, route.share)
             for name in route.names:
                 summed_axes = every_axis - counted_axes[name]
-                self.counted[name] += self.value.summed(taking_route, summed_axes)
+                self.counted[name] += self.evaluate.summed(taking_route, summed_axes)
             self.deliver(route, number, arrivals)
 
     def deliver(self, route: Route, number: Cells, arrivals: People) -> None:
         """Add the route's share of so many people to the `arrivals`, without counting them."""
         if route.target is None:
             return
-        pooled = self.value.summed(self._times(number, route.share), route.dropped)
+        pooled = self.evaluate.summed(self._times(number, route.share), route.dropped)
         arriving = self._times(pooled, route.placing)
         if route.along is not None:
             arriving = shifted(arriving, self.structure.place(route.along))
@@ -44,4 +45,4 @@ class Router:
         arrivals[route.target] = arriving if earlier is None else earlier + arriving
 
     def _times(self, cells: Cells, factor: Node) -> Cells:
-        return cells if factor == ONE else cells * self.value(factor)
+        return cells if factor == ONE else cells * self.evaluate(factor)

@@ -39,7 +39,7 @@ class Ageing(NamedTuple):
         return None
 
     def half_step(self, cells: Array) -> Array:
-        """The people half a step older, to second order."""
+        """The people half a step older. For second order, some move on by two bands."""
         share = -np.expm1(-self.hazards).astype(cells.dtype)
         moved = shifted(cells * share, self.place)
         return (
@@ -62,13 +62,16 @@ class Cohorts(NamedTuple):
     @classmethod
     def at_new_year(cls, waiting: Cells, steps: int, ageing: Ageing | None) -> "Cohorts":
         """The cohorts before any step of a year."""
-        own = np.ones((1,) * (waiting.ndim + 1), waiting.dtype)
-        if ageing is not None:
-            own = np.eye(ageing.hazards.size, dtype=own.dtype).reshape(-1, *ageing.hazards.shape)
+        if ageing is None:
+            all_spared = np.ones((1,) * (waiting.ndim + 1), waiting.dtype)
+        else:
+            same_band = np.eye(ageing.hazards.size, dtype=waiting.dtype)
+            all_spared = same_band.reshape(-1, *ageing.hazards.shape)
         nobody = jnp.zeros_like(waiting)
-        return cls(waiting, jnp.broadcast_to(nobody, (steps, *nobody.shape)), nobody + own)
+        recent = jnp.broadcast_to(nobody, (steps, *nobody.shape))
+        return cls(waiting, recent, nobody + all_spared)
 
-    def each(self, change: Callable[[Array], Array]) -> "Cohorts":
+    def mapped(self, change: Callable[[Array], Array]) -> "Cohorts":
         """The cohorts after something that happens to all alike."""
         return Cohorts._make(map(change, self))
 
@@ -87,20 +90,23 @@ class Cohorts(NamedTuple):
         """The people due to leave in each step from next year on, given those from this year on."""
         steps = len(self.recent)
         later = self._still_here(jnp.concatenate([due[steps:], 0 * due[:steps]]), ageing)
-        group = max(size for size in range(1, _MOST_UNROLLED + 1) if steps % size == 0)
+        group_size = max(size for size in range(1, _MOST_UNROLLED + 1) if steps % size == 0)
 
         # Recomputed in a gradient, which would otherwise keep a window for each cohort.
         @functools.partial(jax.checkpoint, prevent_cse=False)
-        def add_cohorts(total: ByStep, given: tuple[Array, ByStep]) -> tuple[ByStep, None]:
-            first_lag, cohorts = given
-            shares = window(kernel, first_lag, len(due) + group - 1)
-            terms = [shares[k : k + len(due)] * cohorts[k] for k in range(group)]
+        def add_cohorts(total: ByStep, batch: tuple[Array, ByStep]) -> tuple[ByStep, None]:
+            first_lag, cohorts = batch
+            shares = window(kernel, first_lag, len(due) + group_size - 1)
+            terms = [shares[k : k + len(due)] * cohorts[k] for k in range(group_size)]
             return total + added(terms), None
 
-        groups = self.recent.reshape(-1, group, *self.recent.shape[1:])
-        return jax.lax.scan(add_cohorts, later, (np.arange(1, steps + 1, group), groups))[0]
+        groups = self.recent.reshape(-1, group_size, *self.recent.shape[1:])
+        first_lags = np.arange(1, steps + 1, group_size)
+        total, _ = jax.lax.scan(add_cohorts, later, (first_lags, groups))
+        return total
 
     def _still_here(self, cells: Array, ageing: Ageing | None) -> Array:
+        """Those of the people here at the year's start who remain, in their present age bands."""
         if ageing is None:
             return self.spared[0] * cells
         bands = jnp.split(cells, len(self.spared), ageing.place)

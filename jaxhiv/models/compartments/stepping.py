@@ -4,6 +4,8 @@ Rates are those of the step's middle, and a scheme (`one_pass.py`, `three_moves.
 them. Flows that meet a target come before and after that, half each (Strang splitting).
 """
 
+import functools
+import operator
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -42,55 +44,65 @@ def step(
     plan: LoopInputs, state: State, now: Mapping[int, Cells], due_from_past_years: People
 ) -> tuple[State, People]:
     """The next state, and the named flows."""
-    targets, value = plan.structure.targets, evaluator(plan, state.people, now)
+    targets = plan.structure.targets
+    evaluate = evaluator(plan, state.people, now)
     predictors = dict(zip(midsteps(plan.structure), state.predictors, strict=True))
     for node, predictor in predictors.items():
-        value.inputs[node] = predictor.predicted(value(node.args[0]))
-    router, people, cohorts = Router(value, state.people), state.people, state.cohorts
+        evaluate.inputs[node] = predictor.predicted(evaluate(node.args[0]))
+    router = Router(evaluate, state.people)
+    people, cohorts = state.people, state.cohorts
 
     def shortfall(target: FlowTarget, people: People) -> Cells:
         at_present = evaluator(plan, people, now)
         return at_present(target.wanted) - at_present(target.held)
 
+    # Half of the shortfall that is expected at the step's end is met beforehand.
     for target, drift in zip(targets, state.drifts, strict=True):
         half = (shortfall(target, people) + drift) / 2
         people, cohorts = _meet(target, half, people, cohorts, router)
-    shortfalls = [shortfall(target, people) for target in targets]
-    following: list[Any]
+    shortfalls_before = [shortfall(target, people) for target in targets]
+
+    next_predictors: list[Any]
     if plan.one_pass is None:
         people, cohorts = ThreeMoves(people, cohorts, plan.kernels, router).run(due_from_past_years)
-        following = [Extrapolation(value(node.args[0])) for node in predictors]
+        next_predictors = [Extrapolation(evaluate(node.args[0])) for node in predictors]
     else:
         people, means = plan.one_pass.run(people, router)
-        mean = evaluator(plan, means, now)
-        following = [
-            predictor.after_step(value(node.args[0]), mean(node.args[0]))
+        at_means = evaluator(plan, means, now)
+        next_predictors = [
+            predictor.after_step(evaluate(node.args[0]), at_means(node.args[0]))
             for node, predictor in predictors.items()
         ]
-    drifts = [shortfall(t, people) - before for t, before in zip(targets, shortfalls, strict=True)]
+
+    drifts = [
+        shortfall(target, people) - before
+        for target, before in zip(targets, shortfalls_before, strict=True)
+    ]
     for target in targets:
         people, cohorts = _meet(target, shortfall(target, people), people, cohorts, router)
-    return State(people, tuple(following), tuple(drifts), cohorts), router.counted
+    return State(people, tuple(next_predictors), tuple(drifts), cohorts), router.counted
 
 
 def _meet(
     target: FlowTarget, number: Cells, people: People, cohorts: dict[str, Cohorts], router: Router
 ) -> tuple[People, dict[str, Cohorts]]:
     """Move so many people towards the target, if there are any, in proportion to their priority."""
-    value, people, cohorts, arrivals = router.value, dict(people), dict(cohorts), People()
+    people, cohorts = dict(people), dict(cohorts)
     pooled_axes = set(range(len(router.structure.strata))) - target.held.axes
-    priority = {flow: value(flow.amount) for flow in target.flows}
+    priorities = {flow: router.evaluate(flow.amount) for flow in target.flows}
     eligible = sum(
-        value.summed(weight * people[str(flow.source)], pooled_axes)
-        for flow, weight in priority.items()
+        router.evaluate.summed(priority * people[str(flow.source)], pooled_axes)
+        for flow, priority in priorities.items()
     )
-    pressure = not_negative(number) / (eligible + ALMOST_NOBODY)
-    for flow, weight in priority.items():
-        name, share = str(flow.source), jnp.minimum(pressure * weight, 1)
-        router.move(flow, people[name] * share, arrivals)
-        people[name] *= 1 - share
-        if name in cohorts:
-            cohorts[name] = cohorts[name].each((1 - share).__mul__)
+    share_per_priority = not_negative(number) / (eligible + ALMOST_NOBODY)
+    arrivals = People()
+    for flow, priority in priorities.items():
+        source = str(flow.source)
+        share = jnp.minimum(share_per_priority * priority, 1)
+        router.move(flow, people[source] * share, arrivals)
+        people[source] *= 1 - share
+        if source in cohorts:
+            cohorts[source] = cohorts[source].mapped(functools.partial(operator.mul, 1 - share))
     for name, arriving in arrivals.items():
         people[name] += arriving
         if name in cohorts:

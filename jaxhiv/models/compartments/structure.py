@@ -94,23 +94,27 @@ class KnotCurve(NamedTuple):
 
     def basis(self, times: Float[np.ndarray, " time"]) -> Float[np.ndarray, "time knot"]:
         """The weight of each value at each time."""
-        knots, unit = np.array(self.knots), np.eye(len(self.knots))
+        knots = np.array(self.knots)
+        identity = np.eye(len(knots))
         if self.kind == "steps":
-            return unit[np.maximum(np.searchsorted(knots, times, side="right") - 1, 0)]
+            return identity[np.maximum(np.searchsorted(knots, times, side="right") - 1, 0)]
         if self.kind == "lines":
-            return np.stack([np.interp(times, knots, column) for column in unit], axis=1)
+            return np.stack([np.interp(times, knots, column) for column in identity], axis=1)
         # Knots are evenly spaced. One more at each end continues the line through its neighbours.
         place = np.interp(times, knots, np.arange(len(knots)))
         distance = abs(place[:, None] - np.arange(-1, len(knots) + 1))
+        # The uniform cubic B-spline, at a distance d in knots: ((2 - d)+^3 - 4 (1 - d)+^3) / 6.
         cubic = (np.maximum(2 - distance, 0) ** 3 - 4 * np.maximum(1 - distance, 0) ** 3) / 6
-        return cubic @ np.vstack([2 * unit[0] - unit[1], unit, 2 * unit[-1] - unit[-2]])
+        before_first = 2 * identity[0] - identity[1]
+        after_last = 2 * identity[-1] - identity[-2]
+        return cubic @ np.vstack([before_first, identity, after_last])
 
     def through(self, basis: np.ndarray, values: Any, xp: Any) -> Any:
         """The curve through `values`, which have a row for each knot."""
         if self.limits is None:
             return xp.matmul(basis, values)
-        rule = self.limits.constraint()
-        return rule.from_free(xp.matmul(basis, rule.to_free(values)))
+        constraint = self.limits.constraint()
+        return constraint.from_free(xp.matmul(basis, constraint.to_free(values)))
 
     def log_random_walk(self, free_values: Any) -> Any:
         """The log density of a spline's changes from knot to knot, up to a constant.
@@ -157,7 +161,10 @@ class Structure:
 
     @functools.cached_property
     def digest(self) -> str:
-        """A hash of the whole, so that each compiled call need not compare every formula."""
+        """A hash of the whole, so that each compiled call need not compare every formula.
+
+        Stored sweeps are recognised by it too, so the names of the classes and fields must stay.
+        """
         return hashlib.sha256(repr(self).encode()).hexdigest()
 
     def __getstate__(self) -> dict[str, Any]:
@@ -187,8 +194,11 @@ class Structure:
 
     def shape(self, axes: Iterable[int]) -> tuple[int, ...]:
         """The shape of an array that varies along these axes only."""
-        varies = set(axes)
-        return tuple(len(s.labels) if i in varies else 1 for i, s in enumerate(self.strata))
+        varying = set(axes)
+        return tuple(
+            len(stratification.labels) if axis in varying else 1
+            for axis, stratification in enumerate(self.strata)
+        )
 
     def size(self, axes: Iterable[int]) -> int:
         """The number of combinations of strata along these axes."""

@@ -34,7 +34,9 @@ class ThreeMoves:
         router: Router,
     ) -> None:
         self.people, self.cohorts = dict(people), dict(cohorts)
-        self.kernels, self.router, structure = kernels, router, router.structure
+        self.kernels = kernels
+        self.router = router
+        structure = router.structure
         self.stays = {str(flow.source): flow for flow in structure.flows if flow.kind == "stay"}
         self.ageing = {name: Ageing.of(structure, name) for name in cohorts}
 
@@ -46,29 +48,34 @@ class ThreeMoves:
         return self.people, self.cohorts
 
     def _flow(self, due_from_past_years: People) -> None:
-        structure, value = self.router.structure, self.router.value
-        flows, width = structure.flows, 1 / structure.steps_per_year
-        rates = {flow: value(flow.amount) for flow in flows if flow.kind == "rate"}
+        evaluate, flows = self.router.evaluate, self.router.structure.flows
+        width = 1 / self.router.structure.steps_per_year
+        rates = {flow: evaluate(flow.amount) for flow in flows if flow.kind == "rate"}
         hazards = {name: jnp.zeros_like(cells) for name, cells in self.people.items()}
         for flow, rate in rates.items():
             hazards[str(flow.source)] += rate
         decay = {name: Decay.of(hazard * width) for name, hazard in hazards.items()}
         entrants = {name: jnp.zeros_like(self.people[name]) for name in self.stays}
         exposure, moved = self._expose_present(decay, due_from_past_years)
-        moved |= {flow: value(flow.amount) * width for flow in flows if flow.kind == "entry"}
+        moved |= {flow: evaluate(flow.amount) * width for flow in flows if flow.kind == "entry"}
         for move in range(1, MOVES + 1):
-            years = {name: cells * width for name, cells in exposure.items()}
-            moved |= {f: rate * years[f.source] for f, rate in rates.items() if f.source in years}
+            person_years = {name: cells * width for name, cells in exposure.items()}
+            for flow, rate in rates.items():
+                if flow.source in person_years:
+                    moved[flow] = rate * person_years[flow.source]
             arrivals = People()
             for flow, number in moved.items():
                 self.router.move(flow, number, arrivals)
             if move < MOVES:
                 exposure, moved = self._expose_arrivals(decay, arrivals, entrants)
+        # The last move's arrivals stay where they are until the next step.
         for name, arriving in arrivals.items():
             self.people[name] += arriving
         for name, cohorts in self.cohorts.items():
-            last = arrivals.get(name, 0) + jnp.zeros_like(entrants[name])
-            self.cohorts[name] = cohorts.after_step(decay[name].survival, entrants[name], last)
+            last_entrants = arrivals.get(name, 0) + jnp.zeros_like(entrants[name])
+            self.cohorts[name] = cohorts.after_step(
+                decay[name].survival, entrants[name], last_entrants
+            )
 
     def _expose_present(self, decay: Mapping[str, Decay], due_from_past_years: People) -> Exposed:
         """Thin the people present at the start. Those who are due leave evenly over the step."""
@@ -80,7 +87,8 @@ class ThreeMoves:
                 earlier = due_from_past_years[name]
                 due = self.cohorts[name].due(self.kernels[name], earlier, self.ageing[name])
                 due = jnp.where(due > present, present, due)
-                staying, ended[self.stays[name]] = present - due, due * shares.mean_survival
+                staying = present - due
+                ended[self.stays[name]] = due * shares.mean_survival
                 exposure[name] = staying * shares.mean_survival + due * shares.arrival_stay
             self.people[name] = staying * shares.survival
         return exposure, ended
@@ -103,6 +111,7 @@ class ThreeMoves:
     def _age_cohorts(self) -> None:
         """Age by half a step those whose stays are timed. They keep their time in the stay."""
         for name, cohorts in self.cohorts.items():
-            if (ageing := self.ageing[name]) is not None:
+            ageing = self.ageing[name]
+            if ageing is not None:
                 self.people[name] = ageing.half_step(self.people[name])
-                self.cohorts[name] = cohorts.each(ageing.half_step)
+                self.cohorts[name] = cohorts.mapped(ageing.half_step)
