@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -28,6 +28,7 @@ from jaxhiv.inference.bayes.mode import find_mode
 from jaxhiv.inference.fitting import Fit, fit
 from jaxhiv.inference.options import Uncertainty
 from jaxhiv.io.compartments.loading import (
+    CompartmentSource,
     Loaded,
     load,
     model_file_text,
@@ -74,7 +75,7 @@ def calibrate(args: CalibrateOptions) -> Result:
     _refuse_transmission_options(
         {"cases": args.cases, "fit_incubation": args.fit_incubation, "objective": args.objective}
     )
-    loaded = with_given_priors(load(args.model), args.priors)
+    loaded = with_given_priors(load(cast(CompartmentSource, args.model)), args.priors)
     options = read_options(dataclasses.replace(args, priors=None), "nuts")
     if options.method in ("profile", "bootstrap"):
         raise InputError(
