@@ -1,9 +1,8 @@
 """`simulate` and `calibrate` for a compartment model."""
 
 import dataclasses
-import os
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -24,21 +23,23 @@ from jaxhiv.analyses.common.tables import element_estimates, small_parameters
 from jaxhiv.analyses.compartments import presentation
 from jaxhiv.analyses.compartments.cautions import cautions, refuse_undefined
 from jaxhiv.analyses.compartments.forecast import Forecast
-from jaxhiv.errors import InputError
+from jaxhiv.errors import InputError, shortlist
 from jaxhiv.inference.bayes.mode import find_mode
 from jaxhiv.inference.fitting import Fit, fit
 from jaxhiv.inference.options import Uncertainty
-from jaxhiv.io.compartments.building import build_model
 from jaxhiv.io.compartments.loading import (
+    CompartmentSource,
     Loaded,
     load,
     model_file_text,
     present_content,
+    unwritten_priors,
+    with_given_priors,
 )
 from jaxhiv.io.compartments.schema import CompartmentSettings
-from jaxhiv.io.files.toml import load_toml, validate
+from jaxhiv.io.compartments.sizes import MAX_FITTED_VALUES, check_count
+from jaxhiv.io.files.toml import validate
 from jaxhiv.io.observations import read_observations
-from jaxhiv.io.priors import PriorSource, flattened
 from jaxhiv.models.compartments import Compartments
 from jaxhiv.models.observed import ObservedSeries
 from jaxhiv.options.calibrate import CalibrateOptions
@@ -48,15 +49,15 @@ from jaxhiv.result import Result
 MODEL = "compartments"
 
 
-def simulate(source: Any, **foreign: Any) -> Result:
+def simulate(source: Any, **transmission_options: Any) -> Result:
     """Run the model and its scenarios at its parameters' values."""
     runtime.require_float64()
-    _refuse(foreign)
+    _refuse_transmission_options(transmission_options)
     loaded = load(source)
     values = jax.device_get(_derived(loaded.model))
     refuse_undefined(loaded, values)
     options = Uncertainty("none")
-    own = presentation.present(loaded, Estimation.unfitted(values, options))
+    courses = presentation.present(loaded, Estimation.unfitted(values, options))
     return build_result(
         None,
         options,
@@ -64,27 +65,29 @@ def simulate(source: Any, **foreign: Any) -> Result:
         title=loaded.file.settings.title,
         inputs=[digest_of(loaded)],
         settings=summary(loaded),
-        always=own + Presentation(warnings=cautions(loaded)),
+        always=courses + Presentation(warnings=cautions(loaded)),
     )
 
 
 def calibrate(args: CalibrateOptions) -> Result:
     """Fit the parameters that have priors, and the smooth curves, to the model's observations."""
     runtime.require_float64()
-    _refuse({name: getattr(args, name) for name in ("cases", "fit_incubation", "objective")})
-    loaded = _with_priors(load(args.model), args.priors)
+    _refuse_transmission_options(
+        {"cases": args.cases, "fit_incubation": args.fit_incubation, "objective": args.objective}
+    )
+    loaded = with_given_priors(load(cast(CompartmentSource, args.model)), args.priors)
     options = read_options(dataclasses.replace(args, priors=None), "nuts")
-    observations, holdout_from = args.observations, args.holdout_from
     if options.method in ("profile", "bootstrap"):
         raise InputError(
             f"A compartment model is fitted under priors, which {options.method} intervals leave "
             "out. Use --uncertainty nuts, or wald for a quick approximation."
         )
-    read = read_observations(loaded.file.settings.observations, loaded.file.name)
-    series, forecast = read.series | dict(observations or {}), None
-    if holdout_from is not None:
-        forecast = Forecast(series, loaded.model.years, holdout_from)
-        series = {name: before(own, holdout_from) for name, own in series.items()}
+    in_file = read_observations(loaded.file.settings.observations, loaded.file.name)
+    series = in_file.series | dict(args.observations or {})
+    forecast = None
+    if args.holdout_from is not None:
+        forecast = Forecast(series, loaded.model.years, args.holdout_from)
+        series = {name: before(rows, args.holdout_from) for name, rows in series.items()}
     fitted = fit_series(loaded, series, options)
 
     def present(estimation: Estimation) -> Presentation:
@@ -93,10 +96,11 @@ def calibrate(args: CalibrateOptions) -> Result:
             presentation.present(best, estimation)
             + Presentation(
                 estimates=element_estimates(estimation, small_parameters(fitted)),
-                warnings=cautions(best, estimation.intervals.draws),
+                warnings=cautions(best, estimation.intervals.draws)
+                + _unrecorded_prior_warnings(best.model),
                 files={"calibrated.toml": model_file_text(best)},
             )
-            + presentation.curves(estimation)
+            + presentation.parameter_table(estimation)
             + observed_against_fitted(estimation)
             + (forecast.check(estimation) if forecast else Presentation())
         )
@@ -107,8 +111,8 @@ def calibrate(args: CalibrateOptions) -> Result:
         present,
         model=MODEL,
         title=loaded.file.settings.title,
-        inputs=[digest_of(loaded), read, *series_as_inputs(observations)],
-        settings=summary(loaded) | {"priors": present_content(loaded)["priors"]},
+        inputs=[digest_of(loaded), in_file, *series_as_inputs(args.observations)],
+        settings=summary(loaded) | {"priors": _recorded_priors(loaded)},
     )
 
 
@@ -128,9 +132,16 @@ def fit_series(
             'testing = { distribution = "lognormal", sigma = 0.5 }.'
         )
     model, data = model.observe(series)
+    values = model.parameters()
+    fitted_count = sum(values[name].size for name in model.free_parameters())
+    remedy = "Fit fewer parameters, or give them fewer strata or knots."
+    check_count(f"{file.name}: priors", fitted_count, MAX_FITTED_VALUES, remedy, "fitted values")
     with progress.task("Fitting"):
-        is_sampled = options is not None and options.uses_chains
-        fitted = (find_mode(model, data, {}, {}) if is_sampled else None) or fit(model, data)
+        fitted = None
+        if options is not None and options.uses_chains:
+            fitted = find_mode(model, data, {}, {})
+        if fitted is None:
+            fitted = fit(model, data)
     if not np.isfinite(fitted.log_posterior):
         refuse_undefined(loaded, jax.device_get(_derived(loaded.model)))
     return fitted
@@ -144,13 +155,13 @@ def summary(loaded: Loaded) -> dict[str, Any]:
 
 def digest_of(loaded: Loaded) -> InputSummary:
     """The model, with its present values, as one of a result's inputs."""
-    settings = validate(present_content(loaded), CompartmentSettings, loaded.file.name)
+    content = present_content(loaded) | {"priors": _recorded_priors(loaded)}
+    settings = validate(content, CompartmentSettings, loaded.file.name)
     return InputSummary(dataclasses.replace(loaded.file, settings=settings).digest)
 
 
-def _refuse(foreign: Mapping[str, Any]) -> None:
-    """Options that only the transmission model has."""
-    for name, value in foreign.items():
+def _refuse_transmission_options(options: Mapping[str, Any]) -> None:
+    for name, value in options.items():
         if value is not None and value is not False:
             raise InputError(
                 f"--{name.replace('_', '-')} is for the transmission model. A compartment model "
@@ -158,20 +169,20 @@ def _refuse(foreign: Mapping[str, Any]) -> None:
             )
 
 
-def _with_priors(loaded: Loaded, priors: PriorSource | None) -> Loaded:
-    """Further priors join those of the file, or take their place."""
-    if priors is None:
-        return loaded
-    if isinstance(priors, str | os.PathLike):
-        priors = (whole := load_toml(priors)).get("priors", whole)
-    if not isinstance(priors, Mapping):
-        raise InputError("priors: give a table of priors by parameter, as under [priors].")
-    content = present_content(loaded)
-    content["priors"] |= dict(flattened(priors))
-    file = dataclasses.replace(
-        loaded.file, settings=validate(content, CompartmentSettings, loaded.file.name)
-    )
-    return Loaded(build_model(file), file)
+def _recorded_priors(loaded: Loaded) -> dict[str, Any]:
+    """Each prior as its table, or as text if a file cannot state it."""
+    texts = {name: prior.text for name, prior in unwritten_priors(loaded.model).items()}
+    return present_content(loaded)["priors"] | texts
+
+
+def _unrecorded_prior_warnings(model: Compartments) -> list[str]:
+    names = list(unwritten_priors(model))
+    if not names:
+        return []
+    return [
+        f"calibrated.toml does not record the prior of {shortlist(names)}, as a model file has no "
+        "such distribution. Pass it in priors again when you calibrate that file."
+    ]
 
 
 @jit

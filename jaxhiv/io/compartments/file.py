@@ -3,7 +3,6 @@
 import dataclasses
 import hashlib
 import json
-import math
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -11,11 +10,10 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 from jaxhiv.errors import InputError
-from jaxhiv.io.compartments.schema import FORMAT, AgeBands, CompartmentSettings, listed
+from jaxhiv.io.compartments.schema import FORMAT, CompartmentSettings, listed
+from jaxhiv.io.compartments.sizes import check_sizes
 from jaxhiv.io.files.toml import load_toml, validate
-from jaxhiv.limits import MAX_GROUPS, MAX_STATES, MAX_STEPS, check_size
-
-MAX_FLOWS = 500
+from jaxhiv.limits import MAX_GROUPS, MAX_STEPS
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,22 +28,23 @@ class CompartmentFile:
 
     @property
     def digest(self) -> str:
-        """A hash of the settings, whatever their layout."""
-        text = json.dumps(self.content()).replace(json.dumps(str(self.folder.resolve()))[1:-1], "")
+        """A hash of the settings, whatever their layout and wherever their folder is."""
+        folder_in_json = json.dumps(str(self.folder.resolve()))[1:-1]
+        text = json.dumps(self.content()).replace(folder_in_json, "")
         return hashlib.sha256(text.encode()).hexdigest()
 
     def content(self) -> dict[str, Any]:
         """The keys that were given, in JSON's types and with absolute paths."""
         content = self.settings.model_dump(by_alias=True, exclude_unset=True, exclude_none=True)
-        return json.loads(json.dumps({"format": 1} | content, default=_plain))
+        return json.loads(json.dumps({"format": 1} | content, default=_as_json))
 
     @property
     def compartments(self) -> dict[str, list[str]]:
         """The stratifications of each compartment. Those in a plain list have all."""
-        given = self.settings.compartments
-        if isinstance(given, list):
-            return {name: list(self.settings.strata) for name in given}
-        return {name: listed(strata) for name, strata in given.items()}
+        compartments = self.settings.compartments
+        if isinstance(compartments, list):
+            return {name: list(self.settings.strata) for name in compartments}
+        return {name: listed(strata) for name, strata in compartments.items()}
 
     @contextmanager
     def blaming(self, key: str) -> Iterator[None]:
@@ -82,11 +81,9 @@ def read_compartment_file(
     else:
         content, name, folder = load_toml(source), str(source), Path(source).parent
     content = _with_base(content, name, folder)
-    file = CompartmentFile(
-        validate(content, CompartmentSettings, name, folder=folder), name, folder
-    )
-    _check_size(file, max_groups, max_steps)
-    return file
+    settings = validate(content, CompartmentSettings, name, folder=folder)
+    check_sizes(settings, name, max_groups, max_steps)
+    return CompartmentFile(settings, name, folder)
 
 
 def _with_base(content: dict[str, Any], name: str, folder: Path) -> dict[str, Any]:
@@ -102,11 +99,13 @@ def _with_base(content: dict[str, Any], name: str, folder: Path) -> dict[str, An
     if "extends" in base:
         raise InputError(f"{name}: extends: {path} extends another file. Name a whole model.")
     validate(base, CompartmentSettings, str(path), folder=folder)
-    for key, own in content.items():
-        if isinstance(own, dict) and isinstance(base.get(key), dict) and key != "sweep":
-            base[key] = base[key] | own
+    for key, entry in content.items():
+        if isinstance(entry, dict) and isinstance(base.get(key), dict) and key != "sweep":
+            base[key] = base[key] | entry
+        elif key == "flows" and isinstance(entry, list):
+            base[key] = base[key] + entry
         else:
-            base[key] = base[key] + own if key == "flows" and isinstance(own, list) else own
+            base[key] = entry
     return base
 
 
@@ -118,27 +117,8 @@ def _check_format(content: Mapping[str, Any], name: str) -> None:
         )
 
 
-def _check_size(file: CompartmentFile, max_groups: int, max_steps: int) -> None:
-    given, name = file.settings, file.name
-    if given.last_year < given.first_year:
-        raise InputError(
-            f"{name}: last_year = {given.last_year} is before first_year = {given.first_year}. "
-            "Correct one of them."
-        )
-    steps = (given.last_year + 1 - given.first_year) * given.steps_per_year
-    keys = f"{name}: first_year, last_year and steps_per_year"
-    check_size(keys, steps=steps, max_steps=max_steps)
-    sizes = (len(one.labels if isinstance(one, AgeBands) else one) for one in given.strata.values())
-    check_size(f"{name}: strata, in combination", groups=math.prod(sizes), max_groups=max_groups)
-    for key, limit in (("compartments", MAX_STATES), ("flows", MAX_FLOWS)):
-        if (count := len(getattr(given, key))) > limit:
-            raise InputError(
-                f"{name}: {key}: {count:,} are more than the limit of {limit}. Describe those "
-                "that are alike by [strata]."
-            )
-
-
-def _plain(value: Any) -> Any:
+def _as_json(value: Any) -> Any:
+    """A path, an array or a duration, in the types of JSON."""
     if isinstance(value, Path):
         return str(value.resolve())
     if hasattr(value, "tolist"):

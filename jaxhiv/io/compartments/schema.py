@@ -10,6 +10,8 @@ from jaxhiv.io.sweep.settings import SweepSettings
 
 # The newest format. A file that names none has the first.
 FORMAT = 2
+# Stands for all compartments.
+EVERYONE = "everyone"
 
 Formula: TypeAlias = float | str
 Label: TypeAlias = str | int
@@ -21,26 +23,32 @@ Positive: TypeAlias = Annotated[float, Field(gt=0)]
 NotNegative: TypeAlias = Annotated[float, Field(ge=0)]
 
 
-def listed(given: Any) -> list[Any]:
-    """One or several, as a list."""
-    return [] if given is None else given if isinstance(given, list) else [given]
+def listed(entry: Any) -> list[Any]:
+    """None, one or several, as a list."""
+    if entry is None:
+        return []
+    return entry if isinstance(entry, list) else [entry]
 
 
 class _Checked(Section):
-    def given(self, *keys: str) -> list[str]:
+    """A table whose keys must go together."""
+
+    def present(self, *keys: str) -> list[str]:
         """Those of the keys that are in the file."""
         return [key for key in keys if getattr(self, key) not in (None, {}, [])]
 
     def one_of(self, *keys: str) -> str:
         """The one key, of several alternatives, that is given."""
-        if len(given := self.given(*keys)) != 1:
-            raise ValueError(f"give one of {', '.join(keys)}" + ", not several" * bool(given))
-        return given[0]
+        present = self.present(*keys)
+        if len(present) != 1:
+            suffix = ", not several" if present else ""
+            raise ValueError(f"give one of {', '.join(keys)}{suffix}")
+        return present[0]
 
     def without(self, form: str, *keys: str) -> None:
         """Refuse keys that have no meaning in this form."""
-        if given := self.given(*keys):
-            raise ValueError(f"{given[0].rstrip('_')} does not go with {form}. Remove it")
+        if present := self.present(*keys):
+            raise ValueError(f"{present[0].rstrip('_')} does not go with {form}. Remove it")
 
 
 class AgeBands(Section):
@@ -94,7 +102,7 @@ class ForceSection(_Checked):
     """The chance that a contact is infectious, weighted by how infectious."""
 
     infectious: Several | dict[str, Formula]
-    among: Several = "everyone"
+    among: Several = EVERYONE
     activity: Formula = 1.0
     within: Several = Field(default_factory=list)
     mixing: Several = Field(default_factory=list)
@@ -151,10 +159,12 @@ class FlowSection(_Checked):
             self.without("split, whose parts say where they go", "to", "into", "along")
         if form == "after":
             self.without("after, which ends everyone's stay", "where", "along", "by")
-        if form not in ("reach", "coverage"):
-            self.without(form, "holding", "among", "priority")
+        if form == "reach":
+            self.without(form, "along", "among")
+        elif form == "coverage":
+            self.without(form, "along")
         else:
-            self.without(form, "along", *["among"] * (form == "reach"))
+            self.without(form, "holding", "among", "priority")
         ends = [branch.to for branch in self.split] or [self.to]
         if form in ("number", "reach", "coverage") and None in ends:
             raise ValueError(f"a flow with {form} needs to, the compartment that people join")
@@ -174,6 +184,15 @@ class Effects(_Checked):
     multiply: dict[str, Formula] = Field(default_factory=dict)
     add: dict[str, Formula] = Field(default_factory=dict)
     where: Where = Field(default_factory=dict)
+
+    @property
+    def effects(self) -> list[tuple[str, str, Formula]]:
+        """Each change as "set", "multiply" or "add", its parameter, and its formula."""
+        return [
+            (how, parameter, formula)
+            for how in ("set", "multiply", "add")
+            for parameter, formula in getattr(self, how, {}).items()
+        ]
 
 
 class Scenario(Effects):

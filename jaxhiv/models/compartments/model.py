@@ -1,4 +1,4 @@
-"""A compartment model of the user's own design."""
+"""A compartment model that the user has designed."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -13,17 +13,17 @@ from jaxtyping import Array, Float
 from jaxhiv.durations import Duration
 from jaxhiv.errors import InputError, suggestion
 from jaxhiv.models.base import PREDICTION
-from jaxhiv.models.compartments import priors
 from jaxhiv.models.compartments.dynamics import Course, run
 from jaxhiv.models.compartments.formulas import FLOWS, SIGNED
 from jaxhiv.models.compartments.observing import Measured, attached, is_ratio
 from jaxhiv.models.compartments.outputs import FormulaEvaluator, reported
 from jaxhiv.models.compartments.planning import plan
-from jaxhiv.models.compartments.priors import Range, StatedDistribution
+from jaxhiv.models.compartments.ranges import Range
 from jaxhiv.models.compartments.structure import Scheme, Structure
 from jaxhiv.models.observed import Dynamics, ObservedSeries
 from jaxhiv.models.observed.attached import AttachedSeries
 from jaxhiv.parameters import RATE, Constraint, Declaration, Scalar
+from jaxhiv.priors.stated import ModelPrior, StatedPrior
 from jaxhiv.programs import jit
 
 BASELINE = "baseline"
@@ -45,7 +45,7 @@ class Compartments(Dynamics):
     durations: dict[str, Duration]
     # Each parameter's name, range and axes, in the order of the file.
     declared: tuple[tuple[str, Range, tuple[str, ...]], ...] = eqx.field(static=True, repr=False)
-    priors: tuple[tuple[str, StatedDistribution], ...] = eqx.field(static=True, default=())
+    priors: tuple[tuple[str, StatedPrior], ...] = eqx.field(static=True, default=())
     measured: tuple[Measured, ...] = eqx.field(static=True, default=(), repr=False)
     scheme: Scheme = eqx.field(static=True, default="three-moves")
     # The file's content as JSON, from which analyses take its observations, budget and title.
@@ -81,11 +81,6 @@ class Compartments(Dynamics):
             structure, self.values, self._run(structure, strengths, years), strengths
         )
 
-    def with_scenarios(self) -> Structure:
-        """The structure with every scenario's changes, each as strong as its `strength`."""
-        scenarios = self.structure.scenarios
-        return self.structure.changed(change for _, changes in scenarios for change in changes)
-
     def derived(self, data: Any = None) -> dict[str, Array]:
         """Headline numbers; "totals.X" by year; "by_S.X" by year and S; and "scenarios.X".
 
@@ -100,12 +95,13 @@ class Compartments(Dynamics):
         return self._derived_from(reader) | {PREDICTION: prediction}
 
     def _derived_from(self, reader: FormulaEvaluator) -> dict[str, Array]:
-        structure, totals, summed = self.structure, reader.table(), self._summed()
+        totals, summed = reader.table(), self._summed()
         derived = {f"total_{name}": totals[name].sum() for name in summed}
-        derived |= {f"final_{name}": v[-1] for name, v in totals.items() if name not in summed}
+        derived |= {f"final_{name}": totals[name][-1] for name in totals if name not in summed}
         derived |= {f"totals.{name}": values for name, values in totals.items()}
-        for axis, one in enumerate(structure.strata):
-            derived |= {f"by_{one.name}.{name}": v for name, v in reader.table(axis).items()}
+        for axis, stratification in enumerate(self.structure.strata):
+            for name, values in reader.table(axis).items():
+                derived[f"by_{stratification.name}.{name}"] = values
         if self.scenarios:
             compared = self._compared()
             derived |= {f"scenarios.{name}": values for name, values in compared.items()}
@@ -119,56 +115,65 @@ class Compartments(Dynamics):
     def derived_axes(self, name: str) -> tuple[str, ...]:
         table, dot, _ = name.partition(".")
         if not dot:
-            return ("scenario",) * name.endswith("_averted")
+            return ("scenario",) if name.endswith("_averted") else ()
         if table == "scenarios":
             return "scenario", "year"
         return ("year",) if table == "totals" else ("year", table.removeprefix("by_"))
 
     def derived_constraints(self) -> dict[str, Constraint]:
-        tables = ["totals.", "scenarios.", "total_", "final_"]
-        tables += [f"by_{one.name}." for one in self.structure.strata]
-        names = [n for n, node in reported(self.structure).items() if SIGNED not in node.uses]
-        return {table + name: RATE for table in tables for name in names}
+        prefixes = ["totals.", "scenarios.", "total_", "final_"]
+        prefixes += [f"by_{stratification.name}." for stratification in self.structure.strata]
+        nodes = reported(self.structure)
+        never_negative = [name for name, node in nodes.items() if SIGNED not in node.uses]
+        return {prefix + name: RATE for prefix in prefixes for name in never_negative}
 
     def axis_labels(self) -> dict[str, tuple[str, ...]]:
         labels = {"year": tuple(map(str, self.years)), "scenario": self.scenarios}
-        for one in self.structure.strata:
-            labels[one.name] = labels[f"partner_{one.name}"] = one.labels
+        for stratification in self.structure.strata:
+            labels[stratification.name] = stratification.labels
+            labels[f"partner_{stratification.name}"] = stratification.labels
         for name, curve in self.structure.curves:
             labels[f"{name}_year"] = tuple(f"{knot:.6g}" for knot in curve.knots)
         return labels
 
     def declarations(self) -> dict[str, Declaration]:
-        own = {
-            name: Declaration(self.values[name], limits.constraint(), axes, ("values", name))
-            for name, limits, axes in self.declared
+        declarations = {
+            name: Declaration(self.values[name], value_range.constraint(), axes, ("values", name))
+            for name, value_range, axes in self.declared
         }
-        return own | {n.removeprefix("durations."): d for n, d in super().declarations().items()}
+        for name, declaration in super().declarations().items():
+            declarations[name.removeprefix("durations.")] = declaration
+        return declarations
 
     def free_parameters(self) -> tuple[str, ...]:
-        smooth = [name for name, curve in self.structure.curves if curve.kind == "spline"]
         errors = [name for name in self.declarations() if name.startswith("observations.")]
-        return tuple(dict.fromkeys([*dict(self.priors), *smooth, *errors]))
+        return tuple(dict.fromkeys([*dict(self.priors), *self.structure.smooth_curves, *errors]))
+
+    def stated_priors(self) -> dict[str, ModelPrior]:
+        """The part of `log_prior` that the model file states, and that a given prior replaces."""
+        curves = self.structure.smooth_curves
+        return {name: ModelPrior(prior, name in curves) for name, prior in self.priors}
 
     def log_prior(self) -> Scalar:
         """The stated priors, of which a smooth curve's is on its first knot, and its smoothness."""
-        declared, total = self.declarations(), jnp.zeros(())
-        smooth = {name: curve for name, curve in self.structure.curves if curve.kind == "spline"}
-        for name, prior in self.priors:
-            value, rule = declared[name][:2]
-            total += prior.log_density(value[0] if name in smooth else value, rule)
-        for name, curve in smooth.items():
-            free = declared[name].constraint.to_free(declared[name].value)
-            total += priors.random_walk(free, curve.knots, curve.change_sd)
+        declarations, total = self.declarations(), jnp.zeros(())
+        for name, (prior, is_on_first_knot) in self.stated_priors().items():
+            value, constraint = declarations[name].value, declarations[name].constraint
+            free = constraint.to_free(value[0] if is_on_first_knot else value)
+            total += prior.density().in_free_coordinates(free, constraint)
+        for name, curve in self.structure.smooth_curves.items():
+            free = declarations[name].constraint.to_free(declarations[name].value)
+            total += curve.log_random_walk(free)
         return total
 
     def attaching(self, named: Mapping[str, ObservedSeries]) -> Self:
         designs: dict[str, AttachedSeries] = {}
         measured: list[Measured] = []
         for name, series in named.items():
-            designs[name], own = attached(series, self.structure)
-            measured += own
-        return dataclasses.replace(self, observations=designs, measured=(*dict.fromkeys(measured),))
+            designs[name], outputs = attached(series, self.structure)
+            measured += outputs
+        distinct = tuple(dict.fromkeys(measured))
+        return dataclasses.replace(self, observations=designs, measured=distinct)
 
     def observed_outputs(self) -> dict[str, Array]:
         return self._measured_by(self.reader(years=self.observed_years()))
@@ -189,7 +194,8 @@ class Compartments(Dynamics):
         return [name for name, node in nodes.items() if FLOWS in node.uses and not is_ratio(node)]
 
     def _compared(self) -> dict[str, Float[Array, "scenario year"]]:
-        changed = self.with_scenarios()
+        """The quantities that are shown, in each scenario."""
+        changed = self.structure.with_scenarios()
 
         def shown(strengths: Array) -> dict[str, Array]:
             reader = self.reader(changed, strengths)
@@ -200,9 +206,10 @@ class Compartments(Dynamics):
 
 @jit
 def _simulate(model: Compartments, scenario: str | None) -> dict[str, Array]:
-    structure = model.structure if scenario is None else model.with_scenarios()
-    course = model._run(structure, np.array([n == scenario for n in model.scenarios], np.float32))
-    sizes = [len(one.labels) for one in structure.strata]
+    structure = model.structure if scenario is None else model.structure.with_scenarios()
+    strengths = np.array([name == scenario for name in model.scenarios], np.float32)
+    course = model._run(structure, strengths)
+    sizes = [len(stratification.labels) for stratification in structure.strata]
     return {
         name: course.cells[name].reshape(len(model.years), *(sizes[axis] for axis in sorted(axes)))
         for name, axes in structure.compartments + structure.counted

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from jaxhiv.errors import InputError
 from jaxhiv.models.compartments import formulas
 from jaxhiv.models.compartments.evaluation import Evaluator
 from jaxhiv.models.compartments.formulas import TIME, TIME_FUNCTIONS, Node
@@ -23,6 +24,10 @@ _GRADUAL = 1.0
 _MARGIN = 1e-6
 # Steps: a time this near an edge is on it.
 _ROUNDING = 1e-8
+# The degree that stands for anything but a linear function of jumps.
+_NONLINEAR = 2
+# Steps times pieces times strata, for one formula.
+MAX_PIECE_VALUES = 20_000_000
 
 
 @dataclasses.dataclass(kw_only=True, eq=False)
@@ -38,8 +43,10 @@ class PieceEvaluator(Evaluator):
     def _leaf(self, node: Node) -> Any:
         if node.op == "time":
             return self.middles + self.structure.first_year
-        # Tables jump only between years, and so between steps.
-        return super()._leaf(node)[:, None] if node.op == "curve" else super()._leaf(node)
+        if node.op == "curve":
+            # Tables jump only between years, and so between steps.
+            return super()._leaf(node)[:, None]
+        return super()._leaf(node)
 
     def _elapsed(self) -> Any:
         return self.middles
@@ -48,18 +55,27 @@ class PieceEvaluator(Evaluator):
 def piece_evaluator(node: Node, whole_steps: Evaluator) -> PieceEvaluator | None:
     """The pieces into which the formula cuts the steps, or None if it needs no cuts."""
     structure, xp = whole_steps.structure, whole_steps.xp
-    changes = dict.fromkeys(part for part in formulas.walk(node) if part.op in TIME_FUNCTIONS)
+    changes = [part for part in formulas.walk(node) if part.op in TIME_FUNCTIONS]
     is_abrupt = any(_is_abrupt(change, structure) for change in changes)
     if not is_abrupt or _degree(node, structure) <= 1:
         return None
     assert whole_steps.times is not None
     steps, width = len(whole_steps.times), whole_steps.width
     times = [time for change in changes for time in change.args]
-    cuts = [_fixed_cuts([time for time in times if _is_fixed(time)], structure, steps)]
-    for time in times:
-        if not _is_fixed(time):
-            elapsed = whole_steps(time).ravel() - structure.first_year
-            cuts.append(xp.broadcast_to(elapsed, (steps, elapsed.size)))
+    fixed_cuts = _fixed_cuts([time for time in times if _is_fixed(time)], structure, steps)
+    varying_times = [time for time in times if not _is_fixed(time)]
+    cut_count = fixed_cuts.shape[1] + sum(structure.size(time.axes) for time in varying_times)
+    if steps * (cut_count + 1) * structure.size(node.axes) > MAX_PIECE_VALUES:
+        raise InputError(
+            f"a formula may change {cut_count:,} times within a step, which over all steps and "
+            f"strata is more than the limit of {MAX_PIECE_VALUES:,} pieces. Let changes start and "
+            "end on whole steps."
+        )
+    cuts = [fixed_cuts]
+    for time in varying_times:
+        elapsed = whole_steps(time).ravel() - structure.first_year
+        cuts.append(xp.broadcast_to(elapsed, (steps, elapsed.size)))
+    # Each row runs from minus to plus infinity, and is clipped to its step to give the pieces.
     outermost = np.full((steps, 1), np.inf)
     ends = xp.sort(xp.concatenate([-outermost, *cuts, outermost], axis=1), axis=1)
     starts = width * np.arange(steps)[:, None]
@@ -85,8 +101,8 @@ def _in_steps(time: Node, structure: Structure) -> float:
     return (year - structure.first_year) * structure.steps_per_year
 
 
-def _is_inside_a_step(place: float) -> bool:
-    return abs(place - round(place)) > _ROUNDING
+def _is_inside_a_step(time_in_steps: float) -> bool:
+    return abs(time_in_steps - round(time_in_steps)) > _ROUNDING
 
 
 def _is_abrupt(change: Node, structure: Structure) -> bool:
@@ -105,14 +121,16 @@ def _degree(node: Node, structure: Structure) -> int:
     if node.op in TIME_FUNCTIONS:
         if not all(map(_is_fixed, node.args)):
             return 1
+        if not _is_abrupt(node, structure):
+            return 0
         is_jump = node.args[0] == node.args[-1]
-        return (1 if is_jump else 2) if _is_abrupt(node, structure) else 0
+        return 1 if is_jump else _NONLINEAR
     degrees = [_degree(arg, structure) for arg in node.args]
-    if node.op in ("+", "-", "sum", "named", "valid"):
+    if node.op in ("+", "-", "sum", "named", "valid", "choose"):
         return max(degrees)
     if node.op in ("*", "mix") or (node.op == "/" and degrees[1] == 0):
         return sum(degrees)
-    return 2 if any(degrees) else 0
+    return _NONLINEAR if any(degrees) else 0
 
 
 def _fixed_cuts(
@@ -123,5 +141,5 @@ def _fixed_cuts(
     for place in {_in_steps(time, structure) for time in times}:
         if 0 < place < steps and _is_inside_a_step(place):
             by_step[int(place)].append(place / structure.steps_per_year)
-    most = max(map(len, by_step))
-    return np.array([cuts + [np.inf] * (most - len(cuts)) for cuts in by_step])
+    most_cuts = max(map(len, by_step))
+    return np.array([cuts + [np.inf] * (most_cuts - len(cuts)) for cuts in by_step])

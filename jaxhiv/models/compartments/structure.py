@@ -3,7 +3,8 @@
 import dataclasses
 import functools
 import hashlib
-from collections.abc import Callable, Iterable
+import math
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from jaxtyping import Float
 
 from jaxhiv.models.compartments import formulas
 from jaxhiv.models.compartments.formulas import ONE, Axes, Node
-from jaxhiv.models.compartments.priors import Range
+from jaxhiv.models.compartments.ranges import Range
 
 # How a step moves people: see `one_pass.py` and `three_moves.py`.
 Scheme = Literal["one-pass", "three-moves"]
@@ -55,6 +56,20 @@ class Flow(NamedTuple):
     routes: tuple[Route, ...]
     stay: tuple[str, ...] = ()
 
+    @property
+    def formulas(self) -> list[Node]:
+        """The amount, and each route's share and placing."""
+        parts = [part for route in self.routes for part in (route.share, route.placing)]
+        return [self.amount, *parts]
+
+    def mapped(self, rule: Callable[[Node], Node]) -> "Flow":
+        """The flow with `rule` applied to each of its formulas."""
+        routes = [
+            route._replace(share=rule(route.share), placing=rule(route.placing))
+            for route in self.routes
+        ]
+        return self._replace(amount=rule(self.amount), routes=tuple(routes))
+
 
 class FlowTarget(NamedTuple):
     """Flows that raise the people `held` to the number `wanted`."""
@@ -79,23 +94,36 @@ class KnotCurve(NamedTuple):
 
     def basis(self, times: Float[np.ndarray, " time"]) -> Float[np.ndarray, "time knot"]:
         """The weight of each value at each time."""
-        knots, unit = np.array(self.knots), np.eye(len(self.knots))
+        knots = np.array(self.knots)
+        identity = np.eye(len(knots))
         if self.kind == "steps":
-            return unit[np.maximum(np.searchsorted(knots, times, side="right") - 1, 0)]
+            return identity[np.maximum(np.searchsorted(knots, times, side="right") - 1, 0)]
         if self.kind == "lines":
-            return np.stack([np.interp(times, knots, column) for column in unit], axis=1)
+            return np.stack([np.interp(times, knots, column) for column in identity], axis=1)
         # Knots are evenly spaced. One more at each end continues the line through its neighbours.
         place = np.interp(times, knots, np.arange(len(knots)))
         distance = abs(place[:, None] - np.arange(-1, len(knots) + 1))
+        # The uniform cubic B-spline, at a distance d in knots: ((2 - d)+^3 - 4 (1 - d)+^3) / 6.
         cubic = (np.maximum(2 - distance, 0) ** 3 - 4 * np.maximum(1 - distance, 0) ** 3) / 6
-        return cubic @ np.vstack([2 * unit[0] - unit[1], unit, 2 * unit[-1] - unit[-2]])
+        before_first = 2 * identity[0] - identity[1]
+        after_last = 2 * identity[-1] - identity[-2]
+        return cubic @ np.vstack([before_first, identity, after_last])
 
     def through(self, basis: np.ndarray, values: Any, xp: Any) -> Any:
         """The curve through `values`, which have a row for each knot."""
         if self.limits is None:
             return xp.matmul(basis, values)
-        rule = self.limits.constraint()
-        return rule.from_free(xp.matmul(basis, rule.to_free(values)))
+        constraint = self.limits.constraint()
+        return constraint.from_free(xp.matmul(basis, constraint.to_free(values)))
+
+    def log_random_walk(self, free_values: Any) -> Any:
+        """The log density of a spline's changes from knot to knot, up to a constant.
+
+        On the free scale each change is normal, with variance change_sd^2 times the years between.
+        """
+        sd = self.change_sd * math.sqrt(self.knots[1] - self.knots[0])
+        z_scores = (free_values[1:] - free_values[:-1]) / sd
+        return -0.5 * (z_scores**2).sum()
 
 
 class Change(NamedTuple):
@@ -133,7 +161,10 @@ class Structure:
 
     @functools.cached_property
     def digest(self) -> str:
-        """A hash of the whole, so that each compiled call need not compare every formula."""
+        """A hash of the whole, so that each compiled call need not compare every formula.
+
+        Stored sweeps are recognised by it too, so the names of the classes and fields must stay.
+        """
         return hashlib.sha256(repr(self).encode()).hexdigest()
 
     def __getstate__(self) -> dict[str, Any]:
@@ -156,10 +187,22 @@ class Structure:
         """The flows, with those that meet targets."""
         return self.flows + tuple(flow for target in self.targets for flow in target.flows)
 
+    @property
+    def smooth_curves(self) -> dict[str, KnotCurve]:
+        """The splines, which are always fitted."""
+        return {name: curve for name, curve in self.curves if curve.kind == "spline"}
+
     def shape(self, axes: Iterable[int]) -> tuple[int, ...]:
         """The shape of an array that varies along these axes only."""
-        varies = set(axes)
-        return tuple(len(s.labels) if i in varies else 1 for i, s in enumerate(self.strata))
+        varying = set(axes)
+        return tuple(
+            len(stratification.labels) if axis in varying else 1
+            for axis, stratification in enumerate(self.strata)
+        )
+
+    def size(self, axes: Iterable[int]) -> int:
+        """The number of combinations of strata along these axes."""
+        return math.prod(self.shape(axes))
 
     def place(self, axis: int) -> int:
         """Where the axis lies in an array, counted from the end, which is the lanes."""
@@ -169,38 +212,77 @@ class Structure:
         """How this parameter varies in time."""
         return dict(self.curves)[name]
 
-    def mapped(self, rule: Callable[[Node], Node]) -> "Structure":
-        """The structure with `rule` applied to each formula of its flows."""
-        return dataclasses.replace(
-            self,
-            flows=tuple(_mapped(flow, rule) for flow in self.flows),
-            targets=tuple(
-                target._replace(flows=tuple(_mapped(flow, rule) for flow in target.flows))
-                for target in self.targets
-            ),
-        )
+    def flow_formulas(self) -> Iterator[tuple[str, Node]]:
+        """Every formula on which the flows depend, with its key in the model file."""
+        for target in self.targets:
+            yield target.key, target.wanted
+        for flow in self.every_flow:
+            yield from ((flow.key, node) for node in flow.formulas)
 
     def changed(self, changes: Iterable[Change]) -> "Structure":
         """The structure with these changes, in order, wherever their parameters are used."""
-        structure = self
-        for change in changes:
-            rule = functools.partial(formulas.rewritten, rule=functools.partial(_changed, change))
-            structure = dataclasses.replace(
-                structure.mapped(rule),
-                definitions=tuple((name, rule(node)) for name, node in structure.definitions),
+        return self._mapped(_changer(changes))
+
+    def with_scenarios(self) -> "Structure":
+        """The structure in which the one scenario whose strength is 1, if any, is in force.
+
+        A parameter that several scenarios change becomes a choice among its versions, so that its
+        formula grows no deeper with their number.
+        """
+        changers = [_changer(changes) for _, changes in self.scenarios]
+        changed_in: dict[str, list[int]] = {}
+        for place, (_, changes) in enumerate(self.scenarios):
+            for parameter in {change.parameter for change in changes}:
+                changed_in.setdefault(parameter, []).append(place)
+
+        @functools.cache
+        def combined(node: Node) -> Node:
+            default = formulas.with_args(node, [combined(arg) for arg in node.args])
+            if node.op != "named" or node.detail not in changed_in:
+                return default
+            places = changed_in[node.detail]
+            if len(places) == 1 and default == node:
+                return changers[places[0]](node)
+            choices = list(default.args)
+            for place in places:
+                choices += [formulas.leaf("strength", place), *changers[place](node).args]
+            return formulas.with_args(node, [formulas.apply("choose", *choices)])
+
+        return self._mapped(combined)
+
+    def _mapped(self, rule: Callable[[Node], Node]) -> "Structure":
+        """The structure with `rule` applied to each formula of its flows and definitions."""
+        targets = [
+            target._replace(
+                flows=tuple(flow.mapped(rule) for flow in target.flows), wanted=rule(target.wanted)
             )
-            targets = (t._replace(wanted=rule(t.wanted)) for t in structure.targets)
-            structure = dataclasses.replace(structure, targets=tuple(targets))
+            for target in self.targets
+        ]
+        structure = dataclasses.replace(
+            self,
+            flows=tuple(flow.mapped(rule) for flow in self.flows),
+            targets=tuple(targets),
+            definitions=tuple((name, rule(node)) for name, node in self.definitions),
+        )
+        formulas.check_terms_in_model(sum(node.terms for _, node in structure.flow_formulas()))
         return structure
 
 
-def _mapped(flow: Flow, rule: Callable[[Node], Node]) -> Flow:
-    routes = (r._replace(share=rule(r.share), placing=rule(r.placing)) for r in flow.routes)
-    return flow._replace(amount=rule(flow.amount), routes=tuple(routes))
+def _changer(changes: Iterable[Change]) -> Callable[[Node], Node]:
+    """A function that makes these changes to a formula, in order."""
+    rewriters = [formulas.rewriter(functools.partial(_changed, change)) for change in changes]
+
+    def changed(node: Node) -> Node:
+        for rewritten in rewriters:
+            node = rewritten(node)
+        return node
+
+    return changed
 
 
 def _changed(change: Change, node: Node) -> Node:
     if node.op != "named" or node.detail != change.parameter:
         return node
-    after = formulas.rewritten(change.formula, lambda n: node.args[0] if n == BEFORE else n)
-    return formulas.with_args(node, [after])
+    (before,) = node.args
+    with_before = formulas.rewriter(lambda part: before if part == BEFORE else part)
+    return formulas.with_args(node, [with_before(change.formula)])
