@@ -14,6 +14,7 @@ from jaxhiv.inference.bayes.posterior import Posterior
 from jaxhiv.options.common import BAYESIAN, DRAWS, IntervalOptions
 
 Method = Literal["none", "wald", "profile", "bootstrap", "nuts", "svi", "importance"]
+METHODS: tuple[str, ...] = get_args(Method)
 MAX_DRAWS = 100_000
 
 
@@ -28,8 +29,8 @@ class Uncertainty:
     priors: Mapping[str, Any] = dataclasses.field(default_factory=dict, compare=False)
 
     def __post_init__(self) -> None:
-        if self.method not in get_args(Method):
-            hint = suggestion(self.method, get_args(Method))
+        if self.method not in METHODS:
+            hint = suggestion(self.method, METHODS)
             raise InputError(f"--uncertainty has no method '{self.method}'. {hint}")
         if not 0 < self.level < 1:
             raise InputError(f"--level is {self.level:g}. Give a share between 0 and 1, like 0.95.")
@@ -95,6 +96,15 @@ class Interval(NamedTuple):
     lower: Float[np.ndarray, "*shape"]
     upper: Float[np.ndarray, "*shape"]
 
+    @property
+    def limits(self) -> Float[np.ndarray, "2 *shape"]:
+        """The lower and the upper limit, in one new array."""
+        return np.array([self.lower, self.upper], float)
+
+    def with_limits(self, limits: Float[np.ndarray, "2 *shape"]) -> "Interval":
+        """The same value and standard error, with these lower and upper limits."""
+        return self._replace(lower=limits[0], upper=limits[1])
+
     @classmethod
     def bare(cls, value: np.ndarray) -> "Interval":
         """A value with no uncertainty attached."""
@@ -143,6 +153,17 @@ class Intervals:
     draws: dict[str, Float[np.ndarray, "draw ..."]] = dataclasses.field(default_factory=dict)
     failed_draws: int = 0
     posterior: Posterior | None = None
+
+    @classmethod
+    def of_posterior(
+        cls,
+        posterior: Posterior,
+        draws: dict[str, Float[np.ndarray, "draw ..."]],
+        options: Uncertainty,
+    ) -> "Intervals":
+        """Medians and credible intervals, from the posterior's `draws` with its chains joined."""
+        by_name = {name: Interval.of_posterior(values, options) for name, values in draws.items()}
+        return cls(by_name, posterior.warnings, draws, posterior=posterior)
 
     def __getitem__(self, name: str) -> Interval:
         return self.by_name[name]

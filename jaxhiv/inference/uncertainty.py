@@ -11,7 +11,7 @@ from jaxtyping import Array
 from jaxhiv.errors import shortlist
 from jaxhiv.inference.bootstrap import bootstrap_intervals
 from jaxhiv.inference.fitting import Fit
-from jaxhiv.inference.impossible import out_of_order, widened_into_order
+from jaxhiv.inference.impossible import out_of_order, put_in_order
 from jaxhiv.inference.monte_carlo import monte_carlo_intervals
 from jaxhiv.inference.newton import Status
 from jaxhiv.inference.objective import value_and_jacobian
@@ -59,7 +59,7 @@ def intervals(
     elif options.method == "bootstrap":
         own = _beyond_resampling(fitted, bootstrap_intervals(fitted, options), options)
     elif options.method == "wald":
-        own = _in_order(fitted, wald_intervals(fitted, options), options)
+        own = _wald_in_order(fitted, options)
     else:
         own = _no_intervals(fitted)
     return dataclasses.replace(own, warnings=identification_warnings(fitted) + own.warnings)
@@ -71,22 +71,18 @@ def can_sample(fitted: Fit, options: Uncertainty) -> bool:
     return options.is_bayesian and bool(options.priors) and not broken
 
 
-def _in_order(fitted: Fit, wald: Intervals, options: Uncertainty) -> Intervals:
+def _wald_in_order(fitted: Fit, options: Uncertainty) -> Intervals:
     """Wald limits are found one by one, and so may break the order between quantities.
 
     A slight breach is closed by widening. A gross one shows that the scale does not suit them.
     """
+    wald = wald_intervals(fitted, options)
     order = fitted.model.derived_order(fitted.data)
-    if not (names := out_of_order(wald.by_name, order)):
+    names = out_of_order(wald.by_name, order)
+    if not names:
         return wald
-    widened = widened_into_order(wald.by_name, order)
-    with np.errstate(invalid="ignore"):
-        reaches = (
-            (abs(np.array(own[2:]) - own.value) for own in (widened[name], wald[name]))
-            for name in names
-        )
-        is_slight = not any((new > _MOST_WIDENING * old).any() for new, old in reaches)
-    if is_slight:
+    widened = put_in_order(wald.by_name, order)
+    if not any(_is_much_wider(widened[name], wald[name]) for name in names):
         return Intervals(widened, wald.warnings)
     if not fitted.is_identified:
         return wald
@@ -98,6 +94,13 @@ def _in_order(fitted: Fit, wald: Intervals, options: Uncertainty) -> Intervals:
         "normal draws of the parameters instead."
     )
     return Intervals(wald.by_name | redone, [*wald.warnings, note])
+
+
+def _is_much_wider(new: Interval, old: Interval) -> bool:
+    with np.errstate(invalid="ignore"):
+        new_distances = abs(new.limits - new.value)
+        old_distances = abs(old.limits - old.value)
+        return bool((new_distances > _MOST_WIDENING * old_distances).any())
 
 
 def _beyond_resampling(fitted: Fit, drawn: Intervals, options: Uncertainty) -> Intervals:

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.testing import assert_array_equal
 
-from jaxhiv.inference.impossible import keeps_order, widened_into_order, withhold_impossible
+from jaxhiv.inference.impossible import Repair, keeps_order, put_in_order, withhold_impossible
 from jaxhiv.inference.options import Interval, Intervals
 from jaxhiv.models.base import Order
 from jaxhiv.parameters import PROBABILITY, RATE
@@ -43,7 +43,15 @@ def test_limits_out_of_order_are_withheld_with_the_reason():
 def test_widening_keeps_the_order_and_moves_no_more_than_it_must():
     limits = {"ever": ([1, 3, 2.5], [8, 9, 10]), "living": ([1, 2.8, 1], [7, 12, 9])}
     order = Order(("ever",), (("living", "ever"),), {"ever": np.array([2, 2, 2])})
-    wide = widened_into_order(checked(Order(), **limits).by_name, order)
+    wide = put_in_order(checked(Order(), **limits).by_name, order)
     assert_array_equal(wide["ever"][2:], [[2, 2.5, 2.5], [8, 12, 12]])
     assert_array_equal(wide["living"][2:], [[1, 2.5, 1], [7, 12, 9]])
     assert keeps_order(wide, order)
+
+
+def test_raising_lifts_the_whole_to_its_part_and_leaves_missing_limits_missing():
+    limits = {"ever": ([1, 2, 2.5, NAN], [8, 9, 10, 20]), "living": ([1, 2.8, 1, 4], [7, 12, 9, 9])}
+    order = Order(("ever",), (("living", "ever"),), {"ever": np.array([2, 2, 2, 2])})
+    raised = put_in_order(checked(Order(), **limits).by_name, order, Repair.RAISE)
+    assert_array_equal(raised["ever"].limits, [[2, 2.8, 2.8, NAN], [8, 12, 12, 20]])
+    assert_array_equal(raised["living"].limits, limits["living"])

@@ -13,6 +13,7 @@ from jaxhiv.analyses.ages.sources import Source, read_source, survival_at
 from jaxhiv.analyses.command import command
 from jaxhiv.analyses.common import (
     Estimation,
+    IntervalSteps,
     Presentation,
     build_result,
     one_of,
@@ -23,8 +24,6 @@ from jaxhiv.durations import FAMILIES, Duration
 from jaxhiv.errors import InputError
 from jaxhiv.inference.fitting import Fit, fit
 from jaxhiv.inference.monte_carlo import monte_carlo_intervals
-from jaxhiv.inference.options import Intervals, Uncertainty
-from jaxhiv.inference.uncertainty import intervals
 from jaxhiv.io.ages import SampleRows
 from jaxhiv.io.durations import describe_duration
 from jaxhiv.models.ages import AgeModel
@@ -88,7 +87,7 @@ def ages(args: AgesOptions) -> Result:
         inputs=[source.table for source in sources.values() if source.table is not None],
         settings=settings | {"unit": "years"},
         always=always,
-        find_intervals=_intervals,
+        steps=_interval_steps(fitted),
     )
 
 
@@ -132,11 +131,15 @@ def _starting_distributions(
     return starts, ranking
 
 
-def _intervals(fitted: Fit[AgeModel], options: Uncertainty) -> Intervals:
-    if options.method == "wald":
-        return monte_carlo_intervals(fitted, options)
-    names = {name: name.replace(".", "_") for name in fitted.space.names}
-    return intervals(fitted, options, profiled=[*names, "mean", "median", "sd"], names=names)
+def _interval_steps(fitted: Fit[AgeModel] | None) -> IntervalSteps:
+    """The deconvolution is too curved for the delta method, so "wald" takes normal draws."""
+    parameters = () if fitted is None else fitted.space.names
+    return IntervalSteps(
+        estimators={"wald": monte_carlo_intervals},
+        profiled=[*parameters, "mean", "median", "sd"],
+        names={name: name.replace(".", "_") for name in parameters},
+        blank_unidentified=False,
+    )
 
 
 def _span(*ages: Duration) -> float:

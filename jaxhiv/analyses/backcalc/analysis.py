@@ -1,7 +1,7 @@
 """The public function."""
 
 from jaxhiv.analyses.backcalc.fitting import build_candidates, fit_groups
-from jaxhiv.analyses.backcalc.limits import all_limits, choose_methods
+from jaxhiv.analyses.backcalc.limits import BackcalcSteps, choose_methods
 from jaxhiv.analyses.backcalc.presentation import forecast_check, present
 from jaxhiv.analyses.command import command
 from jaxhiv.analyses.common import Estimation, Presentation, build_result, read_options
@@ -77,7 +77,7 @@ def backcalc(args: BackcalcOptions) -> Result:
         inputs=[table],
         settings=settings,
         always=Presentation(warnings=course.warnings, reason=fitting.failure),
-        find_intervals=lambda _, own: all_limits(fitting.chosen, methods, course.draws, own),
+        steps=BackcalcSteps(fitting.chosen, methods, course.draws),
     )
 
 

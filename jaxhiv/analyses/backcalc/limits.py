@@ -1,6 +1,7 @@
 """Limits for each group and for their total, with the uncertainty of fitted durations added."""
 
 import dataclasses
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -11,10 +12,13 @@ from scipy.special import kl_div
 from jaxhiv.analyses.backcalc.fitting import Fitted, Fitting
 from jaxhiv.errors import InputError
 from jaxhiv.inference.fitting import Fit, refit
+from jaxhiv.inference.impossible import Repair
 from jaxhiv.inference.options import Interval, Intervals, Uncertainty
-from jaxhiv.inference.totals import GroupIntervals, sum_intervals
+from jaxhiv.inference.pipeline import GroupIntervals, IntervalSteps
+from jaxhiv.inference.totals import Sums
 from jaxhiv.inference.uncertainty import intervals
 from jaxhiv.models.backcalc.model import QUANTITIES, BackCalculation
+from jaxhiv.models.base import Order
 from jaxhiv.numerics.compiler.sharding import map_sharded
 
 _MOST_PROFILED_PERIODS = 60
@@ -58,25 +62,42 @@ def _refutes_wald(fitted: Fitted, options: Uncertainty) -> bool:
     return bool(is_lopsided or (alone > 2 * counted + 10 / data.completeness).any())
 
 
-def all_limits(
-    fits: list[Fitted], methods: list[str], draws: dict[str, np.ndarray], options: Uncertainty
-) -> GroupIntervals:
-    """Each group's limits by its own method. `draws` are those of the fitted durations."""
-    groups = []
-    for index, (fitted, method) in enumerate(zip(fits, methods, strict=True)):
-        seed = (options.seed + index) % 2**32
-        groups.append(_limits(fitted, dataclasses.replace(options, method=method, seed=seed)))
-    parts = [*groups, sum_intervals(groups, QUANTITIES, options)]
-    if draws and set(methods) != {"none"}:
-        parts = _with_uncertain_durations(parts, fits, draws, options)
-    floors = [np.nancumsum(fitted.candidate.data.counts) for fitted in fits]
-    *groups, total = map(_within_known_bounds, parts, [*floors, np.sum(floors, axis=0)])
-    if any(np.isinf(total[name].upper).any() for name in QUANTITIES):
-        total.warnings.append(
-            "Some periods have no upper limit, because the counts say nothing of them. Lower "
-            "--order, or raise --smoothing."
-        )
-    return GroupIntervals({f.candidate.group: g for f, g in zip(fits, groups, strict=True)}, total)
+class BackcalcSteps(IntervalSteps):
+    """Each group has its entry of `methods`. `duration_draws` are those of fitted durations."""
+
+    def __init__(
+        self, fits: list[Fitted], methods: list[str], duration_draws: dict[str, np.ndarray]
+    ) -> None:
+        # At least as many were infected as have had AIDS, were infected before, or are living.
+        super().__init__(seed_stride=1, repair=Repair.RAISE)
+        self.fits = {fitted.candidate.group: fitted for fitted in fits}
+        self.methods = dict(zip(self.fits, methods, strict=True))
+        self.duration_draws = duration_draws
+
+    def of_group(self, group: str, fitted: Fit, options: Uncertainty) -> Intervals:
+        return _limits(self.fits[group], dataclasses.replace(options, method=self.methods[group]))
+
+    def sums(self, quantities: Sequence[str]) -> Sums:
+        return Sums(QUANTITIES)
+
+    def with_further_variance(
+        self, conditional: GroupIntervals, options: Uncertainty
+    ) -> GroupIntervals:
+        by_group, total = conditional
+        if self.duration_draws and set(self.methods.values()) != {"none"}:
+            by_group, total = _with_uncertain_durations(
+                conditional, self.fits, self.duration_draws, options
+            )
+        if any(np.isinf(total[name].upper).any() for name in QUANTITIES):
+            total.warnings.append(
+                "Some periods have no upper limit, because the counts say nothing of them. Lower "
+                "--order, or raise --smoothing."
+            )
+        return GroupIntervals(by_group, total)
+
+    def order(self, fitted: Fit) -> Order:
+        declared = super().order(fitted)
+        return declared._replace(at_most=(*declared.at_most, ("infections", "cumulative")))
 
 
 def _limits(fitted: Fitted, options: Uncertainty) -> Intervals:
@@ -104,23 +125,28 @@ def _limits(fitted: Fitted, options: Uncertainty) -> Intervals:
 
 
 def _with_uncertain_durations(
-    parts: list[Intervals], fits: list[Fitted], draws: dict[str, np.ndarray], options: Uncertainty
-) -> list[Intervals]:
+    conditional: GroupIntervals,
+    fits: dict[str, Fitted],
+    draws: dict[str, np.ndarray],
+    options: Uncertainty,
+) -> GroupIntervals:
     """Groups are independent given the durations, so each draw of those serves all groups."""
     count = min(map(len, draws.values()))
     draws = {name: values[:count] for name, values in draws.items()}
-    total, widened = dict.fromkeys(QUANTITIES, np.zeros(())), []
-    for fitted, own in zip(fits, parts, strict=False):
+    summed_refits = dict.fromkeys(QUANTITIES, np.zeros(()))
+    by_group = {}
+    for group, fitted in fits.items():
         shared = (fitted.fit_of(fitted.candidate.tabulated), fitted.candidate.model)
         refits = jax.device_get(map_sharded(_refitted, shared, draws, chunk=1))
-        widened.append(_widened(own, refits, options))
-        total = {name: total[name] + refits[name] for name in QUANTITIES}
-    if failed := int(np.isnan(total["infections"]).any(axis=1).sum()):
-        parts[-1].warnings.append(
+        by_group[group] = _widened(conditional.by_group[group], refits, options)
+        summed_refits = {name: summed_refits[name] + refits[name] for name in QUANTITIES}
+    total = _widened(conditional.total, summed_refits, options)
+    if failed := int(np.isnan(summed_refits["infections"]).any(axis=1).sum()):
+        total.warnings.append(
             f"Under {failed} of {count} draws of the fitted durations the back-calculation found "
             "no optimum. They were left out, so the intervals may be too narrow."
         )
-    return [*widened, _widened(parts[-1], total, options)]
+    return GroupIntervals(by_group, total)
 
 
 def _refitted(shared: tuple[Fit, BackCalculation], values: dict[str, Array]) -> dict[str, Array]:
@@ -142,14 +168,3 @@ def _widened(own: Intervals, refits: dict[str, np.ndarray], options: Uncertainty
             reach = np.where(value > 0, np.hypot(*ratios.clip(0)), 0) * [[-1], [1]]
             curves[name] = Interval(value, np.hypot(se, between.se), *(value * np.exp(reach)))
     return dataclasses.replace(own, by_name=curves)
-
-
-def _within_known_bounds(own: Intervals, cases: np.ndarray) -> Intervals:
-    """At least as many were infected as have had AIDS, were infected before, or are living."""
-    ever = own["cumulative"]
-    bounds = np.fmax.reduce([own[name][2:] for name in ("cumulative", "living", "infections")])
-    least, most = np.fmax.accumulate(bounds, axis=1)
-    cases = np.pad(cases, (0, len(ever.value) - len(cases)), "edge")
-    least = np.fmax(least, np.minimum(cases, ever.value))
-    ever = Interval(*ever[:2], *np.where(np.isnan(ever[2:]), np.nan, [least, most]))
-    return dataclasses.replace(own, by_name=own.by_name | {"cumulative": ever})

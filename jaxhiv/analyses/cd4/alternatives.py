@@ -11,9 +11,10 @@ from jaxhiv.analyses.cd4.building import build_model
 from jaxhiv.analyses.cd4.diagnostics import deviances
 from jaxhiv.analyses.cd4.fitting import GroupFit, fit_group
 from jaxhiv.analyses.cd4.groups import Group
-from jaxhiv.analyses.cd4.intervals import find_intervals
+from jaxhiv.analyses.cd4.intervals import CD4Steps
 from jaxhiv.analyses.cd4.plan import Plan
 from jaxhiv.inference.options import Uncertainty
+from jaxhiv.inference.pipeline import reported_intervals
 from jaxhiv.io.cd4.settings import Alternative
 
 _KEPT = ("infections", "undiagnosed", "time_to_diagnosis", "share_diagnosed")
@@ -38,20 +39,24 @@ def refitted_totals(
 
     A group keeps the knots of its main fit, and one that had none takes the most.
     """
-    knots = {each.group.name: each.chosen.knots for each in fits}
+    knots = {main.group.name: main.chosen.knots for main in fits}
+    most_knots = max(knots.values())
     # Wald's code is compiled already and yields the values too.
     quick = Uncertainty("none" if options.method == "none" else "wald")
-    frames, warnings = [pd.DataFrame(columns=["year", key, *_KEPT, "deviance"])], []
+    frames, warnings = [], []
     for name, (plan, groups) in variants.items():
-        own = [
-            fit_group(plan, each, [knots.get(each.name, max(knots.values()))]) for each in groups
-        ]
-        if any(each.chosen.fit.reason for each in own):
+        refits = [fit_group(plan, group, [knots.get(group.name, most_knots)]) for group in groups]
+        chosen = {refit.group.name: refit.chosen.fit for refit in refits}
+        if any(fitted.reason for fitted in chosen.values()):
             warnings.append(f"The {key} '{name}' found no optimum and was left out.")
             continue
-        by_group, total = find_intervals(own, quick)
+        by_group, total = reported_intervals(chosen, quick, CD4Steps(refits, quick))
         values = {quantity: total[quantity].value for quantity in _KEPT}
         values["share_diagnosed"] = np.where(plan.has_deaths, values["share_diagnosed"], np.nan)
-        deviance = sum(deviances(each, by_group[each.group.name]["expected"]).sum() for each in own)
+        deviance = sum(
+            deviances(refit, by_group[refit.group.name]["expected"]).sum() for refit in refits
+        )
         frames.append(pd.DataFrame({"year": plan.years, key: name, **values, "deviance": deviance}))
-    return pd.concat(frames[1:] or frames, ignore_index=True), warnings
+    if not frames:
+        return pd.DataFrame(columns=["year", key, *_KEPT, "deviance"]), warnings
+    return pd.concat(frames, ignore_index=True), warnings

@@ -7,7 +7,7 @@ from jaxhiv.analyses.cd4.adjustments.adjustment import adjust
 from jaxhiv.analyses.cd4.adjustments.presentation import present_quality
 from jaxhiv.analyses.cd4.fitting import GroupFit, fit_copy, fit_group
 from jaxhiv.analyses.cd4.groups import Group, count_group, make_groups
-from jaxhiv.analyses.cd4.intervals import find_intervals
+from jaxhiv.analyses.cd4.intervals import CD4Steps
 from jaxhiv.analyses.cd4.plan import Plan, make_plan
 from jaxhiv.analyses.cd4.presentation import present
 from jaxhiv.analyses.command import command
@@ -47,7 +47,7 @@ def cd4(args: CD4Options) -> Result:
         | {"delays": delays is not False},
         always=Presentation(warnings=adjusted.account.warnings + plan.warnings + doubts + notes)
         + (failed + present_quality(adjusted, groups) if failure else Presentation()),
-        find_intervals=lambda _, options: find_intervals(fits, options),
+        steps=CD4Steps(fits, options),
     )
     return dataclasses.replace(result, fit=fits[0].chosen.fit) if len(groups) == 1 else result
 

@@ -5,8 +5,8 @@ within the chosen spline can show. So intervals come from a mixture of the candi
 """
 
 import dataclasses
+import functools
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,9 +17,11 @@ from scipy.special import ndtri
 from jaxhiv.analyses.cd4.fitting import GroupFit
 from jaxhiv.inference.bootstrap import mixed_bootstrap_intervals
 from jaxhiv.inference.fitting import Fit
+from jaxhiv.inference.impossible import Repair
 from jaxhiv.inference.options import Interval, Intervals, Uncertainty
+from jaxhiv.inference.pipeline import GroupIntervals, IntervalSteps
 from jaxhiv.inference.pooling import about, mixture, normal_interval, rubin, widened
-from jaxhiv.inference.totals import GroupIntervals, group_options
+from jaxhiv.inference.totals import Sums, sum_intervals
 from jaxhiv.inference.uncertainty import intervals
 from jaxhiv.inference.wald import Quantities, identification_warnings, wald_intervals
 from jaxhiv.models.cd4.model import RANGES, RATIOS, SUMS
@@ -30,25 +32,52 @@ ByName = Mapping[str, Interval]
 _PROFILED = ("infections", "undiagnosed")
 
 
-def find_intervals(groups: Sequence[GroupFit], options: Uncertainty) -> GroupIntervals:
-    """Each group's intervals and those of their sum, with the variance between any copies added."""
+class CD4Steps(IntervalSteps):
+    """A mixture over the knots for each group, and then the variance between imputed copies."""
 
-    def with_total(parts: list[Intervals]) -> list[Intervals]:
-        summed = [part for part, each in zip(parts, groups, strict=True) if each.group.in_total]
-        return [*parts, _totals(summed, options)]
+    def __init__(self, groups: Sequence[GroupFit], options: Uncertainty) -> None:
+        # The limits of each part of the living are limits of the living too.
+        super().__init__(repair=Repair.RAISE)
+        self.groups = {fitted.group.name: fitted for fitted in groups}
+        self.options = options
+        in_total = [name for name, fitted in self.groups.items() if fitted.group.in_total]
+        self._sums = Sums(SUMS, RATIOS, in_total, normal_ranges=RANGES, medians_add=True)
 
-    # Groups share their delays and trade imputed cases, so each copy is summed before pooling.
-    versions = zip(*([each.chosen.fit, *each.copies] for each in groups), strict=True)
-    walds = [with_total([wald(fit, options) for fit in fits]) for fits in versions]
-    mixed = with_total(
-        [_group(each, walds[0][n], group_options(options, n)) for n, each in enumerate(groups)]
-    )
-    *by_group, total = (
-        _pooled(own, main, copies, options)
-        for own, main, *copies in zip(mixed, *walds, strict=True)
-    )
-    names = (each.group.name for each in groups)
-    return GroupIntervals(dict(zip(names, by_group, strict=True)), total)
+    def of_group(self, group: str, fitted: Fit, options: Uncertainty) -> Intervals:
+        if options.method == "none" or options.is_bayesian:
+            return intervals(fitted, options)
+        return _over_knots(self.groups[group], self._chosen_wald.by_group[group], options)
+
+    def sums(self, quantities: Sequence[str]) -> Sums:
+        return self._sums
+
+    def with_further_variance(
+        self, conditional: GroupIntervals, options: Uncertainty
+    ) -> GroupIntervals:
+        # Groups share their delays and trade imputed cases, so each copy is summed before pooling.
+        fits_by_copy = zip(*(fitted.copies for fitted in self.groups.values()), strict=True)
+        copies = [self._wald_with_total(fits) for fits in fits_by_copy]
+        chosen = self._chosen_wald
+        by_group = {
+            group: _pooled(
+                mixed, chosen.by_group[group], [copy.by_group[group] for copy in copies], options
+            )
+            for group, mixed in conditional.by_group.items()
+        }
+        total = _pooled(conditional.total, chosen.total, [copy.total for copy in copies], options)
+        return GroupIntervals(by_group, total)
+
+    @functools.cached_property
+    def _chosen_wald(self) -> GroupIntervals:
+        return self._wald_with_total([fitted.chosen.fit for fitted in self.groups.values()])
+
+    def _wald_with_total(self, fits: Sequence[Fit]) -> GroupIntervals:
+        """The Wald intervals of one fit for each group, and of their total."""
+        by_group = {
+            group: wald(fitted, self.options)
+            for group, fitted in zip(self.groups, fits, strict=True)
+        }
+        return GroupIntervals(by_group, sum_intervals(by_group, self._sums, self.options))
 
 
 def wald(fitted: Fit, options: Uncertainty, *, zeros_known: bool = False) -> Intervals:
@@ -68,50 +97,76 @@ def wald(fitted: Fit, options: Uncertainty, *, zeros_known: bool = False) -> Int
     return Intervals(by_name, identification_warnings(labelled))
 
 
-def _group(group: GroupFit, own: Intervals, options: Uncertainty) -> Intervals:
-    """`own` are the chosen fit's Wald intervals. A mixture's centres are not the estimates."""
+def _over_knots(group: GroupFit, chosen_wald: Intervals, options: Uncertainty) -> Intervals:
+    """Wald, profile or bootstrap intervals of the mixture. Its centres are not the estimates."""
     candidates, weights = group.plausible()
-    fits = [each.fit for each in candidates]
-    if options.method == "none" or options.is_bayesian:
-        return intervals(fits[0], options)
-
-    def mixed(parts: list[Intervals]) -> ByName:
-        return {n: mixture([p[n] for p in parts], weights, RANGES[n], options) for n in RANGES}
-
-    free = mixed([own, *(wald(each, options) for each in fits[1:])])
-    if options.method == "wald":
-        return Intervals({**own.by_name, **free}, own.warnings)
+    fits = [candidate.fit for candidate in candidates]
+    rival_walds = [wald(rival, options) for rival in fits[1:]]
+    mixed_wald = _mixed([chosen_wald, *rival_walds], weights, options)
     if options.method == "profile":
-        profile = intervals(fits[0], options, profiled=_PROFILED)
-        held, by_name = wald(fits[0], options, zeros_known=True), {**own.by_name, **free}
-        for name in _PROFILED:
-            alone = _released(profile[name], held[name], own[name])._replace(se=own[name].se)
-            by_name[name] = widened(alone, own[name], free[name], RANGES[name])
-        return Intervals(by_name, own.warnings + profile.warnings)
+        return _profile(fits[0], chosen_wald, mixed_wald, options)
+    if options.method == "bootstrap":
+        return _bootstrap(fits, weights, chosen_wald, mixed_wald, options)
+    return Intervals({**chosen_wald.by_name, **mixed_wald}, chosen_wald.warnings)
+
+
+def _mixed(parts: list[Intervals], weights: np.ndarray, options: Uncertainty) -> ByName:
+    return {
+        name: mixture([part[name] for part in parts], weights, rule, options)
+        for name, rule in RANGES.items()
+    }
+
+
+def _profile(
+    chosen: Fit, chosen_wald: Intervals, mixed_wald: ByName, options: Uncertainty
+) -> Intervals:
+    """The chosen fit's profile, widened as much as the mixture widens its Wald interval."""
+    profile = intervals(chosen, options, profiled=_PROFILED)
+    wald_fixed = wald(chosen, options, zeros_known=True)
+    by_name = {**chosen_wald.by_name, **mixed_wald}
+    for name in _PROFILED:
+        interval = _widen_for_zero_weights(profile[name], wald_fixed[name], chosen_wald[name])
+        interval = interval._replace(se=chosen_wald[name].se)
+        by_name[name] = widened(interval, chosen_wald[name], mixed_wald[name], RANGES[name])
+    return Intervals(by_name, chosen_wald.warnings + profile.warnings)
+
+
+def _bootstrap(
+    fits: list[Fit],
+    weights: np.ndarray,
+    chosen_wald: Intervals,
+    mixed_wald: ByName,
+    options: Uncertainty,
+) -> Intervals:
+    """Each replicate comes from one of the candidates, picked by its weight."""
     drawn = mixed_bootstrap_intervals(fits, weights.tolist(), options)
-    held_mixed = mixed([wald(each, options, zeros_known=True) for each in fits])
+    walds_fixed = [wald(fitted, options, zeros_known=True) for fitted in fits]
+    mixed_fixed = _mixed(walds_fixed, weights, options)
     by_name, draws = dict(drawn.by_name), dict(drawn.draws)
-    for name in RANGES:
-        moved = _released(drawn[name], held_mixed[name], free[name])
-        draws[name] = _spread(draws[name], drawn[name], moved, options).clip(*RANGES[name].range)
-        se = np.fmax(moved.se, Interval.of_draws(moved.value, draws[name], options).se)
-        by_name[name] = moved._replace(se=se)
+    for name, rule in RANGES.items():
+        interval = _widen_for_zero_weights(drawn[name], mixed_fixed[name], mixed_wald[name])
+        draws[name] = _spread(draws[name], drawn[name], interval, options).clip(*rule.range)
+        se = np.fmax(interval.se, Interval.of_draws(interval.value, draws[name], options).se)
+        by_name[name] = interval._replace(se=se)
     if len(fits) > 1:
         # The weights of different splines have nothing in common.
-        by_name["incidence_weights"] = own["incidence_weights"]
+        by_name["incidence_weights"] = chosen_wald["incidence_weights"]
         del draws["incidence_weights"]
-    return Intervals(by_name, own.warnings + drawn.warnings, draws, drawn.failed_draws)
+    return Intervals(by_name, chosen_wald.warnings + drawn.warnings, draws, drawn.failed_draws)
 
 
-def _released(interval: Interval, held: Interval, free: Interval) -> Interval:
+def _widen_for_zero_weights(
+    interval: Interval, wald_fixed: Interval, wald_free: Interval
+) -> Interval:
     """Limits moved out by what freeing the weights at 0 adds to Wald's, but never past Wald's.
 
     A curve that sets out slowly and then climbs steeply needs a negative weight. Refits and
-    profiles cannot pass that bound, so their limits stop short on one side.
+    profiles cannot pass that bound, so their limits stop short on one side. `wald_fixed` takes
+    the weights at 0 as known, and `wald_free` does not.
     """
     with np.errstate(invalid="ignore"):
-        down = np.minimum(held.lower, interval.lower) - free.lower
-        up = free.upper - np.maximum(held.upper, interval.upper)
+        down = np.minimum(wald_fixed.lower, interval.lower) - wald_free.lower
+        up = wald_free.upper - np.maximum(wald_fixed.upper, interval.upper)
     down, up = (np.where(np.isfinite(gap) & (gap > 0), gap, 0) for gap in (down, up))
     return interval._replace(lower=interval.lower - down, upper=interval.upper + up)
 
@@ -126,22 +181,19 @@ def _spread(draws: np.ndarray, old: Interval, new: Interval, options: Uncertaint
 
 
 def _pooled(
-    own: Intervals, main: Intervals, copies: list[Intervals], options: Uncertainty
+    mixed: Intervals, chosen_wald: Intervals, copies: list[Intervals], options: Uncertainty
 ) -> Intervals:
     """The intervals about the chosen fit's estimates, widened as the copies widen Wald's."""
-    by_name = dict(own.by_name)
-    for name in set(RANGES) & set(by_name):
-        rule, (value, se, _, _) = RANGES[name], main[name]
+    by_name = dict(mixed.by_name)
+    for name in RANGES.keys() & by_name.keys():
+        rule, chosen, interval = RANGES[name], chosen_wald[name], mixed[name]
         if len(copies) > 1:
-            pooled = rubin(value, [copy[name] for copy in copies], rule, options)
-            by_name[name] = widened(
-                own[name], normal_interval(value, se, rule, options), pooled, rule
-            )
-        by_name[name] = about(own[name].value if options.is_bayesian else value, by_name[name])
-    # The limits of each part of the living are limits of the living too.
-    limits = np.max([by_name[name][2:] for name in ("living", "diagnosed", "undiagnosed")], axis=0)
-    by_name["living"] = by_name["living"]._replace(lower=limits[0], upper=limits[1])
-    return dataclasses.replace(own, by_name=by_name)
+            one_copy = normal_interval(chosen.value, chosen.se, rule, options)
+            all_copies = rubin(chosen.value, [copy[name] for copy in copies], rule, options)
+            interval = widened(interval, one_copy, all_copies, rule)
+        estimate = mixed[name].value if options.is_bayesian else chosen.value
+        by_name[name] = about(estimate, interval)
+    return dataclasses.replace(mixed, by_name=by_name)
 
 
 def _sandwich_information(
@@ -157,33 +209,3 @@ def _sandwich_information(
     inverse = jnp.linalg.pinv(variance / jnp.outer(scale, scale), 1e-15, hermitian=True)
     sensitivity = fitted.information * free / scale
     return sensitivity @ inverse @ sensitivity.T
-
-
-def _totals(parts: list[Intervals], options: Uncertainty) -> Intervals:
-    """Sums over independent groups, and ratios of such sums: from draws where there are any."""
-    if len(parts) == 1:
-        return Intervals(parts[0].by_name)
-    values = _with_ratios({name: sum(part[name].value for part in parts) for name in SUMS})
-    if count := min(len(part.draws.get("infections", ())) for part in parts):
-        draws = _with_ratios({n: sum(part.draws[n][:count] for part in parts) for n in SUMS})
-        return Intervals({n: Interval.of_draws(values[n], draws[n], options) for n in values})
-    errors = {name: np.sqrt(sum(part[name].se ** 2 for part in parts)) for name in SUMS}
-    with np.errstate(all="ignore"):
-        for name, (top, bottom) in RATIOS.items():
-            variance = sum(
-                _excess_variance(p[top], p[bottom], p[name], values[name]) for p in parts
-            )
-            errors[name] = np.sqrt(np.maximum(variance, 0)) / values[bottom]
-    return Intervals({n: normal_interval(values[n], errors[n], RANGES[n], options) for n in values})
-
-
-def _with_ratios(sums: dict[str, Any]) -> dict[str, np.ndarray]:
-    with np.errstate(all="ignore"):
-        return sums | {name: sums[top] / sums[bottom] for name, (top, bottom) in RATIOS.items()}
-
-
-def _excess_variance(top: Interval, bottom: Interval, ratio: Interval, overall: Any) -> np.ndarray:
-    """The variance of top - overall * bottom. The ratio's error implies their covariance."""
-    own = top.se**2 + (ratio.value * bottom.se) ** 2 - (bottom.value * ratio.se) ** 2
-    covariance = np.where(ratio.value > 0, own / (2 * ratio.value), 0)
-    return top.se**2 - 2 * overall * covariance + (overall * bottom.se) ** 2

@@ -9,10 +9,12 @@ from jaxhiv.analyses.common.estimation import (
     renamed,
 )
 from jaxhiv.analyses.common.options import one_of, positive, read_options
+from jaxhiv.inference.pipeline import IntervalSteps
 
 __all__ = [
     "Estimation",
     "InputSummary",
+    "IntervalSteps",
     "Presentation",
     "build_result",
     "chi_square_in_words",

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -13,21 +13,18 @@ from jaxhiv.analyses.command import command
 from jaxhiv.analyses.common import Estimation, Presentation, build_result, one_of, read_options
 from jaxhiv.analyses.epp import presentation
 from jaxhiv.analyses.epp.best_fit import best_fit
-from jaxhiv.analyses.epp.posterior import fit_intervals
+from jaxhiv.analyses.epp.posterior import RegionSteps
 from jaxhiv.analyses.epp.regions import Regions, regions_to_fit
 from jaxhiv.errors import InputError
-from jaxhiv.inference.bayes.pooling import pooled_intervals
 from jaxhiv.inference.fitting import Fit
 from jaxhiv.inference.newton import Status
-from jaxhiv.inference.options import Interval, Uncertainty
-from jaxhiv.inference.totals import GroupIntervals, intervals_by_group, sum_intervals
+from jaxhiv.inference.options import Uncertainty
 from jaxhiv.io.epp.epp_xml import as_table
 from jaxhiv.io.epp.observations import surveillance_of
 from jaxhiv.io.epp.spectrum import SpectrumFile, read_spectrum
 from jaxhiv.io.tables import read_table
 from jaxhiv.models.epp import AgeStructured, ArtScenarios
-from jaxhiv.models.epp.curves import CURVES, standardised
-from jaxhiv.models.epp.outputs import RATIOS
+from jaxhiv.models.epp.curves import CURVES
 from jaxhiv.options.epp import EppOptions
 from jaxhiv.programs import jit
 from jaxhiv.result import Result
@@ -76,9 +73,7 @@ def epp(args: EppOptions) -> Result:
         inputs=[file, *tables, *([] if sizes is None else [sizes])],
         settings=settings | {"curve": curve, "region": args.region, "joint": args.joint},
         always=Presentation(warnings=regions.warnings + notes),
-        find_intervals=functools.partial(_by_region, joint=args.joint)
-        if regions.divided
-        else fit_intervals,
+        steps=RegionSteps(next(iter(fits.values())).model, joint=args.joint),
     )
 
 
@@ -132,31 +127,6 @@ def _fit_regions(
             fits[name] = fitted
             advance(1)
     return fits, notes
-
-
-def _by_region(fits: Mapping[str, Fit], options: Uncertainty, joint: bool) -> GroupIntervals:
-    """Each region's intervals, and those of their sums and of the ratios of those sums."""
-    shared: dict[str, np.ndarray] = {}
-    if joint:
-        by_region, correlation = pooled_intervals(fits, options, standardised, fit_intervals)
-        shared["regional_correlation"] = correlation
-    else:
-        by_region = intervals_by_group(fits, options, fit_intervals).by_group
-    parts, free = list(by_region.values()), next(iter(fits.values())).model.parameters()
-    apart = {*free, *RATIOS, "expected", "antenatal_prevalence"}
-    total = sum_intervals(parts, [name for name in parts[0].by_name if name not in apart], options)
-    if len(parts) == 1:
-        return GroupIntervals(by_region, total)
-    by_name = dict(total.by_name)
-    for name, (part, whole) in RATIOS.items():
-        if part in total.draws:
-            shared[name] = total.draws[part] / np.maximum(total.draws[whole], 1e-300)
-        else:
-            by_name[name] = Interval.bare(
-                total[part].value / np.maximum(total[whole].value, 1e-300)
-            )
-    by_name |= {n: Interval.of_posterior(v, options) for n, v in shared.items()}
-    return GroupIntervals(by_region, dataclasses.replace(total, by_name=by_name))
 
 
 def _scenarios(

@@ -1,7 +1,9 @@
-"""Importance sampling of a fit, with the program that found it."""
+"""The intervals of each region, by importance sampling with the program that found its fit."""
 
 import dataclasses
 import functools
+import math
+from collections.abc import Mapping, Sequence
 
 import jax
 import numpy as np
@@ -11,26 +13,51 @@ from jaxhiv.analyses.epp.simulations import Simulator, without_years
 from jaxhiv.inference.bayes import convergence
 from jaxhiv.inference.bayes.importance import MOST_DIMENSIONS, importance_sample
 from jaxhiv.inference.bayes.metropolis import WALKERS
+from jaxhiv.inference.bayes.pooling import pooled_intervals
 from jaxhiv.inference.bayes.posterior import Posterior
 from jaxhiv.inference.bayes.target import Setting, Target, prepare
 from jaxhiv.inference.fitting import Fit
 from jaxhiv.inference.options import Interval, Intervals, Uncertainty
+from jaxhiv.inference.pipeline import GroupIntervals, IntervalSteps
+from jaxhiv.inference.totals import Sums
 from jaxhiv.inference.uncertainty import identified_intervals
+from jaxhiv.models.epp import AgeStructured
+from jaxhiv.models.epp.curves import standardised
+from jaxhiv.models.epp.outputs import RATIOS
 from jaxhiv.models.labels import axes_of, axis_ticks
 from jaxhiv.programs import jit
 
 _FEWEST_DRAWS = 100
 
 
+class RegionSteps(IntervalSteps):
+    """Regions are sampled apart, or if `joint` under a prior that they share."""
+
+    def __init__(self, model: AgeStructured, *, joint: bool) -> None:
+        super().__init__(estimators={"importance": fit_intervals})
+        self.joint = joint
+        self.not_summed = {*model.parameters(), *RATIOS, "expected", "antenatal_prevalence"}
+
+    def of_groups(self, fits: Mapping[str, Fit], options: Uncertainty) -> GroupIntervals:
+        if not self.joint:
+            return super().of_groups(fits, options)
+        by_region, correlations = pooled_intervals(fits, options, standardised, fit_intervals)
+        shared = {"regional_correlation": Interval.of_posterior(correlations, options)}
+        return GroupIntervals(by_region, Intervals(shared))
+
+    def sums(self, quantities: Sequence[str]) -> Sums:
+        summed = [name for name in quantities if name not in self.not_summed]
+        # Before the epidemic nobody is infected, and the coverage of ART is 0.
+        return Sums(summed, RATIOS, zero_over_zero=0.0)
+
+
 def fit_intervals(fitted: Fit, options: Uncertainty) -> Intervals:
-    """The intervals of `identified_intervals`, which also words any refusal."""
-    can_sample = options.draws >= _FEWEST_DRAWS and fitted.space.size <= MOST_DIMENSIONS
-    if options.method != "importance" or fitted.reason or not can_sample:
+    """Intervals by importance sampling. The general method takes a failed fit, or refuses."""
+    if fitted.reason or options.draws < _FEWEST_DRAWS or fitted.space.size > MOST_DIMENSIONS:
         return identified_intervals(fitted, options)
     posterior = _posterior(fitted, options)
-    draws = {name: values[0] for name, values in posterior.draws.items()}
-    by_name = {n: Interval.of_posterior(v, options) for n, v in draws.items()}
-    return Intervals(by_name, posterior.warnings, draws, posterior=posterior)
+    only_chain = {name: chains[0] for name, chains in posterior.draws.items()}
+    return Intervals.of_posterior(posterior, only_chain, options)
 
 
 def sampler_setting(fitted: Fit, options: Uncertainty) -> Setting:
@@ -52,13 +79,15 @@ def _posterior(fitted: Fit, options: Uncertainty) -> Posterior:
         log_density, setting.start, setting.root, options.draws, options.seed
     )
     # In whole batches, which the programs were compiled for.
-    batches = np.resize(sample.points, (-(-options.draws // WALKERS), WALKERS, setting.start.size))
+    batch_count = math.ceil(options.draws / WALKERS)
+    batches = np.resize(sample.points, (batch_count, WALKERS, setting.start.size))
     positions = np.concatenate(
         [positions_and_priors(setting.target, batch)[0] for batch in batches]
     )
     results = simulator.results(positions[: options.draws])
     by_name = {name: results.parameters[name] for name in fitted.space.names} | results.derived
-    facts, priors = sample.facts(), convergence.prior_rows(setting, sample.points)
+    facts = sample.facts()
+    priors = convergence.prior_rows(setting, sample.points)
     return Posterior(
         method=options.method,
         draws={name: values[None] for name, values in by_name.items()},

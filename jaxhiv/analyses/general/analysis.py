@@ -10,11 +10,17 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from jaxhiv import progress
-from jaxhiv.analyses.common import InputSummary, Presentation, build_result, read_options
+from jaxhiv.analyses.common import (
+    InputSummary,
+    IntervalSteps,
+    Presentation,
+    build_result,
+    read_options,
+)
 from jaxhiv.analyses.general.presentation import present
 from jaxhiv.inference.fitting import Fit, fit, model_and_data
 from jaxhiv.inference.monte_carlo import monte_carlo_intervals
-from jaxhiv.inference.options import Intervals, Uncertainty
+from jaxhiv.inference.options import Interval, Intervals, Uncertainty
 from jaxhiv.inference.quantities import constraints
 from jaxhiv.inference.uncertainty import identified_intervals
 from jaxhiv.io.inputs import records_inputs
@@ -90,29 +96,39 @@ def analyse(
         inputs=[InputSummary(_digest(data))],
         settings={"free": list(fitted.space.names)} | ({"fixed": held} if held else {}),
         always=Presentation(warnings=warnings),
-        find_intervals=_intervals,
+        steps=IntervalSteps(estimators=dict.fromkeys(("wald", "profile"), _in_undeclared_ranges)),
     )
 
 
-def _intervals(fitted: Fit, options: Uncertainty) -> Intervals:
-    """A Wald limit may leave a range that the model has not declared, which its draws never do."""
-    own = identified_intervals(fitted, options)
-    if options.method not in ("wald", "profile"):
-        return own
-    crossing = [
+def _in_undeclared_ranges(fitted: Fit, options: Uncertainty) -> Intervals:
+    """The intervals, from normal draws where a limit passes 0 or 1 although no draw does.
+
+    Such a quantity is a count or a share whose range the model has not declared.
+    """
+    general = identified_intervals(fitted, options)
+    declared = constraints(fitted)
+    suspects = [
         name
-        for name, (_, _, lower, upper) in own.by_name.items()
-        if name not in constraints(fitted)
-        and any(((lower < end) & (end < upper)).any() for end in (0, 1))
+        for name, interval in general.by_name.items()
+        if name not in declared and (_straddles(interval, 0) or _straddles(interval, 1))
     ]
-    if not crossing:
-        return own
-    drawn, by_name = monte_carlo_intervals(fitted, options), dict(own.by_name)
-    for name in filter(drawn.draws.__contains__, crossing):
-        draws, (value, se, lower, upper) = drawn.draws[name], own[name]
-        if ((lower < 0).any() and draws.min() >= 0) or ((upper > 1).any() and draws.max() <= 1):
-            by_name[name] = drawn[name]._replace(value=value, se=se)
-    return dataclasses.replace(own, by_name=by_name)
+    if not suspects:
+        return general
+    drawn = monte_carlo_intervals(fitted, options)
+    by_name = dict(general.by_name)
+    for name in suspects:
+        if name not in drawn.draws:
+            continue
+        interval, draws = general[name], drawn.draws[name]
+        wrongly_negative = (interval.lower < 0).any() and draws.min() >= 0
+        wrongly_above_one = (interval.upper > 1).any() and draws.max() <= 1
+        if wrongly_negative or wrongly_above_one:
+            by_name[name] = interval.with_limits(drawn[name].limits)
+    return dataclasses.replace(general, by_name=by_name)
+
+
+def _straddles(interval: Interval, value: float) -> bool:
+    return bool(((interval.lower < value) & (value < interval.upper)).any())
 
 
 def _digest(data: Any) -> str:

@@ -63,14 +63,15 @@ def incubation(args: IncubationOptions) -> Result:
     problem = Problem(rows, delay, args.exposure_growth)
     ranked = problem.ranked(list(FAMILIES) if family == "all" else [family])
     best = ranked[0]
+    reported = problem.reporting(best.fit, **wanted)
     return build_result(
-        problem.reporting(best.fit, **wanted),
+        reported,
         options,
         lambda estimation: present(estimation, problem, ranked),
         title=f"Time to onset: {best.family}",
         always=present_ranking(ranked, rows),
         names=users_names(best.fit.model),
-        find_intervals=lambda fitted, options: problem.intervals(best, fitted, options),
+        steps=problem.interval_steps(best, reported.model, options),
         **common,
     )
 

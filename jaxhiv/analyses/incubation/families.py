@@ -15,10 +15,11 @@ from jaxhiv.analyses.common.tables import curve_times
 from jaxhiv.analyses.incubation.shift import ShiftProfile
 from jaxhiv.durations import FAMILIES
 from jaxhiv.inference.fitting import Fit, fit, refit
-from jaxhiv.inference.impossible import keeps_order, rising
+from jaxhiv.inference.impossible import Repair, keeps_order
 from jaxhiv.inference.likelihood_ratio import parameter_count
 from jaxhiv.inference.newton import Status
 from jaxhiv.inference.options import Intervals, Uncertainty
+from jaxhiv.inference.pipeline import IntervalSteps
 from jaxhiv.inference.uncertainty import intervals
 from jaxhiv.io.incubation.waiting_times import WaitingTimes
 from jaxhiv.models.incubation import Incubation, observations
@@ -132,22 +133,29 @@ class Problem:
         model = dataclasses.replace(fitted.model, curve_times=self.times, **wanted)
         return dataclasses.replace(fitted, model=model)
 
-    def intervals(
-        self, best: FamilyFit, fitted: Fit[Incubation], options: Uncertainty
-    ) -> Intervals:
-        """The intervals of the best fit as it is reported, allowing for a profiled shift."""
-        profiled = profiled_quantities(fitted.model, len(self.rows.count), best.profile is None)
-        names = {f"duration.{name}": name for name in fitted.model.duration.parameters()}
-        own = intervals(fitted, options, profiled=profiled, names=names)
-        if options.method != "profile":
-            return own
-        if best.profile is not None:
-            own = best.profile.widened(own, fitted.model, profiled, options.level)
-        band = rising(own["cdf"])
-        order = fitted.model.derived_order(fitted.data)
-        if "cdf" not in profiled and not keeps_order(own.by_name, order):
+    def interval_steps(
+        self, best: FamilyFit, reported: Incubation, options: Uncertainty
+    ) -> IntervalSteps:
+        """The steps for the best fit as it is reported. Its profile allows for a profiled shift."""
+        profiled = profiled_quantities(reported, len(self.rows.count), best.profile is None)
+
+        def profile(fitted: Fit[Incubation], options: Uncertainty) -> Intervals:
+            limits = intervals(fitted, options, profiled=profiled)
+            if best.profile is not None:
+                limits = best.profile.widened(limits, fitted.model, profiled, options.level)
+            order = fitted.model.derived_order(fitted.data)
+            if "cdf" in profiled or keeps_order(limits.by_name, order):
+                return limits
+            # The Wald method has a remedy for a band that is grossly out of order.
             band = intervals(fitted, dataclasses.replace(options, method="wald"))["cdf"]
-        return dataclasses.replace(own, by_name=own.by_name | {"cdf": band})
+            return dataclasses.replace(limits, by_name=limits.by_name | {"cdf": band})
+
+        return IntervalSteps(
+            estimators={"profile": profile},
+            names={f"duration.{name}": name for name in reported.duration.parameters()},
+            blank_unidentified=False,
+            repair=Repair.WIDEN if options.method == "profile" else None,
+        )
 
     def restricted(self, full: FamilyFit, fixed: Mapping[str, Any]) -> Fit[Incubation]:
         """The best fit with some parameters held, in which a profiled shift is found anew."""

@@ -10,6 +10,7 @@ from jaxhiv.analyses.command import command
 from jaxhiv.analyses.common import (
     Estimation,
     InputSummary,
+    IntervalSteps,
     Presentation,
     build_result,
     read_options,
@@ -61,7 +62,7 @@ def joint(args: JointOptions) -> Result:
         inputs=[InputSummary(hashlib.sha256(digests.encode()).hexdigest(), warnings)],
         settings={"data": settings, "share": study.share},
         always=Presentation(reason=reason),
-        profiled=presentation.headline_names(together) if together else None,
+        steps=IntervalSteps(profiled=presentation.headline_names(together) if together else None),
     )
 
 

@@ -12,6 +12,7 @@ from jaxhiv import progress
 from jaxhiv.analyses.command import command
 from jaxhiv.analyses.common import (
     Estimation,
+    IntervalSteps,
     Presentation,
     build_result,
     one_of,
@@ -24,6 +25,7 @@ from jaxhiv.analyses.partners.risks import names, risk_intervals
 from jaxhiv.durations import Duration, Shifted, Staged
 from jaxhiv.errors import InputError
 from jaxhiv.inference.fitting import Fit, fit
+from jaxhiv.inference.options import METHODS
 from jaxhiv.io.durations import describe_duration, read_duration
 from jaxhiv.io.partners import CoupleRows, read_couples
 from jaxhiv.io.tables import read_table
@@ -86,7 +88,7 @@ def partners(args: PartnersOptions) -> Result:
         settings=settings,
         always=Presentation(warnings=list(_warnings(duration, args.averaging, rows))),
         names=names(staged.model),
-        find_intervals=risk_intervals,
+        steps=IntervalSteps(estimators=dict.fromkeys(METHODS, risk_intervals)),
     )
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxhiv.analyses.command import command
-from jaxhiv.analyses.common import build_result, read_options
+from jaxhiv.analyses.common import IntervalSteps, build_result, read_options
 from jaxhiv.analyses.common.tables import curve_times
 from jaxhiv.analyses.stages import presentation
 from jaxhiv.analyses.stages.fitting import fit_and_test
@@ -47,6 +47,7 @@ def stages(args: StagesOptions) -> Result:
         "target": structure.named(targets),
         "unit": visits.unit,
     }
+    names = presentation.names(model)
     result = build_result(
         fitted,
         options,
@@ -56,8 +57,8 @@ def stages(args: StagesOptions) -> Result:
         inputs=[table],
         settings=settings,
         always=presentation.present_visits(visits, structure, exact),
-        names=presentation.names(model),
-        profiled=presentation.estimated(model),
+        names=names,
+        steps=IntervalSteps(profiled=presentation.estimated(model), names=names),
     )
     return dataclasses.replace(result, fit=dataclasses.replace(fitted, data=panel))
 

@@ -1,14 +1,20 @@
 """`simulate` and `calibrate` for the transmission model."""
 
 import dataclasses
-import functools
 from typing import Any, get_args
 
 import numpy as np
 from jaxtyping import Array
 
 from jaxhiv import runtime
-from jaxhiv.analyses.common import Estimation, Presentation, build_result, one_of, read_options
+from jaxhiv.analyses.common import (
+    Estimation,
+    IntervalSteps,
+    Presentation,
+    build_result,
+    one_of,
+    read_options,
+)
 from jaxhiv.analyses.common.holdout import Holdout, before
 from jaxhiv.analyses.common.inputs import series_as_inputs
 from jaxhiv.analyses.transmission import cautions, fitting, presentation
@@ -18,7 +24,6 @@ from jaxhiv.analyses.transmission.tables import Epidemic
 from jaxhiv.errors import InputError
 from jaxhiv.inference.fitting import Fit
 from jaxhiv.inference.options import Intervals, Uncertainty
-from jaxhiv.inference.uncertainty import intervals
 from jaxhiv.io.observations import read_observations
 from jaxhiv.io.tables import TableSource
 from jaxhiv.io.transmission.aids_counts import Cases, read_aids_counts
@@ -69,72 +74,61 @@ def _run(model: Transmission) -> dict[str, Array]:
 
 def calibrate(args: CalibrateOptions) -> Result:
     """Fit the contact rates, and project the epidemic."""
-    source, cases, observations = args.model, args.cases, args.observations
-    file = _file(source)
+    file = _file(args.model)
     others = read_observations(file.settings.observations, file.name)
-    series = others.series | dict(observations or {})
+    series = others.series | dict(args.observations or {})
     objective = args.objective or file.calibration("objective") or "negative-binomial"
     one_of("--objective", objective, get_args(Objective))
-    default = "nuts" if series or objective == "negative-binomial" else "bootstrap"
-    options = _options(args, default)
-    has_cases = cases is not None or file.settings.cases is not None or not series
-    counts = read_aids_counts(file, cases) if has_cases else None
-    holdout = None if args.holdout_from is None else _holdout(counts, args.holdout_from)
-    observed = holdout.earlier if holdout else counts.adjusted if counts else None
-    if holdout:
-        series = {name: before(each, holdout.first) for name, each in series.items()}
+    default_method = "nuts" if series or objective == "negative-binomial" else "bootstrap"
+    options = _options(args, default_method)
 
-    start = source if isinstance(source, Transmission) else build_model(file)
+    counts = observed = holdout = None
+    if args.cases is not None or file.settings.cases is not None or not series:
+        counts = read_aids_counts(file, args.cases)
+        observed = counts.adjusted
+    if args.holdout_from is not None:
+        holdout = _holdout(counts, args.holdout_from)
+        observed = holdout.earlier
+        series = {name: before(rows, holdout.first) for name, rows in series.items()}
+
+    start = args.model if isinstance(args.model, Transmission) else build_model(file)
     choices = fitting.choose(file, objective, args.fit_incubation, sampled=options.is_bayesian)
-    fitted = fitting.fit_contact_rates(
-        *fitting.with_data(start, choices, observed, series), choices, options
-    )
-    reported = _Reported(best=fitted, fit=fitted)
+    model, data = fitting.with_data(start, choices, observed, series)
+    best = fitting.fit_contact_rates(model, data, choices, options)
+    # The fit that the result describes: the best one, unless a posterior gives its median course.
+    reported = best
 
     def present(estimation: Estimation) -> Presentation:
-        estimation = dataclasses.replace(estimation, fit=reported.fit)
-        epidemic = Epidemic(file.settings, estimation, observed)
-        own = presentation.of_calibration(epidemic, choices, reported.misfit, holdout)
-        return own + Presentation(
-            warnings=cautions.about_replaced_rates(file, start, fitted.model),
-            files=presentation.model_files(file, reported.fit.model, counts),
-            log_likelihood=float(reported.fit.log_likelihood),
+        nonlocal reported
+        if options.is_bayesian:
+            reported = median_course(best, estimation.intervals)
+        epidemic = Epidemic(file.settings, dataclasses.replace(estimation, fit=reported), observed)
+        misfit = fitting.misfit(reported, best)
+        return presentation.of_calibration(epidemic, choices, misfit, holdout) + Presentation(
+            warnings=cautions.about_replaced_rates(file, start, best.model),
+            files=presentation.model_files(file, reported.model, counts),
+            log_likelihood=float(reported.log_likelihood),
         )
 
+    names = fitting.short_names(best.model)
+    # The reduced bootstrap redraws only AIDS counts, so other series need the general one.
+    estimators = {} if best.model.observations else {"bootstrap": _bootstrap}
     result = build_result(
-        fitted,
-        fitting.with_default_priors(options, fitted.model),
+        best,
+        fitting.with_default_priors(options, best.model),
         present,
         model="transmission",
         title=file.settings.title,
-        inputs=[counts or file, *others.tables, *series_as_inputs(observations)],
+        inputs=[counts or file, *others.tables, *series_as_inputs(args.observations)],
         settings=file.summary() | file.settings.calibration.model_dump() | choices.settings(),
-        names=fitting.short_names(fitted.model),
-        find_intervals=reported.find_intervals,
+        names=names,
+        steps=IntervalSteps(estimators=estimators, names=names, blank_unidentified=False),
     )
-    return dataclasses.replace(result, fit=reported.fit)
+    return dataclasses.replace(result, fit=reported)
 
 
-@dataclasses.dataclass
-class _Reported:
-    """The fit that the result describes: the best one, until a posterior gives its own."""
-
-    best: Fit[Transmission]
-    fit: Fit[Transmission]
-
-    @functools.cached_property
-    def misfit(self) -> fitting.Misfit:
-        return fitting.misfit(self.fit, self.best)
-
-    def find_intervals(self, best: Fit[Transmission], options: Uncertainty) -> Intervals:
-        if options.method == "bootstrap" and not best.model.observations:
-            return reduced_bootstrap(best, self.misfit.dispersion, options)
-        names = fitting.short_names(best.model)
-        if not options.is_bayesian:
-            return intervals(best, options, names=names)
-        posterior = intervals(best, options, names=names)
-        self.fit = median_course(best, posterior)
-        return posterior
+def _bootstrap(best: Fit[Transmission], options: Uncertainty) -> Intervals:
+    return reduced_bootstrap(best, fitting.misfit(best).dispersion, options)
 
 
 def _file(source: Any) -> ModelFile:

@@ -2,19 +2,18 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from jaxhiv.analyses.command import command
-from jaxhiv.analyses.common import Presentation, build_result, read_options
+from jaxhiv.analyses.common import IntervalSteps, Presentation, build_result, read_options
 from jaxhiv.analyses.treatment.presentation import present
 from jaxhiv.analyses.treatment.regressions import fit_times, fit_uptake
 from jaxhiv.errors import InputError
 from jaxhiv.inference.fitting import Fit
 from jaxhiv.inference.options import Intervals, Uncertainty
-from jaxhiv.inference.totals import GroupIntervals
 from jaxhiv.inference.uncertainty import intervals
 from jaxhiv.io.backcalc.cohort import CD4_LIMITS, Cohort, read_cohort
 from jaxhiv.io.backcalc.treatment_file import load_treatment
@@ -49,19 +48,23 @@ def treatment(args: TreatmentOptions) -> Result:
         inputs=[table],
         settings={"knots": list(knots), "by_stage": args.by_stage, "unit": args.unit},
         always=Presentation(reason=next(failures, None)),
-        find_intervals=_intervals,
+        # Nothing is summed over the regressions, so they can share a seed.
+        steps=_RegressionSteps(seed_stride=0),
     )
 
 
-def _intervals(fits: Mapping[str, Fit], options: Uncertainty) -> GroupIntervals:
-    """Each regression takes the priors on its own parameters."""
-    by_label = {}
-    for label, fit in fits.items():
-        is_uptake = "chances" in fit.space.names
-        priors = {n: p for n, p in options.priors.items() if n.startswith("chances") == is_uptake}
-        own = dataclasses.replace(options, priors=priors)
-        by_label[label] = intervals(fit, own, profiled=fit.space.names)
-    return GroupIntervals(by_label, Intervals({}))
+class _RegressionSteps(IntervalSteps):
+    """Each regression is a group, and takes only the priors on its kind of parameter."""
+
+    def of_group(self, group: str, fitted: Fit, options: Uncertainty) -> Intervals:
+        is_uptake = "chances" in fitted.space.names
+        priors = {
+            name: prior
+            for name, prior in options.priors.items()
+            if name.startswith("chances") == is_uptake
+        }
+        options = dataclasses.replace(options, priors=priors)
+        return intervals(fitted, options, profiled=fitted.space.names)
 
 
 def _knots(given: Sequence[float] | None, content: Any, cohort: Cohort) -> list[float]:
