@@ -37,6 +37,12 @@ from jaxhiv.result import Result
 
 # With fewer draws in a chain, chance alone takes some R-hat past its limit.
 _FEWEST_DRAWS = 500
+_DEFAULT_OBJECTIVE = "negative-binomial"
+_DEFAULT_OBJECTIVE_NOTE = (
+    "No objective is named, so it is negative-binomial. The first release's default was Poisson, "
+    'which can give quite different totals: for that result, put objective = "poisson" under '
+    "[calibration], or give --objective poisson. Naming either objective removes this note."
+)
 
 
 def simulate(source: Any, *, cases: TableSource | None) -> Result:
@@ -77,7 +83,8 @@ def calibrate(args: CalibrateOptions) -> Result:
     file = _file(args.model)
     others = read_observations(file.settings.observations, file.name)
     series = others.series | dict(args.observations or {})
-    objective = args.objective or file.calibration("objective") or "negative-binomial"
+    named_objective = args.objective or file.calibration("objective")
+    objective = named_objective or _DEFAULT_OBJECTIVE
     one_of("--objective", objective, get_args(Objective))
     default_method = "nuts" if series or objective == "negative-binomial" else "bootstrap"
     options = _options(args, default_method)
@@ -121,6 +128,7 @@ def calibrate(args: CalibrateOptions) -> Result:
         title=file.settings.title,
         inputs=[counts or file, *others.tables, *series_as_inputs(args.observations)],
         settings=file.summary() | file.settings.calibration.model_dump() | choices.settings(),
+        always=Presentation(warnings=[] if named_objective else [_DEFAULT_OBJECTIVE_NOTE]),
         names=names,
         steps=IntervalSteps(estimators=estimators, names=names, blank_unidentified=False),
     )
