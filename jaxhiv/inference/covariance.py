@@ -24,7 +24,11 @@ class Covariance(eqx.Module):
 
     @classmethod
     def of(cls, information: Matrix, known: Mask) -> Self:
-        """The inverse of the information, with no variance in the `known` coordinates."""
+        """The inverse of the information, with no variance in the `known` coordinates.
+
+        With the information scaled to a unit diagonal by S, and then equal to V diag(e) V', the
+        root is S V diag(e)^(-1/2). Directions whose eigenvalue e is about 0 go to `flat` instead.
+        """
         diagonal = jnp.diag(information)
         scale = jnp.where(known | (diagonal <= 0), 1.0, jax.lax.rsqrt(diagonal))
         scaled = information * scale * scale[:, None]
@@ -36,7 +40,7 @@ class Covariance(eqx.Module):
         return cls(root, jnp.where(flat, directions, 0.0))
 
     def standard_error(self, slope: Float[Array, "free *shape"]) -> Float[Array, "*shape"]:
-        """The standard error of quantities with these derivatives."""
+        """The standard error of quantities with these derivatives, by the delta method."""
         finite = jnp.linalg.norm(jnp.tensordot(self.root.T, slope, 1), axis=0)
         exposure = jnp.linalg.norm(jnp.tensordot(self.flat.T, slope, 1), axis=0)
         return jnp.where(exposure > _EXPOSED * finite, jnp.inf, finite)

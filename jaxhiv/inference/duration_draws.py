@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Bool, Float
 
 from jaxhiv.durations import Duration
 from jaxhiv.inference.fitting import Fit
@@ -40,9 +40,15 @@ def duration_draws(
         drawn = normal_positions(fitted, MOST_DRAWS, options.seed)
     else:
         return {}
-    arrays = {n: np.asarray(own) for n, own in _parameters(fitted, drawn, duration_of).items()}
-    finite = np.all([np.isfinite(v).all(axis=tuple(range(1, v.ndim))) for v in arrays.values()], 0)
-    return {name: v[finite].tolist() for name, v in arrays.items()} if finite.any() else {}
+    parameters = jax.device_get(_parameters(fitted, drawn, duration_of))
+    is_finite = np.all([_finite_rows(values) for values in parameters.values()], axis=0)
+    if not is_finite.any():
+        return {}
+    return {name: values[is_finite].tolist() for name, values in parameters.items()}
+
+
+def _finite_rows(draws: Float[np.ndarray, "draw ..."]) -> Bool[np.ndarray, " draw"]:
+    return np.isfinite(draws).all(axis=tuple(range(1, draws.ndim)))
 
 
 @jit
@@ -51,4 +57,4 @@ def _parameters(
 ) -> dict[str, Array]:
     """`drawn` holds the free parameters' values by name, or else their coordinates."""
     values = drawn if isinstance(drawn, dict) else jax.vmap(fitted.space.values)(drawn)
-    return jax.vmap(lambda one: duration_of(fitted.model.replace(one)).parameters())(values)
+    return jax.vmap(lambda draw: duration_of(fitted.model.replace(draw)).parameters())(values)

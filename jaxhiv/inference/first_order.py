@@ -17,11 +17,15 @@ from jaxhiv.inference.newton import Mask, Minimum, Vector, ending, is_long, is_p
 from jaxhiv.inference.space import FreeSpace
 from jaxhiv.parameters import Constraint, Scalar
 
-# In units of log-likelihood: what a Newton step may still gain, and a step that gains nothing.
-_TOLERANCE, _NEGLIGIBLE_GAIN = 1e-4, 1e-11
+# The log-likelihood that a Newton step may still gain at an optimum.
+_TOLERANCE = 1e-4
+# The search stops after so many successive "quiet" steps, which gain a negligible amount.
 _QUIET_STEPS = 5
+_NEGLIGIBLE_GAIN = 1e-11
 _MOST_CONJUGATE_STEPS = 300
-_ADAM_RATE, _ADAM_LAST_SHARE = 0.1, 1e-3
+# Adam's learning rate decays exponentially, to this share of itself at the last step.
+_ADAM_RATE = 0.1
+_ADAM_LAST_SHARE = 1e-3
 # An asymptote is still downhill so many Newton steps further on.
 _STEPS_AHEAD = 10
 
@@ -68,12 +72,14 @@ def minimise_by_optax(
             gradient, run.state, run.point, value=value, grad=gradient, value_fn=loss
         )
         is_quiet = abs(run.value - value) < _NEGLIGIBLE_GAIN + 1e-15 * abs(value)
-        return _Run(run.point + updates, state, value, is_quiet * (run.quiet + 1), run.steps + 1)
+        quiet_steps = jnp.where(is_quiet, run.quiet + 1, 0)
+        return _Run(run.point + updates, state, value, quiet_steps, run.steps + 1)
 
     def running(run: _Run) -> Array:
         return (run.quiet < _QUIET_STEPS) & (run.steps < max_steps) & ~jnp.isnan(run.value)
 
-    first, zero = space.by_constraint(Constraint.fold_outside, start), jnp.asarray(0)
+    first = space.by_constraint(Constraint.fold_outside, start)
+    zero = jnp.asarray(0)
     run = _Run(first, optimiser.init(first), jnp.asarray(jnp.inf, float), zero, zero)
     run = jax.lax.while_loop(running, advance, run)
     lower, upper = (jnp.where(held, start, bound) for bound in space.bounds())
@@ -88,6 +94,8 @@ def _judged(
     steps: Int[Array, ""],
     max_steps: Int[Array, ""],
 ) -> Minimum:
+    """The end point with its status, from the gain g' H^-1 g / 2 that a Newton step promises."""
+
     def newton_step(here: Vector) -> tuple[Vector, tuple[Vector, Vector, Mask, Scalar]]:
         gradient, times_hessian = jax.linearize(jax.grad(objective), here)
         pinned = is_pinned(here, gradient, lower, upper)
@@ -100,10 +108,11 @@ def _judged(
         # The search ends only near a bound. Coordinates that a step would take across go on it.
         crossed = (here + step < lower) | (here + step > upper)
         moved = jnp.where(crossed, jnp.clip(here + step, lower, upper), here)
-        return moved, (here, step, pinned, -jnp.where(pinned, 0, gradient) @ step / 2)
+        gain = -jnp.where(pinned, 0, gradient) @ step / 2
+        return moved, (here, step, pinned, gain)
 
     passes = jax.lax.scan(lambda here, _: newton_step(here), end, length=3)[1]
-    end, step, pinned, remaining = (each[-1] for each in passes)
+    end, step, pinned, remaining = (history[-1] for history in passes)
     value = objective(end)
     is_downhill = objective(jnp.clip(end + _STEPS_AHEAD * step, lower, upper)) <= value + 1e-9
     is_level = abs(remaining) < _TOLERANCE

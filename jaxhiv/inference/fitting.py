@@ -28,7 +28,9 @@ _LOG_OF_ZERO = -1e3
 _LOG_OF_HUGE = 150.0
 # A standard error on the log scale beyond which an estimate says only "near 0" or "very large".
 _VANISHED = 100.0
-_PRELIMINARY_STEPS, _NEWTON_STEPS, _OPTAX_STEPS = 10, 500, 10_000
+_PRELIMINARY_STEPS = 10
+_NEWTON_STEPS = 500
+_OPTAX_STEPS = 10_000
 # After a search by gradients alone, the curvature is worked out for this many coordinates at most.
 _MOST_WITH_CURVATURE = 2000
 
@@ -110,9 +112,8 @@ class Fit(eqx.Module, Generic[AnyModel]):
 
     def __repr__(self) -> str:
         title = f"Fit of {type(self.model).__name__}"
-        if not isinstance(self.status, jax.Array | np.ndarray) or isinstance(
-            self.status, jax.core.Tracer
-        ):
+        is_array = isinstance(self.status, jax.Array | np.ndarray)
+        if not is_array or isinstance(self.status, jax.core.Tracer):
             return f"{title}, traced"
         if self.status.ndim:
             return (
@@ -151,7 +152,7 @@ class Fit(eqx.Module, Generic[AnyModel]):
         return [labels[index] for index in np.flatnonzero(np.asarray(mask))]
 
     def spread(self) -> Covariance:
-        """The normal approximation at the optimum."""
+        """The covariance of the normal approximation at the optimum."""
         if not self.has_curvature:
             raise InputError(
                 f"This fit of {self.space.size:,} parameters by gradients alone has no curvature, "
@@ -206,15 +207,18 @@ def fit(
     require_float64()
     model, data = model_and_data(model, data)
     names = list(model.free_parameters() if free is None else free)
-    in_part = {name: value for name, value in (fixed or {}).items() if _may_be_partial(value)}
-    whole = {name: value for name, value in (fixed or {}).items() if name not in in_part}
-    given, model = model, model.replace(whole)
-    space = FreeSpace(model, [name for name in [*names, *in_part] if name not in whole])
-    in_part = {name: as_floats(value) for name, value in in_part.items()}
+    # A parameter that is fixed in part stays among the coordinates, with those elements held.
+    fixed = fixed or {}
+    partly_fixed = {name: value for name, value in fixed.items() if _may_be_partial(value)}
+    wholly_fixed = {name: value for name, value in fixed.items() if name not in partly_fixed}
+    original = model
+    model = model.replace(wholly_fixed)
+    space = FreeSpace(model, [name for name in [*names, *partly_fixed] if name not in wholly_fixed])
+    partly_fixed = {name: as_floats(value) for name, value in partly_fixed.items()}
     if max_steps is None:
         max_steps = _NEWTON_STEPS if optimiser == "newton" else _OPTAX_STEPS
-    with background.during_fit(given, data):
-        start, held = _start(model, data, space, in_part, start_from_data)
+    with background.during_fit(original, data):
+        start, held = _start(model, data, space, partly_fixed, start_from_data)
         for easier in model.preliminary_models() if start_from_data else ():
             steps = np.asarray(_PRELIMINARY_STEPS)
             start = _fit(Objective(easier, data, space), start, held, steps, optimiser).position
@@ -222,7 +226,10 @@ def fit(
 
 
 def _may_be_partial(value: ArrayLike) -> bool:
-    return value.ndim > 0 if isinstance(value, jax.core.Tracer) else bool(np.isnan(value).any())
+    """Whether a fixed value may hold NaN, which cannot be seen in a traced array."""
+    if isinstance(value, jax.core.Tracer):
+        return value.ndim > 0
+    return bool(np.isnan(value).any())
 
 
 def model_and_data(model: AnyModel, data: Any) -> tuple[AnyModel, Any]:
@@ -232,8 +239,8 @@ def model_and_data(model: AnyModel, data: Any) -> tuple[AnyModel, Any]:
         raise InputError(
             f"Give a model, not {getattr(model, '__name__', type(model).__name__)}. {hint}"
         )
-    given = jax.tree.leaves(data)
-    if isinstance(model, Dynamics) and any(isinstance(leaf, ObservedSeries) for leaf in given):
+    leaves = jax.tree.leaves(data)
+    if isinstance(model, Dynamics) and any(isinstance(leaf, ObservedSeries) for leaf in leaves):
         return model.observe(data)
     is_plain = isinstance(data, list) or hasattr(data, "__array__")
     if is_plain and isinstance(model, CountModel) and not overrides(model, "log_likelihood_given"):
@@ -274,7 +281,7 @@ def refit(
     return _fit(Objective(model, data, space), start, held, np.asarray(max_steps), "newton")
 
 
-def beyond_reach(space: FreeSpace, position: Any) -> Any:
+def is_at_infinity(space: FreeSpace, position: Any) -> Any:
     """Which coordinates are the logs of values that are infinite or 0 for every purpose."""
     is_log = space.per_coordinate(lambda rule: rule in (POSITIVE, RATE))
     return (abs(position) > _LOG_OF_HUGE) & is_log
@@ -295,22 +302,29 @@ def _start(
 
 @jit
 def _holding(
-    space: FreeSpace, fixed: Mapping[str, Any], like: dict[str, Array], start: Position, held: Mask
+    space: FreeSpace,
+    fixed: Mapping[str, Any],
+    parameters: dict[str, Array],
+    start: Position,
+    held: Mask,
 ) -> tuple[Position, Mask]:
     """The start and the mask, once the elements of `fixed` that are not NaN are held too."""
-    pins = jnp.full(space.size, jnp.nan, float)
+    fixed_values = jnp.full(space.size, jnp.nan, float)
     for (name, where), rule in zip(space.slices().items(), space.constraints, strict=True):
         if name in fixed:
-            values = jnp.broadcast_to(fixed[name], like[name].shape)
-            pins = pins.at[where].set(rule.to_free(values).ravel())
-    return jnp.where(jnp.isnan(pins), start, pins), held | ~jnp.isnan(pins)
+            values = jnp.broadcast_to(fixed[name], parameters[name].shape)
+            fixed_values = fixed_values.at[where].set(rule.to_free(values).ravel())
+    return jnp.where(jnp.isnan(fixed_values), start, fixed_values), held | ~jnp.isnan(fixed_values)
 
 
 @jit
 def _fit(objective: Objective, start: Position, held: Mask, max_steps: Any, optimiser: Any) -> Fit:
-    space, bounds = objective.space, objective.space.bounds()
+    space = objective.space
+    bounds = space.bounds()
     # A rate of exactly 0 has no logarithm to move, and stays 0.
-    start, held = jnp.where(start == -jnp.inf, _LOG_OF_ZERO, start), held | (start == -jnp.inf)
+    is_zero = start == -jnp.inf
+    start = jnp.where(is_zero, _LOG_OF_ZERO, start)
+    held = held | is_zero
     lower, upper = (jnp.where(held, start, bound) for bound in bounds)
     if optimiser == "newton":
         bounded = bool(np.isfinite(bounds).any())
@@ -325,7 +339,7 @@ def _fit(objective: Objective, start: Position, held: Mask, max_steps: Any, opti
             minimum = minimum._replace(curvature=objective.expand(minimum.position).curvature)
     # A slow ridge may be followed until the numbers overflow, which can look like an optimum.
     travelled = jnp.where(held, 0.0, minimum.position - start)
-    is_lost = (beyond_reach(space, minimum.position) & (travelled != 0)).any()
-    heading = jnp.where(is_lost, travelled / 10 * (abs(travelled) > 1), minimum.heading)
-    status = jnp.where(is_lost, int(Status.NO_FINITE_MAXIMUM), minimum.status)
+    diverged = (is_at_infinity(space, minimum.position) & (travelled != 0)).any()
+    heading = jnp.where(diverged, travelled / 10 * (abs(travelled) > 1), minimum.heading)
+    status = jnp.where(diverged, int(Status.NO_FINITE_MAXIMUM), minimum.status)
     return Fit.of(objective, minimum._replace(heading=heading, status=status), held)

@@ -1,5 +1,9 @@
 """Damped Newton minimisation within bounds, with a status in place of exceptions.
 
+A step solves (H + damping * diag(scale)) step = -g, for the gradient g and the curvature H
+(Levenberg 1944, Marquardt 1963). The damping rises until a step gains some of what the quadratic
+promised, and falls after steps that gain most of it.
+
 Optimistix has no bounds and cannot tell an optimum from an asymptote; both matter here.
 """
 
@@ -34,8 +38,14 @@ _RUNNING = -1
 _TOLERANCE = 1e-9
 _ROUNDING_TOLERANCE = 1e-5
 _NEGLIGIBLE_GAIN = 1e-7
+# With a `probe`: how often a step is corrected for the valley's curve, and the damping's scale.
 _BENDS = 3
 _UNIFORM_SCALE = 1e5
+_FIRST_DAMPING = 1e-3
+_LEAST_DAMPING = 1e-16
+_MOST_DAMPING = 1e20
+# A step is accepted if it gains this share of what the quadratic promised.
+_SUFFICIENT_GAIN = 1e-3
 
 
 class Minimum(NamedTuple):
@@ -71,6 +81,8 @@ class _Search(NamedTuple):
 
 
 class _Trial(NamedTuple):
+    """A proposed point, with the objective's actual fall and the one that the quadratic promised."""
+
     position: Vector
     gain: Scalar
     promised: Scalar
@@ -78,7 +90,11 @@ class _Trial(NamedTuple):
 
     @property
     def accepted(self) -> Bool[Array, ""]:
-        return (self.promised > 0) & (self.gain > 1e-3 * self.promised) & jnp.isfinite(self.gain)
+        return (
+            (self.promised > 0)
+            & (self.gain > _SUFFICIENT_GAIN * self.promised)
+            & jnp.isfinite(self.gain)
+        )
 
 
 class _Neighbourhood(NamedTuple):
@@ -99,6 +115,7 @@ class _Neighbourhood(NamedTuple):
         return -gradient @ _solve(curvature, gradient, ridge, self.pinned, 0 * self.here) / 2
 
     def destination(self, slope: Vector, ridge: Vector) -> Vector:
+        """Where the Newton step for this slope and added diagonal ends, within the bounds."""
         here, curvature, held = self.here, self.expansion.curvature, self.pinned
         step = _solve(curvature, slope, ridge, held, 0 * here)
         # Coordinates that cross a bound stop on it, and the others make up for them.
@@ -110,6 +127,7 @@ class _Neighbourhood(NamedTuple):
         return jnp.where(step >= self.upper - here, self.upper, there)
 
     def attempt(self, objective: Callable[[Vector], Scalar], damping: Scalar) -> _Trial:
+        """The damped step or, with a probe, the best of it and its successive corrections."""
         value, gradient, curvature, probe = self.expansion
         scale = self.scale if probe is None else jnp.full_like(self.scale, _UNIFORM_SCALE)
         there = self.destination(gradient, damping * scale)
@@ -155,7 +173,8 @@ def minimise(
     """
 
     def iterate(search: _Search) -> _Search:
-        here, held = search.best.position, lower == upper
+        here = search.best.position
+        held = lower == upper
         value, gradient, curvature, probe = expand(here)
         pinned = held | is_pinned(here, gradient, lower, upper)
         gradient = jnp.where(held, 0.0, gradient)
@@ -166,10 +185,18 @@ def minimise(
         near = _Neighbourhood(here, expansion, pinned, scale, lower, upper, bounded)
         return _advance(objective, near, search._replace(peak_curvature=peak), max_steps)
 
-    start, zeros, zero = jnp.clip(start, lower, upper), jnp.zeros(start.size), jnp.zeros(())
-    counters = jnp.asarray(_RUNNING), jnp.asarray(0)
-    first = Minimum(start, zero, jnp.diag(zeros), zeros > 0, zeros, *counters)
-    search = _Search(first, jnp.asarray(1e-3), zeros, zero)
+    start = jnp.clip(start, lower, upper)
+    zeros, zero = jnp.zeros(start.size), jnp.zeros(())
+    first = Minimum(
+        position=start,
+        value=zero,
+        curvature=jnp.diag(zeros),
+        on_bound=zeros > 0,
+        heading=zeros,
+        status=jnp.asarray(_RUNNING),
+        steps=jnp.asarray(0),
+    )
+    search = _Search(first, jnp.asarray(_FIRST_DAMPING), peak_curvature=zeros, last_gain=zero)
     return jax.lax.while_loop(lambda now: now.best.status == _RUNNING, iterate, search).best
 
 
@@ -180,7 +207,8 @@ def _advance(
     max_steps: int | Int[Array, ""],
 ) -> _Search:
     """Raise the damping until a step is accepted. If none is, the search ends."""
-    (value, gradient, curvature, _), remaining = near.expansion, near.remaining()
+    value, gradient, curvature, _ = near.expansion
+    remaining = near.remaining()
     finite = jnp.isfinite(value + gradient.sum() + curvature.sum())
     settled = (remaining < _TOLERANCE) & (search.last_gain < _NEGLIGIBLE_GAIN)
     out_of_steps = search.best.steps >= max_steps
@@ -188,28 +216,32 @@ def _advance(
 
     def try_again(trial: _Trial) -> Bool[Array, ""]:
         below_rounding = jnp.abs(trial.promised) <= 1e-13 + 1e-16 * jnp.abs(value)
-        return searching & ~trial.accepted & ~below_rounding & (trial.damping < 1e20)
+        return searching & ~trial.accepted & ~below_rounding & (trial.damping < _MOST_DAMPING)
 
+    # Each attempt quadruples the damping, so the first has that of the search.
     untried = _Trial(near.here, jnp.zeros(()), jnp.ones(()), search.damping / 4)
     trial = jax.lax.while_loop(
         try_again, lambda last: near.attempt(objective, 4 * last.damping), untried
     )
-    moved, heading = trial.accepted, near.heading(trial, search.best.heading)
+    moved = trial.accepted
+    heading = near.heading(trial, search.best.heading)
     optimal = settled | (searching & (remaining < _ROUNDING_TOLERANCE))
     status = jnp.where(moved, _RUNNING, ending(finite, heading, optimal, out_of_steps))
-    position, steps = jnp.where(moved, trial.position, near.here), search.best.steps + moved
+    position = jnp.where(moved, trial.position, near.here)
+    steps = search.best.steps + moved
     best = Minimum(position, value, curvature, near.pinned, heading, status, steps)
+    # As in a trust region, the damping falls where the quadratic predicted the gain well.
     agreement = trial.gain / trial.promised
-    easing = jnp.select([agreement > 0.75, agreement > 0.25], [0.2, 1.0], 2.0)
-    damping = jnp.maximum(trial.damping * easing, 1e-16)
+    factor = jnp.select([agreement > 0.75, agreement > 0.25], [0.2, 1.0], 2.0)
+    damping = jnp.maximum(trial.damping * factor, _LEAST_DAMPING)
     return _Search(best, damping, search.peak_curvature, trial.gain)
 
 
 def ending(finite: Array, heading: Vector, optimal: Array, out_of_steps: Array) -> Int[Array, ""]:
     """The status of a search that has stopped."""
     statuses = (Status.NOT_FINITE, Status.NO_FINITE_MAXIMUM, Status.CONVERGED, Status.STEP_LIMIT)
-    signs = [~finite, heading.any(), optimal, out_of_steps]
-    return jnp.select(signs, list(map(int, statuses)), int(Status.STALLED))
+    conditions = [~finite, heading.any(), optimal, out_of_steps]
+    return jnp.select(conditions, list(map(int, statuses)), int(Status.STALLED))
 
 
 def is_pinned(here: Any, gradient: Any, lower: Any, upper: Any) -> Any:
@@ -222,9 +254,11 @@ def is_long(step: Vector, here: Vector) -> Mask:
     return abs(step) > 3e-3 * (1 + abs(here))
 
 
-def _solve(curvature: Matrix, gradient: Vector, ridge: Vector, held: Mask, given: Vector) -> Vector:
-    """The damped Newton step, equal to `given` where `held`. NaN if the system is indefinite."""
-    given = jnp.where(held, given, 0.0)
+def _solve(
+    curvature: Matrix, gradient: Vector, ridge: Vector, held: Mask, held_step: Vector
+) -> Vector:
+    """The damped Newton step, which is `held_step` where `held`. NaN if the system is indefinite."""
+    held_step = jnp.where(held, held_step, 0.0)
     system = jnp.where(held | held[:, None], jnp.eye(held.size), curvature + jnp.diag(ridge))
-    target = jnp.where(held, given, -gradient - curvature @ given)
+    target = jnp.where(held, held_step, -gradient - curvature @ held_step)
     return jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(system), True), target)

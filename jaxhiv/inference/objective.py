@@ -1,5 +1,6 @@
 """The negative log posterior of any model, with its gradient and curvature."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -17,7 +18,8 @@ from jaxhiv.parameters import Scalar
 
 # Derivatives are pushed forward this many at a time, which bounds memory in large models.
 _TANGENTS_AT_ONCE = 256
-_FEW = 1e-9
+# Added to counts, so that 0 has a logarithm.
+_TINY_COUNT = 1e-9
 
 
 class Objective(eqx.Module):
@@ -53,7 +55,9 @@ class Objective(eqx.Module):
         return _newton_expansion(linearised, position)
 
     def _fisher_expansion(self, start: CountModel, position: Position) -> Expansion:
-        def given(expected: Array, position: Position) -> Scalar:
+        """The curvature is J W J', for the prediction's Jacobian J and the Fisher weights W."""
+
+        def objective_given(expected: Array, position: Position) -> Scalar:
             model = self.space.place(start, position)
             return -model.log_likelihood_given(expected, self.data) - model.log_prior()
 
@@ -62,19 +66,21 @@ class Objective(eqx.Module):
         )
         jacobian = jacobian.reshape(position.size, -1)
         # The prior and the dispersion act on the objective directly, not through the prediction.
-        direct = _newton_expansion(lambda at: given(expected, at), position)
+        direct = _newton_expansion(lambda at: objective_given(expected, at), position)
         side = self._side_expansion(start, position)
-        score = jax.grad(given)(expected, position).ravel()
+        score = jax.grad(objective_given)(expected, position).ravel()
         weights = self.space.place(start, position).fisher_weights(expected, self.data).ravel()
 
         def probe(there: Position) -> tuple[Scalar, Position]:
             model = self.space.place(start, there)
-            reached = model.predict(self.data)
+            predicted = model.predict(self.data)
             # Counts that grow exponentially are nearer to linear on the log scale.
-            moved = (expected + _FEW) * jnp.log((reached + _FEW) / (expected + _FEW))
-            left_out = moved.ravel() - (there - position) @ jacobian
-            value = given(reached, there) - model.side_log_likelihood(self.data)
-            return value, jacobian @ (weights * left_out)
+            moved = (expected + _TINY_COUNT) * jnp.log(
+                (predicted + _TINY_COUNT) / (expected + _TINY_COUNT)
+            )
+            nonlinear_part = moved.ravel() - (there - position) @ jacobian
+            value = objective_given(predicted, there) - model.side_log_likelihood(self.data)
+            return value, jacobian @ (weights * nonlinear_part)
 
         return Expansion(
             direct.value + side.value,
@@ -85,15 +91,15 @@ class Objective(eqx.Module):
 
     def _side_expansion(self, start: CountModel, position: Position) -> Expansion:
         """Data besides the counts can be costly, and bear on few of many coordinates."""
-        bearing = self.space.mask(start.side_parameters())
-        basis = np.eye(position.size)[bearing]
+        is_involved = self.space.mask(start.side_parameters())
+        basis = np.eye(position.size)[is_involved]
 
         def side(offset: Position) -> Scalar:
             model = self.space.place(start, position + offset @ basis)
             return -model.side_log_likelihood(self.data)
 
         origin = jnp.zeros(len(basis))
-        if not bearing.any():
+        if not is_involved.any():
             return Expansion(side(origin), jnp.zeros_like(position), jnp.zeros(position.shape * 2))
         value, gradient, curvature, _ = _newton_expansion(side, origin)
         return Expansion(value, gradient @ basis, (curvature @ basis).T @ basis)
@@ -102,7 +108,7 @@ class Objective(eqx.Module):
 def value_and_jacobian(function: Callable[[Position], Any], position: Position) -> tuple[Any, Any]:
     """A pytree-valued function and its derivatives, with the coordinate on the leading axis."""
 
-    def push(tangents: Float[Array, "some free"]) -> tuple[Any, Any]:
+    def push(tangents: Float[Array, "tangent free"]) -> tuple[Any, Any]:
         return jax.vmap(
             lambda tangent: jax.jvp(function, (position,), (tangent,)), out_axes=(None, 0)
         )(tangents)
@@ -110,8 +116,9 @@ def value_and_jacobian(function: Callable[[Position], Any], position: Position) 
     size = position.size
     if size <= _TANGENTS_AT_ONCE:
         return push(jnp.eye(size))
-    batches = -(-size // _TANGENTS_AT_ONCE)
-    basis = jnp.eye(batches * -(-size // batches), size).reshape(batches, -1, size)
+    batches = math.ceil(size / _TANGENTS_AT_ONCE)
+    per_batch = math.ceil(size / batches)
+    basis = jnp.eye(batches * per_batch, size).reshape(batches, per_batch, size)
     values, slopes = jax.lax.map(push, basis)
     return (
         jax.tree.map(lambda leaf: leaf[0], values),

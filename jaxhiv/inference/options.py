@@ -65,7 +65,8 @@ class Uncertainty:
 
     def replicate_warnings(self, failed: int, kind: str = "replicates") -> list[str]:
         """What to say when `failed` of the replicates were lost, or too few are left."""
-        warnings, usable = [], self.draws - failed
+        warnings = []
+        usable = self.draws - failed
         if failed:
             warnings.append(
                 f"{failed} of {self.draws} bootstrap replicates found no optimum and were left "
@@ -79,13 +80,15 @@ class Uncertainty:
 
     def settings(self) -> dict[str, object]:
         """These options under the names that the result document records."""
-        priors = {name: prior.text for name, prior in self.priors.items()}
-        return {
+        settings: dict[str, object] = {
             "uncertainty": self.method,
             "level": self.level,
             "draws": self.draws,
             "seed": self.seed,
-        } | ({"priors": priors} if priors else {})
+        }
+        if self.priors:
+            settings["priors"] = {name: prior.text for name, prior in self.priors.items()}
+        return settings
 
 
 class Interval(NamedTuple):
@@ -134,12 +137,12 @@ class Interval(NamedTuple):
         return cls.of_draws(None, draws, options)
 
 
-def _quantile(ordered: Float[np.ndarray, "*shape draw"], share: float) -> np.ndarray:
+def _quantile(ordered: Float[np.ndarray, "*shape draw"], probability: float) -> np.ndarray:
     """As `np.quantile`, of sorted draws. Beside an infinite draw it is the nearest draw."""
-    place = share * (ordered.shape[-1] - 1)
-    below, above = ordered[..., math.floor(place)], ordered[..., math.ceil(place)]
-    between = below + place % 1 * (above - below)
-    quantile = np.where(np.isfinite(between), between, ordered[..., round(place)])
+    rank = probability * (ordered.shape[-1] - 1)
+    below, above = ordered[..., math.floor(rank)], ordered[..., math.ceil(rank)]
+    between = below + rank % 1 * (above - below)
+    quantile = np.where(np.isfinite(between), between, ordered[..., round(rank)])
     # Sorting puts any NaN last.
     return np.where(np.isnan(ordered[..., -1]), np.nan, quantile)
 

@@ -12,6 +12,15 @@ from jaxhiv.inference.space import AnyModel, FreeSpace
 def blank_fit(model: AnyModel, data: Any) -> Fit[AnyModel]:
     """A fit full of zeros, of the shape that `fit` would return."""
     space = FreeSpace(model, model.free_parameters())
-    zeros, zero, count = np.zeros(space.size), np.zeros(()), np.zeros((), np.int64)
-    arrays: Any = zeros, zero, zero, np.diag(zeros), zeros > 0, zeros > 0, zeros, count, count
-    return Fit(model, data, space, *jax.device_put(arrays))
+    arrays = {
+        "position": np.zeros(space.size),
+        "log_likelihood": np.zeros(()),
+        "log_posterior": np.zeros(()),
+        "information": np.zeros((space.size, space.size)),
+        "held": np.zeros(space.size, bool),
+        "on_bound": np.zeros(space.size, bool),
+        "heading": np.zeros(space.size),
+        "status": np.zeros((), np.int64),
+        "steps": np.zeros((), np.int64),
+    }
+    return Fit(model, data, space, **jax.device_put(arrays))

@@ -1,6 +1,6 @@
 """Intervals from several fits: a mixture of rival models, or Rubin's rules over imputed copies."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from jaxtyping import Float
@@ -12,6 +12,8 @@ from jaxhiv.parameters import NON_NEGATIVE, PROBABILITY, RATE, Constraint
 
 # Beyond this many logs above an estimate, the upper limit of a count grows only in proportion.
 _MOST_LOGS = 1.5
+# Half-widths, as shares of the estimate, between which limits pass from symmetric to log-scale.
+_BLENDED_WIDTHS = (0.25, 0.5)
 
 
 def normal_interval(
@@ -22,17 +24,17 @@ def normal_interval(
     Symmetric limits serve while they lie within a quarter of the estimate. From a half on the
     limits are those of the log scale, which never reach 0.
     """
-    reach = options.z_score
-    interval = wald_interval(value, se, reach, rule)
+    interval = wald_interval(value, se, options.z_score, rule)
     if rule != RATE:
         return interval
-    plain = wald_interval(value, se, reach, NON_NEGATIVE)
-    upper = np.minimum(interval.upper, value + reach * se * np.expm1(_MOST_LOGS) / _MOST_LOGS)
+    symmetric = wald_interval(value, se, options.z_score, NON_NEGATIVE).limits
+    half_width = options.z_score * se
+    upper = np.minimum(interval.upper, value + half_width * np.expm1(_MOST_LOGS) / _MOST_LOGS)
+    logarithmic = np.array([interval.lower, upper])
     with np.errstate(all="ignore"):
-        share = np.interp(np.nan_to_num(reach * se / value), (0.25, 0.5), (0, 1))
-        limits = np.array([interval.lower, upper])
-        limits = np.where(share < 1, share * limits + (1 - share) * np.array(plain[2:]), limits)
-    return Interval(value, se, *limits)
+        weight = np.interp(np.nan_to_num(half_width / value), _BLENDED_WIDTHS, (0, 1))
+        blended = weight * logarithmic + (1 - weight) * symmetric
+    return interval.with_limits(np.where(weight < 1, blended, logarithmic))
 
 
 def mixture(
@@ -41,48 +43,66 @@ def mixture(
     rule: Constraint,
     options: Uncertainty,
 ) -> Interval:
-    """The interval with the mean and variance of a mixture. The first part is the chosen fit."""
-    values, errors = (np.array([part[field] for part in parts]) for field in (0, 1))
-    # A rival that cannot estimate a quantity says nothing against a fit that can.
-    sound = np.isfinite(values + errors)
-    sound &= sound[0]
-    values, errors = np.where(sound, values, values[0]), np.where(sound, errors, errors[0])
+    """The interval with the mean and variance of a mixture. The first part is the chosen fit.
+
+    mean = sum of w * value,  variance = sum of w * (se^2 + (value - mean)^2)
+    """
+    values = np.array([part.value for part in parts])
+    errors = np.array([part.se for part in parts])
+    # Where a rival cannot estimate a quantity, the chosen fit takes its place.
+    usable = np.isfinite(values + errors)
+    usable &= usable[0]
+    values = np.where(usable, values, values[0])
+    errors = np.where(usable, errors, errors[0])
     with np.errstate(invalid="ignore"):
-        mean = values[0] + np.average(np.where(sound, values - values[0], 0), 0, weights)
-        se = np.sqrt(np.average(errors**2 + np.where(sound, values - mean, 0) ** 2, 0, weights))
+        offsets = np.where(usable, values - values[0], 0)
+        mean = values[0] + np.average(offsets, axis=0, weights=weights)
+        deviations = np.where(usable, values - mean, 0)
+        se = np.sqrt(np.average(errors**2 + deviations**2, axis=0, weights=weights))
     return normal_interval(mean, se, rule, options)
 
 
 def rubin(
     value: np.ndarray, copies: Sequence[Interval], rule: Constraint, options: Uncertainty
 ) -> Interval:
-    """The interval about `value` by Rubin's rules, with his degrees of freedom for few copies."""
-    values, errors = (np.array([copy[field] for copy in copies]) for field in (0, 1))
+    """The interval about `value` by Rubin's rules for m imputed copies (Rubin 1987).
+
+    With the mean variance W within copies and the variance B between them, the total is
+    T = W + (1 + 1/m) B. Limits follow Student's t on (m - 1) (T / ((1 + 1/m) B))^2 degrees of
+    freedom.
+    """
+    values = np.array([copy.value for copy in copies])
+    errors = np.array([copy.se for copy in copies])
     with np.errstate(all="ignore"):
         between = (1 + 1 / len(copies)) * values.var(axis=0, ddof=1)
         variance = np.mean(errors**2, axis=0) + between
         freedom = np.fmin((len(copies) - 1) * (variance / between) ** 2, 1e9)
-    stretch = stdtrit(freedom, options.tails[1]) / options.z_score
+    t_over_z = stdtrit(freedom, options.tails[1]) / options.z_score
     se = np.sqrt(variance)
-    return normal_interval(value, stretch * se, rule, options)._replace(se=se)
+    return normal_interval(value, t_over_z * se, rule, options)._replace(se=se)
 
 
 def widened(interval: Interval, narrow: Interval, wide: Interval, rule: Constraint) -> Interval:
     """Limits moved out as far as `wide` lies beyond `narrow`, on the scale that suits `rule`."""
-    forward, back = (np.log, np.exp) if rule.is_logarithmic else (np.asarray, np.asarray)
-    if rule == PROBABILITY:
-        forward, back = logit, expit
-    limits = []
+    forward, back = _scale_for(rule)
     with np.errstate(all="ignore"):
-        for own, old, new, outer in zip(
-            interval[2:], narrow[2:], wide[2:], (np.fmin, np.fmax), strict=True
-        ):
-            moved = back(forward(own) + forward(new) - forward(old))
-            is_inside = np.isfinite(forward(own) + forward(old))
-            moved = outer(own, np.where(is_inside, moved, new)).clip(*rule.range)
-            limits.append(np.where(np.isnan(own), np.nan, moved))
+        moved = back(forward(interval.limits) + forward(wide.limits) - forward(narrow.limits))
+        # A limit at the end of its range is infinite on that scale, and takes the wide one.
+        is_inside = np.isfinite(forward(interval.limits) + forward(narrow.limits))
+        lower, upper = np.where(is_inside, moved, wide.limits)
+        limits = np.array([np.fmin(interval.lower, lower), np.fmax(interval.upper, upper)])
+        limits = np.where(np.isnan(interval.limits), np.nan, limits.clip(*rule.range))
         se = np.sqrt(interval.se**2 + np.fmax(wide.se**2 - narrow.se**2, 0))
     return Interval(interval.value, se, *limits)
+
+
+def _scale_for(rule: Constraint) -> tuple[Callable, Callable]:
+    """A transformation to the whole real line, and its inverse."""
+    if rule == PROBABILITY:
+        return logit, expit
+    if rule.is_logarithmic:
+        return np.log, np.exp
+    return np.asarray, np.asarray
 
 
 def about(value: np.ndarray, interval: Interval) -> Interval:
@@ -98,5 +118,5 @@ def probability_below(
     scale = logit if rule == PROBABILITY else np.asarray
     with np.errstate(all="ignore"):
         lower, upper = scale(interval.lower), scale(interval.upper)
-        spread = (upper - lower) / (2 * options.z_score)
-        return ndtr((scale(threshold) - (lower + upper) / 2) / spread)
+        sd = (upper - lower) / (2 * options.z_score)
+        return ndtr((scale(threshold) - (lower + upper) / 2) / sd)

@@ -22,15 +22,18 @@ def negative_binomial_limits(
     return np.where(boundless, np.where(tails < 0.5, 0, np.inf), limits)
 
 
-def _quantile(share: Values, size: Values, mean: Values) -> Values:
-    """By bisection, since importing `scipy.stats` takes longer than most commands' whole work."""
+def _quantile(probability: Values, size: Values, mean: Values) -> Values:
+    """The negative binomial quantile, from P(X <= k) = betainc(size, k + 1, size / (size + mean)).
+
+    It is found by bisection, since importing `scipy.stats` takes longer than most commands' work.
+    """
     # Cantelli's inequality brackets it.
     deviation = np.sqrt(mean + mean**2 / size)
-    below = np.maximum(np.floor(mean - deviation * np.sqrt((1 - share) / share)), 0) - 1
-    above = np.ceil(mean + deviation * np.sqrt(share / (1 - share)))
+    below = np.maximum(np.floor(mean - deviation * np.sqrt((1 - probability) / probability)), 0) - 1
+    above = np.ceil(mean + deviation * np.sqrt(probability / (1 - probability)))
     while (above - below > 1 + 1e-12 * above).any():
         middle = np.ceil((below + above) / 2)
-        reached = betainc(size, middle + 1, size / (size + mean)) >= share
+        reached = betainc(size, middle + 1, size / (size + mean)) >= probability
         below, above = np.where(reached, below, middle), np.where(reached, middle, above)
     return np.abs(above)
 
@@ -40,17 +43,17 @@ def prediction_limits(
 ) -> Float[np.ndarray, "2 *shape"]:
     """Negative-binomial limits that add the uncertainty of `expected` to the scatter of counts.
 
-    Each side takes its own spread from that side of the interval, and lies no nearer than it.
+    If the mean has the coefficient of variation c, a count has the variance mean + excess * mean^2,
+    where 1 + excess = (1 + c^2) (1 + overdispersion). Each limit takes c from its side of the
+    interval, and lies no nearer than that side.
     """
     with np.errstate(all="ignore"):
-        reach = np.abs(np.array([expected.lower, expected.upper]) / expected.value - 1)
-        spread = np.where(expected.value > 0, reach / options.z_score, 0)
-        excess = (1 + spread**2) * (1 + overdispersion) - 1
+        relative_widths = np.abs(expected.limits / expected.value - 1)
+        variation = np.where(expected.value > 0, relative_widths / options.z_score, 0)
+        excess = (1 + variation**2) * (1 + overdispersion) - 1
     means = np.broadcast_to(expected.value, excess.shape)
+    # The axes are the limit, and the side from which its excess came.
     limits = negative_binomial_limits(means, excess, options)
-    return np.array(
-        [
-            np.minimum(limits[0, 0], np.ceil(expected.lower)),
-            np.maximum(limits[1, 1], np.floor(expected.upper)),
-        ]
-    )
+    lower = np.minimum(limits[0, 0], np.ceil(expected.lower))
+    upper = np.maximum(limits[1, 1], np.floor(expected.upper))
+    return np.array([lower, upper])

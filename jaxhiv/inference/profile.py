@@ -22,6 +22,8 @@ from jaxhiv.parameters import Constraint
 _LARGEST_PARAMETER = 32
 _LARGEST_DERIVED = 8
 _SIDES = (-1, 1)
+# A log-likelihood higher than the fit's by more than this shows a better maximum.
+_NOTICEABLE_GAIN = 1e-3
 
 Limits = Float[np.ndarray, "quantity side"]
 
@@ -41,7 +43,8 @@ def profile_intervals(
         if name not in by_name:
             raise InputError(f"There is no quantity '{name}'. {suggestion(name, by_name)}")
     warnings = []
-    if profiled is None and (rest := [name for name in by_name if name not in names]):
+    rest = [name for name in by_name if name not in names]
+    if profiled is None and rest:
         warnings.append(
             f"{shortlist(rest)}: too many values to profile, so these have Wald intervals. "
             "--uncertainty bootstrap covers them all."
@@ -50,26 +53,28 @@ def profile_intervals(
         return Intervals(by_name, warnings)
 
     sizes = [by_name[name].value.size for name in names]
-    rules = [constraint_of(fitted, name) for name in names]
-    rules = [rule for rule, size in zip(rules, sizes, strict=True) for _ in range(size)]
-    surface = Surface(fitted, names, ndtri(options.tails[1]) ** 2 / 2)
+    # From here on, each element of an array counts as a quantity.
+    rules = [constraint_of(fitted, name) for name in names for _ in range(by_name[name].value.size)]
+    surface = Surface(fitted, names, allowed_fall=ndtri(options.tails[1]) ** 2 / 2)
     limits = _limits(surface, rules)
     for name, part in zip(names, np.split(limits, np.cumsum(sizes)[:-1]), strict=True):
-        lower, upper = part.T.reshape(2, *by_name[name].value.shape)
-        by_name[name] = by_name[name]._replace(lower=lower, upper=upper)
+        by_name[name] = by_name[name].with_limits(part.T.reshape(2, *by_name[name].value.shape))
     labels = [label for name in names for label in _labels(fitted, name, by_name[name])]
     # A curve's band shows for itself where it reaches the end of its range.
-    named = np.repeat([name in _small(fitted, by_name) for name in names], sizes)
-    return Intervals(by_name, _warnings(surface, rules, limits, labels, named, options) + warnings)
+    may_warn = np.repeat([name in _small(fitted, by_name) for name in names], sizes)
+    return Intervals(
+        by_name, _warnings(surface, rules, limits, labels, may_warn, options) + warnings
+    )
 
 
 def _small(fitted: Fit, by_name: dict[str, Interval]) -> tuple[str, ...]:
-    return tuple(
-        name
-        for name, interval in by_name.items()
-        if 0 < interval.value.size
-        <= (_LARGEST_PARAMETER if name in fitted.space.names else _LARGEST_DERIVED)
-    )  # fmt: skip
+    """The quantities that have few enough elements to profile by default."""
+    names = []
+    for name, interval in by_name.items():
+        largest = _LARGEST_PARAMETER if name in fitted.space.names else _LARGEST_DERIVED
+        if 0 < interval.value.size <= largest:
+            names.append(name)
+    return tuple(names)
 
 
 def _labels(fitted: Fit, name: str, interval: Interval) -> list[str]:
@@ -91,14 +96,15 @@ def _limits(surface: Surface, rules: list[Constraint]) -> Limits:
             advance(1)
     # One search may have passed through a point that lies beyond the limit found by another.
     for (index, end), search in searches.items():
-        record, side = surface.extremes[index, search.side], search.side
-        seen, limit = record.quantities[index], limits[index, end]
-        if side * seen <= side * limit or record is surface.optimum:
+        side = search.side
+        extreme = surface.extremes[index, side]
+        farthest, limit = extreme.quantities[index], limits[index, end]
+        if side * farthest <= side * limit or extreme is surface.optimum:
             continue
-        if not np.isclose(seen, limit, rtol=1e-5, atol=0):
-            again = LimitSearch(surface, index, side, scale_for(rules[index], seen))
-            limit = again.limit_from(record)
-        limits[index, end] = side * np.maximum(side * limit, side * seen)
+        if not np.isclose(farthest, limit, rtol=1e-5, atol=0):
+            resumed = LimitSearch(surface, index, side, scale_for(rules[index], farthest))
+            limit = resumed.limit_from(extreme)
+        limits[index, end] = side * np.maximum(side * limit, side * farthest)
     ranges = np.array([(rule.lower, rule.upper) for rule in rules])
     return limits.clip(ranges[:, :1], ranges[:, 1:])
 
@@ -108,32 +114,36 @@ def _warnings(
     rules: list[Constraint],
     limits: Limits,
     labels: list[str],
-    named: Bool[np.ndarray, " quantity"],
+    may_warn: Bool[np.ndarray, " quantity"],
     options: Uncertainty,
 ) -> list[str]:
-    estimates, names, warnings = surface.optimum.quantities, np.array(labels), []
-    if surface.least_fall < -1e-3:
+    estimates = surface.optimum.quantities
+    names = np.array(labels)
+    warnings = []
+    if surface.least_fall < -_NOTICEABLE_GAIN:
         warnings.append(
             f"Profiling found a log-likelihood higher by {-surface.least_fall:.3g} than the fit's, "
             "so the fit is only a local maximum. Distrust the estimates and their intervals."
         )
-    closed = np.array([(rule.lower, rule.upper) for rule in rules])
-    open_ended = np.isinf(limits) | (np.isin(limits, (0, 1)) & np.isinf(closed))
-    open_ended &= (named & np.isfinite(estimates))[:, None] & (limits != estimates[:, None])
-    for end, (limit, way) in enumerate([("lower", "small"), ("upper", "large")]):
+    bounds = np.array([(rule.lower, rule.upper) for rule in rules])
+    # On a log or logit scale, which has no bounds, a limit of 0 or 1 is as open as an infinite one.
+    open_ended = np.isinf(limits) | (np.isin(limits, (0, 1)) & np.isinf(bounds))
+    open_ended &= (may_warn & np.isfinite(estimates))[:, None] & (limits != estimates[:, None])
+    for end, (limit, direction) in enumerate([("lower", "small"), ("upper", "large")]):
         if open_ended[:, end].any():
             warnings.append(
                 f"The data set no {limit} {100 * options.level:g}% limit on "
-                f"{shortlist(names[open_ended[:, end]])}: however {way} the value, the "
+                f"{shortlist(names[open_ended[:, end]])}: however {direction} the value, the "
                 f"log-likelihood stays within {surface.allowed_fall:.2f} of its maximum. Quote "
                 "the other limit rather than the estimate."
             )
-    resting = named & (closed == estimates[:, None]).any(axis=1) & (limits[:, 0] < limits[:, 1])
-    if resting.any():
+    on_bound = may_warn & (bounds == estimates[:, None]).any(axis=1) & (limits[:, 0] < limits[:, 1])
+    if on_bound.any():
         warnings.append(
-            f"{shortlist(names[resting])}: estimated on a bound, so the interval is one-sided."
+            f"{shortlist(names[on_bound])}: estimated on a bound, so the interval is one-sided."
         )
-    if (lost := np.isnan(limits).any(axis=1) & ~np.isnan(estimates)).any():
+    lost = np.isnan(limits).any(axis=1) & ~np.isnan(estimates)
+    if lost.any():
         warnings.append(
             f"The profile of {shortlist(names[lost])} could not be followed to its limit, which "
             "is left empty. Try --uncertainty bootstrap."

@@ -4,6 +4,9 @@ A minimum of the negative log-likelihood plus any function of the quantity lies 
 quantity's profile. So a quadratic penalty holds the quantity at a target, which moves outwards in
 steps, and the penalty's slope is the profile's. That needs no reparametrisation, and serves derived
 quantities as it does parameters. The search has many branches, so it runs in NumPy, uncompiled.
+
+The "fall" is how far the log-likelihood lies below its maximum. The limit is where it reaches the
+allowed fall, half a chi-square quantile.
 """
 
 import math
@@ -17,7 +20,13 @@ from jaxhiv.inference.profile_surface import Matrix, Point, SearchScale, Surface
 
 # Twice the penalty, in log-likelihood, for missing the target by one whole step.
 _PENALTY_WEIGHT = 60.0
+# The log-likelihood that a Newton step may still gain at a penalised minimum.
 _SETTLED = 1e-6
+# A fall that is within this share of the allowed one gives the limit, by extrapolation.
+_CLOSE_ENOUGH = 1e-3
+# Added to the scaled curvature, so that a flat direction gives a finite step.
+_RIDGE = 1e-4
+_MOST_DAMPING = 1e9
 _MOST_STEPS = 80
 _MOST_NEWTON_STEPS = 60
 # On a log or logit scale: the longest first step, and the distance taken as unbounded (1e8-fold).
@@ -54,21 +63,29 @@ class LimitSearch:
             return float(self.scale.back(self.side * self._farthest_place(start)))
 
     def _farthest_place(self, start: Point) -> float:
+        """Step outwards until the limit is bracketed, then close in on it by Newton's method.
+
+        `inside` is the farthest point known to be in the interval, and `beyond` the nearest place
+        known to be outside it.
+        """
         allowed = self.surface.allowed_fall
         origin, direction = self._place(start)
         if not np.isfinite(origin) or not direction.any():
             return origin
-        first = step = self._first_step(start)
+        first_step = step = self._first_step(start)
         inside = latest = _ProfilePoint(start, origin, max(start.fall, 0.0), 0.0, True)
-        beyond, target = math.inf, origin + step
-        unbounded = _UNBOUNDED if self.scale.stretched else 1e8 * first
+        beyond = math.inf
+        target = origin + step
+        unbounded = _UNBOUNDED if self.scale.stretched else 1e8 * first_step
         # The search for another quantity may already have shown this one to be unbounded.
         if self._place(self.surface.extremes[self.index, self.side])[0] - origin > unbounded:
             return math.inf
         if (end := self._end_reached()) is not None:
             return end
-        if start is self.surface.optimum and (reusable := self._shared_point(origin)):
-            latest, target = reusable, reusable.place + (allowed - reusable.fall) / reusable.slope
+        reusable = self._shared_point(origin) if start is self.surface.optimum else None
+        if reusable is not None:
+            latest = reusable
+            target = reusable.place + (allowed - reusable.fall) / reusable.slope
             step = target - origin
         for _ in range(_MOST_STEPS):
             # Far outside the region other parameters may have diverged, so restart from inside.
@@ -76,32 +93,40 @@ class LimitSearch:
             latest = self._penalised_minimum(latest if near else inside, target, step)
             if (end := self._end_reached()) is not None:
                 return end
-            # The root of the fall is nearly linear in the place.
+            # The square root of the fall is nearly linear in the place, so Newton's method on it
+            # says how far ahead the limit lies.
             root = math.sqrt(max(latest.fall, 0.0))
             usable = latest.settled and latest.slope > 0 and root > 0
             ahead = 2 * root * (math.sqrt(allowed) - root) / latest.slope if usable else math.inf
-            if usable and abs(latest.fall - allowed) < 1e-3 * allowed:
+            if usable and abs(latest.fall - allowed) < _CLOSE_ENOUGH * allowed:
                 return latest.place + ahead
             if latest.fall < allowed:
-                gained, rise = latest.place - inside.place, latest.fall - inside.fall
-                inside = latest if gained > 0 else inside
+                gained = latest.place - inside.place
+                rise = latest.fall - inside.fall
+                if gained > 0:
+                    inside = latest
                 distance = inside.place - origin
-                level = distance > 100 * first and gained > distance / 3 and abs(rise) < 1e-5
-                if level or distance > unbounded or self.surface.is_at_infinity(inside.point):
+                # Far out, a long step that changes nothing shows that the profile has levelled off.
+                is_level = (
+                    distance > 100 * first_step and gained > distance / 3 and abs(rise) < 1e-5
+                )
+                if is_level or distance > unbounded or self.surface.is_at_infinity(inside.point):
                     return math.inf
                 step = max(2.5 * gained, step / 30)
             elif latest.settled:
                 beyond = min(beyond, latest.place)
             else:
                 step /= 4
-            beyond = beyond if beyond > inside.place else math.inf
+            if not beyond > inside.place:
+                beyond = math.inf
             step = min(step, beyond - inside.place)
-            if step < 1e-6 * min(first, beyond - origin):
+            if step < 1e-6 * min(first_step, beyond - origin):
                 # Nothing moves the quantity further: a bound, an asymptote or a jump is here.
                 return inside.place if latest.settled or beyond < math.inf else math.nan
             target = latest.place + ahead
             if not inside.place < target < inside.place + step:
-                target = inside.place + (step if inside.place + step < beyond else step / 2)
+                stays_in_bracket = inside.place + step < beyond
+                target = inside.place + (step if stays_in_bracket else step / 2)
         return math.nan
 
     def _end_reached(self) -> float | None:
@@ -119,13 +144,18 @@ class LimitSearch:
         close = record.finite and record.fall > 0.75 * self.surface.allowed_fall
         if not close or not origin < place < math.inf or not np.isfinite(direction).all():
             return None
-        along, uphill = (_solve(record.curvature, v, 1e-4) for v in (direction, record.gradient))
-        shared, length = record.gradient @ along, direction @ along
-        if not shared > math.sqrt(0.95 * length * (record.gradient @ uphill)):
+        # On the profile, the gradients of the fall and of the quantity are parallel. In the metric
+        # of the inverse curvature, their squared cosine must be above 0.95.
+        along = _solve(record.curvature, direction, _RIDGE)
+        uphill = _solve(record.curvature, record.gradient, _RIDGE)
+        inner_product = record.gradient @ along
+        variance = direction @ along
+        if not inner_product > math.sqrt(0.95 * variance * (record.gradient @ uphill)):
             return None
-        return _ProfilePoint(record, place, record.fall, shared / length, True)
+        return _ProfilePoint(record, place, record.fall, inner_product / variance, True)
 
     def _place(self, point: Point) -> tuple[float, Vector]:
+        """The point's place, and the gradient of that place."""
         quantity = point.quantities[self.index]
         slopes = self.scale.slope(quantity) * point.slopes[:, self.index]
         return self.side * self.scale.forward(quantity), self.side * slopes
@@ -133,7 +163,7 @@ class LimitSearch:
     def _first_step(self, start: Point) -> float:
         """The Wald half-width, in which the ridge keeps a flat direction from counting fully."""
         place, direction = self._place(start)
-        variance = direction @ _solve(start.curvature, direction, 1e-4)
+        variance = direction @ _solve(start.curvature, direction, _RIDGE)
         step = math.sqrt(2 * self.surface.allowed_fall * variance)
         if self.scale.stretched:
             return min(step, _LONGEST_FIRST_STEP)
@@ -142,6 +172,7 @@ class LimitSearch:
     def _penalised_minimum(self, start: _ProfilePoint, target: float, step: float) -> _ProfilePoint:
         """Minimise the fall plus a quadratic penalty that holds the quantity at `target`."""
         weight = _PENALTY_WEIGHT / step**2
+        # The profile's slope pulls the minimum short of the centre, by slope / weight.
         centre = target + min(max(start.slope, 0.0) / weight, step)
         point, damping = start.point, 0.0
 
@@ -178,8 +209,9 @@ class LimitSearch:
             is_finite = trial.finite and np.isfinite(self._place(trial)[1]).all()
             if is_finite and penalised(trial) < penalised(point):
                 self._update_hessian(there - point.position, self._place(trial)[1] - direction)
-                point, damping = trial, damping / 3 if damping > 0.1 else 0.0
-            elif damping > 1e9:
+                point = trial
+                damping = damping / 3 if damping > 0.1 else 0.0
+            elif damping > _MOST_DAMPING:
                 break
             else:
                 damping = max(4 * damping, 1.0)
@@ -202,7 +234,7 @@ class LimitSearch:
         return move
 
     def _update_hessian(self, move: Vector, change: Vector) -> None:
-        """The symmetric rank-one update."""
+        """The symmetric rank-one (SR1) update, from a move and the change of gradient along it."""
         residual = change - self.hessian @ move
         if abs(residual @ move) > 1e-3 * np.abs(residual) @ np.abs(move):
             self.hessian += np.outer(residual, residual) / (residual @ move)

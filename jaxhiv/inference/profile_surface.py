@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.special import expit, logit
 
-from jaxhiv.inference.fitting import Fit, beyond_reach
+from jaxhiv.inference.fitting import Fit, is_at_infinity
 from jaxhiv.inference.objective import Objective, value_and_jacobian
 from jaxhiv.inference.quantities import quantities_at
 from jaxhiv.inference.space import Position
@@ -21,7 +21,7 @@ Vector = Float[np.ndarray, " free"]
 Matrix = Float[np.ndarray, "free free"]
 
 # Positions this small need no closer look, which would cost as much as evaluating them.
-_WELL_WITHIN_REACH = 100.0
+_CLEARLY_FINITE = 100.0
 
 
 class Point(NamedTuple):
@@ -67,8 +67,8 @@ class Surface:
         # Flattening once keeps each of the many calls cheap.
         arrays, static = eqx.partition(fitted, eqx.is_array)
         leaves, structure = jax.tree.flatten(jax.device_put(arrays))
-        rest, outline = jax.tree.flatten(static)
-        self._arguments = (leaves, (structure, tuple(rest), outline), names)
+        static_leaves, static_structure = jax.tree.flatten(static)
+        self._arguments = (leaves, (structure, tuple(static_leaves), static_structure), names)
         self._expand: Any = _kept_expand if is_keeping() else _quick_expand
         self.allowed_fall = allowed_fall
         self._maximum = float(fitted.log_posterior)
@@ -77,18 +77,20 @@ class Surface:
         self._moving = ~np.asarray(fitted.held)
         self.lower, self.upper = (bound[self._moving] for bound in fitted.space.bounds())
         self.extremes: dict[tuple[int, int], Point] = {}
-        self._records: Any = None
+        self._farthest: Any = None
         self.least_fall = 0.0
         self.optimum = self.at(self._start[self._moving])
 
     def at(self, position: Vector) -> Point:
         """The point at these values of the coordinates that are not held."""
-        whole, moving = self._start.copy(), self._moving
-        whole[moving] = position
+        moving = self._moving
+        coordinates = self._start.copy()
+        coordinates[moving] = position
         value, gradient, curvature, quantities, slopes = map(
-            np.asarray, self._expand(whole, *self._arguments)
+            np.asarray, self._expand(coordinates, *self._arguments)
         )
-        fall, curvature = float(value) + self._maximum, curvature[np.ix_(moving, moving)]
+        fall = float(value) + self._maximum
+        curvature = curvature[np.ix_(moving, moving)]
         point = Point(position, fall, gradient[moving], curvature, quantities, slopes[moving])
         if np.isfinite(fall) and fall <= self.allowed_fall:
             self._remember(point)
@@ -96,35 +98,43 @@ class Surface:
 
     def is_at_infinity(self, point: Point) -> bool:
         """Whether a parameter has gone as far as floating-point numbers can follow."""
-        if np.abs(point.position).max(initial=0) < _WELL_WITHIN_REACH:
+        if np.abs(point.position).max(initial=0) < _CLEARLY_FINITE:
             return False
-        whole = np.zeros_like(self._start)
-        whole[self._moving] = point.position
-        return bool(beyond_reach(self._space, whole).any())
+        coordinates = np.zeros_like(self._start)
+        coordinates[self._moving] = point.position
+        return bool(is_at_infinity(self._space, coordinates).any())
 
     def _remember(self, point: Point) -> None:
+        """Make the point the extreme of each quantity and side (-1 or 1) where it is farthest."""
         self.least_fall = min(self.least_fall, point.fall)
         signed = np.stack([-point.quantities, point.quantities], axis=1)
-        first = self._records is None
-        beaten = np.full(signed.shape, True) if first else signed > self._records
-        self._records = signed if first else np.fmax(signed, self._records)
-        for index, end in np.argwhere(beaten).tolist():
-            self.extremes[index, 2 * end - 1] = point
+        if self._farthest is None:
+            is_farther = np.full(signed.shape, True)
+            self._farthest = signed
+        else:
+            is_farther = signed > self._farthest
+            self._farthest = np.fmax(signed, self._farthest)
+        for index, end in np.argwhere(is_farther).tolist():
+            side = 1 if end else -1
+            self.extremes[index, side] = point
 
 
 def _expand(
     position: Position, leaves: list[Array], static: tuple[Any, ...], names: tuple[str, ...]
 ) -> tuple[Array, ...]:
-    structure, rest, outline = static
-    fitted = eqx.combine(structure.unflatten(leaves), outline.unflatten(rest))
+    structure, static_leaves, static_structure = static
+    fitted = eqx.combine(structure.unflatten(leaves), static_structure.unflatten(static_leaves))
 
-    def chosen(at: Position) -> Float[Array, " quantity"]:
+    def profiled(at: Position) -> Float[Array, " quantity"]:
         everything = quantities_at(fitted, at)
         return jnp.concatenate([jnp.ravel(everything[name]) for name in names])
 
     objective = Objective(fitted.model, fitted.data, fitted.space)
-    return *objective.expand(position)[:3], *value_and_jacobian(chosen, position)
+    value, gradient, curvature, _ = objective.expand(position)
+    quantities, slopes = value_and_jacobian(profiled, position)
+    return value, gradient, curvature, quantities, slopes
 
 
 # A command gains most by keeping its program, and a script by the cheapest call.
-_kept_expand, _quick_expand = jit(_expand), jax.jit(_expand, static_argnums=(2, 3))
+_kept_expand = jit(_expand)
+_quick_expand = jax.jit(_expand, static_argnums=(2, 3))

@@ -16,7 +16,8 @@ from jaxhiv.inference.objective import Objective
 from jaxhiv.parameters import Scalar
 
 # At an optimum a full step would gain nothing. Along an asymptote it would still be long.
-_TOLERANCE, _SHORT = 1e-8, 0.01
+_TOLERANCE = 1e-8
+_SHORT_STEP = 0.01
 _ROUNDING = 1e-13
 _MOST_STEPS = 200
 
@@ -30,10 +31,15 @@ class _Point(NamedTuple):
 
     @property
     def settled(self) -> Array:
-        return (self.promised < _TOLERANCE) & (jnp.abs(self.step).max() < _SHORT)
+        return (self.promised < _TOLERANCE) & (jnp.abs(self.step).max() < _SHORT_STEP)
 
 
-_State = tuple[_Point, Scalar, Int[Array, ""]]
+class _State(NamedTuple):
+    """The best point so far, the share of its Newton step to try next, and the steps tried."""
+
+    best: _Point
+    share: Scalar
+    steps: Int[Array, ""]
 
 
 def minimise_by_scoring(objective: Objective, start: Vector) -> Minimum:
@@ -49,16 +55,26 @@ def minimise_by_scoring(objective: Objective, start: Vector) -> Minimum:
         # Log-likelihoods of large counts are small differences of large terms.
         gain = here.value - value + _ROUNDING * jnp.nansum(objective.data.counts)
         accepted = (gain > 0) & jnp.isfinite(value + there.promised)
+        # The quadratic promises share * (2 - share) of a full step's gain. A quarter will do.
         agreed = gain > here.promised * share * (2 - share) / 4
         share = jnp.where(accepted & agreed, jnp.minimum(2 * share, 1), share / 2)
-        return jax.tree.map(lambda a, b: jnp.where(accepted, a, b), there, here), share, count + 1
+        best = jax.tree.map(lambda new, old: jnp.where(accepted, new, old), there, here)
+        return _State(best, share, count + 1)
 
     zeros = jnp.zeros(start.size)
     first = _Point(start, jnp.asarray(jnp.inf), jnp.eye(start.size), zeros, jnp.ones(()))
     best, _, steps = jax.lax.while_loop(
-        lambda state: ~state[0].settled & (state[2] < _MOST_STEPS),
+        lambda state: ~state.best.settled & (state.steps < _MOST_STEPS),
         advance,
-        (first, jnp.ones(()), jnp.asarray(0)),
+        _State(first, jnp.ones(()), jnp.asarray(0)),
     )
     status = jnp.where(best.settled, int(Status.CONVERGED), int(Status.STEP_LIMIT))
-    return Minimum(*best[:3], zeros > 0, zeros, status, steps)
+    return Minimum(
+        best.position,
+        best.value,
+        best.curvature,
+        on_bound=zeros > 0,
+        heading=zeros,
+        status=status,
+        steps=steps,
+    )

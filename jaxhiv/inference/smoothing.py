@@ -23,7 +23,8 @@ from jaxhiv.models.counts import CountModel
 from jaxhiv.parameters import REAL, Scalar
 from jaxhiv.programs import jit
 
-CRITERIA = ("marginal", "aic", "given")
+_SEARCHED_CRITERIA = ("marginal", "aic")
+CRITERIA = (*_SEARCHED_CRITERIA, "given")
 
 # The search comes down from a large weight in strides, each fit starting from the one before, which
 # avoids poor optima. Then it tries the larger weights, which are slow to fit and seldom needed.
@@ -31,6 +32,7 @@ CRITERIA = ("marginal", "aic", "given")
 _STRIDE = math.log(8)
 _STRIDES_SKIPPED = 3
 _HOPELESS = 6.0
+# Then parabolas refine the log weight, until they would move it by less than `_CLOSE_ENOUGH`.
 _CLOSE_ENOUGH = 0.05
 _PROBE = 0.15
 _MOST_REFINEMENTS = 5
@@ -73,20 +75,24 @@ class Search(NamedTuple):
     @classmethod
     def of(cls, choice: str | float, lowest: float, highest: float) -> "Search":
         """A search by "marginal" or "aic", or the way down to a given weight."""
-        if isinstance(choice, str) and choice not in CRITERIA[:2]:
-            raise InputError(
-                f"--smoothing '{choice}' is neither a number nor a criterion. "
-                + suggestion(choice, CRITERIA[:2])
-            )
-        if not isinstance(choice, str):
+        if isinstance(choice, str):
+            if choice not in _SEARCHED_CRITERIA:
+                raise InputError(
+                    f"--smoothing '{choice}' is neither a number nor a criterion. "
+                    + suggestion(choice, _SEARCHED_CRITERIA)
+                )
+            criterion = CRITERIA.index(choice)
+        else:
             if not 0 < choice < math.inf:
                 raise InputError(f"--smoothing is {choice:g}. Give a weight above 0.")
             lowest, highest = choice, np.clip(highest, choice, choice * 1e20)
-        criterion = CRITERIA.index(choice if isinstance(choice, str) else "given")
+            criterion = CRITERIA.index("given")
         return cls(np.asarray(criterion), np.asarray(lowest, float), np.asarray(highest, float))
 
 
 class _Path(NamedTuple):
+    """The search so far. The next fit has the log weight `following`, and begins at `start`."""
+
     best: Smoothed
     start: Position
     log_weights: Float[Array, " fit"]
@@ -127,21 +133,32 @@ def fit_smoothed(
         return _extended(path, attempt(path.following, path.start), search, start)
 
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, highest, start))
-    untried, zero = jnp.full(_MOST_FITS, jnp.nan), jnp.asarray(0)
-    unscored = jnp.full(_MOST_FITS, -jnp.inf)
-    opening = jnp.maximum(highest - _STRIDES_SKIPPED * _STRIDE, lowest)
-    first = _Path(blank, start, untried, unscored, zero, zero == 0, zero, opening, zero > 0)
+    zero = jnp.asarray(0)
+    first = _Path(
+        best=blank,
+        start=start,
+        log_weights=jnp.full(_MOST_FITS, jnp.nan),
+        scores=jnp.full(_MOST_FITS, -jnp.inf),
+        tried=zero,
+        descending=jnp.asarray(True),
+        refinements=zero,
+        following=jnp.maximum(highest - _STRIDES_SKIPPED * _STRIDE, lowest),
+        done=jnp.asarray(False),
+    )
     path = jax.lax.while_loop(lambda path: ~path.done, advance, first)
     return path.best.restored(model, data, weight)
 
 
 def _extended(path: _Path, candidate: Smoothed, search: Search, start: Position) -> _Path:
     """The path with one more fit, and the weight to try next. `start` is that of the first."""
-    here, given = path.following, search.criterion == CRITERIA.index("given")
+    here = path.following
+    is_given = search.criterion == CRITERIA.index("given")
     lowest, highest = limits = jnp.log(search.lowest), jnp.log(search.highest)
+    # In the order of CRITERIA. A given weight is the lowest, so its score rises on the way down.
     criteria = jnp.stack([candidate.log_marginal_likelihood, -candidate.aic / 2, -here])
-    score, converged = criteria[search.criterion], candidate.fit.converged
-    score = jnp.where(given | (converged & jnp.isfinite(score)), score, -jnp.inf)
+    score = criteria[search.criterion]
+    converged = candidate.fit.converged
+    score = jnp.where(is_given | (converged & jnp.isfinite(score)), score, -jnp.inf)
     better = score >= path.scores.max()
     best = jax.tree.map(lambda new, old: jnp.where(better, new, old), candidate, path.best)
     log_weights = path.log_weights.at[path.tried].set(here)
@@ -150,22 +167,22 @@ def _extended(path: _Path, candidate: Smoothed, search: Search, start: Position)
     hopeless = jnp.isfinite(scores) & (scores < scores.max() - _HOPELESS)
     descending = path.descending & (here > lowest) & ~hopeless[path.tried]
     top = jnp.nanargmax(log_weights)
-    ascending = ~given & (log_weights[top] < highest) & ~hopeless[top]
+    ascending = ~is_given & (log_weights[top] < highest) & ~hopeless[top]
     below, above = jnp.clip(jnp.stack([here - _STRIDE, log_weights[top] + _STRIDE]), *limits)
     vertex, worthwhile = _vertex(log_weights, scores)
-    refining = worthwhile & ~given & (path.refinements < _MOST_REFINEMENTS)
+    refining = worthwhile & ~is_given & (path.refinements < _MOST_REFINEMENTS)
     last = jnp.where(converged, candidate.fit.position, path.start)
     safest = jnp.where(jnp.isfinite(scores.max()), best.fit.position, start)
     return _Path(
-        best,
-        jnp.where(descending, last, safest),
-        log_weights,
-        scores,
-        path.tried + 1,
-        descending,
-        path.refinements + ~(descending | ascending),
-        jnp.select([descending, ascending], [below, above], vertex),
-        ~(descending | ascending | refining) | (path.tried + 1 == _MOST_FITS),
+        best=best,
+        start=jnp.where(descending, last, safest),
+        log_weights=log_weights,
+        scores=scores,
+        tried=path.tried + 1,
+        descending=descending,
+        refinements=path.refinements + ~(descending | ascending),
+        following=jnp.select([descending, ascending], [below, above], vertex),
+        done=~(descending | ascending | refining) | (path.tried + 1 == _MOST_FITS),
     )
 
 
@@ -178,7 +195,11 @@ def _fit_from(objective: Objective, start: Position) -> Fit:
 
 
 def _measures(fitted: Fit, where: slice) -> tuple[Scalar, Scalar]:
-    """The effective degrees of freedom, and Laplace's approximation to the marginal likelihood."""
+    """The effective degrees of freedom, and Laplace's approximation to the marginal likelihood.
+
+    For the smoothed coordinates' information H, of which the prior gives P, they are
+    parameters - trace(H^-1 P) and log posterior - log det(H) / 2.
+    """
     penalty = jax.hessian(lambda at: -fitted.space.place(fitted.model, at).log_prior())
     root = jnp.linalg.cholesky(fitted.information[where, where])
     shrinkage = jax.scipy.linalg.cho_solve((root, True), penalty(fitted.position)[where, where])

@@ -57,10 +57,11 @@ class FreeSpace(eqx.Module):
     def guess(self, model: Model, data: Any) -> Position:
         """The coordinates of the model's starting values for these data."""
         starts = model.starting_values(data)
-        return self.position(model.replace({n: starts[n] for n in self.names if n in starts}))
+        free_starts = {name: starts[name] for name in self.names if name in starts}
+        return self.position(model.replace(free_starts))
 
     def values(self, position: Position) -> dict[str, Array]:
-        """The free parameters at `position`, on their own scales."""
+        """The free parameters at `position`, on their natural scales."""
         parts = zip(self.slices().items(), self.shapes, self.constraints, strict=True)
         return {
             name: rule.from_free(position[where].reshape(shape))

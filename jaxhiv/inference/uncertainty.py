@@ -55,14 +55,14 @@ def intervals(
 
         return posterior_intervals(fitted, options, names or {})
     if options.method == "profile":
-        own = profile_intervals(fitted, options, profiled)
+        result = profile_intervals(fitted, options, profiled)
     elif options.method == "bootstrap":
-        own = _beyond_resampling(fitted, bootstrap_intervals(fitted, options), options)
+        result = _flag_stuck_replicates(fitted, bootstrap_intervals(fitted, options), options)
     elif options.method == "wald":
-        own = _wald_in_order(fitted, options)
+        result = _wald_in_order(fitted, options)
     else:
-        own = _no_intervals(fitted)
-    return dataclasses.replace(own, warnings=identification_warnings(fitted) + own.warnings)
+        result = _no_intervals(fitted)
+    return dataclasses.replace(result, warnings=identification_warnings(fitted) + result.warnings)
 
 
 def can_sample(fitted: Fit, options: Uncertainty) -> bool:
@@ -103,18 +103,25 @@ def _is_much_wider(new: Interval, old: Interval) -> bool:
         return bool((new_distances > _MOST_WIDENING * old_distances).any())
 
 
-def _beyond_resampling(fitted: Fit, drawn: Intervals, options: Uncertainty) -> Intervals:
-    """What never happened in the data happens in no replicate, so its limits have no width."""
-    vanished, by_name = fitted.vanished(), dict(drawn.by_name)
-    for name, wald in wald_intervals(fitted, options).by_name.items() if vanished.any() else ():
-        least, most = constraint_of(fitted, name).range
-        is_open = (wald.lower == least) & (wald.upper == most)
-        by_name[name] = Interval(*np.where(is_open, wald, by_name[name]))
-    resting = np.array(fitted.on_bound)
+def _flag_stuck_replicates(fitted: Fit, drawn: Intervals, options: Uncertainty) -> Intervals:
+    """Warn of estimates at the end of their range, where the bootstrap's limits have no width.
+
+    What never happened in the data happens in no replicate. A quantity whose Wald interval is its
+    whole range takes that interval instead.
+    """
+    vanished = fitted.vanished()
+    by_name = dict(drawn.by_name)
+    if vanished.any():
+        for name, wald in wald_intervals(fitted, options).by_name.items():
+            least, most = constraint_of(fitted, name).range
+            is_open = (wald.lower == least) & (wald.upper == most)
+            by_name[name] = Interval(*np.where(is_open, wald, by_name[name]))
+    stuck_on_bound = np.array(fitted.on_bound)
     for name, where in fitted.space.slices().items():
-        if resting[where].any():
-            resting[where] &= np.ravel(drawn[name].lower == drawn[name].upper)
-    if not (labels := fitted.labels(vanished | resting)):
+        if stuck_on_bound[where].any():
+            stuck_on_bound[where] &= np.ravel(drawn[name].lower == drawn[name].upper)
+    labels = fitted.labels(vanished | stuck_on_bound)
+    if not labels:
         return drawn
     warning = (
         f"{shortlist(labels)}: the replicates stay at the end of the range, so the bootstrap "
@@ -135,16 +142,21 @@ def identified_intervals(
     Bootstrap replicates never leave their common start in that direction, so their limits give
     way to the whole range. A prior does settle such a value, so posteriors stand as they are.
     """
-    own = intervals(fitted, options, profiled=profiled, names=names)
+    result = intervals(fitted, options, profiled=profiled, names=names)
     if options.is_bayesian or not fitted.has_curvature or fitted.is_identified:
-        return own
+        return result
     by_name = {}
     for name, wald in wald_intervals(fitted, options).by_name.items():
-        limits = own[name] if options.method == "profile" else wald
-        blank: tuple[Any, ...] = (np.nan, np.inf, limits.lower, limits.upper)
-        pairs = zip(blank, own[name], strict=True)
-        by_name[name] = Interval(*(np.where(np.isinf(wald.se), *pair) for pair in pairs))
-    return dataclasses.replace(own, by_name=by_name)
+        interval = result[name]
+        is_flat = np.isinf(wald.se)
+        open_limits = interval if options.method == "profile" else wald
+        by_name[name] = Interval(
+            value=np.where(is_flat, np.nan, interval.value),
+            se=np.where(is_flat, np.inf, interval.se),
+            lower=np.where(is_flat, open_limits.lower, interval.lower),
+            upper=np.where(is_flat, open_limits.upper, interval.upper),
+        )
+    return dataclasses.replace(result, by_name=by_name)
 
 
 def function_interval(
@@ -167,7 +179,9 @@ def function_interval(
         return Interval.of_draws(value, draws, options)
     if options.method == "none" or fitted.reason:
         return Interval.bare(value)
-    return wald_interval(value, np.asarray(_error(function, fitted)), options.z_score, rule)
+    return wald_interval(
+        value, np.asarray(_standard_error(function, fitted)), options.z_score, rule
+    )
 
 
 @jit
@@ -176,7 +190,7 @@ def _value(function: Callable[[Any, Any], Array], fitted: Fit) -> Array:
 
 
 @jit
-def _error(function: Callable[[Any, Any], Array], fitted: Fit) -> Array:
+def _standard_error(function: Callable[[Any, Any], Array], fitted: Fit) -> Array:
     _, slope = value_and_jacobian(
         lambda at: function(fitted.space.place(fitted.model, at), fitted.data), fitted.position
     )

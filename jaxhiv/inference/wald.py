@@ -48,12 +48,17 @@ def _values_and_errors(fitted: Fit, information: Information | None) -> tuple[Qu
         fitted = dataclasses.replace(fitted, information=information(fitted, values, slopes))
     # As one long vector, the errors compile once and not once for each quantity.
     errors = fitted.spread().standard_error(jax.vmap(lambda row: ravel_pytree(row)[0])(slopes))
-    return values, ravel_pytree(values)[1](errors) | fitted.standard_errors()
+    _, unravel = ravel_pytree(values)
+    return values, unravel(errors) | fitted.standard_errors()
 
 
-def wald_interval(value: np.ndarray, se: np.ndarray, reach: float, rule: Constraint) -> Interval:
-    """Limits `reach` standard errors to either side, on the scale that suits `rule`."""
-    offsets = np.multiply.outer([-reach, reach], se)
+def wald_interval(value: np.ndarray, se: np.ndarray, z_score: float, rule: Constraint) -> Interval:
+    """Limits `z_score` standard errors to either side, on the scale that suits `rule`.
+
+    They are value * exp(+-z se / value) for a positive quantity, and
+    expit(logit(value) +- z se / (value (1 - value))) for a share.
+    """
+    offsets = np.multiply.outer([-z_score, z_score], se)
     with np.errstate(all="ignore"):
         if rule.is_logarithmic:
             limits = np.where(value > 0, value * np.exp(offsets / value), (value + offsets).clip(0))

@@ -21,7 +21,7 @@ _MOST_BRIEF_PANEL_COST = 250_000
 
 
 def seems_brief(args: Command) -> bool:
-    """As far as the options and the inputs tell."""
+    """Whether the work will be brief, as far as the options and the inputs tell."""
     if isinstance(args, CD4Options):
         data: Any = args.data
         method = args.uncertainty or data.default_method
@@ -42,9 +42,13 @@ def _cd4_fits(data: "DiagnosisCounts") -> float:
     """Roughly how many fits there will be. The groups of a case file are not yet known."""
     settings = data.settings
     if data.cases:
-        return np.inf if settings.by or settings.by_group or settings.groups else 1
-    groups = len(settings.groups or ()) or (len(data.populations) if settings.by_group else 1)
-    if settings.by_group is False:
+        has_groups = settings.by or settings.by_group or settings.groups
+        return np.inf if has_groups else 1
+    if settings.groups and settings.by_group is not False:
+        groups = len(settings.groups)
+    elif settings.by_group:
+        groups = len(data.populations)
+    else:
         groups = 1
     knots = _KNOTS_TRIED if settings.knots == "aic" else np.size(settings.knots)
     repeats = _FITS_AFTER_LATE_START if settings.full_data is False else 1

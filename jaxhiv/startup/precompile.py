@@ -1,8 +1,8 @@
 """For each command, the programs that follow its fit, run on a blank fit to compile them.
 
 Each function takes the command's options and the model and data of its first fit. A wrong guess
-costs a second core some time, and nothing else. Each imports its own analysis, since a command
-should not wait for the others.
+costs a second core some time, and nothing else. Each imports its analysis when it is called, so
+that no command waits for the imports of the others.
 """
 
 import dataclasses
@@ -24,8 +24,8 @@ _MOST_ROWS = 20_000
 def _cd4(args: options.CD4Options, model: Any, data: Any) -> None:
     from jaxhiv.analyses.cd4.intervals import wald
 
-    read: Any = args.data
-    reported = dataclasses.replace(model, errors=read.settings.errors)
+    counts: Any = args.data
+    reported = dataclasses.replace(model, errors=counts.settings.errors)
     blank = dataclasses.replace(blank_fit(model, data), model=reported)
     wald(blank, Uncertainty(args.uncertainty or "wald"))
 
@@ -52,7 +52,9 @@ def _incubation(args: options.IncubationOptions, model: Any, data: Any) -> None:
     )
     blank = dataclasses.replace(blank_fit(model, data), model=reported)
     wald_intervals(blank, Uncertainty())
-    Surface(blank, tuple(profiled_quantities(reported, rows, args.shift != "profile")), 0.0)
+    profiled = profiled_quantities(reported, rows, is_shift_known=args.shift != "profile")
+    # Making a surface evaluates its optimum, which compiles the profile's program.
+    Surface(blank, tuple(profiled), allowed_fall=0.0)
 
 
 def _calibrate(args: options.CalibrateOptions, model: Any, data: Any) -> None:
@@ -86,7 +88,7 @@ def _epp(args: options.EppOptions, model: Any, data: Any) -> None:
     position = starting_position(blank.model, blank.data, space, from_data=False)
     observations = len(data.site) + len(data.census.year) + len(data.survey_kinds)
     jacobian = np.zeros((space.size, observations))
-    best_fit.expansion(blank.model, blank.data, space, position, jacobian[0], jacobian)
+    best_fit.expansion(blank.model, blank.data, space, position, np.zeros(observations), jacobian)
     provisional = jax.device_put({"position": position, "information": np.eye(space.size)})
     setting = posterior.sampler_setting(
         dataclasses.replace(blank, **provisional), read_options(args, "importance")

@@ -30,7 +30,7 @@ Ticks = Mapping[str, Sequence[Any]]
 class Estimation:
     """A fit with its intervals, which have passed the check for impossible limits.
 
-    After fits by group, `groups` holds each one's own, `intervals` are those of the sums over
+    After fits by group, `groups` holds each one's, `intervals` are those of the sums over
     groups, and `fit` is the first group's.
     """
 
@@ -67,11 +67,15 @@ class Estimation:
 
     @property
     def has_limits(self) -> bool:
-        return any(not np.isnan(own.lower).all() for own in self.intervals.by_name.values())
+        return any(
+            not np.isnan(interval.lower).all() for interval in self.intervals.by_name.values()
+        )
 
     def single_numbers(self) -> list[str]:
         """The names of the quantities that are no arrays."""
-        return [name for name, own in self.intervals.by_name.items() if not own.value.shape]
+        return [
+            name for name, interval in self.intervals.by_name.items() if not interval.value.shape
+        ]
 
     def estimate(self, name: str, index: Any = ()) -> Estimate:
         """One element of a quantity."""
@@ -91,8 +95,13 @@ class Estimation:
         """
         columns: dict[str, np.ndarray] = {}
         for name in names:
-            if (own := self.intervals.by_name.get(key.format(name))) is not None:
-                columns |= interval_columns(name, own) if limits else {name: np.ravel(own.value)}
+            interval = self.intervals.by_name.get(key.format(name))
+            if interval is None:
+                continue
+            if limits:
+                columns |= interval_columns(name, interval)
+            else:
+                columns[name] = np.ravel(interval.value)
         return pd.concat([grid(ticks), pd.DataFrame(columns)], axis=1)
 
     def columns(self, name: str, header: str, cells: Any = ()) -> dict[str, np.ndarray]:
@@ -115,10 +124,12 @@ class Estimation:
     ) -> dict[str, Any]:
         """The entries of the document from which other models read a fitted duration."""
         duration = _apply(duration_of, reported_model(self.fit, self.intervals))
-        drawn = with_draws and duration_draws(self.fit, self.intervals, self.options, duration_of)
-        return {"duration": describe_duration(duration)} | (
-            {"duration_draws": drawn} if drawn else {}
-        )
+        details: dict[str, Any] = {"duration": describe_duration(duration)}
+        if with_draws:
+            draws = duration_draws(self.fit, self.intervals, self.options, duration_of)
+            if draws:
+                details["duration_draws"] = draws
+        return details
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -144,12 +155,17 @@ class Presentation:
     log_likelihood: float | None = None
 
     def __add__(self, other: "Presentation") -> "Presentation":
+        """Lists and dictionaries are joined. Of two single values, the first stands unless None."""
+
         def joined(first: Any, second: Any) -> Any:
             if isinstance(first, dict):
                 return first | second
-            return first + second if isinstance(first, list) else second if first is None else first
+            if isinstance(first, list):
+                return first + second
+            return second if first is None else first
 
-        return Presentation(**{n: joined(own, getattr(other, n)) for n, own in vars(self).items()})
+        fields = {name: joined(value, getattr(other, name)) for name, value in vars(self).items()}
+        return Presentation(**fields)
 
 
 def grid(ticks: Ticks) -> pd.DataFrame:
@@ -180,6 +196,7 @@ def renamed(messages: Iterable[str], names: Mapping[str, str]) -> list[str]:
     """The messages with labels such as "rates[1-2]" replaced by names such as "rate_1_2"."""
     if not names:
         return list(messages)
+    # Longer labels go first, so that none is matched by its beginning alone.
     labels = re.compile("|".join(map(re.escape, sorted(names, key=len, reverse=True))))
     return [labels.sub(lambda match: names[match[0]], message) for message in messages]
 

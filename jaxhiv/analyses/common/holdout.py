@@ -17,6 +17,8 @@ from jaxhiv.result import Estimate
 Counts = Float[np.ndarray, "period group"]
 
 _REPLICATES = 20_000
+# NumPy refuses to draw Poisson counts of enormous means.
+_LARGEST_MEAN = 1e15
 # Stands in for a count of 0, which has no logarithm.
 _LEAST_COUNT = 0.5
 # The straight line passes through the last count, and the one this many years before it.
@@ -33,14 +35,14 @@ class Holdout:
     first: float
 
     def __post_init__(self) -> None:
-        seen = self.years[~np.isnan(self.observed).all(axis=1)]
-        if not seen[0] < self.first <= seen[-1]:
+        counted_years = self.years[~np.isnan(self.observed).all(axis=1)]
+        if not counted_years[0] < self.first <= counted_years[-1]:
             raise InputError(
-                f"--holdout-from is {self.first:g}, but the counts run from {seen[0]:g} to "
-                f"{seen[-1]:g}. Give a year after the first of them, up to the last."
+                f"--holdout-from is {self.first:g}, but the counts run from {counted_years[0]:g} to "
+                f"{counted_years[-1]:g}. Give a year after the first of them, up to the last."
             )
-        for group, total in zip(self.groups, np.nansum(self.earlier + 1, axis=0), strict=True):
-            if not total:
+        for group, counts in zip(self.groups, self.earlier.T, strict=True):
+            if np.isnan(counts).all():
                 raise InputError(
                     f"--holdout-from {self.first:g} leaves the group '{group}' no count to fit. "
                     "Give a later year."
@@ -71,6 +73,7 @@ class Holdout:
         """
         limits = np.full((2, *expected.shape), np.nan)
         if draws is not None and len(draws) > 1:
+            # The same variance, written as mean + excess * mean**2.
             excess = np.maximum(np.asarray(dispersion) - 1, 0) / np.maximum(draws, 1e-12)
             excess = excess + np.asarray(overdispersion)
             later = self.is_later
@@ -96,13 +99,14 @@ class Holdout:
     def _straight_line(self) -> Counts:
         """Level where a group has only one count. It stops at 0."""
         lines = []
-        for counts in self.earlier.T:
-            seen = ~np.isnan(counts)
-            years, counts = self.years[~self.is_later][seen], counts[seen]
-            before = (
-                np.abs(years[:-1] - (years[-1] - _LINE_YEARS)).argmin() if len(years) > 1 else 0
-            )
-            slope = (counts[-1] - counts[before]) / (years[-1] - years[before] or 1)
+        for column in self.earlier.T:
+            is_counted = ~np.isnan(column)
+            years = self.years[~self.is_later][is_counted]
+            counts = column[is_counted]
+            slope = 0.0
+            if len(years) > 1:
+                anchor = np.abs(years[:-1] - (years[-1] - _LINE_YEARS)).argmin()
+                slope = (counts[-1] - counts[anchor]) / (years[-1] - years[anchor])
             lines.append(np.maximum(counts[-1] + slope * (self.years - years[-1]), 0))
         return np.stack(lines, axis=1)
 
@@ -118,27 +122,35 @@ def before(series: ObservedSeries, first: float) -> ObservedSeries:
 def _count_limits(
     means: Float[np.ndarray, "draw period group"], excess: np.ndarray, options: Uncertainty
 ) -> Float[np.ndarray, "2 period group"]:
-    random, limits = np.random.default_rng(options.seed), []
+    """Percentiles of negative binomial counts, simulated as Poisson counts of gamma means."""
+    random = np.random.default_rng(options.seed)
+    limits = []
     repeats = np.arange(max(_REPLICATES, len(means))) % len(means)
     for period in range(means.shape[1]):
         size = 1 / np.maximum(excess[repeats, period], 1e-12)
-        counts = random.poisson(np.fmin(means[repeats, period] * random.gamma(size) / size, 1e15))
+        rates = means[repeats, period] * random.gamma(size) / size
+        counts = random.poisson(np.fmin(rates, _LARGEST_MEAN))
         limits.append(np.quantile(counts, options.tails, axis=0, method="inverted_cdf"))
     return np.stack(limits, axis=1)
 
 
 def _scores(table: pd.DataFrame, first: float, level: float) -> Presentation:
     def error(column: str) -> float:
+        """The mean of |log(forecast / observed)|."""
         forecast, observed = (table[name].clip(lower=_LEAST_COUNT) for name in (column, "observed"))
         return float(np.abs(np.log(forecast / observed)).mean())
 
-    ours, line = error("expected"), error("straight_line")
-    estimates = {"forecast_error": Estimate(ours), "straight_line_error": Estimate(line)}
-    verdict = "better than" if ours < line else "no better than"
+    model_error, line_error = error("expected"), error("straight_line")
+    estimates = {
+        "forecast_error": Estimate(model_error),
+        "straight_line_error": Estimate(line_error),
+    }
+    verdict = "better than" if model_error < line_error else "no better than"
+    counts = "counts" if len(table) > 1 else "count"
     finding = (
         f"Fitted to the years before {first:g}, the model forecasts the {len(table)} later "
-        f"count{'s' * (len(table) > 1)} {verdict} a straight line does: it is typically out by a "
-        f"factor of {np.exp(ours):.2f}, and the line by {np.exp(line):.2f}."
+        f"{counts} {verdict} a straight line does: it is typically out by a "
+        f"factor of {np.exp(model_error):.2f}, and the line by {np.exp(line_error):.2f}."
     )
     if table["lower"].notna().all():
         inside = int(table["observed"].between(table["lower"], table["upper"]).sum())

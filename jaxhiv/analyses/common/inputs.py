@@ -27,11 +27,14 @@ def load_delays(source: DelaysSource) -> tuple[Result, str]:
 
 def series_as_inputs(observations: Mapping[str, ObservedSeries] | None) -> list[InputSummary]:
     """Series that were given in Python, for the hash of a result's input."""
-    texts = (repr((name, _content(own))) for name, own in sorted((observations or {}).items()))
+    texts = (
+        repr((name, _content(series))) for name, series in sorted((observations or {}).items())
+    )
     return [InputSummary(hashlib.sha256(text.encode()).hexdigest()) for text in texts]
 
 
 def _content(value: Any) -> Any:
+    """The value as plain lists and dictionaries, without the record of where it was read."""
     if isinstance(value, ObservedSeries | Parametrised):
         fields = sorted(vars(value).keys() - {"source", "row_numbers"})
         return type(value).__name__, {name: _content(getattr(value, name)) for name in fields}

@@ -22,7 +22,8 @@ from jaxhiv.programs import jit
 from jaxhiv.report.charts import Against, Chart
 from jaxhiv.report.wording import titled
 
-_SURPRISING = 0.01
+# The p-value of Pearson's chi-square below which there is a warning of misfit.
+_SIGNIFICANCE = 0.01
 # Cells that expect fewer say nothing reliable to a chi-square test.
 _FEWEST_EXPECTED = 0.5
 
@@ -44,12 +45,12 @@ def observed_against_fitted(estimation: Estimation, name: str = "fitted") -> Pre
     table = table.assign(observed=np.ravel(observed), **limit_columns("expected", expected))
     warnings = []
     if isinstance(model, CountModel) and estimation.fit.has_curvature:
-        drawn = expected[:2] if estimation.intervals.posterior else None
-        residuals, leverages = jax.device_get(_residuals_and_leverages(estimation.fit, drawn))
+        moments = (expected.value, expected.se) if estimation.intervals.posterior else None
+        residuals, leverages = jax.device_get(_residuals_and_leverages(estimation.fit, moments))
         table["residual"] = residuals
         warnings = _misfit_warnings(table, leverages, model)
-    x, others = ("year", ["series", "group"]) if _series(model) else (axes[0], axes[1:])
-    chart = _chart(table, Against(name, x), others)
+    x_axis, *other_axes = ["year", "series", "group"] if _series(model) else axes
+    chart = _chart(table, Against(name, x_axis), other_axes)
     return Presentation(tables={name: table}, charts=[chart], warnings=warnings)
 
 
@@ -58,6 +59,7 @@ def _predict(model: Any, data: Any) -> Array:
 
 
 def _series(model: Any) -> dict[str, slice]:
+    """The rows of each attached series of observations; none for other models."""
     return model.rows() if isinstance(model, Dynamics) else {}
 
 
@@ -65,7 +67,7 @@ def _expected(estimation: Estimation) -> Interval:
     """Each row's limits are on the scale that suits its kind of observation."""
     fitted, model = estimation.fit, estimation.model
 
-    def on(rule: Any) -> Interval:
+    def on_scale(rule: Any) -> Interval:
         return function_interval(_predict, fitted, estimation.intervals, estimation.options, rule)
 
     posterior = estimation.intervals.posterior
@@ -73,12 +75,12 @@ def _expected(estimation: Estimation) -> Interval:
         return Interval.of_posterior(np.concatenate(posterior.predictions), estimation.options)
     # Percentiles of draws are the same on any scale.
     if not _series(model) or posterior is not None:
-        return on(RATE if isinstance(model, CountModel) else REAL)
+        return on_scale(RATE if isinstance(model, CountModel) else REAL)
     rules = []
     for series in (model.observations[name] for name in _series(model)):
-        own = model.derived_constraints().get(series.numerator.output, REAL)
-        rules.append({"counts": RATE, "proportions": PROBABILITY}.get(series.kind, own))
-    by_rule = {rule: np.array(on(rule)) for rule in set(rules)}
+        output_rule = model.derived_constraints().get(series.numerator.output, REAL)
+        rules.append({"counts": RATE, "proportions": PROBABILITY}.get(series.kind, output_rule))
+    by_rule = {rule: np.array(on_scale(rule)) for rule in set(rules)}
     pairs = zip(rules, _series(model).values(), strict=True)
     return Interval(*np.hstack([by_rule[rule][:, rows] for rule, rows in pairs]))
 
@@ -96,39 +98,45 @@ def _rows(model: Any, data: Any, shape: tuple[int, ...]) -> pd.DataFrame:
 
 
 @jit
-def _residuals_and_leverages(fitted: Fit[CountModel], drawn: Any) -> tuple[Array, Array]:
+def _residuals_and_leverages(fitted: Fit[CountModel], moments: Any) -> tuple[Array, Array]:
     """A cell's leverage is the degree of freedom that fitting takes from it.
 
-    A posterior's medians and standard deviations, if `drawn`, spare the model's derivatives.
+    It is the variance of the cell's fitted value times its Fisher weight. A posterior's medians and
+    standard deviations, if given as `moments`, spare the model's derivatives.
     """
     model, data = fitted.model, fitted.data
-    if drawn is None:
+    if moments is None:
         expected, slopes = value_and_jacobian(
             lambda at: fitted.space.place(model, at).predict(data), fitted.position
         )
         variances = ((fitted.spread().root.T @ slopes.reshape(len(slopes), -1)) ** 2).sum(axis=0)
     else:
-        expected, variances = drawn[0], drawn[1].ravel() ** 2
+        expected, deviations = moments
+        variances = deviations.ravel() ** 2
     leverages = variances * model.fisher_weights(expected, data).ravel()
     return model.pearson_residuals(expected, data).ravel(), leverages
 
 
 def _misfit_warnings(table: pd.DataFrame, leverages: np.ndarray, model: Any) -> list[str]:
+    """Pearson's test of each series, on sum(1 - leverage) degrees of freedom."""
+    remedies = {"counts": "negative binomial errors", "proportions": "beta-binomial errors"}
     warnings = []
     for name, rows in (_series(model) or {"": slice(None)}).items():
         kind = model.observations[name].kind if name else "counts"
-        own = table.iloc[rows]
-        used = own["residual"].notna().to_numpy()
+        cells = table.iloc[rows]
+        used = cells["residual"].notna().to_numpy()
         if kind == "counts":
-            used = used & (own[["observed", "expected"]].max(axis=1) > _FEWEST_EXPECTED).to_numpy()
-        chi_square, freedom = (own["residual"][used] ** 2).sum(), (1 - leverages[rows][used]).sum()
-        if freedom > 0.5 and chdtrc(freedom, chi_square) < _SURPRISING:
-            remedy = {"counts": "negative binomial errors", "proportions": "beta-binomial errors"}
+            larger = cells[["observed", "expected"]].max(axis=1).to_numpy()
+            used = used & (larger > _FEWEST_EXPECTED)
+        chi_square = (cells["residual"][used] ** 2).sum()
+        freedom = (1 - leverages[rows][used]).sum()
+        if freedom > 0.5 and chdtrc(freedom, chi_square) < _SIGNIFICANCE:
+            subject = f"{kind} of {name}" if name else kind
             warnings.append(
-                f"The {kind}{f' of {name}' * bool(name)} scatter about the fit with "
+                f"The {subject} scatter about the fit with "
                 f"{chi_square / freedom:,.1f} times the variance that the model allows, so the "
                 "intervals are too narrow. Try a more flexible model, or "
-                f"{remedy.get(kind, 'larger standard errors')}."
+                f"{remedies.get(kind, 'larger standard errors')}."
             )
     return warnings
 

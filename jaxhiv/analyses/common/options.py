@@ -24,31 +24,32 @@ def read_options(args: IntervalOptions, default_method: str = "wald") -> Uncerta
     return dataclasses.replace(options, priors=read_priors(args.priors))
 
 
-def one_of(option: str, given: str, choices: Collection[str], kind: str = "choice") -> str:
+def one_of(option: str, word: str, choices: Collection[str], kind: str = "choice") -> str:
     """The given word, if it is among the choices."""
-    if given not in choices:
-        raise InputError(f"{option} has no {kind} '{given}'. {suggestion(given, choices)}")
-    return given
+    if word not in choices:
+        raise InputError(f"{option} has no {kind} '{word}'. {suggestion(word, choices)}")
+    return word
 
 
 def positive(
-    option: str, given: Iterable[float], wanted: str = "a number above 0", below: float = math.inf
+    option: str, numbers: Iterable[float], wanted: str = "a number above 0", below: float = math.inf
 ) -> tuple[float, ...]:
     """The distinct numbers in their order, if all lie above 0 and under `below`."""
-    for value in (values := tuple(dict.fromkeys(map(float, given)))):
+    values = tuple(dict.fromkeys(map(float, numbers)))
+    for value in values:
         if not 0 < value < below:
             verb = "holds" if len(values) > 1 else "is"
             raise InputError(f"{option} {verb} {value:g}. Give {wanted}.")
     return values
 
 
-def known_or_estimated(option: str, given: float | str, word: str, kind: str) -> float | None:
+def known_or_estimated(option: str, value: float | str, word: str, kind: str) -> float | None:
     """A known value of 0 or more, or None where the `word` asks for it to be estimated."""
-    if str(given).strip().lower() == word:
+    if str(value).strip().lower() == word:
         return None
     try:
-        if 0 <= float(given) < math.inf:
-            return float(given)
+        if 0 <= float(value) < math.inf:
+            return float(value)
     except (TypeError, ValueError):
         pass
-    raise InputError(f"{option} is '{given}'. Give a {kind} of 0 or more, or '{word}'.")
+    raise InputError(f"{option} is '{value}'. Give a {kind} of 0 or more, or '{word}'.")

@@ -27,12 +27,12 @@ _CHECK_CHART = Chart(
 
 def present_posterior(posterior: Posterior, level: float) -> Presentation:
     """The diagnostics and checks, with a reason if the draws cannot be trusted."""
-    rows = {
+    rows_by_table = {
         "sampler": posterior.sampler,
         "diagnostics": posterior.diagnostics,
         "priors": posterior.priors,
     }
-    tables = {name: pd.DataFrame(own) for name, own in rows.items() if own}
+    tables = {name: pd.DataFrame(rows) for name, rows in rows_by_table.items() if rows}
     return Presentation(
         findings=[_finding(posterior, tables["sampler"])],
         tables=tables | (_check_tables(posterior, level) if posterior.checks else {}),
@@ -49,8 +49,9 @@ def _finding(posterior: Posterior, runs: pd.DataFrame) -> str:
     if posterior.method == "importance":
         checks = {"pareto_k": "a Pareto k of at most {:.2f}", "r_hat": "R-hat at most {:.3f}"}
         met = [text.format(runs[name].max()) for name, text in checks.items() if name in runs]
+        chains = " and Metropolis chains" if "r_hat" in runs else ""
         return (
-            f"{opening} importance sampling{' and Metropolis chains' * ('r_hat' in runs)}: at "
+            f"{opening} importance sampling{chains}: at "
             f"least {runs['effective_draws'].min():,.0f} effective draws, and {' and '.join(met)}."
         )
     fewest = runs[["ess_bulk", "ess_tail"]].min(axis=None)
@@ -67,8 +68,8 @@ def _check_tables(posterior: Posterior, level: float) -> dict[str, pd.DataFrame]
     cells, summary = {}, []
     for name, check in posterior.checks.items():
         observed = check.observed.mean(axis=0)
-        tails = [0.5, (1 - level) / 2, (1 + level) / 2]
-        median, lower, upper = np.quantile(check.replicated, tails, axis=0)
+        probabilities = [0.5, (1 - level) / 2, (1 + level) / 2]
+        median, lower, upper = np.quantile(check.replicated, probabilities, axis=0)
         columns = {"observed": observed, "predicted": median, "lower": lower, "upper": upper}
         cells[name] = {"place": np.arange(1, len(observed) + 1), "cell": check.cells} | columns
         inside = float(np.mean((lower <= observed) & (observed <= upper)))

@@ -25,8 +25,11 @@ def small_parameters(fitted: Any) -> list[str]:
 
 def element_estimates(estimation: Estimation, names: Iterable[str]) -> dict[str, Estimate]:
     """Every element of those of these quantities that there are, as in "rates[men]"."""
-    estimates, model = {}, estimation.model
-    for name in filter(estimation.__contains__, names):
+    model = estimation.model
+    estimates = {}
+    for name in names:
+        if name not in estimation:
+            continue
         shape = estimation[name].value.shape
         labels = element_labels(model, name, axes_of(model, name), shape, estimation.fit.data)
         for label, index in zip(labels, np.ndindex(shape), strict=True):
@@ -43,7 +46,9 @@ def ticks_of(estimation: Estimation, name: str) -> Ticks:
 
 def as_numbers(axis: str, labels: Sequence[str]) -> tuple[Any, ...]:
     """Labels such as years as numbers. Those of groups and states stay names, even if "1"."""
-    for kind in () if axis.endswith(_NAMED_AXES) else (int, float):
+    if axis.endswith(_NAMED_AXES):
+        return tuple(labels)
+    for kind in (int, float):
         try:
             return tuple(map(kind, labels))
         except ValueError:
@@ -86,8 +91,10 @@ def array_tables(
         if not interval.value.shape or not interval.value.size:
             continue
         prefix, column, ticks = place(name) if place else ("", name, ticks_of(estimation, name))
-        if (key := (prefix, *ticks.items())) not in titles:
+        key = (prefix, *ticks.items())
+        if key not in titles:
             title = re.sub(r"[^\w-]", "_", f"{prefix}by_{'_'.join(ticks)}", flags=re.ASCII)
+            # Axes of the same names may have other labels, and then need a table apart.
             titles[key] = f"{title}_{len(tables)}" if title in tables else title
             tables[titles[key]] = grid(ticks)
         column = f"{column}_value" if column in ticks else column
