@@ -81,7 +81,7 @@ class _Search(NamedTuple):
 
 
 class _Trial(NamedTuple):
-    """A proposed point, with the objective's actual fall and the one that the quadratic promised."""
+    """A proposed point, with its actual gain and the one that the quadratic promised."""
 
     position: Vector
     gain: Scalar
@@ -257,7 +257,7 @@ def is_long(step: Vector, here: Vector) -> Mask:
 def _solve(
     curvature: Matrix, gradient: Vector, ridge: Vector, held: Mask, held_step: Vector
 ) -> Vector:
-    """The damped Newton step, which is `held_step` where `held`. NaN if the system is indefinite."""
+    """The damped Newton step, or `held_step` where `held`. NaN if the system is indefinite."""
     held_step = jnp.where(held, held_step, 0.0)
     system = jnp.where(held | held[:, None], jnp.eye(held.size), curvature + jnp.diag(ridge))
     target = jnp.where(held, held_step, -gradient - curvature @ held_step)

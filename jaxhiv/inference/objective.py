@@ -75,9 +75,8 @@ class Objective(eqx.Module):
             model = self.space.place(start, there)
             predicted = model.predict(self.data)
             # Counts that grow exponentially are nearer to linear on the log scale.
-            moved = (expected + _TINY_COUNT) * jnp.log(
-                (predicted + _TINY_COUNT) / (expected + _TINY_COUNT)
-            )
+            base = expected + _TINY_COUNT
+            moved = base * jnp.log((predicted + _TINY_COUNT) / base)
             nonlinear_part = moved.ravel() - (there - position) @ jacobian
             value = objective_given(predicted, there) - model.side_log_likelihood(self.data)
             return value, jacobian @ (weights * nonlinear_part)

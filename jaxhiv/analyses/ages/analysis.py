@@ -31,8 +31,11 @@ from jaxhiv.options.ages import MEDIAN_DELAY, AgesOptions
 from jaxhiv.programs import jit
 from jaxhiv.result import Result
 
-# About the largest of 200 counts.
+# This quantile is about the largest of 200 counts.
 _TOP_OF_CD4 = 0.995
+# The noise-free sample that stands for a given distribution of the cases' ages.
+_EXPECTED_SAMPLE_SIZE = 1e4
+_EXPECTED_SAMPLE_BINS = 127
 
 _derived = jit(AgeModel.derived)
 
@@ -47,14 +50,16 @@ def ages(args: AgesOptions) -> Result:
     times = positive("--progressed-by", args.progressed_by)
     if args.cd4 is None and (args.cd4_max is not None or delay != MEDIAN_DELAY):
         raise InputError("--cd4-max and --median-delay belong to the delay correction. Add --cd4.")
-    given = {"infected": args.infected, "cases": args.cases} | (
-        {} if args.cd4 is None else {"cd4": args.cd4}
-    )
-    sources = {name: read_source(one, name, args.completed_years) for name, one in given.items()}
+
+    inputs = {"infected": args.infected, "cases": args.cases}
+    if args.cd4 is not None:
+        inputs["cd4"] = args.cd4
+    sources = {name: read_source(data, name, args.completed_years) for name, data in inputs.items()}
     starts, ranking = _starting_distributions(sources, args.age_family, args.family)
     span = _span(starts["infected"], starts["cases"])
     if max(times, default=0) > span / 2:
         raise InputError(f"--progressed-by is too long. Give times up to {span / 2:g} years.")
+
     fields: dict[str, Any] = starts | {"span": np.asarray(span), "progressed_by": times}
     always = Presentation(settings=options.settings())
     if args.cd4 is not None:
@@ -63,20 +68,24 @@ def ages(args: AgesOptions) -> Result:
         fields["other_delays"] = delays
     model, fitted = _fit(fields, sources, args.family)
     if args.family is not None and sources["cases"].sample is None:
+        # The fit was to a sample without noise, whose size is arbitrary.
         options = dataclasses.replace(options, method="none")
+
     always += presentation.samples(model, fitted, sources, ranking, args.family)
     if args.uncertainty != "none":
         always += presentation.known_inputs(sources, options)
     present = functools.partial(presentation.incubation, model, args.family)
     if fitted is None:
         always = present(Estimation.unfitted(_derived(model, None), options)) + always
-    settings = {
+    settings: dict[str, Any] = {
         name: "fitted" if source.duration is None else describe_duration(source.duration)
         for name, source in sources.items()
-    } | {
+    }
+    settings |= {
         "age_family": args.age_family,
         "family": args.family,
         "completed_years": args.completed_years,
+        "unit": "years",
     }
     return build_result(
         fitted,
@@ -85,7 +94,7 @@ def ages(args: AgesOptions) -> Result:
         model="ages",
         title="Incubation time from ages",
         inputs=[source.table for source in sources.values() if source.table is not None],
-        settings=settings | {"unit": "years"},
+        settings=settings,
         always=always,
         steps=_interval_steps(fitted),
     )
@@ -106,8 +115,9 @@ def _fit(
     model = AgeModel(**fields)
     if not parts:
         return model, None
+    free = [name for name in model.parameters() if name.split(".")[0] in parts]
     with progress.task("Fitting the samples together"):
-        fitted = fit(model, data, free=[n for n in model.parameters() if n.split(".")[0] in parts])
+        fitted = fit(model, data, free=free)
     return fitted.model, fitted
 
 
@@ -127,7 +137,8 @@ def _starting_distributions(
         starts[name], rows = best_family(
             source.sample, AGE_FAMILIES if choice == "best" else [choice]
         )
-        ranking += [{"sample": name} | row for row in rows if not only_a_start]
+        if not only_a_start:
+            ranking += [{"sample": name} | row for row in rows]
     return starts, ranking
 
 
@@ -153,12 +164,12 @@ def _span(*ages: Duration) -> float:
 
 
 def _delay(
-    source: Source, cd4: Duration, given: float | None, median: float, delay_in_spans: float
+    source: Source, cd4: Duration, cd4_max: float | None, median: float, delay_in_spans: float
 ) -> Presentation:
     """The settings of the delay correction, with the count that marks a fresh infection."""
     warnings = []
-    if given is not None:
-        highest = positive("--cd4-max", [given])[0]
+    if cd4_max is not None:
+        highest = positive("--cd4-max", [cd4_max])[0]
     elif source.sample is not None and not source.sample.grouped:
         highest = float(source.sample.upper.max())
     else:
@@ -177,13 +188,18 @@ def _delay(
 
 
 def _first_guess(family: str, infected: Duration, cases: Duration) -> Duration:
-    gap = max(float(cases.mean()) - float(infected.mean()), float(cases.mean()) / 50)
-    spread = max(float(cases.variance()) - float(infected.variance()), gap**2 / 9) ** 0.5
-    return FAMILIES[family].from_typical(gap, spread)
+    """By moments: age at onset is age at infection plus incubation, so means and variances add.
+
+    Both differences are kept well above 0.
+    """
+    mean = max(float(cases.mean()) - float(infected.mean()), float(cases.mean()) / 50)
+    variance = max(float(cases.variance()) - float(infected.variance()), mean**2 / 9)
+    return FAMILIES[family].from_typical(mean, variance**0.5)
 
 
 def _expected_sample(cases: Duration, span: float) -> Source:
     """A large sample without noise, to which a fit gives the nearest member of its family."""
-    ends = np.append(np.arange(127) * span / 384, np.inf)
-    count = np.round(-1e4 * np.diff(survival_at(cases, ends)), 4)
+    # The bins cover a third of the span, and the last is open.
+    ends = np.append(np.arange(_EXPECTED_SAMPLE_BINS) * span / 384, np.inf)
+    count = np.round(-_EXPECTED_SAMPLE_SIZE * np.diff(survival_at(cases, ends)), 4)
     return Source(None, None, SampleRows(ends[:-1], ends[1:], count, 0.0, np.inf, True))

@@ -1,4 +1,4 @@
-"""The public function."""
+"""From counts of AIDS cases by period to the infections that led to them."""
 
 from jaxhiv.analyses.backcalc.fitting import build_candidates, fit_groups
 from jaxhiv.analyses.backcalc.limits import BackcalcSteps, choose_methods
@@ -21,7 +21,7 @@ from jaxhiv.result import Result
 def backcalc(args: BackcalcOptions) -> Result:
     options = read_options(args)
     table = read_table(args.data)
-    whole = read_series(
+    full_series = read_series(
         table,
         years_per_unit=unit_factor(args.unit, "years"),
         start=None if args.start is None else read_time(args.start),
@@ -30,8 +30,9 @@ def backcalc(args: BackcalcOptions) -> Result:
         max_groups=args.max_groups,
         max_steps=args.max_steps,
     )
-    whole = whole if args.delays is None else _with_delays(whole, args.delays, table)
-    series, holdout = _held_out(whole, args.holdout_from)
+    if args.delays is not None:
+        full_series = _with_delays(full_series, args.delays, table)
+    series, holdout = _held_out(full_series, args.holdout_from)
     _check_rates(series, args.growth, args.death_rate)
     course = read_course(
         series,
@@ -40,22 +41,20 @@ def backcalc(args: BackcalcOptions) -> Result:
         (args.survival, args.survival_from),
         args.treatment,
     )
-    given = course.durations | {"order": args.order, "death_rate": args.death_rate}
-    candidates = build_candidates(series, course.treatments, args.errors, args.growth, **given)
+    model_settings = course.durations | {"order": args.order, "death_rate": args.death_rate}
+    candidates = build_candidates(
+        series, course.treatments, args.errors, args.growth, **model_settings
+    )
     fitting = fit_groups(series, candidates, args.smoothing, options.z_score)
 
     settings = course.settings | {
         "order": args.order,
         "smoothing": args.smoothing,
         "errors": args.errors,
-    }
-    settings |= {
         "unit": args.unit,
         "start": series.edges[0],
         "forecast": args.forecast,
         "growth": args.growth,
-    }
-    settings |= {
         "death_rate": args.death_rate,
         "delays": args.delays is not None,
         "scenario": series.planned,
@@ -63,10 +62,11 @@ def backcalc(args: BackcalcOptions) -> Result:
     methods = choose_methods(fitting, args.uncertainty, options, may_withhold=not holdout)
 
     def presentation(estimation: Estimation) -> Presentation:
-        own = present(
-            fitting, methods, args.growth, estimation, bool(args.treatment or args.incubation_from)
-        )
-        return forecast_check(holdout, whole, fitting, estimation) + own if holdout else own
+        with_cohorts = bool(args.treatment or args.incubation_from)
+        main = present(fitting, methods, args.growth, estimation, with_cohorts)
+        if holdout is None:
+            return main
+        return forecast_check(holdout, full_series, fitting, estimation) + main
 
     return build_result(
         {fit.candidate.group: fit.fit_of(fit.candidate.model) for fit in fitting.chosen},
@@ -88,11 +88,11 @@ def _with_delays(series: CountHistory, delays: DelaysSource, table: Table) -> Co
     return series
 
 
-def _held_out(whole: CountHistory, first: float | None) -> tuple[CountHistory, Holdout | None]:
+def _held_out(series: CountHistory, first: float | None) -> tuple[CountHistory, Holdout | None]:
     if first is None:
-        return whole, None
-    holdout = Holdout(whole.edges[: whole.past], whole.groups, whole.counts, first)
-    return whole.shortened(len(holdout.earlier)), holdout
+        return series, None
+    holdout = Holdout(series.edges[: series.past], series.groups, series.counts, first)
+    return series.shortened(len(holdout.earlier)), holdout
 
 
 def _check_rates(series: CountHistory, growth: float, death_rate: float) -> None:

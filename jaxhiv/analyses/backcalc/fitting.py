@@ -1,6 +1,7 @@
 """A model for each group and number of treatment classes, and their fits, in batches."""
 
 import dataclasses
+import math
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -76,7 +77,8 @@ class Fitting(NamedTuple):
     def failure(self) -> str | None:
         for fitted in self.chosen:
             if not fitted.smoothed.fit.converged:
-                group = f" of the group '{fitted.candidate.group}'" * (len(self.chosen) > 1)
+                name = fitted.candidate.group
+                group = f" of the group '{name}'" if len(self.chosen) > 1 else ""
                 return (
                     f"The counts{group} do not settle a curve of infections, as happens with very "
                     "few cases. Lower --order, merge groups or use longer periods."
@@ -85,11 +87,11 @@ class Fitting(NamedTuple):
 
 
 def fit_groups(
-    series: CountHistory, candidates: list[GroupModel], smoothing: str | float, reach: float
+    series: CountHistory, candidates: list[GroupModel], smoothing: str | float, z_score: float
 ) -> Fitting:
     """Every candidate's fit, and for each group the one with the least AIC."""
     searched = candidates[0].model.smoothing_range()
-    fits = _fit_all(candidates, Search.of(smoothing, *searched), np.asarray(reach))
+    fits = _fit_all(candidates, Search.of(smoothing, *searched), np.asarray(z_score))
     chosen = [
         min((fit for fit in fits if fit.candidate.group == group), key=lambda fit: fit.aic)
         for group in series.groups
@@ -102,41 +104,52 @@ def build_candidates(
     treatments: list["TreatmentFile"] | None,
     errors: str,
     growth: float,
-    **given: Any,
+    **settings: Any,
 ) -> list[GroupModel]:
-    """`given` goes to `BackCalculation.of`. Groups with the same treatment share their models."""
-    given["errors"] = _ERRORS[one_of("--errors", errors, _ERRORS, "distribution")]()
-    shared: dict[str, list[tuple[Any, ...]]] = {}
+    """`settings` go to `BackCalculation.of`. Groups with the same treatment share their models."""
+    settings["errors"] = _ERRORS[one_of("--errors", errors, _ERRORS, "distribution")]()
+    by_treatment: dict[str, list[GroupModel]] = {}
     candidates = []
     for index, group in enumerate(series.groups):
-        data, file = _case_series(series, index, growth), treatments[index] if treatments else None
-        if repr(file) not in shared:
-            models = _models(data, file, dict(given))
-            shared[repr(file)] = [(n, m, tabulated_on_host(m, data)) for n, m in models.items()]
-        candidates += [GroupModel(group, *parts, data) for parts in shared[repr(file)]]  # type: ignore[call-arg]
+        data = _case_series(series, index, growth)
+        file = treatments[index] if treatments else None
+        if repr(file) not in by_treatment:
+            by_treatment[repr(file)] = [
+                GroupModel(group, classes, model, tabulated_on_host(model, data), data)
+                for classes, model in _models(data, file, dict(settings)).items()
+            ]
+        candidates += [first._replace(group=group, data=data) for first in by_treatment[repr(file)]]
     for candidate in candidates:
-        reachable = candidate.onset[: series.past].sum(axis=1) > 1e-12
-        if (impossible := (np.asarray(candidate.data.counts) > 0) & ~reachable).any():
-            raise InputError(
-                f"{series.label(int(impossible.argmax()))} has cases, but under this incubation "
-                f"nobody infected since {series.edges[0]:g} can have AIDS by then. Give an earlier "
-                "--start, or check the incubation and its unit."
-            )
+        _check_cases_are_possible(series, candidate)
     return candidates
 
 
+def _check_cases_are_possible(series: CountHistory, candidate: GroupModel) -> None:
+    can_have_cases = candidate.onset[: series.past].sum(axis=1) > 1e-12
+    impossible = (np.asarray(candidate.data.counts) > 0) & ~can_have_cases
+    if impossible.any():
+        raise InputError(
+            f"{series.label(int(impossible.argmax()))} has cases, but under this incubation "
+            f"nobody infected since {series.edges[0]:g} can have AIDS by then. Give an earlier "
+            "--start, or check the incubation and its unit."
+        )
+
+
 def _models(
-    data: CaseSeries, file: "TreatmentFile | None", given: dict[str, Any]
+    data: CaseSeries, file: "TreatmentFile | None", settings: dict[str, Any]
 ) -> dict[int | None, BackCalculation]:
+    """A model for each number of treatment classes, or one under None without treatment."""
     if file is None:
-        return {None: BackCalculation.of(data, **given)}
+        return {None: BackCalculation.of(data, **settings)}
     from jaxhiv.io.backcalc.treatments import treatments_by_classes, untreated_stages
 
     if file.death_rate is not None:
-        given["death_rate"] = file.death_rate
-    given["incubation"] = given.get("incubation") or untreated_stages(file)
-    by_classes = treatments_by_classes(file).items()
-    return {n: BackCalculation.of(data, treatment=own, **given) for n, own in by_classes}
+        settings["death_rate"] = file.death_rate
+    settings["incubation"] = settings.get("incubation") or untreated_stages(file)
+    return {
+        classes: BackCalculation.of(data, treatment=treatment, **settings)
+        for classes, treatment in treatments_by_classes(file).items()
+    }
 
 
 def _case_series(series: CountHistory, index: int, growth: float) -> CaseSeries:
@@ -153,36 +166,52 @@ def _case_series(series: CountHistory, index: int, growth: float) -> CaseSeries:
     return dataclasses.replace(data, carried=0 * data.carried, planned=series.planned[:, index])  # type: ignore[arg-type]
 
 
-def _fit_all(candidates: list[GroupModel], search: Search, reach: np.ndarray) -> list[Fitted]:
-    """Each candidate's fit, at its own smoothing, with its arrays on the host."""
+def _fit_all(candidates: list[GroupModel], search: Search, z_score: np.ndarray) -> list[Fitted]:
+    """Each candidate's fit, with its smoothing chosen apart and its arrays on the host."""
     pairs = [padded(candidate.tabulated, candidate.data) for candidate in candidates]
-    most = max(_NUMBERS_PER_BATCH // len(pairs[0][1].edges) ** 2, jax.local_device_count())
-    size = -(-len(pairs) // -(-len(pairs) // most))
+    _, first_data = pairs[0]
+    largest = max(_NUMBERS_PER_BATCH // len(first_data.edges) ** 2, jax.local_device_count())
+    batch_count = math.ceil(len(pairs) / largest)
+    size = math.ceil(len(pairs) / batch_count)
     results = []
     with progress.task("Fitting", len(pairs)) as advance:
         for first in range(0, len(pairs), size):
-            batch = (pairs[first : first + size] + pairs)[:size]
             if len(pairs) == 1:
-                results.append(jax.tree.map(np.asarray, estimate((search, reach), pairs[0])))
+                results.append(jax.tree.map(np.asarray, estimate((search, z_score), pairs[0])))
             else:
-                stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *batch)
-                together = map_sharded(estimate, (search, reach), stacked, chunk=1)
-                leaves, tree = jax.tree.flatten(jax.device_get(together))
-                rows = zip(*leaves, strict=True)
-                results += [jax.tree.unflatten(tree, map(np.asarray, row)) for row in rows]
+                # The last batch is filled up with repeats, so that all share one program.
+                batch = (pairs[first : first + size] + pairs)[:size]
+                results += _fit_batch(batch, search, z_score)
             advance(min(size, len(pairs) - first))
-    return [_unpadded(one, *result) for one, result in zip(candidates, results, strict=False)]
+    return [
+        _unpadded(candidate, smoothed, limits)
+        for candidate, (smoothed, limits) in zip(candidates, results, strict=False)
+    ]
+
+
+def _fit_batch(
+    batch: list[tuple[BackCalculation, CaseSeries]], search: Search, z_score: np.ndarray
+) -> list[Any]:
+    stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *batch)
+    together = map_sharded(estimate, (search, z_score), stacked, chunk=1)
+    leaves, tree = jax.tree.flatten(jax.device_get(together))
+    return [jax.tree.unflatten(tree, map(np.asarray, row)) for row in zip(*leaves, strict=True)]
 
 
 def _unpadded(candidate: GroupModel, smoothed: Smoothed, limits: np.ndarray) -> Fitted:
-    fit, first = smoothed.fit, periods_before(candidate.data)
+    """The fit and its Wald limits, without the coordinates and periods that padding added."""
+    fit = smoothed.fit
+    first = periods_before(candidate.data)
     added = range(len(candidate.model.roughness), fit.space.slices()["components"].stop)
     kept = np.delete(np.arange(fit.space.size), added)
-    arrays = {n: getattr(fit, n)[kept] for n in ("position", "held", "on_bound", "heading")}
+    arrays = {
+        name: getattr(fit, name)[kept] for name in ("position", "held", "on_bound", "heading")
+    }
     fit = dataclasses.replace(
         fit,
         space=FreeSpace(candidate.model, fit.space.names),
         information=fit.information[np.ix_(kept, kept)],
+        # Each added coordinate put log(weight) / 2 into the prior's normalising constant.
         log_posterior=fit.log_posterior - len(added) * np.log(smoothed.weight) / 2,
         **arrays,
     )

@@ -26,6 +26,8 @@ _MOST_PROFILED_PERIODS = 60
 _GROSS_MISFIT = 10
 # How far one period's upper limit may exceed the sum of all by the delta method.
 _GROSS_EXCESS = 10
+# One cohort's cases are far too many beyond twice those counted, plus this number.
+_SPARE_CASES = 10
 
 
 def choose_methods(
@@ -38,28 +40,34 @@ def choose_methods(
 
 
 def _default_method(fitted: Fitted, options: Uncertainty, may_withhold: bool) -> str:
-    """Wald limits; the bootstrap where the counts refute those; none if they refute the model."""
+    """Wald, or the bootstrap where Wald limits are implausible. None after a gross misfit."""
     data = fitted.candidate.data
     expected = fitted.wald["cases"].value[: len(data.counts)] * data.completeness
+    # The mean Poisson deviance of a count y: 2 (y log(y / expected) - y + expected).
     deviance = 2 * np.nanmean(kl_div(np.asarray(data.counts), expected))
     if may_withhold and not fitted.overdispersion and deviance > _GROSS_MISFIT:
         return "none"
-    return "bootstrap" if _refutes_wald(fitted, options) else "wald"
+    return "bootstrap" if _is_wald_implausible(fitted, options) else "wald"
 
 
-def _refutes_wald(fitted: Fitted, options: Uncertainty) -> bool:
+def _is_wald_implausible(fitted: Fitted, options: Uncertainty) -> bool:
     """Whether one cohort alone, at its upper limit, would give far more cases than were counted.
 
     Where infections are few the log scale is wide, and the curvature there misses that ceiling.
+    A limit for one period that far exceeds the limit for all periods together counts too.
     """
     data, curves = fitted.candidate.data, fitted.wald
     past = len(data.counts)
     upper = np.minimum(curves["infections"].upper[:past], 1e100)
-    alone = (fitted.candidate.onset[:past, :past] * upper).max(axis=1)
+    from_one_cohort = (fitted.candidate.onset[:past, :past] * upper).max(axis=1)
     counted = np.maximum(data.counts / data.completeness, curves["cases"].value[:past])
-    whole, se = (part[past - 1] for part in curves["cumulative"][:2])
-    is_lopsided = np.log(upper.max() / (_GROSS_EXCESS * whole)) > options.z_score * se / whole
-    return bool(is_lopsided or (alone > 2 * counted + 10 / data.completeness).any())
+    exceeds_cases = (from_one_cohort > 2 * counted + _SPARE_CASES / data.completeness).any()
+
+    total = curves["cumulative"].value[past - 1]
+    total_se = curves["cumulative"].se[past - 1]
+    log_excess = np.log(upper.max() / (_GROSS_EXCESS * total))
+    exceeds_total = log_excess > options.z_score * total_se / total
+    return bool(exceeds_total or exceeds_cases)
 
 
 class BackcalcSteps(IntervalSteps):
@@ -102,26 +110,29 @@ class BackcalcSteps(IntervalSteps):
 
 def _limits(fitted: Fitted, options: Uncertainty) -> Intervals:
     if options.method == "none":
-        return Intervals({name: Interval.bare(own.value) for name, own in fitted.wald.items()})
+        return Intervals({name: Interval.bare(wald.value) for name, wald in fitted.wald.items()})
     if options.method == "wald":
         warning = (
             "Some upper Wald limits are far above what the counts allow, so Wald intervals do not "
             "suit this fit. Leave out --uncertainty, or give bootstrap."
         )
-        return Intervals(fitted.wald, [warning] * _refutes_wald(fitted, options))
+        return Intervals(fitted.wald, [warning] if _is_wald_implausible(fitted, options) else [])
     if options.method == "profile" and len(fitted.candidate.onset) > _MOST_PROFILED_PERIODS:
         raise InputError(
             f"--uncertainty profile follows each period in turn, which is too slow for more than "
             f"{_MOST_PROFILED_PERIODS}. Use --uncertainty bootstrap."
         )
-    own = intervals(fitted.fit_of(fitted.candidate.tabulated), options, profiled=QUANTITIES)
+    general = intervals(fitted.fit_of(fitted.candidate.tabulated), options, profiled=QUANTITIES)
     if options.method != "bootstrap":
-        return own
+        return general
     # The prior keeps every replicate finite, so one that was still moving towards no infections in
     # some period counts as the curve that it reached. Percentiles of whole curves keep their order.
-    curves = {n: Interval.of_draws(own[n].value, own.draws[n], options) for n in QUANTITIES}
-    warnings = options.replicate_warnings(own.failed_draws)
-    return dataclasses.replace(own, by_name=curves, warnings=warnings)
+    curves = {
+        name: Interval.of_draws(general[name].value, general.draws[name], options)
+        for name in QUANTITIES
+    }
+    warnings = options.replicate_warnings(general.failed_draws)
+    return dataclasses.replace(general, by_name=curves, warnings=warnings)
 
 
 def _with_uncertain_durations(
@@ -150,21 +161,31 @@ def _with_uncertain_durations(
 
 
 def _refitted(shared: tuple[Fit, BackCalculation], values: dict[str, Array]) -> dict[str, Array]:
+    """The quantities under one draw of the durations' parameters; NaN without an optimum."""
     fit, model = shared
     course = model.replace(values).course(fit.data)
-    again = refit(fit, dataclasses.replace(fit.model, incubation=course), fit.data)
-    derived = again.model.derived(fit.data)
-    return {name: jnp.where(again.converged, value, jnp.nan) for name, value in derived.items()}
+    refitted = refit(fit, dataclasses.replace(fit.model, incubation=course), fit.data)
+    derived = refitted.model.derived(fit.data)
+    return {name: jnp.where(refitted.converged, value, jnp.nan) for name, value in derived.items()}
 
 
-def _widened(own: Intervals, refits: dict[str, np.ndarray], options: Uncertainty) -> Intervals:
-    """Add the scatter of the refits to each interval: in squares, on the log scale."""
+def _widened(
+    conditional: Intervals, refits: dict[str, np.ndarray], options: Uncertainty
+) -> Intervals:
+    """Add the scatter of the refits to each interval.
+
+    On each side, the log distances from the estimate to the two limits add in squares.
+    """
+    outwards = np.array([[-1], [1]])
     curves = {}
     for name, rows in refits.items():
-        value, se, *limits = own[name]
+        within = conditional[name]
+        value = within.value
         between = Interval.of_draws(value, rows[~np.isnan(rows).any(axis=1)], options)
         with np.errstate(all="ignore"):
-            ratios = np.log(np.array([limits, between[2:]]) / value) * [[-1], [1]]
-            reach = np.where(value > 0, np.hypot(*ratios.clip(0)), 0) * [[-1], [1]]
-            curves[name] = Interval(value, np.hypot(se, between.se), *(value * np.exp(reach)))
-    return dataclasses.replace(own, by_name=curves)
+            log_within = (outwards * np.log(within.limits / value)).clip(0)
+            log_between = (outwards * np.log(between.limits / value)).clip(0)
+            log_distances = np.where(value > 0, np.hypot(log_within, log_between), 0)
+            lower, upper = value * np.exp(outwards * log_distances)
+            curves[name] = Interval(value, np.hypot(within.se, between.se), lower, upper)
+    return dataclasses.replace(conditional, by_name=curves)

@@ -1,4 +1,4 @@
-"""The public function."""
+"""From diagnoses by CD4 count to the infections and the undiagnosed of each group."""
 
 import dataclasses
 
@@ -25,37 +25,45 @@ _FEWEST_DRAWS = 200
 
 @command(CD4Options)
 def cd4(args: CD4Options) -> Result:
-    read, delays = read_cd4(args), False if args.no_delays else args.delays
-    options, notes = _options(read, args)
-    adjusted = adjust(read, delays, args.seed)
+    counts = read_cd4(args)
+    options, option_notes = _options(counts, args)
+    delays = False if args.no_delays else args.delays
+    adjusted = adjust(counts, delays, args.seed)
     plan = make_plan(adjusted.data)
-    groups, doubts = make_groups(adjusted.data, plan)
+    groups, group_notes = make_groups(adjusted.data, plan)
     fits, failure = _fit_groups(plan, groups)
     if not failure and options.method != "none":
         fits = _with_copies(plan, fits, adjusted.copies)
+
+    warnings = adjusted.account.warnings + plan.warnings + group_notes + option_notes
+    always = Presentation(warnings=warnings)
+    if failure:
+        always += Presentation(reason=failure, details={"deviance": None})
+        always += present_quality(adjusted, groups)
     recorded = plan.settings.model_dump(mode="json", exclude_none=True, exclude={"data"})
+    settings = {key: value for key, value in recorded.items() if value != {}}
     place = f"{plan.settings.place}: " if plan.settings.place else ""
-    failed = Presentation(reason=failure, details={"deviance": None})
     result = build_result(
-        {each.group.name: each.chosen.fit for each in fits},
+        {fitted.group.name: fitted.chosen.fit for fitted in fits},
         options,
-        lambda whole: present(plan, fits, adjusted, whole, args.ecdc_columns),
+        lambda estimation: present(plan, fits, adjusted, estimation, args.ecdc_columns),
         model="cd4",
         title=f"{place}HIV infections and undiagnosed people, {plan.years[0]} to {plan.years[-1]}",
-        inputs=[read],
-        settings={key: value for key, value in recorded.items() if value != {}}
-        | {"delays": delays is not False},
-        always=Presentation(warnings=adjusted.account.warnings + plan.warnings + doubts + notes)
-        + (failed + present_quality(adjusted, groups) if failure else Presentation()),
+        inputs=[counts],
+        settings=settings | {"delays": delays is not False},
+        always=always,
         steps=CD4Steps(fits, options),
     )
     return dataclasses.replace(result, fit=fits[0].chosen.fit) if len(groups) == 1 else result
 
 
 def _options(data: DiagnosisCounts, args: CD4Options) -> tuple[Uncertainty, list[str]]:
-    method, draws = args.uncertainty or data.default_method, args.draws
-    asked, notes = data.replicates if method == "bootstrap" else 0, []
+    """The options and notes on them. An ECDC model file may set the method and the replicates."""
+    method = args.uncertainty or data.default_method
+    draws = args.draws
+    notes = []
     if draws is None:
+        asked = data.replicates if method == "bootstrap" else 0
         draws = max(asked, _FEWEST_DRAWS) if asked else DRAWS
         if 0 < asked < draws:
             notes.append(
@@ -90,10 +98,16 @@ def _fit_groups(plan: Plan, groups: list[Group]) -> tuple[list[GroupFit], str | 
 
 
 def _with_copies(plan: Plan, fits: list[GroupFit], copies: list[DiagnosisCounts]) -> list[GroupFit]:
-    """The fits with those to each copy in which every group found an optimum."""
-    refits = (
-        [fit_copy(f.chosen.fit, count_group(copy, plan, f.group.populations)) for f in fits]
-        for copy in copies
-    )
-    usable = [row for row in refits if not any(fitted.reason for fitted in row)]
-    return [each._replace(copies=[row[n] for row in usable]) for n, each in enumerate(fits)]
+    """The fits, with their refits to each imputed copy in which every group found an optimum."""
+    usable = []
+    for copy in copies:
+        refits = [
+            fit_copy(fitted.chosen.fit, count_group(copy, plan, fitted.group.populations))
+            for fitted in fits
+        ]
+        if not any(refit.reason for refit in refits):
+            usable.append(refits)
+    return [
+        fitted._replace(copies=[refits[place] for refits in usable])
+        for place, fitted in enumerate(fits)
+    ]

@@ -1,7 +1,7 @@
 """Intervals that allow for the choice of knots, for weights at 0 and for the steps before the fit.
 
 AIC gives up knots at the price of a bias about as large as the standard error, which no interval
-within the chosen spline can show. So intervals come from a mixture of the candidates.
+within the chosen spline can show. So intervals come from a mixture of the candidate splines.
 """
 
 import dataclasses
@@ -81,17 +81,21 @@ class CD4Steps(IntervalSteps):
 
 
 def wald(fitted: Fit, options: Uncertainty, *, zeros_known: bool = False) -> Intervals:
-    """Wald intervals, in which a weight that came to rest at 0 is not thereby known to be 0."""
+    """Wald intervals. A weight estimated at 0 is taken as known only with `zeros_known`."""
     if options.method == "none":
         return intervals(fitted, options)
     # A dispersion of 0 only means Poisson counts, and the curvature there may have either sign.
-    known = fitted.space.mask(["overdispersion", *["incidence_weights"] * zeros_known])
-    held = np.asarray(fitted.held) | (np.asarray(fitted.on_bound) & known)
+    known_at_zero = ["overdispersion", "incidence_weights"] if zeros_known else ["overdispersion"]
+    is_known = np.asarray(fitted.on_bound) & fitted.space.mask(known_at_zero)
+    held = np.asarray(fitted.held) | is_known
     masks = jax.device_put({"held": held, "on_bound": np.zeros_like(held)})
+
+    # Padded to more years, so that similar data share one compiled program.
     model, data = padded(fitted.model, fitted.data)
     longer = dataclasses.replace(fitted, model=model, data=data, **masks)
     information = _sandwich_information if model.errors == "two-step" else None
-    by_name, years = wald_intervals(longer, options, information).by_name, len(fitted.data.counts)
+    by_name = wald_intervals(longer, options, information).by_name
+    years = len(fitted.data.counts)
     by_name |= {name: Interval(*(part[:years] for part in by_name[name])) for name in RANGES}
     labelled = dataclasses.replace(longer, model=fitted.model)
     return Intervals(by_name, identification_warnings(labelled))
@@ -172,7 +176,11 @@ def _widen_for_zero_weights(
 
 
 def _spread(draws: np.ndarray, old: Interval, new: Interval, options: Uncertainty) -> np.ndarray:
-    """The draws in the same order, spread out to the new limits, for sums over groups to use."""
+    """The draws in the same order, spread out to the new limits, for sums over groups to use.
+
+    Each moves in proportion to the normal score of its rank, so that one at an old limit reaches
+    the new.
+    """
     ranks = draws.argsort(axis=0).argsort(axis=0)
     scores = ndtri((np.arange(len(draws)) + 0.5) / len(draws))[ranks] / options.z_score
     with np.errstate(invalid="ignore"):
@@ -199,8 +207,13 @@ def _pooled(
 def _sandwich_information(
     fitted: Fit, values: Quantities, slopes: Quantities
 ) -> Float[Array, "free free"]:
-    """Godambe's information: that of a Poisson fit to counts which scatter more."""
-    model, data, free = fitted.model, fitted.data, jnp.outer(~fitted.held, ~fitted.held)
+    """The information H V^-1 H of a Poisson fit to counts which scatter more (Godambe 1960).
+
+    H is the Poisson information. V is the variance of the score: H, plus what the counts' extra
+    variance adds. It is scaled to a unit diagonal before it is inverted.
+    """
+    model, data = fitted.model, fitted.data
+    free = jnp.outer(~fitted.held, ~fitted.held)
     expected, slope = values["expected"], slopes["expected"]
     extra = model.scatter().variance(expected, expected) - expected
     weighted = slope * extra * model.fisher_weights(expected, data) ** 2

@@ -35,11 +35,11 @@ class Holdout:
     first: float
 
     def __post_init__(self) -> None:
-        counted_years = self.years[~np.isnan(self.observed).all(axis=1)]
-        if not counted_years[0] < self.first <= counted_years[-1]:
+        years = self.years[~np.isnan(self.observed).all(axis=1)]
+        if not years[0] < self.first <= years[-1]:
             raise InputError(
-                f"--holdout-from is {self.first:g}, but the counts run from {counted_years[0]:g} to "
-                f"{counted_years[-1]:g}. Give a year after the first of them, up to the last."
+                f"--holdout-from is {self.first:g}, but the counts run from {years[0]:g} to "
+                f"{years[-1]:g}. Give a year after the first of them, up to the last."
             )
         for group, counts in zip(self.groups, self.earlier.T, strict=True):
             if np.isnan(counts).all():

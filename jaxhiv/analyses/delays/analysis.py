@@ -22,12 +22,14 @@ from jaxhiv.options.delays import DelaysOptions
 from jaxhiv.result import Result
 
 # Triangles are padded to multiples of these, so that similar ones share their compiled code.
-_PERIODS_AT_ONCE, _DELAYS_AT_ONCE = 32, 16
+_PERIODS_AT_ONCE = 32
+_DELAYS_AT_ONCE = 16
 
 
 @command(DelaysOptions)
 def delays(args: DelaysOptions) -> Result:
-    options, table = read_options(args), read_table(args.data)
+    options = read_options(args)
+    table = read_table(args.data)
     triangle = read_delays(
         table,
         period=args.period,
@@ -48,7 +50,7 @@ def delays(args: DelaysOptions) -> Result:
         title=f"Reporting delays in {table.name}",
         inputs=[table],
         settings={"period": args.period, "as_of": args.as_of, "cumulative": args.cumulative},
-        always=Presentation(reason=fitted.reason and f"{cause} {fitted.reason}"),
+        always=Presentation(reason=f"{cause} {fitted.reason}" if fitted.reason else None),
         steps=DelaySteps(fitted, padded, triangle),
     )
 
@@ -59,17 +61,24 @@ def _fit_weights(triangle: Triangle) -> Fit[ReportingDelays]:
     The periods and delays that are added as padding have no complete cell, and change nothing.
     """
     counts = without_corrections(triangle.counts, triangle.complete)
-    idle = (0, -len(counts) % _PERIODS_AT_ONCE), (0, -len(triangle.delays) % _DELAYS_AT_ONCE)
-    cells: Any = np.pad(np.where(triangle.complete, counts, np.nan), idle, constant_values=np.nan)
-    usual, reference = counts.sum(axis=0).argmax(), np.full(cells.shape[1], np.nan)
-    reference[usual] = counts[triangle.complete[:, usual], usual].mean()
-    labels = np.append(triangle.delays, triangle.delays[-1] + 1 + np.arange(idle[1][1]))
+    extra_periods = -len(counts) % _PERIODS_AT_ONCE
+    extra_delays = -len(triangle.delays) % _DELAYS_AT_ONCE
+    cells: Any = np.pad(
+        np.where(triangle.complete, counts, np.nan),
+        ((0, extra_periods), (0, extra_delays)),
+        constant_values=np.nan,
+    )
+    commonest = counts.sum(axis=0).argmax()
+    reference = np.full(cells.shape[1], np.nan)
+    reference[commonest] = counts[triangle.complete[:, commonest], commonest].mean()
+    labels = np.append(triangle.delays, triangle.delays[-1] + 1 + np.arange(extra_delays))
     model = ReportingDelays(np.ones(len(labels)), tuple(f"{delay:g}" for delay in labels))  # type: ignore[arg-type]
     return fit(model, CountData(cells), fixed={"weights": reference})
 
 
 def _unpadded(padded: Fit[ReportingDelays], periods: int, delays: int) -> Fit[ReportingDelays]:
     def cut(array: Any) -> Any:
+        """The real delays, along every axis."""
         return jax.device_put(np.asarray(array)[(slice(delays),) * array.ndim])
 
     model = ReportingDelays(cut(padded.model.weights), padded.model.delays[:delays])

@@ -30,42 +30,35 @@ from jaxhiv.programs import jit
 from jaxhiv.result import Result
 
 _MOST_SCENARIOS = 8
+# The years over which a scenario's coverage is reached, by default.
 _SCENARIO_SPAN = 5
 
 
 @command(EppOptions)
 def epp(args: EppOptions) -> Result:
     method = args.uncertainty or ("importance" if args.fit else "none")
-    options, file = read_options(args, method), read_spectrum(args.data)
-    given = {
-        "curve": args.curve,
-        "surveillance": args.surveillance,
-        "populations": args.populations,
-    }
-    given |= {
-        "region": args.region,
-        "joint": args.joint or None,
-        "epidemic-start": args.epidemic_start,
-    }
+    options = read_options(args, method)
+    file = read_spectrum(args.data)
     scenarios = functools.partial(_scenarios, file, args.art_coverage, args.scenario_years)
     settings = {"fit": args.fit, "as_eppasm": args.as_eppasm, "spectrum_version": file.version}
     if not args.fit:
-        _refuse_without_fit(given | {"uncertainty": None if method == "none" else method})
+        _refuse_without_fit(args, method)
         country = file.country(as_eppasm=args.as_eppasm)
         model = AgeStructured.from_incidence(country, scenarios(file.years[-1] - _SCENARIO_SPAN))
         return _projected(model, file, options, settings)
 
     curve = one_of("--curve", args.curve or "r-hybrid", CURVES, "curve")
-    several = args.surveillance if isinstance(args.surveillance, list) else [args.surveillance]
-    tables = [read_table(source) for source in several if source is not None]
+    sources = args.surveillance if isinstance(args.surveillance, list) else [args.surveillance]
+    tables = [read_table(source) for source in sources if source is not None]
     sizes = None if args.populations is None else read_table(args.populations)
     regions = regions_to_fit(file, tables, sizes, args.region, args.epidemic_start, args.as_eppasm)
     if args.joint:
         _check_joint(regions, curve, options)
-    last_year = max(int(each.rows["year"].max()) for each in regions.by_name.values())
+    last_year = max(int(region.rows["year"].max()) for region in regions.by_name.values())
     fits, notes = _fit_regions(regions, curve, scenarios(last_year), args.as_eppasm, options)
+    first_fit = next(iter(fits.values()))
     return build_result(
-        fits if regions.divided else next(iter(fits.values())),
+        fits if regions.divided else first_fit,
         options,
         functools.partial(presentation.of_fit, file, regions),
         model="epp",
@@ -73,7 +66,7 @@ def epp(args: EppOptions) -> Result:
         inputs=[file, *tables, *([] if sizes is None else [sizes])],
         settings=settings | {"curve": curve, "region": args.region, "joint": args.joint},
         always=Presentation(warnings=regions.warnings + notes),
-        steps=RegionSteps(next(iter(fits.values())).model, joint=args.joint),
+        steps=RegionSteps(first_fit.model, joint=args.joint),
     )
 
 
@@ -81,10 +74,10 @@ def _projected(
     model: AgeStructured, file: SpectrumFile, options: Uncertainty, settings: dict[str, Any]
 ) -> Result:
     with progress.task("Projecting"):
-        own = presentation.of_projection(
+        projection = presentation.of_projection(
             file, model.scenarios, Estimation.unfitted(_derived(model), options)
         )
-    data = as_table(file.xml)
+    surveillance = as_table(file.xml)
     result = build_result(
         None,
         options,
@@ -92,7 +85,8 @@ def _projected(
         title=f"The HIV epidemic among adults, projected from given incidence: {file.title}",
         inputs=[file],
         settings=settings,
-        always=own + Presentation(tables={} if data.empty else {"file_surveillance": data}),
+        always=projection
+        + Presentation(tables={} if surveillance.empty else {"file_surveillance": surveillance}),
     )
     return dataclasses.replace(result, fit=model)
 
@@ -120,8 +114,9 @@ def _fit_regions(
             needs_curvature = options.method != "none" and not options.is_bayesian
             if int(fitted.status) == Status.STALLED and not needs_curvature:
                 fitted = dataclasses.replace(fitted, status=jax.device_put(int(Status.CONVERGED)))
+                prefix = f"{name}: " if regions.divided else ""
                 notes.append(
-                    f"{name}: " * regions.divided + "The best fit lies at a corner of the "
+                    f"{prefix}The best fit lies at a corner of the "
                     "posterior, so log_posterior may be a little below its maximum."
                 )
             fits[name] = fitted
@@ -136,7 +131,8 @@ def _scenarios(
         if years is not None:
             raise InputError("--scenario-years needs a scenario. Add --art-coverage, such as 0.9.")
         return None
-    shares, (first, last) = np.unique(np.asarray(coverage, float)), file.years[[0, -1]]
+    shares = np.unique(np.asarray(coverage, float))
+    first, last = file.years[0], file.years[-1]
     if not ((shares >= 0) & (shares <= 1)).all() or len(shares) > _MOST_SCENARIOS:
         raise InputError(
             f"--art-coverage is {', '.join(f'{share:g}' for share in shares)}. Give up to "
@@ -152,8 +148,17 @@ def _scenarios(
     return ArtScenarios(int(span[0]), int(span[1]), shares)  # type: ignore[arg-type]
 
 
-def _refuse_without_fit(given: dict[str, Any]) -> None:
-    for name, value in given.items():
+def _refuse_without_fit(args: EppOptions, method: str) -> None:
+    options_of_a_fit = {
+        "curve": args.curve,
+        "surveillance": args.surveillance,
+        "populations": args.populations,
+        "region": args.region,
+        "joint": args.joint or None,
+        "epidemic-start": args.epidemic_start,
+        "uncertainty": None if method == "none" else method,
+    }
+    for name, value in options_of_a_fit.items():
         if value is not None:
             raise InputError(
                 f"--{name} applies to a fit, and the file's own incidence is being projected. "

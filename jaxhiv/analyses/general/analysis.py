@@ -1,4 +1,4 @@
-"""The public function."""
+"""From any model and its data to a result."""
 
 import dataclasses
 import hashlib
@@ -79,14 +79,18 @@ def analyse(
             max_steps=max_steps,
             optimiser=optimiser,
         )
-    warnings = _bootstrap_warnings(model) * (uncertainty == "bootstrap")
+    warnings = _bootstrap_warnings(model) if uncertainty == "bootstrap" else []
     if not fitted.has_curvature and uncertainty != "none":
         options = Uncertainty("none", level, draws, seed)
         warnings = [
             f"There are no intervals, since a fit of {fitted.space.size:,} parameters by gradients "
             'alone has no curvature. Use optimiser="newton" for them.'
         ]
-    held = {name: np.asarray(value, float).tolist() for name, value in (fixed or {}).items()}
+    settings: dict[str, Any] = {"free": list(fitted.space.names)}
+    if fixed:
+        settings["fixed"] = {
+            name: np.asarray(value, float).tolist() for name, value in fixed.items()
+        }
     return build_result(
         fitted,
         options,
@@ -94,7 +98,7 @@ def analyse(
         model=type(model).__name__,
         title=title or type(model).__name__,
         inputs=[InputSummary(_digest(data))],
-        settings={"free": list(fitted.space.names)} | ({"fixed": held} if held else {}),
+        settings=settings,
         always=Presentation(warnings=warnings),
         steps=IntervalSteps(estimators=dict.fromkeys(("wald", "profile"), _in_undeclared_ranges)),
     )
@@ -133,7 +137,8 @@ def _straddles(interval: Interval, value: float) -> bool:
 
 def _digest(data: Any) -> str:
     arrays = (np.asarray(leaf) for leaf in jax.tree.leaves(data))
-    return hashlib.sha256(b"".join(a.tobytes() for a in arrays if a.dtype != object)).hexdigest()
+    content = b"".join(array.tobytes() for array in arrays if array.dtype != object)
+    return hashlib.sha256(content).hexdigest()
 
 
 def _bootstrap_warnings(model: Model) -> list[str]:

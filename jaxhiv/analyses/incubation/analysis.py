@@ -27,40 +27,49 @@ from jaxhiv.result import Result
 def incubation(args: IncubationOptions) -> Result:
     family = args.family.lower().replace("-", "").strip()
     one_of("--family", family, [*FAMILIES, "all", "turnbull"])
-    delay, unit = known_or_estimated("--shift", args.shift, "profile", "time"), unit_name(args.unit)
+    shift = known_or_estimated("--shift", args.shift, "profile", "time")
+    unit = unit_name(args.unit)
     method = args.uncertainty or ("none" if family == "turnbull" else "profile")
     options = read_options(args, method)
-    names = list(dict.fromkeys(listed(args.covariates)))
+    covariates = list(dict.fromkeys(listed(args.covariates)))
     wanted: dict[str, Any] = {
         "quantiles": positive(
-            "--quantiles", args.quantiles, "shares between 0 and 1, like 0.95", 1
+            "--quantiles", args.quantiles, "shares between 0 and 1, like 0.95", below=1
         ),
         "progressed_by": positive("--progressed-by", args.progressed_by, "finite times above 0"),
     }
-    _check(family, delay, names, args.exposure_growth, args.precision, method)
-    flat = isinstance(args.data, np.ndarray | pd.Series | list | tuple) and np.ndim(args.data) == 1
-    table = read_table({"time": np.asarray(args.data)} if flat else args.data)
-    clock = TimeFrame(unit, args.observed_from, args.observed_to)
+    _check(family, shift, covariates, args.exposure_growth, args.precision, method)
+
+    is_array = isinstance(args.data, np.ndarray | pd.Series | list | tuple)
+    is_plain_times = is_array and np.ndim(args.data) == 1
+    table = read_table({"time": np.asarray(args.data)} if is_plain_times else args.data)
+    frame = TimeFrame(unit, args.observed_from, args.observed_to)
     rows = read_waiting_times(
-        table, clock, covariates=names, at=args.at, precision=args.precision, shift=delay or 0.0
+        table,
+        frame,
+        covariates=covariates,
+        at=args.at,
+        precision=args.precision,
+        shift=shift or 0.0,
     )
     if args.exposure_growth and not rows.window.any():
         table.warn("no exposure is a window, so --exposure-growth changes nothing.")
     settings = {
         "family": family,
-        "shift": "profile" if delay is None else delay,
-        "covariates": names,
+        "shift": "profile" if shift is None else shift,
+        "covariates": covariates,
         "at": rows.reference,
         "exposure_growth": args.exposure_growth,
         "precision": args.precision,
     }
-    settings |= clock._asdict() | wanted
+    settings |= frame._asdict() | wanted
     common: dict[str, Any] = {"model": "incubation", "inputs": [table], "settings": settings}
     if family == "turnbull":
-        own, title = present_turnbull(rows, options, **wanted), "Time to onset: Turnbull's estimate"
-        return build_result(None, options, always=own, title=title, **common)
+        turnbull = present_turnbull(rows, options, **wanted)
+        title = "Time to onset: Turnbull's estimate"
+        return build_result(None, options, always=turnbull, title=title, **common)
 
-    problem = Problem(rows, delay, args.exposure_growth)
+    problem = Problem(rows, shift, args.exposure_growth)
     ranked = problem.ranked(list(FAMILIES) if family == "all" else [family])
     best = ranked[0]
     reported = problem.reporting(best.fit, **wanted)

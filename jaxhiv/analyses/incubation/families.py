@@ -30,12 +30,16 @@ Curve = Float[np.ndarray, " time"]
 
 # Quadrature over an exposure window needs this many nodes for each interquartile range in it.
 _NODES_PER_SPREAD = 4
-_FEWEST_NODES, MOST_NODES = 16, 256
+_FEWEST_NODES = 16
+MOST_NODES = 256
+# Families whose density is finite where it starts, whatever their parameters.
 _BOUNDED_DENSITIES = ("exponential", "gompertz")
 # With more rows than this, the curve's Wald band is as good as its profile, and far cheaper.
 _MOST_ROWS_FOR_PROFILED_CURVE = 1000
 # Information on a logarithm, or a log-likelihood of intervals, that is 0 for every purpose.
-_NOTHING = 1e-5
+_NEGLIGIBLE = 1e-5
+# The curves end at one of these multiples of a power of 10.
+_ROUND_ENDS = (1, 1.2, 2, 3, 4, 6, 8, 10)
 # A standard error on the log scale that leaves a parameter wholly open.
 _UNIDENTIFIED_ERROR = 30.0
 
@@ -62,7 +66,8 @@ class FamilyFit:
 
     @property
     def parameters(self) -> int:
-        return parameter_count(self.fit) + (self.profile is not None)
+        """How many numbers were estimated, of which a profiled shift is one."""
+        return parameter_count(self.fit) + (0 if self.profile is None else 1)
 
     @property
     def has_no_maximum(self) -> bool:
@@ -114,7 +119,7 @@ class Problem:
             covariates=rows.design if rows.covariates else None,
         )
         self.data = jax.device_put(data)
-        self.times: Any = curve_times(1.1 * rows.longest or 1.0, [1, 1.2, 2, 3, 4, 6, 8, 10])
+        self.times: Any = curve_times(1.1 * rows.longest or 1.0, _ROUND_ENDS)
 
     def ranked(self, families: Sequence[str]) -> list[FamilyFit]:
         """A fit of each family, the least AIC first. Threads let them compile side by side."""
@@ -123,10 +128,10 @@ class Problem:
             ThreadPoolExecutor(usable_cores()) as pool,
         ):
             fits = []
-            for one in pool.map(self._fit_family, families):
-                fits.append(one)
+            for family_fit in pool.map(self._fit_family, families):
+                fits.append(family_fit)
                 advance(1)
-        return sorted(fits, key=lambda one: np.nan_to_num(one.aic, nan=np.inf))
+        return sorted(fits, key=lambda family_fit: np.nan_to_num(family_fit.aic, nan=np.inf))
 
     def reporting(self, fitted: Fit[Incubation], **wanted: Any) -> Fit[Incubation]:
         """The fit with the quantities to report. Added afterwards, they compile no new fit."""
@@ -172,16 +177,18 @@ class Problem:
         return profile.at(float(full.fit.model.shift) if profile.best is None else profile.best)
 
     def _start(self, family: str, nodes: int = _FEWEST_NODES) -> Incubation:
-        kind: Any = FAMILIES[family]
+        """A model of this family with placeholder values, which a fit replaces from the data."""
+        family_class: Any = FAMILIES[family]
         names = self.rows.covariates
-        given: dict[str, Any] = {"exposure_growth": self.growth or None, "nodes": nodes}
+        fields: dict[str, Any] = {"exposure_growth": self.growth or None, "nodes": nodes}
         if names:
             scales = self.rows.design.std(axis=0)
-            given |= {"coefficients": np.zeros(len(names)), "covariate_scales": scales}
-        duration = kind(*[1.0] * len(dataclasses.fields(kind)))
-        return Incubation(duration, covariate_names=names, **given)
+            fields |= {"coefficients": np.zeros(len(names)), "covariate_scales": scales}
+        duration = family_class(*[1.0] * len(dataclasses.fields(family_class)))
+        return Incubation(duration, covariate_names=names, **fields)
 
     def _fit_family(self, family: str, nodes: int = _FEWEST_NODES) -> FamilyFit:
+        """The family's fit, repeated with more quadrature nodes while its windows need them."""
         model = self._start(family, nodes)
 
         def fit_at(shift: float) -> Fit[Incubation]:
@@ -192,7 +199,8 @@ class Problem:
             profile = ShiftProfile(fit_at, self.rows, family not in _BOUNDED_DENSITIES)
             fitted = profile.at(profile.best or 0.0)
         else:
-            profile, fitted = None, fit_at(self.shift or 0.0)
+            profile = None
+            fitted = fit_at(self.shift or 0.0)
         fitted = _with_plateaus(fitted)
         outline = Outline(*jax.device_get(_outline(fitted.model, self.times)))
         needed = 0.0 if fitted.reason else self._nodes_needed(fitted.model, outline)
@@ -201,6 +209,7 @@ class Problem:
         return FamilyFit(family, fitted, outline, profile, needed)
 
     def _nodes_needed(self, model: Incubation, outline: Outline) -> float:
+        """From the widest exposure window, in the time of the reference covariates."""
         widths = self.rows.window
         if model.coefficients is not None:
             effects = np.asarray(model.coefficients) / np.asarray(model.covariate_scales)
@@ -221,22 +230,26 @@ def _with_plateaus(fitted: Fit[Incubation]) -> Fit[Incubation]:
     if int(fitted.status) not in (Status.CONVERGED, Status.STALLED):
         return fitted
     information = np.asarray(fitted.information)
-    size = np.sqrt(np.abs(np.diag(information)))
+    scale = np.sqrt(np.abs(np.diag(information)))
     # Logarithms and standardised coefficients are free of the unit of time.
     labels = fitted.space.labels(fitted.model)
     unitless = ~np.isin(labels, ("duration.location", "duration.growth"))
-    certain = not fitted.data.has_exact and float(fitted.log_likelihood) > -_NOTHING
-    if (lost := unitless & (certain | (size**2 < _NOTHING))).any():
+    # Intervals that all have probability 1 are fitted as well by anything more extreme.
+    fits_perfectly = not fitted.data.has_exact and float(fitted.log_likelihood) > -_NEGLIGIBLE
+    diverging = unitless & (fits_perfectly | (scale**2 < _NEGLIGIBLE))
+    if diverging.any():
         status = jnp.asarray(int(Status.NO_FINITE_MAXIMUM))
-        return dataclasses.replace(fitted, status=status, heading=1.0 * lost)
-    if not size.all():
+        return dataclasses.replace(fitted, status=status, heading=diverging.astype(float))
+    if not scale.all():
         return fitted
-    eigenvalues, axes = np.linalg.eigh(information / size / size[:, None])
-    reach = np.abs(axes / size[:, None])[unitless].max(axis=0)
-    flat = reach > _UNIDENTIFIED_ERROR * np.sqrt(np.abs(eigenvalues))
+    eigenvalues, axes = np.linalg.eigh(information / scale / scale[:, None])
+    # Along each axis, the standard error of a unitless parameter is its loading / sqrt(eigenvalue).
+    loadings = np.abs(axes / scale[:, None])[unitless].max(axis=0)
+    flat = loadings > _UNIDENTIFIED_ERROR * np.sqrt(np.abs(eigenvalues))
     if not flat.any() or (eigenvalues[~flat] < 0).any():
         return fitted
-    levelled = (axes * np.where(flat, 0, eigenvalues)) @ axes.T * size * size[:, None]
+    # With exactly no information along the ridge, the intervals report it as not identified.
+    levelled = (axes * np.where(flat, 0, eigenvalues)) @ axes.T * scale * scale[:, None]
     return dataclasses.replace(
         fitted, status=jnp.asarray(int(Status.CONVERGED)), information=levelled
     )
@@ -244,7 +257,9 @@ def _with_plateaus(fitted: Fit[Incubation]) -> Fit[Incubation]:
 
 @jit
 def _outline(model: Incubation, times: Curve) -> tuple[Array, ...]:
-    duration, since = model.duration, times - model.shift
+    """The fields of an `Outline`."""
+    duration = model.duration
+    since = times - model.shift
     quartiles = model.shift + duration.quantile([0.25, 0.5, 0.75])
     curves = duration.cdf(since), duration.density(since), duration.hazard(since)
     return model.shift + duration.mean(), quartiles, *curves

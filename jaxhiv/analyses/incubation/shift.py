@@ -24,7 +24,12 @@ Shifts = Float[np.ndarray, " shift"]
 _GRID = np.append(np.arange(12) / 12, 1 - np.array([4e-2, 1e-2, 1e-3, 1e-4, 1e-6, 1e-9]))
 _MOST_KINKS = 30
 _HALVINGS = 10
+# Shifts inside the shift's interval at which the other quantities are profiled.
 _SLICES = 7
+# A shift that leaves less than this fall in log-likelihood adds nothing to those profiles.
+_LEAST_SPARE_FALL = 1e-2
+# How far below its maximum the log-likelihood is drawn.
+_DRAWN_FALL = 5
 
 
 class ShiftProfile:
@@ -40,42 +45,48 @@ class ShiftProfile:
     ) -> None:
         self._fit_at = fit_at
         self._fits: dict[float, Fit[Incubation]] = {}
-        self._heights: dict[float, float] = {}
-        self.earliest = self._last = float(rows.upper.min())
+        self._log_likelihoods: dict[float, float] = {}
+        self.earliest = float(rows.upper.min())
+        self._largest_shift = self.earliest
         ends = np.append(rows.lower, rows.truncated_below)
         self._kinks = np.unique(ends[(ends > 0) & (ends < self.earliest)])
         for shift in np.union1d(self.earliest * _GRID, _thinned(self._kinks, _MOST_KINKS)):
             self.at(shift)
-        shifts, heights = self._curve()
-        sharp = rows.exact & (rows.window == 0) & (rows.upper == self.earliest)
-        falling = np.flatnonzero(heights[1:] < heights[:-1])
-        self.spike = bool(singular and sharp.any() and heights[-1] >= heights[-2])
+        shifts, log_likelihoods = self._curve()
+        is_exact_earliest = rows.exact & (rows.window == 0) & (rows.upper == self.earliest)
+        falling = np.flatnonzero(log_likelihoods[1:] < log_likelihoods[:-1])
+        self.spike = bool(
+            singular and is_exact_earliest.any() and log_likelihoods[-1] >= log_likelihoods[-2]
+        )
         if self.spike:
-            self._last = shifts[falling[-1] + 1] if len(falling) else -1.0
-        self.best = self._maximum() if self._last >= 0 else None
+            # The profile ends at the foot of the last climb. If it only climbs, nothing is left.
+            self._largest_shift = shifts[falling[-1] + 1] if len(falling) else -1.0
+        self.best = self._maximum() if self._largest_shift >= 0 else None
 
     def at(self, shift: float) -> Fit[Incubation]:
         """The fit with the shift held at this value."""
         if shift not in self._fits:
             fitted = self._fits[shift] = self._fit_at(shift)
-            height = float(fitted.log_likelihood)
-            self._heights[shift] = height if np.isfinite(height) else -np.inf
+            log_likelihood = float(fitted.log_likelihood)
+            self._log_likelihoods[shift] = (
+                log_likelihood if np.isfinite(log_likelihood) else -np.inf
+            )
         return self._fits[shift]
 
     def limits(self, level: float) -> tuple[float, float]:
         """The least and the greatest shift that the likelihood-ratio test does not reject."""
-        floor = self._floor(level)
-        shifts, heights = self._curve()
-        first, last = np.flatnonzero(heights >= floor)[[0, -1]]
-        return (
-            0.0 if first == 0 else self._crossing(shifts[first], shifts[first - 1], floor),
-            self.earliest
-            if last == len(shifts) - 1
-            else self._crossing(shifts[last], shifts[last + 1], floor),
-        )
+        cutoff = self._cutoff(level)
+        shifts, log_likelihoods = self._curve()
+        first, last = np.flatnonzero(log_likelihoods >= cutoff)[[0, -1]]
+        lower, upper = 0.0, self.earliest
+        if first > 0:
+            lower = self._crossing(shifts[first], shifts[first - 1], cutoff)
+        if last < len(shifts) - 1:
+            upper = self._crossing(shifts[last], shifts[last + 1], cutoff)
+        return lower, upper
 
     def widened(
-        self, own: Intervals, reported: Incubation, profiled: list[str], level: float
+        self, at_best: Intervals, reported: Incubation, profiled: list[str], level: float
     ) -> Intervals:
         """The union of the profile intervals at shifts across the shift's own interval.
 
@@ -83,55 +94,71 @@ class ShiftProfile:
         """
         lower, upper = self.limits(level)
         kinks = _thinned(self._kinks[(self._kinks > lower) & (self._kinks < upper)], _SLICES)
-        even = np.linspace(lower, min(upper, self._last, self.earliest * _GRID[-1]), _SLICES + 2)
-        by_name = dict(own.by_name)
+        largest = min(upper, self._largest_shift, self.earliest * _GRID[-1])
+        even = np.linspace(lower, largest, _SLICES + 2)
+        by_name = dict(at_best.by_name)
         for shift in np.union1d(even, kinks):
             fitted = self.at(shift)
-            if (spare := self._heights[shift] - self._floor(level)) <= 1e-2 or fitted.reason:
+            spare_fall = self._log_likelihoods[shift] - self._cutoff(level)
+            if spare_fall <= _LEAST_SPARE_FALL or fitted.reason:
                 continue
             fitted = dataclasses.replace(fitted, model=reported.replace(fitted.model.parameters()))
-            part = profile_intervals(fitted, Uncertainty("profile", chdtr(1, 2 * spare)), profiled)
+            # The level whose allowed fall is what is left.
+            reduced = Uncertainty("profile", level=chdtr(1, 2 * spare_fall))
+            part = profile_intervals(fitted, reduced, profiled)
             for name, old in by_name.items():
                 by_name[name] = old._replace(
                     lower=np.where(part[name].lower < old.lower, part[name].lower, old.lower),
                     upper=np.where(part[name].upper > old.upper, part[name].upper, old.upper),
                 )
-        return dataclasses.replace(own, by_name=by_name)
+        return dataclasses.replace(at_best, by_name=by_name)
 
     def table(self) -> pd.DataFrame:
         """The profile, as far down as is worth drawing."""
-        shifts, heights = self._curve()
-        shown = heights >= min(heights[0], heights.max() - 5)
-        return pd.DataFrame({"shift": shifts[shown], "log_likelihood": heights[shown]})
+        shifts, log_likelihoods = self._curve()
+        shown = log_likelihoods >= min(log_likelihoods[0], log_likelihoods.max() - _DRAWN_FALL)
+        return pd.DataFrame({"shift": shifts[shown], "log_likelihood": log_likelihoods[shown]})
 
     def _curve(self) -> tuple[Shifts, Shifts]:
-        shifts = np.array(sorted(shift for shift in self._heights if shift <= self._last))
-        return shifts, np.array([self._heights[shift] for shift in shifts])
+        """The shifts fitted so far, in order, and their log-likelihoods."""
+        shifts = np.array(
+            sorted(shift for shift in self._log_likelihoods if shift <= self._largest_shift)
+        )
+        return shifts, np.array([self._log_likelihoods[shift] for shift in shifts])
 
-    def _floor(self, level: float) -> float:
+    def _cutoff(self, level: float) -> float:
+        """The least log-likelihood inside the interval: the maximum less chi-square(1) / 2."""
         assert self.best is not None
-        return self._heights[self.best] - chdtri(1, 1 - level) / 2
+        return self._log_likelihoods[self.best] - chdtri(1, 1 - level) / 2
 
     def _maximum(self) -> float:
+        """The best shift, found by halving the gaps on both sides of the best so far."""
         for _ in range(_HALVINGS):
-            shifts, heights = self._curve()
-            top = int(heights.argmax())
+            shifts, log_likelihoods = self._curve()
+            top = int(log_likelihoods.argmax())
             for beside in (top - 1, top + 1):
-                if 0 <= beside < len(shifts) and heights[beside] < heights[top] - 1e-7:
+                if (
+                    0 <= beside < len(shifts)
+                    and log_likelihoods[beside] < log_likelihoods[top] - 1e-7
+                ):
                     self.at(self._between(*sorted(shifts[[top, beside]])))
-        shifts, heights = self._curve()
-        return float(shifts[heights.argmax()])
+        shifts, log_likelihoods = self._curve()
+        return float(shifts[log_likelihoods.argmax()])
 
     def _between(self, lower: float, upper: float) -> float:
+        """The middle kink between two shifts, or without one their midpoint."""
         kinks = self._kinks[(self._kinks > lower) & (self._kinks < upper)]
         return kinks[len(kinks) // 2] if len(kinks) else (lower + upper) / 2
 
-    def _crossing(self, inside: float, outside: float, floor: float) -> float:
+    def _crossing(self, inside: float, outside: float, cutoff: float) -> float:
+        """The shift at which the log-likelihood passes the cutoff, by bisection."""
         for _ in range(_HALVINGS):
-            self.at(middle := (inside + outside) / 2)
-            inside, outside = (
-                (middle, outside) if self._heights[middle] >= floor else (inside, middle)
-            )
+            middle = (inside + outside) / 2
+            self.at(middle)
+            if self._log_likelihoods[middle] >= cutoff:
+                inside = middle
+            else:
+                outside = middle
         return float(inside + outside) / 2
 
 

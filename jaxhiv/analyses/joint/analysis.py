@@ -1,7 +1,8 @@
-"""The public function."""
+"""From a study of several data sets to one fit of their linked models."""
 
 import dataclasses
 import hashlib
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,27 +25,23 @@ from jaxhiv.io.joint import Study, read_study
 from jaxhiv.io.priors import read_priors
 from jaxhiv.models.joint import JointModel, Link, SameValue
 from jaxhiv.options.joint import JointOptions
-from jaxhiv.parameters import SIMPLEX
+from jaxhiv.parameters import SIMPLEX, Constraint
 from jaxhiv.result import Result
 
 
 @command(JointOptions)
 def joint(args: JointOptions) -> Result:
     study = read_study(args.study)
-    stated = read_priors(study.priors, study.name) | read_priors(args.priors)
-    options = read_options(dataclasses.replace(args, priors=stated), "nuts" if stated else "wald")
+    priors = read_priors(study.priors, study.name) | read_priors(args.priors)
+    options = read_options(dataclasses.replace(args, priors=priors), "nuts" if priors else "wald")
     alone, reason = fit_each_alone(study)
-    fits = {part: fitted for each in alone.values() for part, fitted in each.fits.items()}
+    fits = {part: fitted for data_set in alone.values() for part, fitted in data_set.fits.items()}
     together = None
     if not reason:
-        model = JointModel(
-            {part: start_of(fitted) for part, fitted in fits.items()},
-            (*_shared(study, alone), *(link for each in alone.values() for link in each.links)),
-            tuple((name, tuple(each.fits)) for name, each in alone.items() if len(each.fits) > 1),
-        )
+        model = _joint_model(study, alone, fits)
         with progress.task("Fitting the data sets together"):
             together = _fit_together(model, fits)
-    results = {name: each.result for name, each in alone.items()}
+    results = {name: data_set.result for name, data_set in alone.items()}
     settings = {
         name: {"command": study.data[name].command}
         | {key: value for key, value in result.settings.items() if key not in options.settings()}
@@ -66,54 +63,79 @@ def joint(args: JointOptions) -> Result:
     )
 
 
+def _joint_model(study: Study, alone: dict[str, Alone], fits: dict[str, Fit]) -> JointModel:
+    """Every part at its separate fit. A data set with several groups also gets their sum."""
+    parts = {part: start_of(fitted) for part, fitted in fits.items()}
+    links = _shared(study, alone) + [link for data_set in alone.values() for link in data_set.links]
+    sums = tuple(
+        (name, tuple(data_set.fits)) for name, data_set in alone.items() if len(data_set.fits) > 1
+    )
+    return JointModel(parts, tuple(links), sums)
+
+
+class _FreeParameter(NamedTuple):
+    part: str
+    name: str
+    unit: str | None
+    shape: tuple[int, ...]
+    constraint: Constraint
+
+
 def _shared(study: Study, alone: dict[str, Alone]) -> list[Link]:
-    """Each parameter of a list follows the first."""
-    known = {
-        f"{part}.{name}": (part, name, each.unit, fitted.model.declarations()[name])
-        for each in alone.values()
-        for part, fitted in each.fits.items()
-        for name in fitted.space.names
-    }
+    """The links for the study's `share`, where each parameter of a list follows the first."""
+    known = {}
+    for data_set in alone.values():
+        for part, fitted in data_set.fits.items():
+            for name in fitted.space.names:
+                declared = fitted.model.declarations()[name]
+                known[f"{part}.{name}"] = _FreeParameter(
+                    part, name, data_set.unit, declared.value.shape, declared.constraint
+                )
     links: list[Link] = []
     for names in study.share:
         for name in names:
             if name not in known:
                 hint = suggestion(name, known)
                 raise InputError(f"{study.name}: share names '{name}', which is not fitted. {hint}")
-        source, origin, unit, first = known[names[0]]
+        source = known[names[0]]
         for name in names[1:]:
-            target, parameter, own_unit, own = known[name]
-            if (own.value.shape, own.constraint) != (first.value.shape, first.constraint):
+            target = known[name]
+            if (target.shape, target.constraint) != (source.shape, source.constraint):
                 raise InputError(
                     f"{study.name}: '{names[0]}' and '{name}' differ in shape or in range, so "
                     "they cannot be one parameter. Share parameters of the same kind."
                 )
-            if own_unit != unit and not parameter.endswith((".shape", ".sigma")):
+            is_unitless = target.name.endswith((".shape", ".sigma"))
+            if target.unit != source.unit and not is_unitless:
                 raise InputError(
-                    f"{study.name}: '{names[0]}' is in {unit} and '{name}' in {own_unit}. Give "
-                    "both data sets in one unit."
+                    f"{study.name}: '{names[0]}' is in {source.unit} and '{name}' in "
+                    f"{target.unit}. Give both data sets in one unit."
                 )
-            links.append(SameValue(source, target, origin, parameter))
+            links.append(SameValue(source.part, target.part, source.name, target.name))
     return links
 
 
 def _fit_together(model: JointModel, fits: dict[str, Fit]) -> Fit[JointModel]:
     """Free what each data set left free alone, and hold what it held."""
-    free, fixed, declared = [], {}, model.declarations()
+    declared = model.declarations()
+    free, fixed = [], {}
     for part, fitted in fits.items():
         for name, where in fitted.space.slices().items():
-            if (key := f"{part}.{name}") not in declared:
+            key = f"{part}.{name}"
+            # A parameter that a link sets is no longer declared.
+            if key not in declared:
                 continue
             free.append(key)
-            held, (value, rule, *_) = np.asarray(fitted.held)[where], declared[key]
-            if held.any() and rule != SIMPLEX:
+            held = np.asarray(fitted.held)[where]
+            value = declared[key].value
+            if held.any() and declared[key].constraint != SIMPLEX:
                 fixed[key] = np.where(held.reshape(value.shape), value, np.nan)
     data = {part: fitted.data for part, fitted in fits.items()}
     return fit(model, data, free=free, fixed=fixed, start_from_data=False)
 
 
 def _as_if_known(joined: Estimation, fits: dict[str, Fit]) -> Estimation | None:
-    """Wald intervals with every source held at its own estimate, as separate fits would give."""
+    """Wald intervals with every source held at its estimate alone, as separate fits give."""
     fitted, options = joined.fit, joined.options
     sources = {link.source for link in fitted.model.links}
     if options.method != "wald" or not presentation.curve_names(fitted.model):
@@ -128,5 +150,7 @@ def _as_if_known(joined: Estimation, fits: dict[str, Fit]) -> Estimation | None:
     }
     if not held or len(held) == len(fitted.space.names):
         return None
-    again = refit(fitted, fitted.model, fitted.data, fixed=held)
-    return None if again.reason else Estimation.checked(again, intervals(again, options), options)
+    refitted = refit(fitted, fitted.model, fitted.data, fixed=held)
+    if refitted.reason:
+        return None
+    return Estimation.checked(refitted, intervals(refitted, options), options)

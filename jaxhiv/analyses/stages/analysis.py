@@ -25,7 +25,8 @@ from jaxhiv.result import Result
 
 @command(StagesOptions)
 def stages(args: StagesOptions) -> Result:
-    options, table = read_options(args), read_table(args.data)
+    options = read_options(args)
+    table = read_table(args.data)
     structure = read_structure(args.transitions, args.max_states)
     exact = structure.places(args.exact_entry, "--exact-entry")
     codes = structure.censored_codes(args.censored or {})
@@ -35,6 +36,7 @@ def stages(args: StagesOptions) -> Result:
     design = read_covariates(table, visits.earlier, args.covariates, args.at or {}, structure)
     model = _model(structure, design, _curve_times(visits.follow_up, args.times), first, targets)
     panel = arrange(_steps(visits, design))
+    # Only the bootstrap, which resamples people, needs to know whose each step is.
     used = panel if args.uncertainty == "bootstrap" else panel.anonymous()
     fitted, tested = fit_and_test(model, used, design.acts_on)
     settings = {
@@ -80,6 +82,7 @@ def _model(
 
 
 def _steps(visits: Visits, design: Covariates) -> Steps:
+    """The steps between visits. One that starts from a censored state has the start -1."""
     start = np.where(visits.before < visits.possible.shape[1], visits.before, -1)
     return Steps(
         visits.subject, start, visits.seen, visits.exact, visits.gap, design.values, visits.possible
@@ -87,17 +90,20 @@ def _steps(visits: Visits, design: Covariates) -> Steps:
 
 
 def _ends(structure: StageStructure, start: Any, target: Names) -> tuple[int, tuple[int, ...]]:
-    targets = (
-        structure.places(target, "--target") or structure.final() or (len(structure.states) - 1,)
-    )
-    leads = structure.reachable()[:, targets].any(axis=1)
-    choices = [state for state in np.flatnonzero(leads).tolist() if state not in targets]
+    """The state from which the reported time starts, and the states at which it ends."""
+    last_state = (len(structure.states) - 1,)
+    targets = structure.places(target, "--target") or structure.final() or last_state
+    leads_to_target = structure.reachable()[:, targets].any(axis=1)
+    choices = [state for state in np.flatnonzero(leads_to_target).tolist() if state not in targets]
     first = choices[:1] if start is None else structure.places(start, "--start")
     if len(first) != 1 or first[0] not in choices:
-        goal, names = shortlist(structure.named(targets)), shortlist(structure.named(choices))
+        goal = shortlist(structure.named(targets))
+        if choices:
+            remedy = f"Choose from: {shortlist(structure.named(choices))}."
+        else:
+            remedy = "There is none: give another --target."
         raise InputError(
-            f"--start must be one state from which the transitions lead to {goal}. "
-            + (f"Choose from: {names}." if choices else "There is none: give another --target.")
+            f"--start must be one state from which the transitions lead to {goal}. {remedy}"
         )
     return first[0], targets
 
@@ -105,6 +111,7 @@ def _ends(structure: StageStructure, start: Any, target: Names) -> tuple[int, tu
 def _curve_times(follow_up: float, wanted: Iterable[float]) -> Float[np.ndarray, " time"]:
     """Round steps that span the longest follow-up, and the user's own times."""
     extra = np.array(list(wanted), float)
-    if (wrong := ~(np.isfinite(extra) & (extra >= 0))).any():
+    wrong = ~(np.isfinite(extra) & (extra >= 0))
+    if wrong.any():
         raise InputError(f"--times holds {extra[wrong][0]:g}. Give finite times of 0 or more.")
     return np.union1d(curve_times(follow_up, [1, 2, 4, 8, 10, 20]), extra)

@@ -48,8 +48,9 @@ _DEFAULT_OBJECTIVE_NOTE = (
 def simulate(source: Any, *, cases: TableSource | None) -> Result:
     """Run the model at its own contact rates."""
     runtime.require_float64()
-    file, counts, warnings = _file(source), None, []
+    file = _file(source)
     model = source if isinstance(source, Transmission) else load_model(file)
+    counts, warnings = None, []
     try:
         if cases is not None or file.settings.cases is not None:
             counts = read_aids_counts(file, cases)
@@ -58,7 +59,9 @@ def simulate(source: Any, *, cases: TableSource | None) -> Result:
             raise
         warnings.append(f"The simulation is not compared with observed cases. {error}")
     quantities = Estimation.unfitted(_run(model), Uncertainty("none"))
-    if not all(np.isfinite(each.value).all() for each in quantities.intervals.by_name.values()):
+    if not all(
+        np.isfinite(quantity.value).all() for quantity in quantities.intervals.by_name.values()
+    ):
         raise InputError(f"{file.name}: the simulation overflows. Check the size of every rate.")
     epidemic = Epidemic(file.settings, quantities, counts.adjusted if counts else None)
     warnings += cautions.about_dynamics(epidemic, np.asarray(model.at_risk))
@@ -158,6 +161,6 @@ def _options(args: CalibrateOptions, default_method: str) -> Uncertainty:
 def _holdout(counts: Cases | None, first: int) -> Holdout:
     if counts is None:
         raise InputError("--holdout-from scores AIDS cases. Name a table of them with --cases.")
-    given = counts.file.settings
-    years = given.first_year + np.arange(len(counts.adjusted))
-    return Holdout(years, given.groups, counts.adjusted, first)
+    settings = counts.file.settings
+    years = settings.first_year + np.arange(len(counts.adjusted))
+    return Holdout(years, settings.groups, counts.adjusted, first)

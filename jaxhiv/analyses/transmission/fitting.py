@@ -28,6 +28,8 @@ from jaxhiv.programs import jit
 # Loosening the smoothing in steps avoids poor optima, in which one group's wild rate drives all.
 _STIFFER_CHANGE_SDS = (0.1, 0.5)
 _STEPS_WHILE_STIFF = 10
+_STEPS_AT_LAST = 500
+# The prior SD of the first year's log rates, about those of a steady epidemic.
 _LEVEL_SD = 1.0
 _CASES = "cases"
 _SHORT_NAMES = {
@@ -89,14 +91,15 @@ class Choices(NamedTuple):
 
 
 def choose(file: ModelFile, objective: str, fit_incubation: bool, *, sampled: bool) -> Choices:
-    """The file's settings. Unless it fixes the smoothness, a negative binomial posterior has it."""
-    given, change_sd = file.settings.calibration, file.calibration("rate_change_sd")
+    """The file's settings. A negative binomial posterior estimates any smoothness not set there."""
+    calibration = file.settings.calibration
+    change_sd = file.calibration("rate_change_sd")
     if objective != "negative-binomial":
-        change_sd = given.rate_change_sd
+        change_sd = calibration.rate_change_sd
     elif not sampled:
         change_sd = change_sd or PRIORS["rate_change_sd"]["median"]
-    incubation_sd = given.incubation_sd if fit_incubation else None
-    return Choices(objective, change_sd, incubation_sd, given.relative_tolerance, sampled)
+    incubation_sd = calibration.incubation_sd if fit_incubation else None
+    return Choices(objective, change_sd, incubation_sd, calibration.relative_tolerance, sampled)
 
 
 def with_data(
@@ -115,14 +118,14 @@ def with_data(
         raise InputError(f"The name '{_CASES}' is kept for the AIDS counts. Rename that series.")
     years, places = np.nonzero(~np.isnan(cases))
     groups = [model.groups[place] for place in places]
-    own = ObservedCounts(
+    case_series = ObservedCounts(
         "aids_cases",
         model.first_year + years,
         cases[years, places],
         groups=groups,
         errors=model.errors,
     )
-    return model.observe({**others, _CASES: own})
+    return model.observe({**others, _CASES: case_series})
 
 
 def short_names(model: Transmission) -> dict[str, str]:
@@ -133,7 +136,7 @@ def short_names(model: Transmission) -> dict[str, str]:
 def sampled_scales(model: Transmission) -> dict[str, str]:
     """The parameters that have one of `PRIORS`, with its key."""
     is_scattered = isinstance(model.errors, ScatteredCounts)
-    free = [n for n in model.free_parameters() if is_scattered or n.startswith("prior.")]
+    free = [name for name in model.free_parameters() if is_scattered or name.startswith("prior.")]
     return {name: _SHORT_NAMES[name] for name in free if name in _SHORT_NAMES}
 
 
@@ -141,11 +144,12 @@ def with_default_priors(options: Uncertainty, model: Transmission) -> Uncertaint
     """A user's prior for the same parameter takes the default's place."""
     if not options.is_bayesian:
         return options
-    defaults = {
-        short: PRIORS[short]
-        for name, short in sampled_scales(model).items()
-        if not any(key == short or f".{name}".endswith(f".{key}") for key in options.priors)
-    }
+    defaults = {}
+    for name, short in sampled_scales(model).items():
+        # A prior names its parameter by the short name, or by the end of the dotted one.
+        has_prior = any(key == short or f".{name}".endswith(f".{key}") for key in options.priors)
+        if not has_prior:
+            defaults[short] = PRIORS[short]
     return dataclasses.replace(options, priors=read_priors(defaults) | dict(options.priors))
 
 
@@ -176,15 +180,19 @@ def fit_contact_rates(
     )
     rates = as_floats(np.broadcast_to(np.asarray(steady), shape))
     model = dataclasses.replace(model, contact_rates=rates, prior=prior)
-    last = float(prior.change_sd)
+    final_sd = float(prior.change_sd)
     sampled = list(sampled_scales(model))
-    stiffer = [model.replace({"prior.change_sd": sd}) for sd in _STIFFER_CHANGE_SDS if sd < last]
+    stiffer = [
+        model.replace({"prior.change_sd": sd}) for sd in _STIFFER_CHANGE_SDS if sd < final_sd
+    ]
     with progress.task("Calibrating"):
         fitted = None
         if sampling is not None and sampling.uses_chains:
-            priors, names = with_default_priors(sampling, model).priors, short_names(model)
+            priors = with_default_priors(sampling, model).priors
+            names = short_names(model)
             fitted = find_mode(model, data, priors, names, easier=stiffer, held=sampled)
-        fitted = fitted or _fit_in_stages([*stiffer, model], data, sampled)
+        if fitted is None:
+            fitted = _fit_in_stages([*stiffer, model], data, sampled)
     held_by_the_model = np.asarray(fitted.held) & ~fitted.space.mask(sampled)
     return dataclasses.replace(fitted, held=jax.device_put(held_by_the_model))
 
@@ -194,7 +202,7 @@ def _fit_in_stages(
 ) -> Fit[Transmission]:
     fitted = fit(stages[-1], data, start_from_data=False, max_steps=0)
     for stage in stages:
-        steps = 500 if stage is stages[-1] else _STEPS_WHILE_STIFF
+        steps = _STEPS_AT_LAST if stage is stages[-1] else _STEPS_WHILE_STIFF
         fixed = {name: stage.parameters()[name] for name in held}
         fitted = refit(fitted, stage, data, steps, fixed=fixed)
     return fitted
@@ -217,10 +225,12 @@ def _incubation_parameters(model: Transmission) -> dict[str, Array]:
 def misfit(fitted: Fit[Transmission], best: Fit[Transmission] | None = None) -> Misfit:
     """How far the data are from the fit's prediction.
 
-    Effective parameters are counted at the `best` fit, if `fitted` has been moved from it.
+    Effective parameters are counted at the `best` fit, if `fitted` has been moved from it. They
+    are the free parameters less trace(H^-1 P), for the information H, of which the prior gives P.
     """
     best = best or fitted
-    chi_square, prior_information = jax.device_get((misfit_parts(fitted)[0], misfit_parts(best)[1]))
+    chi_square, _ = jax.device_get(misfit_parts(fitted))
+    _, prior_information = jax.device_get(misfit_parts(best))
     information = np.asarray(best.information)
     # The search held the sampled scales, so they have no information.
     is_held = np.asarray(best.held) | best.space.mask(sampled_scales(best.model))
@@ -230,8 +240,8 @@ def misfit(fitted: Fit[Transmission], best: Fit[Transmission] | None = None) -> 
     inner = np.ix_(free, free)
     from_prior = np.linalg.lstsq(information[inner], prior_information[inner])[0]
     effective = free.sum() - np.trace(from_prior)
-    seen = np.count_nonzero(~np.isnan(np.asarray(fitted.data.counts)))
-    return Misfit(float(chi_square), float(seen - effective), float(effective))
+    observed = np.count_nonzero(~np.isnan(np.asarray(fitted.data.counts)))
+    return Misfit(float(chi_square), float(observed - effective), float(effective))
 
 
 @partial(jit, brief=True)

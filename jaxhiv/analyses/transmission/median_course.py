@@ -18,21 +18,20 @@ from jaxhiv.models.transmission.forces import run_by_force
 from jaxhiv.models.transmission.plan import ALMOST_NOBODY, Yearly
 from jaxhiv.programs import jit
 
+# The forces of infection are found by fixed-point iteration, with each round's factor kept within
+# these limits.
 _ROUNDS = 30
+_FACTORS = (0.2, 2)
+_LARGEST_FORCE = 20
 
 
 def median_course(fitted: Fit[Transmission], posterior: Intervals) -> Fit[Transmission]:
     """The fit moved to that model. Its other parameters are at their own medians."""
     years = len(fitted.model.contact_rates)
-    by_group, yearly, ever, susceptible = (
-        posterior[name].value[:years]
-        for name in (
-            "projection.infections",
-            "totals.infections",
-            "totals.ever_infected",
-            "projection.susceptible",
-        )
-    )
+    by_group = posterior["projection.infections"].value[:years]
+    susceptible = posterior["projection.susceptible"].value[:years]
+    yearly = posterior["totals.infections"].value[:years]
+    ever = posterior["totals.ever_infected"].value[:years]
     # Medians do not add up, so the yearly totals and the running total are met half way.
     totals = (yearly + np.diff(ever, prepend=ever[0] - yearly[0])) / 2
     wanted = by_group * (totals / (by_group.sum(axis=1) + ALMOST_NOBODY))[:, None] + ALMOST_NOBODY
@@ -47,15 +46,17 @@ def fit_with_infections(
     """The fit at `medians`, with rates that give the `wanted` infections, from first `forces`."""
     model = fitted.model.replace(medians)
 
-    def closer(_: Any, carried: tuple[Yearly, Yearly, Any]) -> tuple[Yearly, Yearly, Any]:
-        path, rates, *_ = run_by_force(model, len(wanted), carried[0])
-        ratios = jnp.clip(wanted / (path.infections + ALMOST_NOBODY), 0.2, 2)
+    def rescale_forces(_: Any, carried: tuple[Yearly, Yearly, Any]) -> tuple[Yearly, Yearly, Any]:
+        current_forces, _, _ = carried
+        path, rates, *_ = run_by_force(model, len(wanted), current_forces)
+        ratios = jnp.clip(wanted / (path.infections + ALMOST_NOBODY), *_FACTORS)
         # A group that nobody infects in a year keeps its median rate.
         rates = jnp.where(path.infections > ALMOST_NOBODY, rates, model.contact_rates)
-        return jnp.minimum(carried[0] * ratios, 20), rates, model.expected_along(path)
+        next_forces = jnp.minimum(current_forces * ratios, _LARGEST_FORCE)
+        return next_forces, rates, model.expected_along(path)
 
     first = forces, model.contact_rates, jnp.zeros_like(fitted.data.counts)
-    _, rates, expected = jax.lax.fori_loop(0, _ROUNDS, closer, first)
+    _, rates, expected = jax.lax.fori_loop(0, _ROUNDS, rescale_forces, first)
     model = model.replace({"contact_rates": rates})
     log_likelihood = model.log_likelihood_given(expected, fitted.data)
     return dataclasses.replace(

@@ -1,4 +1,4 @@
-"""The public function."""
+"""From a cohort's records to the times in each stage and the uptake of treatment."""
 
 import dataclasses
 import functools
@@ -24,25 +24,29 @@ from jaxhiv.result import Result
 
 @command(TreatmentOptions)
 def treatment(args: TreatmentOptions) -> Result:
-    options, table = read_options(args), read_table(args.data)
-    content = None if args.base is None else load_treatment(args.base)[0]
-    stages = len(content["stages"]["initial"]) if content else len(CD4_LIMITS) + 1
+    options = read_options(args)
+    table = read_table(args.data)
+    base = None if args.base is None else load_treatment(args.base)[0]
+    stages = len(base["stages"]["initial"]) if base else len(CD4_LIMITS) + 1
     cohort = read_cohort(table, stages, args.unit, args.max_groups)
-    knots = _knots(args.knots, content, cohort) if cohort.asked.any() else ()
+    knots = _knots(args.knots, base, cohort) if cohort.asked.any() else ()
     regressions = []
     for group in dict.fromkeys(cohort.group):
-        own, where = cohort.group == group, table.name + f", group '{group}'" * bool(group)
-        if (rows := own & cohort.timed).any():
-            regressions.append(fit_times(cohort, rows, stages, where))
-        if (rows := own & cohort.asked).any():
-            regressions.append(fit_uptake(cohort, rows, knots, stages * args.by_stage, where))
-    fits = {one.label: one.fit for one in regressions}
+        where = f"{table.name}, group '{group}'" if group else table.name
+        timed = (cohort.group == group) & cohort.timed
+        asked = (cohort.group == group) & cohort.asked
+        if timed.any():
+            regressions.append(fit_times(cohort, timed, stages, where))
+        if asked.any():
+            uptake_stages = stages if args.by_stage else 0
+            regressions.append(fit_uptake(cohort, asked, knots, uptake_stages, where))
+    fits = {regression.label: regression.fit for regression in regressions}
     remedy = "Each leg and stage needs times that end in an event."
     failures = (f"{label}: {fit.reason} {remedy}" for label, fit in fits.items() if fit.reason)
     return build_result(
         fits,
         options,
-        functools.partial(present, cohort, regressions, content),
+        functools.partial(present, cohort, regressions, base),
         model="treatment",
         title=f"Treatment in {table.name}",
         inputs=[table],
@@ -67,11 +71,15 @@ class _RegressionSteps(IntervalSteps):
         return intervals(fitted, options, profiled=fitted.space.names)
 
 
-def _knots(given: Sequence[float] | None, content: Any, cohort: Cohort) -> list[float]:
-    if given is None:
+def _knots(knots: Sequence[float] | None, base: Any, cohort: Cohort) -> list[float]:
+    """The years of the uptake schedule: the user's, the base file's, or the cohort's two ends."""
+    if knots is None and base:
+        knots = base["uptake"]["years"]
+    if knots is None:
         years = cohort.year[cohort.asked]
-        ends = [np.floor(years.min()), np.ceil(years.max())][: len(np.unique(years))]
-        given = content["uptake"]["years"] if content else ends
-    if not len(given) or not (np.diff(given) > 0).all() or not np.isfinite(given).all():
+        knots = [np.floor(years.min())]
+        if years.max() > years.min():
+            knots.append(np.ceil(years.max()))
+    if not len(knots) or not (np.diff(knots) > 0).all() or not np.isfinite(knots).all():
         raise InputError("--knots needs years in rising order, such as 1996,1999.")
-    return [float(year) for year in given]
+    return [float(year) for year in knots]
