@@ -88,7 +88,7 @@ def _epp(args: options.EppOptions, model: Any, data: Any) -> None:
     position = starting_position(blank.model, blank.data, space, from_data=False)
     observations = len(data.site) + len(data.census.year) + len(data.survey_kinds)
     jacobian = np.zeros((space.size, observations))
-    best_fit.expansion(blank.model, blank.data, space, position, np.zeros(observations), jacobian)
+    best_fit.expansion(blank.model, blank.data, space, position, jacobian[0], jacobian)
     provisional = jax.device_put({"position": position, "information": np.eye(space.size)})
     setting = posterior.sampler_setting(
         dataclasses.replace(blank, **provisional), read_options(args, "importance")

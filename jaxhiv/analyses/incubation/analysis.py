@@ -40,9 +40,10 @@ def incubation(args: IncubationOptions) -> Result:
     }
     _check(family, shift, covariates, args.exposure_growth, args.precision, method)
 
-    is_array = isinstance(args.data, np.ndarray | pd.Series | list | tuple)
-    is_plain_times = is_array and np.ndim(args.data) == 1
-    table = read_table({"time": np.asarray(args.data)} if is_plain_times else args.data)
+    if isinstance(args.data, np.ndarray | pd.Series | list | tuple) and np.ndim(args.data) == 1:
+        table = read_table({"time": np.asarray(args.data)})
+    else:
+        table = read_table(args.data)
     frame = TimeFrame(unit, args.observed_from, args.observed_to)
     rows = read_waiting_times(
         table,
