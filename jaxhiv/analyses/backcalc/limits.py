@@ -1,6 +1,7 @@
 """Limits for each group and for their total, with the uncertainty of fitted durations added."""
 
 import dataclasses
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -11,10 +12,13 @@ from scipy.special import kl_div
 from jaxhiv.analyses.backcalc.fitting import Fitted, Fitting
 from jaxhiv.errors import InputError
 from jaxhiv.inference.fitting import Fit, refit
+from jaxhiv.inference.impossible import Repair
 from jaxhiv.inference.options import Interval, Intervals, Uncertainty
-from jaxhiv.inference.totals import GroupIntervals, sum_intervals
+from jaxhiv.inference.pipeline import GroupIntervals, IntervalSteps
+from jaxhiv.inference.totals import Sums
 from jaxhiv.inference.uncertainty import intervals
 from jaxhiv.models.backcalc.model import QUANTITIES, BackCalculation
+from jaxhiv.models.base import Order
 from jaxhiv.numerics.compiler.sharding import map_sharded
 
 _MOST_PROFILED_PERIODS = 60
@@ -22,6 +26,8 @@ _MOST_PROFILED_PERIODS = 60
 _GROSS_MISFIT = 10
 # How far one period's upper limit may exceed the sum of all by the delta method.
 _GROSS_EXCESS = 10
+# One cohort's cases are far too many beyond twice those counted, plus this number.
+_SPARE_CASES = 10
 
 
 def choose_methods(
@@ -34,122 +40,152 @@ def choose_methods(
 
 
 def _default_method(fitted: Fitted, options: Uncertainty, may_withhold: bool) -> str:
-    """Wald limits; the bootstrap where the counts refute those; none if they refute the model."""
+    """Wald, or the bootstrap where Wald limits are implausible. None after a gross misfit."""
     data = fitted.candidate.data
     expected = fitted.wald["cases"].value[: len(data.counts)] * data.completeness
+    # The mean Poisson deviance of a count y: 2 (y log(y / expected) - y + expected).
     deviance = 2 * np.nanmean(kl_div(np.asarray(data.counts), expected))
     if may_withhold and not fitted.overdispersion and deviance > _GROSS_MISFIT:
         return "none"
-    return "bootstrap" if _refutes_wald(fitted, options) else "wald"
+    return "bootstrap" if _is_wald_implausible(fitted, options) else "wald"
 
 
-def _refutes_wald(fitted: Fitted, options: Uncertainty) -> bool:
+def _is_wald_implausible(fitted: Fitted, options: Uncertainty) -> bool:
     """Whether one cohort alone, at its upper limit, would give far more cases than were counted.
 
     Where infections are few the log scale is wide, and the curvature there misses that ceiling.
+    A limit for one period that far exceeds the limit for all periods together counts too.
     """
     data, curves = fitted.candidate.data, fitted.wald
     past = len(data.counts)
     upper = np.minimum(curves["infections"].upper[:past], 1e100)
-    alone = (fitted.candidate.onset[:past, :past] * upper).max(axis=1)
+    from_one_cohort = (fitted.candidate.onset[:past, :past] * upper).max(axis=1)
     counted = np.maximum(data.counts / data.completeness, curves["cases"].value[:past])
-    whole, se = (part[past - 1] for part in curves["cumulative"][:2])
-    is_lopsided = np.log(upper.max() / (_GROSS_EXCESS * whole)) > options.z_score * se / whole
-    return bool(is_lopsided or (alone > 2 * counted + 10 / data.completeness).any())
+    exceeds_cases = (from_one_cohort > 2 * counted + _SPARE_CASES / data.completeness).any()
+
+    total = curves["cumulative"].value[past - 1]
+    total_se = curves["cumulative"].se[past - 1]
+    log_excess = np.log(upper.max() / (_GROSS_EXCESS * total))
+    exceeds_total = log_excess > options.z_score * total_se / total
+    return bool(exceeds_total or exceeds_cases)
 
 
-def all_limits(
-    fits: list[Fitted], methods: list[str], draws: dict[str, np.ndarray], options: Uncertainty
-) -> GroupIntervals:
-    """Each group's limits by its own method. `draws` are those of the fitted durations."""
-    groups = []
-    for index, (fitted, method) in enumerate(zip(fits, methods, strict=True)):
-        seed = (options.seed + index) % 2**32
-        groups.append(_limits(fitted, dataclasses.replace(options, method=method, seed=seed)))
-    parts = [*groups, sum_intervals(groups, QUANTITIES, options)]
-    if draws and set(methods) != {"none"}:
-        parts = _with_uncertain_durations(parts, fits, draws, options)
-    floors = [np.nancumsum(fitted.candidate.data.counts) for fitted in fits]
-    *groups, total = map(_within_known_bounds, parts, [*floors, np.sum(floors, axis=0)])
-    if any(np.isinf(total[name].upper).any() for name in QUANTITIES):
-        total.warnings.append(
-            "Some periods have no upper limit, because the counts say nothing of them. Lower "
-            "--order, or raise --smoothing."
-        )
-    return GroupIntervals({f.candidate.group: g for f, g in zip(fits, groups, strict=True)}, total)
+class BackcalcSteps(IntervalSteps):
+    """Each group has its entry of `methods`. `duration_draws` are those of fitted durations."""
+
+    def __init__(
+        self, fits: list[Fitted], methods: list[str], duration_draws: dict[str, np.ndarray]
+    ) -> None:
+        # At least as many were infected as have had AIDS, were infected before, or are living.
+        super().__init__(seed_stride=1, repair=Repair.RAISE)
+        self.fits = {fitted.candidate.group: fitted for fitted in fits}
+        self.methods = dict(zip(self.fits, methods, strict=True))
+        self.duration_draws = duration_draws
+
+    def of_group(self, group: str, fitted: Fit, options: Uncertainty) -> Intervals:
+        return _limits(self.fits[group], dataclasses.replace(options, method=self.methods[group]))
+
+    def sums(self, quantities: Sequence[str]) -> Sums:
+        return Sums(QUANTITIES)
+
+    def with_further_variance(
+        self, conditional: GroupIntervals, options: Uncertainty
+    ) -> GroupIntervals:
+        by_group, total = conditional
+        if self.duration_draws and set(self.methods.values()) != {"none"}:
+            by_group, total = _with_uncertain_durations(
+                conditional, self.fits, self.duration_draws, options
+            )
+        if any(np.isinf(total[name].upper).any() for name in QUANTITIES):
+            total.warnings.append(
+                "Some periods have no upper limit, because the counts say nothing of them. Lower "
+                "--order, or raise --smoothing."
+            )
+        return GroupIntervals(by_group, total)
+
+    def order(self, fitted: Fit) -> Order:
+        declared = super().order(fitted)
+        return declared._replace(at_most=(*declared.at_most, ("infections", "cumulative")))
 
 
 def _limits(fitted: Fitted, options: Uncertainty) -> Intervals:
     if options.method == "none":
-        return Intervals({name: Interval.bare(own.value) for name, own in fitted.wald.items()})
+        return Intervals({name: Interval.bare(wald.value) for name, wald in fitted.wald.items()})
     if options.method == "wald":
         warning = (
             "Some upper Wald limits are far above what the counts allow, so Wald intervals do not "
             "suit this fit. Leave out --uncertainty, or give bootstrap."
         )
-        return Intervals(fitted.wald, [warning] * _refutes_wald(fitted, options))
+        return Intervals(fitted.wald, [warning] if _is_wald_implausible(fitted, options) else [])
     if options.method == "profile" and len(fitted.candidate.onset) > _MOST_PROFILED_PERIODS:
         raise InputError(
             f"--uncertainty profile follows each period in turn, which is too slow for more than "
             f"{_MOST_PROFILED_PERIODS}. Use --uncertainty bootstrap."
         )
-    own = intervals(fitted.fit_of(fitted.candidate.tabulated), options, profiled=QUANTITIES)
+    general = intervals(fitted.fit_of(fitted.candidate.tabulated), options, profiled=QUANTITIES)
     if options.method != "bootstrap":
-        return own
+        return general
     # The prior keeps every replicate finite, so one that was still moving towards no infections in
     # some period counts as the curve that it reached. Percentiles of whole curves keep their order.
-    curves = {n: Interval.of_draws(own[n].value, own.draws[n], options) for n in QUANTITIES}
-    warnings = options.replicate_warnings(own.failed_draws)
-    return dataclasses.replace(own, by_name=curves, warnings=warnings)
+    curves = {
+        name: Interval.of_draws(general[name].value, general.draws[name], options)
+        for name in QUANTITIES
+    }
+    warnings = options.replicate_warnings(general.failed_draws)
+    return dataclasses.replace(general, by_name=curves, warnings=warnings)
 
 
 def _with_uncertain_durations(
-    parts: list[Intervals], fits: list[Fitted], draws: dict[str, np.ndarray], options: Uncertainty
-) -> list[Intervals]:
+    conditional: GroupIntervals,
+    fits: dict[str, Fitted],
+    draws: dict[str, np.ndarray],
+    options: Uncertainty,
+) -> GroupIntervals:
     """Groups are independent given the durations, so each draw of those serves all groups."""
     count = min(map(len, draws.values()))
     draws = {name: values[:count] for name, values in draws.items()}
-    total, widened = dict.fromkeys(QUANTITIES, np.zeros(())), []
-    for fitted, own in zip(fits, parts, strict=False):
+    summed_refits = dict.fromkeys(QUANTITIES, np.zeros(()))
+    by_group = {}
+    for group, fitted in fits.items():
         shared = (fitted.fit_of(fitted.candidate.tabulated), fitted.candidate.model)
         refits = jax.device_get(map_sharded(_refitted, shared, draws, chunk=1))
-        widened.append(_widened(own, refits, options))
-        total = {name: total[name] + refits[name] for name in QUANTITIES}
-    if failed := int(np.isnan(total["infections"]).any(axis=1).sum()):
-        parts[-1].warnings.append(
+        by_group[group] = _widened(conditional.by_group[group], refits, options)
+        summed_refits = {name: summed_refits[name] + refits[name] for name in QUANTITIES}
+    total = _widened(conditional.total, summed_refits, options)
+    if failed := int(np.isnan(summed_refits["infections"]).any(axis=1).sum()):
+        total.warnings.append(
             f"Under {failed} of {count} draws of the fitted durations the back-calculation found "
             "no optimum. They were left out, so the intervals may be too narrow."
         )
-    return [*widened, _widened(parts[-1], total, options)]
+    return GroupIntervals(by_group, total)
 
 
 def _refitted(shared: tuple[Fit, BackCalculation], values: dict[str, Array]) -> dict[str, Array]:
+    """The quantities under one draw of the durations' parameters; NaN without an optimum."""
     fit, model = shared
     course = model.replace(values).course(fit.data)
-    again = refit(fit, dataclasses.replace(fit.model, incubation=course), fit.data)
-    derived = again.model.derived(fit.data)
-    return {name: jnp.where(again.converged, value, jnp.nan) for name, value in derived.items()}
+    refitted = refit(fit, dataclasses.replace(fit.model, incubation=course), fit.data)
+    derived = refitted.model.derived(fit.data)
+    return {name: jnp.where(refitted.converged, value, jnp.nan) for name, value in derived.items()}
 
 
-def _widened(own: Intervals, refits: dict[str, np.ndarray], options: Uncertainty) -> Intervals:
-    """Add the scatter of the refits to each interval: in squares, on the log scale."""
+def _widened(
+    conditional: Intervals, refits: dict[str, np.ndarray], options: Uncertainty
+) -> Intervals:
+    """Add the scatter of the refits to each interval.
+
+    On each side, the log distances from the estimate to the two limits add in squares.
+    """
+    outwards = np.array([[-1], [1]])
     curves = {}
     for name, rows in refits.items():
-        value, se, *limits = own[name]
+        within = conditional[name]
+        value = within.value
         between = Interval.of_draws(value, rows[~np.isnan(rows).any(axis=1)], options)
         with np.errstate(all="ignore"):
-            ratios = np.log(np.array([limits, between[2:]]) / value) * [[-1], [1]]
-            reach = np.where(value > 0, np.hypot(*ratios.clip(0)), 0) * [[-1], [1]]
-            curves[name] = Interval(value, np.hypot(se, between.se), *(value * np.exp(reach)))
-    return dataclasses.replace(own, by_name=curves)
-
-
-def _within_known_bounds(own: Intervals, cases: np.ndarray) -> Intervals:
-    """At least as many were infected as have had AIDS, were infected before, or are living."""
-    ever = own["cumulative"]
-    bounds = np.fmax.reduce([own[name][2:] for name in ("cumulative", "living", "infections")])
-    least, most = np.fmax.accumulate(bounds, axis=1)
-    cases = np.pad(cases, (0, len(ever.value) - len(cases)), "edge")
-    least = np.fmax(least, np.minimum(cases, ever.value))
-    ever = Interval(*ever[:2], *np.where(np.isnan(ever[2:]), np.nan, [least, most]))
-    return dataclasses.replace(own, by_name=own.by_name | {"cumulative": ever})
+            log_within = (outwards * np.log(within.limits / value)).clip(0)
+            log_between = (outwards * np.log(between.limits / value)).clip(0)
+            log_distances = np.where(value > 0, np.hypot(log_within, log_between), 0)
+            lower, upper = value * np.exp(outwards * log_distances)
+            curves[name] = Interval(value, np.hypot(within.se, between.se), lower, upper)
+    return dataclasses.replace(conditional, by_name=curves)

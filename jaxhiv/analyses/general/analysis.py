@@ -1,4 +1,4 @@
-"""The public function."""
+"""From any model and its data to a result."""
 
 import dataclasses
 import hashlib
@@ -10,11 +10,17 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from jaxhiv import progress
-from jaxhiv.analyses.common import InputSummary, Presentation, build_result, read_options
+from jaxhiv.analyses.common import (
+    InputSummary,
+    IntervalSteps,
+    Presentation,
+    build_result,
+    read_options,
+)
 from jaxhiv.analyses.general.presentation import present
 from jaxhiv.inference.fitting import Fit, fit, model_and_data
 from jaxhiv.inference.monte_carlo import monte_carlo_intervals
-from jaxhiv.inference.options import Intervals, Uncertainty
+from jaxhiv.inference.options import Interval, Intervals, Uncertainty
 from jaxhiv.inference.quantities import constraints
 from jaxhiv.inference.uncertainty import identified_intervals
 from jaxhiv.io.inputs import records_inputs
@@ -73,14 +79,18 @@ def analyse(
             max_steps=max_steps,
             optimiser=optimiser,
         )
-    warnings = _bootstrap_warnings(model) * (uncertainty == "bootstrap")
+    warnings = _bootstrap_warnings(model) if uncertainty == "bootstrap" else []
     if not fitted.has_curvature and uncertainty != "none":
         options = Uncertainty("none", level, draws, seed)
         warnings = [
             f"There are no intervals, since a fit of {fitted.space.size:,} parameters by gradients "
             'alone has no curvature. Use optimiser="newton" for them.'
         ]
-    held = {name: np.asarray(value, float).tolist() for name, value in (fixed or {}).items()}
+    settings: dict[str, Any] = {"free": list(fitted.space.names)}
+    if fixed:
+        settings["fixed"] = {
+            name: np.asarray(value, float).tolist() for name, value in fixed.items()
+        }
     return build_result(
         fitted,
         options,
@@ -88,36 +98,47 @@ def analyse(
         model=type(model).__name__,
         title=title or type(model).__name__,
         inputs=[InputSummary(_digest(data))],
-        settings={"free": list(fitted.space.names)} | ({"fixed": held} if held else {}),
+        settings=settings,
         always=Presentation(warnings=warnings),
-        find_intervals=_intervals,
+        steps=IntervalSteps(estimators=dict.fromkeys(("wald", "profile"), _in_undeclared_ranges)),
     )
 
 
-def _intervals(fitted: Fit, options: Uncertainty) -> Intervals:
-    """A Wald limit may leave a range that the model has not declared, which its draws never do."""
-    own = identified_intervals(fitted, options)
-    if options.method not in ("wald", "profile"):
-        return own
-    crossing = [
+def _in_undeclared_ranges(fitted: Fit, options: Uncertainty) -> Intervals:
+    """The intervals, from normal draws where a limit passes 0 or 1 although no draw does.
+
+    Such a quantity is a count or a share whose range the model has not declared.
+    """
+    general = identified_intervals(fitted, options)
+    declared = constraints(fitted)
+    suspects = [
         name
-        for name, (_, _, lower, upper) in own.by_name.items()
-        if name not in constraints(fitted)
-        and any(((lower < end) & (end < upper)).any() for end in (0, 1))
+        for name, interval in general.by_name.items()
+        if name not in declared and (_straddles(interval, 0) or _straddles(interval, 1))
     ]
-    if not crossing:
-        return own
-    drawn, by_name = monte_carlo_intervals(fitted, options), dict(own.by_name)
-    for name in filter(drawn.draws.__contains__, crossing):
-        draws, (value, se, lower, upper) = drawn.draws[name], own[name]
-        if ((lower < 0).any() and draws.min() >= 0) or ((upper > 1).any() and draws.max() <= 1):
-            by_name[name] = drawn[name]._replace(value=value, se=se)
-    return dataclasses.replace(own, by_name=by_name)
+    if not suspects:
+        return general
+    drawn = monte_carlo_intervals(fitted, options)
+    by_name = dict(general.by_name)
+    for name in suspects:
+        if name not in drawn.draws:
+            continue
+        interval, draws = general[name], drawn.draws[name]
+        wrongly_negative = (interval.lower < 0).any() and draws.min() >= 0
+        wrongly_above_one = (interval.upper > 1).any() and draws.max() <= 1
+        if wrongly_negative or wrongly_above_one:
+            by_name[name] = interval.with_limits(drawn[name].limits)
+    return dataclasses.replace(general, by_name=by_name)
+
+
+def _straddles(interval: Interval, value: float) -> bool:
+    return bool(((interval.lower < value) & (value < interval.upper)).any())
 
 
 def _digest(data: Any) -> str:
     arrays = (np.asarray(leaf) for leaf in jax.tree.leaves(data))
-    return hashlib.sha256(b"".join(a.tobytes() for a in arrays if a.dtype != object)).hexdigest()
+    content = b"".join(array.tobytes() for array in arrays if array.dtype != object)
+    return hashlib.sha256(content).hexdigest()
 
 
 def _bootstrap_warnings(model: Model) -> list[str]:
