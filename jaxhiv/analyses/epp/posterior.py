@@ -12,9 +12,12 @@ from jaxtyping import Array, Float
 from jaxhiv.analyses.epp.simulations import Simulator, without_years
 from jaxhiv.inference.bayes import convergence
 from jaxhiv.inference.bayes.importance import MOST_DIMENSIONS, importance_sample
+from jaxhiv.inference.bayes.memory import check_posterior_size
 from jaxhiv.inference.bayes.metropolis import WALKERS
+from jaxhiv.inference.bayes.outputs import quantity_count
 from jaxhiv.inference.bayes.pooling import pooled_intervals
 from jaxhiv.inference.bayes.posterior import Posterior
+from jaxhiv.inference.bayes.sampling import FEWEST_DRAWS
 from jaxhiv.inference.bayes.target import Setting, Target, prepare
 from jaxhiv.inference.fitting import Fit
 from jaxhiv.inference.options import Interval, Intervals, Uncertainty
@@ -26,8 +29,6 @@ from jaxhiv.models.epp.curves import standardised
 from jaxhiv.models.epp.outputs import RATIOS
 from jaxhiv.models.labels import axes_of, axis_ticks
 from jaxhiv.programs import jit
-
-_FEWEST_DRAWS = 100
 
 
 class RegionSteps(IntervalSteps):
@@ -53,7 +54,7 @@ class RegionSteps(IntervalSteps):
 
 def fit_intervals(fitted: Fit, options: Uncertainty) -> Intervals:
     """Intervals by importance sampling. The general method takes a failed fit, or refuses."""
-    if fitted.reason or options.draws < _FEWEST_DRAWS or fitted.space.size > MOST_DIMENSIONS:
+    if fitted.reason or options.draws < FEWEST_DRAWS or fitted.space.size > MOST_DIMENSIONS:
         return identified_intervals(fitted, options)
     posterior = _posterior(fitted, options)
     only_chain = {name: chains[0] for name, chains in posterior.draws.items()}
@@ -68,6 +69,10 @@ def sampler_setting(fitted: Fit, options: Uncertainty) -> Setting:
 
 def _posterior(fitted: Fit, options: Uncertainty) -> Posterior:
     setting = sampler_setting(fitted, options)
+    projecting = dataclasses.replace(setting.target, model=fitted.model)
+    check_posterior_size(
+        options, setting.start.size, lambda: quantity_count(projecting, setting.start)
+    )
     simulator = Simulator(fitted.model, fitted.data, fitted.space)
 
     def log_density(points: np.ndarray) -> np.ndarray:

@@ -19,7 +19,6 @@ from jaxhiv.inference.bayes.outputs import (
     quantity_count,
 )
 from jaxhiv.inference.bayes.posterior import Posterior
-from jaxhiv.inference.bayes.svi import approximate
 from jaxhiv.inference.bayes.target import Setting, Target, prepare
 from jaxhiv.inference.fitting import Fit
 from jaxhiv.inference.options import Interval, Intervals, Uncertainty
@@ -28,7 +27,7 @@ from jaxhiv.models.labels import axes_of, axis_ticks
 from jaxhiv.numerics.compiler.sharding import map_sharded
 from jaxhiv.programs import background
 
-_FEWEST_DRAWS = 100
+FEWEST_DRAWS = 100
 
 
 class _ShuffledDraws(Mapping[str, np.ndarray]):
@@ -72,9 +71,9 @@ def posterior_intervals(fitted: Fit, options: Uncertainty, names: Mapping[str, s
 
 def draw_posterior(fitted: Fit, options: Uncertainty, names: Mapping[str, str]) -> Posterior:
     """Sample by `options.method`. `names` gives the users' names for labels of elements."""
-    if options.draws < _FEWEST_DRAWS:
+    if options.draws < FEWEST_DRAWS:
         raise InputError(
-            f"--draws is {options.draws}, and a posterior needs {_FEWEST_DRAWS} or more."
+            f"--draws is {options.draws}, and a posterior needs {FEWEST_DRAWS} or more."
         )
     setting = prepare(fitted, options.priors, names)
     check_posterior_size(
@@ -110,6 +109,8 @@ def draw_posterior(fitted: Fit, options: Uncertainty, names: Mapping[str, str]) 
 
 
 def _by_svi(setting: Setting, options: Uncertainty) -> Run:
+    from jaxhiv.inference.bayes.svi import approximate  # NumPyro is slow to import
+
     approximation = approximate(setting, options.draws, options.seed)
     points = approximation.points[None]
     facts = {"draws": options.draws, "gap": approximation.gap, "pareto_k": approximation.pareto_k}
