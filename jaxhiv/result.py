@@ -81,7 +81,9 @@ class Result:
     def document(self) -> dict[str, Any]:
         """The result in JSON's own types, with None for numbers that are not finite."""
         stored = {name: getattr(self, name) for name in _stored_fields()}
-        stored["estimates"] = {name: found._asdict() for name, found in self.estimates.items()}
+        stored["estimates"] = {
+            name: estimate._asdict() for name, estimate in self.estimates.items()
+        }
         stored["tables"] = {name: frame.to_dict("records") for name, frame in self.tables.items()}
         stored["charts"] = [dataclasses.asdict(chart) for chart in self.charts]
         stored["columns"] = {name: list(map(str, frame)) for name, frame in self.tables.items()}
@@ -104,13 +106,14 @@ class Result:
         if not self.converged and _holds_converged_result(folder):
             folder /= "failed"
         pictures = self._pictures(self.charts)
-        sheets, images = file_names(self.tables, ".csv"), file_names(pictures, ".png")
-        files = {sheets[name]: csv_bytes(frame) for name, frame in self.tables.items()}
-        files |= {images[name]: picture.whole for name, picture in pictures.items()}
+        csv_names = file_names(self.tables, ".csv")
+        png_names = file_names(pictures, ".png")
+        files = {csv_names[name]: csv_bytes(frame) for name, frame in self.tables.items()}
+        files |= {png_names[name]: picture.png for name, picture in pictures.items()}
         if self.tables or self.estimates:
             files["result.xlsx"] = workbook_bytes(self._sheets())
         texts = self.files | {
-            "report.html": page(self, pictures, sheets),
+            "report.html": page(self, pictures, csv_names),
             _DOCUMENT: self.to_json(),
         }
         files |= {name: text.encode(errors="backslashreplace") for name, text in texts.items()}
@@ -157,7 +160,9 @@ class Result:
 
         notes = [f"Warning: {warning}" for warning in self.warnings]
         names = {"Tables": list(self.tables), "Charts": [chart.name for chart in self.charts]}
-        notes += [f"{kind}: {', '.join(found)}" for kind, found in names.items() if found]
+        notes += [
+            f"{kind}: {', '.join(available)}" for kind, available in names.items() if available
+        ]
         return "\n".join([summary(self), "", *map(paragraph, notes)]).rstrip()
 
     def _repr_html_(self) -> str:
@@ -169,16 +174,20 @@ class Result:
         """The tables, then the estimates, then the words that should travel with them."""
         estimates = [(name, *map(float, estimate)) for name, estimate in self.estimates.items()]
         notes = [("title", self.title)]
-        notes += [] if self.converged else [("no trustworthy result", self.reason or "")]
+        if not self.converged:
+            notes.append(("no trustworthy result", self.reason or ""))
         notes += [("finding", text) for text in self.findings]
         notes += [("warning", text) for text in self.warnings]
         further = {
             "estimates": pd.DataFrame(estimates, columns=["quantity", *Estimate._fields]),
             "notes": pd.DataFrame(notes, columns=["kind", "text"], dtype=object),
         }
-        return self.tables | {
-            name + "_" * (name in self.tables): rows for name, rows in further.items() if len(rows)
-        }
+        sheets = dict(self.tables)
+        for name, rows in further.items():
+            if len(rows):
+                # A table of the same name keeps that name.
+                sheets[f"{name}_" if name in self.tables else name] = rows
+        return sheets
 
     def _pictures(self, charts: list[Chart]) -> dict[str, "Picture"]:
         if not charts:
@@ -198,10 +207,7 @@ class Result:
             if name not in {*stored, "format", "seed"}
         }
         stored["estimates"] = {
-            name: Estimate(
-                *(math.nan if entry.get(f) is None else entry[f] for f in Estimate._fields)
-            )
-            for name, entry in document["estimates"].items()
+            name: _stored_estimate(entry) for name, entry in document["estimates"].items()
         }
         stored["tables"] = {
             name: _frame(rows, columns.get(name)) for name, rows in document["tables"].items()
@@ -211,11 +217,19 @@ class Result:
 
 
 def _stored_fields() -> list[str]:
-    apart = ("details", "fit", "posterior", "draws")
-    return [f.name for f in dataclasses.fields(Result) if f.name not in apart]
+    """The fields that have an entry of their own name in the document."""
+    excluded = ("details", "fit", "posterior", "draws")
+    return [field.name for field in dataclasses.fields(Result) if field.name not in excluded]
+
+
+def _stored_estimate(entry: dict[str, Any]) -> Estimate:
+    """JSON has no NaN, so the document holds None in its place."""
+    parts = [entry.get(field) for field in Estimate._fields]
+    return Estimate(*(math.nan if part is None else part for part in parts))
 
 
 def _frame(rows: list[dict[str, Any]], columns: list[str] | None) -> pd.DataFrame:
+    """A stored table. A column of nothing but None was one of NaN."""
     frame = pd.DataFrame(rows, columns=columns)
     return frame.astype({name: float for name in frame if frame[name].isna().all()})
 

@@ -51,23 +51,23 @@ class Against(NamedTuple):
     x: str = "year"
 
     def line(self, y: str, label: str = "", by: str | None = None) -> Layer:
-        return Layer("line", *self, y, label, _FROM_TABLE, by=by)
+        return Layer("line", self.table, self.x, y, label, _FROM_TABLE, by=by)
 
     def steps(self, y: str, label: str = "", by: str | None = None) -> Layer:
-        return Layer("steps", *self, y, label, _FROM_TABLE, by=by)
+        return Layer("steps", self.table, self.x, y, label, _FROM_TABLE, by=by)
 
     def points(self, y: str, label: str = "", by: str | None = None) -> Layer:
-        return Layer("points", *self, y, label, _FROM_TABLE, by=by)
+        return Layer("points", self.table, self.x, y, label, _FROM_TABLE, by=by)
 
     def bars(self, y: str, label: str = "", by: str | None = None) -> Layer:
-        return Layer("bars", *self, y, label, _FROM_TABLE, by=by)
+        return Layer("bars", self.table, self.x, y, label, _FROM_TABLE, by=by)
 
     def dashed(self, y: str, label: str = "", by: str | None = None) -> Layer:
         """A line to compare with, which has no band."""
-        return Layer("dashed", *self, y, label, by=by)
+        return Layer("dashed", self.table, self.x, y, label, by=by)
 
     def shade(self, y: str, label: str = "") -> Layer:
-        return Layer("shade", *self, y, label)
+        return Layer("shade", self.table, self.x, y, label)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -107,17 +107,19 @@ class Chart:
         )
         if all(layer.kind == "shade" for layer in layers):
             return None
-        panels = self.panels if any(self.panels in tables[own.table] for own in layers) else None
+        has_panel_column = any(self.panels in tables[layer.table] for layer in layers)
+        panels = self.panels if has_panel_column else None
         caption = self.caption.replace("{level}", f"{100 * level:g}%")
         return dataclasses.replace(self, layers=layers, panels=panels, caption=caption)
 
     @classmethod
     def from_document(cls, entry: dict[str, Any]) -> "Chart":
-        layers = tuple(Layer(**_known(Layer, layer)) for layer in entry["layers"])
-        return cls(**_known(cls, entry | {"layers": layers}))
+        layers = tuple(Layer(**_known_fields(Layer, layer)) for layer in entry["layers"])
+        return cls(**_known_fields(cls, entry | {"layers": layers}))
 
 
 def _with_limits(layer: Layer, columns: list[Any]) -> Layer:
+    """The layer with the names of its table's limit columns, or with none if there are none."""
     if layer.lower != _FROM_TABLE:
         return layer
     if f"{layer.y}_lower" in columns:
@@ -128,6 +130,7 @@ def _with_limits(layer: Layer, columns: list[Any]) -> Layer:
     return layer.bare()
 
 
-def _known(kind: Any, entry: dict[str, Any]) -> dict[str, Any]:
-    """A later release may store more fields in the same format."""
-    return {f.name: entry[f.name] for f in dataclasses.fields(kind) if f.name in entry}
+def _known_fields(dataclass: Any, entry: dict[str, Any]) -> dict[str, Any]:
+    """The entries that the class has fields for. A later release may store more."""
+    names = [field.name for field in dataclasses.fields(dataclass)]
+    return {name: entry[name] for name in names if name in entry}

@@ -17,11 +17,21 @@ from jaxhiv.report.charts import Chart
 from jaxhiv.report.series import COLOURS, INK
 from jaxhiv.report.wording import printable
 
-_BOX, _TALL, _PITCH, _HEAD = 1.9, 0.56, 1.0, 0.45
-_LANE, _STUB, _NOTES = 0.27, 0.4, 1.9
-_SMALL = 8
+_BOX_WIDTH = 1.9
+_BOX_HEIGHT = 0.56
+_ROW_SPACING = 1.0
+_TITLE_HEIGHT = 0.45
+# Arrows that skip a box run in vertical lanes to the left of the boxes.
+_LANE_WIDTH = 0.27
+# Entries and exits are short arrows to the right of a box, followed by their labels.
+_STUB_LENGTH = 0.4
+_STUB_LABEL_WIDTH = 1.9
+_SMALL_FONT = 8
 
+# The rows of an arrow's source and target.
 Pair = tuple[int, int]
+# The row of an end that is no box: the source of an entry, or the target of an exit.
+_OUTSIDE = -1
 
 
 def is_diagram(chart: Chart) -> bool:
@@ -34,57 +44,88 @@ def compose_diagram(
 ) -> list[tuple[float, ...]]:
     """Fill the figure. Its one tile is given by left, top, right and bottom."""
     boxes, arrows = chart.layers
-    names, notes = (list(tables[boxes.table][c].fillna("")) for c in (boxes.x, boxes.y))
-    labels: dict[Pair, list[str]] = {}
-    for source, target, label in tables[arrows.table][[arrows.x, arrows.y, arrows.by]].values:
-        ends = (names.index(end) if end in names else -1 for end in (source, target))
-        labels.setdefault((next(ends), next(ends)), []).append(str(label))
-    lanes = _lanes([pair for pair in labels if min(pair) >= 0 and abs(pair[0] - pair[1]) > 1])
-    left = max(0.3 + _LANE * max(lanes.values(), default=0), 1.2)
-    width, height = left + _BOX + _STUB + _NOTES, _HEAD + _PITCH * len(names) - 0.25
+    names = list(tables[boxes.table][boxes.x].fillna(""))
+    notes = list(tables[boxes.table][boxes.y].fillna(""))
+    labels = _arrow_labels(tables[arrows.table][[arrows.x, arrows.y, arrows.by]], names)
+    lanes = _lanes([pair for pair in labels if _OUTSIDE not in pair and _rows_apart(pair) > 1])
+
+    left = max(0.3 + _LANE_WIDTH * max(lanes.values(), default=0), 1.2)
+    width = left + _BOX_WIDTH + _STUB_LENGTH + _STUB_LABEL_WIDTH
+    height = _TITLE_HEIGHT + _ROW_SPACING * len(names) - 0.25
     figure.set(size_inches=(width, height), facecolor="white", layout_engine="none")
     figure.suptitle(chart.title, y=1 - 0.1 / height, fontsize=11.5, fontweight="bold")
+    # The origin is the middle of the first box's left edge, and y runs downwards.
     axes = figure.add_axes((0, 0, 1, 1))
-    top = _HEAD + _TALL / 2 + 0.08
+    top = _TITLE_HEIGHT + _BOX_HEIGHT / 2 + 0.08
     axes.set(xlim=(-left, width - left), ylim=(height - top, -top))
     axes.set_axis_off()
+
     for row, (name, note) in enumerate(zip(names, notes, strict=True)):
-        within = _joined(labels.get((row, row), []), 24)
-        _box(
-            axes, row * _PITCH, name, f"by {note}" * bool(note), f"within: {within}" * bool(within)
-        )
-    for pair, own in labels.items():
-        if min(pair) < 0:
-            _stub(axes, pair, _joined(own, 30))
+        box_notes = [f"by {note}"] if note else []
+        if flows_within := _joined(labels.get((row, row), []), 24):
+            box_notes.append(f"within: {flows_within}")
+        _box(axes, row * _ROW_SPACING, name, box_notes)
+    for pair, flow_names in labels.items():
+        source, target = pair
+        if _OUTSIDE in pair:
+            _entry_or_exit(axes, pair, _joined(flow_names, 30))
         elif pair in lanes:
-            _detour(axes, pair, lanes[pair], _joined(own, 14 * abs(pair[0] - pair[1]) - 4))
-        elif pair[0] != pair[1]:
-            _direct(axes, pair, _joined(own, 34 if pair[0] < pair[1] else 15))
-    return [(0, _HEAD - 0.05, width, height)]
+            _detour(axes, pair, lanes[pair], _joined(flow_names, 14 * _rows_apart(pair) - 4))
+        elif source != target:
+            _direct(axes, pair, _joined(flow_names, 34 if source < target else 15))
+    return [(0, _TITLE_HEIGHT - 0.05, width, height)]
+
+
+def _arrow_labels(arrows: pd.DataFrame, names: list[str]) -> dict[Pair, list[str]]:
+    """The labels of the flows between each pair of rows, from columns of source, target, label."""
+
+    def row_of(name: str) -> int:
+        return names.index(name) if name in names else _OUTSIDE
+
+    labels: dict[Pair, list[str]] = {}
+    for source, target, label in arrows.values:
+        labels.setdefault((row_of(source), row_of(target)), []).append(str(label))
+    return labels
+
+
+def _rows_apart(pair: Pair) -> int:
+    source, target = pair
+    return abs(source - target)
 
 
 def _lanes(pairs: list[Pair]) -> dict[Pair, int]:
     """Each arrow's distance from the boxes: the nearest lane that is free, for short ones first."""
     lanes: dict[Pair, int] = {}
-    for pair in sorted(pairs, key=lambda pair: abs(pair[0] - pair[1])):
-        taken = {n for own, n in lanes.items() if min(own) <= max(pair) and min(pair) <= max(own)}
+    for pair in sorted(pairs, key=_rows_apart):
+        taken = {
+            lane
+            for other, lane in lanes.items()
+            if min(other) <= max(pair) and min(pair) <= max(other)
+        }
         lanes[pair] = min(set(range(1, len(pairs) + 1)) - taken)
     return lanes
 
 
-def _joined(labels: list[str], most: int) -> str:
+def _joined(labels: list[str], most_characters: int) -> str:
+    """The distinct labels on one line, cut short if need be."""
     text = printable(", ".join(dict.fromkeys(labels)))
-    return "".join(textwrap.wrap(text, most, max_lines=1, placeholder="..."))
+    return "".join(textwrap.wrap(text, most_characters, max_lines=1, placeholder="..."))
 
 
-def _box(axes: Axes, y: float, name: str, *notes: str) -> None:
+def _box(axes: Axes, y: float, name: str, notes: list[str]) -> None:
     style: Any = {"boxstyle": "round,pad=0,rounding_size=0.06", "facecolor": "#E6F1F8"}
-    axes.add_patch(FancyBboxPatch((0, y - _TALL / 2), _BOX, _TALL, edgecolor=COLOURS[0], **style))
-    lines = [_joined([note], 32) for note in notes if note]
+    axes.add_patch(
+        FancyBboxPatch(
+            (0, y - _BOX_HEIGHT / 2), _BOX_WIDTH, _BOX_HEIGHT, edgecolor=COLOURS[0], **style
+        )
+    )
+    lines = [_joined([note], 32) for note in notes]
     top = y - 0.075 * len(lines)
-    axes.text(_BOX / 2, top, _joined([name], 20), ha="center", va="center", fontweight="bold")
+    axes.text(_BOX_WIDTH / 2, top, _joined([name], 20), ha="center", va="center", fontweight="bold")
     for place, line in enumerate(lines, 1):
-        axes.text(_BOX / 2, top + 0.15 * place, line, ha="center", va="center", size=_SMALL)
+        axes.text(
+            _BOX_WIDTH / 2, top + 0.15 * place, line, ha="center", va="center", size=_SMALL_FONT
+        )
 
 
 def _arrow(axes: Axes, *points: tuple[float, float], colour: str = INK) -> None:
@@ -93,27 +134,41 @@ def _arrow(axes: Axes, *points: tuple[float, float], colour: str = INK) -> None:
 
 
 def _direct(axes: Axes, pair: Pair, label: str) -> None:
-    down = 1 if pair[0] < pair[1] else -1
-    x = _BOX / 2 + 0.15 * down
-    start, end = pair[0] * _PITCH + down * _TALL / 2, pair[1] * _PITCH - down * _TALL / 2
+    """A straight arrow between neighbouring boxes: right of centre if it points down, else left."""
+    source, target = pair
+    direction = 1 if source < target else -1
+    x = _BOX_WIDTH / 2 + 0.15 * direction
+    start = source * _ROW_SPACING + direction * _BOX_HEIGHT / 2
+    end = target * _ROW_SPACING - direction * _BOX_HEIGHT / 2
     _arrow(axes, (x, start), (x, end))
-    side = "left" if down > 0 else "right"
-    axes.text(x + 0.08 * down, (start + end) / 2, label, ha=side, va="center", size=_SMALL)
+    side = "left" if direction > 0 else "right"
+    axes.text(
+        x + 0.08 * direction, (start + end) / 2, label, ha=side, va="center", size=_SMALL_FONT
+    )
 
 
 def _detour(axes: Axes, pair: Pair, lane: int, label: str) -> None:
+    """An arrow that goes out to its lane, along it, and back in to the target."""
+    source, target = pair
+    direction = 1 if source < target else -1
     # An outer lane joins its boxes further from the arrow's middle, and so crosses no inner one.
-    shift = min(0.08 * lane, _TALL / 2 - 0.04) * (1 if pair[0] < pair[1] else -1)
-    start, end, x = pair[0] * _PITCH - shift, pair[1] * _PITCH + shift, -_LANE * lane - 0.05
-    points = (0, start), (x, start), (x, end), (0, end)
-    axes.plot(*zip(*points[:3], strict=True), color=INK, linewidth=1.1)
-    _arrow(axes, *points[2:])
-    axes.text(x - 0.02, (start + end) / 2, label, ha="right", va="center", size=_SMALL, rotation=90)
+    shift = min(0.08 * lane, _BOX_HEIGHT / 2 - 0.04) * direction
+    start = source * _ROW_SPACING - shift
+    end = target * _ROW_SPACING + shift
+    x = -_LANE_WIDTH * lane - 0.05
+    axes.plot((0, x, x), (start, start, end), color=INK, linewidth=1.1)
+    _arrow(axes, (x, end), (0, end))
+    axes.text(
+        x - 0.02, (start + end) / 2, label, ha="right", va="center", size=_SMALL_FONT, rotation=90
+    )
 
 
-def _stub(axes: Axes, pair: Pair, label: str) -> None:
-    leaves = pair[1] < 0
-    y = max(pair) * _PITCH + (0.1 if leaves else -0.1)
-    ends = [(_BOX, y), (_BOX + _STUB, y)]
-    _arrow(axes, *(ends if leaves else ends[::-1]), colour=COLOURS[1 if leaves else 2])
-    axes.text(_BOX + _STUB + 0.05, y, label, va="center", size=_SMALL)
+def _entry_or_exit(axes: Axes, pair: Pair, label: str) -> None:
+    source, target = pair
+    if target == _OUTSIDE:
+        y = source * _ROW_SPACING + 0.1
+        _arrow(axes, (_BOX_WIDTH, y), (_BOX_WIDTH + _STUB_LENGTH, y), colour=COLOURS[1])
+    else:
+        y = target * _ROW_SPACING - 0.1
+        _arrow(axes, (_BOX_WIDTH + _STUB_LENGTH, y), (_BOX_WIDTH, y), colour=COLOURS[2])
+    axes.text(_BOX_WIDTH + _STUB_LENGTH + 0.05, y, label, va="center", size=_SMALL_FONT)

@@ -8,7 +8,9 @@ from rich.cells import cell_len
 
 from jaxhiv.report.wording import aligned, cell, spoken
 
+# In characters: the widest column, and the space between two.
 _WIDEST_TEXT = 44
+_GAP = 2
 # A `Result`, which is in the layer above and so is not imported here.
 Reportable = Any
 _LIMITS = ("lower", "upper")
@@ -37,22 +39,28 @@ class TextTable(NamedTuple):
 
     def blocks(self, width: int) -> list[list[Column]]:
         """The columns in blocks of about `width` characters. Each repeats those that name rows."""
-        count = 1
-        if len(self.columns) > 2 and len(set(self.columns[0].cells)) < len(self.columns[0].cells):
-            count = 2
-        keys, units = self.columns[:count], list[list[Column]]()
-        for column in self.columns[count:]:
-            if units and column.header in _LIMITS:
-                units[-1].append(column)
+        if not self.columns:
+            return []
+        # If the first column repeats itself, it takes two columns to name a row.
+        first = self.columns[0].cells
+        key_count = 2 if len(self.columns) > 2 and len(set(first)) < len(first) else 1
+        keys = self.columns[:key_count]
+
+        # A value and its limits are never parted.
+        column_groups: list[list[Column]] = []
+        for column in self.columns[key_count:]:
+            if column_groups and column.header in _LIMITS:
+                column_groups[-1].append(column)
             else:
-                units.append([column])
+                column_groups.append([column])
+
         blocks = [list(keys)]
-        for unit in units:
-            is_full = sum(column.width + 2 for column in blocks[-1] + unit) > width + 2
-            if is_full and len(blocks[-1]) > count:
+        for group in column_groups:
+            is_full = sum(column.width + _GAP for column in blocks[-1] + group) > width + _GAP
+            if is_full and len(blocks[-1]) > key_count:
                 blocks.append(list(keys))
-            blocks[-1] += unit
-        return blocks if keys else []
+            blocks[-1] += group
+        return blocks
 
 
 def opening(result: Reportable) -> list[str]:
@@ -64,15 +72,17 @@ def opening(result: Reportable) -> list[str]:
 def text_table(title: str, frame: pd.DataFrame, most_rows: int) -> TextTable:
     """The first rows of a table, without the columns that are empty throughout."""
     shown = frame.dropna(axis=1, how="all").head(most_rows).infer_objects()
-    columns, subject = [], None
+    columns = []
+    quantity = None
     for name, values in shown.items():
-        stem, _, end = str(name).rpartition("_")
-        is_limit = end in _LIMITS and stem in ("", subject)
-        subject = subject if is_limit else str(name)
-        header = end if is_limit else spoken(str(name))
+        # After the column "cases", both "lower" and "cases_lower" are its limit, headed "lower".
+        stem, _, suffix = str(name).rpartition("_")
+        is_limit = suffix in _LIMITS and stem in ("", quantity)
+        quantity = quantity if is_limit else str(name)
+        header = suffix if is_limit else spoken(str(name))
         if values.dtype.kind in "iuf":
             numbers = values.to_numpy(float, na_value=np.nan).tolist()
-            columns.append(Column(header, aligned(numbers, subject or ""), True))
+            columns.append(Column(header, aligned(numbers, quantity or ""), True))
         else:
             texts = [cell(None if value is pd.NA else value) for value in values.tolist()]
             columns.append(Column(header, texts, False))
@@ -82,15 +92,17 @@ def text_table(title: str, frame: pd.DataFrame, most_rows: int) -> TextTable:
 def estimates_table(result: Reportable, most_rows: int) -> TextTable:
     """The estimates with their standard errors and limits, each row rounded to its own size."""
     estimates = list(result.estimates.items())[:most_rows]
-    rows = [aligned([float(v) for v in (e.value, e.lower, e.upper)], name) for name, e in estimates]
-    cells = dict(zip(("value", *_LIMITS), map(list, zip(*rows, strict=True)), strict=True))
-    cells["se"] = [aligned([float(found.se)], "")[0] for _, found in estimates]
-    columns = [Column("quantity", [cell(name) for name, _ in estimates], False)]
-    columns += [
-        Column(part, cells[part], True)
-        for part in ("value", "se", *_LIMITS)
-        if part == "value" or set(cells[part]) != {cell(None)}
-    ]
+    cells: dict[str, list[str]] = {"value": [], "se": [], "lower": [], "upper": []}
+    for name, estimate in estimates:
+        numbers = [float(estimate.value), float(estimate.lower), float(estimate.upper)]
+        for header, text in zip(("value", *_LIMITS), aligned(numbers, name), strict=True):
+            cells[header].append(text)
+        cells["se"] += aligned([float(estimate.se)], "")
+    columns = [Column("quantity", [cell(name) for name, _ in estimates], numeric=False)]
+    for header, texts in cells.items():
+        is_empty = set(texts) == {cell(None)}
+        if header == "value" or not is_empty:
+            columns.append(Column(header, texts, numeric=True))
     title = "Estimates"
     if columns[-1].header in _LIMITS and result.settings.get("level"):
         title += f", with {100 * result.settings['level']:g}% limits"

@@ -15,14 +15,19 @@ from jaxhiv.report.series import INK, ChartPanel, Key, Trace
 def draw_series(axes: Axes, panel: ChartPanel, scale: AxisScale, overlaid: bool = False) -> None:
     """Draw a panel's series. `scale` is the axis of values, whose edges cut long intervals."""
     # Bars stand side by side, and so do points in named rows.
-    dodged = [each for each in panel.series if each.key.kind == "bars" or panel.sideways]
-    room = 0.75 if panel.names else 0.92 * min((spacing(each.x) for each in dodged), default=1)
-    width, slot = room / max(len(dodged) * (not overlaid), 1), 0
+    side_by_side = [trace for trace in panel.series if trace.key.kind == "bars" or panel.sideways]
+    if panel.names:
+        room = 0.75
+    else:
+        room = 0.92 * min((spacing(trace.x) for trace in side_by_side), default=1)
+    width = room if overlaid else room / max(len(side_by_side), 1)
+    slot = 0
     for series in panel.series:
         series = series._replace(y=np.where(np.isfinite(series.y), series.y, np.nan))
         if series.key.kind == "bars" or panel.sideways:
             series = series._replace(x=series.x + (slot + 0.5) * width - room / 2)
-            slot += not overlaid
+            if not overlaid:
+                slot += 1
         if series.key.kind == "shade":
             _shade(axes, series)
         elif series.key.kind == "bars":
@@ -61,22 +66,29 @@ def _curve(axes: Axes, series: Trace, scale: AxisScale) -> None:
     drawstyle = "steps-post" if step else "default"
     axes.plot(series.x, series.y, drawstyle=drawstyle, **_line_style(series.key), **dots)
     if lone.any():
-        only = series._replace(lower=np.where(lone, series.lower, np.nan))
-        _whiskers(axes, only, series.key.colour, scale, sideways=False)
-    far = (scale.low / 1e6, scale.high * 1e6) if scale.log else _beyond(scale)
-    lower, upper = np.clip([series.lower, series.upper], *far)
+        lone_points = series._replace(lower=np.where(lone, series.lower, np.nan))
+        _whiskers(axes, lone_points, series.key.colour, scale, sideways=False)
+    lower, upper = np.clip([series.lower, series.upper], *_far_outside(scale))
     if np.isfinite(lower + upper).any():
         colour = series.key.colour
         axes.fill_between(series.x, lower, upper, color=colour, alpha=0.2, linewidth=0, step=step)
 
 
-def _beyond(scale: AxisScale) -> tuple[float, float]:
+def _far_outside(scale: AxisScale) -> tuple[float, float]:
+    """Finite values well beyond both ends of the axis, to stand for unbounded limits."""
+    if scale.log:
+        return scale.low / 1e6, scale.high * 1e6
     margin = 100 * (scale.high - scale.low)
     return scale.low - margin, scale.high + margin
 
 
 def _points(axes: Axes, series: Trace, sideways: bool) -> None:
-    size = 5.5 if sideways else 4 if len(series.x) <= 60 else 2.5
+    if sideways:
+        size = 5.5
+    elif len(series.x) <= 60:
+        size = 4
+    else:
+        size = 2.5
     place = (series.y, series.x) if sideways else (series.x, series.y)
     style: dict[str, Any] = {"color": series.key.colour, "markeredgewidth": 0, "clip_on": False}
     axes.plot(*place, "o", markersize=size, zorder=3, **style)
@@ -86,6 +98,7 @@ def _bars(axes: Axes, series: Trace, width: float, scale: AxisScale, sideways: b
     # One outline around all the bars is far quicker to draw than a patch for each.
     base = scale.low if scale.log else 0.0
     edges = np.column_stack([series.x - width / 2, series.x + width / 2]).repeat(2, 1).ravel()
+    # Each bar has four corners: bottom left, top left, top right and bottom right.
     heights = np.full((len(series.x), 4), base, float)
     heights[:, 1:3] = np.nan_to_num(series.y, nan=base)[:, None]
     outline = (heights.ravel(), edges) if sideways else (edges, heights.ravel())
@@ -94,22 +107,24 @@ def _bars(axes: Axes, series: Trace, width: float, scale: AxisScale, sideways: b
 
 def _whiskers(axes: Axes, series: Trace, colour: str, scale: AxisScale, sideways: bool) -> None:
     """Intervals as rules, with an arrowhead on one that goes on beyond the edge."""
-    has = ~np.isnan(series.lower) & ~np.isnan(series.upper)
-    if not has.any():
+    has_limits = ~np.isnan(series.lower) & ~np.isnan(series.upper)
+    if not has_limits.any():
         return
-    x, lower, upper = series.x[has], series.lower[has], series.upper[has]
+    x, lower, upper = series.x[has_limits], series.lower[has_limits], series.upper[has_limits]
     rules = axes.hlines if sideways else axes.vlines
     rules(x, *np.clip([lower, upper], scale.low, scale.high), color=colour, linewidth=1.1)
-    for cut, edge, heads in (
-        (lower < scale.low, scale.low, "v<"),
-        (upper > scale.high, scale.high, "^>"),
+    for cut, edge, arrowhead in (
+        (lower < scale.low, scale.low, "<" if sideways else "v"),
+        (upper > scale.high, scale.high, ">" if sideways else "^"),
     ):
         if cut.any():
-            place = (x[cut], np.full(cut.sum(), edge))[:: -1 if sideways else 1]
-            axes.plot(*place, heads[sideways], color=colour, markersize=4, clip_on=False)
+            at_edge = np.full(cut.sum(), edge)
+            place = (at_edge, x[cut]) if sideways else (x[cut], at_edge)
+            axes.plot(*place, arrowhead, color=colour, markersize=4, clip_on=False)
 
 
 def _shade(axes: Axes, series: Trace) -> None:
+    """Shade each run of points where y is true, out to halfway to the neighbouring points."""
     x, half = series.x, spacing(series.x) / 2
     edges = np.concatenate([x[:1] - half, (x[1:] + x[:-1]) / 2, x[-1:] + half])
     changes = np.flatnonzero(np.diff(np.concatenate([[0], series.y > 0, [0]])))

@@ -1,13 +1,13 @@
 """The HTML report: one file that needs no network, or a part of a notebook."""
 
 import base64
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 import jinja2
 
 from jaxhiv.report.inputs import input_sentences
-from jaxhiv.report.layout import Reportable, estimates_table, opening, text_table
+from jaxhiv.report.layout import Reportable, TextTable, estimates_table, opening, text_table
 from jaxhiv.report.wording import cell, printable, titled
 
 if TYPE_CHECKING:
@@ -39,11 +39,17 @@ def _render(
         lstrip_blocks=True,
     )
     environment.filters["base64"] = lambda image: base64.b64encode(image).decode()
-    environment.filters["rows"] = lambda block: zip(*(each.cells for each in block), strict=True)
+    environment.filters["rows"] = lambda block: zip(
+        *(column.cells for column in block), strict=True
+    )
 
-    def tables(names: Any) -> list[Any]:
+    def tables(names: Iterable[str]) -> list[tuple[TextTable, str]]:
+        """Each table as text, with the name of its file."""
         titles = {name: result.featured.get(name, titled(name)) for name in names}
-        return [(text_table(titles[n], result.tables[n], _MOST_ROWS), files[n]) for n in titles]
+        return [
+            (text_table(title, result.tables[name], _MOST_ROWS), files[name])
+            for name, title in titles.items()
+        ]
 
     return environment.get_template(template).render(
         result=result,
@@ -55,11 +61,11 @@ def _render(
         featured=tables(result.featured),
         further=tables(name for name in files if name not in result.featured),
         inputs=input_sentences(result.inputs, _MOST_ROWS),
-        settings=_facts(result),
+        settings=_settings_and_provenance(result),
     )
 
 
-def _facts(result: Reportable) -> list[tuple[str, str]]:
+def _settings_and_provenance(result: Reportable) -> list[tuple[str, str]]:
     log_likelihood = result.log_likelihood
     facts = result.settings | {
         "log-likelihood": None if log_likelihood is None else round(float(log_likelihood), 3),
@@ -73,8 +79,9 @@ def _facts(result: Reportable) -> list[tuple[str, str]]:
 def _flattened(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
     """A line for each setting that has a value. Deep tables are opened, under dotted names."""
     for name, value in settings.items():
-        if isinstance(value, dict) and any(isinstance(each, dict) for each in value.values()):
+        if isinstance(value, dict) and any(isinstance(entry, dict) for entry in value.values()):
             yield from _flattened(value, f"{prefix}{name}.")
         elif value is not None and (text := cell(value)):
-            cut = "... (in full in result.json)" * (len(text) > _LONGEST_SETTING)
-            yield f"{prefix}{name}", text[:_LONGEST_SETTING] + cut
+            if len(text) > _LONGEST_SETTING:
+                text = text[:_LONGEST_SETTING] + "... (in full in result.json)"
+            yield f"{prefix}{name}", text

@@ -6,6 +6,7 @@ quicker than Matplotlib's layout engines.
 """
 
 import io
+import math
 import textwrap
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -30,8 +31,9 @@ from jaxhiv.report.series import INK, ChartPanel, Key, Scene, scene
 from jaxhiv.report.wording import printable
 
 _DPI = 160
-# Inches taken by a line of text and by an average character.
-_LINE, _CHARACTER = 0.175, 0.082
+# All lengths in this file are in inches.
+_LINE_HEIGHT = 0.175
+_CHARACTER_WIDTH = 0.082
 _STYLE: Any = {
     "text.parse_math": False,
     "text.usetex": False,
@@ -54,12 +56,21 @@ _STYLE: Any = {
 class Picture(NamedTuple):
     """A chart as one PNG, and as a PNG of each panel without the title and the legend."""
 
-    whole: bytes
+    png: bytes
     tiles: list[bytes]
     columns: int
     cuts_intervals: bool
     scene: Scene
     lacks_letters: bool
+
+
+class _Rectangle(NamedTuple):
+    """The place of a panel's axes, from the bottom left corner of its tile."""
+
+    left: float
+    bottom: float
+    width: float
+    height: float
 
 
 class _Figure(Figure):
@@ -93,7 +104,7 @@ def picture(chart: Chart, tables: Mapping[str, pd.DataFrame]) -> Picture:
 
 
 def _drawn(chart: Chart, tables: Mapping[str, pd.DataFrame]) -> Callable[[], Picture]:
-    """Draw the chart, and give the work that remains, which needs nothing of Matplotlib."""
+    """Draw the chart, and return a function that compresses it, which any thread may call."""
     shown = _scene(chart, tables)
     fonts = _fonts(chart, shown)
     with _styled(fonts.families):
@@ -101,13 +112,26 @@ def _drawn(chart: Chart, tables: Mapping[str, pd.DataFrame]) -> Callable[[], Pic
         tiles = _compose(canvas.figure, chart, shown, tables)
         canvas.draw()
     pixels = canvas.buffer_rgba()
-    image = Image.frombuffer("RGBA", pixels.shape[1::-1], pixels).convert("RGB")
+    height, width, _ = pixels.shape
+    image = Image.frombuffer("RGBA", (width, height), pixels).convert("RGB")
     boxes: list[Any] = [tuple(round(_DPI * edge) for edge in tile) for tile in tiles]
-    rest = (_columns(shown), cuts_intervals(chart, shown.panels), shown, bool(fonts.missing))
-    return lambda: Picture(_png(image), [_png(image.crop(box)) for box in boxes], *rest)
+    is_cut = cuts_intervals(chart, shown.panels)
+
+    def compress() -> Picture:
+        return Picture(
+            png=_png(image),
+            tiles=[_png(image.crop(box)) for box in boxes],
+            columns=_columns(shown),
+            cuts_intervals=is_cut,
+            scene=shown,
+            lacks_letters=bool(fonts.missing),
+        )
+
+    return compress
 
 
 def _scene(chart: Chart, tables: Mapping[str, pd.DataFrame]) -> Scene:
+    """A flow diagram has no series, and counts as one empty panel."""
     return Scene([ChartPanel("", [], [])], [], "") if is_diagram(chart) else scene(chart, tables)
 
 
@@ -140,14 +164,27 @@ def _png(image: Image.Image) -> bytes:
 
 
 def _wrapped(text: str, inches: float, most_lines: int = 2) -> list[str]:
-    width = int(inches / _CHARACTER)
+    width = int(inches / _CHARACTER_WIDTH)
     return textwrap.wrap(printable(text), width, max_lines=most_lines, placeholder="...")
 
 
 def _columns(shown: Scene) -> int:
+    """How many panels stand in a row."""
     count = len(shown.panels)
-    in_pairs = count == 4 or any(panel.sideways for panel in shown.panels)
-    return min(count, 2 if in_pairs else 3 if count <= 9 else 4)
+    if count == 4 or any(panel.sideways for panel in shown.panels):
+        return min(count, 2)
+    return min(count, 3) if count <= 9 else 4
+
+
+def _tile_size(chart: Chart, shown: Scene) -> tuple[float, float]:
+    """The width and height of every panel's tile."""
+    if len(shown.panels) == 1:
+        width, height = 5.8, 3.4
+    elif _columns(shown) == 2:
+        width, height = 4.6, 3.0
+    else:
+        width, height = 3.6, 2.7
+    return width, max(height, *(_rows_height(panel, chart.pyramid) for panel in shown.panels))
 
 
 def _compose(
@@ -156,30 +193,38 @@ def _compose(
     """Fill the figure. Each tile's left, top, right and bottom are in inches from the top left."""
     if is_diagram(chart):
         return compose_diagram(figure, chart, tables)
-    count, columns = len(shown.panels), _columns(shown)
-    across, down = (5.8, 3.4) if count == 1 else (4.6, 3.0) if columns == 2 else (3.6, 2.7)
-    down = max(down, *(_rows_height(panel, chart.pyramid) for panel in shown.panels))
-    width = columns * across
-    title = _wrapped(f"{chart.title}. {shown.note}" if shown.note else chart.title, width / 1.3, 3)
-    labels = ["".join(_wrapped(key.label, 4.5, 1)) for key in shown.legend]
-    entry = 0.55 + _CHARACTER * max(map(len, labels), default=0)
-    per_row = max(1, min(int(width / entry), len(labels)))
-    head, foot = 0.15 + 0.2 * len(title), 0.1 + 0.21 * -(-len(labels) // per_row)
-    height = head + down * -(-count // columns) + foot
+    columns = _columns(shown)
+    rows = math.ceil(len(shown.panels) / columns)
+    tile_width, tile_height = _tile_size(chart, shown)
+    width = columns * tile_width
+
+    heading = f"{chart.title}. {shown.note}" if shown.note else chart.title
+    title = _wrapped(heading, width / 1.3, most_lines=3)
+    title_height = 0.15 + 0.2 * len(title)
+
+    labels = ["".join(_wrapped(key.label, 4.5, most_lines=1)) for key in shown.legend]
+    entry_width = 0.55 + _CHARACTER_WIDTH * max(map(len, labels), default=0)
+    per_row = max(1, min(int(width / entry_width), len(labels)))
+    legend_height = 0.1 + 0.21 * math.ceil(len(labels) / per_row)
+
+    height = title_height + tile_height * rows + legend_height
     figure.set(size_inches=(width, height), facecolor="white", layout_engine="none")
     figure.suptitle("\n".join(title), y=1 - 0.1 / height, fontsize=11.5, fontweight="bold")
     if labels:
         _legend(figure, shown.legend, labels, per_row)
 
-    tiles, ranges = [], scales(chart, shown.panels)
-    for index, panel in enumerate(shown.panels):
-        left, top = across * (index % columns), head + down * (index // columns)
+    tiles = []
+    axis_scales = scales(chart, shown.panels)
+    for index, (panel, (x, y)) in enumerate(zip(shown.panels, axis_scales, strict=True)):
+        row, column = divmod(index, columns)
+        left = tile_width * column
+        top = title_height + tile_height * row
         axes = figure.add_axes((0, 0, 1, 1))
-        x, y, w, h = _fill(axes, chart, panel, *ranges[index], across, down)
-        axes.set_position(
-            ((left + x) / width, 1 - (top + down - y) / height, w / width, h / height)
-        )
-        tiles.append((left, top, left + across, top + down))
+        inner = _fill(axes, chart, panel, x, y, tile_width, tile_height)
+        # Matplotlib takes shares of the figure, from its bottom left corner.
+        corner = ((left + inner.left) / width, 1 - (top + tile_height - inner.bottom) / height)
+        axes.set_position((*corner, inner.width / width, inner.height / height))
+        tiles.append((left, top, left + tile_width, top + tile_height))
     return tiles
 
 
@@ -203,12 +248,13 @@ def _legend(figure: Figure, keys: list[Key], labels: list[str], per_row: int) ->
 
 
 def _rows_height(panel: ChartPanel, overlaid: bool) -> float:
+    """The height that a sideways panel needs for its named rows."""
     if not panel.sideways:
         return 0.0
     lines = max(len(_wrapped(name, 1.9)) for name in panel.names)
-    return 1.0 + len(panel.names) * max(
-        0.08 + _LINE * lines, 0.14 * (1 if overlaid else len(panel.series))
-    )
+    bars_in_row = 1 if overlaid else len(panel.series)
+    row_height = max(0.08 + _LINE_HEIGHT * lines, 0.14 * bars_in_row)
+    return 1.0 + len(panel.names) * row_height
 
 
 def _fill(
@@ -217,23 +263,30 @@ def _fill(
     panel: ChartPanel,
     x: AxisScale,
     y: AxisScale,
-    across: float,
-    down: float,
-) -> tuple[float, float, float, float]:
-    """Draw a panel. Its left, bottom, width and height are in inches within its tile."""
-    y_ticks = 6 if down > 3 else 5
-    room = (1.9, 2) if panel.sideways else (0.9, 1)
-    names = ["\n".join(_wrapped(name, *room)) for name in panel.names]
-    below, beside = (chart.y_label, "") if panel.sideways else (chart.x_label, chart.y_label)
-    title = _wrapped(panel.title, across - 1.1)
-    x_label, y_label = _wrapped(below, across - 1.4), _wrapped(beside, down - 0.5)
-    longest = max((len(line) for name in names for line in name.split("\n")), default=0)
-    ticks = _CHARACTER * (longest if panel.sideways else y.longest_label(y_ticks))
-    left = 0.1 + _LINE * len(y_label) + max(ticks, 0.3) + 0.14
-    bottom = 0.39 + _LINE * len(x_label)
+    tile_width: float,
+    tile_height: float,
+) -> _Rectangle:
+    """Draw a panel, and return the room that its labels leave for the axes."""
+    y_ticks = 6 if tile_height > 3 else 5
+    if panel.sideways:
+        names = ["\n".join(_wrapped(name, 1.9, most_lines=2)) for name in panel.names]
+        label_below, label_beside = chart.y_label, ""
+    else:
+        names = ["\n".join(_wrapped(name, 0.9, most_lines=1)) for name in panel.names]
+        label_below, label_beside = chart.x_label, chart.y_label
+    title = _wrapped(panel.title, tile_width - 1.1)
+    x_label = _wrapped(label_below, tile_width - 1.4)
+    y_label = _wrapped(label_beside, tile_height - 0.5)
+
+    longest_name = max((len(line) for name in names for line in name.split("\n")), default=0)
+    tick_width = _CHARACTER_WIDTH * (longest_name if panel.sideways else y.longest_label(y_ticks))
+    left = 0.1 + _LINE_HEIGHT * len(y_label) + max(tick_width, 0.3) + 0.14
+    bottom = 0.39 + _LINE_HEIGHT * len(x_label)
     # The last label below the axes is centred on their end.
-    right = max(0.22, _CHARACTER * (y if panel.sideways else x).longest_label(6) / 2)
-    width, height = across - left - right, down - bottom - 0.1 - (_LINE + 0.02) * len(title)
+    horizontal = y if panel.sideways else x
+    right = max(0.22, _CHARACTER_WIDTH * horizontal.longest_label(6) / 2)
+    width = tile_width - left - right
+    height = tile_height - bottom - 0.1 - (_LINE_HEIGHT + 0.02) * len(title)
 
     if panel.sideways:
         y.apply(axes.xaxis, _ticks_in(width, y))
@@ -246,20 +299,23 @@ def _fill(
         y.apply(axes.yaxis, y_ticks)
         x.apply(axes.xaxis, _ticks_in(width, x))
         if names:
-            every = int(len(names) * _CHARACTER * (longest + 2) / width) + 1
+            every = int(len(names) * _CHARACTER_WIDTH * (longest_name + 2) / width) + 1
             axes.set_xticks(range(0, len(names), every), names[::every], parse_math=False)
     draw_series(axes, panel, y, overlaid=chart.pyramid)
     rule = 0 if chart.reference is None and y.low < 0 < y.high else chart.reference
     if rule is not None:
-        (axes.axvline if panel.sideways else axes.axhline)(rule, color="#777777", linewidth=0.9)
+        draw_rule = axes.axvline if panel.sideways else axes.axhline
+        draw_rule(rule, color="#777777", linewidth=0.9)
 
     axes.set_title("\n".join(title), y=1, pad=4, fontsize=10, fontweight="bold")
     axes.set_xlabel("\n".join(x_label), fontsize=10)
     axes.set_ylabel("\n".join(y_label), fontsize=10, verticalalignment="top")
     axes.xaxis.set_label_coords(0.5, -0.3 / height)
     axes.yaxis.set_label_coords((0.08 - left) / width, 0.5)
-    return left, bottom, width, height
+    return _Rectangle(left, bottom, width, height)
 
 
 def _ticks_in(inches: float, scale: AxisScale) -> int:
-    return min(max(int(inches / (_CHARACTER * (scale.longest_label(6) + 2))), 2), 8)
+    """How many labelled ticks fit along a horizontal axis: from 2 to 8."""
+    label_width = _CHARACTER_WIDTH * (scale.longest_label(6) + 2)
+    return min(max(int(inches / label_width), 2), 8)

@@ -1,6 +1,6 @@
 """The range and the ticks of an axis."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -21,16 +21,22 @@ from jaxhiv.report.series import ChartPanel
 
 # How far an interval may stretch the axis, in heights of the estimates themselves. Beyond it the
 # interval runs off the edge, where it would otherwise flatten the curve.
-_REACH = 1.5
+_MOST_STRETCH = 1.5
+# Panels share an axis if each would fill at least this much of it.
+_LEAST_FILL = 0.45
 
 
 class AxisScale(NamedTuple):
-    """The ends of an axis, and how its ticks are placed and written."""
+    """The ends of an axis, and how its ticks are placed and written.
+
+    A label is the value times `factor`, in the format `style`. On a `dated` axis, values are
+    decimal years and labels are dates.
+    """
 
     low: float
     high: float
     log: bool = False
-    whole: bool = False
+    integer_ticks: bool = False
     style: str = "{:,.10g}"
     factor: float = 1.0
     dated: bool = False
@@ -49,12 +55,12 @@ class AxisScale(NamedTuple):
             most = ticks if is_vast else ticks + 2
             return LogLocator(subs=(1, 2, 5) if few_decades else (1,), numticks=most)
         steps = [1, 2, 2.5, 5, 10] if self.high > 10_000 else [1, 2, 5, 10]
-        return MaxNLocator(ticks, integer=self.whole, steps=steps)
+        return MaxNLocator(ticks, integer=self.integer_ticks, steps=steps)
 
     def label(self, value: float, _place: object = None) -> str:
         if self.dated:
             return date_label(float(to_days(np.array(value))))
-        extreme = value and not 1e-5 <= abs(value) < 1e9
+        extreme = value != 0 and not 1e-5 <= abs(value) < 1e9
         text = f"{value:.4g}" if extreme else self.style.format(value * self.factor + 0.0)
         return text.replace("-", "\N{MINUS SIGN}")
 
@@ -74,63 +80,71 @@ class AxisScale(NamedTuple):
 
 def scales(chart: Chart, panels: Sequence[ChartPanel]) -> list[tuple[AxisScale, AxisScale]]:
     """Each panel's x and y. Panels share an axis if each of them would fill enough of it."""
-    chosen = []
-    for scale in _x_scale, _y_scale:
-        whole, owns = scale(chart, panels), [scale(chart, [panel]) for panel in panels]
-        alike = all(own.high - own.low > 0.45 * (whole.high - whole.low) for own in owns)
-        chosen.append([whole] * len(owns) if alike else owns)
-    return list(zip(*chosen, strict=True))
+
+    def for_each_panel(scale_of: Callable[..., AxisScale]) -> list[AxisScale]:
+        shared = scale_of(chart, panels)
+        separate = [scale_of(chart, [panel]) for panel in panels]
+        least_span = _LEAST_FILL * (shared.high - shared.low)
+        if all(scale.high - scale.low > least_span for scale in separate):
+            return [shared] * len(panels)
+        return separate
+
+    return list(zip(for_each_panel(_x_scale), for_each_panel(_y_scale), strict=True))
 
 
 def cuts_intervals(chart: Chart, panels: Sequence[ChartPanel]) -> bool:
     """Whether any interval goes on beyond its axis."""
     return any(
-        ((each.lower < y.low) | (each.upper > y.high)).any()
+        ((trace.lower < y.low) | (trace.upper > y.high)).any()
         for panel, (_, y) in zip(panels, scales(chart, panels), strict=True)
-        for each in panel.series
+        for trace in panel.series
     )
 
 
 def _x_scale(chart: Chart, panels: Sequence[ChartPanel]) -> AxisScale:
     """An axis that holds every x of these panels, with no separator in calendar years."""
-    series = [each for panel in panels for each in panel.series]
-    x = _joined([each.x for each in series], chart.log_x)
+    series = [trace for panel in panels for trace in panel.series]
+    x = _drawable([trace.x for trace in series], chart.log_x)
     low, high = (x.min(), x.max()) if len(x) else (0.0, 1.0)
-    half_bar = max((spacing(each.x) / 2 for each in series if each.key.kind == "bars"), default=0)
+    half_bar = max(
+        (spacing(trace.x) / 2 for trace in series if trace.key.kind == "bars"), default=0
+    )
     ends = _padded(low - half_bar, high + half_bar, 0.025)
     if chart.log_x:
         return AxisScale(10 ** ends[0], 10 ** ends[1], log=True)
     style = "{:.10g}" if max(abs(low), abs(high)) < 10_000 else "{:,.10g}"
-    return AxisScale(*ends, whole=bool((x % 1 == 0).all()), style=style, dated=_are_days(x))
+    return AxisScale(*ends, integer_ticks=bool((x % 1 == 0).all()), style=style, dated=_are_days(x))
 
 
 def _are_days(x: Float[np.ndarray, " point"]) -> bool:
     """Whether these decimal years are days or weeks, over too short a time for years as ticks."""
     if len(x) < 2 or not (1800 < x.min() < x.max() < min(x.min() + 3, 2200)):
         return False
-    is_monthly = np.allclose(24 * x, np.rint(24 * x), rtol=0, atol=1e-6)
-    return not is_monthly and np.allclose(2 * to_days(x), np.rint(2 * to_days(x)), 0, 1e-2)
+    # A period may be placed at its middle, so half months and half days count too.
+    half_months, half_days = 24 * x, 2 * to_days(x)
+    is_monthly = np.allclose(half_months, np.rint(half_months), rtol=0, atol=1e-6)
+    return not is_monthly and np.allclose(half_days, np.rint(half_days), rtol=0, atol=1e-2)
 
 
 def _y_scale(chart: Chart, panels: Sequence[ChartPanel]) -> AxisScale:
     """An axis that holds every estimate, as much of the intervals as it can, and 0 if near."""
-    series = [each for panel in panels for each in panel.series if each.key.kind != "shade"]
+    series = [trace for panel in panels for trace in panel.series if trace.key.kind != "shade"]
     rule = [] if chart.reference is None else [np.array([chart.reference])]
-    y = _joined([each.y for each in series] + rule, chart.log_y)
-    limits = _joined([end for each in series for end in (each.lower, each.upper)], chart.log_y)
-    least, most = (y.min(), y.max()) if len(y) else (0.0, 1.0)
-    height = max(most - least, 1.0) if chart.log_y else max(most, 0) - min(least, 0)
-    reach = _REACH * height or np.inf
-    low = max(limits.min(initial=least), least - reach)
-    high = min(limits.max(initial=most), most + reach)
+    y = _drawable([trace.y for trace in series] + rule, chart.log_y)
+    limits = _drawable([end for trace in series for end in (trace.lower, trace.upper)], chart.log_y)
+    smallest, largest = (y.min(), y.max()) if len(y) else (0.0, 1.0)
+    height = max(largest - smallest, 1.0) if chart.log_y else max(largest, 0) - min(smallest, 0)
+    stretch = _MOST_STRETCH * height if height else np.inf
+    low = max(limits.min(initial=smallest), smallest - stretch)
+    high = min(limits.max(initial=largest), largest + stretch)
     style, factor = ("{:.10g}%", 100) if chart.percent else ("{:,.10g}", 1)
     if chart.log_y:
         low, high = _padded(low, high, 0.05)
-        return AxisScale(10**low, 10**high, True, False, style, factor)
-    if any(each.key.kind == "bars" for each in series) or 0 <= low <= 0.6 * high:
+        return AxisScale(10**low, 10**high, log=True, style=style, factor=factor)
+    if any(trace.key.kind == "bars" for trace in series) or 0 <= low <= 0.6 * high:
         low, high = min(low, 0), max(high, 0)
     bottom, top = _padded(low, high, 0.05)
-    return AxisScale(0 if low == 0 else bottom, top, False, False, style, factor)
+    return AxisScale(0 if low == 0 else bottom, top, style=style, factor=factor)
 
 
 def spacing(x: Float[np.ndarray, " point"]) -> float:
@@ -139,7 +153,7 @@ def spacing(x: Float[np.ndarray, " point"]) -> float:
     return float(gaps.min()) if len(gaps) else 1.0
 
 
-def _joined(arrays: list[Float[np.ndarray, " _"]], log: bool) -> Float[np.ndarray, " value"]:
+def _drawable(arrays: list[Float[np.ndarray, " _"]], log: bool) -> Float[np.ndarray, " value"]:
     """The values that an axis can show, as logarithms if it is logarithmic."""
     values = np.concatenate([np.empty(0), *arrays])
     values = values[np.abs(values) < 1e300]
@@ -147,8 +161,13 @@ def _joined(arrays: list[Float[np.ndarray, " _"]], log: bool) -> Float[np.ndarra
 
 
 def _padded(low: float, high: float, share: float) -> tuple[float, float]:
-    is_flat = high - low <= 1e-9 * abs(high)
-    margin = (
-        (1.0 if 1800 < high < 2300 else abs(high) / 10 or 1.0) if is_flat else share * (high - low)
-    )
+    """The range widened by a share of itself on each side. A single value gets some room too."""
+    is_single_value = high - low <= 1e-9 * abs(high)
+    is_calendar_year = 1800 < high < 2300
+    if not is_single_value:
+        margin = share * (high - low)
+    elif is_calendar_year:
+        margin = 1.0
+    else:
+        margin = abs(high) / 10 or 1.0
     return float(low - margin), float(high + margin)

@@ -1,6 +1,5 @@
 """The readable summary of a result."""
 
-import itertools
 import textwrap
 from collections.abc import Callable, Iterator
 
@@ -18,8 +17,10 @@ def summary(result: Reportable, width: int = 100, bold: Callable[[str], str] = s
     lines = [bold(printable(result.title))]
     failure = [] if result.converged else [f"No trustworthy result. {result.reason}"]
     if sentences := [paragraph(text, width) for text in failure + opening(result)]:
-        spaced = any("\n" in text for text in sentences)
-        lines += ["", ("\n\n" if spaced else "\n").join(sentences)]
+        # Findings are parted by blank lines as soon as one of them takes several lines.
+        separator = "\n\n" if any("\n" in text for text in sentences) else "\n"
+        lines += ["", separator.join(sentences)]
+    # Each table comes with the option that gives all of its rows.
     tables = [(estimates_table(result, _MOST_ROWS), "--json")] if result.estimates else []
     tables += [
         (text_table(title, result.tables[name], _MOST_ROWS), "--out DIR")
@@ -27,9 +28,8 @@ def summary(result: Reportable, width: int = 100, bold: Callable[[str], str] = s
     ]
     for table, option in tables:
         lines += ["", bold(printable(table.title))]
-        lines.append(
-            "\n\n".join("\n".join(_lines(block)) for block in table.blocks(width)) or "None."
-        )
+        blocks = ["\n".join(_lines(block)) for block in table.blocks(width)]
+        lines.append("\n\n".join(blocks) or "None.")
         if table.omitted:
             lines.append(f"... and {table.omitted:,} more rows; {option} gives them all.")
     for heading, paragraphs in result.sections.items():
@@ -49,15 +49,20 @@ def paragraph(text: str, width: int = 100) -> str:
 def _lines(columns: list[Column]) -> Iterator[str]:
     widths = [column.width for column in columns]
 
-    def row(texts: list[str], from_below: bool = False) -> list[str]:
-        order = -1 if from_below else 1
-        stacks = [textwrap.wrap(t, w)[::order] or [""] for t, w in zip(texts, widths, strict=True)]
+    def row(texts: list[str], align_bottom: bool = False) -> list[str]:
+        """The lines of one row, whose cells wrap within their columns."""
+        cells = [textwrap.wrap(text, width) for text, width in zip(texts, widths, strict=True)]
+        height = max(1, *map(len, cells))
+        stacks = []
+        for cell_lines in cells:
+            blanks = [""] * (height - len(cell_lines))
+            stacks.append(blanks + cell_lines if align_bottom else cell_lines + blanks)
         return [
             "  ".join(map(_padded, parts, widths, columns)).rstrip()
-            for parts in itertools.zip_longest(*stacks, fillvalue="")
-        ][::order]
+            for parts in zip(*stacks, strict=True)
+        ]
 
-    yield from row([column.header for column in columns], from_below=True)
+    yield from row([column.header for column in columns], align_bottom=True)
     yield "  ".join("-" * width for width in widths)
     for texts in zip(*(column.cells for column in columns), strict=True):
         yield from row(list(texts))

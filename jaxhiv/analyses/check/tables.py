@@ -20,6 +20,10 @@ from jaxhiv.limits import MAX_GROUPS
 from jaxhiv.result import Result
 
 _COUNTS = {"cases", "count", "population"}
+# A table with a column of any of these meanings is for a command that takes no counts by period.
+_NOT_BY_PERIOD = ("subject", "delay", "onset", "exposure", "event", "report", "hiv_aids", "0")
+# The filled cells that decide whether a column holds values or text.
+_SAMPLED_CELLS = 200
 
 
 @unrecorded()
@@ -31,18 +35,20 @@ def describe_table(source: TableSource) -> Result:
     origin = table.origin
     problems: list[str] = []
     places = {name: table.candidates(name) for name in NAMES}
-    meanings = [[n for n in NAMES if places[n] == [place]] for place in range(len(table.headers))]
-    as_cases = []
+    # A column has a meaning only if no other column could have it.
+    meanings = [
+        [name for name in NAMES if places[name] == [place]] for place in range(len(table.headers))
+    ]
+    case_findings = []
     if holds_cases(table):
-        meanings, as_cases = _as_cases(table, meanings, problems)
+        meanings, case_findings = _as_cases(table, meanings, problems)
     columns = [_column(table, place, names, problems) for place, names in enumerate(meanings)]
     skipped = pd.DataFrame(
         [(reason, len(rows), _ranges(rows)) for reason, rows in origin.skipped.items()],
         columns=["reason", "count", "rows"],
     )
-    separator = {mark: word for word, mark in SEPARATORS.items()}.get(
-        origin.separator or "", origin.separator
-    )
+    separator_names = {mark: word for word, mark in SEPARATORS.items()}
+    separator = separator_names.get(origin.separator or "", origin.separator)
     details = {
         "file_format": origin.format,
         "encoding": origin.encoding,
@@ -59,8 +65,10 @@ def describe_table(source: TableSource) -> Result:
     ]
     if origin.has_row_numbers:
         findings.append("The first column only numbers the rows, and is not used.")
-    findings += as_cases or _as_counts(table, problems)
-    featured = {"columns": "Columns"} | ({"skipped": "Rows skipped"} if len(skipped) else {})
+    findings += case_findings or _as_counts(table, problems)
+    featured = {"columns": "Columns"}
+    if len(skipped):
+        featured["skipped"] = "Rows skipped"
     return Result(
         model="check",
         title=f"How {table.name} is read",
@@ -74,9 +82,10 @@ def describe_table(source: TableSource) -> Result:
 
 
 def _column(table: Table, place: int, names: list[str], problems: list[str]) -> dict[str, Any]:
+    """A row about the column at `place`, read as `names`. Errors are added to `problems`."""
     cells = table.cells(place)
     row = {"header": table.headers[place], "read_as": ", ".join(names)}
-    sample = cells.take(np.flatnonzero(cells.filled())[:200]).text.to_pylist()
+    sample = cells.take(np.flatnonzero(cells.filled())[:_SAMPLED_CELLS]).text.to_pylist()
     if not names:
         # No model asks for this column, so its oddities are no cause for a warning.
         table = copy.copy(table)
@@ -95,6 +104,7 @@ def _column(table: Table, place: int, names: list[str], problems: list[str]) -> 
 
 
 def _values(table: Table, place: int, is_count: bool) -> dict[str, Any]:
+    """Whether the column holds counts, dates or numbers; how many are missing; and their range."""
     # A column under a period's header, or with a cell such as "<5", holds counts too.
     if is_count or is_date(table.headers[place]) or table.cells(place).matches(r"^<\s*\d").any():
         holds, values = "counts", table.counts(place, missing="allow")
@@ -114,18 +124,18 @@ def _as_cases(
     table: Table, meanings: list[list[str]], problems: list[str]
 ) -> tuple[list[list[str]], list[str]]:
     """The columns' meanings with those that `cd4` gives them, and how it would see the table."""
-    own = table.as_unread()
+    fresh_table = table.as_unread()
     try:
-        cases = read_case_file(own, MAX_GROUPS)
+        cases = read_case_file(fresh_table, MAX_GROUPS)
         years = as_reported(cases).years
     except InputError as error:
         problems.append(str(error))
         return meanings, ["It has one row per case, but cd4 would refuse it; see the warning."]
-    problems += own.warnings
+    problems += fresh_table.warnings
     plain_names = {header: name for name, headers in HEADERS.items() for header in headers}
     read = {
         place: [plain_names.get(name, name) for name in names]
-        for place, names in own.usage.read.items()
+        for place, names in fresh_table.usage.read.items()
     }
     finding = f"As cases for cd4: {len(cases.recorded):,} people, from {years[0]} to {years[-1]}."
     return [read.get(place, names) for place, names in enumerate(meanings)], [finding]
@@ -138,8 +148,7 @@ def _as_counts(table: Table, problems: list[str]) -> list[str]:
         or (table.candidates("start") and table.candidates("end"))
         or sum(map(is_date, table.headers)) > 1
     )
-    others = ("subject", "delay", "onset", "exposure", "event", "report", "hiv_aids", "0")
-    if not has_periods or any(map(table.candidates, others)):
+    if not has_periods or any(map(table.candidates, _NOT_BY_PERIOD)):
         return []
     try:
         counts = read_counts(table, of_aids=False)
@@ -155,8 +164,13 @@ def _as_counts(table: Table, problems: list[str]) -> list[str]:
 
 
 def _ranges(rows: np.ndarray) -> str:
+    """Sorted row numbers as runs, such as "2-5, 9"."""
     breaks = np.flatnonzero(np.diff(rows) > 1)
     firsts, lasts = rows[np.append(0, breaks + 1)], rows[np.append(breaks, -1)]
     return shortlist(
-        (f"{a}-{b}" if b > a else a for a, b in zip(firsts, lasts, strict=True)), most=50
+        (
+            f"{first}-{last}" if last > first else first
+            for first, last in zip(firsts, lasts, strict=True)
+        ),
+        most=50,
     )
