@@ -16,13 +16,17 @@ _PARAMETER_OF_SETTING = {"rates": "progression_rates", "shares": "stage_shares"}
 
 def group_data(group: Group) -> CD4Data:
     """The counts that are fitted, and those that only add to or take from the living."""
-    counts = np.column_stack([np.where(group.fitted[k], group.counts[k], np.nan) for k in SERIES])
-    completeness = np.column_stack([group.completeness[key] for key in SERIES])
-    deaths, *moved = (
-        np.nan_to_num(group.counts[key] / group.completeness[key])
-        for key in ("deaths", *cd4.Migration._fields)
+    counts = np.column_stack(
+        [np.where(group.fitted[key], group.counts[key], np.nan) for key in SERIES]
     )
-    arrays = (counts, group.cd4_share, deaths, completeness, cd4.Migration(*moved))
+    completeness = np.column_stack([group.completeness[key] for key in SERIES])
+
+    def eventual(key: str) -> np.ndarray:
+        """The counts once all are reported, with 0 where there are none."""
+        return np.nan_to_num(group.counts[key] / group.completeness[key])
+
+    migration = cd4.Migration(*map(eventual, cd4.Migration._fields))
+    arrays = (counts, group.cd4_share, eventual("deaths"), completeness, migration)
     return CD4Data(*jax.device_put(arrays))
 
 
@@ -31,11 +35,12 @@ def build_model(plan: Plan, knots: int) -> CD4Model:
     settings, years = plan.settings, plan.years
     size = weight_count(plan, max(plan.knots))
     basis = cd4.incidence_basis(len(years), knots, straight_end=settings.straight_end, size=size)
-    intervals = [cd4.RateInterval(**each.model_dump()) for each in plan.intervals]
+    intervals = [cd4.RateInterval(**interval.model_dump()) for interval in plan.intervals]
     schedule = cd4.DiagnosisSchedule.of(intervals, int(years[0]), int(years[-1]))
-    given = settings.progression.model_dump(exclude_none=True)
-    sds = {key: given.pop(f"{key}_prior_sd", None) for key in _PARAMETER_OF_SETTING}
+    progression = settings.progression.model_dump(exclude_none=True)
+    prior_sds = {key: progression.pop(f"{key}_prior_sd", None) for key in _PARAMETER_OF_SETTING}
     began = settings.register_began or years[0]
+    years_to_register = jax.device_put((began - years).clip(0)) if began > years[0] else None
     model = CD4Model(
         jax.device_put(basis),
         schedule,
@@ -44,17 +49,17 @@ def build_model(plan: Plan, knots: int) -> CD4Model:
         diagnosis_levels=jax.device_put(np.zeros(len(schedule.labels))),
         extra_stage_4_rate=jax.device_put(settings.extra_stage_4_rate),
         errors="poisson" if settings.errors == "two-step" else settings.errors,
-        years_to_register=jax.device_put((began - years).clip(0)) if began > years[0] else None,
-        **{_PARAMETER_OF_SETTING.get(key, key): value for key, value in given.items()},
+        years_to_register=years_to_register,
+        **{_PARAMETER_OF_SETTING.get(key, key): value for key, value in progression.items()},
     )
-    priors: dict[str, Any] = {
-        f"{key}_prior": cd4.LogNormalPrior(getattr(model, name), jax.device_put(np.float64(sd)))
-        for key, name in _PARAMETER_OF_SETTING.items()
-        if (sd := sds[key])
-    }
+    priors: dict[str, Any] = {}
+    for key, name in _PARAMETER_OF_SETTING.items():
+        if prior_sds[key]:
+            sd = jax.device_put(np.float64(prior_sds[key]))
+            priors[f"{key}_prior"] = cd4.LogNormalPrior(getattr(model, name), sd)
     return dataclasses.replace(model, **priors)
 
 
 def weight_count(plan: Plan, knots: int) -> int:
-    """The spline's weights, without the one that a straight end settles."""
-    return knots + 4 - plan.settings.straight_end
+    """A cubic spline has 4 weights more than inner knots. A straight end settles one of them."""
+    return knots + 3 if plan.settings.straight_end else knots + 4

@@ -15,95 +15,125 @@ from jaxhiv.result import Estimate
 TARGET = 0.95
 HEADLINE = ("infections", "undiagnosed", "living", "share_diagnosed", "time_to_diagnosis")
 _MOST_GROUPS_IN_WORDS = 6
+_YEARS_IN_SUMMARY = 10
+# The columns of the summary's tables, with the formats of their numbers.
+_FORMATS = {"infections": ",.0f", "undiagnosed": ",.0f", "living": ",.0f", "share_diagnosed": ".1%"}
 
 
-def headlines(plan: Plan, whole: Estimation, tables: Mapping[str, pd.DataFrame]) -> Presentation:
+def headlines(plan: Plan, overall: Estimation, tables: Mapping[str, pd.DataFrame]) -> Presentation:
     """The opening sentences, the last year's estimates and the summary's tables."""
-    years, last = tables.get("totals", tables["years"]), plan.years[-1]
-    shown = {name: whole.groups[name] for name in tables["years"]["group"].unique()}
-    outlook = pd.DataFrame({"group": name} | _outlook(plan, own) for name, own in shown.items())
-    summaries, titles = {"recent": _as_text(years.tail(10), "year")}, {"recent": "The last years"}
-    findings = _opening(plan, whole, total := _outlook(plan, whole))
+    years = tables.get("totals", tables["years"])
+    last = plan.years[-1]
+    shown = {name: overall.groups[name] for name in tables["years"]["group"].unique()}
+    group_outlooks = pd.DataFrame(
+        {"group": name} | _outlook(plan, group) for name, group in shown.items()
+    )
+    total_outlook = _outlook(plan, overall)
+    findings = _opening(plan, overall, total_outlook)
+    summaries = {"recent": _as_text(years.tail(_YEARS_IN_SUMMARY), "year")}
+    titles = {"recent": "The last years"}
     if "totals" in tables:
         summaries["latest"] = _as_text(tables["years"].query(f"year == {last}"), "group")
         titles["latest"] = f"Each group in {last}"
     if 1 < len(shown) <= _MOST_GROUPS_IN_WORDS:
-        findings += [_group(plan, name, own) for name, own in shown.items()]
+        findings += [_group_sentence(plan, name, group) for name, group in shown.items()]
     return Presentation(
-        findings=findings + _last_year(plan, whole),
-        estimates={n: whole.estimate(n, -1) for n in HEADLINE if not np.isnan(years[n].iloc[-1])},
-        tables=summaries | {"outlook": outlook},
+        findings=findings + _last_year(plan, overall),
+        estimates={
+            name: overall.estimate(name, -1)
+            for name in HEADLINE
+            if not np.isnan(years[name].iloc[-1])
+        },
+        tables=summaries | {"outlook": group_outlooks},
         featured=titles,
-        details={"outlook": total},
+        details={"outlook": total_outlook},
     )
 
 
-def _outlook(plan: Plan, own: Estimation) -> dict[str, Any]:
+def _outlook(plan: Plan, estimation: Estimation) -> dict[str, Any]:
     """The trend up to the last firm year, and the last year against the target."""
 
     def below(name: str, threshold: float, index: int) -> float:
-        return float(probability_below(own[name], threshold, own.options, RANGES[name])[index])
+        return float(
+            probability_below(estimation[name], threshold, estimation.options, RANGES[name])[index]
+        )
 
-    since, infections = plan.years[FIRM] - TREND_YEARS, own["infections"].value
-    earlier = infections[FIRM - TREND_YEARS] if since >= plan.data_begin else np.nan
-    trend, known = (1 if is_known else np.nan for is_known in (earlier >= 0.5, plan.has_deaths))
+    from_year = plan.years[FIRM] - TREND_YEARS
+    infections = estimation["infections"].value
+    change = probability_of_fall = np.nan
+    # A trend needs a first year that the data cover, and in which somebody was infected.
+    if from_year >= plan.data_begin and infections[FIRM - TREND_YEARS] >= 0.5:
+        change = infections[FIRM] / infections[FIRM - TREND_YEARS] - 1
+        probability_of_fall = below("change_in_infections", 0, FIRM)
+    share_diagnosed = probability_of_target = np.nan
+    if plan.has_deaths:
+        share_diagnosed = estimation["share_diagnosed"].value[-1]
+        probability_of_target = 1 - below("share_diagnosed", TARGET, -1)
     return {
-        "from_year": int(since),
+        "from_year": int(from_year),
         "to_year": int(plan.years[FIRM]),
-        "change": infections[FIRM] / (trend * earlier) - 1,
-        "probability_of_fall": trend * below("change_in_infections", 0, FIRM),
-        "share_diagnosed": known * own["share_diagnosed"].value[-1],
-        "probability_of_target": known * (1 - below("share_diagnosed", TARGET, -1)),
+        "change": change,
+        "probability_of_fall": probability_of_fall,
+        "share_diagnosed": share_diagnosed,
+        "probability_of_target": probability_of_target,
     }
 
 
-def _opening(plan: Plan, own: Estimation, outlook: dict[str, Any]) -> list[str]:
-    where = f" in {plan.settings.place}" if plan.settings.place else ""
-    where = where or " locally" * bool(plan.settings.migration)
+def _opening(plan: Plan, estimation: Estimation, outlook: dict[str, Any]) -> list[str]:
+    where = ""
+    if plan.settings.place:
+        where = f" in {plan.settings.place}"
+    elif plan.settings.migration:
+        where = " locally"
     sentences = [
-        f"An estimated {_figure(own, 'infections', FIRM)} acquired HIV{where} in "
+        f"An estimated {_people(estimation, 'infections', FIRM)} acquired HIV{where} in "
         f"{plan.years[FIRM]}, the latest year that the data show firmly. At its end, "
-        f"{_figure(own, 'undiagnosed', FIRM)} had HIV and were not diagnosed."
+        f"{_people(estimation, 'undiagnosed', FIRM)} had HIV and were not diagnosed."
     ]
     if plan.settings.migration:
         sentences.append(
-            f"A further {_figure(own, 'imported_infections', FIRM)} arrived in that year with "
-            "undiagnosed HIV that they had acquired abroad."
+            f"A further {_people(estimation, 'imported_infections', FIRM)} arrived in that year "
+            "with undiagnosed HIV that they had acquired abroad."
         )
     if trend := _trend(outlook):
         sentences.append(f"New infections {trend}.")
     if plan.has_deaths:
         sentences.append(
-            f"At the end of {plan.years[-1]}, {_figure(own, 'living')} were living with HIV, of "
-            f"whom {_target(own, outlook)}."
+            f"At the end of {plan.years[-1]}, {_people(estimation, 'living')} were living with "
+            f"HIV, of whom {_target(estimation, outlook)}."
         )
     return sentences
 
 
-def _group(plan: Plan, name: str, own: Estimation) -> str:
-    outlook = _outlook(plan, own)
-    return (
-        f"{name}: {_figure(own, 'infections', FIRM)} infected in {plan.years[FIRM]}."
-        + f" Infections {_trend(outlook)}." * bool(_trend(outlook))
-        + (f" In {plan.years[-1]}, {_target(own, outlook)}." if plan.has_deaths else "")
-    )
+def _group_sentence(plan: Plan, name: str, estimation: Estimation) -> str:
+    outlook = _outlook(plan, estimation)
+    text = f"{name}: {_people(estimation, 'infections', FIRM)} infected in {plan.years[FIRM]}."
+    if trend := _trend(outlook):
+        text += f" Infections {trend}."
+    if plan.has_deaths:
+        text += f" In {plan.years[-1]}, {_target(estimation, outlook)}."
+    return text
 
 
-def _last_year(plan: Plan, own: Estimation) -> list[str]:
-    year, stages = plan.years[-1], own["undiagnosed_by_stage"].value[-1]
+def _last_year(plan: Plan, estimation: Estimation) -> list[str]:
+    year = plan.years[-1]
+    # Primary infection and the two highest CD4 stages come first.
+    by_stage = estimation["undiagnosed_by_stage"].value[-1]
+    share_below_350 = by_stage[3:].sum() / max(by_stage.sum(), 1e-9)
     whom = "those infected locally" if plan.settings.migration else "them"
     return [
         f"The last {RECENT_YEARS} years are weakly informed, since most people infected then are "
-        f"still to be diagnosed. An estimated {_figure(own, 'infections')} acquired HIV in {year}. "
-        f"At its end, {_figure(own, 'undiagnosed')} were undiagnosed; "
-        f"{stages[3:].sum() / max(stages.sum(), 1e-9):.0%} of {whom} had a CD4 count below 350.",
+        f"still to be diagnosed. An estimated {_people(estimation, 'infections')} acquired "
+        f"HIV in {year}. At its end, {_people(estimation, 'undiagnosed')} were undiagnosed; "
+        f"{share_below_350:.0%} of {whom} had a CD4 count below 350.",
         f"At the testing rates of {year}, the mean time from infection to diagnosis is "
-        f"{own.in_words('time_to_diagnosis', 'years', at=-1)}.",
+        f"{estimation.in_words('time_to_diagnosis', 'years', at=-1)}.",
     ]
 
 
-def _figure(own: Estimation, name: str, index: int = -1) -> str:
-    return own.in_words(Estimate(*np.round(own.estimate(name, index))), "people")
+def _people(estimation: Estimation, name: str, index: int = -1) -> str:
+    """A number of people with its limits, rounded to whole people."""
+    return estimation.in_words(Estimate(*np.round(estimation.estimate(name, index))), "people")
 
 
 def _trend(outlook: dict[str, Any]) -> str:
@@ -117,10 +147,10 @@ def _trend(outlook: dict[str, Any]) -> str:
     )
 
 
-def _target(own: Estimation, outlook: dict[str, Any]) -> str:
-    percent = Estimate(*100 * np.array(own.estimate("share_diagnosed", -1)))
+def _target(estimation: Estimation, outlook: dict[str, Any]) -> str:
+    percent = Estimate(*100 * np.array(estimation.estimate("share_diagnosed", -1)))
     return (
-        f"{own.in_words(percent, 'per cent')} were diagnosed, against a target of "
+        f"{estimation.in_words(percent, 'per cent')} were diagnosed, against a target of "
         f"{TARGET:.0%}{_chance('that it is met', outlook['probability_of_target'])}"
     )
 
@@ -128,8 +158,13 @@ def _target(own: Estimation, outlook: dict[str, Any]) -> str:
 def _chance(of_what: str, probability: float) -> str:
     if np.isnan(probability):
         return ""
-    text = "over 99%" if probability > 0.99 else "under 1%" if probability < 0.01 else ""
-    return f"; the probability {of_what} is {text or f'{probability:.0%}'}"
+    if probability > 0.99:
+        text = "over 99%"
+    elif probability < 0.01:
+        text = "under 1%"
+    else:
+        text = f"{probability:.0%}"
+    return f"; the probability {of_what} is {text}"
 
 
 def _as_text(frame: pd.DataFrame, key: str) -> pd.DataFrame:
@@ -137,10 +172,13 @@ def _as_text(frame: pd.DataFrame, key: str) -> pd.DataFrame:
 
     def text(row: np.ndarray, form: str) -> str | None:
         cells = [f"{x:{form}}" if x < np.inf else "unbounded" for x in row[~np.isnan(row)]]
-        return "{} ({} to {})".format(*cells) if len(cells) == 3 else "".join(cells[:1]) or None
+        if len(cells) == 3:
+            value, lower, upper = cells
+            return f"{value} ({lower} to {upper})"
+        return cells[0] if cells else None
 
     columns = {key: list(frame[key])}
-    for name, form in zip(HEADLINE, (",.0f", ",.0f", ",.0f", ".1%"), strict=False):
+    for name, form in _FORMATS.items():
         rows = frame[[name, f"{name}_lower", f"{name}_upper"]].to_numpy()
         columns[name] = [text(row, form) for row in rows]
     return pd.DataFrame(columns)

@@ -12,15 +12,31 @@ from jaxhiv.io.cd4.surveillance import CD4_SERIES, ECDC_NAMES, DiagnosisCounts
 # Few of those infected this recently have been diagnosed yet. `FIRM` indexes the year before.
 RECENT_YEARS = 3
 FIRM = -RECENT_YEARS - 1
-# A first count above this share of the largest is no beginning of an epidemic.
+# Surveillance seems to have begun late if the first count is above this share of the largest, and
+# above this number.
 _LATE_SHARE = 0.15
+_LATE_COUNT = 5
+# By default the model starts this many years before the first diagnosis. After a late start it
+# goes back further, though not beyond 1980 for that reason.
+_YEARS_BEFORE_DATA = 3
+_YEARS_BEFORE_LATE_DATA = 20
+_EPIDEMIC_BEGAN = 1980
+# AIC chooses among splines of up to one inner knot for every few years.
+_YEARS_PER_KNOT = 4
+_MOST_KNOTS = 10
 # A last year with less than this share of the year before is probably incomplete.
+# That is judged only if the year before had enough diagnoses.
 SUSPECT_FALL = 0.6
+FEWEST_TO_JUDGE_FALL = 30
 
 
 @dataclasses.dataclass(frozen=True)
 class Plan:
-    """Complete `settings`, with the parts that are looked up most. `data_begin` is a year."""
+    """Complete `settings`, with the parts that are looked up most.
+
+    `data_begin` is the first year of the data. `windows` has the first and last year in which each
+    series is fitted, or an empty list. `knots` are the numbers of inner knots to try.
+    """
 
     settings: Settings
     years: np.ndarray
@@ -34,24 +50,28 @@ class Plan:
 
 def make_plan(data: DiagnosisCounts) -> Plan:
     """Fill in the settings that were left out, and refuse those that the data cannot bear."""
-    given, diagnoses, warnings = data.settings, data.total("diagnoses"), list[str]()
+    requested = data.settings
+    warnings: list[str] = []
+    diagnoses = data.total("diagnoses")
     source = data.series["diagnoses"].source
     if not diagnoses.any():
         raise InputError(f"{source} has no diagnoses: every count is 0. Check the file.")
     begin = int(data.years[diagnoses > 0][0])
     end = int(data.years[data.series["diagnoses"].listed][-1])
-    opening = diagnoses[diagnoses > 0][0]
-    seems_late = bool(begin > FIRST_TESTS and opening > max(_LATE_SHARE * diagnoses.max(), 5))
-    full_data = not seems_late if given.full_data is None else given.full_data
+    first_count = diagnoses[diagnoses > 0][0]
+    seems_late = bool(
+        begin > FIRST_TESTS and first_count > max(_LATE_SHARE * diagnoses.max(), _LATE_COUNT)
+    )
+    full_data = not seems_late if requested.full_data is None else requested.full_data
     if full_data and seems_late:
         warnings.append(
-            f"{data.origin('full_data')} is true, but the data open in {begin} with {opening:g} "
-            "diagnoses. Earlier years were taken as unobserved; if surveillance began late, set it "
-            "to false."
+            f"{data.origin('full_data')} is true, but the data open in {begin} with "
+            f"{first_count:g} diagnoses. Earlier years were taken as unobserved; if surveillance "
+            "began late, set it to false."
         )
     is_late = seems_late or not full_data
-    first = given.first_year or min(begin - 3, max(1980, begin - 20) if is_late else begin)
-    last = given.last_year or end
+    first = requested.first_year or _default_first_year(begin, is_late)
+    last = requested.last_year or end
     _check_years(data, first, last, begin, end, warnings)
 
     windows = {
@@ -68,21 +88,36 @@ def make_plan(data: DiagnosisCounts) -> Plan:
         starts = [window[0] for key, window in windows.items() if window and key != "aids"]
         begin = max(begin, min(starts, default=begin))
     intervals = choose_intervals(data, first, last, begin if is_late else None, warnings)
-    most_knots = int(np.clip((last - first + 1) // 4, 1, 10))
-    knots = range(min(2, most_knots), most_knots + 1) if given.knots == "aic" else given.knots
-    candidates = [knots] if isinstance(knots, int) else sorted(set(knots))
+    knots = _knots_to_try(requested, last - first + 1)
     complete = {"first_year": first, "last_year": last, "full_data": full_data}
-    settings = given.model_copy(
+    settings = requested.model_copy(
         update=complete | {"fit": Windows(**windows), "intervals": intervals}
     )
     years = np.arange(first, last + 1)
     has_deaths = "deaths" in data.series and bool(data.series["deaths"].listed.any())
-    return Plan(settings, years, begin, windows, intervals, candidates, warnings, has_deaths)
+    return Plan(settings, years, begin, windows, intervals, knots, warnings, has_deaths)
+
+
+def _default_first_year(begin: int, is_late: bool) -> int:
+    first = begin - _YEARS_BEFORE_DATA
+    if is_late:
+        return min(first, max(_EPIDEMIC_BEGAN, begin - _YEARS_BEFORE_LATE_DATA))
+    return first
+
+
+def _knots_to_try(settings: Settings, year_count: int) -> list[int]:
+    if settings.knots == "aic":
+        most = int(np.clip(year_count // _YEARS_PER_KNOT, 1, _MOST_KNOTS))
+        return list(range(min(2, most), most + 1))
+    if isinstance(settings.knots, int):
+        return [settings.knots]
+    return sorted(set(settings.knots))
 
 
 def _check_years(
     data: DiagnosisCounts, first: int, last: int, begin: int, end: int, warnings: list[str]
 ) -> None:
+    """The model runs from `first` to `last`, and the diagnoses from `begin` to `end`."""
     source, diagnoses = data.series["diagnoses"].source, data.total("diagnoses")
     if not begin <= last <= end:
         raise InputError(
@@ -109,7 +144,7 @@ def _check_years(
             f"{data.settings.register_began}, after the last year, {last}. Give an earlier year."
         )
     before, latest = diagnoses[data.years <= last][-2:]
-    if before >= 30 and latest < SUSPECT_FALL * before:
+    if before >= FEWEST_TO_JUDGE_FALL and latest < SUSPECT_FALL * before:
         warnings.append(
             f"{source}: diagnoses fall from {before:.0f} to {latest:.0f} in {last}. If that year "
             "is incomplete, recent infections come out too low: give a column 'completeness' or "
@@ -124,32 +159,44 @@ def _window(
     late_from: int | None,
     warnings: list[str],
 ) -> list[int]:
-    """The years in which a series is fitted, cut to those that were observed."""
+    """The first and last year in which a series is fitted, cut to the years that were observed.
+
+    `span` holds the model's first and last year. `late_from` is the year in which a late
+    surveillance began. An empty list means that the series is not fitted.
+    """
     names = CD4_SERIES if key == "cd4" else (key,)
-    counted = data.years[sum(map(data.total, names)) > 0]
-    wanted, origin = getattr(data.settings.fit, key), data.origin(f"fit.{key}")
-    first, last = max(span[0], data.years[0]), span[1]
+    years_with_cases = data.years[sum(map(data.total, names)) > 0]
+    wanted = getattr(data.settings.fit, key)
+    origin = data.origin(f"fit.{key}")
+    model_first, last = span
+    first = max(model_first, data.years[0])
     if late_from is not None:
-        first = max(first, counted[0] if key == "aids" and len(counted) else late_from)
+        first = max(
+            first, years_with_cases[0] if key == "aids" and len(years_with_cases) else late_from
+        )
     if wanted is None:
-        if key in ("cd4", "aids") and not len(counted):
+        if key in ("cd4", "aids") and not len(years_with_cases):
             return []
         if key == "cd4":
-            first, last = max(first, counted[0]), min(last, counted[-1])
-        last = min(last, TREATMENT_BEGAN - 1) if key == "aids" else last
+            first, last = max(first, years_with_cases[0]), min(last, years_with_cases[-1])
+        if key == "aids":
+            last = min(last, TREATMENT_BEGAN - 1)
         return [int(first), int(last)] if first <= last else []
     # The ECDC tool turns a series off with years before the model's first.
-    if not wanted or wanted[1] < span[0]:
+    if not wanted or wanted[1] < model_first:
         return []
     if names[0] not in data.series:
         raise InputError(
             f"{origin} asks to fit {wanted[0]} to {wanted[1]}, but {data.name} has no "
             f"{ECDC_NAMES[names[0]]}.csv or column '{names[0]}'. Add it, or fit no such years."
         )
-    first = first if late_from is not None else span[0]
+    if late_from is None:
+        # With full data, the years before the files begin are known to have had no cases.
+        first = model_first
     used = [int(max(first, wanted[0])), int(min(last, wanted[1]))]
-    used = used if used[0] <= used[1] else []
-    if used != [max(wanted[0], span[0]), wanted[1]]:
+    if used[0] > used[1]:
+        used = []
+    if used != [max(wanted[0], model_first), wanted[1]]:
         fitted = f"only {used[0]} to {used[1]} were" if used else "none of those years was"
         warnings.append(
             f"{origin}, {wanted[0]} to {wanted[1]}, goes outside the data; {fitted} fitted."

@@ -29,7 +29,7 @@ _COLOURS = dict(zip(SERIES_LABELS, (2, 0, 4, 1, 3, 7, 6), strict=True))
 _COLOURS |= {"Primary infection": 5, "AIDS": _COLOURS["AIDS at diagnosis"]}
 _QUARTILES = {"p25": "25% diagnosed", "p50": "50% diagnosed", "p75": "75% diagnosed"}
 _AT_END = "At the end of each year."
-_WEAK = "Grey years come before the data, or are too recent to show in it."
+_WEAK_YEARS_CAPTION = "Grey years come before the data, or are too recent to show in it."
 # The title, axis label and caption of each curve over the years.
 _CURVES = {
     "infections": ("New HIV infections", "Infections a year", "People infected in each year."),
@@ -39,11 +39,11 @@ _CURVES = {
     "share_diagnosed": ("Share diagnosed, against the 95% target", "Diagnosed", _AT_END),
     "time_to_diagnosis": ("Time from infection to diagnosis", "Years", "At each year's rates."),
 }
-_FOLLOWED = (
+_FIT_CAPTION = (
     "The model follows the share of each year that is reported and, in the CD4 panels, the share "
     "with a count, imputed or not. Where those are fitted, all diagnoses need not be."
 )
-_MODEL = (
+_MODEL_IN_WORDS = (
     "Infections are worked back from the number of diagnoses and their CD4 counts, by the model "
     "of the ECDC HIV Modelling Tool: a low count points to an infection long ago."
 )
@@ -55,106 +55,147 @@ _ERRORS = {
 
 
 def present(
-    plan: Plan, fits: list[GroupFit], adjusted: Adjusted, whole: Estimation, ecdc_columns: bool
+    plan: Plan, fits: list[GroupFit], adjusted: Adjusted, overall: Estimation, ecdc_columns: bool
 ) -> Presentation:
     """The headlines first, then what each step changed, and the methods last."""
-    parts = [each for each in fits if each.group.in_total]
-    deviance = sum(deviances(p, whole.groups[p.group.name]["expected"]).sum() for p in parts)
-    tables, method = _tables(plan, fits, whole, ecdc_columns), _method(plan, parts, deviance)
-    fit_variants = functools.partial(refitted_totals, fits, whole.options)
-    groups = [each.group for each in fits]
-    copies = None if whole.options.method == "none" else len(fits[0].copies)
+    fits_in_total = [fit for fit in fits if fit.group.in_total]
+    deviance = sum(
+        deviances(fit, overall.groups[fit.group.name]["expected"]).sum() for fit in fits_in_total
+    )
+    tables = _tables(plan, fits, overall, ecdc_columns)
+    method = _method(plan, fits_in_total, deviance)
+    fit_variants = functools.partial(refitted_totals, fits, overall.options)
+    groups = [fit.group for fit in fits]
+    copies = None if overall.options.method == "none" else len(fits[0].copies)
     steps = present_steps(plan, groups, adjusted, fit_variants, copies)
-    failed_draws = sum(each.intervals.failed_draws for each in whole.groups.values())
-    own = Presentation(
+    failed_draws = sum(group.intervals.failed_draws for group in overall.groups.values())
+    main = Presentation(
         tables=tables,
         charts=_charts(tables),
-        warnings=list(cautions(plan, fits, whole)),
-        log_likelihood=sum(each.chosen.log_likelihood for each in parts),
+        warnings=list(cautions(plan, fits, overall)),
+        log_likelihood=sum(fit.chosen.log_likelihood for fit in fits_in_total),
         details={"deviance": deviance, "year": int(plan.years[-1]), "failed_draws": failed_draws},
     )
-    last = Presentation(
-        findings=[method], sections={"Methods": [*steps.sections["Methods"], _MODEL, method]}
+    methods = Presentation(
+        findings=[method],
+        sections={"Methods": [*steps.sections["Methods"], _MODEL_IN_WORDS, method]},
     )
-    return own + headlines(plan, whole, tables) + steps + _alternatives(plan, parts, whole) + last
-
-
-def _method(plan: Plan, parts: list[GroupFit], deviance: float) -> str:
-    knots = " or ".join(map(str, sorted({each.chosen.knots for each in parts})))
-    counts = sum(int(years.sum()) for each in parts for years in each.group.fitted.values())
-    aic = ", but that is not what it minimises: compare fits by their AIC, here"
     return (
-        f"The model has {knots} inner knots{', chosen by AIC,' * (len(plan.knots) > 1)} and "
-        f"{_ERRORS[plan.settings.errors]}. Its Poisson deviance is {deviance:,.1f} on {counts} "
-        f"counts{aic if plan.settings.errors == 'negative-binomial' else ', and its AIC'} "
-        f"{sum(each.chosen.aic for each in parts):,.1f}."
+        main
+        + headlines(plan, overall, tables)
+        + steps
+        + _alternatives(plan, fits_in_total, overall)
+        + methods
     )
 
 
-def _alternatives(plan: Plan, parts: list[GroupFit], whole: Estimation) -> Presentation:
-    if not (alternatives := plan.settings.alternatives):
+def _method(plan: Plan, fits_in_total: list[GroupFit], deviance: float) -> str:
+    knots = " or ".join(map(str, sorted({fit.chosen.knots for fit in fits_in_total})))
+    choice = ", chosen by AIC," if len(plan.knots) > 1 else ""
+    counts = sum(int(years.sum()) for fit in fits_in_total for years in fit.group.fitted.values())
+    aic = sum(fit.chosen.aic for fit in fits_in_total)
+    if plan.settings.errors == "negative-binomial":
+        about_aic = "but that is not what it minimises: compare fits by their AIC, here"
+    else:
+        about_aic = "and its AIC"
+    return (
+        f"The model has {knots} inner knots{choice} and {_ERRORS[plan.settings.errors]}. "
+        f"Its Poisson deviance is {deviance:,.1f} on {counts} counts, {about_aic} {aic:,.1f}."
+    )
+
+
+def _alternatives(plan: Plan, fits_in_total: list[GroupFit], overall: Estimation) -> Presentation:
+    """The totals when the model is refitted under other rates of progression."""
+    if not plan.settings.alternatives:
         return Presentation()
-    plans = {MAIN_ESTIMATE: plan} | {n: with_progression(plan, a) for n, a in alternatives.items()}
-    variants = {name: (own, [each.group for each in parts]) for name, own in plans.items()}
-    table, warnings = refitted_totals(parts, whole.options, "alternative", variants)
-    charts = [
-        Chart(
-            f"{name}_alternatives",
-            f"{_CURVES[name][0]}, under other views of progression",
-            "Year",
-            _CURVES[name][1],
-            [Against("alternatives").line(name, by="alternative")],
-            caption="Each line is a fresh fit to the same data.",
+    groups = [fit.group for fit in fits_in_total]
+    variants = {MAIN_ESTIMATE: (plan, groups)}
+    for name, progression in plan.settings.alternatives.items():
+        variants[name] = (with_progression(plan, progression), groups)
+    table, warnings = refitted_totals(fits_in_total, overall.options, "alternative", variants)
+    charts = []
+    for name in ("infections", "undiagnosed"):
+        title, y_label, _ = _CURVES[name]
+        charts.append(
+            Chart(
+                f"{name}_alternatives",
+                f"{title}, under other views of progression",
+                "Year",
+                y_label,
+                [Against("alternatives").line(name, by="alternative")],
+                caption="Each line is a fresh fit to the same data.",
+            )
         )
-        for name in HEADLINE[:2]
-    ]
     findings = [f"With the alternative views of progression, {range_in_words(table)}."]
     tables = {"alternatives": table}
     return Presentation(findings=findings, tables=tables, charts=charts, warnings=warnings)
 
 
 def _tables(
-    plan: Plan, fits: list[GroupFit], whole: Estimation, ecdc_columns: bool
+    plan: Plan, fits: list[GroupFit], overall: Estimation, ecdc_columns: bool
 ) -> dict[str, pd.DataFrame]:
     """Tables by group and, where there are several groups, tables of their totals."""
-    by_group = []
-    for each in (each for each in fits if each.group.shown):
-        own = whole.groups[each.group.name]
-        frames = _summable_tables(plan, own, [each.group]) | {
-            "diagnosis_rates": _long(plan, "stage", CD4_LABELS, own, "diagnosis_rates", "rate"),
-            "parameters": _parameters(own),
-            "knots": _knots(each),
-        }
-        for frame in frames.values():
-            frame.insert(int("year" in frame), "group", each.group.name)
-        if ecdc_columns:
-            frames["ecdc"] = ecdc_table(plan, each, own)
-        by_group.append(frames)
-    tables = {n: pd.concat([own[n] for own in by_group], ignore_index=True) for n in by_group[0]}
+    by_group = [
+        _group_tables(plan, fit, overall.groups[fit.group.name], ecdc_columns)
+        for fit in fits
+        if fit.group.shown
+    ]
+    tables = {
+        name: pd.concat([group_tables[name] for group_tables in by_group], ignore_index=True)
+        for name in by_group[0]
+    }
     if len(fits) > 1:
-        summed = _summable_tables(plan, whole, [each.group for each in fits if each.group.in_total])
-        tables |= {"totals" if n == "years" else f"total_{n}": frame for n, frame in summed.items()}
-    # After a late start, the weights set to 0 would give the early years very narrow intervals.
-    for table in (t for t in tables.values() if "year" in t and not plan.settings.full_data):
-        limits = [name for name in table if name.endswith(("lower", "upper"))]
-        table.loc[table["year"] < plan.data_begin, limits] = np.nan
+        groups = [fit.group for fit in fits if fit.group.in_total]
+        for name, table in _summable_tables(plan, overall, groups).items():
+            tables["totals" if name == "years" else f"total_{name}"] = table
+    if not plan.settings.full_data:
+        # After a late start, the weights set to 0 would give the early years very narrow intervals.
+        for table in tables.values():
+            if "year" in table:
+                limits = [name for name in table if name.endswith(("lower", "upper"))]
+                table.loc[table["year"] < plan.data_begin, limits] = np.nan
     return tables
 
 
-def _summable_tables(plan: Plan, own: Estimation, groups: list[Group]) -> dict[str, pd.DataFrame]:
-    by_stage = _long(plan, "stage", _UNDIAGNOSED_LABELS, own, "undiagnosed_by_stage", "undiagnosed")
-    tables = {"years": _years(plan, own), "diagnoses": _diagnoses(plan, own, groups)}
+def _group_tables(
+    plan: Plan, fit: GroupFit, estimation: Estimation, ecdc_columns: bool
+) -> dict[str, pd.DataFrame]:
+    tables = _summable_tables(plan, estimation, [fit.group]) | {
+        "diagnosis_rates": _by_year_and(
+            plan, "stage", CD4_LABELS, estimation, "diagnosis_rates", "rate"
+        ),
+        "parameters": _parameters(estimation),
+        "knots": _knots(fit),
+    }
+    for table in tables.values():
+        table.insert(1 if "year" in table else 0, "group", fit.group.name)
+    if ecdc_columns:
+        tables["ecdc"] = ecdc_table(plan, fit, estimation)
+    return tables
+
+
+def _summable_tables(
+    plan: Plan, estimation: Estimation, groups: list[Group]
+) -> dict[str, pd.DataFrame]:
+    """The tables that a sum of groups has as well as a single group."""
+    by_stage = _by_year_and(
+        plan, "stage", _UNDIAGNOSED_LABELS, estimation, "undiagnosed_by_stage", "undiagnosed"
+    )
+    tables = {"years": _years(plan, estimation), "diagnoses": _diagnoses(plan, estimation, groups)}
     return tables | {"undiagnosed": by_stage}
 
 
-def _years(plan: Plan, own: Estimation) -> pd.DataFrame:
-    imported = ("imported_infections", "imported_undiagnosed") * bool(plan.settings.migration)
-    quantities = {name: own[name] for name in (*HEADLINE, "diagnosed", *imported)}
-    if "time_to_diagnosis_quartiles" in own:
-        quartiles = np.transpose(own["time_to_diagnosis_quartiles"], (2, 0, 1))
-        for name, parts in zip(_QUARTILES, quartiles, strict=True):
-            quantities[f"time_to_diagnosis_{name}"] = Interval(*parts)
-        quantities["time_to_diagnosis_if_diagnosed"] = own["time_to_diagnosis_if_diagnosed"]
+def _years(plan: Plan, estimation: Estimation) -> pd.DataFrame:
+    names = [*HEADLINE, "diagnosed"]
+    if plan.settings.migration:
+        names += ["imported_infections", "imported_undiagnosed"]
+    quantities = {name: estimation[name] for name in names}
+    if "time_to_diagnosis_quartiles" in estimation:
+        # From (part of the interval, year, quartile) to one interval for each quartile.
+        quartiles = np.transpose(estimation["time_to_diagnosis_quartiles"], (2, 0, 1))
+        for name, interval_parts in zip(_QUARTILES, quartiles, strict=True):
+            quantities[f"time_to_diagnosis_{name}"] = Interval(*interval_parts)
+        quantities["time_to_diagnosis_if_diagnosed"] = estimation["time_to_diagnosis_if_diagnosed"]
     columns = {"year": plan.years}
     for name, interval in quantities.items():
         is_known = plan.has_deaths or name not in ("living", "diagnosed", "share_diagnosed")
@@ -163,69 +204,84 @@ def _years(plan: Plan, own: Estimation) -> pd.DataFrame:
     return pd.DataFrame(columns | {"weakly_informed": weak})
 
 
-def _diagnoses(plan: Plan, own: Estimation, groups: list[Group]) -> pd.DataFrame:
+def _diagnoses(plan: Plan, estimation: Estimation, groups: list[Group]) -> pd.DataFrame:
     observed = np.sum([[group.counts[key] for key in SERIES] for group in groups], axis=0)
     fitted = np.any([[group.fitted[key] for key in SERIES] for group in groups], axis=0)
-    frame = _long(plan, "series", SERIES_LABELS, own, "expected", "expected")
+    frame = _by_year_and(plan, "series", SERIES_LABELS, estimation, "expected", "expected")
     frame.insert(2, "observed", observed.T.ravel())
     frame["left_out"] = ~fitted.T.ravel()
-    # The model knows no treatment, so its AIDS cases mean nothing outside the fitted years. In a
-    # year without CD4 counts it is silent about them, and does not expect 0.
-    silent = frame["series"].isin(CD4_LABELS) & (frame["expected"] == 0)
-    untrue = frame["left_out"] & (silent | (frame["series"] == "AIDS cases"))
-    frame.loc[untrue, ["expected", "lower", "upper"]] = np.nan
+    # The model knows no treatment, so its AIDS cases mean nothing outside the fitted years. And
+    # in a year without CD4 counts, its 0 for each stage is no prediction.
+    no_cd4_counts = frame["series"].isin(CD4_LABELS) & (frame["expected"] == 0)
+    meaningless = frame["left_out"] & (no_cd4_counts | (frame["series"] == "AIDS cases"))
+    frame.loc[meaningless, ["expected", "lower", "upper"]] = np.nan
     return frame
 
 
-def _long(
-    plan: Plan, axis: str, labels: Sequence[str], own: Estimation, name: str, header: str
+def _by_year_and(
+    plan: Plan, axis: str, labels: Sequence[str], estimation: Estimation, name: str, header: str
 ) -> pd.DataFrame:
-    return grid({"year": list(plan.years), axis: labels}).assign(**own.columns(name, header))
+    """The quantity `name` as the column `header`, with a row for each year and label of `axis`."""
+    return grid({"year": list(plan.years), axis: labels}).assign(**estimation.columns(name, header))
 
 
-def _parameters(own: Estimation) -> pd.DataFrame:
-    rows = element_estimates(own, own.fit.space.names)
-    for padding in np.flatnonzero(~np.asarray(own.model.basis).any(axis=(1, 2))):
+def _parameters(estimation: Estimation) -> pd.DataFrame:
+    rows = element_estimates(estimation, estimation.fit.space.names)
+    # Weights whose basis functions are all 0 only pad the model to the size of the largest.
+    for padding in np.flatnonzero(~np.asarray(estimation.model.basis).any(axis=(1, 2))):
         del rows[f"incidence_weights[{padding}]"]
-    if own.model.errors == "two-step":
-        dispersions = zip(("diagnoses", "aids"), own.model.overdispersion.tolist(), strict=True)
+    if estimation.model.errors == "two-step":
+        dispersions = zip(
+            ("diagnoses", "aids"), estimation.model.overdispersion.tolist(), strict=True
+        )
         rows |= {f"overdispersion[{name}]": Estimate(value) for name, value in dispersions}
     return records(rows, "parameter")
 
 
-def _knots(group: GroupFit) -> pd.DataFrame:
-    shares = {each.knots: weight for each, weight in zip(*group.plausible(), strict=True)}
-    return pd.DataFrame(
-        {name: value for name, value in each._asdict().items() if name != "fit"}
-        | {"aic": each.aic, "converged": each.fit.reason is None, "chosen": each is group.chosen}
-        | {"weight": shares.get(each.knots, 0.0)}
-        for each in group.candidates
-    )
+def _knots(fit: GroupFit) -> pd.DataFrame:
+    """A row for each number of knots that was tried, with its weight in the intervals."""
+    plausible, weights = fit.plausible()
+    weight_of = {model.knots: weight for model, weight in zip(plausible, weights, strict=True)}
+    rows = []
+    for candidate in fit.candidates:
+        row = {name: value for name, value in candidate._asdict().items() if name != "fit"}
+        row["aic"] = candidate.aic
+        row["converged"] = candidate.fit.reason is None
+        row["chosen"] = candidate is fit.chosen
+        row["weight"] = weight_of.get(candidate.knots, 0.0)
+        rows.append(row)
+    return pd.DataFrame(rows)
 
 
 def _charts(tables: Mapping[str, pd.DataFrame]) -> list[Chart]:
     """The totals first, then each group, then the stages and the fit to the data."""
-    grouped, years = "totals" in tables, tables["years"]
+    grouped = "totals" in tables
+    years = tables["years"]
     bands = " Bands are {level} intervals." if years["infections_lower"].notna().any() else ""
 
-    def chart(name: str, title: str, unit: str, caption: str, *layers: Layer, **more: Any) -> Chart:
-        more |= {"caption": caption + bands, "colours": _COLOURS}
-        return Chart(name, title, "Year", unit, layers, **more)
+    def chart(
+        name: str, title: str, unit: str, caption: str, *layers: Layer, **options: Any
+    ) -> Chart:
+        options |= {"caption": caption + bands, "colours": _COLOURS}
+        return Chart(name, title, "Year", unit, layers, **options)
 
-    stages, counts = (Against("total_" * grouped + name) for name in ("undiagnosed", "diagnoses"))
+    curves = []
+    for table in ("totals", "years") if grouped else ("years",):
+        by_group = grouped and table == "years"
+        for name in _CURVES:
+            if name in years and tables[table][name].notna().any():
+                curves.append(_curve(table, name, bands, by_group))
+
+    stages = Against("total_undiagnosed" if grouped else "undiagnosed")
+    counts = Against("total_diagnoses" if grouped else "diagnoses")
     return [
-        *(
-            _curve(table, name, bands, panels="group" if grouped and table == "years" else None)
-            for table in ("totals", "years")[not grouped :]
-            for name in _CURVES
-            if name in years and tables[table][name].notna().any()
-        ),
+        *curves,
         chart(
             "undiagnosed_by_stage",
             "Undiagnosed people by stage",
             "People",
             _AT_END,
-            _weak("totals" if grouped else "years"),
+            _weak_years("totals" if grouped else "years"),
             stages.line("undiagnosed", by="stage"),
         ),
         chart(
@@ -233,7 +289,7 @@ def _charts(tables: Mapping[str, pd.DataFrame]) -> list[Chart]:
             "Rate of diagnosis by CD4 stage",
             "Per person-year",
             "At the start of each year.",
-            _weak("years"),
+            _weak_years("years"),
             Against("diagnosis_rates").line("rate", by="stage"),
             panels="group" if grouped else None,
         ),
@@ -241,7 +297,7 @@ def _charts(tables: Mapping[str, pd.DataFrame]) -> list[Chart]:
             "diagnoses",
             "Diagnoses: the model against the data",
             "People a year",
-            _FOLLOWED,
+            _FIT_CAPTION,
             counts.shade("left_out", "Not fitted"),
             counts.line("expected", by="series"),
             counts.points("observed", "Reported"),
@@ -250,22 +306,23 @@ def _charts(tables: Mapping[str, pd.DataFrame]) -> list[Chart]:
     ]
 
 
-def _curve(table: str, name: str, bands: str, panels: str | None) -> Chart:
-    (title, unit, caption), years = _CURVES[name], Against(table)
+def _curve(table: str, name: str, bands: str, by_group: bool) -> Chart:
+    title, unit, caption = _CURVES[name]
+    years = Against(table)
     quartiles = _QUARTILES if (table, name) == ("years", "time_to_diagnosis") else {}
     dashed = [years.dashed(f"{name}_{end}", label) for end, label in quartiles.items()]
     return Chart(
-        name + "_by_group" * bool(panels),
-        title + ", by group" * bool(panels),
+        f"{name}_by_group" if by_group else name,
+        f"{title}, by group" if by_group else title,
         "Year",
         unit,
-        [_weak(table), years.line(name, "Mean" if quartiles else "Estimate"), *dashed],
-        panels,
-        caption=f"{caption}{bands} {_WEAK}",
+        [_weak_years(table), years.line(name, "Mean" if quartiles else "Estimate"), *dashed],
+        panels="group" if by_group else None,
+        caption=f"{caption}{bands} {_WEAK_YEARS_CAPTION}",
         reference=TARGET if name == "share_diagnosed" else None,
         percent=name == "share_diagnosed",
     )
 
 
-def _weak(table: str) -> Layer:
+def _weak_years(table: str) -> Layer:
     return Against(table).shade("weakly_informed", "Weakly informed")

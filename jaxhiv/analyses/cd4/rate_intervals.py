@@ -10,7 +10,7 @@ FIRST_TESTS = 1984
 # From here on, treatment kept diagnosed people from progressing to AIDS.
 TREATMENT_BEGAN = 1996
 _INTERVAL_YEARS = 6
-# CD4 counts for each rate, beyond which rates are let change stage by stage.
+# With at least this many CD4 counts for each rate, every stage gets rates of its own.
 _COUNTS_PER_RATE = 100
 
 
@@ -18,15 +18,16 @@ def choose_intervals(
     data: DiagnosisCounts, first: int, last: int, late_from: int | None, warnings: list[str]
 ) -> list[IntervalSettings]:
     """The intervals of a model from `first` to `last`, whose data may begin late."""
-    if (given := data.settings.intervals) is None:
+    requested = data.settings.intervals
+    if requested is None:
         return _by_default(data, first, last, late_from or first)
     origin = data.origin("intervals")
-    if outside := [each.start for each in given if each.start > last]:
+    if outside := [interval.start for interval in requested if interval.start > last]:
         warnings.append(
             f"{origin}: those from {shortlist(outside)} lie after {last} and were left out."
         )
-    intervals = [each for each in given if each.start <= last]
-    if not any(each.jump or each.change for each in intervals):
+    intervals = [interval for interval in requested if interval.start <= last]
+    if not any(interval.jump or interval.change for interval in intervals):
         raise InputError(
             f"{origin}: none has a jump or a change, so nobody could be diagnosed before AIDS. "
             "Give a jump to the interval in which testing began."
@@ -40,33 +41,53 @@ def choose_intervals(
     return intervals
 
 
-def _steady_until(begin: int, given: list[IntervalSettings], last: int) -> list[IntervalSettings]:
-    """One set of rates for the years before the data. Left free, more run to absurd values."""
-    ends = [*(each.start for each in given[1:]), last + 1]
-    early = [each for each in given if each.start <= begin and (each.jump or each.change)]
+def _steady_until(
+    begin: int, intervals: list[IntervalSettings], last: int
+) -> list[IntervalSettings]:
+    """The intervals with only one set of rates before the data `begin`.
+
+    The data cannot identify more, and free rates there run to absurd values. The first early
+    interval sets the rates. Later early ones lose their jumps, and change only from `begin` on.
+    """
+    ends = [*(interval.start for interval in intervals[1:]), last + 1]
+    early = [
+        interval
+        for interval in intervals
+        if interval.start <= begin and (interval.jump or interval.change)
+    ]
+    by_stage = any(
+        interval.by_stage for interval in early if interval.start < begin or interval.jump
+    )
     steady = []
-    for each, end in zip(given, ends, strict=True):
-        changes: dict[str, int] = {}
-        goes_on = each.change and end > begin
-        if early and each is early[0]:
-            by_stage = any(other.by_stage for other in early if other.start < begin or other.jump)
-            changes = {"change": goes_on or not each.jump, "by_stage": each.by_stage or by_stage}
-        elif each in early:
-            changes = {"jump": False, "change": goes_on, "start": begin if goes_on else each.start}
-        steady.append(each.model_copy(update=changes))
+    for interval, end in zip(intervals, ends, strict=True):
+        update: dict[str, int] = {}
+        changes_within_data = interval.change and end > begin
+        if early and interval is early[0]:
+            update = {
+                "change": changes_within_data or not interval.jump,
+                "by_stage": interval.by_stage or by_stage,
+            }
+        elif interval in early:
+            start = begin if changes_within_data else interval.start
+            update = {"jump": False, "change": changes_within_data, "start": start}
+        steady.append(interval.model_copy(update=update))
     return steady
 
 
 def _by_default(data: DiagnosisCounts, first: int, last: int, begin: int) -> list[IntervalSettings]:
     """A step by stage when testing begins, then a change over every six years or so."""
     with_cd4 = sum(map(data.total, CD4_SERIES), np.zeros(len(data.years)))
-    testing = max(first, min([FIRST_TESTS, *data.years[with_cd4 > 0][:1]]))
-    changing = max(TREATMENT_BEGAN, begin, testing + 1)
-    count = round(max(last + 1 - changing, 0) / _INTERVAL_YEARS)
-    starts = np.linspace(changing, last + 1, count + 1)[:-1].round()
-    by_stage = bool(with_cd4.sum() >= _COUNTS_PER_RATE * 4 * (count + 1))
-    return [
-        *([IntervalSettings(start=first)] if first < testing else []),
-        IntervalSettings(start=int(testing), jump=True, by_stage=bool(with_cd4.any())),
-        *(IntervalSettings(start=int(start), change=True, by_stage=by_stage) for start in starts),
-    ]
+    testing_began = max(first, min([FIRST_TESTS, *data.years[with_cd4 > 0][:1]]))
+    first_change = max(TREATMENT_BEGAN, begin, testing_began + 1)
+    count = round(max(last + 1 - first_change, 0) / _INTERVAL_YEARS)
+    starts = np.linspace(first_change, last + 1, count + 1)[:-1].round()
+    rate_count = len(CD4_SERIES) * (count + 1)
+    by_stage = bool(with_cd4.sum() >= _COUNTS_PER_RATE * rate_count)
+
+    intervals = [IntervalSettings(start=first)] if first < testing_began else []
+    intervals.append(
+        IntervalSettings(start=int(testing_began), jump=True, by_stage=bool(with_cd4.any()))
+    )
+    for start in starts:
+        intervals.append(IntervalSettings(start=int(start), change=True, by_stage=by_stage))
+    return intervals

@@ -1,4 +1,4 @@
-"""What the steps before the fit hand on: counts, and an account of them for the reader."""
+"""Adjustments to the counts before the fit: their results, and notes on them for the report."""
 
 import dataclasses
 from typing import NamedTuple
@@ -10,7 +10,10 @@ from jaxhiv.io.cd4 import DiagnosisCounts
 
 @dataclasses.dataclass
 class Account:
-    """Paragraphs on the data and on the methods, warnings, and tables by name."""
+    """Notes for the report, to which each adjustment adds.
+
+    `quality` and `methods` are the paragraphs of the sections on data quality and on methods.
+    """
 
     quality: list[str] = dataclasses.field(default_factory=list)
     methods: list[str] = dataclasses.field(default_factory=list)
@@ -21,9 +24,9 @@ class Account:
 class Adjusted(NamedTuple):
     """The counts to fit, and versions of them.
 
-    Each of the `copies` is one draw of all that the steps leave uncertain. `steps` holds the
-    counts after each step, and `if_missing` those under other odds of a late stage among the
-    imputed. `quality` counts the cases that lack each field.
+    Each of the `copies` is one random draw of the delays, imputations and migration. `steps` holds
+    the counts after each adjustment. `if_missing` holds them with the odds of an imputed CD4 count
+    below 350 multiplied by each key. `quality` counts the cases that lack each field.
     """
 
     data: DiagnosisCounts

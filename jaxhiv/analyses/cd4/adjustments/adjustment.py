@@ -1,7 +1,8 @@
 """Every step before the fit, in order: delays, imputation, migration and added counts.
 
-The estimate comes from the mean counts. Each copy is one draw of all that the steps leave
-uncertain, so the spread of the fits to the copies is the variance that they add.
+The estimate comes from the mean counts. Each copy of the counts is one random draw of all the
+steps, so the variance between the fits to the copies is the variance that the steps add
+(Rubin, 1987).
 """
 
 import functools
@@ -34,16 +35,17 @@ def adjust(data: DiagnosisCounts, source: bool | DelaysSource, seed: int) -> Adj
         f"{added.years[0]} to {added.years[-1]}."
         for added in data.additions
     )
-    added = functools.partial(with_counts, additions=data.additions)
+    with_additions = functools.partial(with_counts, additions=data.additions)
     return adjusted._replace(
-        data=added(adjusted.data),
-        copies=list(map(added, adjusted.copies)),
-        steps={step: added(counts.summed()) for step, counts in adjusted.steps.items()},
-        if_missing={odds: added(counts) for odds, counts in adjusted.if_missing.items()},
+        data=with_additions(adjusted.data),
+        copies=list(map(with_additions, adjusted.copies)),
+        steps={step: with_additions(counts.summed()) for step, counts in adjusted.steps.items()},
+        if_missing={odds: with_additions(counts) for odds, counts in adjusted.if_missing.items()},
     )
 
 
 def _adjust_counts(data: DiagnosisCounts, delays: bool | tuple[Result, str]) -> Adjusted:
+    """Counts by year allow only for a completeness that is given. Options for cases are refused."""
     if asked := [key for key in FOR_CASES if getattr(data.settings, key)]:
         remedy = "Name its column with --column group=HEADER" if asked == ["by"] else "Leave it out"
         raise InputError(
@@ -66,20 +68,24 @@ def _adjust_counts(data: DiagnosisCounts, delays: bool | tuple[Result, str]) -> 
 def _with_given_delays(
     adjusted: Adjusted, result: Result, name: str, rng: np.random.Generator
 ) -> Adjusted:
+    """Apply the completeness from a result of `delays`, with a random version for each copy."""
     level = result.settings.get("level", 0.95)
     shares, errors = completeness_from_delays(adjusted.data, result.tables["cases"], level, name)
     adjusted.account.methods.append(
         f"The model expects of each year only the share that is reported by now according to "
         f"{name}: {shares[-1]:.0%} of {adjusted.data.years[-1]}."
     )
-    copies = [
-        with_completeness(copy, shares / (shares + (1 - shares) * np.exp(errors * rng.normal())))
-        for copy in adjusted.copies or [adjusted.data] * COPIES
-    ]
+    copies = []
+    for copy in adjusted.copies or [adjusted.data] * COPIES:
+        # The odds against being reported, (1 - share) / share, get a log-normal error.
+        odds_factor = np.exp(errors * rng.normal())
+        copies.append(with_completeness(copy, shares / (shares + (1 - shares) * odds_factor)))
     data = with_completeness(adjusted.data, shares)
     return adjusted._replace(
         data=data,
         copies=copies,
         steps=adjusted.steps | {"reporting delay": data},
-        if_missing={k: with_completeness(v, shares) for k, v in adjusted.if_missing.items()},
+        if_missing={
+            odds: with_completeness(counts, shares) for odds, counts in adjusted.if_missing.items()
+        },
     )

@@ -17,17 +17,26 @@ from jaxhiv.models.cd4.adjustments.migration import (
     infected_before_arrival,
 )
 
-_FEWEST_MIGRANTS, _FEWEST_IMPORTED, _COHORTS = 20, 50, 20
-_LEAST_DIAGNOSED, _COHORT_SHAPE = 0.05, 2.0
+_FEWEST_MIGRANTS = 20
+# Undiagnosed arrivals are projected for this many years of arrival, given enough imported cases.
+_COHORTS = 20
+_FEWEST_IMPORTED = 50
+# A floor on the share of a cohort that is diagnosed, which bounds the projection.
+_LEAST_DIAGNOSED = 0.05
+# The gamma prior of a cohort's size has this shape, and the mean of this many cohorts up to it.
+_PRIOR_SHAPE = 2.0
+_PRIOR_COHORTS = 5
 _OLDEST_CHILD = 15
 _NEAREST_ROUTE = {"HAEMO": "TRANSFU", "NOSO": "TRANSFU"}
 _MARKERS = ("cd4", "latest_cd4", "viral_load")
-_ESTIMATED, _AT_BIRTH = "estimated from markers", "infected at birth"
+_ESTIMATED = "estimated from markers"
+_AT_BIRTH = "infected at birth"
 
 
 def check_migration(rows: pd.DataFrame, name: str) -> None:
     """Refuse a file in which too few migrants have what the estimate needs."""
-    if (usable := int(np.sum(_classes(rows) == _ESTIMATED))) < _FEWEST_MIGRANTS:
+    usable = int(np.sum(_classes(rows) == _ESTIMATED))
+    if usable < _FEWEST_MIGRANTS:
         raise InputError(
             f"{name}: --migration needs at least {_FEWEST_MIGRANTS} adults from abroad with an age "
             f"and a date of arrival before diagnosis, and there are {usable}. Check the columns "
@@ -40,7 +49,9 @@ def imported_probability(rows: pd.DataFrame) -> np.ndarray:
     classes = _classes(rows)
     estimated = np.asarray(classes == _ESTIMATED)
     chances = infected_before_arrival(_migrants(rows[estimated]))
-    probability = np.where(classes.isna(), 0.0, np.where(classes == _AT_BIRTH, 1, chances.mean()))
+    probability = np.full(len(rows), chances.mean())
+    probability[classes.isna()] = 0
+    probability[classes == _AT_BIRTH] = 1
     probability[estimated] = chances
     return probability
 
@@ -53,15 +64,19 @@ def _classes(rows: pd.DataFrame) -> pd.Categorical:
         "a child, or no age: given the mean": ~(rows["age"] > _OLDEST_CHILD),
     }
     is_migrant = rows["origin"].notna() & (rows["origin"] != LOCAL) & ~rows["diagnosed_abroad"]
+    # The first rule that holds decides. The code -1 is pandas' mark for a missing category.
     codes = np.select([~is_migrant, *rules.values()], np.arange(-1, len(rules)), len(rules))
     return pd.Categorical.from_codes(codes, [*rules, _ESTIMATED])
 
 
 def _migrants(rows: pd.DataFrame) -> Migrants:
+    """The rows as the marker model takes them: square roots of CD4 counts, log10 of viral load."""
     markers = rows[[f"{name}_marker" for name in _MARKERS]].to_numpy(copy=True)
     times = rows[[f"{name}_time" for name in _MARKERS]].to_numpy(copy=True)
+    # An imputed CD4 count stands in for a missing first one, as if measured at diagnosis.
     imputed = np.isnan(markers[:, 0]) & rows["cd4_imputed"].to_numpy()
-    markers[imputed, 0], times[imputed, 0] = rows["cd4"].to_numpy()[imputed], 0
+    markers[imputed, 0] = rows["cd4"].to_numpy()[imputed]
+    times[imputed, 0] = 0
     route = pd.Index(ROUTES).get_indexer(
         rows["transmission"].astype(object).replace(_NEAREST_ROUTE)
     )
@@ -84,7 +99,14 @@ def with_undiagnosed_arrivals(
 ) -> DiagnosisCounts:
     """Imported infections by year of arrival, with those yet to be diagnosed: with `rng`, a draw.
 
-    The time from arrival to diagnosis is a right-truncated delay like any other.
+    The time from arrival to diagnosis is a right-truncated delay, which gives the share p of each
+    cohort that is diagnosed by now. Its n diagnoses are Poisson with mean p * size. The size has a
+    gamma prior with shape a and mean m, that of the latest cohorts. The undiagnosed are then
+    negative binomial, with mean
+
+        (n + a) (1 - p) m / (a + p m).
+
+    Unlike n (1 - p) / p, this does not make a cohort with no diagnoses yet look empty.
     """
     last = counted.settings.last_year or counted.years[-1]
     cohorts = range(max(last + 1 - _COHORTS, int(rows["diagnosis"].min())), last + 1)
@@ -94,15 +116,20 @@ def with_undiagnosed_arrivals(
     triangle = make_triangle(cohorts, arrival, diagnosis, last + 1, weights)
     if triangle.sum() < _FEWEST_IMPORTED and not rng:
         return counted
-    fit, series = fit_delays(triangle), counted.series["imported_infections"]
-    shares = (fit.draw(rng) if rng else fit.completeness()).clip(_LEAST_DIAGNOSED)[:, None]
-    recent, counts = np.isin(counted.years, cohorts), series.counts.copy()
-    # A gamma prior about the five latest cohorts keeps one with few diagnoses from looking empty.
-    window = np.tri(len(cohorts)) - np.tri(len(cohorts), k=-5)
-    usual = (window @ counts[recent]) / (window @ shares)
-    shape = counts[recent] + _COHORT_SHAPE
-    scale = (1 - shares) * usual / (_COHORT_SHAPE + shares * usual)
-    counts[recent] += rng.poisson(rng.gamma(shape) * scale) if rng else shape * scale
+    fit = fit_delays(triangle)
+    shares = fit.draw(rng) if rng else fit.completeness()
+    shares = shares.clip(_LEAST_DIAGNOSED)[:, None]
+
+    series = counted.series["imported_infections"]
+    counts = series.counts.copy()
+    recent = np.isin(counted.years, cohorts)
+    # Each row of `window` sums a cohort and those just before it.
+    window = np.tri(len(cohorts)) - np.tri(len(cohorts), k=-_PRIOR_COHORTS)
+    prior_mean = (window @ counts[recent]) / (window @ shares)
+    shape = counts[recent] + _PRIOR_SHAPE
+    scale = (1 - shares) * prior_mean / (_PRIOR_SHAPE + shares * prior_mean)
+    undiagnosed = rng.poisson(rng.gamma(shape) * scale) if rng else shape * scale
+    counts[recent] += undiagnosed
     return counted.with_series({"imported_infections": dataclasses.replace(series, counts=counts)})
 
 

@@ -1,4 +1,4 @@
-"""The account of the steps before the fit: what was missing, and what each step changed."""
+"""The report's sections on the adjustments: what was missing, and what each step changed."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -33,24 +33,37 @@ def present_steps(
     fit_variants: Callable[[str, Variants], tuple[pd.DataFrame, list[str]]],
     copies: int | None,
 ) -> Presentation:
-    """`fit_variants` gives totals by year and variant. `copies` counts those fitted, if any was."""
-    result, parts = present_quality(adjusted, groups), [each for each in groups if each.in_total]
+    """The data's quality, the effect of each adjustment, and the methods.
+
+    `fit_variants` refits the model to versions of the counts, and gives their yearly totals and
+    any warnings. `copies` is how many random copies were fitted, or None without intervals.
+    """
+    result = present_quality(adjusted, groups)
     if len(adjusted.steps) > 1:
-        steps = {n: (plan, [count_group(data, plan, [0])]) for n, data in adjusted.steps.items()}
-        result += _steps(plan, *fit_variants("step", steps), is_split=len(groups) > 1)
-    if adjusted.if_missing:
-        variants = {
-            odds: (plan, [count_group(data, plan, each.populations, each.name) for each in parts])
-            for odds, data in adjusted.if_missing.items()
+        # Each step's counts are already summed into one population.
+        steps = {
+            step: (plan, [count_group(data, plan, [0])]) for step, data in adjusted.steps.items()
         }
-        result += _if_missing(*fit_variants("odds", variants))
-    methods, warnings = list(adjusted.account.methods), []
+        totals, warnings = fit_variants("step", steps)
+        result += _steps(plan, totals, warnings, is_split=len(groups) > 1)
+    if adjusted.if_missing:
+        summed = [group for group in groups if group.in_total]
+        variants = {}
+        for odds, data in adjusted.if_missing.items():
+            recounted = [count_group(data, plan, group.populations, group.name) for group in summed]
+            variants[odds] = (plan, recounted)
+        totals, warnings = fit_variants("odds", variants)
+        result += _if_missing(totals, warnings)
+
+    methods = list(adjusted.account.methods)
+    warnings = []
     if copies and copies > 1:
         methods.append(
             f"The model was fitted again to each of {copies} copies of the counts, drawn with the "
             "uncertainty of these steps. The intervals include their spread, by Rubin's rules."
         )
-    if copies is not None and (failed := len(adjusted.copies) - copies):
+    failed = 0 if copies is None else len(adjusted.copies) - copies
+    if failed:
         warnings.append(
             f"{failed} of {len(adjusted.copies)} copies of the counts found no optimum and were "
             "left out, so the intervals may be too narrow."
@@ -73,7 +86,7 @@ def present_quality(adjusted: Adjusted, groups: list[Group]) -> Presentation:
         "How complete each year is, and what its cases lack",
         "Year of diagnosis",
         "Share of cases",
-        [Against("data_quality").line(*pair) for pair in lines.items()],
+        [Against("data_quality").line(column, label) for column, label in lines.items()],
         panels="group" if table["group"].nunique() > 1 else None,
         percent=True,
         caption="A CD4 count more than 90 days from diagnosis counts as none.",
@@ -90,21 +103,25 @@ def _steps(plan: Plan, by_year: pd.DataFrame, warnings: list[str], is_split: boo
     firm, last = plan.years[FIRM], plan.years[-1]
     table = by_year[by_year["year"] == last].drop(columns="deviance").reset_index(drop=True)
     firm_infections = by_year["infections"][by_year["year"] == firm]
-    sentences = [
-        f"{_STEP_IN_WORDS[row['step']]}: {rounded(round(earlier))} infections in {firm}; in "
-        f"{last}, {rounded(round(row['infections']))} infections and "
-        f"{rounded(round(row['undiagnosed']))} undiagnosed"
-        + ("." if np.isnan(share := row["share_diagnosed"]) else f", with {share:.1%} diagnosed.")
-        for row, earlier in zip(table.to_dict("records"), firm_infections, strict=True)
-    ]
+    sentences = []
+    for row, in_firm_year in zip(table.to_dict("records"), firm_infections, strict=True):
+        share = row["share_diagnosed"]
+        diagnosed = "" if np.isnan(share) else f", with {share:.1%} diagnosed"
+        sentences.append(
+            f"{_STEP_IN_WORDS[row['step']]}: {_people(in_firm_year)} infections in {firm}; in "
+            f"{last}, {_people(row['infections'])} infections and "
+            f"{_people(row['undiagnosed'])} undiagnosed{diagnosed}."
+        )
     opening = "Each line adds one step to those above it."
-    opening += " All groups are fitted as one here, so the last differs from their sum." * is_split
+    if is_split:
+        opening += " All groups are fitted as one here, so the last differs from their sum."
     sections = {"What each step changed": [opening, *sentences]}
     return Presentation(tables={"steps": table}, sections=sections, warnings=warnings)
 
 
 def _if_missing(table: pd.DataFrame, warnings: list[str]) -> Presentation:
-    if len(odds := table["odds"].unique()) < 2:
+    odds = table["odds"].unique()
+    if len(odds) < 2:
         return Presentation(warnings=warnings)
     finding = (
         f"If people without a CD4 count had {odds.min():g} to {odds.max():g} times the odds of a "
@@ -117,11 +134,15 @@ def _if_missing(table: pd.DataFrame, warnings: list[str]) -> Presentation:
 def range_in_words(variants: pd.DataFrame) -> str:
     """How far the last year's estimates range over several fits."""
     latest = variants[variants["year"] == variants["year"].max()]
-    infections, undiagnosed = (
-        " to ".join(rounded(round(end)) for end in (latest[name].min(), latest[name].max()))
-        for name in ("infections", "undiagnosed")
-    )
+
+    def span(name: str) -> str:
+        return f"{_people(latest[name].min())} to {_people(latest[name].max())}"
+
     return (
-        f"the estimates for {latest['year'].max()} range from {infections} infections and from "
-        f"{undiagnosed} undiagnosed people"
+        f"the estimates for {latest['year'].max()} range from {span('infections')} infections and "
+        f"from {span('undiagnosed')} undiagnosed people"
     )
+
+
+def _people(count: float) -> str:
+    return rounded(round(count))

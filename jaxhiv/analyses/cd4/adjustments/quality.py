@@ -10,6 +10,7 @@ from jaxhiv.analyses.cd4.groups import Group
 from jaxhiv.io.cd4 import DiagnosisCounts
 from jaxhiv.io.cd4.case_file import CaseFile, CaseProblem
 from jaxhiv.io.cd4.counting import populations_of, tally
+from jaxhiv.report.wording import plural
 
 _FIELDS = {
     "cd4": "a CD4 count at diagnosis",
@@ -19,7 +20,11 @@ _FIELDS = {
     "origin": "an origin",
     "notification": "a date of notification",
 }
-_MUCH_MISSING, _INCOMPLETE = 0.3, 0.98
+# Users are warned if this share of cases lacks a CD4 count.
+_MUCH_MISSING = 0.3
+# Any of the latest few years is named if it is less complete than this.
+_LATEST_YEARS = 5
+_INCOMPLETE = 0.98
 
 
 def count_missing(
@@ -27,6 +32,7 @@ def count_missing(
 ) -> DiagnosisCounts:
     """Cases, and those `recorded` without each field, by the populations of the completed rows."""
     if like.cases and like.cases.is_adjusted_for_delay:
+        # A weight of w for delay means a completeness of 1 / w. Each case is counted once here.
         shares = rows["completeness"] / rows["weight"].clip(lower=1)
         rows = rows.assign(weight=1.0, completeness=shares)
     year = rows["diagnosis"].to_numpy()
@@ -39,15 +45,20 @@ def quality_table(
 ) -> pd.DataFrame:
     """A row for each year and group. A case whose group is imputed is shared out among them."""
     frames = []
-    for group in (group for group in groups if group.shown):
+    for group in groups:
+        if not group.shown:
+            continue
         names = {data.populations[place] for place in group.populations}
-        places = [n for n, name in enumerate(quality.populations) if names & {name, "all"}]
-        series = {key: each.summed(places or slice(0, 1)) for key, each in quality.series.items()}
+        places = [place for place, name in enumerate(quality.populations) if names & {name, "all"}]
+        # A group without cases borrows the first population's columns, and keeps none of its rows.
+        series = {
+            key: counts.summed(places or slice(0, 1)) for key, counts in quality.series.items()
+        }
         cases = series.pop("cases")
-        counts = cases.counts[:, 0] * bool(places)
+        counts = cases.counts[:, 0] if places else np.zeros_like(cases.counts[:, 0])
         columns = {"year": quality.years, "group": group.name, "cases": counts}
         columns["completeness"] = np.ravel(cases.completeness)
-        shares = {key: pd.Series(each.counts[:, 0]) / counts for key, each in series.items()}
+        shares = {key: pd.Series(lacking.counts[:, 0]) / counts for key, lacking in series.items()}
         frames.append(pd.DataFrame(columns | shares)[counts > 0])
     return pd.concat(frames, ignore_index=True)
 
@@ -58,9 +69,10 @@ def describe_quality(cases: CaseFile, quality: DiagnosisCounts, account: Account
     missing = rows[list(_FIELDS)].isna()
     shares = missing.mean()
     lacking = [f"{shares[name]:.0%} lack {text}" for name, text in _FIELDS.items() if shares[name]]
+    of_these = f"Of these, {'; '.join(lacking)}." if lacking else ""
     account.quality.append(
         f"The file has {len(rows):,} cases, diagnosed from {int(rows['diagnosis'].min())} to "
-        f"{int(rows['diagnosis'].max())}. " + f"Of these, {'; '.join(lacking)}." * bool(lacking)
+        f"{int(rows['diagnosis'].max())}. {of_these}"
     )
     if shares["cd4"] >= _MUCH_MISSING:
         account.warnings.append(
@@ -75,11 +87,12 @@ def describe_quality(cases: CaseFile, quality: DiagnosisCounts, account: Account
     account.tables["missing"] = table.rename(index=str).rename_axis("route").reset_index()
 
     completeness = np.ravel(quality.series["cases"].summed().completeness)
-    latest = list(zip(quality.years, completeness, strict=True))[:-6:-1]
-    if short := [
-        f"{year} is {share:.0%} complete" for year, share in latest if share < _INCOMPLETE
-    ]:
-        account.quality.append(f"Reports are still coming in: {', '.join(short)}.")
+    latest = list(zip(quality.years, completeness, strict=True))[-_LATEST_YEARS:]
+    incomplete = [
+        f"{year} is {share:.0%} complete" for year, share in reversed(latest) if share < _INCOMPLETE
+    ]
+    if incomplete:
+        account.quality.append(f"Reports are still coming in: {', '.join(incomplete)}.")
     if abroad := int(cases.copies[0]["diagnosed_abroad"].sum()):
         account.quality.append(
             f"{abroad:,} people were diagnosed before they arrived, or were known to be positive "
@@ -88,6 +101,6 @@ def describe_quality(cases: CaseFile, quality: DiagnosisCounts, account: Account
     if cases.problems:
         account.tables["problems"] = pd.DataFrame(cases.problems, columns=CaseProblem._fields)
         account.quality += [
-            f"{each.cases:,} case{'s' * (each.cases > 1)} {each.problem}: {each.action}."
-            for each in cases.problems
+            f"{entry.cases:,} {plural('case', entry.cases)} {entry.problem}: {entry.action}."
+            for entry in cases.problems
         ]
