@@ -24,6 +24,7 @@ from jaxhiv.report.wording import number, rounded
 _SUMMARIES = ("mean", "median", "sd")
 _LABELS = {"infected": "Age of the infected", "cases": "Age at AIDS", "cd4": "CD4 count"}
 _MOST_POINTS = 30
+_POOR_FIT_P_VALUE = 0.01
 
 _FITTED = Chart(
     "fitted",
@@ -65,7 +66,8 @@ _SAMPLES = Chart(
 
 def known_inputs(sources: dict[str, Source], options: Uncertainty) -> Presentation:
     """The warning that a distribution was given in place of a sample."""
-    if not (known := [f"--{name}" for name, source in sources.items() if source.sample is None]):
+    known = [f"--{name}" for name, source in sources.items() if source.sample is None]
+    if not known:
         return Presentation()
     effect = "there are no intervals"
     if len(known) < len(sources) and options.method != "none":
@@ -82,53 +84,59 @@ def samples(
     family: str | None,
 ) -> Presentation:
     """How well each distribution fits its sample, which stands even if the rest fails."""
-    given = {name: one.sample for name, one in sources.items() if one.sample is not None}
-    reason = _no_fit(fitted, family) if fitted else None
-    if fitted is None or not given or (family and fitted.reason):
+    sampled = {name: source.sample for name, source in sources.items() if source.sample is not None}
+    reason = _why_no_fit(fitted, family) if fitted else None
+    if fitted is None or not sampled or (family and fitted.reason):
         return Presentation(reason=reason, log_likelihood=np.nan)
-    if family and "cases" in given:
+    if family and "cases" in sampled:
         row = {"sample": "cases", "family": f"infected + {family}"}
-        tested = pearson(given["cases"], partial(survival_at, model.distribution_of("cases")), 2)
-        ranking = [*ranking, row | tested | {"chosen": True}]
+        survival = partial(survival_at, model.distribution_of("cases"))
+        test = pearson(sampled["cases"], survival, parameters=2)
+        ranking = [*ranking, row | test | {"chosen": True}]
     warnings = [
         f"The {row['family']} distribution fits --{row['sample']} poorly (chi-square "
         f"{rounded(row['chi_square'])}, p = {number(row['p_value'], 2)}). The estimates rest on it."
         for row in ranking
-        if row["chosen"] and row["p_value"] < 0.01
+        if row["chosen"] and row["p_value"] < _POOR_FIT_P_VALUE
     ]
-    if len({sample.whole_numbers for name, sample in given.items() if name != "cd4"}) > 1:
+    if len({sample.whole_numbers for name, sample in sampled.items() if name != "cd4"}) > 1:
         warnings.append(
             "One sample's ages are whole numbers, and were taken as exact. If 31 means 31 up to "
             "32, give --completed-years: otherwise the incubation is off by half a year."
         )
-    curves = {_LABELS[name]: _sample_curve(model, name, sample) for name, sample in given.items()}
+    curves = {_LABELS[name]: _sample_curve(model, name, sample) for name, sample in sampled.items()}
     return Presentation(
         tables={"families": pd.DataFrame(ranking), "samples": stacked(curves, "sample")},
         featured={"families": "Fits to the samples"},
         charts=[_SAMPLES],
         warnings=warnings,
         reason=reason,
-        log_likelihood=None if set(fitted.data) == set(given) else np.nan,
+        log_likelihood=None if set(fitted.data) == set(sampled) else np.nan,
     )
 
 
 def _sample_curve(model: AgeModel, name: str, sample: SampleRows) -> dict[str, np.ndarray]:
-    ends, shares = cells(sample)[1][:-1], np.cumsum(sample.count)[:-1] / sample.count.sum()
+    """The empirical and fitted CDFs at some rows' upper ends, within the observable range."""
+    _, upper = cells(sample)
+    ends = upper[:-1]
+    shares = np.cumsum(sample.count)[:-1] / sample.count.sum()
     shown = np.unique(np.linspace(0, len(ends) - 1, _MOST_POINTS).astype(int))
     values = np.hstack([sample.below, ends[shown], sample.above])
-    left = survival_at(model.distribution_of(name), values)
-    fitted = (left[0] - left[1:-1]) / (left[0] - left[-1])
+    survival = survival_at(model.distribution_of(name), values)
+    fitted = (survival[0] - survival[1:-1]) / (survival[0] - survival[-1])
     return {"value": ends[shown], "observed": shares[shown], "fitted": fitted}
 
 
-def _no_fit(fitted: Fit[AgeModel], family: str | None) -> str | None:
+def _why_no_fit(fitted: Fit[AgeModel], family: str | None) -> str | None:
     reason, model = fitted.reason, fitted.model
     if model.crude is None:
         return reason
-    # A spread that the table of ages cannot resolve is one on its way to 0.
+    # An SD below the width of one cell of the model's age grid is converging to 0.
     if not reason and float(model.crude.variance()) < (float(model.span) / CELLS) ** 2:
         reason = f"The best {family} incubation has almost no spread, which no real one has."
-    return reason and (
+    if not reason:
+        return reason
+    return (
         f"{reason} A direct fit needs cases who are older than the infected, and whose ages are "
         "more spread out."
     )
@@ -136,30 +144,35 @@ def _no_fit(fitted: Fit[AgeModel], family: str | None) -> str | None:
 
 def incubation(model: AgeModel, family: str | None, estimation: Estimation) -> Presentation:
     """The incubation time, or the reason why the ages imply none."""
-    negative = float(estimation["negative_mass"].value)
-    count, times = pieces(estimation["cdf"].value) + 1, np.asarray(model.curve_times())
+    negative_mass = float(estimation["negative_mass"].value)
+    count = pieces(estimation["cdf"].value) + 1
+    times = np.asarray(model.curve_times())
+    last_time = times[count - 1]
+    # Negative times are shown too, since mass there shows that the deconvolution has failed.
     signed = np.asarray(signed_times(float(model.span) / POINTS))
-    shown = (signed >= -times[count - 1] / 2) & (signed <= times[count - 1])
+    shown = (signed >= -last_time / 2) & (signed <= last_time)
     table = pd.DataFrame({"time": signed[shown], "density": estimation["density"].value[shown]})
     density = Presentation(
         tables={"density": table},
         charts=[_DENSITY],
-        details={"negative_mass": negative},
-        reason=_no_density(model, estimation),
+        details={"negative_mass": negative_mass},
+        reason=_why_no_density(model, estimation),
     )
     if density.reason:
         return density
 
     shares = [name for name in estimation.intervals.by_name if name.startswith("progressed_by")]
     warnings = _draw_warnings(estimation)
-    if negative > MATERIAL / 10:
+    if negative_mass > MATERIAL / 10:
         warnings.append(
-            f"The deconvolution has a negative mass of {negative:.2%}, which is slight."
+            f"The deconvolution has a negative mass of {negative_mass:.2%}, which is slight."
         )
     median, mean = (estimation.in_words(name, "years") for name in ("median", "mean"))
-    how = f" It comes from a direct {family} fit, without deconvolution." if family else ""
-    own = Presentation(
-        findings=[f"The incubation time has a median of {median} and a mean of {mean}.{how}"],
+    method_note = f" It comes from a direct {family} fit, without deconvolution." if family else ""
+    summary = Presentation(
+        findings=[
+            f"The incubation time has a median of {median} and a mean of {mean}.{method_note}"
+        ],
         estimates=estimation.estimates([*_SUMMARIES, *shares]),
         tables={"fitted": pd.DataFrame({"time": times} | estimation.columns("cdf", "cdf"))[:count]},
         charts=[_FITTED],
@@ -167,11 +180,17 @@ def incubation(model: AgeModel, family: str | None, estimation: Estimation) -> P
         details=duration_details(model, estimation) | {"unit": "years"},
     )
     parameters = () if estimation.fit is None else estimation.fit.space.names
-    fitted = {name.replace(".", "_"): estimation.estimate(name) for name in parameters}
-    return own + _delay_correction(model, estimation) + Presentation(estimates=fitted) + density
+    parameter_estimates = {name.replace(".", "_"): estimation.estimate(name) for name in parameters}
+    return (
+        summary
+        + _delay_correction(model, estimation)
+        + Presentation(estimates=parameter_estimates)
+        + density
+    )
 
 
 def _delay_correction(model: AgeModel, estimation: Estimation) -> Presentation:
+    """What the time from infection to detection adds, and how much its assumed median matters."""
     if model.cd4 is None:
         text = (
             "Ages are taken as those at infection. If it was found later, the true time is longer."
@@ -181,7 +200,11 @@ def _delay_correction(model: AgeModel, estimation: Estimation) -> Presentation:
     names = [*(f"crude_{name}" for name in crude), "delay_mean", "delay_sd"]
     table = estimation.table({"median_delay": model.other_delays}, _SUMMARIES, "sensitivity_{}")
     table.loc[~_is_density(estimation, "sensitivity_"), "median":] = np.nan  # type: ignore[misc]
-    warning = "With a shorter delay or none, the deconvolution is no density and has only a mean."
+    warnings = []
+    if crude != _SUMMARIES or table["median"].isna().any():
+        warnings.append(
+            "With a shorter delay or none, the deconvolution is no density and has only a mean."
+        )
     return Presentation(
         findings=[
             f"That includes a mean of {rounded(estimation.estimate('delay_mean').value)} years "
@@ -192,31 +215,35 @@ def _delay_correction(model: AgeModel, estimation: Estimation) -> Presentation:
         tables={"sensitivity": table},
         featured={"sensitivity": "Under other median delays"},
         charts=[_SENSITIVITY],
-        warnings=[warning] * bool(crude != _SUMMARIES or table["median"].isna().any()),
+        warnings=warnings,
     )
 
 
 def _is_density(estimation: Estimation, prefix: str = "") -> Any:
-    negative, mean, sd = (estimation[prefix + n].value for n in ("negative_mass", "mean", "sd"))
-    return (negative <= MATERIAL) & (mean > 0) & (sd > 0)
+    """Whether the deconvolution is a valid density. An array, for the variants by delay."""
+    negative_mass = estimation[f"{prefix}negative_mass"].value
+    mean = estimation[f"{prefix}mean"].value
+    sd = estimation[f"{prefix}sd"].value
+    return (negative_mass <= MATERIAL) & (mean > 0) & (sd > 0)
 
 
-def _no_density(model: AgeModel, estimation: Estimation) -> str | None:
+def _why_no_density(model: AgeModel, estimation: Estimation) -> str | None:
     if _is_density(estimation):
         return None
-    mean, negative = float(estimation["mean"].value), float(estimation["negative_mass"].value)
+    mean = float(estimation["mean"].value)
+    negative_mass = float(estimation["negative_mass"].value)
     if mean <= 0:
         return (
             f"The ages imply a mean incubation of {rounded(mean)} years, so the deconvolution is "
             "no density. Check that --infected and --cases are not swapped."
         )
-    cause = f"its negative mass is {number(negative, 2)}, where {MATERIAL:g} is allowed"
+    cause = f"its negative mass is {number(negative_mass, 2)}, where {MATERIAL:g} is allowed"
     if estimation["sd"].value == 0:
         cause = "the ages at AIDS vary less than those of the infected, so its variance is negative"
-    offer = "Fit a parametric incubation by likelihood with --family gamma, weibull or lognormal"
+    remedy = "Fit a parametric incubation by likelihood with --family gamma, weibull or lognormal"
     if type(model.infected) is not type(model.cases):
-        offer += "; or give both ages one family with --age-family gamma"
-    return f"The deconvolution is no density: {cause}. {offer}."
+        remedy += "; or give both ages one family with --age-family gamma"
+    return f"The deconvolution is no density: {cause}. {remedy}."
 
 
 def _draw_warnings(estimation: Estimation) -> list[str]:
@@ -226,6 +253,7 @@ def _draw_warnings(estimation: Estimation) -> list[str]:
     if not draws:
         return []
     failed = (draws["negative_mass"] > MATERIAL) | (draws["sd"] == 0)
+    # Fewer failures than fit in one tail of the interval cannot decide its limits.
     if failed.mean() <= options.tails[0]:
         return []
     return [

@@ -26,24 +26,25 @@ class Source(NamedTuple):
     def rows(self) -> AgeSample:
         """The sample, as the likelihood takes it."""
         assert self.sample is not None
-        return age_sample(*self.sample[:5])
+        sample = self.sample
+        return age_sample(sample.lower, sample.upper, sample.count, sample.below, sample.above)
 
 
-def read_source(given: Any, name: str, completed_years: bool) -> Source:
+def read_source(argument: Any, name: str, completed_years: bool) -> Source:
     """Read the input for "infected", "cases" or "cd4". A bare array holds single values."""
-    if is_duration(given):
-        duration = read_duration(given)
+    if is_duration(argument):
+        duration = read_duration(argument)
         if not np.isfinite(duration.variance()):
             raise InputError(f"--{name} has no finite variance. Give one with a lighter tail.")
         return Source(duration)
     column = "cd4" if name == "cd4" else "age"
-    if isinstance(given, np.ndarray | pd.Series | list | tuple) and np.ndim(given) == 1:
-        given = {column: np.asarray(given)}
-    table = read_table(given, name=None if isinstance(given, Table | str | Path) else name)
+    if isinstance(argument, np.ndarray | pd.Series | list | tuple) and np.ndim(argument) == 1:
+        argument = {column: np.asarray(argument)}
+    table = read_table(argument, name=None if isinstance(argument, Table | str | Path) else name)
     return Source(None, table, read_sample(table, column, completed_years=completed_years))
 
 
 def survival_at(duration: Duration, values: np.ndarray) -> np.ndarray:
-    """Padded to one length, so that each family compiles once."""
+    """The survival function. Values are padded to a common length, so a family compiles once."""
     padded = np.pad(values, (0, -len(values) % 128), mode="edge")
     return np.asarray(duration.survival(padded))[: len(values)]

@@ -22,8 +22,13 @@ Tables = dict[str, pd.DataFrame]
 
 # A cohort is barely informed until this share of it is expected among the reported cases.
 _INFORMED_SHARE = 0.1
-_SHOWN_COHORTS, _MEANS = 5, 400
-_BANDED = (
+_SHOWN_COHORTS = 5
+# How many values stand for the distribution of a forecast's mean.
+_FORECAST_QUANTILES = 400
+# Periods are uneven if their lengths differ by more than this share. Calendar months do not.
+_UNEVEN_LENGTHS = 0.15
+_POOR_FIT_P_VALUE = 0.01
+_BAND_CAPTION = (
     f"The band is the {{level}} interval. In grey periods, under {_INFORMED_SHARE:.0%} of those "
     "infected are expected among the reported cases, so the curve there is an extrapolation or a "
     "forecast."
@@ -34,18 +39,21 @@ def present(
     fitting: Fitting, methods: list[str], growth: float, estimation: Estimation, with_cohorts: bool
 ) -> Presentation:
     """Everything that a converged back-calculation shows."""
-    series, chosen, last = fitting.series, fitting.chosen, fitting.series.past - 1
-    groups = [_group_tables(fitting, *pair) for pair in enumerate(estimation.groups.values())]
-    tables = {name: _stacked([own[name] for own in groups]) for name in groups[0]}
+    series, chosen = fitting.series, fitting.chosen
+    last = series.past - 1
+    groups = [
+        _group_tables(fitting, index, group_estimation)
+        for index, group_estimation in enumerate(estimation.groups.values())
+    ]
+    tables = {name: _stacked([group[name] for group in groups]) for name in groups[0]}
     latest = tables.pop("latest")
     tables["fits"]["intervals"] = np.array(methods, object)
     tables["totals"] = _totals(fitting, estimation, groups)
     if len(fitting.fits) > len(chosen):
-        rows = [(*f.candidate[:2], f.aic, any(f is best for best in chosen)) for f in fitting.fits]
-        columns = ["group", "classes", "aic", "chosen"]
-        tables["treatment_classes"] = pd.DataFrame(rows, columns=columns)
+        tables["treatment_classes"] = _treatment_classes(fitting)
     if with_cohorts:
         tables["cohorts"] = _cohorts(series, chosen)
+    # The number of periods, from the first, that the counts inform.
     informed = int((~tables["totals"]["barely_informed"].to_numpy()).sum())
     return Presentation(
         findings=_findings(series, growth, estimation, tables["totals"], informed),
@@ -63,77 +71,113 @@ def present(
 
 
 def forecast_check(
-    holdout: Holdout, whole: CountHistory, fitting: Fitting, estimation: Estimation
+    holdout: Holdout, full_history: CountHistory, fitting: Fitting, estimation: Estimation
 ) -> Presentation:
-    """The forecast against the counts of the `whole` history, as far as those are reported."""
-    cases = np.array([own["cases"] for own in estimation.groups.values()]).transpose(1, 2, 0)
-    value, _, lower, upper = cases[:, : whole.past] * whole.completeness
-    # Means at evenly spaced quantiles: log-normal on each side, so as to have the given limits.
-    steps = ndtri((np.arange(_MEANS) + 0.5) / _MEANS) / estimation.options.z_score
+    """The forecast against the counts of the full history, as far as those are reported."""
+    by_group = np.array([group["cases"] for group in estimation.groups.values()])
+    cases = by_group.transpose(1, 2, 0)  # The four parts of an interval, by period and group.
+    value, _, lower, upper = cases[:, : full_history.past] * full_history.completeness
+    # In place of draws, take evenly spaced quantiles of a two-piece log-normal with these limits:
+    # value * (limit / value) ** (|z| / z_score), with the lower limit where z < 0.
+    z = ndtri((np.arange(_FORECAST_QUANTILES) + 0.5) / _FORECAST_QUANTILES)
+    steps = (z / estimation.options.z_score)[:, None, None]
     with np.errstate(all="ignore"):
-        ratios = np.where(steps[:, None, None] < 0, lower, upper) / np.maximum(value, 1e-300)
-        means = np.minimum(value * ratios ** abs(steps[:, None, None]), 1e15)
-    overdispersion = [fitted.overdispersion for fitted in fitting.chosen]
-    drawn = None if np.isnan(means).any() else means
-    return holdout.check(value, drawn, estimation.options, overdispersion=np.array(overdispersion))
+        ratios = np.where(steps < 0, lower, upper) / np.maximum(value, 1e-300)
+        means = np.minimum(value * ratios ** abs(steps), 1e15)
+    overdispersion = np.array([fitted.overdispersion for fitted in fitting.chosen])
+    draws = None if np.isnan(means).any() else means
+    return holdout.check(value, draws, estimation.options, overdispersion=overdispersion)
 
 
-def _group_tables(fitting: Fitting, index: int, own: Estimation) -> dict[str, Columns]:
+def _treatment_classes(fitting: Fitting) -> pd.DataFrame:
+    """The AIC of each number of treatment classes that was tried."""
+    rows = []
+    for fitted in fitting.fits:
+        is_chosen = any(fitted is best for best in fitting.chosen)
+        rows.append((fitted.candidate.group, fitted.candidate.classes, fitted.aic, is_chosen))
+    return pd.DataFrame(rows, columns=["group", "classes", "aic", "chosen"])
+
+
+def _group_tables(fitting: Fitting, index: int, estimation: Estimation) -> dict[str, Columns]:
+    """The columns that the group at `index` adds to each table."""
     series, fitted = fitting.series, fitting.chosen[index]
     group = np.full(len(series.edges) - 1, fitted.candidate.group, object)
-    keys, lengths = (
-        {"year": whole_if_possible(series.edges[:-1]), "group": group},
-        np.diff(series.years),
-    )
-    infections = own.columns("infections", "infections")
-    if np.ptp(lengths) > 0.15 * lengths.min():
-        infections |= interval_columns("yearly", _scaled(own["infections"], 1 / lengths))
-    if series.population is not None:
-        per_1000 = _scaled(own["infections"], 1000 / lengths / series.population[:, index])
-        infections |= interval_columns("per_1000", per_1000)
-    reported = series.completeness[:, index] * ~np.isnan(series.counts[:, index])
-    infections["share_seen"] = reported @ fitted.candidate.onset[: series.past]
-    marks, cases = _marks(series, infections["share_seen"]), _cases(series, index, fitted, own)
-    people = {"group": group} | _columns(own, "cumulative", "living")
-    measures: Columns = {"group": group[:1]}
-    if fitted.candidate.classes:
-        measures["classes"] = fitted.candidate.classes
-    if "errors.overdispersion" in own.fit.space.names:
-        measures["overdispersion"] = fitted.overdispersion
-    freedom = fitted.smoothed.degrees_of_freedom
-    measures |= {
-        "smoothing": fitted.smoothed.weight,
-        "degrees_of_freedom": freedom,
-        "log_likelihood": fitted.smoothed.fit.log_likelihood,
-        "aic": fitted.aic,
-        "pearson": np.nansum(cases["residual"] ** 2),
-        "residual_degrees": np.isfinite(cases["residual"]).sum() - freedom,
-    }
+    keys = {"year": whole_if_possible(series.edges[:-1]), "group": group}
+    infections = _infections(series, index, fitted, estimation)
+    flags = _period_flags(series, infections["share_seen"])
+    cases = _cases(series, index, fitted, estimation)
+    people = {"group": group} | _columns(estimation, "cumulative", "living")
     return {
-        "infections": keys | infections | marks,
-        "cases": keys | cases | _marks(series),
-        "people": keys | people | _columns(own, "deaths") | marks,
-        "fits": measures,
+        "infections": keys | infections | flags,
+        "cases": keys | cases | _period_flags(series),
+        "people": keys | people | _columns(estimation, "deaths") | flags,
+        "fits": {"group": group[:1]} | _fit_measures(fitted, estimation, cases["residual"]),
         "latest": {name: values[series.past - 1, None] for name, values in people.items()},
     }
 
 
-def _cases(series: CountHistory, index: int, fitted: Fitted, own: Estimation) -> Columns:
-    future = (0, len(series.edges) - 1 - series.past)
-    completeness = np.pad(series.completeness[:, index], future, constant_values=1)
-    observed = np.pad(series.counts[:, index], future, constant_values=np.nan)
-    expected = _scaled(own["cases"], completeness)
-    lower, upper = prediction_limits(expected, fitted.overdispersion, own.options)
+def _infections(
+    series: CountHistory, index: int, fitted: Fitted, estimation: Estimation
+) -> Columns:
+    """`share_seen` is the share of a period's infected who are expected among reported cases."""
+    infections = estimation["infections"]
+    lengths = np.diff(series.years)
+    columns = estimation.columns("infections", "infections")
+    if np.ptp(lengths) > _UNEVEN_LENGTHS * lengths.min():
+        columns |= interval_columns("yearly", _scaled(infections, 1 / lengths))
+    if series.population is not None:
+        per_1000 = _scaled(infections, 1000 / lengths / series.population[:, index])
+        columns |= interval_columns("per_1000", per_1000)
+    reported = series.completeness[:, index] * ~np.isnan(series.counts[:, index])
+    columns["share_seen"] = reported @ fitted.candidate.onset[: series.past]
+    return columns
+
+
+def _fit_measures(fitted: Fitted, estimation: Estimation, residuals: np.ndarray) -> Columns:
+    measures: Columns = {}
+    if fitted.candidate.classes:
+        measures["classes"] = fitted.candidate.classes
+    if "errors.overdispersion" in estimation.fit.space.names:
+        measures["overdispersion"] = fitted.overdispersion
+    freedom = fitted.smoothed.degrees_of_freedom
+    return measures | {
+        "smoothing": fitted.smoothed.weight,
+        "degrees_of_freedom": freedom,
+        "log_likelihood": fitted.smoothed.fit.log_likelihood,
+        "aic": fitted.aic,
+        "pearson": np.nansum(residuals**2),
+        "residual_degrees": np.isfinite(residuals).sum() - freedom,
+    }
+
+
+def _cases(series: CountHistory, index: int, fitted: Fitted, estimation: Estimation) -> Columns:
+    """Reported against expected cases, with prediction limits and Pearson residuals.
+
+    residual = (observed - mean) / sqrt(mean + overdispersion * mean^2)
+    """
+    future_padding = (0, len(series.edges) - 1 - series.past)
+    completeness = np.pad(series.completeness[:, index], future_padding, constant_values=1)
+    observed = np.pad(series.counts[:, index], future_padding, constant_values=np.nan)
+    expected = _scaled(estimation["cases"], completeness)
+    lower, upper = prediction_limits(expected, fitted.overdispersion, estimation.options)
     variance = expected.value * (1 + fitted.overdispersion * expected.value) + 1e-12
     columns = {"observed": observed, "expected": expected.value, "lower": lower, "upper": upper}
     columns["residual"] = (observed - expected.value) / np.sqrt(variance)
     if (series.completeness < 1).any():
-        columns |= {"completeness": completeness} | interval_columns("eventual", own["cases"])
+        columns |= {"completeness": completeness} | interval_columns(
+            "eventual", estimation["cases"]
+        )
     return columns
 
 
 def _totals(fitting: Fitting, total: Estimation, groups: list[dict[str, Columns]]) -> pd.DataFrame:
-    series, expected = fitting.series, np.array([own["cases"]["expected"] for own in groups])
+    """The sums over the groups.
+
+    A sum of independent counts has the overdispersion sum(share^2 * overdispersion), where each
+    group's share is that of the expected cases. That gives the sum its right variance.
+    """
+    series = fitting.series
+    expected = np.array([group["cases"]["expected"] for group in groups])
     cases = expected.sum(axis=0)
     shares = expected / np.maximum(cases, 1e-300)
     overdispersion = np.array([fitted.overdispersion for fitted in fitting.chosen]) @ shares**2
@@ -142,25 +186,29 @@ def _totals(fitting: Fitting, total: Estimation, groups: list[dict[str, Columns]
     return pd.DataFrame(
         {"year": whole_if_possible(series.edges[:-1])}
         | _columns(total, "infections", "cumulative", "living", "deaths")
-        | {"observed": sum(own["cases"]["observed"] for own in groups)}
+        | {"observed": sum(group["cases"]["observed"] for group in groups)}
         | {"cases": cases, "cases_lower": lower, "cases_upper": upper}
-        | _marks(series, np.min([own["infections"]["share_seen"] for own in groups], axis=0))
+        | _period_flags(
+            series, np.min([group["infections"]["share_seen"] for group in groups], axis=0)
+        )
     )
 
 
 def _cohorts(series: CountHistory, chosen: list[Fitted]) -> pd.DataFrame:
     """The chance of AIDS by time since infection, for a few cohorts of each group."""
     spaced = np.linspace(0, series.past - 1, _SHOWN_COHORTS + 1)[:-1]
-    parts = [
-        {
-            "group": fitted.candidate.group,
-            "cohort": series.label(cohort),
-            "years_since_infection": series.years[cohort + 1 :] - series.years[cohort:][:2].mean(),
-            "progressed": np.cumsum(fitted.candidate.onset[:, cohort])[cohort:],
-        }
-        for fitted in chosen
-        for cohort in np.unique(spaced.round().astype(int))
-    ]
+    parts = []
+    for fitted in chosen:
+        for cohort in np.unique(spaced.round().astype(int)):
+            mid_period = series.years[cohort : cohort + 2].mean()
+            parts.append(
+                {
+                    "group": fitted.candidate.group,
+                    "cohort": series.label(cohort),
+                    "years_since_infection": series.years[cohort + 1 :] - mid_period,
+                    "progressed": np.cumsum(fitted.candidate.onset[:, cohort])[cohort:],
+                }
+            )
     return pd.concat(map(pd.DataFrame, parts), ignore_index=True)
 
 
@@ -173,35 +221,42 @@ def _scaled(interval: Interval, factor: np.ndarray) -> Interval:
     return Interval(*(part * factor for part in interval))
 
 
-def _columns(own: Estimation, *names: str) -> Columns:
-    return {key: v for name in names for key, v in interval_columns(name, own[name]).items()}
+def _columns(estimation: Estimation, *names: str) -> Columns:
+    columns: Columns = {}
+    for name in names:
+        columns |= interval_columns(name, estimation[name])
+    return columns
 
 
-def _marks(series: CountHistory, share_seen: np.ndarray | None = None) -> Columns:
-    marks = {"end": whole_if_possible(series.edges[1:])}
+def _period_flags(series: CountHistory, share_seen: np.ndarray | None = None) -> Columns:
+    """Each period's end, and whether it is barely informed or a forecast."""
+    columns = {"end": whole_if_possible(series.edges[1:])}
     if share_seen is not None:
         # Only the run at the end is marked: that is where the curve is an extrapolation.
-        marks["barely_informed"] = np.maximum.accumulate(share_seen[::-1])[::-1] < _INFORMED_SHARE
-    return marks | {"forecast": np.arange(len(series.edges) - 1) >= series.past}
+        best_from_here_on = np.maximum.accumulate(share_seen[::-1])[::-1]
+        columns["barely_informed"] = best_from_here_on < _INFORMED_SHARE
+    return columns | {"forecast": np.arange(len(series.edges) - 1) >= series.past}
 
 
 def _findings(
     series: CountHistory, growth: float, total: Estimation, rows: pd.DataFrame, informed: int
 ) -> list[str]:
-    def told(name: str, period: int) -> str:
+    def in_words(name: str, period: int) -> str:
         return total.in_words(name, at=period)
 
-    last, sentences = series.past - 1, []
+    last = series.past - 1
+    sentences = []
     if informed:
         peak = int(np.argmax((total["infections"].value / np.diff(series.edges))[:informed]))
         sentences.append(
-            f"Up to the end of {series.label(informed - 1)}, {told('cumulative', informed - 1)} "
-            f"people had been infected. Until then infections peaked in {series.label(peak)}, "
-            f"at {told('infections', peak)}."
+            f"Up to the end of {series.label(informed - 1)}, "
+            f"{in_words('cumulative', informed - 1)} people had been infected. "
+            f"Until then infections peaked in {series.label(peak)}, "
+            f"at {in_words('infections', peak)}."
         )
     sentences.append(
-        f"By the end of {series.label(last)}, {told('cumulative', last)} had been infected and "
-        f"{told('living', last)} were living with HIV."
+        f"By the end of {series.label(last)}, {in_words('cumulative', last)} had been infected and "
+        f"{in_words('living', last)} were living with HIV."
     )
     if informed <= last:
         sentences[-1] += (
@@ -219,36 +274,53 @@ def _findings(
     return sentences
 
 
-def _warnings(fitting: Fitting, table: pd.DataFrame, informed: int, asked: str) -> list[str]:
-    """Signs that the model does not suit the counts."""
-    series, fits = fitting.series, {name: column.to_numpy() for name, column in table.items()}
-    least, most = fitting.searched or (0, np.inf)
-    rates = series.counts / np.diff(series.edges)[: series.past, None]
-    remedy = "" if "overdispersion" in fits else ", or use --errors negative-binomial"
-    remedy = f"Check the incubation, --start and the latest counts{remedy}."
-    withheld = (fits["intervals"] == "none") & (asked != "none")
-    strays = chdtrc(np.maximum(fits["residual_degrees"], 1), fits["pearson"]) < 0.01
-    signs = {
+def _warnings(fitting: Fitting, table: pd.DataFrame, informed: int, method: str) -> list[str]:
+    """Signs that the model does not suit the counts. `table` has a row for each group's fit."""
+    series = fitting.series
+    fits = {name: column.to_numpy() for name, column in table.items()}
+    warnings = []
+
+    def warn(affected: np.ndarray, text: str) -> None:
+        if not affected.any():
+            return
+        if len(table) > 1:
+            warnings.append(f"{shortlist(fits['group'][affected])}: {text}")
+        else:
+            warnings.append(text[0].upper() + text[1:])
+
+    other_errors = "" if "overdispersion" in fits else ", or use --errors negative-binomial"
+    remedy = f"Check the incubation, --start and the latest counts{other_errors}."
+    withheld = (fits["intervals"] == "none") & (method != "none")
+    warn(
+        withheld,
         "the counts stray from the fit so far that this model cannot have produced them. Its "
-        f"limits are withheld, and its estimates are not to be trusted. {remedy}": withheld,
+        f"limits are withheld, and its estimates are not to be trusted. {remedy}",
+    )
+    p_values = chdtrc(np.maximum(fits["residual_degrees"], 1), fits["pearson"])
+    warn(
+        (p_values < _POOR_FIT_P_VALUE) & ~withheld,
         "the counts stray from the fit by more than chance, so the intervals are too narrow. "
-        f"{remedy}": strays & ~withheld,
+        f"{remedy}",
+    )
+
+    least_smoothing, most_smoothing = fitting.searched or (0, np.inf)
+    warn(
+        fits["smoothing"] > 0.999 * most_smoothing,
         "the counts show no bend in log incidence beyond what --order leaves free, and the "
-        "intervals assume that there is none. Try a lower --smoothing to see what is possible.": (
-            fits["smoothing"] > 0.999 * most
-        ),
+        "intervals assume that there is none. Try a lower --smoothing to see what is possible.",
+    )
+    warn(
+        fits["smoothing"] < 1.001 * least_smoothing,
         "the least smoothing fitted best, which suggests that the incubation cannot produce these "
-        "counts. Do not trust single periods.": fits["smoothing"] < 1.001 * least,
+        "counts. Do not trust single periods.",
+    )
+
+    rates = series.counts / np.diff(series.edges)[: series.past, None]
+    warn(
+        (series.counts[0] > 5) & (rates[0] > 0.05 * np.nanmax(rates, axis=0)),
         "the first period already has many cases, yet infections are taken to begin with it. If "
-        "they began earlier, give --start.": (
-            (series.counts[0] > 5) & (rates[0] > 0.05 * np.nanmax(rates, axis=0))
-        ),
-    }
-    warnings = [
-        f"{shortlist(fits['group'][marked])}: {text}" if len(table) > 1 else "T" + text[1:]
-        for text, marked in signs.items()
-        if marked.any()
-    ]
+        "they began earlier, give --start.",
+    )
     if not informed:
         warnings.append(
             f"In no period are {_INFORMED_SHARE:.0%} of those infected expected to have been "
@@ -258,9 +330,11 @@ def _warnings(fitting: Fitting, table: pd.DataFrame, informed: int, asked: str) 
 
 
 def _charts(tables: Tables) -> list[Chart]:
-    def chart(name: str, title: str, axis: str, caption: str, *layers: Layer, **more: Any) -> Chart:
-        more = {"panels": "group" if len(tables["fits"]) > 1 else None} | more
-        return Chart(name, title, titled(layers[0].x), axis, layers, caption=caption, **more)
+    def chart(
+        name: str, title: str, y_label: str, caption: str, *layers: Layer, **options: Any
+    ) -> Chart:
+        options = {"panels": "group" if len(tables["fits"]) > 1 else None} | options
+        return Chart(name, title, titled(layers[0].x), y_label, layers, caption=caption, **options)
 
     infections, cases, totals = map(Against, ("infections", "cases", "totals"))
     is_uneven = "yearly" in tables["infections"]
@@ -269,7 +343,7 @@ def _charts(tables: Tables) -> list[Chart]:
             "infections",
             "New infections",
             "Infections a year" if is_uneven else "Infections in the period",
-            _BANDED,
+            _BAND_CAPTION,
             infections.line("yearly" if is_uneven else "infections", "Estimate"),
             infections.shade("barely_informed", "Barely informed"),
         ),
@@ -287,7 +361,7 @@ def _charts(tables: Tables) -> list[Chart]:
             "people",
             "People ever infected, and living with HIV",
             "People at the end of the period",
-            _BANDED,
+            _BAND_CAPTION,
             totals.line("cumulative", "Ever infected"),
             totals.line("living", "Living"),
             totals.shade("barely_informed", "Barely informed"),

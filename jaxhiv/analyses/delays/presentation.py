@@ -12,8 +12,12 @@ from jaxhiv.io.delays import Triangle
 from jaxhiv.io.tables.periods import period_label
 from jaxhiv.models.delays import Dispersion
 from jaxhiv.report.charts import Against, Chart
+from jaxhiv.report.wording import plural
 
 _RECENT_PERIODS = 12
+_OVERDISPERSION_P_VALUE = 0.01
+# A larger share of cases at the longest delay suggests that still longer delays occur.
+_MOST_AT_LONGEST_DELAY = 0.02
 
 
 def present(estimation: Estimation, triangle: Triangle) -> Presentation:
@@ -22,12 +26,13 @@ def present(estimation: Estimation, triangle: Triangle) -> Presentation:
     shares = {"delay": triangle.delays} | estimation.columns("reported_by", "reported_by")
     recent = cases.assign(period=cases["label"]).drop(columns=["end", "label"])
     last = cases["expected"].last_valid_index()
-    latest, so_far = estimation.estimate("final", last), cases["reported"][last]
+    latest = estimation.estimate("final", last)
+    so_far = cases["reported"][last]
     unreported = (cases["expected"] - cases["reported"]).sum()
     dispersion = estimation.model.dispersion(triangle.counts, triangle.complete)
     return Presentation(
         findings=[
-            f"Period {cases['label'][last]} has {so_far:,.0f} case{'s' * bool(so_far != 1)} so "
+            f"Period {cases['label'][last]} has {so_far:,.0f} {plural('case', so_far)} so "
             f"far, and should reach {estimation.in_words(latest)}.",
             f"In all, about {unreported:,.0f} cases are yet to be reported, beside the "
             f"{cases['reported'].sum():,.0f} known.",
@@ -46,10 +51,13 @@ def present(estimation: Estimation, triangle: Triangle) -> Presentation:
 
 
 def _cases(estimation: Estimation, triangle: Triangle) -> pd.DataFrame:
-    reported, final = triangle.counts.sum(axis=1), estimation.columns("final", "expected")
+    """Each period's reported and expected cases, and its completeness: their ratio."""
+    reported = triangle.counts.sum(axis=1)
+    final = estimation.columns("final", "expected")
     with np.errstate(all="ignore"):
-        usual = 1 / (1 + estimation["outstanding"].value)
-        share = np.where(triangle.known > 0, reported / final["expected"], usual)
+        # Where no case is known the ratio says nothing, and the fitted delays give the share.
+        share_by_delays = 1 / (1 + estimation["outstanding"].value)
+        share = np.where(triangle.known > 0, reported / final["expected"], share_by_delays)
     edges = np.array([triangle.starts, triangle.ends])
     starts, ends = whole_if_possible(edges)
     return pd.DataFrame({"period": starts, "reported": reported} | final).assign(
@@ -60,7 +68,7 @@ def _cases(estimation: Estimation, triangle: Triangle) -> pd.DataFrame:
 
 
 def _warnings(cases: pd.DataFrame, weights: np.ndarray, dispersion: Dispersion) -> Iterator[str]:
-    if dispersion.p_value < 0.01:
+    if dispersion.p_value < _OVERDISPERSION_P_VALUE:
         yield (
             f"The cells vary {dispersion.ratio:.2g} times as much as Poisson counts, and the "
             "intervals are widened for that. If delays have changed over time, use recent periods "
@@ -71,7 +79,7 @@ def _warnings(cases: pd.DataFrame, weights: np.ndarray, dispersion: Dispersion) 
             f"There is no estimate for {shortlist(cases['label'][unknown])}: no complete cell "
             "there is at a delay by which cases get reported."
         )
-    if (tail := weights[-1] / weights.sum()) > 0.02:
+    if (tail := weights[-1] / weights.sum()) > _MOST_AT_LONGEST_DELAY:
         yield (
             f"{tail:.0%} of cases come at the longest delay seen, so others probably come later "
             "still. The expected counts leave those out."

@@ -30,12 +30,15 @@ class Region(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Regions:
-    """The regions to fit. `divided` says that they are parts of the file's population, and `whole`
-    that together they make it up."""
+    """The regions to fit.
+
+    `divided` says that the file's population was divided among regions. `cover_country` says that
+    all of those are fitted, so that their sum compares with the file's own results.
+    """
 
     by_name: dict[str, Region]
     divided: bool
-    whole: bool
+    cover_country: bool
     warnings: list[str]
 
 
@@ -47,11 +50,16 @@ def regions_to_fit(
     epidemic_start: float | None,
     as_eppasm: bool,
 ) -> Regions:
+    """Pair each region's observations with its population. `tables` replace the file's own data."""
     workset = _workset(file, needed=not tables)
     rows, warnings = _rows(file, workset, tables, as_eppasm)
-    with_data, in_file = list(rows["region"].unique()), list(workset.regions if workset else ())
-    # A table that names one of the file's regions is about that part of the country alone.
-    names = list(dict.fromkeys(with_data + in_file * bool(set(with_data) & set(in_file))))
+    with_data = list(rows["region"].unique())
+    in_file = list(workset.regions) if workset else []
+    names = with_data
+    if set(with_data) & set(in_file):
+        # A table that names one of the file's regions is about that part of the country alone, so
+        # the file's other regions exist beside it.
+        names = list(dict.fromkeys(with_data + in_file))
     if chosen is not None and chosen not in with_data:
         named = [name for name in with_data if name]
         hint = suggestion(chosen, named) if named else "The data name no region: leave it out."
@@ -74,16 +82,22 @@ def regions_to_fit(
                 "for a part of it, name the regions and give --populations."
             )
     starts = workset.epidemic_starts() if workset else {}
+    usual_start = max(min(starts.values(), default=_USUAL_START), float(file.years[0]))
     by_name = {}
     for name in with_data if chosen is None else [chosen]:
-        usual = max(min(starts.values(), default=_USUAL_START), float(file.years[0]))
-        start = starts.get(name, usual) if epidemic_start is None else float(epidemic_start)
+        start = starts.get(name, usual_start) if epidemic_start is None else float(epidemic_start)
         by_name[name] = Region(countries[name], in_model_order(rows[rows["region"] == name]), start)
         _check_years(by_name[name], file)
-    return Regions(by_name, len(countries) > 1, len(by_name) == len(countries), warnings)
+    return Regions(
+        by_name,
+        divided=len(countries) > 1,
+        cover_country=len(by_name) == len(countries),
+        warnings=warnings,
+    )
 
 
 def _workset(file: SpectrumFile, needed: bool) -> Workset | None:
+    """The EPP workset in the file, which must be there and usable if its data are `needed`."""
     if file.xml is None and needed:
         raise InputError(
             f"{file.name} holds no surveillance data (it has no .xml file from EPP), so there is "
@@ -102,6 +116,7 @@ def _workset(file: SpectrumFile, needed: bool) -> Workset | None:
 def _rows(
     file: SpectrumFile, workset: Workset | None, tables: Sequence[Table], as_eppasm: bool
 ) -> tuple[pd.DataFrame, list[str]]:
+    """The observations, from the tables or else the workset, with any warnings."""
     if workset and not tables:
         rows, warnings = workset.observations(as_eppasm=as_eppasm)
         if rows.empty:
@@ -119,6 +134,7 @@ def _rows(
 def _divided(
     country: Country, table: Table, rows: pd.DataFrame, names: list[str], warnings: list[str]
 ) -> dict[str, Country]:
+    """The country's inputs divided among the regions, with ART shared out by rough prevalence."""
     regions, shares = read_populations(table, country.years)
     if names == [""]:
         raise InputError("--populations is given, but the data name no region. Add that column.")
@@ -147,17 +163,21 @@ def _divided(
 
 
 def _check_years(region: Region, file: SpectrumFile) -> None:
-    (first, last), start, rows = file.years[[0, -1]], region.epidemic_start, region.rows
+    first, last = file.years[0], file.years[-1]
+    start, rows = region.epidemic_start, region.rows
     if not first <= start < last:
         raise InputError(
             f"The epidemic starts in {start:g}, outside the projection's years {first}-{last}. "
             "Give another year with --epidemic-start."
         )
-    for wrong, problem in (
-        (rows["year"] > last, f"after the projection's last year, {last}. Extend it in Spectrum"),
-        (rows["year"] <= start, f"no later than the epidemic's start in {start:g}. Give an earlier "
-         "--epidemic-start"),
-    ):  # fmt: skip
+
+    def refuse(wrong: pd.Series, problem: str) -> None:
         if wrong.any():
             row = describe(rows[wrong].iloc[0])
             raise InputError(f"{row[0].upper()}{row[1:]} are {problem}, or leave them out.")
+
+    refuse(rows["year"] > last, f"after the projection's last year, {last}. Extend it in Spectrum")
+    refuse(
+        rows["year"] <= start,
+        f"no later than the epidemic's start in {start:g}. Give an earlier --epidemic-start",
+    )

@@ -25,9 +25,10 @@ _Shared = tuple[AgeStructured, Surveillance, FreeSpace]
 
 # Wider chunks spend more time on fresh memory than on the projection.
 _CHUNK = 8
-# Results cost a draw more than its likelihood does. The likelihood is worth a program of its own
-# if the projection runs on for more years than this after the data, or after this many draws.
-_MOST_LATER_YEARS, _MOST_SHARED_DRAWS = 10, 20_000
+# A draw's results cost more than its likelihood alone. A separate program for the likelihood pays
+# for its compilation if the projection runs this many years past the data, or after so many draws.
+_MOST_LATER_YEARS = 10
+_MOST_SHARED_DRAWS = 20_000
 
 
 class Simulated(NamedTuple):
@@ -50,10 +51,11 @@ class Simulator:
         later_years = model.country.years[-1] - data.last_year
         self._results_are_cheap = model.scenarios is None and later_years <= _MOST_LATER_YEARS
         self._draws = 0
+        # The batch and row in which each position's results were computed, by its bytes.
         self._known: dict[bytes, tuple[Simulated, int]] = {}
 
     def likelihoods(self, positions: Positions) -> Simulated:
-        """`derived` may be empty."""
+        """The likelihood at each position. `derived` is filled in only if that is cheap."""
         self._draws += len(positions)
         if not self._results_are_cheap or self._draws > _MOST_SHARED_DRAWS:
             return self._run(_likelihood_at, positions)

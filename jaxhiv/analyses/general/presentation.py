@@ -17,41 +17,49 @@ _FEWEST_IN_A_CURVE = 3
 
 def present(estimation: Estimation) -> Presentation:
     """Estimates of single numbers, tables and charts of arrays, and the data against the fit."""
-    derived = [n for n in estimation.single_numbers() if n not in estimation.fit.space.names]
+    derived = [
+        name for name in estimation.single_numbers() if name not in estimation.fit.space.names
+    ]
+    # The parameters of the count errors come last.
     listed = sorted(small_parameters(estimation.fit), key=lambda name: "errors." in name)
     estimates = element_estimates(estimation, [*listed, *derived])
     tables = array_tables(estimation)
-    own = Presentation(
+    charts = [chart for name, table in tables.items() for chart in _charts(name, table)]
+    summary = Presentation(
         findings=[
             f"The estimate of {spoken(name)} is {estimation.in_words(estimates[name])}."
             for name in (derived or list(estimates))[:_MOST_FINDINGS]
         ],
         estimates=estimates,
         tables=tables,
-        charts=[c for name in tables for c in _charts(name, tables[name])][:_MOST_CHARTS],
+        charts=charts[:_MOST_CHARTS],
         warnings=_value_warnings(estimation),
         details={} if estimation.fit.reason else {"aic": estimation.aic},
     )
-    return observed_against_fitted(estimation) + own
+    return observed_against_fitted(estimation) + summary
 
 
 def _charts(name: str, table: pd.DataFrame) -> list[Chart]:
-    quantities = [column for column in table if f"{column}_lower" in table]
-    x, *panels = list(table)[: list(table).index(quantities[0])]
-    if len(panels) > 1 or table[x].nunique() < _FEWEST_IN_A_CURVE:
+    """A chart of each quantity against the table's first axis, with panels for any second."""
+    columns = list(table)
+    quantities = [column for column in columns if f"{column}_lower" in table]
+    x, *other_axes = columns[: columns.index(quantities[0])]
+    if len(other_axes) > 1 or table[x].nunique() < _FEWEST_IN_A_CURVE:
         return []
+    panels = other_axes[0] if other_axes else None
     rows = Against(name, x)
     draw = rows.line if pd.api.types.is_numeric_dtype(table[x]) else rows.points
     return [
-        Chart(
-            f"{y}_{name}", f"{titled(y)} by {spoken(x)}", titled(x), titled(y), [draw(y)], *panels
-        )
+        Chart(f"{y}_{name}", f"{titled(y)} by {spoken(x)}", titled(x), titled(y), [draw(y)], panels)
         for y in quantities
     ]
 
 
 def _value_warnings(estimation: Estimation) -> list[str]:
-    """An unidentified value has an infinite standard error, and a warning of its own."""
+    """Warnings of estimates that are not finite, or lie outside their own limits.
+
+    An unidentified value, whose standard error is infinite, gets its warning elsewhere.
+    """
     undefined, outside = [], []
     for name, (value, se, lower, upper) in estimation.intervals.by_name.items():
         if (~np.isfinite(value) & ~np.isinf(se)).any():

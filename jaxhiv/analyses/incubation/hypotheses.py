@@ -9,7 +9,10 @@ from jaxhiv.analyses.incubation.families import FamilyFit, Problem
 from jaxhiv.inference.likelihood_ratio import ChiSquareTest, likelihood_ratio_test
 from jaxhiv.inference.wald import wald_intervals
 
-CONSTANT_HAZARD, NO_SHIFT, FITS = "the hazard is constant", "there is no shift", "the family fits"
+# The null hypotheses and the method, as the table of tests words them.
+CONSTANT_HAZARD = "the hazard is constant"
+NO_SHIFT = "there is no shift"
+FITS = "the family fits"
 RATIO = "likelihood ratio"
 # The value of a parameter at which a family is the exponential.
 _EXPONENTIAL_AT = {"weibull": ("shape", 1.0), "gamma": ("shape", 1.0), "gompertz": ("growth", 0.0)}
@@ -24,23 +27,39 @@ def tests_table(
         name, null = _EXPONENTIAL_AT[best.family]
         restricted = problem.restricted(best, {f"duration.{name}": null})
         tests.append((CONSTANT_HAZARD, RATIO, likelihood_ratio_test(best.fit, restricted)))
-        value, error = wald_intervals(estimation.fit, estimation.options)[f"duration.{name}"][:2]
-        squared = float((value - null) / error) ** 2 if 0 < error < np.inf else np.nan
-        tests.append((CONSTANT_HAZARD, "Wald", ChiSquareTest(squared, 1, chdtrc(1, squared))))
+        tests.append((CONSTANT_HAZARD, "Wald", _wald_test(estimation, f"duration.{name}", null)))
     for hypothesis, held in _covariate_hypotheses(problem).items():
+        # A coefficient that is given as NaN stays free.
         restricted = problem.restricted(best, {"coefficients": np.where(held, 0, np.nan)})
         tests.append((hypothesis, RATIO, likelihood_ratio_test(best.fit, restricted)))
     if best.profile is not None:
-        gain = 2 * (best.log_likelihood - float(best.profile.at(0.0).log_likelihood))
-        # No shift is the edge of its range, which halves the p-value.
-        p_value = chdtrc(1, gain) / 2 if gain > 0 else 1.0
-        tests.append((NO_SHIFT, RATIO, ChiSquareTest(gain, 1, p_value)))
+        statistic = 2 * (best.log_likelihood - float(best.profile.at(0.0).log_likelihood))
+        # A shift of 0 lies on the boundary. The null distribution is then an equal mixture of 0
+        # and chi-square on 1 degree of freedom (Self and Liang, 1987), which halves the p-value.
+        p_value = chdtrc(1, statistic) / 2 if statistic > 0 else 1.0
+        tests.append((NO_SHIFT, RATIO, ChiSquareTest(statistic, 1, p_value)))
     tests.append((FITS, "Pearson", pearson))
-    rows = [(test, method, *own) for test, method, own in tests if np.isfinite(own.p_value)]
+    rows = [
+        (hypothesis, method, *test)
+        for hypothesis, method, test in tests
+        if np.isfinite(test.p_value)
+    ]
     return pd.DataFrame(rows, columns=["test", "method", *ChiSquareTest._fields])
 
 
+def _wald_test(estimation: Estimation, name: str, null: float) -> ChiSquareTest:
+    """((estimate - null) / se)^2, against chi-square on 1 degree of freedom."""
+    interval = wald_intervals(estimation.fit, estimation.options)[name]
+    statistic = np.nan
+    if 0 < interval.se < np.inf:
+        statistic = float((interval.value - null) / interval.se) ** 2
+    return ChiSquareTest(statistic, 1, chdtrc(1, statistic))
+
+
 def _covariate_hypotheses(problem: Problem) -> dict[str, np.ndarray]:
+    """For each hypothesis, the columns of the design whose coefficients it holds at 0."""
     sources = np.array(problem.rows.sources)
     held = {f"{name} has no effect": sources == name for name in problem.rows.reference}
-    return held | ({"no covariate has an effect": sources == sources} if len(held) > 1 else {})
+    if len(held) > 1:
+        held["no covariate has an effect"] = np.ones(len(sources), bool)
+    return held

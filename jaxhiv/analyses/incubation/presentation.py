@@ -20,38 +20,42 @@ from jaxhiv.report.wording import holds_at, number, rounded
 from jaxhiv.result import Estimate
 
 # Families within this much AIC of the best fit about as well.
-_CLOSE = 2.0
+_CLOSE_AIC = 2.0
+_POOR_FIT_P_VALUE = 0.01
+_MOST_COVARIATES_IN_WORDS = 8
 _BANDS = {"wald": "Wald", "nuts": "credible", "svi": "approximate credible"}
 
 
 def users_names(model: Incubation) -> dict[str, str]:
     """The names of the estimates, for the model's labels."""
-    return {f"duration.{name}": name for name in model.duration.parameters()} | {
-        f"{array}[{name}]": f"coefficient_{name}"
-        for name in model.covariate_names
-        for array in ("coefficients", "log_time_ratios")
-    }
+    names = {f"duration.{name}": name for name in model.duration.parameters()}
+    for name in model.covariate_names:
+        names[f"coefficients[{name}]"] = f"coefficient_{name}"
+        names[f"log_time_ratios[{name}]"] = f"coefficient_{name}"
+    return names
 
 
 def present_ranking(ranked: Sequence[FamilyFit], rows: WaitingTimes) -> Presentation:
     """What stands even without an optimum. A family that has none shows only its supremum."""
-    best, compared = ranked[0], len(ranked) > 1
+    best = ranked[0]
+    compared = len(ranked) > 1
     frame = pd.DataFrame(
         {
-            "family": one.family,
-            "converged": one.converged,
-            "log_likelihood": one.log_likelihood,
-            "parameters": one.parameters,
-            "aic": one.aic,
-            "delta_aic": one.aic - best.aic,
-            "shift": float(one.fit.model.shift),
-            "median": float(one.outline.quartiles[1]),
-            "mean": float(one.outline.mean),
+            "family": candidate.family,
+            "converged": candidate.converged,
+            "log_likelihood": candidate.log_likelihood,
+            "parameters": candidate.parameters,
+            "aic": candidate.aic,
+            "delta_aic": candidate.aic - best.aic,
+            "shift": float(candidate.fit.model.shift),
+            "median": float(candidate.outline.quartiles[1]),
+            "mean": float(candidate.outline.mean),
         }
-        for one in ranked
+        for candidate in ranked
     )
     frame.loc[~frame["converged"], ["shift", "median", "mean"]] = np.nan
-    frame = frame if any(one.profile for one in ranked) else frame.drop(columns="shift")
+    if not any(candidate.profile for candidate in ranked):
+        frame = frame.drop(columns="shift")
     return Presentation(
         reason=None if best.converged else _reason(best, rows, compared),
         tables={"families": frame} if compared else {},
@@ -65,7 +69,9 @@ def present_ranking(ranked: Sequence[FamilyFit], rows: WaitingTimes) -> Presenta
 
 def present(estimation: Estimation, problem: Problem, ranked: Sequence[FamilyFit]) -> Presentation:
     """The best family's part of the result."""
-    best, rows, method = ranked[0], problem.rows, estimation.options.method
+    best = ranked[0]
+    rows = problem.rows
+    method = estimation.options.method
     estimates = _estimates(estimation, best, rows)
     counts = compare(best.fit.model, rows, best.parameters)
     tests = tests_table(estimation, problem, best, counts.test)
@@ -76,12 +82,18 @@ def present(estimation: Estimation, problem: Problem, ranked: Sequence[FamilyFit
     if best.profile is not None:
         tables["shift_profile"] = best.profile.table()
     if len(ranked) > 1:
-        cdfs = {one.family: one.outline.cdf for one in ranked if one.converged}
+        cdfs = {
+            candidate.family: candidate.outline.cdf for candidate in ranked if candidate.converged
+        }
         parts = {family: {"time": problem.times, "cdf": cdf} for family, cdf in cdfs.items()}
         tables["family_curves"] = stacked(parts, "family")
 
-    warnings = [*_unexplained(estimation, estimates), *_fit_warnings(best, rows, counts, method)]
-    # A normal distribution cannot stand in for a likelihood that never falls on one side.
+    warnings = [
+        *_unbounded_warnings(estimation, estimates),
+        *_fit_warnings(best, rows, counts, method),
+    ]
+    # Without draws of its own, the duration passes on its uncertainty as a normal approximation.
+    # That cannot represent an unbounded interval.
     unbounded = estimates["median"].upper == np.inf and not estimation.intervals.draws
     if unbounded:
         warnings.append(
@@ -91,6 +103,7 @@ def present(estimation: Estimation, problem: Problem, ranked: Sequence[FamilyFit
     shifted = best.profile is not None or float(best.fit.model.shift) > 0
     duration_of = Incubation.shifted_duration if shifted else _unshifted
     profiled = profiled_quantities(estimation.model, len(problem.rows.count), best.profile is None)
+    # The method behind the band about the curve.
     band = "wald" if method == "profile" and "cdf" not in profiled else method
     return Presentation(
         findings=list(_findings(estimation, ranked, rows, estimates, tests)),
@@ -109,7 +122,8 @@ def _unshifted(model: Incubation) -> Duration:
 
 
 def _estimates(estimation: Estimation, best: FamilyFit, rows: WaitingTimes) -> dict[str, Estimate]:
-    options, shift = estimation.options, float(estimation.model.shift)
+    options = estimation.options
+    shift = float(estimation.model.shift)
     estimates = estimation.estimates(estimation.model.scalar_names())
     if best.profile is not None:
         limits = () if options.method == "none" else best.profile.limits(options.level)
@@ -117,7 +131,9 @@ def _estimates(estimation: Estimation, best: FamilyFit, rows: WaitingTimes) -> d
     elif not shift:
         estimates.pop("median_after_shift", None)
     for index, name in enumerate(rows.covariates):
-        effect = estimates[f"coefficient_{name}"] = estimation.estimate("log_time_ratios", index)
+        effect = estimation.estimate("log_time_ratios", index)
+        estimates[f"coefficient_{name}"] = effect
+        # The time ratio is exp(coefficient), with its standard error by the delta method.
         with np.errstate(over="ignore", invalid="ignore"):
             ratio, _, lower, upper = np.exp(effect).tolist()
             estimates[f"time_ratio_{name}"] = Estimate(ratio, ratio * effect.se, lower, upper)
@@ -125,7 +141,8 @@ def _estimates(estimation: Estimation, best: FamilyFit, rows: WaitingTimes) -> d
 
 
 def _charts(counts: pd.DataFrame, rows: WaitingTimes, band: str) -> list[Chart]:
-    since, per_unit = f"{rows.unit.capitalize()} since exposure", f"Density, per {rows.unit[:-1]}"
+    since = f"{rows.unit.capitalize()} since exposure"
+    per_unit = f"Density, per {rows.unit.removesuffix('s')}"
     binned_by = "Calendar time" if "onset_end" in counts else since
     fitted, cells = Against("fitted", "time"), Against("counts", "cell")
     shade = fitted.shade("beyond_data", "Beyond the data")
@@ -136,7 +153,7 @@ def _charts(counts: pd.DataFrame, rows: WaitingTimes, band: str) -> list[Chart]:
     caption = f"The fitted distribution function.{holds_at(rows.reference)}"
     if band != "none":
         caption += f" The band holds {_BANDS.get(band, band)} intervals, time by time."
-    layers, of_shift = [shade, curve, turnbull], "Profile likelihood of the shift"
+    layers = [shade, curve, turnbull]
     return [
         Chart("fitted", "Time to onset", since, SHARE, layers, caption=caption, percent=True),
         Chart("density", "When onsets come", since, per_unit, [shade, density]),
@@ -149,13 +166,20 @@ def _charts(counts: pd.DataFrame, rows: WaitingTimes, band: str) -> list[Chart]:
             panels="cohort",
             caption="Expected counts allow for each person's truncation window.",
         ),
-        Chart("shift_profile", of_shift, f"Shift, {rows.unit}", "Log-likelihood", [profile]),
+        Chart(
+            "shift_profile",
+            "Profile likelihood of the shift",
+            f"Shift, {rows.unit}",
+            "Log-likelihood",
+            [profile],
+        ),
         Chart("families", "Each family's fit", since, SHARE, [shade, families], percent=True),
     ]
 
 
 def _reason(best: FamilyFit, rows: WaitingTimes, compared: bool) -> str:
-    opening = f"The {best.family} family fits best, but has no optimum. " * compared
+    """Why the best family has no estimates, and what to do about it."""
+    opening = f"The {best.family} family fits best, but has no optimum. " if compared else ""
     if best.singular:
         return opening + (
             "The likelihood has no finite maximum: it rises without end as the shift nears the "
@@ -164,20 +188,20 @@ def _reason(best: FamilyFit, rows: WaitingTimes, compared: bool) -> str:
     if not best.has_no_maximum:
         return opening + str(best.fit.reason)
     runaway = shortlist(best.fit.labels(best.fit.runaway))
-    cause = "Add data, or choose a family with fewer parameters."
+    remedy = "Add data, or choose a family with fewer parameters."
     if not np.isfinite(rows.upper).any():
-        cause = "Nobody has had an onset. Check the column 'event', or follow people for longer."
+        remedy = "Nobody has had an onset. Check the column 'event', or follow people for longer."
     elif np.isfinite(rows.truncated_above).all():
-        cause = (
+        remedy = (
             "Only onsets before a cut-off were seen, and they do not show how many are still to "
             "come. --family turnbull gives the distribution among those that could be seen."
         )
     elif rows.covariates:
-        cause = "Check for a level of a covariate with no onsets, or with only open intervals."
+        remedy = "Check for a level of a covariate with no onsets, or with only open intervals."
     return opening + (
         f"The likelihood has no finite maximum: it keeps rising with {runaway} running off to "
         f"the end of the range, and its logarithm had reached {best.log_likelihood:z.3f}. These "
-        f"data support no estimate. {cause}"
+        f"data support no estimate. {remedy}"
     )
 
 
@@ -188,34 +212,35 @@ def _findings(
     estimates: dict[str, Estimate],
     tests: pd.DataFrame,
 ) -> Iterator[str]:
-    def said(name: str, unit: str = rows.unit) -> str:
+    def in_words(name: str, unit: str = rows.unit) -> str:
         is_finite = estimates[name].value < np.inf
         return estimation.in_words(estimates[name], unit) if is_finite else "no end"
 
     best = ranked[0]
     if len(ranked) > 1:
-        close = shortlist(one.family for one in ranked[1:] if one.aic < best.aic + _CLOSE)
-        yield f"The {best.family} family has the least AIC" + (
-            f"; within {_CLOSE:g} of it are {close}." if close else "."
+        close = shortlist(
+            candidate.family for candidate in ranked[1:] if candidate.aic < best.aic + _CLOSE_AIC
         )
+        rivals = f"; within {_CLOSE_AIC:g} of it are {close}" if close else ""
+        yield f"The {best.family} family has the least AIC{rivals}."
     yield (
         f"Among {number(rows.count.sum())} people, the time to onset has a median of "
-        f"{said('median')} and a mean of {said('mean')}.{holds_at(rows.reference)}"
+        f"{in_words('median')} and a mean of {in_words('mean')}.{holds_at(rows.reference)}"
     )
     yield (
         f"The plain average of the onsets seen, which ignores censoring and truncation, is "
         f"{rounded(estimates['naive_mean'].value)} {rows.unit}."
     )
     if "shift" in estimates:
-        yield f"No onset comes before {said('shift')}."
-    for name in rows.covariates[:8]:
-        yield f"For each unit of {name}, times are multiplied by {said(f'time_ratio_{name}', '')}."
+        yield f"No onset comes before {in_words('shift')}."
+    for name in rows.covariates[:_MOST_COVARIATES_IN_WORDS]:
+        ratio = in_words(f"time_ratio_{name}", unit="")
+        yield f"For each unit of {name}, times are multiplied by {ratio}."
     for test in tests.itertuples():
         p_value = f"p = {number(test.p_value, 2)}" if test.p_value > 1e-15 else "p < 1e-15"
         if test.test == CONSTANT_HAZARD and test.method == RATIO:
-            verdict = (
-                "fits worse" if test.p_value < 1 - estimation.options.level else "is not rejected"
-            )
+            is_rejected = test.p_value < 1 - estimation.options.level
+            verdict = "fits worse" if is_rejected else "is not rejected"
             yield f"A constant hazard, the exponential family, {verdict} ({p_value})."
         elif test.test == FITS:
             yield (
@@ -250,7 +275,7 @@ def _fit_warnings(
             "The exposure windows are far wider than the spread of the fitted times, so the "
             "average over them is inexact. Distrust the spread."
         )
-    if counts.test.p_value < 0.01:
+    if counts.test.p_value < _POOR_FIT_P_VALUE:
         yield (
             f"The {best.family} family fits the counts poorly, so the intervals understate the "
             "error. Compare it with --family all and --family turnbull."
@@ -266,7 +291,7 @@ def _fit_warnings(
             "estimate is the highest peak before that; --precision removes the spike."
         )
     if best.profile is not None and method != "none":
-        others = " and the other intervals" * (method != "profile")
+        others = "" if method == "profile" else " and the other intervals"
         yield (
             "The shift's profile has kinks, so it has a profile interval and no standard error. "
             f"The other standard errors{others} take it as known, as do the duration's draws."
@@ -275,35 +300,40 @@ def _fit_warnings(
 
 def _ranking_warnings(ranked: Sequence[FamilyFit], unit: str) -> Iterator[str]:
     """What the other families say of the best one."""
-    if lost := [one.family for one in ranked[1:] if not one.converged]:
-        yield f"No optimum, and so no estimates, for: {shortlist(lost)}."
+    if failed := [candidate.family for candidate in ranked[1:] if not candidate.converged]:
+        yield f"No optimum, and so no estimates, for: {shortlist(failed)}."
     if not ranked[0].converged:
         return
-    close = [one for one in ranked if one.aic < ranked[0].aic + _CLOSE]
-    medians = [one.outline.quartiles[1] for one in close if one.converged]
-    if endless := [one.family for one in close[1:] if not one.converged]:
+    close = [candidate for candidate in ranked if candidate.aic < ranked[0].aic + _CLOSE_AIC]
+    medians = [candidate.outline.quartiles[1] for candidate in close if candidate.converged]
+    without_maximum = [candidate.family for candidate in close[1:] if not candidate.converged]
+    if without_maximum:
         yield (
-            f"{shortlist(endless)}: about as good a fit, with no finite maximum. The estimates "
-            "then come from the choice of family, not from the data."
+            f"{shortlist(without_maximum)}: about as good a fit, with no finite maximum. The "
+            "estimates then come from the choice of family, not from the data."
         )
     if medians and max(medians) > 1.25 * min(medians):
         yield (
             f"Families that fit about equally well give medians from {rounded(min(medians))} to "
             f"{rounded(max(medians))} {unit}. The intervals do not cover the choice of family."
         )
-    if endless := [
-        one.family for one in ranked[1:] if one.converged and one.outline.mean == np.inf
-    ]:
-        yield f"The mean is infinite under: {shortlist(endless)}."
+    heavy_tailed = [
+        candidate.family
+        for candidate in ranked[1:]
+        if candidate.converged and candidate.outline.mean == np.inf
+    ]
+    if heavy_tailed:
+        yield f"The mean is infinite under: {shortlist(heavy_tailed)}."
 
 
-def _unexplained(estimation: Estimation, estimates: dict[str, Estimate]) -> Iterator[str]:
-    """Name the unbounded limits, unless a warning has spoken of them already."""
-    said = " ".join(renamed(estimation.intervals.warnings, users_names(estimation.model)))
-    if names := [
-        name
-        for name, own in estimates.items()
-        if np.isfinite(own.value) and np.isinf([own.lower, own.upper]).any()
-        if name.replace("time_ratio_", "coefficient_") not in said
-    ]:
+def _unbounded_warnings(estimation: Estimation, estimates: dict[str, Estimate]) -> Iterator[str]:
+    """Name the unbounded limits, unless a warning has named them already."""
+    warned = " ".join(renamed(estimation.intervals.warnings, users_names(estimation.model)))
+    names = []
+    for name, estimate in estimates.items():
+        has_infinite_limit = np.isinf([estimate.lower, estimate.upper]).any()
+        is_named = name.replace("time_ratio_", "coefficient_") in warned
+        if np.isfinite(estimate.value) and has_infinite_limit and not is_named:
+            names.append(name)
+    if names:
         yield f"The data leave the interval of {shortlist(names)} unbounded."

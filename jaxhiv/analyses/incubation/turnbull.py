@@ -1,4 +1,9 @@
-"""Turnbull's estimate of a table's rows, with its summaries and their bootstrap limits."""
+"""Turnbull's estimate of a table's rows, with its summaries and their bootstrap limits.
+
+This is the nonparametric maximum-likelihood estimate for interval-censored and truncated times
+(Turnbull, 1976). It puts probability masses on disjoint intervals, and the data do not say where
+within its interval a mass lies. `models.incubation.turnbull` finds the masses.
+"""
 
 from collections.abc import Callable, Iterator
 
@@ -42,7 +47,8 @@ def present_turnbull(
 
     summaries = _summaries(estimate, rows, options, quantiles, progressed_by)
     warnings += summaries.intervals.warnings
-    estimates = summaries.estimates(names := summaries.single_numbers())
+    names = summaries.single_numbers()
+    estimates = summaries.estimates(names)
     if estimate.upper[-1] == np.inf:
         estimates["mean"] = Estimate(np.nan)
     elif unbounded := [name for name in names if estimates[name].upper == np.inf]:
@@ -50,7 +56,8 @@ def present_turnbull(
             f"There is no upper limit for {shortlist(unbounded)}: in many replicates the longest "
             "time is censored."
         )
-    curve = {"time": estimate.corners()[0]} | summaries.columns("cdf", "cdf")
+    times, _ = estimate.corners()
+    curve = {"time": times} | summaries.columns("cdf", "cdf")
     masses = {"lower": estimate.lower, "upper": estimate.upper, "mass": estimate.mass}
     is_reached = np.isfinite(estimates["median"].value)
     median = summaries.in_words("median", rows.unit) if is_reached else "not reached"
@@ -85,26 +92,33 @@ def _summaries(
     )
     ranges |= {f"progressed_by_{time:.10g}": PROBABILITY for time in progressed_by}
 
-    def quantities(one: Turnbull) -> Values:
-        summaries = one.mean(), *one.quantile(np.append(0.5, quantiles))
-        return np.append(summaries, one.cdf(np.append(progressed_by, times)))
+    def quantities(fitted: Turnbull) -> Values:
+        """The single numbers in the order of `ranges`, and then the CDF at the corners' times."""
+        summaries = [fitted.mean(), *fitted.quantile(np.append(0.5, quantiles))]
+        return np.append(summaries, fitted.cdf(np.append(progressed_by, times)))
 
-    values, warnings = Interval.bare(quantities(estimate)), []
+    values = Interval.bare(quantities(estimate))
+    warnings = []
     if options.method == "bootstrap":
         values, failed = _bootstrap(rows, values.value, quantities, options)
         warnings = options.replicate_warnings(failed)
+
+    def elements(index: int | np.ndarray) -> Interval:
+        return Interval(*(part[index] for part in values))
+
+    by_name = {name: elements(index) for index, name in enumerate(ranges)}
     # Both corners of a jump share a time, and the first takes the limits from before it.
-    corners = len(ranges) + np.arange(len(times)) - np.append(np.diff(times) == 0, False)
-    places = dict(zip([*ranges, "cdf"], [*range(len(ranges)), corners], strict=True))
-    by_name = {name: Interval(*(part[at] for part in values)) for name, at in places.items()}
-    by_name["cdf"] = by_name["cdf"]._replace(value=shares)
-    ranges, order = ranges | {"cdf": PROBABILITY}, Order(rising=("cdf",))
-    checked = withhold_impossible(Intervals(by_name, warnings), ranges, order)
+    starts_jump = np.append(np.diff(times) == 0, False)
+    corners = len(ranges) + np.arange(len(times)) - starts_jump
+    by_name["cdf"] = elements(corners)._replace(value=shares)
+    checked = withhold_impossible(
+        Intervals(by_name, warnings), ranges | {"cdf": PROBABILITY}, Order(rising=("cdf",))
+    )
     return Estimation(None, checked, options)  # type: ignore[arg-type]
 
 
 def overlay(rows: WaitingTimes) -> dict[str, pd.DataFrame]:
-    """Turnbull's curve as a table, where it estimates just what a family's curve does."""
+    """Turnbull's curve as a table, if it can be compared with a fitted family's curve."""
     truncated = np.isfinite([rows.truncated_below, rows.truncated_above]).all(axis=1).any()
     if truncated or rows.window.any() or rows.covariates or len(rows.count) > _MOST_ROWS_TO_OVERLAY:
         return {}
@@ -115,20 +129,23 @@ def overlay(rows: WaitingTimes) -> dict[str, pd.DataFrame]:
 
 def naive_mean(rows: WaitingTimes, options: Uncertainty) -> Estimate:
     """The plain average of the onsets that were seen, with its normal limits."""
-    seen = np.isfinite(rows.upper)
-    if not seen.any():
+    has_onset = np.isfinite(rows.upper)
+    if not has_onset.any():
         return Estimate(np.nan)
-    times, count = rows.midpoints()[seen], rows.count[seen]
+    times, count = rows.midpoints()[has_onset], rows.count[has_onset]
     mean = np.average(times, weights=count)
     if options.method == "none" or count.sum() <= 1:
         return Estimate(float(mean))
-    error = np.sqrt(np.average((times - mean) ** 2, weights=count) / (count.sum() - 1))
-    return Estimate.of(wald_interval(mean, error, ndtri(options.tails[1]), NON_NEGATIVE))
+    standard_error = np.sqrt(np.average((times - mean) ** 2, weights=count) / (count.sum() - 1))
+    return Estimate.of(wald_interval(mean, standard_error, ndtri(options.tails[1]), NON_NEGATIVE))
 
 
 def _estimate(rows: WaitingTimes, count: Values) -> Turnbull:
+    """The estimate with these counts of the rows. Each exposure is put at its window's middle."""
     ends = np.array([rows.lower, rows.upper, rows.truncated_below, rows.truncated_above])
-    ends = np.round(ends - rows.middle_exposures(), 10) if rows.window.any() else ends
+    if rows.window.any():
+        # Rounding keeps ends equal that differ only by the error of the subtraction.
+        ends = np.round(ends - rows.middle_exposures(), 10)
     lower, upper, below, above = ends.clip(0)[:, count > 0]
     return turnbull(lower, upper, below, above, count[count > 0])
 
@@ -139,16 +156,26 @@ def _bootstrap(
     quantities: Callable[[Turnbull], Values],
     options: Uncertainty,
 ) -> tuple[Interval, int]:
-    """Percentile limits, each for the worst place of an open-ended mass; and the failures."""
-    rng, people, draws = np.random.default_rng(options.seed), rows.count.sum(), []
+    """Percentile limits from resampled people (Efron, 1979), and the number of failed replicates.
+
+    A mass with no upper end could lie anywhere later. So each replicate gives a least and a
+    greatest value of every quantity: lower limits come from the least, upper from the greatest.
+    """
+    rng = np.random.default_rng(options.seed)
+    people = rows.count.sum()
+    draws = []
     with progress.task("Bootstrapping", options.draws) as advance:
         for _ in range(options.draws):
-            one = _estimate(rows, 1.0 * rng.multinomial(max(round(people), 1), rows.count / people))
-            if one.converged:
-                draws.append(np.sort([quantities(each) for each in one.extremes()], axis=0))
+            resampled = rng.multinomial(max(round(people), 1), rows.count / people)
+            replicate = _estimate(rows, resampled.astype(float))
+            if replicate.converged:
+                extremes = [quantities(extreme) for extreme in replicate.extremes()]
+                draws.append(np.sort(extremes, axis=0))
             advance(1)
-    sides = np.reshape(draws, (-1, 2, len(value))).swapaxes(0, 1)
-    least, most = (Interval.of_draws(value, side, options) for side in sides)
+    bounds = np.reshape(draws, (-1, 2, len(value)))
+    least = Interval.of_draws(value, bounds[:, 0], options)
+    most = Interval.of_draws(value, bounds[:, 1], options)
+    # A standard error is defined only where the place of that mass does not matter.
     se = np.where(least.se == most.se, least.se, np.nan)
     return Interval(value, se, least.lower, most.upper), options.draws - len(draws)
 
@@ -186,7 +213,9 @@ def _limitations(rows: WaitingTimes, estimate: Turnbull) -> Iterator[str]:
 
 def _chart(unit: str, method: str) -> Chart:
     caption = "Where the line slopes, the data do not say when within that stretch the onsets came."
-    caption += " The band holds bootstrap intervals, time by time." * (method == "bootstrap")
-    title, since = "Time to onset, with no family assumed", f"{unit.capitalize()} since exposure"
+    if method == "bootstrap":
+        caption += " The band holds bootstrap intervals, time by time."
+    title = "Time to onset, with no family assumed"
+    since = f"{unit.capitalize()} since exposure"
     layer = Against("fitted", "time").line("cdf")
     return Chart("fitted", title, since, SHARE, (layer,), caption=caption, percent=True)

@@ -35,11 +35,15 @@ def fit_each_alone(study: Study) -> tuple[dict[str, Alone], str | None]:
     """The data sets in order, as far as the first that cannot be fitted, and why it cannot."""
     alone: dict[str, Alone] = {}
     for name, entry in study.data.items():
-        own = alone[name] = _fit_alone(study, name, alone)
-        # What these cannot settle alone, the other data or a prior still may.
-        can_wait = entry.command in ("incubation", "stages", "model") and own.fits
-        if not own.result.converged and not can_wait:
-            return alone, f"The data set '{name}' could not be fitted alone. {own.result.reason}"
+        separate = _fit_alone(study, name, alone)
+        alone[name] = separate
+        # If these have no optimum alone, the other data or a prior may still give them one.
+        may_converge_jointly = entry.command in ("incubation", "stages", "model") and separate.fits
+        if not separate.result.converged and not may_converge_jointly:
+            return (
+                alone,
+                f"The data set '{name}' could not be fitted alone. {separate.result.reason}",
+            )
     return alone, None
 
 
@@ -58,9 +62,7 @@ def _fit_alone(study: Study, name: str, earlier: dict[str, Alone]) -> Alone:
             result = _analysed(study, entry, links, sources)
     except InputError as error:
         raise InputError(f"{study.name}, [data.{name}]: {error}") from None
-    own = result.fit or {}
-    own = own if isinstance(own, dict) else {name: own}
-    fits = {f"{name}.{group}" if len(own) > 1 else name: fitted for group, fitted in own.items()}
+    fits = _fits_by_part(name, result)
     _check_one_likelihood(f"{study.name}, [data.{name}]", result, fits)
     if entry.command == "partners":
         settings: dict[str, Any] = {
@@ -73,16 +75,32 @@ def _fit_alone(study: Study, name: str, earlier: dict[str, Alone]) -> Alone:
     return Alone(result, fits, links, result.settings.get("unit", unit))
 
 
+def _fits_by_part(name: str, result: Result) -> dict[str, Fit]:
+    """A data set with several groups has a part for each, named "data_set.group"."""
+    if not result.fit:
+        return {}
+    if not isinstance(result.fit, dict):
+        return {name: result.fit}
+    if len(result.fit) == 1:
+        return {name: next(iter(result.fit.values()))}
+    return {f"{name}.{group}": fitted for group, fitted in result.fit.items()}
+
+
 def start_of(fitted: Fit) -> Model:
     """The fitted model or, where a data set alone has no optimum, its crude starting values."""
     if not fitted.reason:
         return fitted.model
     starts = fitted.model.starting_values(fitted.data)
-    return fitted.model.replace({n: starts[n] for n in fitted.space.names if n in starts})
+    return fitted.model.replace(
+        {name: starts[name] for name in fitted.space.names if name in starts}
+    )
 
 
 def _taken(entry: DataSet) -> list[tuple[str, str]]:
-    """Infectivity is scaled over the incubation, so it comes last."""
+    """Each role that the data set takes from another, with that other's name.
+
+    Infectivity is scaled over the incubation, so it comes last.
+    """
     return sorted(entry.taken().items(), key=lambda pair: pair[0] == "infectivity")
 
 
@@ -97,16 +115,23 @@ def _link(name: str, role: str, origin: str, source: Alone, unit: str) -> Link:
 
 
 def _analysed(study: Study, entry: DataSet, links: list[Any], sources: list[Model]) -> Result:
-    options, warnings = entry.options(), []
+    """Run the data set's own command, with the linked durations as known."""
+    options = entry.options()
+    warnings = []
     for role in ("incubation", "survival"):
+        if role not in options:
+            continue
+        path = study.folder / options[role]
         # os.path takes any text, where Path raises on an overlong name.
-        if role in options and os.path.exists(path := study.folder / options[role]):  # noqa: PTH110
+        if os.path.exists(path):  # noqa: PTH110
             options[role] = path
             warnings.append(
                 f"The {role} in {path} is taken as known. To carry its uncertainty, add its data "
                 f'to the study and write {role} = {{from = "NAME"}}.'
             )
-    options |= {link.role: link.duration(one) for link, one in zip(links, sources, strict=True)}
+    options |= {
+        link.role: link.duration(source) for link, source in zip(links, sources, strict=True)
+    }
     if str(options.get("family", "")).strip().lower() == "turnbull":
         raise InputError("Turnbull's estimate has no parameters to share. Choose a family.")
     result = getattr(jaxhiv, entry.command)(entry.file, uncertainty="none", **options)
@@ -114,32 +139,39 @@ def _analysed(study: Study, entry: DataSet, links: list[Any], sources: list[Mode
 
 
 def _own_model(entry: OwnModel, links: list[Any], sources: list[Model]) -> Result:
+    """Fit a user's model, leaving the linked durations fixed."""
     model, data = model_and_data(entry.model, entry.data)
     for link, source in zip(links, sources, strict=True):
         if not isinstance(getattr(model, link.role, None), Duration):
             raise InputError(f"{type(model).__name__} has no duration in a field '{link.role}'.")
         model = link.model(source, model)
-    taken = tuple(f"{link.role}." for link in links)
-    free = [name for name in entry.free or model.free_parameters() if not name.startswith(taken)]
+    linked_prefixes = tuple(f"{link.role}." for link in links)
+    free = [
+        name
+        for name in entry.free or model.free_parameters()
+        if not name.startswith(linked_prefixes)
+    ]
     result = jaxhiv.analyse(model, data, free=free, fixed=entry.fixed, uncertainty="none")
     if result.converged:
         return result
     # The joint fit starts from the given values, not from where this one ran off to.
-    given = {name: model.parameters()[name] for name in result.fit.space.names}
-    start = dataclasses.replace(result.fit, model=result.fit.model.replace(given))
+    initial_values = {name: model.parameters()[name] for name in result.fit.space.names}
+    start = dataclasses.replace(result.fit, model=result.fit.model.replace(initial_values))
     return dataclasses.replace(result, fit=start)
 
 
 def _calibrated(entry: DataSet, links: list[Link], sources: list[Model]) -> Result:
+    """Fit a transmission model's contact rates to its AIDS cases."""
     file = read_model_file(entry.file)
-    counts, given = read_aids_counts(file, None), file.settings.calibration
+    counts = read_aids_counts(file, None)
+    calibration = file.settings.calibration
     if file.settings.observations:
         raise InputError(
             f"{file.name}: a joint fit takes only this model's AIDS cases. Remove [observations], "
             "or fit them with calibrate."
         )
-    choices = fitting.choose(file, given.objective, False, sampled=False)
-    choices = choices._replace(change_sd=given.rate_change_sd)
+    choices = fitting.choose(file, calibration.objective, False, sampled=False)
+    choices = choices._replace(change_sd=calibration.rate_change_sd)
     model: Any = build_model(file)
     for link, source in zip(links, sources, strict=True):
         model = link.model(source, model)
@@ -151,14 +183,17 @@ def _calibrated(entry: DataSet, links: list[Link], sources: list[Model]) -> Resu
         converged=fitted.reason is None,
         reason=fitted.reason,
         warnings=counts.warnings,
-        settings=file.summary() | given.model_dump(),
+        settings=file.summary() | calibration.model_dump(),
         input_hash=counts.digest,
         fit=fitted,
     )
 
 
 def _check_one_likelihood(where: str, result: Result, fits: dict[str, Fit]) -> None:
-    """Groups that overlap would count people twice, and a two-step fit maximises another one."""
+    """Refuse a data set whose log-likelihood is not the sum of its parts'.
+
+    Groups that overlap would count people twice, and a two-step fit maximises another likelihood.
+    """
     if not result.converged or result.log_likelihood is None:
         return
     total = sum(float(fitted.log_likelihood) for fitted in fits.values())

@@ -34,12 +34,19 @@ from jaxhiv.report.wording import with_limits
 from jaxhiv.result import Estimate
 
 _CURVES = {BackCalculation: "infections", CD4Model: "infections", Transmission: "totals.infections"}
+# Intervals are said to be wider than those of separate fits from this ratio on.
+_NOTABLE_WIDENING = 1.05
+_CONFLICT_P_VALUE = 0.01
 
 
 def curve_names(model: JointModel) -> dict[str, str]:
     """The derived name of the infections over time, for each part or sum that has them."""
     parts = model.parts | {total: model.parts[members[0]] for total, members in model.sums}
-    return {n: f"{n}.{_CURVES[type(part)]}" for n, part in parts.items() if type(part) in _CURVES}
+    return {
+        name: f"{name}.{_CURVES[type(part)]}"
+        for name, part in parts.items()
+        if type(part) in _CURVES
+    }
 
 
 def headline_names(fitted: Fit[JointModel]) -> list[str]:
@@ -49,19 +56,25 @@ def headline_names(fitted: Fit[JointModel]) -> list[str]:
     return [*_listed_parameters(fitted), *single, *curve_names(fitted.model).values()]
 
 
-def present(joined: Estimation, alone: dict[str, Alone], known: Estimation | None) -> Presentation:
+def present(
+    joint: Estimation, alone: dict[str, Alone], separate_fits: Estimation | None
+) -> Presentation:
     """The joint fit. `known` has the intervals that separate fits would give."""
-    model, level, method = joined.model, joined.options.level, joined.options.method
-    tables = {"data_sets": _data_sets_table(joined.fit, alone)}
-    estimates, findings, charts = _estimates(joined), [], []
+    model = joint.model
+    level, method = joint.options.level, joint.options.method
+    tables = {"data_sets": _data_sets_table(joint.fit, alone)}
+    estimates = _estimates(joint)
+    findings = []
+    charts = []
     for part in curve_names(model):
-        if (name := f"{part}.cumulative") in joined:
-            last = len(joined.fit.data[_first_member(model, part)].counts) - 1
-            estimates[name] = joined.estimate(name, last)
-            people = joined.in_words(estimates[name], "people")
+        name = f"{part}.cumulative"
+        if name in joint:
+            last = len(joint.fit.data[_first_member(model, part)].counts) - 1
+            estimates[name] = joint.estimate(name, last)
+            people = joint.in_words(estimates[name], "people")
             findings.append(f"{part}: by the last count, {people} had been infected.")
     if curve_names(model):
-        tables["infections"] = _infections_table(joined, known)
+        tables["infections"] = _infections_table(joint, separate_fits)
         findings += _widening(tables["infections"], level)
         charts = [_chart(tables["infections"])]
     if not model.links and len(model.parts) > 1:
@@ -77,7 +90,7 @@ def present(joined: Estimation, alone: dict[str, Alone], known: Estimation | Non
     return Presentation(
         findings=findings,
         estimates=estimates,
-        tables=tables | array_tables(joined, partial(_place, joined)),
+        tables=tables | array_tables(joint, partial(_table_layout, joint)),
         featured={"data_sets": "Log-likelihood of each data set"},
         charts=charts,
         warnings=warnings,
@@ -88,25 +101,27 @@ def _listed_parameters(fitted: Fit[JointModel]) -> list[str]:
     return [name for name in small_parameters(fitted) if not name.endswith(".components")]
 
 
-def _estimates(joined: Estimation) -> dict[str, Estimate]:
-    estimates = element_estimates(joined, _listed_parameters(joined.fit))
+def _estimates(joint: Estimation) -> dict[str, Estimate]:
+    estimates = element_estimates(joint, _listed_parameters(joint.fit))
     # An incubation model repeats its duration's parameters under shorter names.
     repeats = {name.replace(".duration.", ".") for name in estimates} | set(estimates)
-    repeats -= {f"{part}.median" for part in joined.model.parts}
-    return estimates | joined.estimates(n for n in joined.single_numbers() if n not in repeats)
+    repeats -= {f"{part}.median" for part in joint.model.parts}
+    return estimates | joint.estimates(
+        name for name in joint.single_numbers() if name not in repeats
+    )
 
 
 @jit
 def _log_likelihoods(fitted: Fit[JointModel]) -> dict[str, jax.Array]:
-    return {name: part.log_likelihood(own) for name, part, own in fitted.model.pairs(fitted.data)}
+    return {name: part.log_likelihood(data) for name, part, data in fitted.model.pairs(fitted.data)}
 
 
 def _data_sets_table(fitted: Fit[JointModel], alone: dict[str, Alone]) -> pd.DataFrame:
     together = jax.device_get(_log_likelihoods(fitted))
     rows = [
-        (part, each.result.model, float(own.log_likelihood), float(together[part]))
-        for each in alone.values()
-        for part, own in each.fits.items()
+        (part, separate.result.model, float(separate_fit.log_likelihood), float(together[part]))
+        for separate in alone.values()
+        for part, separate_fit in separate.fits.items()
     ]
     return pd.DataFrame(rows, columns=["data_set", "model", "alone", "jointly"])
 
@@ -116,14 +131,14 @@ def _first_member(model: JointModel, owner: str) -> str:
     return dict(model.sums).get(owner, (owner,))[0]
 
 
-def _place(joined: Estimation, name: str) -> tuple[str, str, Ticks]:
+def _table_layout(joint: Estimation, name: str) -> tuple[str, str, Ticks]:
     """An array's part, its column and its axes, with the start of each period as its year."""
-    owner = joined.model.owner(name)
-    member = _first_member(joined.model, owner)
-    part, data = joined.model.parts[member], joined.fit.data[member]
-    labels = axis_ticks(joined.model, axes_of(joined.model, name), joined[name].value.shape)
+    owner = joint.model.owner(name)
+    member = _first_member(joint.model, owner)
+    part, data = joint.model.parts[member], joint.fit.data[member]
+    model_ticks = axis_ticks(joint.model, axes_of(joint.model, name), joint[name].value.shape)
     ticks: dict[str, Sequence] = {
-        axis.removeprefix(f"{owner}."): own for axis, own in labels.items()
+        axis.removeprefix(f"{owner}."): values for axis, values in model_ticks.items()
     }
     if "year" in ticks:
         ticks["year"] = as_numbers("year", ticks["year"])
@@ -136,13 +151,14 @@ def _place(joined: Estimation, name: str) -> tuple[str, str, Ticks]:
     return f"{owner}_", name.split(".")[-1], ticks
 
 
-def _infections_table(joined: Estimation, known: Estimation | None) -> pd.DataFrame:
-    parts = {
-        part: {"year": _place(joined, name)[2]["year"]}
-        | joined.columns(name, "infections")
-        | ({} if known is None else interval_columns("separate", known[name]))
-        for part, name in curve_names(joined.model).items()
-    }
+def _infections_table(joint: Estimation, separate_fits: Estimation | None) -> pd.DataFrame:
+    parts = {}
+    for part, name in curve_names(joint.model).items():
+        _, _, ticks = _table_layout(joint, name)
+        columns = {"year": ticks["year"]} | joint.columns(name, "infections")
+        if separate_fits is not None:
+            columns |= interval_columns("separate", separate_fits[name])
+        parts[part] = columns
     return stacked(parts, "data_set")
 
 
@@ -151,7 +167,8 @@ def _widening(table: pd.DataFrame, level: float) -> list[str]:
     if "separate" not in table:
         return []
     ratios = (table["upper"] - table["lower"]) / (table["separate_upper"] - table["separate_lower"])
-    if not (ratios := ratios[np.isfinite(ratios)]).size or ratios.max() < 1.05:
+    ratios = ratios[np.isfinite(ratios)]
+    if ratios.empty or ratios.max() < _NOTABLE_WIDENING:
         return []
     row = table.loc[ratios.idxmax()]
     together = with_limits(row["infections"], row["lower"], row["upper"], level)
@@ -164,9 +181,16 @@ def _widening(table: pd.DataFrame, level: float) -> list[str]:
 
 
 def _conflicts(table: pd.DataFrame, alone: dict[str, Alone]) -> list[str]:
-    """The data sets whose own likelihood-ratio test rejects the joint estimates."""
-    sizes = [parameter_count(own) for each in alone.values() for own in each.fits.values()]
-    rejected = chdtrc(sizes, 2 * (table["alone"] - table["jointly"]).clip(lower=0)) < 0.01
+    """Warn of data sets whose own likelihood-ratio test rejects the joint estimates.
+
+    2 (log L alone - log L jointly) is referred to chi-square, with as many degrees of freedom as
+    the data set has parameters when fitted alone.
+    """
+    freedom = [
+        parameter_count(fitted) for separate in alone.values() for fitted in separate.fits.values()
+    ]
+    statistics = 2 * (table["alone"] - table["jointly"]).clip(lower=0)
+    rejected = chdtrc(freedom, statistics) < _CONFLICT_P_VALUE
     if not rejected.any():
         return []
     return [
@@ -178,6 +202,9 @@ def _conflicts(table: pd.DataFrame, alone: dict[str, Alone]) -> list[str]:
 
 def _chart(table: pd.DataFrame) -> Chart:
     years = Against("infections")
+    caption = "Intervals are at {level}."
+    if "separate" in table:
+        caption += " Separate fits take what other data sets estimate as known."
     return Chart(
         "infections",
         "Infections",
@@ -185,6 +212,5 @@ def _chart(table: pd.DataFrame) -> Chart:
         "Infections in each period",
         [years.line("infections", "Joint fit"), years.points("separate", "Separate fits")],
         panels="data_set" if table["data_set"].nunique() > 1 else None,
-        caption="Intervals are at {level}."
-        + " Separate fits take what other data sets estimate as known." * ("separate" in table),
+        caption=caption,
     )

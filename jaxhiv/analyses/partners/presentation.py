@@ -25,6 +25,9 @@ from jaxhiv.report.charts import Against, Chart
 from jaxhiv.report.wording import rounded
 from jaxhiv.result import Estimate
 
+_MOST_BANDS = 6
+_COUPLES_PER_BAND = 15
+# The model's name for each measure of risk, and the name that users see.
 _KINDS = {"rates": "rate", "per_contact": "per_contact", "per_year": "per_year"}
 _STAGES = {1: "no antibodies yet", 2: "no symptoms", 3: "symptoms", 4: "AIDS"}
 _RISKS = Chart(
@@ -65,7 +68,9 @@ def present(
     contact_rate_is_assumed: bool,
 ) -> Presentation:
     """Everything that the staged, pooled and grouped fits show."""
-    model, data, options, warnings = staged.model, staged.fit.data, staged.options, []
+    model, data = staged.model, staged.fit.data
+    options = staged.options
+    warnings = []
     if options.is_bayesian:
         # Priors name the rates by stage, which the other two models do not have.
         options = Uncertainty("profile", options.level)
@@ -91,10 +96,11 @@ def present(
         "couples": len(rows.before),
         "pooled_log_likelihood": float(pooled_fit.log_likelihood),
     }
-    if np.isfinite(stage_rates := staged["rates"].value[0]).all():
-        known = [] if model.stage_1_rate is None else [float(model.stage_1_rate)]
-        details["stage_rates"] = known + stage_rates.tolist()
-    own = Presentation(
+    stage_rates = staged["rates"].value[0]
+    if np.isfinite(stage_rates).all():
+        stage_1 = [] if model.stage_1_rate is None else [float(model.stage_1_rate)]
+        details["stage_rates"] = stage_1 + stage_rates.tolist()
+    by_stage = Presentation(
         findings=_findings(staged, rows, estimates, tests, contact_rate_is_assumed),
         estimates=estimates,
         tables={
@@ -106,10 +112,11 @@ def present(
         warnings=warnings,
         details=details,
     )
-    return own + by_group
+    return by_stage + by_group
 
 
 def _estimates(staged: Estimation, pooled: Estimation | None) -> dict[str, Estimate]:
+    """Risks are indexed by (risk group, stage). Both fits have a single risk group."""
     estimates = {
         f"{kind}_stage_{stage}": staged.estimate(name, (0, index))
         for name, kind in _KINDS.items()
@@ -120,7 +127,9 @@ def _estimates(staged: Estimation, pooled: Estimation | None) -> dict[str, Estim
         for index, pair in enumerate(staged.model.axis_labels()["stage_pair"]):
             estimates[f"{kind}_ratio_{pair}"] = staged.estimate(f"{kind}_ratios", index)
     if pooled is not None:
-        estimates |= {f"{kind}_pooled": pooled.estimate(n, (0, 0)) for n, kind in _KINDS.items()}
+        estimates |= {
+            f"{kind}_pooled": pooled.estimate(name, (0, 0)) for name, kind in _KINDS.items()
+        }
     return estimates
 
 
@@ -145,11 +154,13 @@ def _rates_table(estimation: Estimation) -> pd.DataFrame:
 
 def _entry_table(rows: CoupleRows, expected: np.ndarray) -> pd.DataFrame:
     """Infection by the index case's diagnosis, in up to six bands of earlier exposure."""
+    # The status at entry is known if the partner was positive then, or negative then or later.
     known = (rows.first_positive == 0) | (rows.last_negative >= 0)
     frame = pd.DataFrame(
         {"exposure_before": rows.before, "observed": rows.first_positive == 0, "expected": expected}
     )[known]
-    cuts = np.quantile(rows.before, np.linspace(0, 1, np.clip(known.sum() // 15, 2, 6) + 1)[1:-1])
+    band_count = np.clip(known.sum() // _COUPLES_PER_BAND, 2, _MOST_BANDS)
+    cuts = np.quantile(rows.before, np.linspace(0, 1, band_count + 1)[1:-1])
     bands = frame.groupby(np.searchsorted(cuts, rows.before[known]))
     return bands.mean().assign(couples=bands.size()).reset_index(drop=True)
 
@@ -159,26 +170,31 @@ def _findings(
     rows: CoupleRows,
     estimates: dict[str, Estimate],
     tests: dict[str, ChiSquareTest],
-    assumed: bool,
+    contact_rate_is_assumed: bool,
 ) -> list[str]:
-    def said(name: str) -> str:
+    def in_words(name: str) -> str:
         return staged.in_words(estimates[name])
 
     contacts = f"{rounded(float(staged.model.contact_rate))} contacts a month"
+    if contact_rate_is_assumed:
+        contacts = f"an assumed {contacts}"
     lines = [
-        f"A partner's probability of infection in a year is {said('per_year_stage_4')} when the "
-        f"index case has AIDS, {said('per_year_stage_3')} in stage 3 and "
-        f"{said('per_year_stage_2')} in stage 2.",
-        f"At {'an assumed ' * assumed}{contacts}, it is {said('per_contact_stage_4')} for one "
-        "contact during AIDS.",
+        f"A partner's probability of infection in a year is {in_words('per_year_stage_4')} when "
+        f"the index case has AIDS, {in_words('per_year_stage_3')} in stage 3 and "
+        f"{in_words('per_year_stage_2')} in stage 2.",
+        f"At {contacts}, it is {in_words('per_contact_stage_4')} for one contact during AIDS.",
     ]
     if np.isfinite(estimates["per_contact_ratio_4_3"].value):
-        lines[-1] += f" Its ratio to that in stage 3 is {said('per_contact_ratio_4_3')}."
+        lines[-1] += f" Its ratio to that in stage 3 is {in_words('per_contact_ratio_4_3')}."
     lines += [
         f"The test that {name} gives {chi_square_in_words(test)}."
         for name, test in tests.items()
         if np.isfinite(test.p_value)
     ]
-    at_entry, ever = (rows.first_positive == 0).sum(), np.isfinite(rows.first_positive).sum()
-    counted = f"Of {len(rows.before):,} partners, {at_entry:,} were positive at entry"
-    return [*lines, f"{counted} and {ever - at_entry:,} were found positive later."]
+    at_entry = (rows.first_positive == 0).sum()
+    later = np.isfinite(rows.first_positive).sum() - at_entry
+    lines.append(
+        f"Of {len(rows.before):,} partners, {at_entry:,} were positive at entry and {later:,} were "
+        "found positive later."
+    )
+    return lines

@@ -1,4 +1,4 @@
-"""Fitting a staged model by its series alone where that will do."""
+"""Fitting a staged model, with the quicker form of its likelihood where that will do."""
 
 import dataclasses
 
@@ -19,25 +19,32 @@ def fit_and_test(
 ) -> tuple[Fit[StageModel], ChiSquareTest | None]:
     """The fit and, with covariates, the test that none of them has an effect.
 
-    The series alone compiles in half the time. It is exact within its range and NaN beyond, so an
-    optimum that it finds is the true one, and a failure calls for the general method.
+    A likelihood with only the series for the matrix exponential compiles in half the time. It is
+    exact within its range and NaN beyond, so an optimum that it finds is the true one, and a
+    failure calls for the general method.
     """
+    # An effect that is given as NaN stays free.
     fixed = {"effects": np.where(acts_on, np.nan, 0)} if len(acts_on) else {}
-    attempts = [dataclasses.replace(panel, series_only=True)] * _seems_in_range(panel) + [panel]
+    attempts = [panel]
+    if _seems_in_range(panel):
+        attempts.insert(0, dataclasses.replace(panel, series_only=True))
     with progress.task("Fitting"):
         for data in attempts:
-            fitted, tested = fit(model, data, fixed=fixed), None
+            fitted = fit(model, data, fixed=fixed)
+            test = None
             if fixed and not fitted.reason:
-                without = refit(fitted, model, data, fixed={"effects": 0})
-                tested = likelihood_ratio_test(fitted, without)
-            if not fitted.reason and (tested is None or np.isfinite(tested.statistic)):
+                without_effects = refit(fitted, model, data, fixed={"effects": 0})
+                test = likelihood_ratio_test(fitted, without_effects)
+            if not fitted.reason and (test is None or np.isfinite(test.statistic)):
                 break
-    return dataclasses.replace(fitted, data=panel), tested
+    return dataclasses.replace(fitted, data=panel), test
 
 
 def _seems_in_range(panel: Panel) -> bool:
     """Whether the longest gap holds few enough moves, at the crude rate of the quickest state."""
-    moves, watched = np.asarray(panel.moves_seen), np.asarray(panel.time_seen)
-    crude = (moves.sum(axis=1) - np.diag(moves))[watched > 0] / watched[watched > 0]
-    longest = max(np.max(blocks.chunks.gap) for blocks in panel.blocks)
-    return bool(crude.max(initial=0) * longest < MOST_JUMPS)
+    moves = np.asarray(panel.moves_seen)
+    exits = moves.sum(axis=1) - np.diag(moves)
+    person_time = np.asarray(panel.time_seen)
+    crude_rates = exits[person_time > 0] / person_time[person_time > 0]
+    longest_gap = max(np.max(blocks.chunks.gap) for blocks in panel.blocks)
+    return bool(crude_rates.max(initial=0) * longest_gap < MOST_JUMPS)

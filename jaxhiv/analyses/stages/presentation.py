@@ -19,11 +19,11 @@ from jaxhiv.report.wording import holds_at, rounded
 from jaxhiv.result import Estimate
 
 # A standard error on the log scale beyond which an estimate has gone to 0 or infinity.
-_VANISHED = 100.0
-# And one beyond which normal draws on that scale say more of the approximation than of the data.
-_TOO_WIDE_TO_DRAW = 3.0
-# In longest follow-ups: a mean that only a rate on its way to 0 can give.
-_ENDLESS = 1e7
+_BOUNDARY_LOG_SE = 100.0
+# Beyond this standard error of a log rate, normal draws no longer represent the likelihood.
+_MOST_LOG_SE_TO_DRAW = 3.0
+# A mean this many times the longest follow-up can only come from a rate that is converging to 0.
+_DIVERGING_MEAN = 1e7
 _STAYS = ("mean_stay", "median_stay")
 
 
@@ -32,6 +32,7 @@ def present_visits(
 ) -> Presentation:
     """What needs no fit: how often each state was followed by each at the next visit."""
     states = np.array(visits.sightings, object)
+    # Each pair of states is coded as one number, to be counted.
     pairs, counts = np.unique(visits.before * len(states) + visits.seen, return_counts=True)
     before, after = np.divmod(pairs, len(states))
     moves = pd.DataFrame({"from": states[before], "to": states[after], "count": counts})
@@ -46,7 +47,8 @@ def present_visits(
 def estimated(model: StageModel) -> list[str]:
     """The quantities that are listed as estimates, and so are profiled."""
     passage = ["mean", "median"] if model.always_arrives() else ["median", "ever_reached"]
-    return ["rates", *["hazard_ratios"] * bool(model.covariates), *_STAYS, *passage]
+    effects = ["hazard_ratios"] if model.covariates else []
+    return ["rates", *effects, *_STAYS, *passage]
 
 
 def names(model: StageModel) -> dict[str, str]:
@@ -65,11 +67,16 @@ def present(
     estimation: Estimation, visits: Visits, design: Covariates, tested: ChiSquareTest | None
 ) -> Presentation:
     """A converged fit, with the test of its covariates, as users read it."""
-    model, unit, where = estimation.model, visits.unit, holds_at(design.reference)
-    start, target = model.states[model.start], " or ".join(model.states[t] for t in model.targets)
+    model = estimation.model
+    unit = visits.unit
+    where = holds_at(design.reference)
+    start = model.states[model.start]
+    target = " or ".join(model.states[state] for state in model.targets)
     # The time to the target must be identified, and rest on no rate that ran to 0.
-    endless = "mean" in estimation and not estimation["mean"].value < _ENDLESS * visits.follow_up
-    has_duration = not (endless or np.isnan(estimation["reached"].value).any())
+    mean_diverges = (
+        "mean" in estimation and not estimation["mean"].value < _DIVERGING_MEAN * visits.follow_up
+    )
+    has_duration = not (mean_diverges or np.isnan(estimation["reached"].value).any())
     way = f"from state {start} to state {target}"
     findings = [_passage(estimation, way, unit, has_duration) + where, _stays(estimation, unit)]
     if tested is not None and np.isfinite(tested.p_value):
@@ -77,7 +84,7 @@ def present(
         findings.append(
             f"The likelihood-ratio test of {covariates} gives {chi_square_in_words(tested)}."
         )
-    own = Presentation(
+    presentation = Presentation(
         findings=findings,
         estimates=_estimates(estimation, design),
         tables=_tables(estimation, design, tested),
@@ -85,12 +92,13 @@ def present(
         warnings=list(_warnings(estimation, target, has_duration, visits)),
         details={"subjects": len(np.unique(visits.subject)), "aic": estimation.aic, "unit": unit},
     )
-    return own + _duration(estimation) if has_duration else own
+    return presentation + _duration(estimation) if has_duration else presentation
 
 
 def _duration(estimation: Estimation) -> Presentation:
     """The time to the target, for other models to read."""
-    is_narrow = _log_errors(estimation)[estimation.fit.space.slices()["rates"]] < _TOO_WIDE_TO_DRAW
+    rates = estimation.fit.space.slices()["rates"]
+    is_narrow = _log_standard_errors(estimation)[rates] < _MOST_LOG_SE_TO_DRAW
     can_draw = bool(estimation.intervals.draws or is_narrow.all())
     warning = (
         "A rate is too uncertain for normal draws, so other models will take this duration "
@@ -102,23 +110,32 @@ def _duration(estimation: Estimation) -> Presentation:
     )
 
 
-def _log_errors(estimation: Estimation) -> np.ndarray:
+def _log_standard_errors(estimation: Estimation) -> np.ndarray:
+    """The standard error of each free parameter, on the log scale on which it is fitted."""
     return np.linalg.norm(estimation.fit.spread().root, axis=1)
 
 
 def _estimates(estimation: Estimation, design: Covariates) -> dict[str, Estimate]:
-    known, ratios = names(estimation.model), element_estimates(estimation, ["hazard_ratios"])
+    """The estimates under users' names, without the hazard ratios that are held at 1."""
+    users_names = names(estimation.model)
+    ratios = element_estimates(estimation, ["hazard_ratios"])
     held = set(itertools.compress(ratios, ~design.acts_on.ravel()))
     estimates = element_estimates(estimation, estimated(estimation.model))
-    return {known.get(label, label): own for label, own in estimates.items() if label not in held}
+    return {
+        users_names.get(label, label): estimate
+        for label, estimate in estimates.items()
+        if label not in held
+    }
 
 
 def _tables(
     estimation: Estimation, design: Covariates, tested: ChiSquareTest | None
 ) -> dict[str, pd.DataFrame]:
     model = estimation.model
-    states, times = np.array(model.states, object), np.asarray(model.times)
-    ends = dict(zip(("from", "to"), states[np.transpose(model.moves)], strict=True))
+    states = np.array(model.states, object)
+    times = np.asarray(model.times)
+    sources, targets = np.transpose(model.moves)
+    ends = {"from": states[sources], "to": states[targets]}
     probabilities = grid({"time": times.tolist(), "from": model.states, "to": model.states})
     probabilities = probabilities.assign(**estimation.columns("probabilities", "probability"))
     probabilities = probabilities[probabilities["from"].isin(states[model.transient()])]
@@ -131,10 +148,11 @@ def _tables(
         "fitted": {"time": times} | estimation.columns("reached", "cdf"),
     }
     if tested is not None:
-        row, move = cells = np.nonzero(design.acts_on)
+        cells = np.nonzero(design.acts_on)
+        covariate, move = cells
         tables["hazard_ratios"] = (
-            {"covariate": np.array(design.names, object)[row]}
-            | {name: own[move] for name, own in ends.items()}
+            {"covariate": np.array(design.names, object)[covariate]}
+            | {name: end_states[move] for name, end_states in ends.items()}
             | estimation.columns("hazard_ratios", "hazard_ratio", cells)
         )
         tables["tests"] = records({"no covariate has an effect": tested}, "test")
@@ -166,20 +184,21 @@ def _charts(start: str, target: str, unit: str, where: str) -> list[Chart]:
 
 
 def _passage(estimation: Estimation, way: str, unit: str, has_duration: bool) -> str:
+    """The sentence on the first-passage time from the start to the target."""
     if not has_duration:
         return f"The data do not settle the time {way}."
     median = estimation.in_words("median", unit)
     if "mean" in estimation:
         mean = estimation.in_words("mean", unit)
         return f"The time {way} has a median of {median} and a mean of {mean}."
-    half = f" Half of all have arrived by {median}." * bool(np.isfinite(estimation["median"].value))
+    has_median = np.isfinite(estimation["median"].value)
+    half = f" Half of all have arrived by {median}." if has_median else ""
     return f"The share who ever get {way} is {estimation.in_words('ever_reached')}.{half}"
 
 
 def _stays(estimation: Estimation, unit: str) -> str:
-    stays = zip(
-        estimation.model.axis_labels()["transient"], estimation["mean_stay"].value, strict=True
-    )
+    states = estimation.model.axis_labels()["transient"]
+    stays = zip(states, estimation["mean_stay"].value, strict=True)
     listed = shortlist(f"{rounded(stay)} in state {state}" for state, stay in stays)
     return f"The mean stay, in {unit}, is {listed}."
 
@@ -187,12 +206,12 @@ def _stays(estimation: Estimation, unit: str) -> str:
 def _warnings(
     estimation: Estimation, target: str, has_duration: bool, visits: Visits
 ) -> Iterator[str]:
-    vanished = estimation.fit.labels(_log_errors(estimation) > _VANISHED)
-    if vanished and not estimation.options.is_bayesian:
+    on_boundary = estimation.fit.labels(_log_standard_errors(estimation) > _BOUNDARY_LOG_SE)
+    if on_boundary and not estimation.options.is_bayesian:
         yield (
-            f"{shortlist(vanished)}: the best fit lies at the very end of the range, as when some "
-            "group never makes that move. The value shown means 'near 0' or 'very large', and a "
-            "Wald interval for it is unbounded. The other estimates stand. Leave that move or "
+            f"{shortlist(on_boundary)}: the best fit lies at the very end of the range, as when "
+            "some group never makes that move. The value shown means 'near 0' or 'very large', and "
+            "a Wald interval for it is unbounded. The other estimates stand. Leave that move or "
             "effect out, or use --uncertainty profile."
         )
     if "mean" not in estimation:

@@ -16,30 +16,33 @@ from jaxhiv.report.wording import rounded
 _EXHAUSTED = 0.05
 # Yearly growth of the log of those ever infected, per step, beyond which steps are too coarse.
 _GROWTH_PER_STEP = 0.5
+_MISFIT_P_VALUE = 1e-3
+_FEWEST_DRAWS_TO_JUDGE = 20
 
 
 def about_dynamics(epidemic: Epidemic, at_risk: np.ndarray) -> list[str]:
     """Exhausted susceptibles, and growth that outruns the time step."""
-    given, warnings = epidemic.settings, []
-    low = epidemic.quantities["projection.susceptible"].value < _EXHAUSTED * at_risk
-    if low.any():
+    steps_per_year = epidemic.settings.steps_per_year
+    warnings = []
+    exhausted_in = epidemic.quantities["projection.susceptible"].value < _EXHAUSTED * at_risk
+    if exhausted_in.any():
         groups = [
-            f"{epidemic.group_names[place]} (by {epidemic.years[low[:, place].argmax()]})"
-            for place in np.flatnonzero(low.any(axis=0))
+            f"{epidemic.group_names[place]} (by {epidemic.years[exhausted_in[:, place].argmax()]})"
+            for place in np.flatnonzero(exhausted_in.any(axis=0))
         ]
         warnings.append(
             f"The susceptible pool is exhausted in {shortlist(groups)}: under {_EXHAUSTED:.0%} of "
             "at_risk is left, so contact rates no longer steer infections there. Check at_risk."
         )
-    ever = epidemic.quantities["totals.ever_infected"].value
-    seeds = ever[0] - epidemic.quantities["totals.infections"].value[0]
+    ever_infected = epidemic.quantities["totals.ever_infected"].value
+    seeds = ever_infected[0] - epidemic.quantities["totals.infections"].value[0]
     with np.errstate(all="ignore"):
-        growth = np.diff(np.log(np.r_[seeds, ever]))
-    if growth.max() > _GROWTH_PER_STEP * given.steps_per_year:
+        growth = np.diff(np.log(np.r_[seeds, ever_infected]))
+    if growth.max() > _GROWTH_PER_STEP * steps_per_year:
         warnings.append(
             f"Infections grow {rounded(np.exp(growth.max()), 2)}-fold in "
             f"{epidemic.years[growth.argmax()]}, too fast for steps_per_year = "
-            f"{given.steps_per_year} to follow accurately. Raise it."
+            f"{steps_per_year} to follow accurately. Raise it."
         )
     return warnings
 
@@ -54,7 +57,8 @@ def about_rates(epidemic: Epidemic, identified: Bool[np.ndarray, "year group"]) 
         "their limits span more than a factor of 10 (see the column 'identified' of contact_rates)."
     )
     if not identified[-1].any():
-        first = years[np.flatnonzero(identified.any(axis=1)).max(initial=-1) + 1]
+        last_identified = np.flatnonzero(identified.any(axis=1)).max(initial=-1)
+        first = years[last_identified + 1]
         text += (
             f" No rate from {first} on is identified, and the projection continues those of "
             f"{years[-1]}, so recent and future infections rest mostly on the smoothness prior."
@@ -67,16 +71,18 @@ def about_misfit(misfit: Misfit, objective: str, options: Uncertainty) -> list[s
     if options.is_bayesian and objective == "negative-binomial":
         return []
     method = options.method
-    if not chdtrc(max(misfit.degrees_of_freedom, 1), misfit.chi_square) < 1e-3:
+    p_value = chdtrc(max(misfit.degrees_of_freedom, 1), misfit.chi_square)
+    if not p_value < _MISFIT_P_VALUE:
         return []
-    consequence = {
-        "none": "",
-        "bootstrap": " The intervals allow for that.",
-    }.get(
-        method,
-        f" The {method} intervals do not allow for that and are too narrow: use --uncertainty "
-        "bootstrap, or --objective negative-binomial.",
-    )
+    if method == "none":
+        consequence = ""
+    elif method == "bootstrap":
+        consequence = " The intervals allow for that."
+    else:
+        consequence = (
+            f" The {method} intervals do not allow for that and are too narrow: use --uncertainty "
+            "bootstrap, or --objective negative-binomial."
+        )
     return [
         f"The counts scatter about the fit with {rounded(misfit.dispersion, 2)} times the variance "
         f"of the {objective} objective, so the model misses part of their pattern.{consequence}"
@@ -91,16 +97,19 @@ def about_method(epidemic: Epidemic, method: str) -> list[str]:
             "infections could be. Use --uncertainty nuts for figures that you will quote."
         ]
     draws = epidemic.quantities.intervals.draws.get("ever_infected")
-    if method != "bootstrap" or draws is None or len(draws) < 20:
+    if method != "bootstrap" or draws is None or len(draws) < _FEWEST_DRAWS_TO_JUDGE:
         return []
-    best, middle = float(epidemic.quantities["ever_infected"].value), float(np.median(draws))
+    best = float(epidemic.quantities["ever_infected"].value)
+    median = float(np.median(draws))
     above = float(np.mean(draws > best))
-    if 0.1 <= above <= 0.9 or abs(middle - best) < 0.05 * best:
+    is_central = 0.1 <= above <= 0.9
+    is_near_median = abs(median - best) < 0.05 * best
+    if is_central or is_near_median:
         return []
     return [
         f"The best fit, {rounded(best)} ever infected by {epidemic.settings.last_year}, lies at "
         f"the {'low' if above > 0.5 else 'high'} end of what the data allow: the median of the "
-        f"draws is {rounded(middle)}, and limits are stretched to reach the best fit. Quote the "
+        f"draws is {rounded(median)}, and limits are stretched to reach the best fit. Quote the "
         "posterior instead: leave calibration.objective, --objective and --uncertainty out."
     ]
 

@@ -45,12 +45,14 @@ def of_calibration(
     """The epidemic, with what the fit adds and what must be said of it."""
     estimation = epidemic.quantities
     fitted, options = estimation.fit, estimation.options
-    own, identified = of_epidemic(epidemic), _identified(estimation)
-    own.tables["contact_rates"]["identified"] = identified.ravel()
-    short = fitting.short_names(fitted.model)
+    presentation = of_epidemic(epidemic)
+    identified = _identified(estimation)
+    presentation.tables["contact_rates"]["identified"] = identified.ravel()
+    short_names = fitting.short_names(fitted.model)
+    # The first free parameter is the contact rates, which have their own table.
     others = element_estimates(estimation, fitted.space.names[1:])
-    own += Presentation(
-        estimates={short.get(name, name): estimate for name, estimate in others.items()},
+    presentation += Presentation(
+        estimates={short_names.get(name, name): estimate for name, estimate in others.items()},
         warnings=[
             *cautions.about_dynamics(epidemic, np.asarray(fitted.model.at_risk)),
             *cautions.about_rates(epidemic, identified),
@@ -65,18 +67,28 @@ def of_calibration(
         },
     )
     if fitted.model.observations:
-        own += observed_against_fitted(estimation)
-    return _forecast(estimation, holdout, choices, misfit) + own if holdout else own
+        presentation += observed_against_fitted(estimation)
+    if holdout:
+        return _forecast(estimation, holdout, choices, misfit) + presentation
+    return presentation
 
 
 def model_files(file: ModelFile, model: Transmission, counts: Cases | None) -> dict[str, str]:
     """The calibrated model and its counts, unless it has a part that no file can describe."""
-    if (text := model_file_text(file, model, _CASE_FILE if counts else None)) is None:
+    text = model_file_text(file, model, _CASE_FILE if counts else None)
+    if text is None:
         return {}
-    return {_MODEL_FILE: text} | ({_CASE_FILE: counts.as_csv()} if counts else {})
+    files = {_MODEL_FILE: text}
+    if counts:
+        files[_CASE_FILE] = counts.as_csv()
+    return files
 
 
 def _identified(estimation: Estimation) -> Bool[np.ndarray, "year group"]:
+    """Which contact rates have limits within a factor of `_WIDEST_RATIO` of each other.
+
+    Without limits, a 95% Wald interval on the log scale stands in. Its width is 2 * 1.96 se / rate.
+    """
     rates = estimation["contact_rates"]
     if not np.isnan(rates.lower).all():
         return rates.upper <= _WIDEST_RATIO * rates.lower
@@ -87,47 +99,54 @@ def _identified(estimation: Estimation) -> Bool[np.ndarray, "year group"]:
 def _forecast(
     estimation: Estimation, holdout: Holdout, choices: fitting.Choices, misfit: fitting.Misfit
 ) -> Presentation:
-    name, periods, draws = "projection.aids_cases", len(holdout.years), estimation.intervals.draws
+    """The check of the forecast against the years that were held out of the fit."""
+    name = "projection.aids_cases"
+    periods = len(holdout.years)
+    draws = estimation.intervals.draws
     # Scatter beyond the objective's is a fitted factor only where no posterior has allowed for it.
     factor = 1.0 if estimation.options.is_bayesian else misfit.dispersion
     scatter: dict[str, Any] = {"dispersion": factor}
     if choices.objective == "relative-error":
         scatter = {"overdispersion": factor * choices.relative_tolerance**2}
-    for own, short in fitting.short_names(estimation.fit.model).items():
-        if short == "overdispersion":
-            scatter[short] = factor * np.reshape(draws.get(own, estimation[own].value), (-1, 1, 1))
+    for parameter, short_name in fitting.short_names(estimation.fit.model).items():
+        if short_name == "overdispersion":
+            values = draws.get(parameter, estimation[parameter].value)
+            scatter["overdispersion"] = factor * np.reshape(values, (-1, 1, 1))
     means = draws[name][:, :periods] if name in draws else None
     return holdout.check(estimation[name].value[:periods], means, estimation.options, **scatter)
 
 
 def _findings(epidemic: Epidemic) -> list[str]:
-    def told(name: str, year: int, unit: str = "") -> str:
+    def in_words(name: str, year: int, unit: str = "") -> str:
         return epidemic.quantities.in_words(epidemic.total(name, year), unit)
 
-    given = epidemic.settings
-    year, last = min(given.report_years, default=given.last_year), given.last_year
+    settings = epidemic.settings
+    last = settings.last_year
+    year = min(settings.report_years, default=last)
     findings = [
-        f"By the end of {year}, {told('ever_infected', year, 'people')} had been infected with "
-        f"HIV, and {told('living_with_hiv', year)} were living with it."
+        f"By the end of {year}, {in_words('ever_infected', year, 'people')} had been infected with "
+        f"HIV, and {in_words('living_with_hiv', year)} were living with it."
     ]
-    if (national := given.adjustments.national) != 1:
+    national = settings.adjustments.national
+    if national != 1:
         findings[0] += (
             f" With people outside these groups (a factor of {national:g}), about "
             f"{rounded(national * epidemic.total('ever_infected', year).value)} had been infected."
         )
     peak = int(epidemic.years[epidemic.quantities["totals.infections"].value.argmax()])
-    latest = f"{told('infections', last)} in {last}"
-    findings += [
-        f"New infections peak in {peak}, at {told('infections', peak)}, and are {latest}."
-        if peak < last
-        else f"New infections are still rising, to {latest}.",
-        f"The model expects {told('aids_cases', last, 'new AIDS cases')} in {last}."
-        + _chance_of_a_rise(epidemic),
-    ]
-    if given.interventions:
+    latest = f"{in_words('infections', last)} in {last}"
+    if peak < last:
+        findings.append(
+            f"New infections peak in {peak}, at {in_words('infections', peak)}, and are {latest}."
+        )
+    else:
+        findings.append(f"New infections are still rising, to {latest}.")
+    cases = in_words("aids_cases", last, "new AIDS cases")
+    findings.append(f"The model expects {cases} in {last}.{_chance_of_a_rise(epidemic)}")
+    if settings.interventions:
         findings.append(
             f"By the end of {last}, the interventions avert "
-            f"{told('infections_averted', last, 'infections')}."
+            f"{in_words('infections_averted', last, 'infections')}."
         )
     if epidemic.observed is not None:
         findings.append(
@@ -138,21 +157,27 @@ def _findings(epidemic: Epidemic) -> list[str]:
 
 
 def _chance_of_a_rise(epidemic: Epidemic) -> str:
-    counted = 0 if epidemic.observed is None else len(epidemic.observed)
-    if epidemic.quantities.intervals.posterior is None or not 0 < counted < len(epidemic.years):
+    """The posterior probability of more cases in the last year than in the last observed one."""
+    observed_years = 0 if epidemic.observed is None else len(epidemic.observed)
+    if epidemic.quantities.intervals.posterior is None or not 0 < observed_years < len(
+        epidemic.years
+    ):
         return ""
     cases = epidemic.quantities.intervals.draws["totals.aids_cases"]
-    chance = round(100 * float(np.mean(cases[:, -1] > cases[:, counted - 1])))
-    words = {0: "below 1", 100: "above 99"}.get(chance, chance)
-    return f" The chance that this is more than in {epidemic.years[counted - 1]} is {words}%."
+    percent = round(100 * float(np.mean(cases[:, -1] > cases[:, observed_years - 1])))
+    words = {0: "below 1", 100: "above 99"}.get(percent, percent)
+    return (
+        f" The chance that this is more than in {epidemic.years[observed_years - 1]} is {words}%."
+    )
 
 
 def _charts(epidemic: Epidemic) -> list[Chart]:
     def chart(name: str, title: str, unit: str, layers: list[Layer], **options: Any) -> Chart:
-        caption = "Bands are {level} intervals." * epidemic.quantities.has_limits
+        caption = "Bands are {level} intervals." if epidemic.quantities.has_limits else ""
         return Chart(name, title, "Year", unit, layers, caption=caption, **options)
 
-    totals, panels = Against("totals"), "group_name" if epidemic.settings.group_names else "group"
+    totals = Against("totals")
+    panels = "group_name" if epidemic.settings.group_names else "group"
     in_all = [totals.line("aids_cases", "Model"), totals.points("observed_aids_cases", "Observed")]
     by_group = [
         Against("projection").line("aids_cases", "Model"),

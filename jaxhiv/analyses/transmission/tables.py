@@ -64,28 +64,32 @@ def estimates(epidemic: Epidemic) -> dict[str, Estimate]:
 
 def tables(epidemic: Epidemic) -> dict[str, pd.DataFrame]:
     """Every table, by name."""
-    given, quantities = epidemic.settings, epidemic.quantities
+    settings, quantities = epidemic.settings, epidemic.quantities
     table = functools.partial(quantities.table, names=_COLUMNS, limits=quantities.has_limits)
     years = {"year": epidemic.years.tolist()}
     totals = table(years, key="totals.{}")
-    if (national := given.adjustments.national) != 1:
+    national = settings.adjustments.national
+    if national != 1:
         columns = [name + end for name in _NATIONAL for end in ("", "_lower", "_upper")]
         totals = totals.join(national * totals.filter(columns).add_prefix("national_"))
     outlook = totals.filter(regex="^(year|infections|aids_cases)(_lower|_upper)?$")
-    own = {
+    frames = {
         "contact_rates": _by_year_and_group(epidemic, "contact_rates", "rate"),
-        "projection": table(years | {"group": given.groups}, key="projection.{}"),
+        "projection": table(years | {"group": settings.groups}, key="projection.{}"),
         "totals": totals,
         "outlook": outlook.tail(_OUTLOOK_YEARS).reset_index(drop=True),
     }
     if epidemic.observed is not None:
         # A year's total is observed only if every group's count is.
         totals["observed_aids_cases"] = pd.Series(epidemic.observed.sum(axis=1))
-        own = _against_counts(epidemic, epidemic.observed) | own
-    for frame in (frame for frame in own.values() if "group" in frame and given.group_names):
-        long = frame["group"].map(dict(zip(given.groups, epidemic.group_names, strict=True)))
-        frame.insert(1 + ("year" in frame), "group_name", long)
-    return own
+        frames = _against_counts(epidemic, epidemic.observed) | frames
+    if settings.group_names:
+        long_names = dict(zip(settings.groups, epidemic.group_names, strict=True))
+        for frame in frames.values():
+            if "group" in frame:
+                after_group = 2 if "year" in frame else 1
+                frame.insert(after_group, "group_name", frame["group"].map(long_names))
+    return frames
 
 
 def _against_counts(

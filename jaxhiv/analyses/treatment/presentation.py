@@ -13,33 +13,40 @@ from jaxhiv.io.backcalc.treatment_file import merged
 from jaxhiv.report.charts import Against, Chart
 
 _CHART_WORDS = {
-    "times": ("Gumbel times under treatment", "", "Years"),
-    "uptake": ("Uptake of treatment", "", "Chance of starting"),
+    "times": ("Gumbel times under treatment", "Years"),
+    "uptake": ("Uptake of treatment", "Chance of starting"),
 }
 
 
 def present(
-    cohort: Cohort, regressions: list[Regression], base: dict[str, Any] | None, whole: Estimation
+    cohort: Cohort, regressions: list[Regression], base: dict[str, Any] | None, overall: Estimation
 ) -> Presentation:
-    """With `base`, the content of a treatment file, a copy of that takes the estimates."""
+    """The estimates. If `base` holds a treatment file's content, a copy of it is given them too."""
     rows: dict[str, list[dict[str, Any]]] = {"times": [], "uptake": [], "fits": []}
     estimates: dict[str, Any] = {}
-    warnings, content = [], base
-    for one, own in zip(regressions, whole.groups.values(), strict=True):
-        key = {"group": one.group or "all"}
-        named = {name: own.estimate(*cell) for name, cell in one.cells.items()}
-        rows[one.part] += [key | {"quantity": name} | e._asdict() for name, e in named.items()]
-        measures = {"log_likelihood": float(own.fit.log_likelihood), "aic": own.aic}
-        rows["fits"].append(key | {"part": one.part} | measures)
-        estimates |= {} if one.group else named
-        warnings += one.warnings
+    warnings = []
+    content = base
+    for regression, estimation in zip(regressions, overall.groups.values(), strict=True):
+        group, part = regression.group, regression.part
+        key = {"group": group or "all"}
+        named = {name: estimation.estimate(*cell) for name, cell in regression.cells.items()}
+        for name, estimate in named.items():
+            rows[part].append(key | {"quantity": name} | estimate._asdict())
+        measures = {"log_likelihood": float(estimation.fit.log_likelihood), "aic": estimation.aic}
+        rows["fits"].append(key | {"part": part} | measures)
+        if not group:
+            estimates |= named
+        warnings += regression.warnings
         if base and content:
-            section = one.section(own)
-            warnings += _leg_warnings(base, section, one.group) if one.part == "times" else []
-            content = _updated(content, one.group, {one.part: section})
-    tables = {name: pd.DataFrame(own) for name, own in rows.items() if own}
-    panels = "group" if any(one.group for one in regressions) else None
-    timed, asked = (cohort.people[rows].sum() for rows in (cohort.timed, cohort.asked))
+            section = regression.section(estimation)
+            if part == "times":
+                warnings += _leg_warnings(base, section, group)
+            content = _updated(content, group, {part: section})
+
+    tables = {name: pd.DataFrame(records) for name, records in rows.items() if records}
+    panels = "group" if any(regression.group for regression in regressions) else None
+    timed = cohort.people[cohort.timed].sum()
+    asked = cohort.people[cohort.asked].sum()
     return Presentation(
         findings=[
             f"{timed:,.0f} times give the Gumbel distributions, in years, and {asked:,.0f} chances "
@@ -58,12 +65,13 @@ def present(
 
 
 def _updated(content: dict[str, Any], group: str, change: dict[str, Any]) -> dict[str, Any]:
+    """The treatment file's content with the `change` made for one group, or else for everybody."""
     if group:
         return merged(content, {"groups": {group: change}})
     # A group's own values would hide estimates that are meant for everybody.
     others = {
-        name: {key: value for key, value in own.items() if key not in change}
-        for name, own in content.get("groups", {}).items()
+        name: {key: value for key, value in overrides.items() if key not in change}
+        for name, overrides in content.get("groups", {}).items()
     }
     return merged(content | ({"groups": others} if others else {}), change)
 
@@ -75,11 +83,18 @@ def _leg_warnings(base: dict[str, Any], times: dict[str, Any], group: str) -> li
         "and stage effects.": known - legs,
         "No pathway in --base has the leg {}. Check its spelling, or add a pathway.": legs - known,
     }
-    start = f"{group}: " * bool(group)
-    return [start + text.format(shortlist(sorted(odd))) for text, odd in problems.items() if odd]
+    prefix = f"{group}: " if group else ""
+    return [
+        prefix + text.format(shortlist(sorted(unmatched)))
+        for text, unmatched in problems.items()
+        if unmatched
+    ]
 
 
 def _chart(name: str, panels: str | None) -> Chart:
-    points, caption = Against(name, "quantity").points("value"), "Whiskers are {level} intervals."
-    words = _CHART_WORDS[name]
-    return Chart(name, *words, [points], panels, caption=caption, percent=name == "uptake")
+    points = Against(name, "quantity").points("value")
+    caption = "Whiskers are {level} intervals."
+    title, y_label = _CHART_WORDS[name]
+    return Chart(
+        name, title, "", y_label, [points], panels, caption=caption, percent=name == "uptake"
+    )
