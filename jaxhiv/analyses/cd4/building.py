@@ -21,7 +21,7 @@ def group_data(group: Group) -> CD4Data:
     )
     completeness = np.column_stack([group.completeness[key] for key in SERIES])
 
-    def eventual(key: str) -> np.ndarray:
+    def eventual(key: str) -> Any:
         """The counts once all are reported, with 0 where there are none."""
         return np.nan_to_num(group.counts[key] / group.completeness[key])
 

@@ -24,8 +24,8 @@ _EPIDEMIC_BEGAN = 1980
 # AIC chooses among splines of up to one inner knot for every few years.
 _YEARS_PER_KNOT = 4
 _MOST_KNOTS = 10
-# A last year with less than this share of the year before is probably incomplete.
-# That is judged only if the year before had enough diagnoses.
+# A last year with less than this share of the year before is probably incomplete,
+# provided that the year before had enough diagnoses to tell.
 SUSPECT_FALL = 0.6
 FEWEST_TO_JUDGE_FALL = 30
 

@@ -39,7 +39,7 @@ def describe_table(source: TableSource) -> Result:
     meanings = [
         [name for name in NAMES if places[name] == [place]] for place in range(len(table.headers))
     ]
-    case_findings = []
+    case_findings: list[str] = []
     if holds_cases(table):
         meanings, case_findings = _as_cases(table, meanings, problems)
     columns = [_column(table, place, names, problems) for place, names in enumerate(meanings)]
