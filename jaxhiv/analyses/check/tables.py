@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxhiv.errors import InputError, shortlist
-from jaxhiv.io.cd4.case_columns import HEADERS, holds_cases
+from jaxhiv.io.cd4.case_columns import HEADERS, find, holds_cases
 from jaxhiv.io.cd4.case_file import read_case_file
 from jaxhiv.io.cd4.counting import as_reported
 from jaxhiv.io.inputs import unrecorded
@@ -40,7 +40,8 @@ def describe_table(source: TableSource) -> Result:
         [name for name in NAMES if places[name] == [place]] for place in range(len(table.headers))
     ]
     case_findings: list[str] = []
-    if holds_cases(table):
+    # Without CD4 counts, one row per case is more likely meant for `delays`.
+    if holds_cases(table) and find(table, "cd4"):
         meanings, case_findings = _as_cases(table, meanings, problems)
     columns = [_column(table, place, names, problems) for place, names in enumerate(meanings)]
     skipped = pd.DataFrame(
