@@ -16,7 +16,7 @@ from jaxhiv.io.compartments.loading import Loaded
 from jaxhiv.models.compartments import Compartments, formulas
 from jaxhiv.programs import jit
 
-# As a share of a target, or of the people held if they are more.
+# As a share of the larger of a target and the number who are actually in its compartments.
 _TOLERABLE_MISS = 0.02
 
 
@@ -33,11 +33,11 @@ def _missed_targets(model: Compartments) -> list[str]:
         return []
     warnings = []
     courses = jax.device_get(_held_and_wanted(model))
-    for target, (held, wanted) in zip(targets, courses, strict=True):
-        tolerance = _TOLERABLE_MISS * np.maximum(wanted, held)
+    for target, (actual, wanted) in zip(targets, courses, strict=True):
+        tolerance = _TOLERABLE_MISS * np.maximum(wanted, actual)
         misses = {
-            "too few people are eligible, so the model falls short of it": wanted - held,
-            "more are there already, and the flow removes nobody": held - wanted,
+            "too few people are eligible, so the model falls short of it": wanted - actual,
+            "more are there already, and the flow removes nobody": actual - wanted,
         }
         for cause, gap in misses.items():
             years = np.array(model.years)[(gap > tolerance).any(axis=1)]
@@ -94,6 +94,7 @@ def _last_finite_counts(
 
 def _may_turn_negative(rate: formulas.Node) -> bool:
     """Whether the sign of a rate depends on the people, so that loading could not check it."""
+    # A "valid" node wraps a formula that could be negative, and gives NaN if it is.
     return any(node.op == "valid" and formulas.PEOPLE in node.uses for node in formulas.walk(rate))
 
 

@@ -155,7 +155,8 @@ def _in_bins(
 ) -> Comparison:
     """A row that spans several bins is shared among them as the model expects.
 
-    The bins are of the time since the exposure window began, or else since exposure itself.
+    The bins are of the time since the exposure window began or, with `since_exposure`, since the
+    exposure itself.
     """
     cuts = _cuts(rows.midpoints() if since_exposure else rows.upper, rows)
     if since_exposure:

@@ -135,7 +135,10 @@ def _fit_together(model: JointModel, fits: dict[str, Fit]) -> Fit[JointModel]:
 
 
 def _as_if_known(joined: Estimation, fits: dict[str, Fit]) -> Estimation | None:
-    """Wald intervals with every source held at its estimate alone, as separate fits give."""
+    """Wald intervals that take whatever a data set borrows as known, at its separate estimate.
+
+    Beside the joint intervals, they show the uncertainty that fitting in two stages leaves out.
+    """
     fitted, options = joined.fit, joined.options
     sources = {link.source for link in fitted.model.links}
     if options.method != "wald" or not presentation.curve_names(fitted.model):

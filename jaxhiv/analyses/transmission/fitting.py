@@ -47,7 +47,7 @@ PRIORS: dict[str, dict[str, Any]] = {
 
 
 class Misfit(NamedTuple):
-    """Pearson's chi-square, and the counts left over by the parameters that the data inform."""
+    """Pearson's chi-square, whose degrees of freedom are observations less effective parameters."""
 
     chi_square: float
     degrees_of_freedom: float
@@ -158,7 +158,8 @@ def fit_contact_rates(
 ) -> Fit[Transmission]:
     """Fit a rate for every group and year up to the last observed, whatever rates `model` has.
 
-    Log rates follow a random walk with steps of `change_sd`. With `incubation_sd`, the incubation's
+    Yearly changes in log rates have the SD `change_sd`. They are independent if it is given, and
+    AR(1) with correlation `_PERSISTENCE` if it is estimated. With `incubation_sd`, the incubation's
     positive parameters are fitted too, each log-normal about its present value.
 
     With no `change_sd` the fit is where a sampler starts. A joint peak would shrink that SD towards
@@ -193,8 +194,9 @@ def fit_contact_rates(
             fitted = find_mode(model, data, priors, names, easier=stiffer, held=sampled)
         if fitted is None:
             fitted = _fit_in_stages([*stiffer, model], data, sampled)
-    held_by_the_model = np.asarray(fitted.held) & ~fitted.space.mask(sampled)
-    return dataclasses.replace(fitted, held=jax.device_put(held_by_the_model))
+    # The search held the sampled scales, which the sampler must be free to move.
+    held_when_sampling = np.asarray(fitted.held) & ~fitted.space.mask(sampled)
+    return dataclasses.replace(fitted, held=jax.device_put(held_when_sampling))
 
 
 def _fit_in_stages(

@@ -77,6 +77,7 @@ def _updated(content: dict[str, Any], group: str, change: dict[str, Any]) -> dic
 
 
 def _leg_warnings(base: dict[str, Any], times: dict[str, Any], group: str) -> list[str]:
+    """A leg is one part of a pathway from treatment to AIDS, with a time of its own."""
     known, legs = set(base["times"]["intercepts"]), set(times["intercepts"])
     problems = {
         "There are no times of {}. Such a leg keeps the intercept of --base, beside the new scale "

@@ -14,6 +14,7 @@ from jaxhiv.limits import check_size
 
 UNKNOWN = "unknown"
 _STAGE_LIMITS = (500, 350, 200)
+_ELEVEN_MONTHS = 0.92
 _AGE_LIMITS = (15, 25, 35, 45, 55)
 _AGE_LABELS = ("under 15", "15-24", "25-34", "35-44", "45-54", "55 or over")
 _STANDARD_COLUMNS = {"transmission", "sex", "origin", "country", "age"}
@@ -29,9 +30,10 @@ def as_reported(cases: CaseFile) -> DiagnosisCounts:
     settings = Settings()
     origins = {}
     elapsed = rows["diagnosed_by"].max() - years[-1]
-    # Over a month is empty, in which the year before had ten cases or more.
+    # The last year is incomplete if over a month of it has no diagnoses, where the year before's
+    # rate would give ten or more in that time.
     year_before = np.sum(rows["diagnosis"] // 1 == years[-1] - 1)
-    if elapsed < 0.92 and (1 - elapsed) * year_before >= 10:
+    if elapsed < _ELEVEN_MONTHS and (1 - elapsed) * year_before >= 10:
         settings = Settings(last_year=int(years[-1]) - 1)
         origins = {"last_year": f"{table.name}: the last whole year"}
         table.warn(f"diagnoses stop partway through {years[-1]}, so by default it is left out.")
@@ -107,7 +109,9 @@ def age_bands(age: pd.Series) -> Rows:
     return np.where(age.isna(), -1, np.digitize(age, _AGE_LIMITS))
 
 
-def count_cases(rows: pd.DataFrame, by: Sequence[str], like: DiagnosisCounts) -> DiagnosisCounts:
+def count_cases(
+    rows: pd.DataFrame, by: Sequence[str], template: DiagnosisCounts
+) -> DiagnosisCounts:
     """AIDS within 90 days makes a case `hiv_aids`; otherwise a timely CD4 count gives its stage.
 
     Those diagnosed abroad, and each case's share that is `imported`, are counted apart from the
@@ -117,38 +121,39 @@ def count_cases(rows: pd.DataFrame, by: Sequence[str], like: DiagnosisCounts) ->
     imported = ~abroad * np.asarray(rows.get("imported", 0.0))
     local = ~abroad - imported
     stage = np.where(rows["with_aids"], -1, stages(rows["cd4"]))
-    entry = np.fmax(rows["arrival"].to_numpy(), diagnosis)
+    known_here_from = np.fmax(rows["arrival"].to_numpy(), diagnosis)
     fitted = {
         "diagnoses": (diagnosis, local),
         "hiv_aids": (diagnosis, local * rows["with_aids"].to_numpy()),
         **{key: (diagnosis, local * (stage == k)) for k, key in enumerate(CD4_SERIES)},
         "aids": (rows["aids"].to_numpy(), local),
     }
-    arrival = np.fmax(np.fmin(rows["arrival"].to_numpy(), diagnosis), like.years[0])
-    is_seen = diagnosis < (like.settings.last_year or like.years[-1]) + 1
+    # An imported infection counts from arrival, but from diagnosis at the latest.
+    infected_here_from = np.fmax(np.fmin(rows["arrival"].to_numpy(), diagnosis), template.years[0])
+    is_diagnosed_in_period = diagnosis < (template.settings.last_year or template.years[-1]) + 1
     others = {
-        "diagnosed_abroad": (entry, 1.0 * abroad),
+        "diagnosed_abroad": (known_here_from, 1.0 * abroad),
         "imported_diagnoses": (diagnosis, imported),
-        "imported_infections": (arrival, imported * is_seen),
+        "imported_infections": (infected_here_from, imported * is_diagnosed_in_period),
     }
-    if like.cases and find(like.cases.table, "death_date"):
+    if template.cases and find(template.cases.table, "death_date"):
         others["deaths"] = (rows["death"].to_numpy(), np.ones(len(rows)))
-    counted = tally(rows, by, like, fitted | others)
+    counted = tally(rows, by, template, fitted | others)
     return counted.with_series({key: counted.series[key].completed() for key in others})
 
 
 def tally(
     rows: pd.DataFrame,
     by: Sequence[str],
-    like: DiagnosisCounts,
+    template: DiagnosisCounts,
     events: Mapping[str, tuple[Values, Values]],
 ) -> DiagnosisCounts:
     """A series for each event, from its times and each case's share in it."""
     population, names = populations_of(rows, by)
-    if like.cases:
-        source = f"{like.name}, split by {', '.join(map(like.cases.header, by))}"
-        check_size(source, groups=len(names), max_groups=like.cases.max_groups)
-    years = like.years
+    if template.cases:
+        source = f"{template.name}, split by {', '.join(map(template.cases.header, by))}"
+        check_size(source, groups=len(names), max_groups=template.cases.max_groups)
+    years = template.years
     weight = rows["weight"].to_numpy()
     eventual = weight / rows["completeness"].to_numpy()
 
@@ -171,8 +176,8 @@ def tally(
     listed = np.ones(len(years), bool)
     series = {
         key: YearlySeries(
-            like.name, total(time, part * weight) * 1.0, listed, share(time, part, usual)
+            template.name, total(time, part * weight) * 1.0, listed, share(time, part, usual)
         )
         for key, (time, part) in events.items()
     }
-    return like.with_series(series, tuple(names))
+    return template.with_series(series, tuple(names))

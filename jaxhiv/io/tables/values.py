@@ -169,7 +169,8 @@ class Reader:
         )
         in_years = kind == Kind.YEARS
         if (kind <= Kind.YEARS).all() and (end[in_years] - start[in_years] == 1).all():
-            # A remark on one year does not change the meaning of the others.
+            # Every cell is a number or a single year. Read all as numbers, so that one year with
+            # a remark beside it does not become a span.
             return Spans(start, start, np.minimum(kind, Kind.NUMBER))
         timed = np.zeros(len(kind), bool)
         timed[rows] = dates.timed

@@ -24,7 +24,8 @@ _START_WIDTH = 1e-6
 class LoopInputs(eqx.Module):
     """The inputs of the loop, which adds the lane axis.
 
-    The formulas of `structure` refer to `constants` and `schedule` through leaves "input".
+    In the formulas of `structure`, each part that was worked out beforehand is replaced by an
+    "input" node: a key of `constants` or, if it varies in time, of `schedule`.
     `kernels` hold, by compartment, the share of a cohort whose stay ends in each step. Without
     `one_pass`, the scheme is that of three moves.
     """
@@ -46,7 +47,10 @@ def plan(
     strengths: Any,
     scheme: Scheme,
 ) -> LoopInputs:
-    """The plan for the first `years` years."""
+    """The loop's inputs for the first `years` years.
+
+    `strengths` say how far each scenario or programme applies: 0 for not at all, and 1 in full.
+    """
     steps = structure.steps_per_year
     dtype = jnp.result_type(*values.values(), float)
     starts = structure.first_year + np.arange(years * steps) / steps

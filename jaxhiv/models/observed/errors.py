@@ -1,4 +1,4 @@
-"""How proportions and estimates scatter about a model's value, in the form that counts have."""
+"""Error distributions for proportions and estimates, with the interface of `CountErrors`."""
 
 import itertools
 
@@ -88,10 +88,10 @@ class NormalErrors(CountErrors):
     def log_probability(self, observed: Cells, expected: Cells) -> Cells:
         """The normal density on the scale, times the Jacobian of the scale."""
         logs = jax.scipy.stats.norm.logpdf(self._scaled(observed), self._scaled(expected), self.se)
-        return logs - jnp.log(self._unit(observed))
+        return logs - jnp.log(self._inverse_link_slope(observed))
 
     def variance(self, observed: Cells, expected: Cells) -> Cells:
-        return (self.se * self._unit(expected)) ** 2
+        return (self.se * self._inverse_link_slope(expected)) ** 2
 
     def sample(self, key: PRNGKeyArray, expected: Cells) -> Cells:
         drawn = self._scaled(expected) + self.se * jax.random.normal(key, expected.shape)
@@ -104,7 +104,7 @@ class NormalErrors(CountErrors):
             return value
         return jnp.log(value) if self.scale == "log" else logit(_inside(value))
 
-    def _unit(self, value: Cells) -> Cells:
+    def _inverse_link_slope(self, value: Cells) -> Cells:
         """How far the value moves for a unit step on the scale."""
         if self.scale == "linear":
             return jnp.ones_like(value)

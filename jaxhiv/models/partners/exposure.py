@@ -81,16 +81,24 @@ def couples(
         covered = (share_from_stage * restricted_mean(length / share_from_stage) / length)[:, None]
         chances = jnp.ones((len(exposed), 1))
     else:
-        # The nodes are incubation times, as multiples of each couple's length of exposure.
-        knots = np.cumsum([0, *_NODES])
-        blend = [np.interp(np.arange(knots[-1] + 1), knots, row) for row in np.eye(4)[1:]]
+        # The nodes are incubation times, as multiples of each couple's length of exposure. They
+        # run evenly from 0 to the first stage's 1 / c, and on to each later one's. At 1 / c the
+        # partnership began just as that stage did.
+        break_indices = np.cumsum([0, *_NODES])
+        blend = [
+            np.interp(np.arange(break_indices[-1] + 1), break_indices, row) for row in np.eye(4)[1:]
+        ]
         nodes = (1 / share_from_stage) @ np.array(blend)
         covered = jnp.minimum(nodes[:, None] * share_from_stage, 1)[None]
 
         def chances_of(months: Float[Array, " 1"]) -> Float[Array, " node"]:
-            """These make every function that is linear between the nodes average exactly."""
-            surviving = jnp.diff(restricted_mean(months * nodes)) / jnp.diff(months * nodes)
-            return jnp.maximum(-jnp.diff(surviving, prepend=1, append=0), 0)
+            """Weights that average exactly any function that is linear between the nodes.
+
+            w[j] = S[j - 1] - S[j], where S[j] is the mean survival from node j to the next, with 1
+            before the first node and 0 after the last.
+            """
+            mean_survival = jnp.diff(restricted_mean(months * nodes)) / jnp.diff(months * nodes)
+            return jnp.maximum(-jnp.diff(mean_survival, prepend=1, append=0), 0)
 
         chances = over_couples(chances_of, length)
     in_stages = jnp.maximum(-jnp.diff(covered, append=0), 0)

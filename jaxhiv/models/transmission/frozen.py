@@ -37,10 +37,11 @@ def frozen_quantities(model: Transmission, risk: Risk) -> dict[str, Array]:
         # The baseline needs the feedback, so both arms run freely from the first intervention.
         first_start = jnp.stack([change.start for change in model.interventions.values()]).min()
         runs_freely = (np.array(model.years) + 1 > first_start)[:, None, None]
-        same_force = jnp.where(implied > 0, model.yearly_contact_rates() / implied, 0)[:, None]
+        # The force is the contact rate times the risk, so this scale keeps it as it was.
+        risk_scale = jnp.where(implied > 0, model.yearly_contact_rates() / implied, 0)[:, None]
         with_rates = model.replace({"contact_rates": rates})
         with_interventions, baseline = (
-            _run(arm, jnp.where(runs_freely, jnp.nan, risk * same_force)).trajectory.infections
+            _run(arm, jnp.where(runs_freely, jnp.nan, risk * risk_scale)).trajectory.infections
             for arm in (with_rates, with_rates.without_interventions())
         )
         averted = baseline - with_interventions

@@ -164,6 +164,7 @@ def _costly_to_repeat(
         place, name = operation.results[0], operation.primitive.name
         if name in _OPAQUE or not operation.shape:
             continue
+        # Each operation owns as many ids as it can cost, so the size of a union is the total work.
         first_unit = place * SHORT_AXIS
         formula = frozenset().union(*(formulas[operand] for operand in operation.operands))
         formula |= set(range(first_unit, first_unit + _units_of_work(name)))

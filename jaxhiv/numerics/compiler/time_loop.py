@@ -1,6 +1,7 @@
 """A time loop of years and steps, with convolutions, as `stepping.run_loop` takes it.
 
-A model gives its step in ordinary `jax.numpy`, on arrays that end in an axis of lanes.
+A model gives its step in ordinary `jax.numpy`, on arrays that end in an axis of lanes. A lane is
+one of several sets of parameters that are simulated side by side.
 """
 
 import abc
@@ -34,7 +35,7 @@ class Stepper(eqx.Module):
 
     @abc.abstractmethod
     def start(self, zero: Float[Array, " lane"]) -> Any:
-        """The first state. Adding `zero` gives an array every lane."""
+        """The first state. Add `zero` to an array to broadcast it over the lanes."""
 
     def open_year(self, state: Any, given: Any) -> tuple[Any, Any]:
         """The state, and what the year's steps share. `given` is that year's row of `yearly`."""
@@ -45,7 +46,10 @@ class Stepper(eqx.Module):
         """`year` is from `open_year`, and `now` is this step's row of `schedule`."""
 
     def first_past(self, zero: Float[Array, " lane"]) -> Any:
-        """Large arrays that change only between years. A gradient keeps the state of every step."""
+        """The first value of `past`: large arrays that change only between years.
+
+        They stay out of the state, of which a gradient keeps a copy for every step.
+        """
         return None
 
     def schedule(self, by_step: Any, past: Any) -> Any:

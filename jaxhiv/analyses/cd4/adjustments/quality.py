@@ -28,16 +28,19 @@ _INCOMPLETE = 0.98
 
 
 def count_missing(
-    rows: pd.DataFrame, recorded: pd.DataFrame, by: Sequence[str], like: DiagnosisCounts
+    rows: pd.DataFrame, recorded: pd.DataFrame, by: Sequence[str], template: DiagnosisCounts
 ) -> DiagnosisCounts:
-    """Cases, and those `recorded` without each field, by the populations of the completed rows."""
-    if like.cases and like.cases.is_adjusted_for_delay:
+    """Yearly counts of cases, and of those that lack each field in `recorded`.
+
+    Each case's population is that in `rows`, after imputation.
+    """
+    if template.cases and template.cases.is_adjusted_for_delay:
         # A weight of w for delay means a completeness of 1 / w. Each case is counted once here.
         shares = rows["completeness"] / rows["weight"].clip(lower=1)
         rows = rows.assign(weight=1.0, completeness=shares)
     year = rows["diagnosis"].to_numpy()
     events = {f"missing_{name}": (year, recorded[name].isna().to_numpy()) for name in _FIELDS}
-    return tally(rows, by, like, {"cases": (year, np.ones(len(rows)))} | events)
+    return tally(rows, by, template, {"cases": (year, np.ones(len(rows)))} | events)
 
 
 def quality_table(
@@ -69,10 +72,10 @@ def describe_quality(cases: CaseFile, quality: DiagnosisCounts, account: Account
     missing = rows[list(_FIELDS)].isna()
     shares = missing.mean()
     lacking = [f"{shares[name]:.0%} lack {text}" for name, text in _FIELDS.items() if shares[name]]
-    of_these = f"Of these, {'; '.join(lacking)}." if lacking else ""
+    of_these = f" Of these, {'; '.join(lacking)}." if lacking else ""
     account.quality.append(
         f"The file has {len(rows):,} cases, diagnosed from {int(rows['diagnosis'].min())} to "
-        f"{int(rows['diagnosis'].max())}. {of_these}"
+        f"{int(rows['diagnosis'].max())}.{of_these}"
     )
     if shares["cd4"] >= _MUCH_MISSING:
         account.warnings.append(
