@@ -27,7 +27,7 @@ class Programmes(eqx.Module):
     """Programmes whose coverages are the strengths of the changes in `structure`.
 
     The objective adds up the `outcomes` with their `weights`, and the years with their `discounts`.
-    `current`, `floors` and `ceilings` are its present, least and greatest yearly spending.
+    `current`, `floors` and `ceilings` are each one's present, least and greatest yearly spending.
     """
 
     names: tuple[str, ...] = eqx.field(static=True)
