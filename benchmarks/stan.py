@@ -124,7 +124,10 @@ def run_stan(folder: Path, data: dict[str, Any]) -> tuple[Run, np.ndarray] | Non
     # pystan would answer a repeated seed with the draws that it has stored.
     for seed in ("1", "2"):
         start = time.perf_counter()
-        finished = subprocess.run([*command, seed], env=environment, capture_output=True, text=True)
+        # pystan leaves its object files in the working folder.
+        finished = subprocess.run(
+            [*command, seed], cwd=folder, env=environment, capture_output=True, text=True
+        )
         waits.append(time.perf_counter() - start)
         if finished.returncode:
             raise RuntimeError(f"Stan failed:\n{finished.stderr[-3000:]}")
