@@ -13,6 +13,8 @@ import pytest
 import jaxhiv
 from jaxhiv.programs.internals import FastPath
 
+pytestmark = pytest.mark.slow
+
 # JAX and Equinox are imported whole first, as a release that had moved a part would still work.
 SCRIPT = """
 import importlib, json, sys, types, warnings

@@ -22,6 +22,8 @@ from jaxhiv.parameters import POSITIVE, SIMPLEX
 from jaxhiv.priors.families import PRIOR_FAMILIES, SWEEP_FAMILIES
 from jaxhiv.priors.stated import WrittenPrior
 
+pytestmark = pytest.mark.slow
+
 PEERS = {
     "uniform": (dist.Uniform, (0.1, 4.0), stats.uniform(0.1, 3.9)),
     "loguniform": (dist.LogUniform, (0.1, 4.0), stats.loguniform(0.1, 4)),
@@ -90,7 +92,6 @@ def entries(**parameter):
     return builder.observation("infections", years=range(2000, 2004), values=COUNTS)
 
 
-@pytest.mark.slow
 def test_a_numpyro_prior_replaces_the_files_and_is_named_and_written(tmp_path):
     result = jaxhiv.calibrate(entries(), priors={"yearly": dist.Gamma(2, 2)})
     value, _, lower, upper = result.estimates["yearly"]
@@ -102,7 +103,6 @@ def test_a_numpyro_prior_replaces_the_files_and_is_named_and_written(tmp_path):
     assert again.priors == (("yearly", WrittenPrior.of("gamma", 2, 2)),)
 
 
-@pytest.mark.slow
 def test_a_prior_that_no_file_can_state_is_fitted_and_said_to_be_unrecorded():
     result = jaxhiv.calibrate(entries(), priors={"yearly": dist.Pareto(9.0, 3.0)})
     # The density x^-4 above 9, times the likelihood x^42 exp(-4 x).
@@ -129,7 +129,6 @@ def test_a_prior_that_does_not_suit_a_compartment_model_is_refused(priors, messa
         with_given_priors(load(entries()), priors)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("curve", [{}, {"smooth": 4, "change_sd": 0.1}], ids=["constant", "curve"])
 def test_a_given_prior_replaces_a_stated_one_and_multiplies_a_structural_one(curve):
     model, file = load(entries(**curve))

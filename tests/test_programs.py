@@ -18,6 +18,8 @@ from jaxhiv.inference.space import FreeSpace
 from jaxhiv.parameters import POSITIVE
 from jaxhiv.programs import identity
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def fresh(tmp_path, monkeypatch):

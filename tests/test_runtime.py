@@ -10,6 +10,8 @@ import pytest
 
 from jaxhiv import cache, runtime
 
+pytestmark = pytest.mark.slow
+
 SCRIPT = """
 import json, jax, jaxhiv, jaxhiv.models
 

@@ -75,7 +75,7 @@ REFUSALS = {
     "jaxhiv.sample_posterior(fitted, draws=100_000, method='importance')": "limit is 300,000,000",
     "jaxhiv.optimise(BUDGET, starts=10**10)": "--starts is 10,000,000,000, above the limit",
     "jaxhiv.optimise(BUDGET, draws=10**10, uncertainty='nuts')": "--draws is 10,000,000,000",
-    "jaxhiv.optimise(programmes(201))": "budget.programmes: 201 programmes",
+    "jaxhiv.optimise(programmes(201))": "budget.programmes: 201 are more than the limit",
     "jaxhiv.sweep(wave, vary=VARY, draws=10**12)": "1,073,741,824, with --draws",
     "jaxhiv.sweep(wave, vary=VARY, draws=10**9, chunk=10**9)": "Give --chunk 11184810 or less",
     "jaxhiv.sweep(wave, vary=VARY, draws=10**9, chunk=1)": "limit of 1,048,576 parts",

@@ -8,6 +8,8 @@ import pytest
 
 import jaxhiv
 
+pytestmark = pytest.mark.slow
+
 # Records each program that was built, by which thread, and whether the main thread then ran it.
 SCRIPT = """
 import atexit, json, sys, threading
@@ -35,7 +37,6 @@ main()
 """
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("example", "line"),
     [

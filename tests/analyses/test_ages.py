@@ -16,6 +16,8 @@ from jaxhiv.cli.app import app
 from jaxhiv.io.ages import read_sample
 from jaxhiv.io.durations import read_duration
 
+pytestmark = pytest.mark.slow
+
 PAPER = {"infected": "gamma:shape=15.03,rate=0.48", "cases": "gamma:shape=18.51,rate=0.49"}
 FOLDER = jaxhiv.example("ages")
 

@@ -12,6 +12,8 @@ from jaxhiv.inference.options import Interval, Uncertainty
 from jaxhiv.inference.prediction import prediction_limits
 from jaxhiv.io.delays import read_delays
 
+pytestmark = pytest.mark.slow
+
 FOLDER = jaxhiv.example("reporting-delays")
 SHARES = np.array([0.3, 0.35, 0.2, 0.1, 0.05])
 KNOWN = np.add.outer(np.arange(12), np.arange(5)) < 12

@@ -18,6 +18,8 @@ from jaxhiv.io.epp.spectrum import read_spectrum
 from jaxhiv.models.epp import AgeStructured
 from jaxhiv.models.labels import element_labels
 
+pytestmark = pytest.mark.slow
+
 FOLDER = jaxhiv.example("simulated-country")
 FILE = read_spectrum(FOLDER / "simulated.PJNZ")
 REGIONS, TRUTH = (pd.read_csv(FOLDER / f"{name}.csv") for name in ("regions", "truth"))

@@ -16,6 +16,8 @@ from jaxhiv.durations import Duration, Weibull
 from jaxhiv.models import CountModel, Poisson
 from jaxhiv.parameters import POSITIVE, parameter
 
+pytestmark = pytest.mark.slow
+
 FOLDER = jaxhiv.example("joint")
 
 

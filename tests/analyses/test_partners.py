@@ -14,6 +14,8 @@ from benchmarks.simulated_cohorts import LONGINI_RATES, couples
 from jaxhiv.cli.app import app
 from jaxhiv.io.files.toml import load_toml
 
+pytestmark = pytest.mark.slow
+
 EXAMPLE = jaxhiv.example("partners") / "couples.csv"
 RATES = ["rate_stage_2", "rate_stage_3", "rate_stage_4"]
 TRUTH = [0, 0.008, 0.061]

@@ -11,6 +11,8 @@ import pytest
 
 import jaxhiv
 
+pytestmark = pytest.mark.slow
+
 YEARS = np.arange(1985, 1993)
 SHARES = re.compile(r"cdf|probability|reported_by|share_diagnosed|per_year|per_contact")
 RISING = re.compile(r"cdf|reported_by|cumulative.*|ever_infected")

@@ -13,6 +13,8 @@ import jaxhiv
 from jaxhiv.cli.app import app
 from jaxhiv.io.durations import read_duration
 
+pytestmark = pytest.mark.slow
+
 MOVES = "1-2,1-4,2-1,2-3,2-4,3-2,3-4"
 RATES = [f"rate_{move.replace('-', '_')}" for move in MOVES.split(",")]
 

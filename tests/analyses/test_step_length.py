@@ -7,6 +7,8 @@ import pytest
 
 import jaxhiv
 
+pytestmark = pytest.mark.slow
+
 
 def linkage(**settings):
     """People pass through three stages at `speed`, and the last sends some back at that speed."""

@@ -18,6 +18,8 @@ from tests.analyses.sweep_models import TWO_GROUPS
 from tests.inference.toy_models import Normal
 from tests.sweeps.toys import VARY, wave
 
+pytestmark = pytest.mark.slow
+
 SPREAD = {"distribution": "uniform", "low": 0.1, "high": 0.4}
 
 

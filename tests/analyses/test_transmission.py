@@ -12,6 +12,8 @@ from typer.testing import CliRunner
 import jaxhiv
 from jaxhiv.cli.app import app
 
+pytestmark = pytest.mark.slow
+
 US = jaxhiv.example("us-aids")
 
 

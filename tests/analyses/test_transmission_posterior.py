@@ -19,6 +19,8 @@ from jaxhiv.inference.options import Uncertainty
 from jaxhiv.io.priors import read_priors
 from jaxhiv.models import ObservedCounts
 
+pytestmark = pytest.mark.slow
+
 TWO_GROUPS = {
     "first_year": 1980,
     "last_year": 1990,

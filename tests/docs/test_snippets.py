@@ -9,6 +9,8 @@ from typer.testing import CliRunner
 from jaxhiv.cli.app import app
 from tests.docs.manual import PAGES, blocks, name_of, shell_lines
 
+pytestmark = pytest.mark.slow
+
 
 def runnable(page):
     return [

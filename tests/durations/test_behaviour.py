@@ -25,6 +25,8 @@ from jaxhiv.durations import (
 )
 from jaxhiv.errors import InputError
 
+pytestmark = pytest.mark.slow
+
 CHAIN = np.array([[-0.3, 0.2, 0, 0.1], [0.2, -0.6, 0.3, 0.1], [0, 0.1, -0.5, 0.4], [0, 0, 0, 0]])
 
 

@@ -23,6 +23,8 @@ from jaxhiv.durations import (
     Weibull,
 )
 
+pytestmark = pytest.mark.slow
+
 CASES = {
     "exponential": (Exponential(0.4), stats.expon(scale=2.5)),
     "weibull": (Weibull(2.5, 11), stats.weibull_min(2.5, scale=11)),

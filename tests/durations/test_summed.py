@@ -17,6 +17,8 @@ from jaxhiv.durations import (
     Weibull,
 )
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize(
     "shapes", [(0.05, 0.1), (0.5, 0.5), (3, 0.3), (2, 15), (400, 1), (90, 300)]

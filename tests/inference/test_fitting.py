@@ -13,6 +13,8 @@ from jaxhiv.inference.uncertainty import intervals
 from jaxhiv.models.counts import CountData, NegativeBinomial
 from tests.inference.toy_models import Linear, Normal, Rates
 
+pytestmark = pytest.mark.slow
+
 SAMPLE = np.random.default_rng(1).normal(3.0, 2.0, 50)
 
 

@@ -15,6 +15,8 @@ from jaxhiv.errors import InputError
 from jaxhiv.io.cd4 import read_surveillance
 from jaxhiv.io.cd4.case_columns import HEADERS
 
+pytestmark = pytest.mark.slow
+
 FEW = """recordid,reportingcountry,dateofdiagnosisisodate,dateofnotificationisodate,cd4_num,\
 dateofaidsdiagnosisisodate,dateofdeathisodate,age,regionoforigin,countryofbirth,\
 yearofarrivalisodate,hivstatus

@@ -11,6 +11,8 @@ import pytest
 import jaxhiv
 from jaxhiv.models.compartments import formulas
 
+pytestmark = pytest.mark.slow
+
 MODEL = {
     "format": 2,
     "first_year": 2000,
@@ -108,7 +110,6 @@ print(json.dumps(messages))
 """
 
 
-@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="Needs a cap on memory")
 def test_each_size_is_refused_under_a_cap_on_memory(tmp_path):
     rows = [f"2000,{k % 200}+{k // 200},1" for k in range(600)]
@@ -122,7 +123,6 @@ def test_each_size_is_refused_under_a_cap_on_memory(tmp_path):
     assert {words: message for words, message in pairs if words not in message} == {}
 
 
-@pytest.mark.slow
 def test_200_scenarios_of_one_parameter_each_avert_their_own_number():
     starts, numbers = np.linspace(2000.1, 2003.5, 200), np.linspace(0, 99, 200)
     scenarios = {

@@ -21,6 +21,8 @@ from jaxhiv.durations import (
 from jaxhiv.errors import InputError
 from jaxhiv.io.durations import describe_duration, read_duration
 
+pytestmark = pytest.mark.slow
+
 WEIBULL = {"family": "weibull", "shape": 2.5, "scale": 132}
 
 

@@ -25,6 +25,8 @@ from jaxhiv.io.joint import read_study
 from jaxhiv.io.stages.structure import read_structure
 from jaxhiv.io.transmission.file import read_model_file
 
+pytestmark = pytest.mark.slow
+
 MILLION = 1_000_000
 SERIES = b"year,all\n2000,5\n2001,7\n"
 CAPPED_COMMAND = """
@@ -61,7 +63,6 @@ SMALL_FILES_THAT_EXPAND = {
 }
 
 
-@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="needs a limit on memory")
 @pytest.mark.parametrize("name", SMALL_FILES_THAT_EXPAND)
 def test_a_command_refuses_within_a_cap_on_memory(tmp_path, name):

@@ -15,6 +15,8 @@ from jaxhiv.io.epp.spectrum import read_spectrum
 from jaxhiv.io.epp.surveillance_table import read_surveillance
 from scripts.spectrum_writer import archive
 
+pytestmark = pytest.mark.slow
+
 EXAMPLE = jaxhiv.example("simulated-country") / "simulated.PJNZ"
 with zipfile.ZipFile(EXAMPLE) as zipped:
     TABLE, XML = (zipped.read(f"simulated.{suffix}").decode() for suffix in ("DP", "xml"))

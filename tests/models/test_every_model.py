@@ -26,6 +26,8 @@ from jaxhiv.models.partners import PartnerModel, couples
 from jaxhiv.models.stages import StageModel, Steps, arrange
 from jaxhiv.models.transmission import Transmission
 
+pytestmark = pytest.mark.slow
+
 
 def transmission():
     model = Transmission(

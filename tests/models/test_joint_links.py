@@ -14,6 +14,8 @@ from jaxhiv.models.joint import JointModel, SameDuration, SameInfectivity
 from jaxhiv.models.partners import couples
 from jaxhiv.models.stages import Steps, arrange
 
+pytestmark = pytest.mark.slow
+
 TIMES = np.array([[30.0, 90], [10, 5], [-np.inf, 2], [0, np.inf]])
 SHARES = (0.1, 0.4, 0.5)
 

@@ -10,6 +10,8 @@ from jaxhiv.numerics.compiler.stepping import run_loop
 from jaxhiv.numerics.compiler.time_loop import Step, Stepper, TimeLoop
 from jaxhiv.numerics.filters import BlockedConvolution, Clock
 
+pytestmark = pytest.mark.slow
+
 CLOCK = Clock(3, 4)
 LENGTH = CLOCK.blocks * CLOCK.steps
 POINT = np.array([0.3, 0.8, 0.5, 1.2])

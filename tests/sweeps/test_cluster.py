@@ -18,6 +18,8 @@ from distributed import Client
 from jaxhiv import InputError, sensitivity, sweep
 from tests.sweeps.toys import VARY, after, require_every_draw_once, wave
 
+pytestmark = pytest.mark.slow
+
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 
 

@@ -17,6 +17,8 @@ from jaxhiv.sweeps import spread
 from tests.inference.toy_models import Normal
 from tests.sweeps.toys import VARY, after, require_every_draw_once, wave
 
+pytestmark = pytest.mark.slow
+
 DRAWS = 3000
 WAITS_MIDWAY = """
 import sys

@@ -28,7 +28,6 @@ from jaxhiv.result import Result
 Draws = dict[str, np.ndarray]
 
 MAX_STARTS = 1_000
-MAX_PROGRAMMES = 200
 # Budgets to compare, as multiples of the one that is shared.
 _MULTIPLES = (0.0, 0.25, 0.5, 0.75, 1.0, 1.25, 1.5, 2.0)
 # The posterior draws over which the search averages, and those that give the intervals.
@@ -44,12 +43,6 @@ def optimise(args: OptimiseOptions) -> Result:
     _check_starts(args.starts)
     options = read_options(args, "none")
     loaded = load(args.model)
-    budget = loaded.file.settings.budget
-    if budget is not None and len(budget.programmes) > MAX_PROGRAMMES:
-        raise InputError(
-            f"{loaded.file.name}: budget.programmes: {len(budget.programmes):,} programmes are "
-            f"above the limit of {MAX_PROGRAMMES}. Merge some."
-        )
     programmes, total = read_programmes(loaded, args.budget)
     is_fitted = args.fit and bool(loaded.file.settings.observations)
     if options.method != "none" and not (options.is_bayesian and is_fitted):

@@ -7,6 +7,8 @@ import pytest
 import jaxhiv
 from tests.soundness import assert_at_most
 
+pytestmark = pytest.mark.slow
+
 WEIBULL = "weibull:shape=2.5,scale=11"
 SHAPES = {
     "flat": np.ones(8),

@@ -12,6 +12,8 @@ from benchmarks.simulated_epidemics import INCUBATION, SHAPES, epidemic, yearly_
 from jaxhiv.durations import Weibull
 from jaxhiv.models import BackCalculation, CaseSeries
 
+pytestmark = pytest.mark.slow
+
 TRUTH, MEANS = epidemic(next(iter(SHAPES)))
 COUNTS = np.random.default_rng(1).poisson(MEANS, (40, 30))
 YEARS = np.arange(1965, 1995)

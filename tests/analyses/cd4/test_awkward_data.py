@@ -15,6 +15,8 @@ from jaxhiv.errors import InputError
 from jaxhiv.io.cd4 import read_surveillance
 from tests.soundness import assert_at_most, assert_refused_in_words
 
+pytestmark = pytest.mark.slow
+
 # One shape for every fit, so that they compile once.
 SHORT = {"first_year": 2005, "last_year": 2015, "knots": [0, 1]}
 SHORT["intervals"] = [{"start": 2005, "jump": True}, {"start": 2012, "change": True}]

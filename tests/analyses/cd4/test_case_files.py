@@ -14,6 +14,8 @@ from benchmarks.cd4_simulation import EPIDEMICS
 from jaxhiv.cli.app import app
 from jaxhiv.report.series import scene
 
+pytestmark = pytest.mark.slow
+
 EXAMPLE = jaxhiv.example("simulated-cases")
 SETTINGS = jaxhiv.example("simulated-cd4") / "model.toml"
 

@@ -10,6 +10,8 @@ import jaxhiv
 from benchmarks.cd4_files import unpack
 from jaxhiv.cli.app import app
 
+pytestmark = pytest.mark.slow
+
 PEOPLE = ["infections", "undiagnosed", "living"]
 
 

@@ -6,6 +6,8 @@ from numpy.testing import assert_allclose
 import jaxhiv
 from benchmarks import cd4_simulation as simulation
 
+pytestmark = pytest.mark.slow
+
 NAMES = ["infections", "undiagnosed"]
 
 

@@ -11,6 +11,8 @@ from jaxhiv.cli.app import app
 from jaxhiv.io.incubation.layouts import TimeFrame
 from jaxhiv.io.incubation.waiting_times import read_waiting_times
 
+pytestmark = pytest.mark.slow
+
 NAN = np.nan
 
 

@@ -16,6 +16,8 @@ from jaxhiv.durations import Exponential, Gamma
 from jaxhiv.io.durations import read_duration
 from jaxhiv.models import Incubation, observations
 
+pytestmark = pytest.mark.slow
+
 PATH = jaxhiv.example("seroconversion") / "seroconversion.csv"
 PEOPLE = pd.read_csv(PATH).fillna({"upper": np.inf})
 ALLOWED = stats.chi2(1).ppf(0.95) / 2

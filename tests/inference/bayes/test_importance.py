@@ -12,6 +12,8 @@ from jaxhiv.inference.bayes.pooling import CORRELATIONS, pool
 from jaxhiv.models import CountData, CountModel, Poisson
 from jaxhiv.parameters import POSITIVE, parameter
 
+pytestmark = pytest.mark.slow
+
 
 def test_smoothing_agrees_with_arviz():
     arviz = pytest.importorskip("arviz")

@@ -28,6 +28,8 @@ from jaxhiv.parameters import REAL, parameter
 from tests.inference.bayes.test_sampling import assert_follows
 from tests.inference.toy_models import Normal
 
+pytestmark = pytest.mark.slow
+
 SAMPLE = np.array([1.0, 2, 6])
 
 

@@ -19,6 +19,8 @@ from jaxhiv.inference.bayes.priors import _addressed
 from jaxhiv.models import CountData
 from tests.inference.toy_models import Linear, Normal, Rates
 
+pytestmark = pytest.mark.slow
+
 COUNTS = np.array([[3.0, 10], [4, 12], [1, 9], [5, 14]])
 PRIORS = {
     "rates": {"distribution": "gamma", "shape": 2, "rate": 1},

@@ -15,6 +15,8 @@ from jaxhiv.analyses.check import check
 from jaxhiv.errors import InputError
 from jaxhiv.io.tables import read_counts, read_table
 
+pytestmark = pytest.mark.slow
+
 HEADERS = ["group", "onset", "cases", "time"]
 ROWS = st.lists(
     st.tuples(

@@ -13,6 +13,8 @@ from jaxhiv.io.incubation.waiting_times import read_waiting_times
 from jaxhiv.io.inputs import records_inputs
 from jaxhiv.io.tables import read_counts
 
+pytestmark = pytest.mark.slow
+
 TIMES = {"time": [2, 3, 10, 10]}
 
 

@@ -13,6 +13,8 @@ from jaxhiv.durations import MultiState, Weibull
 from jaxhiv.models.backcalc import BackCalculation, CaseSeries, Pathways, Treatment, Uptake
 from jaxhiv.models.backcalc.pathways import gumbel_sum_cdf, matched_gumbel
 
+pytestmark = pytest.mark.slow
+
 DATA = CaseSeries.of(np.arange(1990, 2011, 2), np.ones(8))
 MOVES = np.diag([0.6, 0.7, 0.8, 0.7, 0.6], 1) + np.diag([0.1, 0.2, 0.1, 0.2, 0.1], -1)
 EXITS, INITIAL = 0.8 * np.eye(6)[-1], np.array([0.3, 0.2, 0.2, 0.15, 0.1, 0.05])

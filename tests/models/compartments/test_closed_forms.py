@@ -10,6 +10,8 @@ from scipy import integrate, linalg, stats
 
 from jaxhiv import ModelBuilder
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(params=[1, 2], ids="format {}".format, scope="module")
 def new_model(request):

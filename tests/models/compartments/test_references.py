@@ -6,9 +6,12 @@ import diffrax
 import equinox as eqx
 import jax
 import numpy as np
+import pytest
 
 import jaxhiv
 from benchmarks import cascade_equations, cascade_simulation, eight_groups
+
+pytestmark = pytest.mark.slow
 
 
 def test_the_cascade_converges_to_diffrax_at_second_order():

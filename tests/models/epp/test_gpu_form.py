@@ -4,11 +4,14 @@ import dataclasses
 
 import jax
 import numpy as np
+import pytest
 
 import jaxhiv
 from jaxhiv.io.epp.spectrum import read_spectrum
 from jaxhiv.models.epp import AgeStructured, loops
 from jaxhiv.models.epp.curves import RHybrid
+
+pytestmark = pytest.mark.slow
 
 
 def test_packed_loops_give_the_same_projection_and_gradient(monkeypatch):

@@ -12,6 +12,8 @@ from jaxhiv.models import Model
 from jaxhiv.models.epp.coordinates import HybridGrowth
 from jaxhiv.models.epp.curves import RHybrid, standardised
 
+pytestmark = pytest.mark.slow
+
 YEARS = np.arange(1976, 2003)
 # The logit of prevalence in two late years, which leaves the early epidemic open.
 SURVEYS, SURVEYED, SE = np.array([-2.2, -2.0]), np.array([-6, -1]), 0.2

@@ -8,6 +8,8 @@ from jaxhiv.durations import Exponential, Gamma, Weibull
 from jaxhiv.models import Incubation, observations
 from jaxhiv.models.incubation.observations import CHUNK
 
+pytestmark = pytest.mark.slow
+
 INF = np.inf
 # lower, upper, truncated below, truncated above, exposure window, covariate
 ROWS = np.array(

@@ -12,6 +12,8 @@ from jaxhiv.durations import Exponential, PiecewiseHazard, Weibull
 from jaxhiv.models import InfectivityByStage, InfectivityByTime, Intervention
 from tests.models.transmission.small import MIXING, small
 
+pytestmark = pytest.mark.slow
+
 EVERY_OPTION = {
     "mixing": MIXING,
     "infectivity_profile": InfectivityByStage(np.array([2.5, 0.4, 1.3])),

@@ -13,6 +13,8 @@ from jaxhiv.numerics.spectral import SpectralConvolution
 from jaxhiv.numerics.wide_convolution import WideConvolution
 from tests.models.transmission.small import MIXING, small
 
+pytestmark = pytest.mark.slow
+
 BY_DIAGNOSIS = Mixture((Exponential(0.7), Exponential(1.2)), np.array([0.3, 0.7]))
 MODELS = {
     "windows": small(
