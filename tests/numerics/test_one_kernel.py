@@ -41,7 +41,8 @@ def loops(function):
             if called := re.search(r" (?:while\(.*body|call\(.*to_apply)=%?([\w.\-]+)", line):
                 inner_kernels, inner_loops = within(called[1])
                 if 'xla_cpu_small_call="true"' in line:
-                    kernels += inner_kernels + inner_loops > 0
+                    # XLA marks tiny loops of its own too, such as that of `polyval`.
+                    kernels += "jit(kernel)" in line and inner_kernels + inner_loops > 0
                 else:
                     kernels += inner_kernels
                     dispatched += inner_loops + (" while(" in line)
