@@ -86,3 +86,11 @@ def test_check_shows_the_columns_that_cd4_reads():
     result = jaxhiv.check(file)
     assert (result.tables["columns"]["read_as"] != "").all()
     assert "As cases for cd4" in result.findings[-1]
+
+
+def test_draws_can_be_exported_from_a_command_that_samples_by_default(tmp_path):
+    (tmp_path / "empty.toml").touch()
+    done = run("calibrate", tmp_path / "empty.toml", "--arviz", tmp_path / "draws.nc")
+    assert "empty.toml" in done.stderr, "the export was refused before the model was read"
+    done = run("calibrate", tmp_path / "empty.toml", "--arviz", "a.nc", "--uncertainty", "wald")
+    assert "Add --uncertainty nuts" in done.stderr

@@ -61,6 +61,6 @@ def test_the_plain_path_would_be_noticed(monkeypatch):
     monkeypatch.setattr(chunks, "run_as_kernel", lambda function, inputs: function(inputs))
     jax.clear_caches()
     try:
-        assert loops(simulation("us"))[1] > 0
+        assert loops(simulation("us"))[0] == 0
     finally:
         jax.clear_caches()
