@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, ClassVar
 
 from jaxhiv.options import common, forms
 from jaxhiv.options.common import Command, IntervalOptions, ReadingOptions, SizeLimits
-from jaxhiv.options.declaring import argument, option
+from jaxhiv.options.declaring import option
 
 if TYPE_CHECKING:
     from collections.abc import Mapping
@@ -29,12 +29,7 @@ class CalibrateOptions(Command, IntervalOptions, SizeLimits, ReadingOptions):
     name: ClassVar[str] = "calibrate"
     heading: ClassVar[str] = common.PROJECTION
 
-    model: ModelSource | Model = argument(
-        forms.FILE,
-        "A model file.",
-        in_python="Or a mapping with the same keys, or a model.",
-        metavar="MODEL.toml",
-    )
+    model: ModelSource | Model = common.model_argument()
     _: KW_ONLY
     cases: TableSource | Cases | None = option(
         None, forms.FILE, "AIDS counts by year and group, in place of the model's own."

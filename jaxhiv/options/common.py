@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 from jaxhiv import limits
 from jaxhiv.options import forms
-from jaxhiv.options.declaring import Options, option
+from jaxhiv.options.declaring import Options, argument, option
 
 if TYPE_CHECKING:
     from collections.abc import Mapping, Sequence
@@ -32,6 +32,16 @@ class Command(Options):
     heading: ClassVar[str]
     # Values of Python's own keywords that suit the command line.
     on_command_line: ClassVar[Mapping[str, Any]] = {}
+
+
+def model_argument() -> Any:
+    """The input of a command that takes a transmission or a compartment model."""
+    return argument(
+        forms.FILE,
+        "A model file.",
+        in_python="Or a mapping with the same keys, or a model.",
+        metavar="MODEL.toml",
+    )
 
 
 def method_option(default: str | None, unless_given: str = "") -> Any:

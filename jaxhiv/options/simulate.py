@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, ClassVar
 
 from jaxhiv.options import common, forms
 from jaxhiv.options.common import Command, IntervalOptions, ReadingOptions, SizeLimits
-from jaxhiv.options.declaring import argument, option
+from jaxhiv.options.declaring import option
 
 if TYPE_CHECKING:
     from jaxhiv.io.tables import TableSource
@@ -22,12 +22,7 @@ class SimulateOptions(Command, IntervalOptions, SizeLimits, ReadingOptions):
     name: ClassVar[str] = "simulate"
     heading: ClassVar[str] = common.PROJECTION
 
-    model: ModelSource | Model = argument(
-        forms.FILE,
-        "A model file.",
-        in_python="Or a mapping with the same keys, or a model.",
-        metavar="MODEL.toml",
-    )
+    model: ModelSource | Model = common.model_argument()
     _: KW_ONLY
     cases: TableSource | None = option(
         None,
